@@ -1,0 +1,44 @@
+"""Install what setup.cfg asks for and this environment lacks, but never the package itself."""
+
+import configparser
+import re
+import subprocess
+import sys
+import sysconfig
+from importlib import metadata
+from pathlib import Path
+
+TOOLS = Path(__file__).parent
+
+# Clones share one environment. Started as <clone>/.venv/bin/python, it imports that clone.
+OWN_CLONE = (
+    "import os, sys; clone = os.path.dirname(sys.prefix); "
+    "os.path.isdir(os.path.join(clone, 'sldg_fd')) and os.path.basename(sys.prefix) == '.venv' "
+    "and clone not in sys.path and sys.path.insert(len(sys.path) - 1, clone)\n"
+)
+
+
+def is_installed(requirement: str) -> bool:
+    try:
+        return bool(metadata.version(re.split(r"[<>=]", requirement)[0]))
+    except metadata.PackageNotFoundError:
+        return False
+
+
+def main() -> None:
+    shared = "--shared" in sys.argv
+    config = configparser.ConfigParser()
+    config.read(TOOLS.parent / "setup.cfg", encoding="utf-8")
+    lists = [config["options"]["install_requires"], *config["options.extras_require"].values()]
+    missing = sorted({name for text in lists for name in text.split() if not is_installed(name)})
+    if missing:
+        print(f"Installing {', '.join(missing)} into {sys.prefix}", flush=True)
+        pins = ["--constraint", str(TOOLS / "constraints.txt")] if shared else []
+        subprocess.run([sys.executable, "-m", "pip", "install", "-q", *pins, *missing], check=True)
+    hook = Path(sysconfig.get_path("purelib"), "_sldg_fd_own_clone.pth")
+    if shared and not (hook.exists() and hook.read_text() == OWN_CLONE):
+        hook.write_text(OWN_CLONE)
+
+
+if __name__ == "__main__":
+    main()
