@@ -1,0 +1,63 @@
+"""The symplectic LDG method for i du - (Δu + Q u) dt = u ∘ dW, on Firedrake."""
+
+import importlib
+from typing import Any
+
+from . import forms
+from .ensemble import EnsembleResult, FieldStatistics, load_result, merge_results, run_ensemble
+from .errors import AccuracyWarning, ConvergenceError, StorageError
+from .noise import CorrelatedNoise, FourierNoise, ModalNoise, normals
+from .observables import DensityIntegral
+from .problem import Problem
+from .stepper import MidpointStepper
+from .studies import (
+    ConvergenceResult,
+    MultilevelResult,
+    StructureCheck,
+    check_charge,
+    check_local_balance,
+    check_symplectic,
+    cost_convergence,
+    multilevel_mean,
+    spatial_convergence,
+    split_cost,
+    temporal_convergence,
+)
+from .version import __version__
+
+__all__ = [
+    "AccuracyWarning",
+    "ConvergenceError",
+    "ConvergenceResult",
+    "CorrelatedNoise",
+    "DensityIntegral",
+    "EnsembleResult",
+    "FieldStatistics",
+    "FourierNoise",
+    "MidpointStepper",
+    "ModalNoise",
+    "MultilevelResult",
+    "Problem",
+    "StorageError",
+    "StructureCheck",
+    "__version__",
+    "check_charge",
+    "check_local_balance",
+    "check_symplectic",
+    "cost_convergence",
+    "forms",
+    "load_result",
+    "merge_results",
+    "multilevel_mean",
+    "normals",
+    "run_ensemble",
+    "spatial_convergence",
+    "split_cost",
+    "temporal_convergence",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name == "plot":  # on demand, since Matplotlib is slow to import
+        return importlib.import_module(".plot", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,0 +1,45 @@
+"""The work of a step that stays inside each cell, for a batch of samples."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+from .arguments import Array
+from .native import Kernels, aligned_zeros
+from .operators import Operators
+from .parallel import total
+
+
+class CellKernels:
+    def __init__(self, operators: Operators, batch: int) -> None:
+        self._operators, self._batch = operators, batch
+        distinct, points, block = operators.basis.shape
+        self._table = operators.cells, operators.basis, points * block if distinct > 1 else 0
+        source = Path(__file__).with_suffix(".c")
+        self._kernels = Kernels(source, operators.comm, batch, NB=block, NQ=points)
+
+    def empty_blocks(self) -> Array:
+        block = self._operators.block
+        return aligned_zeros(self._operators.cells, block * (block + 1) // 2, self._batch)
+
+    def multiplier_blocks(
+        self, noise: Array | None, shared: Array, cubic: Array | None, u: Array | None, out: Array
+    ) -> None:
+        """Half the mass matrices weighted by noise + shared + cubic · weight · |u|²."""
+        self._kernels.multiplier_blocks(*self._table, noise, shared, cubic, u, out)
+
+    def densities(self, u: Array, out: Array) -> None:
+        """|u|² times the weight at every quadrature point."""
+        self._kernels.densities(*self._table, u, out)
+
+    def extrapolate(self, old: Array, mid: Array) -> Array:
+        """Overwrite ``mid`` with 2 mid - old; return the old charges and their changes."""
+        sums = aligned_zeros(2, self._batch)
+        self._kernels.extrapolate(len(old), old, mid, sums)
+        return total(self._operators.comm, sums)
+
+    def catch_up(self, new: Array, old: Array) -> Array:
+        """Overwrite ``old`` with ``new``; return |new|² and |new - old|² of each sample."""
+        sums = aligned_zeros(2, self._batch)
+        self._kernels.catch_up(len(old), new, old, sums)
+        return total(self._operators.comm, sums)

@@ -1,0 +1,84 @@
+"""Everything that finished samples have added up to."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ..arguments import Array
+from ..ordering import NodeOrder
+from ..storage import Tree
+from .moments import Moments, merge_named
+from .samples import SampleSet
+
+#: Which space each field lives in.
+FIELD_SPACES = {"real": "solution", "imag": "solution", "density": "density"}
+
+
+@dataclass(frozen=True)
+class Tally:
+    samples: SampleSet = field(default_factory=SampleSet)
+    #: By observable, over the recorded times.
+    observables: dict[str, Moments] = field(default_factory=dict)
+    #: The same for the value at dt/2 minus that at dt, on one path.
+    half_step_change: dict[str, Moments] = field(default_factory=dict)
+    #: By field, with shape (nodes, field times).
+    fields: dict[str, Moments] = field(default_factory=dict)
+    #: If kept: rows of (seed, sample), and each observable with those rows as its first axis.
+    kept: tuple[tuple[np.ndarray, dict[str, Array]], ...] = ()
+
+    def __add__(self, other: Tally) -> Tally:
+        return Tally(
+            self.samples + other.samples,
+            merge_named(self.observables, other.observables),
+            merge_named(self.half_step_change, other.half_step_change),
+            merge_named(self.fields, other.fields),
+            self.kept + other.kept,
+        )
+
+    def _moved(self, move: Callable[[str], Callable[[Array], Array]]) -> Tally:
+        fields = {name: m.map(move(FIELD_SPACES[name])) for name, m in self.fields.items()}
+        return replace(self, fields=fields)
+
+    def collected(self, orders: dict[str, NodeOrder]) -> Tally:
+        """With the fields whole on rank 0 of the mesh."""
+        return self._moved(lambda space: orders[space].collect)
+
+    def distributed(self, orders: dict[str, NodeOrder]) -> Tally:
+        return self._moved(lambda space: orders[space].distribute)
+
+    def without_nodes(self) -> Tally:
+        """The form that the other ranks of a mesh hold while rank 0 has the whole fields."""
+        return self._moved(lambda space: lambda array: array[:0])
+
+    def kept_in_order(self) -> tuple[np.ndarray, dict[str, Array]]:
+        ids = np.concatenate([ids for ids, _ in self.kept])
+        order = np.lexsort(ids.T[::-1])
+        return ids[order], {
+            name: np.concatenate([values[name] for _, values in self.kept])[order]
+            for name in self.kept[0][1]
+        }
+
+    def to_tree(self) -> Tree:
+        tree: Tree = {"sample_ranges": self.samples.as_array(), "samples": len(self.samples)}
+        for group in ("observables", "half_step_change", "fields"):
+            tree[group] = {
+                name: {"mean": m.mean, "m2": m.m2, "stderr": m.stderr}
+                if group != "fields"
+                else {"mean": m.mean, "m2": m.m2}
+                for name, m in getattr(self, group).items()
+            }
+        if self.kept:
+            tree["sample_ids"], tree["sample_values"] = self.kept_in_order()
+        return tree
+
+    @classmethod
+    def from_tree(cls, tree: Tree) -> Tally:
+        observables, changes, fields = (
+            {name: Moments(tree["samples"], m["mean"], m["m2"]) for name, m in tree[group].items()}
+            for group in ("observables", "half_step_change", "fields")
+        )
+        kept = ((tree["sample_ids"], tree["sample_values"]),) if "sample_ids" in tree else ()
+        return cls(SampleSet(tree["sample_ranges"]), observables, changes, fields, kept)

@@ -1,0 +1,98 @@
+"""The ranks that share an ensemble, and how they keep each other informed."""
+
+from __future__ import annotations
+
+import sys
+import time
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import firedrake as fd
+import numpy as np
+from mpi4py import MPI
+from tqdm.auto import tqdm
+
+from ..arguments import Array
+from ..parallel import anywhere, raise_everywhere, total
+
+T = TypeVar("T")
+
+_REPORT_SECONDS = 0.1
+
+
+class Team:
+    """``world`` is all ranks, ``space`` those of one member, and ``across`` one of each member."""
+
+    def __init__(self, meshes: list[Any], ensemble: Any) -> None:
+        if ensemble is None:
+            self.world = self.space = meshes[0].comm
+            self.across = MPI.COMM_SELF
+        elif isinstance(ensemble, fd.Ensemble):
+            self.world, self.space = ensemble.global_comm, ensemble.comm
+            self.across = ensemble.ensemble_comm
+        else:
+            raise TypeError(
+                f"ensemble must be a firedrake.Ensemble, not {type(ensemble).__name__}; pass "
+                "Ensemble(COMM_WORLD, ranks_per_member)."
+            )
+        # An Ensemble frees its communicators when the last reference to it goes.
+        self.ensemble = ensemble
+        for mesh in meshes:
+            self.check(mesh)
+        self.member, self.members = self.across.rank, self.across.size
+        self.is_leader = self.space.rank == 0
+
+    def check(self, mesh: Any) -> None:
+        same = MPI.Comm.Compare(mesh.comm, self.space) in (MPI.IDENT, MPI.CONGRUENT)
+        if anywhere(self.world, not same):
+            raise ValueError(
+                "A mesh is on the wrong communicator. With an ensemble, build every mesh with "
+                "comm=ensemble.comm; without one, build all on the same communicator."
+            )
+
+    def combine(self, value: T, merge: Callable[[T, T], T]) -> T:
+        """Merge one value from each member, in a tree, and give the result to all."""
+        return value if self.members == 1 else self.across.allreduce(value, merge)  # type: ignore
+
+    def progress_bar(self, enabled: bool | None, label: str, length: float, done: float = 0) -> Any:
+        """A bar on one rank; by default only in a terminal or a notebook."""
+        if enabled is None:
+            enabled = sys.stderr.isatty() or "ipykernel" in sys.modules
+        return tqdm(
+            desc=label, total=length, initial=done, disable=not enabled or self.world.rank != 0,
+            bar_format="{l_bar}{bar}| {n:.0f}/{total:.0f} samples [{elapsed}<{remaining}]",
+        )  # fmt: skip
+
+    def work(self, steps: Iterator[Any], report: Callable[[], list[float]]) -> Iterator[Array]:
+        """Let each member run through its ``steps``, and yield sums of ``report`` over leaders.
+
+        All ranks see the same sequence of sums, each time between two steps, so they can act
+        on one together. Members do not wait for each other to exchange them. An error in
+        ``steps``, which all ranks of that member must raise, is raised on all ranks.
+        """
+        failure, busy, request, posted = None, True, None, 0.0
+        while True:
+            if busy:
+                try:
+                    next(steps)
+                except StopIteration:
+                    busy = False
+                except Exception as error:
+                    failure, busy = error, False
+            status = np.array([busy, failure is not None, *report()], dtype=float)
+            ready = self.members == 1
+            if not ready and self.is_leader:
+                if request is None and (not busy or time.monotonic() > posted + _REPORT_SECONDS):
+                    sent, sums, posted = status, np.empty_like(status), time.monotonic()
+                    request = self.across.Iallreduce(sent, sums)
+                if request is not None and (request.Test() if busy else request.Wait()):
+                    ready, status, request = True, sums, None
+            if self.space.size > 1:
+                ready, *rest = total(self.space, np.append(ready, status) * self.is_leader)
+                status = np.array(rest)
+            if ready:
+                if status[1]:
+                    raise_everywhere(self.world, failure)
+                yield status[2:]
+                if not status[0]:
+                    return

@@ -1,0 +1,36 @@
+"""The exceptions and warnings of the package. Bad input raises ValueError or TypeError."""
+
+from __future__ import annotations
+
+import inspect
+import os
+import warnings
+
+import firedrake
+
+
+class ConvergenceError(firedrake.ConvergenceError):
+    """A step could not be solved. The state stays at time ``t``, the last good step."""
+
+    def __init__(self, message: str, sample: int | None = None, t: float | None = None) -> None:
+        super().__init__(message)
+        self.sample = sample
+        self.t = t
+        #: From ``run_ensemble``: the result of the samples that had finished.
+        self.partial_result: object = None
+
+
+class StorageError(ValueError):
+    """A checkpoint or result file is damaged, or belongs to another run."""
+
+
+class AccuracyWarning(UserWarning):
+    """The computation goes on, but a choice of parameters limits what it is worth."""
+
+
+def warn_accuracy(message: str) -> None:
+    """Warn at the user's own line, since Python shows one warning per line."""
+    package, frame, level = os.path.dirname(__file__) + os.sep, inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, AccuracyWarning, stacklevel=level)

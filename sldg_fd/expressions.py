@@ -1,0 +1,74 @@
+"""Checks of the UFL data that users give, and a watch for later changes to it."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Iterable
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from ufl.corealg.traversal import traverse_unique_terminals
+
+from .arguments import real_number
+
+
+def terminals(expressions: Iterable[Any], kind: Any) -> list[Any]:
+    """The distinct leaves of a given type, in a reproducible order."""
+    found = (t for e in expressions for t in traverse_unique_terminals(e) if isinstance(t, kind))
+    return list({id(t): t for t in found}.values())
+
+
+def real_scalar(name: str, value: Any, mesh: Any = None) -> Any:
+    """``value`` as a real scalar UFL expression, on ``mesh`` if that is given."""
+    complex_remedy = f"{name} is complex; give real data, and u as a (real, imaginary) pair."
+    if isinstance(value, numbers.Complex) and not isinstance(value, numbers.Real):
+        raise TypeError(complex_remedy)
+    if isinstance(value, numbers.Real):
+        return fd.Constant(real_number(name, value))
+    if not isinstance(value, ufl.core.expr.Expr):
+        raise TypeError(
+            f"{name} must be a number, a Function or a UFL expression, not "
+            f"{type(value).__name__}; write it in terms of SpatialCoordinate(mesh)."
+        )
+    if value.ufl_shape or value.ufl_free_indices:
+        raise ValueError(f"{name} has shape {value.ufl_shape}; give a scalar expression.")
+    if terminals([value], ufl.constantvalue.ComplexValue):
+        raise TypeError(complex_remedy)
+    if terminals([value], ufl.Argument):
+        raise ValueError(f"{name} holds a test or trial function; give a plain expression.")
+    for literal in terminals([value], ufl.constantvalue.RealValue):
+        real_number(f"A number in {name}", float(literal))
+    if mesh is not None and any(m is not mesh for m in ufl.domain.extract_domains(value)):
+        raise ValueError(
+            f"{name} lives on another mesh; build it from this mesh's SpatialCoordinate, "
+            "or interpolate it onto this mesh first."
+        )
+    return value
+
+
+class Watch:
+    """Notices when a Constant or Function inside some expressions takes new values."""
+
+    def __init__(self, expressions: Iterable[Any]) -> None:
+        self._dats = [t.dat for t in terminals(expressions, (fd.Constant, fd.Function))]
+        # Copies, not version counters: those miss writes through a NumPy view that a user kept.
+        self._seen = [dat.data_ro.tobytes() for dat in self._dats]
+
+    def changed(self) -> bool:
+        """Whether this rank's values differ from those at the last ``accept``."""
+        return any(d.data_ro.tobytes() != seen for d, seen in zip(self._dats, self._seen))
+
+    def accept(self) -> None:
+        self._seen = [dat.data_ro.tobytes() for dat in self._dats]
+
+    def __bool__(self) -> bool:
+        return bool(self._dats)
+
+
+def is_uniform(value: Any) -> bool:
+    """Whether ``value`` is a scalar Constant or a Function in a "Real" space."""
+    if isinstance(value, fd.Function):
+        return bool(value.ufl_element().family() == "Real" and not value.ufl_shape)
+    return isinstance(value, fd.Constant) and np.size(value.dat.data_ro) == 1

@@ -1,0 +1,108 @@
+"""Whether a mesh can be used, and its extent, periods and cell sizes.
+
+Every tolerance here is relative, so that the unit of length does not matter.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+from . import spaces
+from .arguments import Array
+from .parallel import anywhere, largest, total
+
+_FOLDED_REMEDY = "A periodic mesh needs at least 3 cells in each periodic direction."
+
+
+def check_mesh(mesh: Any) -> None:
+    if not isinstance(mesh, fd.MeshGeometry):
+        raise TypeError(f"mesh must be a Firedrake mesh, not {type(mesh).__name__}.")
+    if np.issubdtype(fd.PETSc.ScalarType, np.complexfloating):
+        raise ValueError("This Firedrake is built for complex numbers; use a real build.")
+    if mesh.extruded:
+        raise ValueError(
+            "Extruded meshes are not supported; use a mesh of hexahedra or tetrahedra, such as "
+            "BoxMesh(..., hexahedral=True), or of quadrilaterals in 2D."
+        )
+    if mesh.topological_dimension != spaces.dimension(mesh):
+        raise ValueError(
+            f"The mesh has {mesh.topological_dimension}D cells in {spaces.dimension(mesh)}D space, "
+            "and embedded curves and surfaces are not supported. Use a flat mesh; in Gmsh, draw "
+            "a 2D domain in the plane z = 0."
+        )
+    overlap, depth = mesh._distribution_parameters.get("overlap_type", (None, 1))
+    if mesh.comm.size > 1 and (overlap == fd.DistributedMeshOverlapType.NONE or depth < 1):
+        raise ValueError("The fluxes need a mesh with overlap; keep the default overlap_type.")
+    _check_cells(mesh)
+    _check_facets(mesh)
+
+
+def _check_cells(mesh: Any) -> None:
+    corners, reference = spaces.cell_vertices(mesh), spaces.reference_vertices(mesh)
+    distance = np.abs(reference[:, None] - reference).sum(axis=2)
+    jacobians = []
+    for corner in [0] if spaces.is_simplex(mesh) else range(len(reference)):
+        ends = np.flatnonzero(np.isclose(distance[corner], 1))
+        inverse = np.linalg.inv(reference[ends] - reference[corner])
+        jacobians.append(inverse @ (corners[:, ends] - corners[:, [corner]]))
+    with np.errstate(all="ignore"):
+        stacked = np.array(jacobians)
+        shape = np.linalg.det(stacked) / np.linalg.norm(stacked, axis=-1).prod(axis=-1)
+    sound = (shape > 1e-12).all(axis=0) | (shape < -1e-12).all(axis=0)
+    broken = int(total(mesh.comm, np.count_nonzero(~sound)))
+    if broken:
+        raise ValueError(
+            f"The mesh is degenerate: {broken} cells have no volume or are twisted. "
+            f"{_FOLDED_REMEDY} Otherwise, mesh the domain again."
+        )
+
+
+def _check_facets(mesh: Any) -> None:
+    n = fd.FacetNormal(mesh)
+    mismatch = n("+") + n("-")
+    # One entry per cell, so that a single bad facet on a fine mesh still shows.
+    cell = fd.TestFunction(spaces.dg_space(mesh, 0))
+    form = fd.dot(mismatch, mismatch) * (cell("+") + cell("-")) * fd.dS(degree=2)
+    defect = spaces.nodal_values(fd.assemble(form))[:, 0]
+    facet_area = cell_extents(mesh).max(axis=1) ** (spaces.dimension(mesh) - 1)
+    if anywhere(mesh.comm, not (defect <= 1e-10 * facet_area).all()):
+        raise ValueError(
+            f"The mesh is folded: neighbouring cells overlap. {_FOLDED_REMEDY} "
+            "Otherwise, mesh the domain again."
+        )
+
+
+def cell_extents(mesh: Any) -> Array:
+    """The width of every owned cell along each axis."""
+    return np.ptp(spaces.cell_vertices(mesh), axis=1)
+
+
+def bounding_box(mesh: Any) -> tuple[Array, Array]:
+    axes = spaces.cell_vertices(mesh).reshape(-1, spaces.dimension(mesh)).T
+    lower = np.array([-largest(mesh.comm, -axis) for axis in axes])
+    return lower, np.array([largest(mesh.comm, axis) for axis in axes])
+
+
+def seam_shifts(mesh: Any) -> Array:
+    """The distinct translations that identify points across periodic seams: (shifts, dimension).
+
+    They are read from the coordinates, which jump there; labels and flags are not reliable.
+    """
+    dim = spaces.dimension(mesh)
+    space = spaces.vector_dg_space(mesh, 1, "equispaced")
+    corners = fd.Function(space).interpolate(fd.SpatialCoordinate(mesh))
+    positions = corners.dat.data_ro_with_halos.reshape(-1, dim)
+    positions = positions[space.cell_node_map().values_with_halo.ravel()]
+    vertices = fd.FunctionSpace(mesh, "CG", 1).cell_node_map().values_with_halo.ravel()
+    _, first, inverse = np.unique(vertices, return_index=True, return_inverse=True)
+    lower, upper = bounding_box(mesh)
+    shifts = positions - positions[first][inverse]
+    shifts[np.abs(shifts) < 1e-8 * (upper - lower)] = 0.0
+
+    def distinct(rows: Array) -> Array:
+        return rows[np.unique(np.round(rows / (upper - lower), 7), axis=0, return_index=True)[1]]
+
+    return distinct(np.concatenate(mesh.comm.allgather(distinct(shifts[shifts.any(axis=1)]))))

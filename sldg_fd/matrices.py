@@ -1,0 +1,58 @@
+"""Conversions between PETSc's distributed matrices and SciPy's rows of them."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from firedrake.petsc import PETSc
+
+_ROUNDOFF = 5e-14
+_CHUNK = 2**14  # rows filtered at once, so that the temporaries stay small
+
+
+def owned_rows(matrix: Any) -> Any:
+    """This rank's rows, with global column numbers."""
+    starts, columns, values = matrix.getValuesCSR()
+    return sp.csr_array((values, columns, starts), shape=(len(starts) - 1, matrix.getSize()[1]))
+
+
+def from_owned_rows(rows: Any, sizes: Any, comm: Any, offset: int = 0) -> Any:
+    """The inverse of ``owned_rows``; ``offset`` is added to the column numbers."""
+    rows.sort_indices()
+    integer = PETSc.IntType
+    csr = rows.indptr.astype(integer), rows.indices.astype(integer) + offset, rows.data
+    matrix = PETSc.Mat().createAIJ(sizes, csr=csr, comm=comm)
+    matrix.assemble()
+    return matrix
+
+
+def from_rows(block: Any, comm: Any) -> Any:
+    """The matrix whose diagonal block on each rank is that rank's square ``block``."""
+    size = block.shape[0]
+    return from_owned_rows(block.tocsr(), ((size, None),) * 2, comm, comm.exscan(size) or 0)
+
+
+def drop_roundoff(matrix: Any) -> Any:
+    """Replace ``matrix`` by one without the entries that are round-off beside their row."""
+    rows, sizes, comm = owned_rows(matrix), matrix.getSizes(), matrix.comm
+    matrix.destroy()
+    for first in range(0, rows.shape[0], _CHUNK):
+        starts = rows.indptr[first : first + _CHUNK + 1]
+        values = rows.data[starts[0] : starts[-1]]
+        lengths, magnitudes = np.diff(starts), np.abs(values)
+        filled = lengths > 0
+        scale = np.maximum.reduceat(magnitudes, starts[:-1][filled] - starts[0])
+        values[magnitudes < _ROUNDOFF * np.repeat(scale, lengths[filled])] = 0.0
+    rows.eliminate_zeros()
+    return from_owned_rows(rows, sizes, comm)
+
+
+def symmetrised(matrix: Any) -> Any:
+    """Replace ``matrix`` by its symmetric part, which is symmetric to the last bit."""
+    result = matrix.transpose(PETSc.Mat())
+    result.axpy(1.0, matrix, PETSc.Mat.Structure.DIFFERENT)
+    result.scale(0.5)
+    matrix.destroy()
+    return result

@@ -1,0 +1,17 @@
+"""W(t, x) = Σ β_m(t) g_m(x): the modes g_m in space, and the Brownian draws in time."""
+
+from .base import Noise
+from .brownian import BrownianPath, clipping_bound, normals
+from .correlated import CorrelatedNoise
+from .fourier import FourierNoise
+from .modal import ModalNoise
+
+__all__ = [
+    "BrownianPath",
+    "CorrelatedNoise",
+    "FourierNoise",
+    "ModalNoise",
+    "Noise",
+    "clipping_bound",
+    "normals",
+]

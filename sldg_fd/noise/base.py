@@ -1,0 +1,40 @@
+"""What the stepper needs from any noise."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..arguments import Array
+from ..quadrature import Quadrature
+
+#: Takes coefficients c, (modes, samples), and writes Σ c_m g_m into (points, samples).
+Synthesis = Callable[[Array, Array], Any]
+
+
+class Noise(ABC):
+    """A finite set of real modes g_m. They are amplitudes: W has variance t Σ g_m²."""
+
+    #: The number of modes.
+    count: int
+    #: UFL data behind the modes, which the user may change between steps.
+    inputs: tuple[Any, ...] = ()
+
+    @abstractmethod
+    def check(self, quadrature: Quadrature, degree: int) -> None:
+        """Raise or warn if the noise does not suit this discretisation."""
+
+    @abstractmethod
+    def synthesis(self, quadrature: Quadrature) -> Synthesis:
+        """Prepare to sum the modes at the quadrature points."""
+
+    def table_bytes(self, quadrature: Quadrature) -> int:
+        """The memory that ``synthesis`` holds on this rank."""
+        return 8 * quadrature.size * self.count
+
+
+def from_table(table: Array) -> Synthesis:
+    return lambda coefficients, out: np.matmul(table, coefficients, out=out)

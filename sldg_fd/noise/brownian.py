@@ -1,0 +1,126 @@
+"""The Brownian draws: a pure function of seed, sample, step and mode.
+
+Stored results and checkpoints rely on this stream, so it must never change. It takes raw
+Philox bits through the inverse normal distribution, because NumPy keeps its bit streams
+stable between versions, but not its normal variates.
+"""
+
+from __future__ import annotations
+
+import math
+import secrets
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+from scipy.special import erfc, ndtri
+
+from ..arguments import Array, positive_number, whole_number
+from ..errors import warn_accuracy
+
+_BLOCK = 32  # steps per Philox counter block; part of the stream's definition
+_LIMIT = 2**63
+
+
+def checked_index(name: str, value: Any) -> int:
+    if whole_number(name, value) >= _LIMIT:
+        raise ValueError(f"{name} must be below 2**63, but is {value}.")
+    return int(value)
+
+
+def shared_seed(seed: int | None, comm: MPI.Intracomm) -> int:
+    """The user's seed, which all ranks must agree on, or a fresh one for all."""
+    seeds = comm.allgather(seed)
+    if any(other != seeds[0] for other in seeds):
+        raise ValueError(
+            "seed differs between ranks; pass the same seed to all. Samples get their own draws."
+        )
+    return int(comm.bcast(secrets.randbits(63))) if seed is None else checked_index("seed", seed)
+
+
+class BrownianPath:
+    """The unclipped N(0, 1) draws of some samples, step by step.
+
+    ``coarsening=r`` gives the same paths at r times the step, by summing the draws.
+    ``halved=True`` gives them at half the step, by a Brownian bridge.
+    """
+
+    def __init__(
+        self,
+        seed: int,
+        samples: Sequence[int],
+        modes: int,
+        *,
+        coarsening: int = 1,
+        halved: bool = False,
+    ) -> None:
+        self.seed, self.samples, self.modes = seed, [int(s) for s in samples], modes
+        self._coarsening, self._halved = coarsening, halved
+        self._bits = np.random.Philox(key=seed)
+        self._state = self._bits.state
+        self._blocks: dict[int, tuple[int, Any]] = {}
+
+    def normals(self, step: int) -> Array:
+        """The draws of one step: (modes, samples)."""
+        if self._halved:
+            whole, bridge = self._draws(step // 2, 0), self._draws(step // 2, 1)
+            return (whole - bridge if step % 2 else whole + bridge) / math.sqrt(2)
+        if self._coarsening == 1:
+            return self._draws(step, 0)
+        first = step * self._coarsening
+        return self.sum(first, first + self._coarsening) / math.sqrt(self._coarsening)
+
+    def sum(self, start: int, stop: int) -> Array:
+        """The sum of the underlying draws over a range of steps."""
+        result = np.zeros((self.modes, len(self.samples)))
+        for step in range(start, stop):
+            result += self._draws(step, 0)
+        return result
+
+    def _draws(self, step: int, stream: int) -> Array:
+        block, offset = divmod(step, _BLOCK)
+        if stream not in self._blocks or self._blocks[stream][0] != block:
+            self._blocks[stream] = block, self._uniforms(block, stream)
+        return np.ascontiguousarray(ndtri(self._blocks[stream][1][:, :, offset]).T)
+
+    def _uniforms(self, block: int, stream: int) -> Array:
+        bits = np.empty((len(self.samples), self.modes * _BLOCK), dtype=np.uint64)
+        for row, sample in zip(bits, self.samples):
+            self._state["state"]["counter"][:] = 0, block, sample, stream
+            self._bits.state = self._state
+            row[:] = self._bits.random_raw(row.size)
+        # Mode after mode, so that more modes leave the draws of the earlier ones alone.
+        uniforms = ((bits >> np.uint64(12)).view(np.int64) + 0.5) * 2.0**-52
+        return uniforms.reshape(len(self.samples), self.modes, _BLOCK)
+
+
+def normals(seed: int, sample: int, steps: int, modes: int) -> Array:
+    """The unclipped draws of one sample, (steps, modes), as ``advance(normals=)`` takes them."""
+    seed, sample = checked_index("seed", seed), checked_index("sample", sample)
+    path = BrownianPath(seed, [sample], whole_number("modes", modes))
+    draws = [path.normals(step)[:, 0] for step in range(whole_number("steps", steps))]
+    return np.array(draws).reshape(steps, modes)
+
+
+def clipping_bound(clip: Any, dt: float) -> float:
+    """κ for a step: the paper's for True, infinity for False or None, or the given number."""
+    if clip is None or clip is False or (isinstance(clip, float) and clip == math.inf):
+        return math.inf
+    if clip is True:
+        bound = math.sqrt(4 * abs(math.log(dt)))
+        if bound < 1:
+            raise ValueError(
+                f"dt = {dt} gives the default clipping bound sqrt(4|ln dt|) = {bound:.2f}, which "
+                "removes most of the noise. Use a smaller dt, clip=False, or a bound like clip=5."
+            )
+    else:
+        bound = positive_number("clip", clip)
+    tail = erfc(bound / math.sqrt(2))
+    removed = tail * (1 - bound**2) + bound * math.sqrt(2 / math.pi) * math.exp(-(bound**2) / 2)
+    if removed > 0.01:
+        warn_accuracy(
+            f"Clipping the draws at {bound:.2f} (dt = {dt}) removes {removed:.1%} of the noise's "
+            "variance. Use a smaller dt, a larger clip, or clip=False."
+        )
+    return bound

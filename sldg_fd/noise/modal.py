@@ -1,0 +1,43 @@
+"""Noise whose modes the user writes in UFL."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import ufl
+
+from ..expressions import real_scalar
+from ..quadrature import Quadrature
+from .base import Noise, Synthesis, from_table
+
+# One kernel per mode wastes compiler start-ups, and one for all compiles slowly.
+_MODES_PER_KERNEL = 32
+
+
+class ModalNoise(Noise):
+    """W = Σ β_m(t) g_m(x) for given amplitudes g_m: UFL expressions, Functions or numbers."""
+
+    def __init__(self, modes: Iterable[Any]) -> None:
+        if isinstance(modes, (ufl.core.expr.Expr, str)) or not isinstance(modes, Iterable):
+            raise TypeError("ModalNoise takes a list of modes; write ModalNoise([g]) for one.")
+        self.inputs = tuple(real_scalar(f"Noise mode {m}", g) for m, g in enumerate(modes))
+        self.count = len(self.inputs)
+        if not self.count:
+            raise ValueError("ModalNoise needs at least one mode; pass noise=None for no noise.")
+
+    def check(self, quadrature: Quadrature, degree: int) -> None:
+        for index, mode in enumerate(self.inputs):
+            real_scalar(f"Noise mode {index}", mode, quadrature.mesh)
+        for start in range(0, self.count, _MODES_PER_KERNEL):
+            self._evaluate(quadrature, start)
+
+    def synthesis(self, quadrature: Quadrature) -> Synthesis:
+        table = np.empty((quadrature.size, self.count))
+        for start in range(0, self.count, _MODES_PER_KERNEL):
+            table[:, start : start + _MODES_PER_KERNEL] = self._evaluate(quadrature, start)
+        return from_table(table)
+
+    def _evaluate(self, quadrature: Quadrature, start: int) -> Any:
+        return quadrature.evaluate("A noise mode", self.inputs[start : start + _MODES_PER_KERNEL])

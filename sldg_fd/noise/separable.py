@@ -1,0 +1,51 @@
+"""Sum a Fourier series at scattered points, one axis at a time and without a table."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import numpy as np
+from mpi4py import MPI
+
+from ..arguments import Array, Indices
+from ..native import Kernels, aligned_zeros
+
+_SAME_COORDINATE = 2.0**-46
+
+
+class SeparableSum:
+    """Σ c_n cos(2π n·y) + s_n sin(2π n·y), for integer vectors n with n[0] ≥ 0.
+
+    Points are visited by plane and line. Those on one line share the sums over the other
+    axes, so on a box mesh a point costs a 1D series, however many modes there are.
+    """
+
+    def __init__(self, points: Array, indices: Indices, comm: MPI.Intracomm) -> None:
+        self._comm, self._kernels = comm, dict[int, Kernels]()
+        self._dimension = points.shape[1]
+        # Coordinates that agree up to round-off count as equal.
+        keys = [np.round(axis / _SAME_COORDINATE).astype(np.int64) for axis in points.T]
+        self._order = np.lexsort(keys).astype(np.int64)
+        #: For each point in turn, the last axis on which it differs from the one before.
+        self._moved = np.zeros(len(points), dtype=np.int8)
+        for axis, key in enumerate(keys):
+            self._moved[np.diff(key[self._order], prepend=np.iinfo(np.int64).max // 2) != 0] = axis
+        self._turns = np.exp(2j * np.pi * points[self._order])
+
+        indices = np.pad(indices, ((0, 0), (0, 3 - self._dimension)))
+        self._reach = np.abs(indices).max(axis=0).astype(np.int64)
+        self._indices = np.ascontiguousarray(indices, dtype=np.int64)
+
+    def __call__(self, pairs: Array, out: Array) -> None:
+        """Write the sums for coefficients (modes, 2, samples) into (points, samples)."""
+        batch = out.shape[1]
+        if batch not in self._kernels:
+            source = Path(__file__).with_suffix(".c")
+            self._kernels[batch] = Kernels(source, self._comm, batch, DIM=self._dimension)
+        along, across, _ = self._reach
+        plane = aligned_zeros(2 * across + 1, along + 1, 2, batch)
+        line = aligned_zeros(along + 1, 2, batch)
+        self._kernels[batch].separable_sum(
+            len(self._order), self._order, self._moved, self._turns,
+            len(self._indices), self._indices, self._reach, pairs, plane, line, out,
+        )  # fmt: skip

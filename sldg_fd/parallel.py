@@ -1,0 +1,105 @@
+"""Making all ranks take the same decision, above all about errors."""
+
+from __future__ import annotations
+
+import pickle
+import sys
+import time
+import traceback
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import numpy as np
+from mpi4py import MPI
+
+from .arguments import Array
+
+T = TypeVar("T")
+
+#: How long a rank that failed in the user's code waits for the others before it aborts the job.
+GRACE_SECONDS = 30.0
+
+
+def total(comm: MPI.Intracomm, values: Any) -> Array:
+    """The elementwise sum over ranks."""
+    result = np.array(values, dtype=float, order="C")
+    if comm.size > 1:
+        comm.Allreduce(MPI.IN_PLACE, result)
+    return result
+
+
+def anywhere(comm: MPI.Intracomm, condition: Any) -> bool:
+    return bool(total(comm, [bool(condition)])[0]) if comm.size > 1 else bool(condition)
+
+
+def largest(comm: MPI.Intracomm, values: Any) -> float:
+    """The maximum over ranks, some of which may hold no values."""
+    return float(comm.allreduce(np.max(np.asarray(values, float), initial=-np.inf), MPI.MAX))
+
+
+def _portable(error: Exception) -> Exception:
+    try:
+        return pickle.loads(pickle.dumps(error))  # type: ignore[no-any-return]
+    except Exception:
+        return RuntimeError(f"{type(error).__name__}: {error}")
+
+
+def raise_everywhere(comm: MPI.Intracomm, error: Exception | None) -> None:
+    """If any rank holds an error, raise it on all."""
+    if not anywhere(comm, error is not None):
+        return
+    errors = comm.allgather(None if error is None else _portable(error))
+    raise error if error is not None else next(e for e in errors if e is not None)
+
+
+@contextmanager
+def shared_errors(comm: MPI.Intracomm) -> Iterator[None]:
+    """Run a block that does not communicate on ``comm``; an error in it is raised on all ranks."""
+    failure = None
+    try:
+        yield
+    except Exception as error:
+        failure = error
+    raise_everywhere(comm, failure)
+
+
+def on_root(comm: MPI.Intracomm, action: Callable[[], T]) -> T:
+    """Run ``action`` on rank 0, and give all ranks its value or its error."""
+    with shared_errors(comm):
+        value = action() if comm.rank == 0 else None
+    return comm.bcast(value) if comm.size > 1 else value  # type: ignore[return-value]
+
+
+_side_channel_key = MPI.Comm.Create_keyval(delete_fn=lambda comm, key, side: side.Free())
+
+
+def call_user_code(comm: MPI.Intracomm, action: Callable[[], T]) -> T:
+    """Run code that may itself communicate on ``comm``, and raise its error on all ranks.
+
+    If one rank raises while the others wait for it inside that code, nothing can reach them;
+    the failed rank then prints the error and aborts the job, which beats a hang.
+    """
+    if comm.size == 1:
+        return action()
+    side = comm.Get_attr(_side_channel_key)
+    if side is None:
+        side = comm.Dup()
+        comm.Set_attr(_side_channel_key, side)
+    failure = None
+    try:
+        value = action()
+    except Exception as error:
+        failure = error
+    arrival = side.Ibarrier()
+    deadline = time.monotonic() + GRACE_SECONDS
+    while failure is not None and not arrival.Test():
+        time.sleep(0.01)
+        if time.monotonic() > deadline:
+            traceback.print_exception(failure)
+            print("The other ranks wait for this one in that code; aborting.", file=sys.stderr)
+            sys.stderr.flush()
+            MPI.COMM_WORLD.Abort(1)
+    arrival.Wait()
+    raise_everywhere(side, failure)
+    return value

@@ -1,0 +1,72 @@
+"""The quadrature points of a mesh, where all data is evaluated."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+from . import spaces
+from .arguments import Array
+from .parallel import anywhere, total
+from .tetrahedron_rules import symmetric_rule
+
+
+class Quadrature:
+    """A rule of at least ``degree`` on every cell. Point arrays are flat, cell after cell."""
+
+    def __init__(self, mesh: Any, degree: int) -> None:
+        self.mesh, self.degree = mesh, degree
+        on_tetrahedra = spaces.is_simplex(mesh) and spaces.dimension(mesh) == 3
+        scheme = symmetric_rule(degree) if on_tetrahedra and degree > 2 else "default"
+        cell = mesh.ufl_cell()
+        if spaces.is_simplex(mesh):
+            self._element = fd.FiniteElement("Quadrature", cell, degree, quad_scheme=scheme)
+        else:  # hexahedra have no Quadrature element, but these nodes are the Gauss points
+            self._element = fd.FiniteElement("DQ", cell, degree // 2, variant="spectral")
+        self.space = fd.FunctionSpace(mesh, self._element)
+        self.dx = fd.dx(domain=mesh, degree=degree, scheme=scheme)
+        self.reference_points = spaces.reference_nodes(self.space)
+        self._order = spaces.cell_nodes(self.space).ravel()
+        self.size = self._order.size
+
+    @cached_property
+    def points(self) -> Array:
+        points = spaces.physical_points(self.mesh, self.reference_points)
+        return points.reshape(self.size, spaces.dimension(self.mesh))
+
+    @cached_property
+    def weights(self) -> Array:
+        return np.asarray(fd.assemble(fd.TestFunction(self.space) * self.dx).dat.data_ro)[
+            self._order
+        ]
+
+    def integrate(self, values: Array) -> Array:
+        return total(self.mesh.comm, self.weights @ values)
+
+    def evaluator(self, name: str, expressions: Sequence[Any]) -> Callable[[], Array]:
+        """A function that gives the present values of scalar expressions: (points, expressions)."""
+        count = len(expressions)
+        space = fd.VectorFunctionSpace(self.mesh, self._element, dim=count)
+        # Interpolation wants a mesh in the expression, and a kernel that writes every entry.
+        zero = fd.Constant(0.0) * fd.SpatialCoordinate(self.mesh)[0]
+        operator = fd.interpolate(fd.as_vector([e + zero for e in expressions]), space)
+        interpolator, target = fd.get_interpolator(operator), fd.Function(space)
+
+        def evaluate() -> Array:
+            interpolator.assemble(tensor=target)
+            values = target.dat.data_ro.reshape(-1, count)[self._order]
+            if anywhere(self.mesh.comm, not np.isfinite(values).all()):
+                raise ValueError(
+                    f"{name} is NaN or infinite somewhere on the mesh; look for a division by "
+                    "zero, a root or logarithm of a negative number, or a gap in the data."
+                )
+            return np.asarray(values)
+
+        return evaluate
+
+    def evaluate(self, name: str, expressions: Sequence[Any]) -> Array:
+        return self.evaluator(name, expressions)()

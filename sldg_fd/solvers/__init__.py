@@ -1,0 +1,36 @@
+"""Solve (I + i(W - (Δt/2) K)) u_mid = u_old with a PETSc KSP, for a batch of samples.
+
+K is real, symmetric and shared by the samples. W is block diagonal and differs between them.
+A batched complex vector has shape (unknowns, 2, samples), and W (cells, packed block, samples).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from .assembled import AssembledSolver
+from .base import SolveFailure, Solver, read_options
+from .shell import ShellSolver
+
+__all__ = ["SolveFailure", "Solver", "make_solver"]
+
+_REPORTING = ("ksp_monitor", "ksp_view", "ksp_converged_reason", "ksp_converged_rate")
+
+
+def make_solver(
+    stiffness: Any,
+    coarse_space: Callable[[], Any],
+    block: int,
+    dt: float,
+    batch: int,
+    parameters: Mapping[str, Any] | None,
+    prefix: str | None,
+) -> Solver:
+    """The tuned solver, unless the user's options ask for more than reports."""
+    options = read_options(parameters, prefix)
+    hamiltonian = stiffness.copy()
+    hamiltonian.scale(-dt / 2)
+    if all(key.startswith(_REPORTING) for key in options.parameters):
+        return ShellSolver(hamiltonian, coarse_space, block, batch, options)
+    return AssembledSolver(hamiltonian, block, options)

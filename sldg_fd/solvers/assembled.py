@@ -1,0 +1,73 @@
+"""The solver for users' own options: an assembled matrix, one sample after another."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from firedrake.petsc import PETSc
+
+from ..arguments import Array
+from ..matrices import owned_rows
+from .base import Solver, packed_positions
+
+
+class AssembledSolver(Solver):
+    """An AIJ matrix with block size 2: r and s of each unknown are neighbours."""
+
+    def __init__(self, hamiltonian: Any, block: int, options: Any) -> None:
+        rows, first = owned_rows(hamiltonian), hamiltonian.getOwnershipRange()[0]
+        size, comm = rows.shape[0], hamiltonian.comm
+        cell, i, j = np.indices((size // block, block, block)).reshape(3, -1)
+        # Complex entries carry two things through SciPy's merge: a value of the shared
+        # matrix, and the place of the entry of W that is added to it.
+        source = 1 + cell * (block * (block + 1) // 2) + packed_positions(block)[i, j]
+        where = (cell * block + i, first + cell * block + j)
+        merged = rows + sp.csr_array((1j * source, where), shape=rows.shape)
+        merged.sort_indices()
+        self._shared, self._source = merged.data.real, merged.data.imag.astype(int)
+        row = np.repeat(np.arange(size), np.diff(merged.indptr))
+        self._values = np.zeros((len(row), 2, 2))
+        self._values[merged.indices == first + row] = np.eye(2)
+        expanded = sp.bsr_array(
+            (np.arange(self._values.size).reshape(-1, 2, 2), merged.indices, merged.indptr),
+            shape=(2 * size, 2 * rows.shape[1]),
+        ).tocsr()
+        self._order = expanded.data
+        self._pattern = (
+            expanded.indptr.astype(PETSc.IntType),
+            expanded.indices.astype(PETSc.IntType),
+        )
+
+        matrix_type = options.parameters.get("mat_type", "aij")
+        if matrix_type not in ("aij", "baij"):
+            raise ValueError(f'mat_type "{matrix_type}" is not offered; use "aij" or "baij".')
+        self._matrix = PETSc.Mat().createAIJ(((2 * size, None),) * 2, csr=self._pattern, comm=comm)
+        self._matrix.setBlockSize(2)
+        self._matrix.assemble()
+        self._x, self._rhs = self._matrix.createVecs()
+
+        # Firedrake's default tolerance of 1e-7 would let the charge drift.
+        options.set_default_parameter("ksp_rtol", 1e-14)
+        if "pc_type" not in options.parameters:
+            options.set_default_parameter("pc_type", "lu")
+        if options.parameters["pc_type"] == "lu" and comm.size > 1:
+            options.set_default_parameter("pc_factor_mat_solver_type", "mumps")
+        self._options = options
+        self.ksp = PETSc.KSP().create(comm)
+        self.ksp.setOperators(self._matrix)
+        options.set_from_options(self.ksp)
+
+    def solve(self, blocks: Array, rhs: Array, x: Array) -> None:
+        with self._options.inserted_options():
+            for lane in range(rhs.shape[-1]):
+                imaginary = self._shared + np.append(0.0, blocks[..., lane])[self._source]
+                self._values[:, 1, 0], self._values[:, 0, 1] = imaginary, -imaginary
+                self._matrix.setValuesCSR(*self._pattern, self._values.ravel()[self._order])
+                self._matrix.assemble()
+                self._rhs.array_w, self._x.array_w = rhs[..., lane].ravel(), x[..., lane].ravel()
+                self.ksp.solve(self._rhs, self._x)
+                if self.ksp.getConvergedReason() < 0:
+                    raise self._failure(lane)
+                x[..., lane] = self._x.array_r.reshape(-1, 2)

@@ -1,0 +1,61 @@
+"""The direct solver for one dimension, where neighbouring cells couple with rank one."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import depth_first_order
+
+from ..arguments import Array
+from ..matrices import owned_rows
+from ..native import LANES, Kernels, aligned_zeros
+
+
+class NotAChain(Exception):
+    """The matrix is not that of a row or a ring of cells on one rank."""
+
+
+class Chain:
+    """Block elimination along the cells, redone for every sample and step."""
+
+    def __init__(self, hamiltonian: Any, block: int, batch: int) -> None:
+        cells = hamiltonian.getSize()[0] // block
+        if hamiltonian.comm.size > 1 or hamiltonian.getInfo()["nz_used"] > 3 * cells * block**2:
+            raise NotAChain
+        matrix = owned_rows(hamiltonian).tobsr((block, block))
+        links = sp.csr_array((1 + np.arange(len(matrix.data)), matrix.indices, matrix.indptr),
+                             shape=(cells, cells))  # fmt: skip
+        neighbours = np.diff(links.indptr) - (links.diagonal() > 0)
+        order = depth_first_order(links, int(np.argmin(neighbours)), return_predecessors=False)
+        if neighbours.max() > 2 or len(order) < cells:
+            raise NotAChain
+        padded = np.concatenate([np.zeros((1, block, block)), matrix.data])
+        diagonal, ahead = padded[links[order, order]], padded[links[order, np.roll(order, -1)]]
+        ring = cells > 2 and ahead[-1].any()
+        if not ring:
+            ahead[-1] = 0.0
+
+        left, strengths, right = np.linalg.svd(ahead)
+        if (strengths[:, 1:] > 1e-12 * strengths[:, :1]).any():
+            raise NotAChain
+        #: The block from a cell to the next is ahead[cell] behind[next]ᵀ.
+        self._ahead = np.ascontiguousarray(left[:, :, 0] * np.sqrt(strengths[:, :1]))
+        self._behind = np.roll(right[:, 0] * np.sqrt(strengths[:, :1]), 1, axis=0)
+        # The ring's last link, a bᵀ + b aᵀ, is written as -(a - b)(a - b)ᵀ + a aᵀ + b bᵀ. The
+        # kernel solves the open chain with the last two terms and corrects for the first.
+        diagonal[-1] += np.outer(self._ahead[-1], self._ahead[-1])
+        diagonal[0] += np.outer(self._behind[0], self._behind[0])
+        self._diagonal = np.ascontiguousarray(diagonal[:, *np.tril_indices(block)])
+        self._order = order.astype(np.int64)
+        self._work = aligned_zeros(cells, 6 * block, LANES)
+        source = Path(__file__).with_suffix(".c")
+        self._kernels = Kernels(source, hamiltonian.comm.tompi4py(), batch, NB=block)
+
+    def solve(self, blocks: Array, x: Array, y: Array) -> None:
+        self._kernels.solve_chain(
+            len(self._order), self._order, self._diagonal, self._ahead, self._behind,
+            blocks, x, self._work, y,
+        )  # fmt: skip

@@ -1,0 +1,149 @@
+"""Multigrid on I + iH itself, for steps that are long beside h².
+
+The first coarse level is the continuous piecewise linear space, and PETSc's GAMG coarsens
+that. Each level's mass matrix is lumped and scaled away, so all levels have the form I + iH
+and share their kernels.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from firedrake.petsc import PETSc
+from petsctools import OptionsManager
+
+from ..arguments import Array
+from ..matrices import drop_roundoff, owned_rows
+from ..native import aligned_zeros
+from .incomplete import IncompleteFactors
+from .sparse import BatchMatrix
+
+_DENSE_SIZE = 200
+_AGGREGATION = {
+    "pc_type": "gamg",
+    "pc_gamg_coarse_eq_limit": _DENSE_SIZE,
+    "pc_gamg_aggressive_coarsening": 0,
+    "pc_gamg_threshold": 0.01,
+    "mg_coarse_pc_type": "none",
+    "mg_levels_ksp_type": "richardson",
+    "mg_levels_pc_type": "none",
+}
+
+
+class DenseInverse:
+    """The coarsest level, solved by every rank."""
+
+    def __init__(self, hamiltonian: Any) -> None:
+        self._comm = hamiltonian.comm.tompi4py()
+        matrix = np.concatenate(self._comm.allgather(owned_rows(hamiltonian).toarray()))
+        inverse = np.linalg.inv(np.eye(len(matrix)) + 1j * matrix)
+        rows = inverse[slice(*hamiltonian.getOwnershipRange())]
+        self._rows = np.kron(rows.real, np.eye(2)) + np.kron(rows.imag, [[0, -1], [1, 0]])
+
+    def apply(self, x: Array, y: Array) -> None:
+        whole = x if self._comm.size == 1 else np.concatenate(self._comm.allgather(x))
+        y[...] = (self._rows @ whole.reshape(-1, x.shape[-1])).reshape(y.shape)
+
+
+class Cycle:
+    """One level of a V-cycle, which owns the levels below it."""
+
+    def __init__(
+        self, hamiltonian: Any, block: int, batch: int, coarser: list[tuple[Any, Any]]
+    ) -> None:
+        (prolongation, coarse), rest = coarser[0], coarser[1:]
+        self._operator = BatchMatrix(hamiltonian, block, batch)
+        self._smoother = IncompleteFactors(hamiltonian, block, batch, share=SHARE)
+        self._prolong = BatchMatrix(prolongation, 1, batch)
+        self._restrict = BatchMatrix(prolongation.transpose(PETSc.Mat()), 1, batch)
+        self._below: Any
+        if rest:
+            self._below = Cycle(coarse, 1, batch, rest)
+        elif coarse.getSize()[0] <= 2 * _DENSE_SIZE:
+            self._below = DenseInverse(coarse)
+        else:  # coarsening stops early only where the mass matrix dominates
+            self._below = IncompleteFactors(coarse, 1, batch)
+        self._residual, self._update = (aligned_zeros(self._operator.size, 2, batch) for _ in "ru")
+        self._rhs, self._solution = (aligned_zeros(self._restrict.size, 2, batch) for _ in "bx")
+
+    def apply(self, x: Array, y: Array) -> None:
+        self._smoother.apply(x, y)
+        self._operator.shifted(None, y, self._residual, rhs=x)
+        self._restrict.multiply(self._residual, self._rhs)
+        self._below.apply(self._rhs, self._solution)
+        self._prolong.multiply(self._solution, y, add=True)
+        self._operator.shifted(None, y, self._residual, rhs=x)
+        self._smoother.apply(self._residual, self._update)
+        y += self._update
+
+SHARE = 0
+
+def multigrid(hamiltonian: Any, hats: Any, block: int, batch: int) -> Cycle:
+    return Cycle(hamiltonian, block, batch, list(_coarse_levels(hamiltonian, hats)))
+
+
+def _coarse_levels(hamiltonian: Any, hats: Any) -> Iterator[tuple[Any, Any]]:
+    """The prolongation and H of each level, in bases whose lumped mass matrix is I."""
+    mass = hats.transposeMatMult(hats)
+    coarse = drop_roundoff(hamiltonian.ptap(hats))
+    constant = mass.createVecRight()
+    constant.set(1.0)
+    scale = _inverse_root_of_lumped(mass, constant)
+    yield _scaled(hats, None, scale), _scaled(coarse, scale, scale)
+
+    for prolongation in _aggregate(mass, coarse):
+        constant = _represent(prolongation, constant)
+        mass, coarse = mass.ptap(prolongation), coarse.ptap(prolongation)
+        finer = scale.copy()
+        finer.reciprocal()
+        scale = _inverse_root_of_lumped(mass, constant)
+        yield _scaled(prolongation, finer, scale), _scaled(coarse, scale, scale)
+
+
+def _aggregate(mass: Any, hamiltonian: Any) -> list[Any]:
+    """GAMG's prolongations for the positive definite M - H, finest first."""
+    if mass.getSize()[0] <= _DENSE_SIZE:
+        return []
+    definite = mass.copy()
+    definite.axpy(-1.0, hamiltonian)
+    definite.setOption(PETSc.Mat.Option.SPD, True)
+    gamg = PETSc.PC().create(mass.comm)
+    gamg.setOperators(definite)
+    options = OptionsManager(_AGGREGATION, default_prefix="sldg_fd_gamg_")
+    options.set_from_options(gamg)
+    with options.inserted_options():
+        gamg.setUp()
+    levels = range(gamg.getMGLevels() - 1, 0, -1)
+    prolongations = [gamg.getMGInterpolation(level).copy() for level in levels]
+    gamg.destroy()
+    return prolongations
+
+
+def _represent(prolongation: Any, vector: Any) -> Any:
+    """The coarse vector whose prolongation is nearest to ``vector``."""
+    solver = PETSc.KSP().create(prolongation.comm)
+    solver.setOperators(prolongation.transposeMatMult(prolongation))
+    solver.setType("cg")
+    solver.getPC().setType("jacobi")
+    rhs, result = prolongation.createVecRight(), prolongation.createVecRight()
+    prolongation.multTranspose(vector, rhs)
+    solver.solve(rhs, result)
+    solver.destroy()
+    return result
+
+
+def _inverse_root_of_lumped(mass: Any, constant: Any) -> Any:
+    """Lumping keeps the mass of the constant function, which is not all ones on coarse levels."""
+    lumped = mass * constant
+    with np.errstate(all="ignore"):
+        diagonal = np.fmax(lumped.array_r / constant.array_r, mass.getDiagonal().array_r)
+    lumped.array_w = 1 / np.sqrt(np.fmin(diagonal, 100 * mass.getDiagonal().array_r))
+    return lumped
+
+
+def _scaled(matrix: Any, left: Any, right: Any) -> Any:
+    result = matrix.copy()
+    result.diagonalScale(left, right)
+    return result

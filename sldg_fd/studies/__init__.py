@@ -1,0 +1,21 @@
+"""Tools that check the paper's claims on a user's problem, and multilevel Monte Carlo."""
+
+from .convergence import cost_convergence, spatial_convergence, split_cost, temporal_convergence
+from .multilevel import Level, MultilevelResult, multilevel_mean
+from .report import ConvergenceResult
+from .structure import StructureCheck, check_charge, check_local_balance, check_symplectic
+
+__all__ = [
+    "ConvergenceResult",
+    "Level",
+    "MultilevelResult",
+    "StructureCheck",
+    "check_charge",
+    "check_local_balance",
+    "check_symplectic",
+    "cost_convergence",
+    "multilevel_mean",
+    "spatial_convergence",
+    "split_cost",
+    "temporal_convergence",
+]

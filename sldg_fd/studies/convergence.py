@@ -1,0 +1,248 @@
+"""Mean-square convergence in time, in space and against cost."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Callable, Generator, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .. import spaces
+from ..arguments import Array, count_steps, positive_number, real_array, whole_number
+from ..ensemble.average import average
+from ..ensemble.team import Team
+from ..errors import warn_accuracy
+from ..memory import plan_batch
+from ..noise.brownian import shared_seed
+from ..parallel import shared_errors, total
+from ..problem import Problem, check_problem
+from .coupling import check_nested, check_same_noise, make_batch, run_coupled
+from .references import against_exact, against_run
+from .report import ConvergenceResult
+
+_REFERENCE_REFINEMENT = 16
+Exact = Callable[..., Any]
+
+
+@dataclass(frozen=True)
+class _Sampling:
+    """The arguments that all studies share."""
+
+    t_end: float
+    samples: int
+    seed: int | None
+    clip: Any
+    ensemble: Any
+    progress: bool | None
+    solver_parameters: Mapping[str, Any] | None
+
+
+def temporal_convergence(
+    problem: Problem,
+    dts: Iterable[float],
+    t_end: float,
+    samples: int,
+    seed: int | None = None,
+    *,
+    reference: float | Exact | None = None,
+    clip: bool | float | None = True,
+    ensemble: Any = None,
+    progress: bool | None = None,
+    solver_parameters: Mapping[str, Any] | None = None,
+) -> ConvergenceResult:
+    """The root-mean-square L² error at ``t_end`` for each step size, on shared paths.
+
+    ``reference`` is a much smaller step, by default min(dts)/16, or an exact solution
+    ``(x, t, beta) -> (real, imag)``, in UFL, where ``beta[m]`` is the Brownian motion of mode m.
+    """
+    check_problem(problem)
+    steps = [positive_number("Each of dts", dt) for dt in real_array("dts", dts).ravel()]
+    steps = sorted(steps, reverse=True)
+    _check_sizes("dts", steps)
+    check_nested(steps, steps[-1])
+    target: Any = reference
+    if not callable(reference):
+        if reference is None:
+            reference = steps[-1] / _REFERENCE_REFINEMENT
+        target = problem, positive_number("reference", reference)
+        if reference > steps[-1] * (1 - 1e-9):
+            raise ValueError(f"The reference step {reference} must be smaller than all of dts.")
+    sampling = _Sampling(t_end, samples, seed, clip, ensemble, progress, solver_parameters)
+    order = 1.0 if problem.modes else 2.0
+    result = _study("dt", steps, order, [(problem, dt) for dt in steps], target, sampling)
+    _warn(result, None if callable(reference) else (reference / steps[-1]) ** order, "the mesh")
+    return result
+
+
+def spatial_convergence(
+    problems: Iterable[Problem],
+    reference: Problem | Exact,
+    dt: float,
+    t_end: float,
+    samples: int,
+    seed: int | None = None,
+    *,
+    clip: bool | float | None = True,
+    ensemble: Any = None,
+    progress: bool | None = None,
+    solver_parameters: Mapping[str, Any] | None = None,
+) -> ConvergenceResult:
+    """The root-mean-square L² error at ``t_end`` on each mesh, on shared paths.
+
+    ``reference`` is the problem on a much finer mesh or with a higher degree, or an exact
+    solution as in ``temporal_convergence``. h is (volume / cells)^(1/dimension).
+    """
+    levels = sorted(_problem_list(problems), key=mesh_width, reverse=True)
+    widths, dt = [mesh_width(problem) for problem in levels], positive_number("dt", dt)
+    _check_sizes("problems", widths)
+    degree = levels[0].degree
+    if any(problem.degree != degree for problem in levels):
+        raise ValueError("The problems have different degrees; study one degree at a time.")
+    target = reference if callable(reference) else (check_problem(reference), dt)
+    sampling = _Sampling(t_end, samples, seed, clip, ensemble, progress, solver_parameters)
+    result = _study("h", widths, degree + 1.0, [(p, dt) for p in levels], target, sampling)
+    share = None if callable(reference) else _spatial_share(levels[-1], reference)
+    _warn(result, share, "the time step")
+    return result
+
+
+def split_cost(cost: float, degree: int) -> tuple[int, int]:
+    """The paper's optimal (steps N, cells J) in 1D for the cost M = N·J."""
+    cost, k = positive_number("cost", cost), whole_number("degree", degree)
+    exponent = (2 * k + 2) / (2 * k + 5)
+    return max(1, round(cost**exponent)), max(1, round(cost ** (1 - exponent)))
+
+
+def cost_convergence(
+    problem_with: Callable[[int], Problem],
+    costs: Iterable[float],
+    t_end: float,
+    samples: int,
+    seed: int | None = None,
+    *,
+    reference: Problem | Exact | None = None,
+    clip: bool | float | None = True,
+    ensemble: Any = None,
+    progress: bool | None = None,
+    solver_parameters: Mapping[str, Any] | None = None,
+) -> ConvergenceResult:
+    """The error against the cost M = N·J, with each cost divided by ``split_cost``.
+
+    ``problem_with(J)`` builds the 1D problem on J cells. N is rounded to a power of two, so that
+    the levels share paths, and J follows it. The default reference has 4 times the cells of the
+    finest level; unless it is exact, it takes 16 times the steps.
+    """
+    if not callable(problem_with):
+        raise TypeError("problem_with must be a function from a number of cells to a Problem.")
+    t_end, probe = positive_number("t_end", t_end), check_problem(problem_with(8))
+    if probe.dimension != 1:
+        raise ValueError("The paper's split of the cost is for 1D; use spatial_convergence.")
+    rate, levels, sizes = (2 * probe.degree + 2) / (2 * probe.degree + 5), [], []
+    for cost in sorted(real_array("costs", costs).ravel()):
+        steps = 2 ** round(np.log2(split_cost(cost, probe.degree)[0]))
+        cells = max(3, split_cost(steps ** (1 / rate), probe.degree)[1])
+        levels.append((check_problem(problem_with(cells)), t_end / steps))
+        sizes.append(float(steps * cells))
+    _check_sizes("costs", sizes)
+    if reference is None:
+        reference = problem_with(4 * cells)
+    target: Any = reference
+    if not callable(reference):
+        target = check_problem(reference), levels[-1][1] / _REFERENCE_REFINEMENT
+    sampling = _Sampling(t_end, samples, seed, clip, ensemble, progress, solver_parameters)
+    result = _study("cost", sizes, rate, levels, target, sampling)
+    _warn(result, None if callable(reference) else _spatial_share(levels[-1][0], reference), "data")
+    return result
+
+
+def mesh_width(problem: Problem) -> float:
+    cells = len(spaces.cell_nodes(problem.space))
+    volume, cells = total(problem.mesh.comm, [problem.quadrature.weights.sum(), cells])
+    return float((volume / cells) ** (1 / problem.dimension))
+
+
+def _problem_list(problems: Any) -> list[Problem]:
+    if not isinstance(problems, Iterable):
+        raise TypeError("problems must be a list with one Problem for each mesh.")
+    return [check_problem(problem) for problem in problems]
+
+
+def _check_sizes(name: str, sizes: list[float]) -> None:
+    if len(sizes) < 2 or np.isclose(sizes[1:], sizes[:-1], rtol=1e-6, atol=0).any():
+        raise ValueError(f"{name} must give two or more levels, all of different sizes.")
+
+
+def _spatial_share(finest: Problem, reference: Problem) -> float:
+    """The reference's expected error over the finest level's; a degree more counts as 1/8."""
+    ratio = mesh_width(reference) / mesh_width(finest)
+    return float(ratio ** (finest.degree + 1) / 8.0 ** (reference.degree - finest.degree))
+
+
+def _study(
+    variable: str,
+    sizes: list[float],
+    predicted: float,
+    levels: list[tuple[Problem, float]],
+    reference: tuple[Problem, float] | Exact,
+    sampling: _Sampling,
+) -> ConvergenceResult:
+    runs = levels if callable(reference) else [*levels, reference]
+    problems, dts = [problem for problem, _ in runs], [dt for _, dt in runs]
+    team = Team([problem.mesh for problem in problems], sampling.ensemble)
+    t_end = positive_number("t_end", sampling.t_end)
+    samples = whole_number("samples", sampling.samples, 1)
+    seed, finest_dt = shared_seed(sampling.seed, team.world), min(dts)
+    check_nested(dts, finest_dt)
+    for dt in dts:
+        count_steps("t_end", t_end, dt)
+    size = plan_batch(problems, -(-samples // team.members), comm=team.world)
+    with shared_errors(team.world):
+        for problem in problems[:-1]:
+            check_same_noise(problem, problems[-1])
+        batches = [
+            make_batch(*run, size, sampling.clip, solver_parameters=sampling.solver_parameters)
+            for run in runs
+        ]
+        measures = {
+            problem: against_exact(problem, reference, t_end, seed, finest_dt)
+            if callable(reference)
+            else against_run(problem, batches[-1])
+            for problem in dict.fromkeys(problems[: len(levels)])
+        }
+
+    def task(ids: list[int]) -> Generator[None, None, dict[str, Array]]:
+        for batch in batches:
+            yield from run_coupled(batch, ids, seed, finest_dt, t_end)
+        squares = np.array([measures[b.problem](b) for b in batches[: len(levels)]])[:, : len(ids)]
+        # The variances of sums give the covariances between levels, which the order's error needs.
+        return {"squares": squares, "sums": squares[:, None] + squares[None]}
+
+    norm = float(np.sqrt(total(team.space, np.square(batches[0].state[..., 0]).sum())))
+    with team.progress_bar(sampling.progress, f"error against {variable}", samples) as bar:
+        moments = average(team, task, range(samples), size, bar)
+    variances = moments["squares"].variance
+    covariance = (moments["sums"].variance - variances - variances[:, None]) / (2 * samples)
+    if not problems[0].modes:
+        covariance = np.zeros_like(covariance)
+    return ConvergenceResult(
+        variable, np.array(sizes), moments["squares"].mean, covariance, predicted, samples, seed,
+        norm, team.world,
+    )  # fmt: skip
+
+
+def _warn(result: ConvergenceResult, reference_share: float | None, other: str) -> None:
+    if reference_share is not None and reference_share > 0.2:
+        warn_accuracy(
+            f"The reference is too coarse: its own error is about {reference_share:.0%} of the "
+            "finest level's, which distorts the order. Refine it, or drop the finest level."
+        )
+    if result.errors.min() < 1e-12 * result.solution_norm:
+        warn_accuracy("Round-off dominates the smallest errors, so the order means little.")
+    elif result.local_orders[-1] < 0.5 * result.predicted_order:
+        warn_accuracy(
+            f"The last refinement shows order {result.local_orders[-1]:.2f}, where "
+            f"{result.predicted_order:.3g} is predicted. Another error dominates, such as that of "
+            f"{other}, or the levels are too coarse or the data too rough for the predicted order."
+        )

@@ -1,0 +1,237 @@
+"""Multilevel Monte Carlo over dt and h, after Giles (Operations Research 56, 2008)."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable, Generator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .. import spaces
+from ..arguments import Array, count_steps, positive_number, whole_number
+from ..ensemble.average import average
+from ..ensemble.moments import Moments
+from ..ensemble.team import Team
+from ..errors import warn_accuracy
+from ..memory import plan_batch
+from ..noise.brownian import shared_seed
+from ..observables import Meter, parse_observables
+from ..parallel import shared_errors, total
+from ..problem import Problem, check_problem
+from ..tables import plain_table
+from .convergence import mesh_width
+from .coupling import check_same_noise, make_batch, run_coupled
+
+_LEVEL_STRIDE = 2**40  # each level draws from its own range of sample indices
+_BIAS_SHARE = 0.25  # of the squared tolerance
+
+
+@dataclass(frozen=True)
+class Level:
+    """One level's ``mean`` and ``variance`` of its difference from the level below."""
+
+    dt: float
+    h: float
+    samples: int
+    mean: float
+    variance: float
+    #: Per sample: seconds, or unknowns times steps.
+    cost: float
+
+
+@dataclass(frozen=True, repr=False)
+class MultilevelResult:
+    mean: float
+    stderr: float
+    #: The estimated distance of the finest level's mean from the exact one.
+    bias: float
+    tolerance: float
+    levels: list[Level]
+    seed: int
+
+    @property
+    def error(self) -> float:
+        """The estimated root-mean-square error."""
+        return math.hypot(self.stderr, self.bias)
+
+    @property
+    def converged(self) -> bool:
+        return self.error <= self.tolerance
+
+    def __repr__(self) -> str:
+        rows = [["level", "dt", "h", "samples", "mean", "variance", "cost"]]
+        for index, level in enumerate(self.levels):
+            sizes = [str(index), f"{level.dt:.4g}", f"{level.h:.4g}", str(level.samples)]
+            rows.append([*sizes, f"{level.mean:.5e}", f"{level.variance:.2e}", f"{level.cost:.2e}"])
+        return (
+            f"{plain_table(rows)}\nmean {self.mean:.8g}, standard error {self.stderr:.2g}, bias "
+            f"about {self.bias:.2g}: the tolerance {self.tolerance:g} was "
+            f"{'reached' if self.converged else 'NOT reached'} (seed {self.seed})"
+        )
+
+
+class _Sampler:
+    """Draws one level's differences. ``runs`` is its (problem, dt), then those of the one below."""
+
+    def __init__(
+        self, team: Team, index: int, runs: list[tuple[Problem, float]], observable: Any,
+        t_end: float, seed: int, **stepping: Any,
+    ) -> None:  # fmt: skip
+        self._team, self._first, self._t_end, self._seed = team, index * _LEVEL_STRIDE, t_end, seed
+        self.problem, self.dt = runs[0]
+        team.check(self.problem.mesh)
+        self._size = plan_batch([p for p, _ in runs], 256 if index == 0 else 64, comm=team.world)
+        with shared_errors(team.world):
+            check_same_noise(runs[-1][0], self.problem)
+            self._batches = [make_batch(*run, self._size, **stepping) for run in runs]
+            self._meters = [Meter(batch) for batch in self._batches]
+            self._wanted = [
+                parse_observables(p, {"value": observable(p) if callable(observable) else observable})
+                for p, _ in runs
+            ]
+            # Also compiles what the observable needs, outside the measured cost.
+            if self._measure().shape != (len(runs), 1):
+                raise ValueError("multilevel_mean needs a scalar observable; pick one component.")
+        self.work = sum(
+            float(total(team.space, spaces.cell_nodes(p.space).size)) * t_end / dt for p, dt in runs
+        )
+        self.moments, self._seconds, self._lanes = Moments(0, np.zeros(()), np.zeros(())), 0.0, 0
+
+    def _measure(self) -> Array:
+        return np.array([m(wanted)["value"] for m, wanted in zip(self._meters, self._wanted)])
+
+    def _task(self, samples: list[int]) -> Generator[None, None, dict[str, Array]]:
+        started = time.perf_counter()
+        for batch in self._batches:
+            yield from run_coupled(batch, samples, self._seed, self.dt, self._t_end)
+        values = self._measure()
+        self._seconds += time.perf_counter() - started
+        self._lanes += self._size
+        return {"difference": values[0] - values[1:].sum(axis=0)}
+
+    def draw(self, count: int, bar: Any) -> None:
+        first = self._first + self.moments.count
+        found = average(self._team, self._task, range(first, first + count), self._size, bar)
+        self.moments += found["difference"]
+
+    def level(self, cost: str) -> Level:
+        seconds, lanes = self._team.world.bcast(total(self._team.across, [self._seconds, self._lanes]))
+        return Level(
+            self.dt, mesh_width(self.problem), self.moments.count, float(self.moments.mean),
+            float(self.moments.variance), float(seconds / lanes) if cost == "time" else self.work,
+        )  # fmt: skip
+
+
+def multilevel_mean(
+    problems: Problem | Sequence[Problem] | Callable[[int], Problem],
+    observable: Any,
+    dt: float,
+    t_end: float,
+    tolerance: float,
+    seed: int | None = None,
+    *,
+    refinement: int = 2,
+    initial_samples: int = 64,
+    max_levels: int = 10,
+    max_samples: int = 10**7,
+    cost: str = "time",
+    clip: bool | float | None = True,
+    ensemble: Any = None,
+    progress: bool | None = None,
+    solver_parameters: Mapping[str, Any] | None = None,
+) -> MultilevelResult:
+    """The mean of an observable at ``t_end``, to a root-mean-square error of ``tolerance``.
+
+    Args:
+        problems: a list with one problem per level, coarsest first, or a function from the
+            level to its problem. A single problem refines only dt, so its mesh error is not
+            part of the bias.
+        observable: "charge", "energy" or, in 1D, "momentum"; or a function from a level's
+            problem to any scalar observable on it.
+        dt: the step of level 0. Each level divides it by ``refinement``.
+        initial_samples: the samples with which a new level's variance is first estimated.
+        max_levels, max_samples: give up at this many levels, or samples on one level.
+        cost: "time" shares samples by measured seconds. "work" counts unknowns times steps
+            instead, which makes the result repeat exactly.
+    """
+    dt, tolerance = positive_number("dt", dt), positive_number("tolerance", tolerance)
+    count_steps("t_end", positive_number("t_end", t_end), dt)
+    refinement = whole_number("refinement", refinement, 2)
+    initial = whole_number("initial_samples", initial_samples, 2)
+    max_samples = min(whole_number("max_samples", max_samples, initial), _LEVEL_STRIDE)
+    max_levels = whole_number("max_levels", max_levels, 2)
+    if cost not in ("time", "work"):
+        raise ValueError(f'Unknown cost {cost!r}; use "time" or "work".')
+    if isinstance(problems, Sequence):
+        max_levels = min(max_levels, whole_number("The number of problems", len(problems), 2))
+
+    def run_at(index: int) -> tuple[Problem, float]:
+        chosen = problems[index] if isinstance(problems, Sequence) else problems
+        return check_problem(chosen(index) if callable(chosen) else chosen), dt / refinement**index
+
+    runs = [run_at(0)]
+    team = Team([runs[0][0].mesh], ensemble)
+    seed, samplers = shared_seed(seed, team.world), list[_Sampler]()
+
+    def add_level() -> None:
+        if samplers:
+            runs.insert(0, run_at(len(samplers)))
+        stepping = {"clip": clip, "solver_parameters": solver_parameters}
+        samplers.append(_Sampler(team, len(samplers), runs[:2], observable, t_end, seed, **stepping))
+        bar.total += initial
+        samplers[-1].draw(initial, bar)
+
+    with team.progress_bar(progress, "multilevel", 0) as bar:
+        for _ in range(min(3, max_levels)):
+            add_level()
+        while True:
+            levels = [sampler.level(cost) for sampler in samplers]
+            bias = _bias(levels, refinement)
+            # Sampling gets whatever the bias leaves of the tolerance, and at least its own share.
+            allowed = tolerance**2 - min(bias**2, _BIAS_SHARE * tolerance**2)
+            extra = _further_samples(levels, allowed, max_samples)
+            if any(extra):
+                bar.total += sum(extra)
+                for sampler, count in zip(samplers, extra):
+                    if count:
+                        sampler.draw(count, bar)
+            elif bias**2 > _BIAS_SHARE * tolerance**2 and len(levels) < max_levels:
+                add_level()
+            else:
+                break
+
+    stderr = math.sqrt(sum(level.variance / level.samples for level in levels))
+    result = MultilevelResult(sum(v.mean for v in levels), stderr, bias, tolerance, levels, seed)
+    if not result.converged:
+        warn_accuracy(
+            f"The tolerance {tolerance:g} was not reached: the bias is about {bias:.2g} and the "
+            f"standard error {stderr:.2g}. Allow more levels or samples, or loosen the tolerance."
+        )
+    return result
+
+
+def _bias(levels: list[Level], refinement: int) -> float:
+    """The sum of the corrections not yet taken, if they go on shrinking geometrically."""
+    means = np.abs([level.mean for level in levels[1:]])
+    shrink = float(refinement)  # weak order 1; a faster decay seen so far is not trusted to last
+    if len(means) > 2 and means.all():
+        slope = np.polyfit(np.arange(len(means)), np.log(means), 1)[0]
+        shrink = float(np.clip(np.exp(-slope), math.sqrt(refinement), refinement))
+    # The level before the last guards against a last correction that is small by chance.
+    last = max(means[-1], means[-2] / refinement**2) if len(means) > 1 else means[-1]
+    return float(last / (shrink - 1))
+
+
+def _further_samples(levels: list[Level], allowed_variance: float, most: int) -> list[int]:
+    """The cheapest way to the allowed variance, at most four times the present counts at once."""
+    if sum(level.variance / level.samples for level in levels) <= allowed_variance:
+        return [0] * len(levels)
+    effort = sum(math.sqrt(level.variance * level.cost) for level in levels)
+    wanted = [1.02 * math.sqrt(v.variance / v.cost) * effort / allowed_variance for v in levels]
+    return [
+        max(0, math.ceil(min(count, 4 * level.samples, most)) - level.samples)
+        for count, level in zip(wanted, levels)
+    ]

@@ -1,0 +1,195 @@
+"""Checks of the conservation laws along one path.
+
+They measure with UFL forms and know only a stepper's ``advance()``, ``real`` and ``imag``, so
+they are independent of the fast path and can judge any other scheme.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+from .. import forms, geometry, spaces
+from ..arguments import Array, positive_number, whole_number
+from ..expressions import real_scalar
+from ..noise.brownian import shared_seed
+from ..operators import operators_of
+from ..parallel import largest
+from ..problem import Problem, check_problem
+from ..stepper import MidpointStepper
+
+#: Called as ``scheme(problem, dt=dt, seed=seed)``; gives ``advance()``, ``real`` and ``imag``.
+Scheme = Callable[..., Any]
+
+_DIFFERENCE_STEP = 1e-5
+
+
+@dataclass(frozen=True, repr=False)
+class StructureCheck:
+    """The relative ``defects`` of a law at ``times``. It is true if all are within tolerance."""
+
+    name: str
+    times: Array
+    defects: Array
+    tolerance: float
+    seed: int
+
+    @property
+    def defect(self) -> float:
+        return float(np.max(self.defects))
+
+    @property
+    def passed(self) -> bool:
+        return self.defect <= self.tolerance
+
+    def __bool__(self) -> bool:
+        return self.passed
+
+    def __repr__(self) -> str:
+        return (
+            f"{self.name} {'holds' if self else 'FAILS'}: the largest relative defect up to "
+            f"t = {self.times[-1]:g} is {self.defect:.1e} (tolerance {self.tolerance:.0e})"
+        )
+
+
+class _Walk:
+    """The steps of a check, and those after which it measures."""
+
+    def __init__(self, problem: Problem, dt: float, steps: int, seed: Any, every: int) -> None:
+        self.problem, self.dt = check_problem(problem), positive_number("dt", dt)
+        self.steps, self.seed = whole_number("steps", steps, 1), shared_seed(seed, problem.mesh.comm)
+        self.every = whole_number("record_every", every, 1)
+        self.marks = [*range(self.every, self.steps, self.every), self.steps]
+
+    def start(self, scheme: Scheme) -> Any:
+        return scheme(self.problem, dt=self.dt, seed=self.seed)
+
+    def along(self, steppers: list[Any], before: Callable[[], Any] = tuple) -> Iterator[None]:
+        """Pause at each mark; ``before`` is called one step ahead of it."""
+        for step in range(1, self.steps + 1):
+            marked = step % self.every == 0 or step == self.steps
+            if marked:
+                before()
+            for stepper in steppers:
+                stepper.advance()
+            if marked:
+                yield
+
+    def outcome(self, name: str, defects: list[float], tolerance: float | None) -> StructureCheck:
+        if tolerance is None:
+            tolerance = 1e-11 * max(1.0, self.steps / 1000)
+        times, tolerance = self.dt * np.array(self.marks), positive_number("tolerance", tolerance)
+        return StructureCheck(name, times, np.array(defects), tolerance, self.seed)
+
+
+def _charge_form(problem: Problem, real: Any, imag: Any) -> Any:
+    form = (real**2 + imag**2) * problem.quadrature.dx
+    if not fd.assemble(form) > 0:
+        raise ValueError("The initial value is zero, so there is nothing to check; give another.")
+    return form
+
+
+def check_charge(
+    problem: Problem, dt: float, steps: int, seed: int | None = None, *, record_every: int = 1,
+    tolerance: float | None = None, scheme: Scheme = MidpointStepper,
+) -> StructureCheck:  # fmt: skip
+    """Whether ∫|u|² stays constant; by default to 1e-11 per 1,000 steps."""
+    walk = _Walk(problem, dt, steps, seed, record_every)
+    stepper = walk.start(scheme)
+    charge = _charge_form(problem, stepper.real, stepper.imag)
+    start = fd.assemble(charge)
+    defects = [abs(fd.assemble(charge) / start - 1) for _ in walk.along([stepper])]
+    return walk.outcome("Charge conservation", defects, tolerance)
+
+
+def check_local_balance(
+    problem: Problem, dt: float, steps: int, seed: int | None = None, *, record_every: int = 1,
+    tolerance: float = 1e-10, scheme: Scheme = MidpointStepper,
+) -> StructureCheck:  # fmt: skip
+    """Whether each cell's change of charge in a step equals the paper's flux Φ̂ into it.
+
+    The defect is that of the worst cell, relative to the largest charge in a cell.
+    """
+    walk = _Walk(problem, dt, steps, seed, record_every)
+    stepper, mesh, dx = walk.start(scheme), problem.mesh, problem.quadrature.dx
+    new, old = (stepper.real, stepper.imag), [fd.Function(problem.space) for _ in "rs"]
+    _charge_form(problem, *new)
+    r, s = ((a + b) / 2 for a, b in zip(new, old))
+    vectors = spaces.vector_dg_space(mesh, problem.degree)
+    q, p, w = fd.Function(vectors), fd.Function(vectors), fd.TestFunction(vectors)
+    mass = forms.mass(problem, fd.TrialFunction(vectors), w)
+    cellwise = {"ksp_type": "preonly", "pc_type": "bjacobi", "sub_pc_type": "lu"}
+    gradients = [
+        fd.LinearVariationalSolver(
+            fd.LinearVariationalProblem(mass, forms.gradient(problem, u, w), g, constant_jacobian=True),
+            solver_parameters=cellwise,
+        )
+        for u, g in ((r, q), (s, p))
+    ]
+    cell = fd.TestFunction(spaces.dg_space(mesh, 0))
+    before = (old[0] ** 2 + old[1] ** 2) * cell * dx
+    balance = (new[0] ** 2 + new[1] ** 2) * cell * dx - before
+    balance += forms.charge_outflow(problem, (r, p, s, q), fd.Constant(walk.dt), cell)
+
+    def worst(form: Any) -> float:
+        return largest(mesh.comm, np.nan_to_num(np.abs(fd.assemble(form).dat.data_ro), nan=1e300))
+
+    defects = []
+    for _ in walk.along([stepper], lambda: [a.assign(b) for a, b in zip(old, new)]):
+        for solver in gradients:
+            solver.solve()
+        defects.append(worst(balance) / worst(before))
+    return walk.outcome("The cell-by-cell charge balance", defects, tolerance)
+
+
+def check_symplectic(
+    problem: Problem, dt: float, steps: int, seed: int | None = None, *, other: Any = None,
+    record_every: int = 1, tolerance: float | None = None, scheme: Scheme = MidpointStepper,
+) -> StructureCheck:  # fmt: skip
+    """Whether ω(u, v) = ∫(Re u Im v - Im u Re v) stays constant, relative to |u| |v|.
+
+    u and v are solutions on one path, from the problem's initial value and from ``other``, a
+    (real, imaginary) pair; by default a smoothly modulated i·u. A cubic equation conserves ω
+    only between tangent vectors, so there u and v are central differences of solutions in
+    those two directions, and the default tolerance is 1e-7.
+    """
+    walk = _Walk(problem, dt, steps, seed, record_every)
+    operators, dx = operators_of(problem), problem.quadrature.dx
+    if other is None:
+        other = _modulated(problem)
+    elif not isinstance(other, (tuple, list)) or len(other) != 2:
+        raise TypeError("other must be a (real, imaginary) pair.")
+    parts = [real_scalar("other", part, problem.mesh) for part in other]
+    first = operators.project(problem.evaluate_initial())
+    second = operators.project(problem.quadrature.evaluate("other", parts))
+
+    starts = [first, second]
+    if problem.nonlinearity is not None:
+        starts = [first + sign * _DIFFERENCE_STEP * v for v in starts for sign in (1, -1)]
+        tolerance = 1e-7 if tolerance is None else tolerance
+    steppers = [walk.start(scheme) for _ in starts]
+    for stepper, values in zip(steppers, starts):
+        operators.write(values, stepper.real, stepper.imag)
+    pairs = [fd.as_vector([stepper.real, stepper.imag]) for stepper in steppers]
+    u, v = pairs if len(pairs) == 2 else (pairs[0] - pairs[1], pairs[2] - pairs[3])
+    omega, charges = (u[0] * v[1] - u[1] * v[0]) * dx, [_charge_form(problem, *z) for z in (u, v)]
+    start = fd.assemble(omega)
+
+    def defect() -> float:
+        # Tangent vectors of a cubic equation can grow, and their round-off with them.
+        scale = np.sqrt(fd.assemble(charges[0]) * fd.assemble(charges[1]))
+        return float(abs(fd.assemble(omega) - start) / scale)
+
+    return walk.outcome("Symplecticity", [defect() for _ in walk.along(steppers)], tolerance)
+
+
+def _modulated(problem: Problem) -> tuple[Any, Any]:
+    lower, upper = geometry.bounding_box(problem.mesh)
+    phase = fd.dot(fd.Constant(2 * np.pi / (upper - lower)), fd.SpatialCoordinate(problem.mesh))
+    a, b = 0.5 * fd.sin(phase + 0.3), 1 + 0.5 * fd.cos(phase + 1.1)
+    r, s = problem.initial
+    return a * r - b * s, a * s + b * r
