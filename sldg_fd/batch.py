@@ -55,7 +55,8 @@ class Batch:
         )  # fmt: skip
         self._allowed_drift = max(1e-9, 1e3 * self.solver.ksp.getTolerances()[0])
         self.state, self._next = (aligned_zeros(operators.size, 2, size) for _ in range(2))
-        self._iterate = None if problem.nonlinearity is None else aligned_zeros(*self.state.shape)
+        if problem.nonlinearity is not None:
+            self._previous = aligned_zeros(*self.state.shape)
         self._blocks = self.kernels.empty_blocks()
         #: Scratch space over the quadrature points; during a step it holds ΔW.
         self.point_values = aligned_zeros(problem.quadrature.size, size)
@@ -131,13 +132,12 @@ class Batch:
         return self._shared
 
     def _solve(self, noise: Array | None, shared: Array) -> None:
-        if self._iterate is None:
-            self._next[...] = self.state
-            self._solve_linear(noise, shared, None)
+        if self.problem.nonlinearity is None:
+            self._solve_linear(noise, shared, None, self.state, self._next)
         else:
-            self._solve_cubic(noise, shared, self._iterate)
+            self._solve_cubic(noise, shared)
         charge, change = self.kernels.extrapolate(self.state, self._next)
-        # Catches overflow, and options such as an inexact "preonly" that report success.
+        # The last line of defence, against overflow and any solver that reports a false success.
         sound = np.abs(change) <= self._allowed_drift * charge
         if not (sound.all() and math.isfinite(charge.sum())):
             lane = int(np.argmin(sound))
@@ -147,21 +147,22 @@ class Batch:
                 lane,
             )
 
-    def _solve_linear(self, noise: Array | None, shared: Array, cubic: Array | None) -> None:
+    def _solve_linear(
+        self, noise: Array | None, shared: Array, cubic: Array | None, guess: Array, mid: Array
+    ) -> None:
         with _BLOCKS_EVENT:
-            self.kernels.multiplier_blocks(noise, shared, cubic, self._next, self._blocks)
-        self.solver.solve(self._blocks, self.state, self._next)
+            self.kernels.multiplier_blocks(noise, shared, cubic, guess, self._blocks)
+        self.solver.solve(self._blocks, self.state, guess, mid)
 
-    def _solve_cubic(self, noise: Array | None, shared: Array, iterate: Array) -> None:
+    def _solve_cubic(self, noise: Array | None, shared: Array) -> None:
         """Iterate on |u_mid|². Each iterate has a real multiplier, so each conserves charge."""
         cubic = self.dt * self.data.nonlinearity() / self.operators.weights
-        self._next[...] = self.state
-        self._solve_linear(noise, shared, cubic)
-        iterate[...] = self._next
+        self._solve_linear(noise, shared, cubic, self.state, self._next)
         before, settled = np.zeros(self.size), np.zeros(self.size, dtype=bool)
         for count in range(_CUBIC_ITERATIONS):
-            self._solve_linear(noise, shared, cubic)
-            norm, distance = np.sqrt(self.kernels.catch_up(self._next, iterate))
+            self._next, self._previous = self._previous, self._next
+            self._solve_linear(noise, shared, cubic, self._previous, self._next)
+            norm, distance = np.sqrt(self.kernels.compare(self._next, self._previous))
             # With contraction ρ = distance / before, what remains is distance ρ / (1 - ρ).
             settled |= distance <= _CUBIC_TOLERANCE * norm
             settled |= distance**2 <= _CUBIC_TOLERANCE * norm * (before - distance)

@@ -58,12 +58,11 @@ void extrapolate(long B, long rows, double *old, double *mid, double *sums) {
     RESTORE_SUBNORMALS;
 }
 
-/* Sum |new|² and |new - old|², and copy new over old. */
-void catch_up(long B, long rows, double *new, double *old, double *sums) {
+/* Sum |new|² and |new - old|². */
+void compare(long B, long rows, double *new, double *old, double *sums) {
     FLUSH_SUBNORMALS;
     for (long row = 0; row < rows; row++) EACH_GROUP {
         lanes r = RE(new, row), s = IM(new, row), dr = r - RE(old, row), ds = s - IM(old, row);
-        RE(old, row) = r, IM(old, row) = s;
         AT(sums, 0) += r * r + s * s;
         AT(sums, 1) += dr * dr + ds * ds;
     }

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from pathlib import Path
 
+import numpy as np
+
 from .arguments import Array
 from .native import Kernels, aligned_zeros
 from .operators import Operators
@@ -34,12 +36,12 @@ class CellKernels:
 
     def extrapolate(self, old: Array, mid: Array) -> Array:
         """Overwrite ``mid`` with 2 mid - old; return the old charges and their changes."""
-        sums = aligned_zeros(2, self._batch)
+        sums = np.zeros((2, self._batch))
         self._kernels.extrapolate(len(old), old, mid, sums)
         return total(self._operators.comm, sums)
 
-    def catch_up(self, new: Array, old: Array) -> Array:
-        """Overwrite ``old`` with ``new``; return |new|² and |new - old|² of each sample."""
-        sums = aligned_zeros(2, self._batch)
-        self._kernels.catch_up(len(old), new, old, sums)
+    def compare(self, new: Array, old: Array) -> Array:
+        """|new|² and |new - old|² of each sample."""
+        sums = np.zeros((2, self._batch))
+        self._kernels.compare(len(old), new, old, sums)
         return total(self._operators.comm, sums)

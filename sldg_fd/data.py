@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from .arguments import Array, real_number
-from .expressions import Watch
+from .expressions import Watch, value_of
 from .noise.base import Synthesis
 from .parallel import anywhere
 from .problem import Problem
@@ -41,7 +41,7 @@ class PointData:
 
     def nonlinearity(self) -> float:
         value = self._nonlinearity
-        return 0.0 if value is None else real_number("nonlinearity", float(value))
+        return 0.0 if value is None else real_number("nonlinearity", value_of(value))
 
     def check_mesh(self) -> None:
         if self._changed(self._mesh_watch):

@@ -52,19 +52,29 @@ class Watch:
     """Notices when a Constant or Function inside some expressions takes new values."""
 
     def __init__(self, expressions: Iterable[Any]) -> None:
-        self._dats = [t.dat for t in terminals(expressions, (fd.Constant, fd.Function))]
+        found = terminals(expressions, (fd.Constant, fd.Function))
+        self._views = [view for t in found for view in _arrays(t.dat.data_ro)]
         # Copies, not version counters: those miss writes through a NumPy view that a user kept.
-        self._seen = [dat.data_ro.tobytes() for dat in self._dats]
+        self._seen = [view.tobytes() for view in self._views]
 
     def changed(self) -> bool:
         """Whether this rank's values differ from those at the last ``accept``."""
-        return any(d.data_ro.tobytes() != seen for d, seen in zip(self._dats, self._seen))
+        return [view.tobytes() for view in self._views] != self._seen
 
     def accept(self) -> None:
-        self._seen = [dat.data_ro.tobytes() for dat in self._dats]
+        self._seen = [view.tobytes() for view in self._views]
 
     def __bool__(self) -> bool:
-        return bool(self._dats)
+        return bool(self._views)
+
+
+def _arrays(data: Any) -> tuple[np.ndarray, ...]:
+    return data if isinstance(data, tuple) else (data,)  # a mixed Function has several
+
+
+def value_of(uniform: Any) -> float:
+    """The number in a scalar Constant; ``float`` would send it through UFL, which is slow."""
+    return float(uniform.dat.data_ro.flat[0])
 
 
 def is_uniform(value: Any) -> bool:

@@ -56,3 +56,15 @@ def symmetrised(matrix: Any) -> Any:
     result.scale(0.5)
     matrix.destroy()
     return result
+
+
+def block_diagonal(blocks: np.ndarray) -> Any:
+    """A SciPy matrix from its blocks (cells, n, n), without their round-off entries."""
+    cells, block, _ = blocks.shape
+    # On boxes the nodal basis is orthogonal already; keeping its zeros keeps K sparse.
+    scale = np.abs(blocks).max(axis=(1, 2), keepdims=True)
+    blocks = np.where(np.abs(blocks) > 1e-14 * scale, blocks, 0.0)
+    shape = (cells * block, cells * block)
+    matrix = sp.bsr_array((blocks, np.arange(cells), np.arange(cells + 1)), shape=shape).tocsr()
+    matrix.eliminate_zeros()
+    return matrix

@@ -11,12 +11,11 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-import scipy.sparse as sp
 from firedrake.petsc import PETSc
 
 from . import forms, spaces
 from .arguments import Array
-from .matrices import drop_roundoff, from_rows, symmetrised
+from .matrices import block_diagonal, drop_roundoff, from_rows, symmetrised
 from .problem import Problem
 
 
@@ -34,8 +33,8 @@ class Operators:
 
         factors = np.linalg.cholesky(self._cell_blocks(forms.mass(problem, u, v)))
         inverse = np.linalg.inv(factors).transpose(0, 2, 1)
-        self._to_nodes = _block_diagonal(inverse)
-        self._from_nodes = _block_diagonal(factors.transpose(0, 2, 1))
+        self._to_nodes = block_diagonal(inverse)
+        self._from_nodes = block_diagonal(factors.transpose(0, 2, 1))
         #: √weight times the basis at the quadrature points; one cell's if all are affine.
         self.basis = self._weighted_basis(problem, inverse)
 
@@ -124,14 +123,3 @@ def _assemble(form: Any) -> Any:
 def _apply(matrix: Any, array: Array) -> Array:
     columns = int(np.prod(array.shape[1:]))
     return np.asarray(matrix @ array.reshape(len(array), columns)).reshape(array.shape)
-
-
-def _block_diagonal(blocks: Array) -> Any:
-    cells, block, _ = blocks.shape
-    # On boxes the nodal basis is orthogonal already; keeping its zeros keeps K sparse.
-    scale = np.abs(blocks).max(axis=(1, 2), keepdims=True)
-    blocks = np.where(np.abs(blocks) > 1e-14 * scale, blocks, 0.0)
-    shape = (cells * block, cells * block)
-    matrix = sp.bsr_array((blocks, np.arange(cells), np.arange(cells + 1)), shape=shape).tocsr()
-    matrix.eliminate_zeros()
-    return matrix

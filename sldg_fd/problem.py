@@ -12,7 +12,7 @@ from . import spaces
 from .arguments import real_array, real_number, whole_number
 from .boundary import resolve_boundary
 from .errors import warn_accuracy
-from .expressions import Watch, is_uniform, real_scalar, terminals
+from .expressions import Watch, is_uniform, real_scalar, terminals, value_of
 from .geometry import check_mesh
 from .noise import Noise
 from .quadrature import Quadrature
@@ -69,6 +69,7 @@ class Problem:
             )
         self.noise = noise
         self.time = fd.Constant(0.0) if time is None else self._checked_time(time)
+        self._time_value = self.time.dat.data  # steps write here, at a fraction of assign's cost
 
         least = 2 * self.degree + 2
         if quadrature_degree is None:
@@ -131,14 +132,13 @@ class Problem:
         return time
 
     def set_time(self, t: float) -> None:
-        if float(self.time) != t:
-            self.time.assign(t)
+        self._time_value[...] = t
         # Kept on the Constant, since several problems may share it.
         self.time._set_by_sldg_fd = t
 
     def time_was_moved(self, t: float) -> bool:
         """Whether the user set the time Constant, to a value other than ``t``."""
-        now = float(self.time)
+        now = value_of(self.time)
         ours = getattr(self.time, "_set_by_sldg_fd", 0.0)
         return now != ours and abs(now - t) > 1e-9 * abs(t)
 

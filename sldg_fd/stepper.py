@@ -70,6 +70,9 @@ class MidpointStepper:
     sample = property(lambda self: self._batch.samples[0])
     clip = property(lambda self: self._batch.bound, doc="The bound on the draws, or infinity.")
     ksp = property(lambda self: self._batch.solver.ksp, doc="The PETSc KSP of the step.")
+    iterations = property(
+        lambda self: self._batch.solver.iterations, doc="The preconditioner cycles of the last solve."
+    )
 
     @property
     def normals(self) -> Array | None:

@@ -6,8 +6,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
 from ..arguments import Array
 from ..quadrature import Quadrature
 
@@ -34,7 +32,3 @@ class Noise(ABC):
     def table_bytes(self, quadrature: Quadrature) -> int:
         """The memory that ``synthesis`` holds on this rank."""
         return 8 * quadrature.size * self.count
-
-
-def from_table(table: Array) -> Synthesis:
-    return lambda coefficients, out: np.matmul(table, coefficients, out=out)

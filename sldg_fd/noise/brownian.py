@@ -82,7 +82,7 @@ class BrownianPath:
         block, offset = divmod(step, _BLOCK)
         if stream not in self._blocks or self._blocks[stream][0] != block:
             self._blocks[stream] = block, self._uniforms(block, stream)
-        return np.ascontiguousarray(ndtri(self._blocks[stream][1][:, :, offset]).T)
+        return np.asarray(ndtri(self._blocks[stream][1][offset]))
 
     def _uniforms(self, block: int, stream: int) -> Array:
         bits = np.empty((len(self.samples), self.modes * _BLOCK), dtype=np.uint64)
@@ -91,8 +91,11 @@ class BrownianPath:
             self._bits.state = self._state
             row[:] = self._bits.random_raw(row.size)
         # Mode after mode, so that more modes leave the draws of the earlier ones alone.
-        uniforms = ((bits >> np.uint64(12)).view(np.int64) + 0.5) * 2.0**-52
-        return uniforms.reshape(len(self.samples), self.modes, _BLOCK)
+        bits >>= np.uint64(12)
+        by_step = bits.view(np.int64).reshape(len(self.samples), self.modes, _BLOCK).T
+        uniforms = np.add(by_step, 0.5, order="C")
+        uniforms *= 2.0**-52
+        return uniforms
 
 
 def normals(seed: int, sample: int, steps: int, modes: int) -> Array:

@@ -17,7 +17,8 @@ from ..arguments import Array, fraction, real_array, whole_number
 from ..errors import warn_accuracy
 from ..parallel import anywhere, largest, shared_errors, total
 from ..quadrature import Quadrature
-from .base import Noise, Synthesis, from_table
+from .base import Noise, Synthesis
+from .synthesis import TableSum
 from .brownian import normals
 from .covariance import Covariance, axis_periods
 
@@ -119,7 +120,7 @@ class CorrelatedNoise(Noise):
             )
 
     def synthesis(self, quadrature: Quadrature) -> Synthesis:
-        return from_table(self.at(quadrature.points))
+        return TableSum(self.at(quadrature.points), quadrature.mesh.comm)
 
     def _columns(self, points: Array) -> Iterator[tuple[slice, Array]]:
         for start in range(0, len(points), _CHUNK):

@@ -14,8 +14,8 @@ from ..arguments import Array, Indices, positive_number, real_array, real_number
 from ..errors import warn_accuracy
 from ..parallel import largest
 from ..quadrature import Quadrature
-from .base import Noise, Synthesis, from_table
-from .separable import SeparableSum
+from .base import Noise, Synthesis
+from .synthesis import SeparableSum, TableSum
 
 # A table of modes by points is the fastest way while it stays in cache.
 _LARGEST_TABLE_BYTES = 4 * 2**20
@@ -144,7 +144,7 @@ class FourierNoise(Noise):
             phases = quadrature.points @ self.wavevectors.T
             waves = np.stack([np.cos(phases), np.sin(phases)], axis=2) * self.amplitudes[:, None]
             table = waves.reshape(quadrature.size, 2 * len(self.amplitudes))
-            return from_table(np.delete(table, 1, axis=1) if self._constant else table)
+            return TableSum(np.delete(table, 1, axis=1) if self._constant else table, comm)
 
         separable = SeparableSum(quadrature.points / self.lengths, self._indices, comm)
 
@@ -152,7 +152,7 @@ class FourierNoise(Noise):
             if self._constant:
                 coefficients = np.insert(coefficients, 1, 0.0, axis=0)
             pairs = coefficients.reshape(len(self.amplitudes), 2, -1)
-            separable(pairs * self.amplitudes[:, None, None], out)
+            separable(np.multiply(pairs, self.amplitudes[:, None, None], order="C"), out)
 
         return synthesise
 

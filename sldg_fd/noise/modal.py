@@ -10,7 +10,8 @@ import ufl
 
 from ..expressions import real_scalar
 from ..quadrature import Quadrature
-from .base import Noise, Synthesis, from_table
+from .base import Noise, Synthesis
+from .synthesis import TableSum
 
 # One kernel per mode wastes compiler start-ups, and one for all compiles slowly.
 _MODES_PER_KERNEL = 32
@@ -37,7 +38,7 @@ class ModalNoise(Noise):
         table = np.empty((quadrature.size, self.count))
         for start in range(0, self.count, _MODES_PER_KERNEL):
             table[:, start : start + _MODES_PER_KERNEL] = self._evaluate(quadrature, start)
-        return from_table(table)
+        return TableSum(table, quadrature.mesh.comm)
 
     def _evaluate(self, quadrature: Quadrature, start: int) -> Any:
         return quadrature.evaluate("A noise mode", self.inputs[start : start + _MODES_PER_KERNEL])

@@ -10,7 +10,7 @@ from firedrake.petsc import PETSc
 
 from ..arguments import Array
 from ..matrices import owned_rows
-from .base import Solver, packed_positions
+from .base import SolveFailure, Solver, packed_positions
 
 
 class AssembledSolver(Solver):
@@ -47,6 +47,8 @@ class AssembledSolver(Solver):
         self._matrix.setBlockSize(2)
         self._matrix.assemble()
         self._x, self._rhs = self._matrix.createVecs()
+        self._product = self._x.duplicate()
+        self._allowed_residual = 1e-9 + 1e-14 * hamiltonian.norm(PETSc.NormType.INFINITY)
 
         # Firedrake's default tolerance of 1e-7 would let the charge drift.
         options.set_default_parameter("ksp_rtol", 1e-14)
@@ -59,15 +61,28 @@ class AssembledSolver(Solver):
         self.ksp.setOperators(self._matrix)
         options.set_from_options(self.ksp)
 
-    def solve(self, blocks: Array, rhs: Array, x: Array) -> None:
+    def solve(self, blocks: Array, rhs: Array, guess: Array, x: Array) -> None:
         with self._options.inserted_options():
             for lane in range(rhs.shape[-1]):
                 imaginary = self._shared + np.append(0.0, blocks[..., lane])[self._source]
                 self._values[:, 1, 0], self._values[:, 0, 1] = imaginary, -imaginary
                 self._matrix.setValuesCSR(*self._pattern, self._values.ravel()[self._order])
                 self._matrix.assemble()
-                self._rhs.array_w, self._x.array_w = rhs[..., lane].ravel(), x[..., lane].ravel()
+                self._rhs.array_w = rhs[..., lane].ravel()
+                self._x.array_w = guess[..., lane].ravel()
                 self.ksp.solve(self._rhs, self._x)
                 if self.ksp.getConvergedReason() < 0:
                     raise self._failure(lane)
+                if self.ksp.getNormType() == PETSc.KSP.NormType.NONE:
+                    self._check_residual(lane)
                 x[..., lane] = self._x.array_r.reshape(-1, 2)
+
+    def _check_residual(self, lane: int) -> None:
+        """Methods such as "preonly" report success without looking."""
+        self._matrix.mult(self._x, self._product)
+        self._product.axpy(-1.0, self._rhs)
+        residual, scale = self._product.norm(), self._rhs.norm()
+        if not residual <= self._allowed_residual * scale:
+            raise SolveFailure(
+                f"the solve was inaccurate, with a relative residual of {residual / scale:.1e}", lane
+            )

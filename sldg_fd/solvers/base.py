@@ -26,9 +26,14 @@ class SolveFailure(Exception):
 class Solver(ABC):
     ksp: Any
 
+    @property
+    def iterations(self) -> int:
+        """The work of the last solve, in applications of the preconditioner's basic cycle."""
+        return int(self.ksp.getIterationNumber())
+
     @abstractmethod
-    def solve(self, blocks: Array, rhs: Array, x: Array) -> None:
-        """Solve into ``x``, which holds a guess, or raise SolveFailure on all ranks."""
+    def solve(self, blocks: Array, rhs: Array, guess: Array, x: Array) -> None:
+        """Solve into ``x``, which may be ``guess``, or raise SolveFailure on all ranks."""
 
     def set_typical_blocks(self, blocks: Array) -> None:  # noqa: B027
         """Tell the preconditioner the part of W that samples and steps share, as one sample."""

@@ -14,11 +14,8 @@ import numpy as np
 from firedrake.petsc import PETSc
 from petsctools import OptionsManager
 
-from ..arguments import Array
 from ..matrices import drop_roundoff, owned_rows
-from ..native import aligned_zeros
-from .incomplete import IncompleteFactors
-from .sparse import BatchMatrix
+from .relax import Format, Level, Operator, Vector
 
 _DENSE_SIZE = 200
 _AGGREGATION = {
@@ -32,56 +29,51 @@ _AGGREGATION = {
 }
 
 
-class DenseInverse:
-    """The coarsest level, solved by every rank."""
+class DenseLevel:
+    """The coarsest level, of which every rank solves its own rows."""
 
-    def __init__(self, hamiltonian: Any) -> None:
+    def __init__(self, hamiltonian: Any, form: Format) -> None:
         self._comm = hamiltonian.comm.tompi4py()
         matrix = np.concatenate(self._comm.allgather(owned_rows(hamiltonian).toarray()))
         inverse = np.linalg.inv(np.eye(len(matrix)) + 1j * matrix)
-        rows = inverse[slice(*hamiltonian.getOwnershipRange())]
-        self._rows = np.kron(rows.real, np.eye(2)) + np.kron(rows.imag, [[0, -1], [1, 0]])
+        self._rows = inverse[slice(*hamiltonian.getOwnershipRange())].astype(form.zeros(0).dtype)
 
-    def apply(self, x: Array, y: Array) -> None:
-        whole = x if self._comm.size == 1 else np.concatenate(self._comm.allgather(x))
-        y[...] = (self._rows @ whole.reshape(-1, x.shape[-1])).reshape(y.shape)
+    def cycle(self, blocks: None, rhs: Vector, x: Vector, first: bool) -> None:
+        whole = rhs if self._comm.size == 1 else np.concatenate(self._comm.allgather(rhs))
+        np.matmul(self._rows, whole, out=x)
 
 
-class Cycle:
-    """One level of a V-cycle, which owns the levels below it."""
+class MultigridLevel(Level):
+    """One level of a V-cycle. ``coarser`` lists the prolongation and H of those below."""
 
     def __init__(
-        self, hamiltonian: Any, block: int, batch: int, coarser: list[tuple[Any, Any]]
+        self, hamiltonian: Any, block: int, form: Format, coarser: list[tuple[Any, Any]]
     ) -> None:
+        super().__init__(hamiltonian, block, form)
         (prolongation, coarse), rest = coarser[0], coarser[1:]
-        self._operator = BatchMatrix(hamiltonian, block, batch)
-        self._smoother = IncompleteFactors(hamiltonian, block, batch, share=SHARE)
-        self._prolong = BatchMatrix(prolongation, 1, batch)
-        self._restrict = BatchMatrix(prolongation.transpose(PETSc.Mat()), 1, batch)
-        self._below: Any
+        self._prolong = Operator(prolongation, 1, form)
+        self._restrict = Operator(prolongation.transpose(PETSc.Mat()), 1, form)
+        self._rhs, self._solution = (form.zeros(self._restrict.size) for _ in range(2))
+        self._below: Level | DenseLevel
         if rest:
-            self._below = Cycle(coarse, 1, batch, rest)
+            self._below = MultigridLevel(coarse, 1, form, rest)
         elif coarse.getSize()[0] <= 2 * _DENSE_SIZE:
-            self._below = DenseInverse(coarse)
+            self._below = DenseLevel(coarse, form)
         else:  # coarsening stops early only where the mass matrix dominates
-            self._below = IncompleteFactors(coarse, 1, batch)
-        self._residual, self._update = (aligned_zeros(self._operator.size, 2, batch) for _ in "ru")
-        self._rhs, self._solution = (aligned_zeros(self._restrict.size, 2, batch) for _ in "bx")
+            self._below = Level(coarse, 1, form)
 
-    def apply(self, x: Array, y: Array) -> None:
-        self._smoother.apply(x, y)
-        self._operator.shifted(None, y, self._residual, rhs=x)
-        self._restrict.multiply(self._residual, self._rhs)
-        self._below.apply(self._rhs, self._solution)
-        self._prolong.multiply(self._solution, y, add=True)
-        self._operator.shifted(None, y, self._residual, rhs=x)
-        self._smoother.apply(self._residual, self._update)
-        y += self._update
+    def cycle(self, blocks: Vector | None, rhs: Vector, x: Vector, first: bool) -> None:
+        super().cycle(blocks, rhs, x, first)
+        self.operator.residual(blocks, x, rhs, self.work)
+        self._restrict.multiply(self.work, self._rhs)
+        self._below.cycle(None, self._rhs, self._solution, first=True)
+        self._prolong.multiply(self._solution, x, add=True)
+        self.operator.residual(blocks, x, rhs, self.work)
+        self.sweep(self.work, x, add=True)
 
-SHARE = 0
 
-def multigrid(hamiltonian: Any, hats: Any, block: int, batch: int) -> Cycle:
-    return Cycle(hamiltonian, block, batch, list(_coarse_levels(hamiltonian, hats)))
+def multigrid(hamiltonian: Any, hats: Any, block: int, form: Format) -> MultigridLevel:
+    return MultigridLevel(hamiltonian, block, form, list(_coarse_levels(hamiltonian, hats)))
 
 
 def _coarse_levels(hamiltonian: Any, hats: Any) -> Iterator[tuple[Any, Any]]:

@@ -6,26 +6,30 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 from firedrake.petsc import PETSc
 
 from ..arguments import Array
-from ..matrices import from_rows
+from ..matrices import block_diagonal, from_rows
 from ..native import aligned_zeros
 from ..parallel import total
 from .base import Solver, packed_positions
 from .chain import Chain, NotAChain
-from .incomplete import IncompleteFactors
+from .inner import InnerIteration
 from .multigrid import multigrid
+from .relax import Format, Level
 from .sparse import BatchMatrix
 
-#: Above this mean diagonal entry of |H|, multigrid takes less time than the incomplete factors.
-_MULTIGRID_STIFFNESS = 10.0
-#: Above this norm of H, the direct solver's round-off would show in the charge.
-_REFINEMENT_STIFFNESS = 1e9
 # A residual ρ can change the charge by 4ρ, in the same direction at every step.
 _TOLERANCE = 2e-15
-KSP_TYPE = "bcgs"
+#: Above this mean diagonal entry of |H|, multigrid takes less time than the incomplete factors.
+_MULTIGRID_STIFFNESS = 5.0
+#: Above this norm of H, single precision loses the identity in I + iH.
+_DOUBLE_STIFFNESS = 3e5
+#: Above this norm of H, the direct solver's round-off would show in the charge.
+_REFINEMENT_STIFFNESS = 1e9
+_RESTART, _MOST_RESTARTS = 8, 500
+
+_PRECONDITIONER_EVENT = PETSc.Log.Event("SLDGPreconditioner")
 
 
 class _Shell:
@@ -44,6 +48,8 @@ class _Shell:
 
 
 class ShellSolver(Solver):
+    """Takes the direct solver where it applies, and otherwise iterates."""
+
     def __init__(
         self, hamiltonian: Any, coarse_space: Callable[[], Any], block: int, batch: int, options: Any
     ) -> None:
@@ -53,6 +59,7 @@ class ShellSolver(Solver):
         self._product = BatchMatrix(hamiltonian, block, batch)
         self._matrix, self._preconditioner = _Shell(batch), _Shell(batch)
         self._matrix.action = self._product.shifted
+        self._inner: InnerIteration | None = None
 
         sizes = (2 * batch * self._product.size, None)
         operator = PETSc.Mat().createPython((sizes, sizes), self._matrix, comm=comm)
@@ -62,62 +69,91 @@ class ShellSolver(Solver):
         self.ksp.setOperators(operator)
         self.ksp.getPC().setType("python")
         self.ksp.getPC().setPythonContext(self._preconditioner)
-        self.ksp.setTolerances(rtol=_TOLERANCE, atol=0.0, divtol=1e30, max_it=5000)
+        self.ksp.setTolerances(rtol=_TOLERANCE, atol=0.0, divtol=1e30)
         try:
             self._preconditioner.action = Chain(hamiltonian, block, batch).solve
-            self.method = "direct"
+            self._direct = True
             self.ksp.setType("preonly")
             if hamiltonian.norm(PETSc.NormType.INFINITY) > _REFINEMENT_STIFFNESS:
                 self.ksp.setType("richardson")
                 self.ksp.setNormType(PETSc.KSP.NormType.NONE)
                 self.ksp.setTolerances(max_it=2)
         except NotAChain:
-            stiffness = -hamiltonian.getDiagonal().sum() / hamiltonian.getSize()[0]
-            self.method = "multigrid" if stiffness > _MULTIGRID_STIFFNESS else "incomplete"
-            self.ksp.setType(KSP_TYPE)
-            self.ksp.setPCSide(PETSc.PC.Side.RIGHT)
-            self.ksp.setInitialGuessNonzero(True)
+            self._direct = False
+            self.ksp.setType("fgmres")
+            self.ksp.setGMRESRestart(_RESTART)
         options.set_from_options(self.ksp)
 
-    def set_typical_blocks(self, blocks: Array) -> None:
-        if self.method == "direct":
-            return
-        cells, size = len(blocks), self._product.size
-        dense = blocks[:, packed_positions(self._block), 0]
-        diagonal = sp.bsr_array((dense, np.arange(cells), np.arange(cells + 1)), (size, size))
-        diagonal = diagonal.tocsr()
-        diagonal.eliminate_zeros()
-        hamiltonian = from_rows(diagonal, self._comm)
-        hamiltonian.axpy(1.0, self._hamiltonian, PETSc.Mat.Structure.DIFFERENT)
-        with PETSc.Log.Event("SLDGPreconditioner"):
-            if self.method == "multigrid":
-                cycle = multigrid(hamiltonian, self._coarse_space(), self._block, self._batch)
-                self._preconditioner.action = cycle.apply
-            else:
-                factors = IncompleteFactors(hamiltonian, self._block, self._batch)
-                self._preconditioner.action = factors.apply
-        hamiltonian.destroy()
-        PETSc.garbage_cleanup(self._comm)
+    @property
+    def iterations(self) -> int:
+        return super().iterations if self._inner is None else self._inner.cycles
 
-    def solve(self, blocks: Array, rhs: Array, x: Array) -> None:
+    def set_typical_blocks(self, blocks: Array) -> None:
+        if self._direct:
+            return
+        with _PRECONDITIONER_EVENT:
+            diagonal = block_diagonal(blocks[:, packed_positions(self._block), 0])
+            hamiltonian = from_rows(diagonal, self._comm)
+            hamiltonian.axpy(1.0, self._hamiltonian, PETSc.Mat.Structure.DIFFERENT)
+            norm = hamiltonian.norm(PETSc.NormType.INFINITY)
+            form = Format(self._batch, double=norm > _DOUBLE_STIFFNESS)
+            level: Level
+            stiffness = -self._hamiltonian.getDiagonal().sum() / hamiltonian.getSize()[0]
+            if stiffness > _MULTIGRID_STIFFNESS:
+                level = multigrid(hamiltonian, self._coarse_space(), self._block, form)
+            else:
+                level = Level(hamiltonian, self._block, form)
+            self._inner = InnerIteration(level, blocks, self._block, form, self._comm, norm)
+            hamiltonian.destroy()
+            PETSc.garbage_cleanup(self._comm)
+
+    def solve(self, blocks: Array, rhs: Array, guess: Array, x: Array) -> None:
+        if not self._direct and guess is not x:
+            x[...] = guess
         self._matrix.arguments = (blocks,)
-        if self.method == "direct":
-            self._preconditioner.arguments = (blocks,)
         self._rhs.placeArray(rhs.reshape(-1))
         self._x.placeArray(x.reshape(-1))
         try:
-            self.ksp.solve(self._rhs, self._x)
+            if self._inner is None:
+                self._preconditioner.arguments = (blocks,)
+                self.ksp.solve(self._rhs, self._x)
+            else:
+                self._iterate(self._inner, blocks)
         finally:
             self._rhs.resetArray()
             self._x.resetArray()
         if self.ksp.getConvergedReason() < 0:
             raise self._failure(self._worst_lane(blocks, rhs, x))
 
+    def _iterate(self, inner: InnerIteration, blocks: Array) -> None:
+        ksp, goal = self.ksp, _TOLERANCE * self._rhs.norm()
+        inner.prepare(blocks)
+        self._preconditioner.action = lambda x, y: inner.apply(goal / ksp.getResidualNorm(), x, y)
+        ksp.setTolerances(rtol=0.0, atol=goal, max_it=_RESTART)
+        ksp.setInitialGuessNonzero(True)
+        ksp.solve(self._rhs, self._x)
+        if ksp.getConvergedReason() != PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT:
+            return
+        # PETSc's restart recomputes b - Ax, whose round-off lies above the goal when H is large.
+        # Solving for corrections, and updating the residual by each, has no such floor.
+        operator, residual = ksp.getOperators()[0], self._rhs.copy()
+        correction, product = self._x.copy(), self._x.duplicate()
+        ksp.setInitialGuessNonzero(False)
+        for _ in range(_MOST_RESTARTS):
+            operator.mult(correction, product)
+            residual.axpy(-1.0, product)
+            ksp.solve(residual, correction)
+            self._x.axpy(1.0, correction)
+            if ksp.getConvergedReason() != PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT:
+                break
+        for vector in (residual, correction, product):
+            vector.destroy()
+
     def _worst_lane(self, blocks: Array, rhs: Array, x: Array) -> int:
-        residual = aligned_zeros(*x.shape)
-        self._product.shifted(blocks, x, residual, rhs=rhs)
+        product = aligned_zeros(*x.shape)
+        self._product.shifted(blocks, x, product)
         with np.errstate(all="ignore"):
-            squares = total(self._comm, np.square(residual).sum(axis=(0, 1)))
+            squares = total(self._comm, np.square(product - rhs).sum(axis=(0, 1)))
             if not np.isfinite(squares).any():  # one sample's overflow has reached them all
                 squares = total(self._comm, np.abs(blocks).sum(axis=(0, 1)))
         return int(np.argmax(squares))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import ctypes
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -14,75 +14,67 @@ from ..arguments import Array, Indices
 from ..matrices import owned_rows
 from ..native import Kernels, aligned_zeros
 
-SOURCE = Path(__file__).with_suffix(".c")
+
+@cache
+def _row_type(words: int) -> MPI.Datatype:
+    return MPI.DOUBLE.Create_contiguous(words).Commit()
 
 
 class Halo:
-    """Fetches the entries of a batched vector that other ranks own."""
+    """Fetches the rows of a batched vector that other ranks own, into ``values``."""
 
-    def __init__(self, wanted: Indices, ranges: Indices, comm: MPI.Intracomm, batch: int) -> None:
-        self.values = aligned_zeros(len(wanted), 2, batch)
-        self._forest, self._bytes = None, 16 * batch
+    def __init__(self, wanted: Indices, ranges: Indices, comm: Any, values: np.ndarray) -> None:
+        self.values, self._forest = values, None
         if comm.size > 1:
             owners = np.searchsorted(ranges, wanted, side="right") - 1
             remote = np.stack([owners, wanted - ranges[owners]], axis=1).astype(PETSc.IntType)
             self._forest = PETSc.SF().create(comm)
             self._forest.setGraph(ranges[comm.rank + 1] - ranges[comm.rank], None, remote.ravel())
-            self._unit = _row_type(batch)
+            self._unit = _row_type(values.itemsize * int(np.prod(values.shape[1:])) // 8)
 
-    def fetch(self, x: Array) -> Array:
+    def fetch(self, x: np.ndarray) -> np.ndarray:
         if self._forest is not None:
             self._forest.bcastBegin(self._unit, x, self.values, MPI.REPLACE)
             self._forest.bcastEnd(self._unit, x, self.values, MPI.REPLACE)
         return self.values
 
 
-_row_types: dict[int, MPI.Datatype] = {}
-
-
-def _row_type(batch: int) -> MPI.Datatype:
-    if batch not in _row_types:
-        _row_types[batch] = MPI.DOUBLE.Create_contiguous(2 * batch).Commit()
-    return _row_types[batch]
-
-
 class Rows:
     """SciPy matrices as the C array of ``struct csr`` that the kernels take."""
 
-    def __init__(self, *matrices: Any) -> None:
+    def __init__(self, matrices: Any, real: Any = float) -> None:
         self._arrays = [
-            np.ascontiguousarray(array, dtype)
+            np.array(array, dtype)
             for m in matrices
-            for array, dtype in ((m.indptr, np.int64), (m.indices, np.int32), (m.data, float))
+            for array, dtype in ((m.indptr, np.int64), (m.indices, np.int32), (m.data, real))
         ]
-        self._as_parameter_ = (ctypes.c_void_p * len(self._arrays))(
-            *(array.ctypes.data for array in self._arrays)
-        )
+        self.pointers = np.array([array.ctypes.data for array in self._arrays], dtype=np.uintp)
+
+
+def split_columns(matrix: Any, real: Any = float) -> tuple[Rows, Indices]:
+    """This rank's rows, split into its own columns and the others, and those others."""
+    rows, (first, last) = owned_rows(matrix), matrix.getOwnershipRangeColumn()
+    foreign = np.unique(rows.indices[(rows.indices < first) | (rows.indices >= last)])
+    return Rows([rows[:, first:last], rows[:, foreign]], real), foreign
 
 
 class BatchMatrix:
     """The action of a PETSc matrix, whose cells have ``block`` unknowns, on a batch."""
 
     def __init__(self, matrix: Any, block: int, batch: int) -> None:
-        comm, rows = matrix.comm.tompi4py(), owned_rows(matrix)
-        first, last = matrix.getOwnershipRangeColumn()
-        foreign = np.unique(rows.indices[(rows.indices < first) | (rows.indices >= last)])
-        self.size = rows.shape[0]
-        self._rows = Rows(rows[:, first:last], rows[:, foreign])
-        self._halo = Halo(foreign, matrix.getOwnershipRangesColumn(), comm, batch)
-        self._kernels = Kernels(SOURCE, comm, batch, NB=block)
+        comm, self.size = matrix.comm.tompi4py(), matrix.getLocalSize()[0]
+        self._rows, foreign = split_columns(matrix)
+        values = aligned_zeros(len(foreign), 2, batch)
+        self._halo = Halo(foreign, matrix.getOwnershipRangesColumn(), comm, values)
+        self._kernels = Kernels(Path(__file__).with_suffix(".c"), comm, batch, NB=block)
         self._cells, self._batch = self.size // block, batch
 
-    def multiply(self, x: Array, y: Array, add: bool = False) -> None:
-        """y = A x, or y += A x."""
-        self._kernels.multiply(self.size, self._rows, x, self._halo.fetch(x), int(add), y)
-
-    def shifted(self, blocks: Array | None, x: Array, y: Array, rhs: Array | None = None) -> None:
-        """y = (I + i(A + blocks)) x, or the residual of that against ``rhs``."""
-        self._kernels.shifted(self._cells, self._rows, blocks, x, self._halo.fetch(x), rhs, y)
+    def shifted(self, blocks: Array, x: Array, y: Array) -> None:
+        """y = (I + i(A + blocks)) x."""
+        self._kernels.shifted(self._cells, self._rows.pointers, blocks, x, self._halo.fetch(x), y)
 
     def products(self, x: Array) -> Array:
         """This rank's share of |Ax|², Re(x*Ax) and Im(x*Ax): (3, samples)."""
         sums = np.zeros((3, self._batch))
-        self._kernels.products(self.size, self._rows, x, self._halo.fetch(x), sums)
+        self._kernels.products(self.size, self._rows.pointers, x, self._halo.fetch(x), sums)
         return sums

@@ -1,6 +1,22 @@
-/* The kernel of SeparableSum: Re Σ (c_n - i s_n) exp(2πi n·y). */
+/* The kernels of TableSum and SeparableSum. */
 #include <stdint.h>
 #include <string.h>
+
+INLINE void table_rows(long B, int rows, long modes, const double *table, double *c, double *out) {
+    EACH_GROUP {
+        lanes sum[8] = {ZERO};
+        for (long m = 0; m < modes; m++)
+            UNROLL for (int p = 0; p < rows; p++) sum[p] += table[p * modes + m] * AT(c, m);
+        UNROLL for (int p = 0; p < rows; p++) AT(out, p) = sum[p];
+    }
+}
+
+/* BLAS would repack the table at every call, which costs more than this narrow product. */
+void table_sum(long B, long points, long modes, const double *table, double *c, double *out) {
+    long p = 0;
+    for (; p + 8 <= points; p += 8) table_rows(B, 8, modes, table + p * modes, c, out + p * B);
+    for (; p < points; p++) table_rows(B, 1, modes, table + p * modes, c, out + p * B);
+}
 
 /* The powers 0..reach of a complex number, by halving, which keeps the chains short. */
 INLINE void powers(const double *turn, long reach, double *re, double *im) {
@@ -13,15 +29,16 @@ INLINE void powers(const double *turn, long reach, double *re, double *im) {
     }
 }
 
-void separable_sum(long B, long points, const int64_t *order, const int8_t *moved,
+/* Re Σ (c_n - i s_n) exp(2πi n·y) */
+void separable_sum(long B, long dimension, long points, const int64_t *order, const int8_t *moved,
                    const double *turns, long modes, const int64_t *index, const int64_t *reach,
                    double *pairs, double *plane, double *line, double *out) {
     const long nx = reach[0] + 1, ny = 2 * reach[1] + 1;
     double re[reach[0] + reach[1] + reach[2] + 1], im[reach[0] + reach[1] + reach[2] + 1];
     for (long p = 0; p < points; p++) {
-        const double *turn = turns + 2 * DIM * p;
+        const double *turn = turns + 2 * dimension * p;
         if (p == 0 || moved[p] == 2) {
-            powers(turn + 2 * (DIM - 1), reach[2], re, im);
+            powers(turn + 2 * (dimension - 1), reach[2], re, im);
             memset(plane, 0, sizeof(double) * nx * ny * 2 * B);
             for (long m = 0; m < modes; m++) {
                 const int64_t *n = index + 3 * m;
@@ -34,7 +51,7 @@ void separable_sum(long B, long points, const int64_t *order, const int8_t *move
             }
         }
         if (p == 0 || moved[p] >= 1) {
-            powers(turn + 2 * (DIM > 1), reach[1], re, im);
+            powers(turn + 2 * (dimension > 1), reach[1], re, im);
             for (long i = 0; i < nx; i++) EACH_GROUP {
                 lanes sum_re = ZERO, sum_im = ZERO;
                 for (long j = -reach[1]; j <= reach[1]; j++) {

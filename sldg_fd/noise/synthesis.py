@@ -1,4 +1,4 @@
-"""Sum a Fourier series at scattered points, one axis at a time and without a table."""
+"""Sum the modes at the quadrature points: from a table, or one axis at a time without one."""
 
 from __future__ import annotations
 
@@ -13,7 +13,29 @@ from ..native import Kernels, aligned_zeros
 _SAME_COORDINATE = 2.0**-46
 
 
-class SeparableSum:
+class _Sum:
+    def __init__(self, comm: MPI.Intracomm) -> None:
+        self._comm, self._compiled = comm, dict[int, Kernels]()
+
+    def _kernels(self, batch: int) -> Kernels:
+        if batch not in self._compiled:
+            self._compiled[batch] = Kernels(Path(__file__).with_suffix(".c"), self._comm, batch)
+        return self._compiled[batch]
+
+
+class TableSum(_Sum):
+    """Σ c_m g_m, for a table of the modes with shape (points, modes)."""
+
+    def __init__(self, table: Array, comm: MPI.Intracomm) -> None:
+        super().__init__(comm)
+        self._table = np.ascontiguousarray(table)
+
+    def __call__(self, coefficients: Array, out: Array) -> None:
+        coefficients = np.ascontiguousarray(coefficients)
+        self._kernels(out.shape[1]).table_sum(*self._table.shape, self._table, coefficients, out)
+
+
+class SeparableSum(_Sum):
     """Σ c_n cos(2π n·y) + s_n sin(2π n·y), for integer vectors n with n[0] ≥ 0.
 
     Points are visited by plane and line. Those on one line share the sums over the other
@@ -21,7 +43,7 @@ class SeparableSum:
     """
 
     def __init__(self, points: Array, indices: Indices, comm: MPI.Intracomm) -> None:
-        self._comm, self._kernels = comm, dict[int, Kernels]()
+        super().__init__(comm)
         self._dimension = points.shape[1]
         # Coordinates that agree up to round-off count as equal.
         keys = [np.round(axis / _SAME_COORDINATE).astype(np.int64) for axis in points.T]
@@ -39,13 +61,10 @@ class SeparableSum:
     def __call__(self, pairs: Array, out: Array) -> None:
         """Write the sums for coefficients (modes, 2, samples) into (points, samples)."""
         batch = out.shape[1]
-        if batch not in self._kernels:
-            source = Path(__file__).with_suffix(".c")
-            self._kernels[batch] = Kernels(source, self._comm, batch, DIM=self._dimension)
         along, across, _ = self._reach
         plane = aligned_zeros(2 * across + 1, along + 1, 2, batch)
         line = aligned_zeros(along + 1, 2, batch)
-        self._kernels[batch].separable_sum(
-            len(self._order), self._order, self._moved, self._turns,
+        self._kernels(batch).separable_sum(
+            self._dimension, len(self._order), self._order, self._moved, self._turns,
             len(self._indices), self._indices, self._reach, pairs, plane, line, out,
         )  # fmt: skip

@@ -1,0 +1,210 @@
+/* The kernels of the preconditioners. They are bound by memory traffic, so they work on NumPy
+   complex arrays (unknowns, samples) in single precision, unless DOUBLE is set. One register,
+   a `pairs`, holds the (re, im) of PAIRS samples. NB is the number of unknowns in a cell. */
+#include <complex.h>
+#include <stdint.h>
+
+#if DOUBLE
+typedef double real;
+#else
+typedef float real;
+#endif
+#if LANES == 1 || (LANES == 2 && DOUBLE)
+#define PAIRS 1
+#define FOR_PAIRS(f) f(0)
+#elif LANES >> DOUBLE == 2
+#define PAIRS 2
+#define FOR_PAIRS(f) f(0), f(1)
+#elif LANES >> DOUBLE == 4
+#define PAIRS 4
+#define FOR_PAIRS(f) f(0), f(1), f(2), f(3)
+#else
+#define PAIRS 8
+#define FOR_PAIRS(f) f(0), f(1), f(2), f(3), f(4), f(5), f(6), f(7)
+#endif
+typedef real pairs __attribute__((vector_size(2 * PAIRS * sizeof(real)), aligned(4), may_alias));
+
+#define EACH_PAIRS for (long g = 0; g < B; g += PAIRS)
+#define Z(array, i) (*(pairs *)((array) + 2 * ((long)(i) * B + g)))
+
+#define SWAPPED(n) v[2 * n + 1], v[2 * n]
+#define SIGNS(n) -1, 1
+INLINE pairs times_i(pairs v) { return (pairs){FOR_PAIRS(SWAPPED)} * (pairs){FOR_PAIRS(SIGNS)}; }
+
+/* One real number for each sample, for both its parts. This reads twice as far as it needs. */
+#define TWICE(n) v[n], v[n]
+INLINE pairs spread(const real *numbers) {
+    pairs v = *(const pairs *)numbers;
+    return (pairs){FOR_PAIRS(TWICE)};
+}
+
+typedef struct {
+    const int64_t *start;
+    const int32_t *column;
+    const real *value;
+} csr;
+
+/* Two sums run side by side to hide the latency of each. */
+INLINE pairs row_product(long B, long g, csr A, long row, real *x) {
+    long k = A.start[row], end = A.start[row + 1];
+    pairs even = {0}, odd = {0};
+    for (; k + 1 < end; k += 2) {
+        even += A.value[k] * Z(x, A.column[k]);
+        odd += A.value[k + 1] * Z(x, A.column[k + 1]);
+    }
+    if (k < end) even += A.value[k] * Z(x, A.column[k]);
+    return even + odd;
+}
+
+void pack(long B, long rows, const double *restrict x, real *restrict y) {
+    FLUSH_SUBNORMALS;
+    for (long row = 0; row < rows; row++, x += 2 * B, y += 2 * B) EACH_GROUP
+        for (int n = 0; n < LANES; n++) y[2 * (g + n)] = x[g + n], y[2 * (g + n) + 1] = x[B + g + n];
+    RESTORE_SUBNORMALS;
+}
+
+/* The blocks of W, less the part that H holds already. */
+void pack_blocks(long B, long entries, const double *restrict blocks, const double *typical,
+                 real *restrict out) {
+    FLUSH_SUBNORMALS;
+    for (long k = 0; k < entries; k++, blocks += B, out += B) EACH_GROUP
+        for (int n = 0; n < LANES; n++) out[g + n] = blocks[g + n] - typical[k];
+    RESTORE_SUBNORMALS;
+}
+
+void unpack(long B, long rows, const real *restrict x, double *restrict y) {
+    for (long row = 0; row < rows; row++, x += 2 * B, y += 2 * B) EACH_GROUP
+        for (int n = 0; n < LANES; n++) y[g + n] = x[2 * (g + n)], y[B + g + n] = x[2 * (g + n) + 1];
+}
+
+/* y = A x, or y += A x. A[0] holds the columns that this rank owns, and A[1] the halo's. */
+void multiply(long B, long rows, const csr *A, real *x, real *halo, long add, real *y) {
+    const csr own = A[0], other = A[1];
+    const int distributed = other.start[rows] > 0;
+    FLUSH_SUBNORMALS;
+    for (long row = 0; row < rows; row++) EACH_PAIRS {
+        pairs sum = row_product(B, g, own, row, x);
+        if (distributed) sum += row_product(B, g, other, row, halo);
+        if (add) sum += Z(y, row);
+        Z(y, row) = sum;
+    }
+    RESTORE_SUBNORMALS;
+}
+
+/* r = rhs - (I + i(A + blocks)) x, and its squared norm. */
+void residual(long B, long cells, const csr *A, const real *blocks, real *x, real *halo,
+              real *rhs, real *r, double *norm) {
+    const csr own = A[0], other = A[1];
+    pairs squares = {0};
+    FLUSH_SUBNORMALS;
+    for (long cell = 0; cell < cells; cell++) EACH_PAIRS {
+        const long first = cell * NB;
+        const int at_halo = other.start[first] != other.start[first + NB];
+        pairs sum[NB];
+        UNROLL for (int i = 0; i < NB; i++) sum[i] = row_product(B, g, own, first + i, x);
+        if (at_halo)
+            UNROLL for (int i = 0; i < NB; i++) sum[i] += row_product(B, g, other, first + i, halo);
+        if (blocks) UNROLL for (int i = 0; i < NB; i++) UNROLL for (int j = 0; j <= i; j++) {
+            pairs entry = spread(blocks + (cell * NP + PACKED(i, j)) * B + g);
+            sum[i] += entry * Z(x, first + j);
+            if (j < i) sum[j] += entry * Z(x, first + i);
+        }
+        UNROLL for (int i = 0; i < NB; i++) {
+            pairs value = Z(rhs, first + i) - Z(x, first + i) - times_i(sum[i]);
+            Z(r, first + i) = value;
+            squares += value * value;
+        }
+    }
+    RESTORE_SUBNORMALS;
+    *norm = 0;
+    for (int n = 0; n < 2 * PAIRS; n++) *norm += squares[n];
+}
+
+/* Turn the diagonal blocks of I + iH into the inverse pivots of its incomplete factorisation,
+   pivot_i = A_ii + Σ H_ij pivot_j⁻¹ H_ji over earlier cells j. Their real parts are at
+   least I, so Gauss-Jordan needs no row exchanges. */
+void factorise(long B, long cells, const csr *lower, double complex *pivots) {
+    typedef double complex square[NB][NB];
+    square *inverse = (square *)pivots;
+    for (long cell = 0; cell < cells; cell++) {
+        double complex(*pivot)[NB] = inverse[cell];
+        long next[NB];
+        for (int i = 0; i < NB; i++) next[i] = lower->start[cell * NB + i];
+        for (;;) {
+            long other = cell;
+            for (int i = 0; i < NB; i++)
+                if (next[i] < lower->start[cell * NB + i + 1] && lower->column[next[i]] / NB < other)
+                    other = lower->column[next[i]] / NB;
+            if (other == cell) break;
+            long begin[NB];
+            for (int i = 0; i < NB; i++) {
+                begin[i] = next[i];
+                while (next[i] < lower->start[cell * NB + i + 1] &&
+                       lower->column[next[i]] / NB == other)
+                    next[i]++;
+            }
+            for (int i = 0; i < NB; i++) {
+                double complex row[NB] = {0};
+                for (long k = begin[i]; k < next[i]; k++)
+                    for (int j = 0; j < NB; j++)
+                        row[j] += lower->value[k] * inverse[other][lower->column[k] % NB][j];
+                for (int j = 0; j < NB; j++)
+                    for (long k = begin[j]; k < next[j]; k++)
+                        pivot[i][j] += lower->value[k] * row[lower->column[k] % NB];
+            }
+        }
+        for (int k = 0; k < NB; k++) {
+            double complex scale = 1 / pivot[k][k];
+            pivot[k][k] = 1;
+            for (int j = 0; j < NB; j++) pivot[k][j] *= scale;
+            for (int i = 0; i < NB; i++) {
+                if (i == k) continue;
+                double complex factor = pivot[i][k];
+                pivot[i][k] = 0;
+                for (int j = 0; j < NB; j++) pivot[i][j] -= factor * pivot[k][j];
+            }
+        }
+    }
+}
+
+/* The inverse pivots are symmetric, and stored as packed triangles. */
+INLINE void times_inverse_pivot(const real *pivot, const pairs *t, pairs *out) {
+    UNROLL for (int i = 0; i < NB; i++) {
+        pairs by_real = {0}, by_imaginary = {0};
+        UNROLL for (int j = 0; j < NB; j++) {
+            by_real += pivot[2 * PACKED(i, j)] * t[j];
+            by_imaginary += pivot[2 * PACKED(i, j) + 1] * t[j];
+        }
+        out[i] = by_real + times_i(by_imaginary);
+    }
+}
+
+/* Solve with the incomplete factors for the right-hand side r, in `work`, which may be r; then
+   set x to that, or add it. Cells from `owned` on are the overlap, whose right-hand side is in
+   `halo`. A[0] is the lower part of H and A[1] the upper. */
+void sweep(long B, long cells, long owned, const csr *A, const real *pivots, real *r, real *halo,
+           real *work, long add, real *x) {
+    const csr lower = A[0], upper = A[1];
+    pairs t[NB], out[NB];
+    FLUSH_SUBNORMALS;
+    for (long cell = 0; cell < cells; cell++) EACH_PAIRS {
+        real *rhs = cell < owned ? r + 2 * B * NB * cell : halo + 2 * B * NB * (cell - owned);
+        UNROLL for (int i = 0; i < NB; i++)
+            t[i] = Z(rhs, i) - times_i(row_product(B, g, lower, cell * NB + i, work));
+        times_inverse_pivot(pivots + 2 * NP * cell, t, out);
+        UNROLL for (int i = 0; i < NB; i++) Z(work, cell * NB + i) = out[i];
+    }
+    for (long cell = cells - 1; cell >= 0; cell--) EACH_PAIRS {
+        UNROLL for (int i = 0; i < NB; i++)
+            t[i] = times_i(row_product(B, g, upper, cell * NB + i, work));
+        times_inverse_pivot(pivots + 2 * NP * cell, t, out);
+        UNROLL for (int i = 0; i < NB; i++) {
+            pairs value = Z(work, cell * NB + i) - out[i];
+            Z(work, cell * NB + i) = value;
+            if (cell >= owned) continue;
+            if (add) value += Z(x, cell * NB + i);
+            Z(x, cell * NB + i) = value;
+        }
+    }
+    RESTORE_SUBNORMALS;
+}

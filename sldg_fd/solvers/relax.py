@@ -1,0 +1,113 @@
+"""The building blocks of the preconditioners: residuals and incomplete factors of I + iH.
+
+Their vectors are NumPy complex arrays (unknowns, samples), usually in single precision.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from firedrake.petsc import PETSc
+
+from ..matrices import owned_rows
+from ..native import Kernels, aligned_zeros
+from .sparse import Halo, Rows, split_columns
+
+Vector = np.ndarray
+
+
+@dataclass(frozen=True)
+class Format:
+    """The batch size and precision that the parts of one preconditioner share."""
+
+    batch: int
+    double: bool
+
+    @property
+    def real(self) -> type:
+        return np.float64 if self.double else np.float32
+
+    def zeros(self, rows: int) -> Vector:
+        words = aligned_zeros(rows, self.batch * (1 + self.double))
+        return words.view(np.complex128 if self.double else np.complex64)
+
+    def kernels(self, comm: Any, block: int) -> Kernels:
+        source = Path(__file__).with_suffix(".c")
+        return Kernels(source, comm, self.batch, NB=block, DOUBLE=int(self.double))
+
+
+class Operator:
+    """A real matrix whose cells have ``block`` unknowns."""
+
+    def __init__(self, matrix: Any, block: int, form: Format) -> None:
+        comm, self.size = matrix.comm.tompi4py(), matrix.getLocalSize()[0]
+        self._rows, foreign = split_columns(matrix, form.real)
+        ranges = matrix.getOwnershipRangesColumn()
+        self._halo = Halo(foreign, ranges, comm, form.zeros(len(foreign)))
+        self._kernels, self._cells = form.kernels(comm, block), self.size // block
+        self._norm = np.zeros(1)
+
+    def multiply(self, x: Vector, y: Vector, add: bool = False) -> None:
+        self._kernels.multiply(self.size, self._rows.pointers, x, self._halo.fetch(x), int(add), y)
+
+    def residual(self, blocks: Vector | None, x: Vector, rhs: Vector, r: Vector) -> float:
+        """Set r = rhs - (I + i(A + blocks)) x, and return this rank's share of |r|²."""
+        halo = self._halo.fetch(x)
+        self._kernels.residual(self._cells, self._rows.pointers, blocks, x, halo, rhs, r, self._norm)
+        return float(self._norm[0])
+
+
+class Level:
+    """I + iH with a block ILU that changes only the diagonal blocks, so the others stay real.
+
+    Under MPI each rank factorises its cells and one layer of its neighbours' (restricted
+    additive Schwarz), which keeps the iteration count near that of one rank.
+    """
+
+    def __init__(self, hamiltonian: Any, block: int, form: Format) -> None:
+        self.operator = Operator(hamiltonian, block, form)
+        comm, rows = hamiltonian.comm.tompi4py(), owned_rows(hamiltonian)
+        first, last = hamiltonian.getOwnershipRange()
+        outside = np.unique(rows.indices[(rows.indices < first) | (rows.indices >= last)] // block)
+        overlap = (outside[:, None] * block + np.arange(block)).ravel()
+        self._halo = Halo(overlap, hamiltonian.getOwnershipRanges(), comm, form.zeros(len(overlap)))
+        if comm.size > 1:
+            wanted = np.concatenate([np.arange(first, last), overlap]).astype(PETSc.IntType)
+            index_set = PETSc.IS().createGeneral(np.sort(wanted), comm=PETSc.COMM_SELF)
+            order = np.argsort(np.argsort(wanted))
+            rows = owned_rows(hamiltonian.createSubMatrices(index_set)[0])[order][:, order]
+            rows.sort_indices()
+        self._owned, self._cells = (last - first) // block, rows.shape[0] // block
+        #: Room for a residual, which a sweep then overwrites. The overlap follows it.
+        self.work = form.zeros(rows.shape[0])
+
+        row = np.repeat(np.arange(rows.shape[0], dtype=np.int32), np.diff(rows.indptr))
+        side = np.sign(rows.indices // block - row // block)
+        self._sides = Rows([_entries(rows, side == sign) for sign in (-1, 1)], form.real)
+        pivots = np.zeros((self._cells, block, block), dtype=complex) + np.eye(block)
+        row, column = row[side == 0], rows.indices[side == 0]
+        pivots.imag[row // block, row % block, column % block] = rows.data[side == 0]
+        self._kernels = form.kernels(comm, block)
+        self._kernels.factorise(self._cells, self._sides.pointers, pivots)
+        self._pivots = np.ascontiguousarray(pivots[:, *np.tril_indices(block)], self.work.dtype)
+
+    def sweep(self, r: Vector, x: Vector, add: bool) -> None:
+        """Set x to the approximate solution for the right-hand side r, or add that."""
+        self._kernels.sweep(
+            self._cells, self._owned, self._sides.pointers, self._pivots, r, self._halo.fetch(r),
+            self.work, int(add), x,
+        )  # fmt: skip
+
+    def cycle(self, blocks: Vector | None, rhs: Vector, x: Vector, first: bool) -> None:
+        """Improve x, whose residual is in ``work``; if ``first``, start from zero."""
+        self.sweep(rhs if first else self.work, x, add=not first)
+
+
+def _entries(rows: Any, keep: np.ndarray) -> Any:
+    part = sp.csr_array((rows.data * keep, rows.indices.copy(), rows.indptr.copy()), rows.shape)
+    part.eliminate_zeros()
+    return part
