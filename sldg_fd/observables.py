@@ -15,7 +15,7 @@ from . import spaces
 from .arguments import Array, real_array
 from .batch import Batch
 from .expressions import Watch, real_scalar, terminals
-from .parallel import anywhere, call_user_code, total
+from .parallel import anywhere, guarded, total
 from .problem import Problem
 from .solvers.sparse import BatchMatrix
 
@@ -178,13 +178,9 @@ class Meter:
 
     def _call(self, label: str, observable: Any) -> Array:
         problem = self._problem
-
-        def evaluate() -> Any:
-            if isinstance(observable, ufl.Form):
-                return observable
-            return observable(problem.real, problem.imag)
-
-        value = call_user_code(self._comm, evaluate)
+        with guarded(self._comm):
+            is_form = isinstance(observable, ufl.Form)
+            value = observable if is_form else observable(problem.real, problem.imag)
         if isinstance(value, (ufl.Form, ufl.core.expr.Expr)):
             value = fd.assemble(_as_form(problem, label, value))
         arrays = [real_array(label, v) for v in self._comm.allgather(value)]

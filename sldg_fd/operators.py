@@ -79,7 +79,7 @@ class Operators:
 
     def project(self, values: Array) -> Array:
         """The L² projection of values at the quadrature points: (points, n) to (unknowns, n)."""
-        points, count = self.basis.shape[1] if self.cells else 0, values.shape[1]
+        points, count = self.basis.shape[1], values.shape[1]
         weighted = (np.sqrt(self.weights)[:, None] * values).reshape(self.cells, points, count)
         return (self.basis.transpose(0, 2, 1) @ weighted).reshape(self.size, count)
 

@@ -17,7 +17,7 @@ from .arguments import Array
 
 T = TypeVar("T")
 
-#: How long a rank that failed in the user's code waits for the others before it aborts the job.
+#: How long a rank that failed alone waits for the others before it aborts the job.
 GRACE_SECONDS = 30.0
 
 
@@ -74,21 +74,23 @@ def on_root(comm: MPI.Intracomm, action: Callable[[], T]) -> T:
 _side_channel_key = MPI.Comm.Create_keyval(delete_fn=lambda comm, key, side: side.Free())
 
 
-def call_user_code(comm: MPI.Intracomm, action: Callable[[], T]) -> T:
-    """Run code that may itself communicate on ``comm``, and raise its error on all ranks.
+@contextmanager
+def guarded(comm: MPI.Intracomm) -> Iterator[None]:
+    """Run a block that may itself communicate on ``comm``, and raise its error on all ranks.
 
-    If one rank raises while the others wait for it inside that code, nothing can reach them;
+    If one rank raises while the others wait for it inside the block, nothing can reach them;
     the failed rank then prints the error and aborts the job, which beats a hang.
     """
     if comm.size == 1:
-        return action()
+        yield
+        return
     side = comm.Get_attr(_side_channel_key)
     if side is None:
         side = comm.Dup()
         comm.Set_attr(_side_channel_key, side)
     failure = None
     try:
-        value = action()
+        yield
     except Exception as error:
         failure = error
     arrival = side.Ibarrier()
@@ -97,9 +99,8 @@ def call_user_code(comm: MPI.Intracomm, action: Callable[[], T]) -> T:
         time.sleep(0.01)
         if time.monotonic() > deadline:
             traceback.print_exception(failure)
-            print("The other ranks wait for this one in that code; aborting.", file=sys.stderr)
+            print("The other ranks are waiting for this one; aborting.", file=sys.stderr)
             sys.stderr.flush()
             MPI.COMM_WORLD.Abort(1)
     arrival.Wait()
     raise_everywhere(side, failure)
-    return value

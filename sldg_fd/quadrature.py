@@ -32,17 +32,14 @@ class Quadrature:
         self.reference_points = spaces.reference_nodes(self.space)
         self._order = spaces.cell_nodes(self.space).ravel()
         self.size = self._order.size
+        self.weights: Array = fd.assemble(fd.TestFunction(self.space) * self.dx).dat.data_ro[
+            self._order
+        ]
 
     @cached_property
     def points(self) -> Array:
         points = spaces.physical_points(self.mesh, self.reference_points)
         return points.reshape(self.size, spaces.dimension(self.mesh))
-
-    @cached_property
-    def weights(self) -> Array:
-        return np.asarray(fd.assemble(fd.TestFunction(self.space) * self.dx).dat.data_ro)[
-            self._order
-        ]
 
     def integrate(self, values: Array) -> Array:
         return total(self.mesh.comm, self.weights @ values)

@@ -18,7 +18,7 @@ from ..memory import plan_batch
 from ..noise.brownian import checked_index, shared_seed
 from ..observables import density_space, parse_observables
 from ..ordering import NodeOrder
-from ..parallel import on_root, shared_errors, total
+from ..parallel import on_root, total
 from ..problem import Problem, check_problem
 from ..storage import PathLike
 from .campaign import Campaign
@@ -81,7 +81,7 @@ def run_ensemble(
     """
     started = time.monotonic()
     team = Team([check_problem(problem).mesh], ensemble)
-    with shared_errors(team.world):
+    with team.shared_errors():
         plan = Plan.checked(
             problem, dt, t_end, record_every, field_times, clip, keep_samples, time_step_error
         )
@@ -101,7 +101,7 @@ def run_ensemble(
         cleanup.callback(problem.set_time, 0.0)
         interrupts = cleanup.enter_context(Interrupts(checkpoint is not None))
         file = None
-        with shared_errors(team.world):
+        with team.shared_errors():
             if checkpoint is not None and team.world.rank == 0:
                 file = Checkpoint(checkpoint)
                 cleanup.callback(file.close)
@@ -118,7 +118,7 @@ def run_ensemble(
             batch_size=batch_size, memory_budget=memory_budget,
             snapshots=len(plan.field_steps), record_bytes=40 * plan.records * len(wanted) * repeats,
         )  # fmt: skip
-        with shared_errors(team.world):
+        with team.shared_errors():
             runner = CohortRunner(
                 problem, plan, wanted, seed, size,
                 solver_parameters=solver_parameters, options_prefix=options_prefix,
@@ -133,7 +133,7 @@ def run_ensemble(
         else:
             check_continuation(earlier, checkpoint, origin, seed, first, samples, extend)
             start, start.seed, start.first_sample = earlier, seed, first
-        with shared_errors(team.world):
+        with team.shared_errors():
             campaign = Campaign(team, runner, size, orders, start)
 
         def save() -> None:
@@ -215,7 +215,7 @@ def _origin(problem: Problem, plan: Plan, wanted: dict[str, Any], runner: Cohort
 
 def _check_members_agree(team: Team, origin: Origin, *counts: int) -> None:
     theirs, their_counts = team.world.bcast((origin, counts))
-    with shared_errors(team.world):
+    with team.shared_errors():
         if changed := origin.differences(theirs) or "samples" * (counts != their_counts):
             raise ValueError(
                 f"The ranks were given different runs: they differ in {changed}. Build the same "

@@ -5,6 +5,7 @@ from __future__ import annotations
 import sys
 import time
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import firedrake as fd
@@ -13,11 +14,12 @@ from mpi4py import MPI
 from tqdm.auto import tqdm
 
 from ..arguments import Array
-from ..parallel import anywhere, raise_everywhere, total
+from ..parallel import anywhere, guarded, raise_everywhere, shared_errors, total
 
 T = TypeVar("T")
 
 _REPORT_SECONDS = 0.1
+_DONE = object()
 
 
 class Team:
@@ -50,6 +52,12 @@ class Team:
                 "comm=ensemble.comm; without one, build all on the same communicator."
             )
 
+    @contextmanager
+    def shared_errors(self) -> Iterator[None]:
+        """Run a block that communicates only inside members; its error is raised on all ranks."""
+        with shared_errors(self.world), guarded(self.space):
+            yield
+
     def combine(self, value: T, merge: Callable[[T, T], T]) -> T:
         """Merge one value from each member, in a tree, and give the result to all."""
         return value if self.members == 1 else self.across.allreduce(value, merge)  # type: ignore
@@ -68,15 +76,14 @@ class Team:
 
         All ranks see the same sequence of sums, each time between two steps, so they can act
         on one together. Members do not wait for each other to exchange them. An error in
-        ``steps``, which all ranks of that member must raise, is raised on all ranks.
+        ``steps`` is raised on all ranks.
         """
         failure, busy, request, posted = None, True, None, 0.0
         while True:
             if busy:
                 try:
-                    next(steps)
-                except StopIteration:
-                    busy = False
+                    with guarded(self.space):
+                        busy = next(steps, _DONE) is not _DONE
                 except Exception as error:
                     failure, busy = error, False
             status = np.array([busy, failure is not None, *report()], dtype=float)

@@ -7,6 +7,7 @@ gains up to six digits, and the flexible KSP outside restores full accuracy.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -27,7 +28,7 @@ class InnerIteration:
     ) -> None:
         self._level, self._typical, self._comm = level, typical.flatten(), comm
         #: The smallest relative residual that this precision can reach.
-        self._floor = min(0.01, float(np.finfo(form.real).eps) * (1 + norm / 4))
+        self._floor = float(np.clip(np.finfo(form.real).eps * (1 + norm / 4), 1e-7, 0.01))
         self._kernels, size = form.kernels(comm, block), level.operator.size
         self._rhs, self._x = form.zeros(size), form.zeros(size)
         # With a spare row, since the kernel's loads reach past the entries that they need.
@@ -40,11 +41,11 @@ class InnerIteration:
         self._kernels.pack_blocks(len(self._typical), blocks, self._typical, self._blocks)
         self.cycles, self._stalled = 0, False
 
-    def apply(self, reduction: float, x: Array, y: Array) -> None:
-        """Approximate y = A⁻¹x for a unit vector x, when the KSP still needs ``reduction``."""
+    def apply(self, aim: float, residual: Callable[[], float], x: Array, y: Array) -> None:
+        """Approximate y = A⁻¹x for a unit vector x, while the KSP takes its residual to ``aim``."""
         self._kernels.pack(len(x), x, self._rhs)
         if not self._stalled:
-            self._stalled = not self._converge(reduction)
+            self._stalled = not self._converge(aim / residual())
         if self._stalled:
             # Strong noise, which the factors do not know. One cycle without it cannot diverge.
             self._cycle(None, first=True)

@@ -24,9 +24,11 @@ _TOLERANCE = 2e-15
 #: Above this mean diagonal entry of |H|, multigrid takes less time than the incomplete factors.
 _MULTIGRID_STIFFNESS = 5.0
 #: Above this norm of H, single precision loses the identity in I + iH.
-_DOUBLE_STIFFNESS = 3e5
+_DOUBLE_STIFFNESS = 1e6
 #: Above this norm of H, the direct solver's round-off would show in the charge.
 _REFINEMENT_STIFFNESS = 1e9
+#: Round-off in its basis keeps one pass of GMRES from reducing a residual further.
+_DEEPEST_REDUCTION = 1e-14
 _RESTART, _MOST_RESTARTS = 8, 500
 
 _PRECONDITIONER_EVENT = PETSc.Log.Event("SLDGPreconditioner")
@@ -82,6 +84,7 @@ class ShellSolver(Solver):
             self._direct = False
             self.ksp.setType("fgmres")
             self.ksp.setGMRESRestart(_RESTART)
+            self._residual, self._correction = operator.createVecs()
         options.set_from_options(self.ksp)
 
     @property
@@ -104,6 +107,7 @@ class ShellSolver(Solver):
             else:
                 level = Level(hamiltonian, self._block, form)
             self._inner = InnerIteration(level, blocks, self._block, form, self._comm, norm)
+            self._preconditioner.action = self._inner.apply
             hamiltonian.destroy()
             PETSc.garbage_cleanup(self._comm)
 
@@ -120,34 +124,38 @@ class ShellSolver(Solver):
             else:
                 self._iterate(self._inner, blocks)
         finally:
+            self._preconditioner.arguments = ()  # they refer to the KSP, which owns the shell
             self._rhs.resetArray()
             self._x.resetArray()
         if self.ksp.getConvergedReason() < 0:
             raise self._failure(self._worst_lane(blocks, rhs, x))
 
     def _iterate(self, inner: InnerIteration, blocks: Array) -> None:
-        ksp, goal = self.ksp, _TOLERANCE * self._rhs.norm()
+        """Solve for corrections, and update the residual by each.
+
+        PETSc's own restart recomputes b - Ax, whose round-off lies above the goal if H is large.
+        """
+        ksp, residual, correction = self.ksp, self._residual, self._correction
+        operator, scale = ksp.getOperators()[0], self._rhs.norm()
         inner.prepare(blocks)
-        self._preconditioner.action = lambda x, y: inner.apply(goal / ksp.getResidualNorm(), x, y)
-        ksp.setTolerances(rtol=0.0, atol=goal, max_it=_RESTART)
-        ksp.setInitialGuessNonzero(True)
-        ksp.solve(self._rhs, self._x)
-        if ksp.getConvergedReason() != PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT:
-            return
-        # PETSc's restart recomputes b - Ax, whose round-off lies above the goal when H is large.
-        # Solving for corrections, and updating the residual by each, has no such floor.
-        operator, residual = ksp.getOperators()[0], self._rhs.copy()
-        correction, product = self._x.copy(), self._x.duplicate()
-        ksp.setInitialGuessNonzero(False)
+        operator.mult(self._x, residual)
+        residual.aypx(-1.0, self._rhs)
+        if scale < residual.norm() < np.inf:  # rough data and a long step: zero is a better guess
+            self._x.zeroEntries()
+            self._rhs.copy(residual)
+        goal = _TOLERANCE * scale
         for _ in range(_MOST_RESTARTS):
-            operator.mult(correction, product)
-            residual.axpy(-1.0, product)
+            aim = max(goal, _DEEPEST_REDUCTION * residual.norm())
+            self._preconditioner.arguments = (aim, ksp.getResidualNorm)
+            ksp.setTolerances(rtol=0.0, atol=aim, max_it=_RESTART)
             ksp.solve(residual, correction)
             self._x.axpy(1.0, correction)
-            if ksp.getConvergedReason() != PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT:
-                break
-        for vector in (residual, correction, product):
-            vector.destroy()
+            reason = ksp.getConvergedReason()
+            if reason != PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT and (reason < 0 or aim == goal):
+                return
+            product = operator * correction
+            residual.axpy(-1.0, product)
+            product.destroy()
 
     def _worst_lane(self, blocks: Array, rhs: Array, x: Array) -> int:
         product = aligned_zeros(*x.shape)

@@ -2,6 +2,7 @@
 
 from .convergence import cost_convergence, spatial_convergence, split_cost, temporal_convergence
 from .multilevel import Level, MultilevelResult, multilevel_mean
+from .regularity import RegularityResult, regularity_study
 from .report import ConvergenceResult
 from .structure import StructureCheck, check_charge, check_local_balance, check_symplectic
 
@@ -9,12 +10,14 @@ __all__ = [
     "ConvergenceResult",
     "Level",
     "MultilevelResult",
+    "RegularityResult",
     "StructureCheck",
     "check_charge",
     "check_local_balance",
     "check_symplectic",
     "cost_convergence",
     "multilevel_mean",
+    "regularity_study",
     "spatial_convergence",
     "split_cost",
     "temporal_convergence",

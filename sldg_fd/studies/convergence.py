@@ -16,9 +16,9 @@ from ..ensemble.team import Team
 from ..errors import warn_accuracy
 from ..memory import plan_batch
 from ..noise.brownian import shared_seed
-from ..parallel import shared_errors, total
+from ..parallel import total
 from ..problem import Problem, check_problem
-from .coupling import check_nested, check_same_noise, make_batch, run_coupled
+from .coupling import check_nested, check_same_noise, check_sizes, make_batch, run_coupled
 from .references import against_exact, against_run
 from .report import ConvergenceResult
 
@@ -60,7 +60,7 @@ def temporal_convergence(
     check_problem(problem)
     steps = [positive_number("Each of dts", dt) for dt in real_array("dts", dts).ravel()]
     steps = sorted(steps, reverse=True)
-    _check_sizes("dts", steps)
+    check_sizes("dts", steps)
     check_nested(steps, steps[-1])
     target: Any = reference
     if not callable(reference):
@@ -96,7 +96,7 @@ def spatial_convergence(
     """
     levels = sorted(_problem_list(problems), key=mesh_width, reverse=True)
     widths, dt = [mesh_width(problem) for problem in levels], positive_number("dt", dt)
-    _check_sizes("problems", widths)
+    check_sizes("problems", widths)
     degree = levels[0].degree
     if any(problem.degree != degree for problem in levels):
         raise ValueError("The problems have different degrees; study one degree at a time.")
@@ -145,7 +145,7 @@ def cost_convergence(
         cells = max(3, split_cost(steps ** (1 / rate), probe.degree)[1])
         levels.append((check_problem(problem_with(cells)), t_end / steps))
         sizes.append(float(steps * cells))
-    _check_sizes("costs", sizes)
+    check_sizes("costs", sizes)
     if reference is None:
         reference = problem_with(4 * cells)
     target: Any = reference
@@ -167,11 +167,6 @@ def _problem_list(problems: Any) -> list[Problem]:
     if not isinstance(problems, Iterable):
         raise TypeError("problems must be a list with one Problem for each mesh.")
     return [check_problem(problem) for problem in problems]
-
-
-def _check_sizes(name: str, sizes: list[float]) -> None:
-    if len(sizes) < 2 or np.isclose(sizes[1:], sizes[:-1], rtol=1e-6, atol=0).any():
-        raise ValueError(f"{name} must give two or more levels, all of different sizes.")
 
 
 def _spatial_share(finest: Problem, reference: Problem) -> float:
@@ -198,7 +193,7 @@ def _study(
     for dt in dts:
         count_steps("t_end", t_end, dt)
     size = plan_batch(problems, -(-samples // team.members), comm=team.world)
-    with shared_errors(team.world):
+    with team.shared_errors():
         for problem in problems[:-1]:
             check_same_noise(problem, problems[-1])
         batches = [

@@ -37,6 +37,11 @@ def run_coupled(
         yield
 
 
+def check_sizes(name: str, sizes: list[float]) -> None:
+    if len(sizes) < 2 or np.isclose(sizes[1:], sizes[:-1], rtol=1e-6, atol=0).any():
+        raise ValueError(f"{name} must give two or more levels, all of different sizes.")
+
+
 def check_nested(dts: list[float], finest: float) -> None:
     for dt in dts:
         if dt < finest * (1 - 1e-9) or not math.isclose(dt / finest, round(dt / finest)):

@@ -19,7 +19,7 @@ from ..errors import warn_accuracy
 from ..memory import plan_batch
 from ..noise.brownian import shared_seed
 from ..observables import Meter, parse_observables
-from ..parallel import shared_errors, total
+from ..parallel import total
 from ..problem import Problem, check_problem
 from ..tables import plain_table
 from .convergence import mesh_width
@@ -84,7 +84,7 @@ class _Sampler:
         self.problem, self.dt = runs[0]
         team.check(self.problem.mesh)
         self._size = plan_batch([p for p, _ in runs], 256 if index == 0 else 64, comm=team.world)
-        with shared_errors(team.world):
+        with team.shared_errors():
             check_same_noise(runs[-1][0], self.problem)
             self._batches = [make_batch(*run, self._size, **stepping) for run in runs]
             self._meters = [Meter(batch) for batch in self._batches]

@@ -14,7 +14,7 @@ from ..arguments import Array
 from ..batch import Batch
 from ..expressions import real_scalar
 from ..operators import operators_of
-from ..parallel import call_user_code, total
+from ..parallel import guarded, total
 from ..problem import Problem
 from ..quadrature import Quadrature
 from .distance import Distance
@@ -39,7 +39,8 @@ def against_exact(
     """``exact(x, t, beta)`` gives (real, imag) in UFL, for the Brownian motions β at time t."""
     mesh = problem.mesh
     beta = fd.Constant(np.zeros(max(problem.modes, 1)))
-    parts = call_user_code(mesh.comm, lambda: exact(fd.SpatialCoordinate(mesh), t_end, beta))
+    with guarded(mesh.comm):
+        parts = exact(fd.SpatialCoordinate(mesh), t_end, beta)
     if not isinstance(parts, (tuple, list)) or len(parts) != 2:
         raise TypeError("The exact solution must return a (real, imaginary) pair of UFL values.")
     # Finer than the method's own rule, at whose points the error is unusually small.

@@ -1,0 +1,122 @@
+"""The paper's two lemmas: bounded moments, and Hölder continuity in time."""
+
+from __future__ import annotations
+
+from collections.abc import Generator, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..arguments import Array, count_steps, positive_number, real_array, whole_number
+from ..batch import Batch
+from ..ensemble.average import average
+from ..ensemble.team import Team
+from ..memory import plan_batch
+from ..noise.brownian import shared_seed
+from ..observables import Meter
+from ..parallel import total
+from ..problem import Problem, check_problem
+from ..tables import Rows, plain_table
+from .coupling import check_nested, check_sizes, make_batch, run_coupled
+
+_MOST_TIMES = 32
+_NORMS = ("L2", "H1")
+
+
+@dataclass(frozen=True, repr=False)
+class RegularityResult:
+    """For each of ``dts``, the largest mean over time, by norm: "L2" or the discrete "H1".
+
+    ``moments`` is E‖uⁿ‖^(2p), which should not grow as dt shrinks. ``increments`` is
+    E‖uⁿ⁺¹ - uⁿ‖^(2p), which should shrink like dt^p. Each has its standard errors beside it.
+    """
+
+    dts: Array
+    p: float
+    moments: dict[str, Array]
+    moments_stderr: dict[str, Array]
+    increments: dict[str, Array]
+    increments_stderr: dict[str, Array]
+    seed: int
+
+    @property
+    def exponents(self) -> dict[str, float]:
+        """The fitted powers of dt in ``increments``; the lemma predicts p."""
+        logs = np.log(self.dts)
+        return {n: float(np.polyfit(logs, np.log(v), 1)[0]) for n, v in self.increments.items()}
+
+    def rows(self) -> Rows:
+        rows = [["dt", *(f"{kind} in {n}" for kind in ("moment", "increment") for n in _NORMS)]]
+        pairs = (self.moments, self.moments_stderr), (self.increments, self.increments_stderr)
+        for i, dt in enumerate(self.dts):
+            cells = [f"{m[n][i]:.4g} ± {e[n][i]:.1g}" for m, e in pairs for n in _NORMS]
+            rows.append([f"{dt:.4g}", *cells])
+        return rows
+
+    def __repr__(self) -> str:
+        fitted = ", ".join(f"{value:.2f} in {norm}" for norm, value in self.exponents.items())
+        return f"{plain_table(self.rows())}\nincrements go like dt to the {fitted}; p = {self.p:g}"
+
+
+def regularity_study(
+    problem: Problem,
+    dts: Iterable[float],
+    t_end: float,
+    samples: int,
+    seed: int | None = None,
+    *,
+    p: float = 1,
+    clip: bool | float | None = True,
+    ensemble: Any = None,
+    progress: bool | None = None,
+) -> RegularityResult:
+    """Measure the lemmas' 2p-th moments on shared paths, at up to 32 evenly spread steps.
+
+    The squared discrete H¹ norm is ∫|u|² + ∫|∇u|², with the LDG gradient and any wall penalty.
+    """
+    team, p = Team([check_problem(problem).mesh], ensemble), positive_number("p", p)
+    steps = sorted((positive_number("dts", dt) for dt in real_array("dts", dts).ravel()))[::-1]
+    check_sizes("dts", steps)
+    check_nested(steps, steps[-1])
+    counts = [count_steps("t_end", positive_number("t_end", t_end), dt) for dt in steps]
+    samples, seed = whole_number("samples", samples, 2), shared_seed(seed, team.world)
+    size = plan_batch([problem] * len(steps), -(-samples // team.members), comm=team.world)
+    with team.shared_errors():
+        batches = [make_batch(problem, dt, size, clip) for dt in steps]
+    meter = Meter(batches[0])
+
+    def norms(state: Array) -> Array:
+        charge = np.square(state).sum(axis=(0, 1))
+        return total(team.space, [charge, charge + meter.squared_gradient(state)]) ** p
+
+    def follow(batch: Batch, count: int, ids: list[int]) -> Generator[None, None, Array]:
+        marks, found = set(np.linspace(count, 1, min(count, _MOST_TIMES)).astype(int)), []
+        batch.restart(ids)
+        before = batch.state.copy()
+        for _ in run_coupled(batch, ids, seed, steps[-1], t_end):
+            if batch.step in marks:
+                found.append([norms(batch.state), norms(batch.state - before)])
+            if batch.step + 1 in marks:
+                before = batch.state.copy()
+            yield
+        return np.array(found)[..., : len(ids)]
+
+    def task(ids: list[int]) -> Generator[None, None, dict[str, Array]]:
+        found = {}
+        for level, (batch, count) in enumerate(zip(batches, counts)):
+            found[str(level)] = yield from follow(batch, count, ids)
+        return found
+
+    with team.progress_bar(progress, "regularity", samples) as bar:
+        levels = average(team, task, range(samples), size, bar).values()
+    # (mean or standard error, moment or increment, norm, level), at the time of the largest mean
+    peaks = np.stack(
+        [
+            [np.take_along_axis(a, m.mean.argmax(axis=0)[None], 0)[0] for a in (m.mean, m.stderr)]
+            for m in levels
+        ],
+        axis=-1,
+    )
+    a, b, c, d = (dict(zip(_NORMS, peaks[which, kind])) for kind in (0, 1) for which in (0, 1))
+    return RegularityResult(np.array(steps), p, a, b, c, d, seed)

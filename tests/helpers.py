@@ -1,0 +1,174 @@
+"""Meshes, problems and reference schemes that several test files use."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import firedrake as fd
+import numpy as np
+from firedrake.assemble import get_assembler
+from scipy.optimize import newton_krylov
+
+import sldg_fd as sl
+
+ROOT = Path(__file__).parent.parent
+DIMENSIONS = {"interval": 1, "triangle": 2, "quadrilateral": 2, "tetrahedron": 3, "hexahedron": 3}
+CELLS = list(DIMENSIONS)
+TWO_PI = 2 * np.pi
+
+
+def box_mesh(cell, n, length=TWO_PI, periodic=True, comm=fd.COMM_WORLD):
+    if cell == "interval":
+        return (fd.PeriodicIntervalMesh if periodic else fd.IntervalMesh)(n, length, comm=comm)
+    if DIMENSIONS[cell] == 2:
+        make = fd.PeriodicSquareMesh if periodic else fd.SquareMesh
+        return make(n, n, length, quadrilateral=cell == "quadrilateral", comm=comm)
+    make = fd.PeriodicBoxMesh if periodic else fd.BoxMesh
+    return make(n, n, n, length, length, length, hexahedral=cell == "hexahedron", comm=comm)
+
+
+def distort(mesh, amount=0.2):
+    """Move the vertices of a 2π box smoothly, so that no two cells are alike."""
+    x = mesh.coordinates.dat.data
+    x += amount * np.sin(x) * (1 + 0.5 * np.cos(x[..., ::-1] if x.ndim > 1 else x))
+    return mesh
+
+
+def phase(mesh, wavevector=(1, 1, 1)):
+    x = fd.SpatialCoordinate(mesh)
+    return fd.dot(fd.Constant(np.array(wavevector[: len(x)], dtype=float)), x)
+
+
+def generic_problem(mesh, degree=2, strength=0.5, **options):
+    """Nothing about it is symmetric or polynomial."""
+    a, b, c = phase(mesh), phase(mesh, (1, -1, 0)), fd.Constant(strength)
+    options.setdefault("initial", (fd.exp(fd.sin(a)), fd.cos(b + 0.3)))
+    options.setdefault("potential", fd.cos(b) + 0.2)
+    options.setdefault("noise", sl.ModalNoise([c * fd.cos(a), c * fd.sin(b + 1)]))
+    return sl.Problem(mesh, degree, **options)
+
+
+def line_problem(cells=16, degree=2, comm=fd.COMM_WORLD, **options):
+    return generic_problem(box_mesh("interval", cells, comm=comm), degree, **options)
+
+
+def plane_wave(mesh, degree, wavevector=(1, 1, 1), potential=0.0, sigma=None, **options):
+    """A problem, and its exact solution in the form that the studies take."""
+    k = np.array(wavevector[: mesh.geometric_dimension], dtype=float)
+    if sigma is not None:
+        options["noise"] = sl.ModalNoise([sigma])
+    start = phase(mesh, k)
+    problem = sl.Problem(mesh, degree, (fd.cos(start), fd.sin(start)), potential, **options)
+
+    def exact(x, t, beta):
+        angle = fd.dot(fd.Constant(k), x) + fd.Constant((k @ k - potential) * t)
+        angle -= fd.Constant(sigma or 0.0) * beta[0]
+        return fd.cos(angle), fd.sin(angle)
+
+    return problem, exact
+
+
+def distance(first, second):
+    """The L² distance between two (real, imaginary) pairs, the first of them Functions."""
+    degree = 2 * first[0].ufl_element().degree() + 4
+    squares = sum((a - b) ** 2 for a, b in zip(first, second))
+    return np.sqrt(abs(fd.assemble(squares * fd.dx(degree=degree))))
+
+
+def fields(stepper):
+    return stepper.real, stepper.imag
+
+
+def values(stepper):
+    return np.array([f.dat.data_ro for f in fields(stepper)])
+
+
+def advance(stepper, steps):
+    for _ in range(steps):
+        stepper.advance()
+    return stepper
+
+
+def field_moments(result):
+    """Numbers that tell two sets of field statistics apart, on any partition of the mesh."""
+    probe = fd.exp(fd.sin(phase(result.mesh, (1, 2, 3)) + 0.4))
+    moments = []
+    for time in result.field_times:
+        at = result.fields_at(time)
+        for f in (*at.mean_field, at.mean_density, at.density_variance):
+            moments.append(fd.assemble(f * probe * fd.dx(degree=5)))
+    return np.array(moments)
+
+
+def assert_same_result(found, expected, tolerance=1e-10):
+    assert found.samples == expected.samples
+    np.testing.assert_array_equal(found.times, expected.times)
+    assert set(found.mean) == set(expected.mean)
+    for name in expected.mean:
+        for a, b in ((found.mean, expected.mean), (found.stderr, expected.stderr)):
+            np.testing.assert_allclose(a[name], b[name], rtol=tolerance, atol=tolerance)
+    np.testing.assert_allclose(
+        field_moments(found), field_moments(expected), rtol=tolerance, atol=tolerance
+    )
+
+
+class FourField:
+    """The public four-field form, solved as it stands, with the modes summed in UFL.
+
+    Newton-Krylov needs only the residual; the Jacobian's 14 kernels take long to compile.
+    """
+
+    def __init__(self, problem, dt, seed=0):
+        self.problem, self.dt, self.seed, self.step = problem, dt, seed, 0
+        self.real, self.imag = fields(sl.MidpointStepper(problem, dt))
+        self.unknown = fd.Function(sl.forms.four_field_space(problem))
+        self.draws = fd.Constant(np.zeros(max(problem.modes, 1)))
+        modes = [] if problem.noise is None else problem.noise.inputs
+        increment = sum((self.draws[m] * g for m, g in enumerate(modes)), fd.Constant(0))
+        self.assembler = get_assembler(self.residual(fd.Constant(dt), increment))
+        self.defect = fd.Cofunction(self.unknown.function_space().dual())
+
+    def residual(self, dt, increment):
+        return sl.forms.midpoint_residual(self.problem, self.unknown, fields(self), dt, increment)
+
+    def _evaluate(self, vector):
+        with self.unknown.dat.vec_wo as unknown:
+            unknown.array[:] = vector
+        with self.assembler.assemble(tensor=self.defect).dat.vec_ro as defect:
+            return defect.array_r.copy()
+
+    def advance(self):
+        if self.problem.modes:
+            bound = np.sqrt(4 * abs(np.log(self.dt)))
+            normals = sl.normals(self.seed, 0, self.step + 1, self.problem.modes)[-1]
+            self.draws.assign(np.sqrt(self.dt) * np.clip(normals, -bound, bound))
+        self.problem.set_time((self.step + 0.5) * self.dt)
+        guess = np.zeros(self.unknown.function_space().dim())
+        solution = newton_krylov(
+            self._evaluate, guess, f_tol=2e-14, maxiter=60, inner_maxiter=300, line_search=None
+        )
+        self._evaluate(solution)
+        for ours, theirs in zip(fields(self), self.unknown.subfunctions[::2]):
+            ours.dat.data[:] = theirs.dat.data_ro
+        self.step += 1
+
+
+def python_command(*arguments, ranks=1):
+    launcher = [shutil.which("mpiexec"), "-n", str(ranks)] if ranks > 1 else []
+    return [*launcher, sys.executable, *map(str, arguments)]
+
+
+def child_environment(**changes):
+    return {**os.environ, "PYTHONPATH": f"{ROOT}{os.pathsep}{ROOT / 'tests'}", **changes}
+
+
+def run_python(*arguments, ranks=1, check=True, **options):
+    options.setdefault("env", child_environment())
+    done = subprocess.run(
+        python_command(*arguments, ranks=ranks), capture_output=True, text=True, timeout=300,
+        **options,
+    )  # fmt: skip
+    assert not check or done.returncode == 0, done.stdout + done.stderr
+    return done

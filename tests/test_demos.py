@@ -1,0 +1,71 @@
+"""Each demo, run small, gives the numbers that it claims."""
+
+import runpy
+import sys
+from types import SimpleNamespace
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from helpers import ROOT, assert_same_result, run_python
+
+import sldg_fd as sl
+
+
+@pytest.fixture
+def demo(monkeypatch, tmp_path):
+    def run(name, flags):
+        monkeypatch.setattr(sys, "argv", [name, *flags.split(), "--output", str(tmp_path)])
+        return SimpleNamespace(**runpy.run_path(str(ROOT / "demos" / f"{name}.py")))
+
+    yield run
+    plt.close("all")
+
+
+def test_wave_packet(demo, tmp_path):
+    found = demo("wave_packet", "--cells 64 --samples 256 --t-end 0.5")
+    stderr = found.result.stderr["energy"][-1]
+    assert found.charge_drift < 1e-11
+    assert abs(found.growth[-1] - found.exact_growth[-1]) < 3 * stderr < found.exact_growth[-1]
+    assert plt.imread(tmp_path / "wave_packet.png").std() > 0.05
+
+
+def test_vortex_2d(demo, tmp_path):
+    found = demo("vortex_2d", "--cells 12 --samples 32 --t-end 0.2")
+    stderr = found.result.stderr["energy"][-1]
+    assert found.result.mean["energy"][0] == pytest.approx(1, rel=0.05)
+    assert abs(found.growth - found.exact_growth) < 3 * stderr < found.exact_growth
+    assert (tmp_path / "vortex_2d.pvd").read_text().count("<DataSet") == 3
+
+
+def test_dephasing_3d(demo, tmp_path):
+    found = demo("dephasing_3d", "--cells 5 --samples 32 --t-end 0.2")
+    share = found.exact_share
+    # |mean|² moves by at most twice |E u| times the standard error of the mean field.
+    assert abs(found.coherent_share - found.expected_share) < 2 * np.sqrt(share * (1 - share) / 32)
+    assert np.ptp(found.result.mean["charge"]) < 1e-11 * found.result.mean["charge"][0]
+    assert (tmp_path / "dephasing_3d.pvd").exists()
+
+
+def test_restartable_mpi(demo, tmp_path):
+    flags = "--cells 8 --t-end 0.2 --samples"
+    script = ROOT / "demos" / "restartable_mpi.py"
+    run_python(script, *flags.split(), 20, "--ranks-per-mesh", 2, "--output", tmp_path, ranks=2)
+    resumed = demo("restartable_mpi", f"{flags} 64")
+    whole = sl.run_ensemble(resumed.problem, 2e-3, 0.2, 64, seed=1, record_every=25)
+    assert_same_result(sl.load_result(tmp_path / "restartable.h5"), whole)
+    growth = whole.mean["energy"][-1] - whole.mean["energy"][0]
+    assert abs(growth - resumed.exact_growth) < 3 * whole.stderr["energy"][-1]
+
+
+def test_soliton(demo):
+    found = demo("soliton", "--cells 80 --samples 256 --t-end 2")
+    np.testing.assert_allclose(found.variance[5:], found.predicted[5:], 3 * found.relative_stderr)
+
+
+def test_double_slit(demo):
+    found = demo("double_slit", "--degree 2 --samples 8 --dt 0.01 --variances 0 6")
+    quiet, noisy = found.visibilities
+    assert quiet > 0.7 and noisy < quiet / 2
+    for result in found.results:
+        assert np.ptp(result.mean["charge"]) < 1e-11 * result.mean["charge"][0]

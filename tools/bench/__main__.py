@@ -1,0 +1,33 @@
+"""Time the package beside its peers. Takes about 15 minutes, and needs an idle machine."""
+
+import argparse
+
+from ..markdown import DOCS, replace_region
+from . import accuracy, kernels, multilevel, ratios, scaling
+
+SECTIONS = {
+    "peers": ratios.peers,
+    "extras": ratios.extras,
+    "ranks": scaling.ranks,
+    "growth": scaling.growth,
+    "iterations": scaling.iterations,
+    "million": scaling.million,
+    "kernels": kernels.report,
+    "multilevel": multilevel.report,
+    "accuracy": accuracy.report,
+}
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; all by default")
+parser.add_argument("--write", action="store_true", help="put the results in docs/performance.md")
+args = parser.parse_args()
+if unknown := set(args.sections) - set(SECTIONS):
+    parser.error(f"unknown sections {sorted(unknown)}; choose from {list(SECTIONS)}")
+accuracy.FIGURE = (DOCS / "figures" if args.write else DOCS.parent / "output") / "accuracy.png"
+
+for name in args.sections or SECTIONS:
+    print(f"## {name}\n", flush=True)
+    text = SECTIONS[name]()
+    print(text, end="\n\n", flush=True)
+    if args.write:
+        replace_region(DOCS / "performance.md", name, text)

@@ -1,0 +1,86 @@
+"""Where a step's time goes, and how near each kernel comes to the machine's limits."""
+
+import time
+from collections import defaultdict
+from pathlib import Path
+
+import numpy as np
+from mpi4py import MPI
+
+from sldg_fd.native import Kernels, aligned_zeros
+from sldg_fd.operators import operators_of
+
+from ..markdown import table
+from .workloads import HEXAHEDRA, LINE, QUADRILATERALS, best_of, ensemble_run, seconds
+
+
+def machine_limits():
+    kernels, out = Kernels(Path(__file__).with_name("limits.c"), MPI.COMM_SELF, 8), np.zeros(9)
+    (least,) = best_of(5, lambda: kernels.multiply_adds(10**7, out))
+    found = [f"{out[8] / least / 1e9:.0f} GFLOP/s in double precision"]
+    for megabytes in (0.5, 8, 512):
+        x, y = (aligned_zeros(int(megabytes * 2**20 / 128), 8) + 1 for _ in range(2))
+        (least,) = best_of(10, lambda x=x, y=y: kernels.stream(len(x), x, y))
+        found.append(f"{3 * x.nbytes / least / 1e9:.0f} GB/s on {megabytes:g} MB")
+    return ", ".join(found)
+
+
+def counts(problem, batch):
+    """Each kernel's floating-point operations and least bytes moved, for one call."""
+    operators, points = operators_of(problem), problem.quadrature.size
+    n, nb = operators.size, operators.block
+    packed, entries = n * (nb + 1) / 2, operators.stiffness.getInfo()["nz_used"]
+    coupling, product = entries * 2 / 3, 4 * (entries + n * nb)
+    per_sample = {
+        "table_sum": (2 * points * problem.modes, 8 * points, 8 * points * problem.modes),
+        "multiplier_blocks": (points * nb * (nb + 2), 8 * (points + packed), 8 * points),
+        "solve_chain": (n * (4 * nb**2 / 3 + 24 * nb + 60), 8 * packed + 32 * n + 6 * 32 * n, 0),
+        "shifted": (product, 8 * packed + 32 * n, 12 * entries),
+        "residual": (product, 4 * packed + 24 * n, 8 * entries),
+        "sweep": (4 * coupling + 16 * n * nb, 48 * n, 8 * coupling + 16 * packed),
+        "extrapolate": (16 * n, 48 * n, 0),
+    }
+    return {k: (batch * f, batch * b + shared) for k, (f, b, shared) in per_sample.items()}
+
+
+def profile(workload):
+    """The seconds, calls and batch size of every kernel inside a real run, and the run's seconds."""
+    spent, original = defaultdict(lambda: [0.0, 0, 0]), Kernels.__getattr__
+
+    def timed(kernels, name):
+        function = original(kernels, name)
+
+        def call(*arguments):
+            started = time.perf_counter()
+            function(*arguments)
+            spent[name][0] += time.perf_counter() - started
+            spent[name][1] += 1
+            spent[name][2] = kernels._batch
+
+        setattr(kernels, name, call)
+        return call
+
+    Kernels.__getattr__ = timed
+    try:
+        problem = workload.problem()
+        ensemble_run(problem, 1, workload.samples)()
+        spent.clear()
+        return problem, spent, seconds(ensemble_run(problem, workload.steps, workload.samples))
+    finally:
+        Kernels.__getattr__ = original
+
+
+def report():
+    rows = []
+    for workload in (LINE, QUADRILATERALS, HEXAHEDRA):
+        problem, spent, whole = profile(workload)
+        label, listed = str(workload), 0.0
+        for name, (elapsed, calls, batch) in sorted(spent.items(), key=lambda item: -item[1][0]):
+            if elapsed > 0.04 * whole:
+                work = counts(problem, batch).get(name)
+                rates = [f"{calls * w / elapsed / 1e9:.0f}" for w in work] if work else ["", ""]
+                rows.append([label, f"`{name}`", f"{elapsed / whole:.0%}", *rates])
+                label, listed = "", listed + elapsed
+        rows.append(["", "the rest: PETSc's vectors, Python, draws, set-up", f"{1 - listed / whole:.0%}", "", ""])
+    header = ["workload", "kernel", "share of the run", "GFLOP/s", "GB/s"]
+    return f"One core's measured limits: {machine_limits()}.\n\n{table(header, rows)}"

@@ -1,0 +1,83 @@
+"""The cost of a step beside the peers, and what the optional features add to it."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from ..markdown import table
+from .jobs import launch
+from .peers import Careful, SplitStep, Textbook, check_against_package
+from .workloads import (
+    DT,
+    HEXAHEDRA,
+    LINE,
+    QUADRILATERALS,
+    TRIANGLES,
+    best_of,
+    ensemble_run,
+    seconds,
+)
+
+
+def duration(time):
+    scale, unit = (1e6, "µs") if time < 1e-3 else (1e3, "ms") if time < 1 else (1, "s")
+    return f"{time * scale:.3g} {unit}"
+
+
+def best_careful(problem):
+    matrices = Careful.eliminate(problem, DT)
+    return min(
+        (check_against_package(problem, DT, partial(Careful, problem, matrices, method=m), 1), m)
+        for m in Careful.methods(problem)
+    )
+
+
+def split_step_run(problem, workload, batch):
+    x = np.arange(768) * workload.length / 768
+    initial, rng = np.exp(np.cos(x) - 1 + 1j * x), np.random.default_rng(0)
+    peer = SplitStep(x, workload.length, initial, np.cos(x), problem.noise, DT)
+    return lambda: peer.run(batch, workload.steps, lambda _: rng.normal(size=(batch, problem.modes)))
+
+
+def peers():
+    rows, stiff = [], replace(QUADRILATERALS, length=1.0, samples=16, steps=8)
+    for workload in (LINE, QUADRILATERALS, TRIANGLES, HEXAHEDRA, stiff):
+        ensemble_run(workload.problem(), 1, workload.samples)()  # compiles
+        set_up = seconds(lambda w=workload: ensemble_run(w.problem(), 0, 8)())
+        problem, batches = workload.problem(), (8, 32, 256) if workload is LINE else ()
+        ours, *fourier = best_of(
+            5,
+            ensemble_run(problem, workload.steps, workload.samples),
+            *(split_step_run(problem, workload, batch) for batch in batches),
+        )
+        ours /= workload.steps * workload.samples
+
+        def beside(time, ours=ours):
+            return f"{duration(time)}, **{time / ours:,.{0 if time > 100 * ours else 1}f}×**"
+
+        careful, method = best_careful(problem)
+        row = [f"{workload}, {workload.samples} samples", duration(ours), duration(set_up), "", "", ""]
+        if workload in (LINE, QUADRILATERALS):
+            steps = 20 if workload is LINE else 2
+            row[3] = beside(check_against_package(problem, DT, partial(Textbook, problem, DT), steps))
+        row[4] = f"{beside(careful)} ({' '.join(method)})"
+        if batches:
+            row[5] = beside(min(np.array(fourier) / batches) / workload.steps)
+        rows.append(row)
+    return table(["workload", "sldg_fd", "set-up", "textbook", "careful", "split-step"], rows)
+
+
+def extras():
+    rows = []
+    for workload in (LINE, QUADRILATERALS, HEXAHEDRA):
+        problem, size = workload.problem(), (workload.steps, workload.samples)
+        runs = [ensemble_run(problem, *size), ensemble_run(problem, *size, record_every=1)]
+        if workload is LINE:
+            runs.append(ensemble_run(workload.problem(nonlinearity=2.0), *size))
+        plain, recorded, *cubic = best_of(5, *runs)
+        rows.append([f"recording charge and energy at every step; {workload}", f"{recorded / plain - 1:+.0%}"])
+        rows += [[f"a cubic step, λ = 2; {workload}", f"{c / plain:.1f} linear steps"] for c in cubic]
+    start = min(launch("first_step")["seconds"] for _ in range(3))
+    rows.append([f"from the imports to the first step, warm caches; {LINE}", duration(start)])
+    return table(["what", "cost"], rows)

@@ -1,0 +1,71 @@
+"""How time, memory and iterations change with the mesh and the ranks."""
+
+from dataclasses import asdict, replace
+
+from ..markdown import table
+from .jobs import launch
+from .ratios import duration
+from .workloads import DT, HEXAHEDRA, LINE, QUADRILATERALS, Workload
+
+GIB = 2**30
+
+
+def ranks():
+    rows = []
+    for split, workload, ranks_per_mesh in [
+        ("samples", replace(LINE, samples=512), 1),
+        ("samples", replace(QUADRILATERALS, steps=50), 1),
+        ("space", Workload("quadrilateral", 128, 2, 16, 8, 10), 2),
+    ]:
+        times = [
+            launch("timed_run", n, workload=asdict(workload), ranks_per_mesh=min(n, ranks_per_mesh))
+            for n in (1, 2, 1, 2)
+        ]
+        one, two = (min(t["whole"] for t in times[first::2]) for first in (0, 1))
+        label = f"{workload}, {workload.samples} samples, {workload.steps} steps"
+        rows.append([split, label, duration(one), duration(two), f"**{one / two:.2f}×**"])
+    return table(["split over", "workload", "1 rank", "2 ranks", "speed-up"], rows)
+
+
+def growth():
+    rows = []
+    for workload, cells, dimension in [
+        (replace(LINE, cells=2560, samples=32, steps=100), 25600, 1),
+        (replace(QUADRILATERALS, samples=8, steps=20), 101, 2),
+        (replace(HEXAHEDRA, steps=8), 34, 3),
+    ]:
+        found = []
+        for size in (workload.cells, cells):
+            dt = DT * ((256 if dimension == 1 else workload.cells) / size) ** 2
+            found.append(launch("timed_run", workload=asdict(replace(workload, cells=size)), dt=dt))
+        factors = [found[1][key] / found[0][key] for key in ("whole", "added")]
+        factors.insert(0, (cells / workload.cells) ** dimension)
+        rows.append([workload, cells, *(f"{factor:.1f}×" for factor in factors)])
+    return table(["from", "to this many per side", "cells", "time", "memory"], rows)
+
+
+def iterations():
+    rows = []
+    for cell, degree, sizes in [
+        ("interval", 2, (64, 256, 1024)),
+        ("quadrilateral", 2, (16, 32, 64, 128)),
+        ("triangle", 2, (16, 32, 64, 128)),
+        ("hexahedron", 1, (6, 12, 24)),
+        ("tetrahedron", 1, (4, 8, 16)),
+    ]:
+        # The box is sized so that the finest mesh has Δt/h² = 1,000.
+        length = sizes[-1] * (DT / 1000) ** 0.5
+        arguments = {"cell": cell, "degree": degree, "sizes": sizes, "length": length}
+        columns = [sizes, [round(DT * (size / length) ** 2) for size in sizes]]
+        columns += [launch("cycles", n, **arguments) for n in (1, 2)]
+        rows.append([f"{cell}, degree {degree}", *(", ".join(map(str, c)) for c in columns)])
+    return table(["cell", "per side", "Δt/h²", "cycles on 1 rank", "on 2 ranks"], rows)
+
+
+def million():
+    workload = Workload("hexahedron", 50, 1, 500, 8, 3)
+    found = launch("timed_run", workload=asdict(workload), repeats=1)
+    step = (found["whole"] - found["empty"]) / (workload.steps * workload.samples)
+    row = [f"{workload}, 500 modes, 8 samples", f"{found['peak'] / GIB:.1f} GiB"]
+    row += [duration(found["set_up"]), duration(step)]
+    return table(["workload", "peak memory", "set-up", "step of one sample"], [row])

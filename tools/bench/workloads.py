@@ -1,0 +1,71 @@
+"""The benchmark problems, and a timer for ``run_ensemble``."""
+
+import time
+from dataclasses import dataclass
+
+import firedrake as fd
+import numpy as np
+
+import sldg_fd as sl
+
+DT, SEED, LENGTH = 1e-3, 1, 2 * np.pi
+
+
+@dataclass(frozen=True)
+class Workload:
+    cell: str
+    cells: int
+    degree: int
+    modes: int
+    samples: int
+    #: Enough for a run of about a second.
+    steps: int
+    length: float = LENGTH
+
+    def __str__(self):
+        n = self.cells
+        size = {"interval": f"{n}", "quadrilateral": f"{n}×{n}", "triangle": f"{n}×{n}×2"}
+        cells = "hexahedra" if self.cell == "hexahedron" else f"{self.cell}s"
+        side = "" if self.length == LENGTH else f", side {self.length:g}"
+        return f"{size.get(self.cell, f'{n}³')} {cells}, degree {self.degree}{side}"
+
+    def mesh(self, comm=fd.COMM_WORLD):
+        n, side = self.cells, self.length
+        if self.cell == "interval":
+            return fd.PeriodicIntervalMesh(n, side, comm=comm)
+        if self.cell == "hexahedron":
+            return fd.PeriodicBoxMesh(n, n, n, side, side, side, hexahedral=True, comm=comm)
+        quadrilateral = self.cell == "quadrilateral"
+        return fd.PeriodicSquareMesh(n, n, side, quadrilateral=quadrilateral, comm=comm)
+
+    def problem(self, comm=fd.COMM_WORLD, **options):
+        mesh = self.mesh(comm)
+        x = fd.Constant(LENGTH / self.length) * fd.SpatialCoordinate(mesh)
+        envelope, phase = fd.exp(sum(fd.cos(axis) - 1 for axis in x)), sum(x)
+        noise = sl.FourierNoise.power_law(
+            mesh, amplitude_decay=2, total_variance=0.25, modes=self.modes
+        )
+        initial = envelope * fd.cos(phase), envelope * fd.sin(phase)
+        return sl.Problem(mesh, self.degree, initial, fd.cos(x[0]), noise, **options)
+
+
+LINE = Workload("interval", 256, 2, 32, 256, 400)
+QUADRILATERALS = Workload("quadrilateral", 32, 2, 16, 32, 25)
+TRIANGLES = Workload("triangle", 32, 2, 16, 32, 15)
+HEXAHEDRA = Workload("hexahedron", 16, 1, 16, 8, 25)
+
+
+def seconds(action):
+    started = time.perf_counter()
+    action()
+    return time.perf_counter() - started
+
+
+def best_of(repeats, *actions):
+    """The least time of each action. They take turns, so all see the machine in the same moods."""
+    return np.min([[seconds(action) for action in actions] for _ in range(repeats)], axis=0)
+
+
+def ensemble_run(problem, steps, samples, dt=DT, **options):
+    options.setdefault("record_every", max(steps, 1))
+    return lambda: sl.run_ensemble(problem, dt, steps * dt, samples, SEED, progress=False, **options)
