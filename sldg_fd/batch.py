@@ -50,9 +50,14 @@ class Batch:
         self.operators = operators = operators_of(problem)
         self.kernels = CellKernels(operators, size)
         self.solver = make_solver(
-            operators.stiffness, lambda: operators.continuous_subspace, operators.block,
-            dt, size, solver_parameters, options_prefix,
-        )  # fmt: skip
+            operators.stiffness,
+            lambda: operators.continuous_subspace,
+            operators.block,
+            dt,
+            size,
+            solver_parameters,
+            options_prefix,
+        )
         self._allowed_drift = max(1e-9, 1e3 * self.solver.ksp.getTolerances()[0])
         self.state, self._next = (aligned_zeros(operators.size, 2, size) for _ in range(2))
         if problem.nonlinearity is not None:

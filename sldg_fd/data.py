@@ -58,4 +58,4 @@ def data_of(problem: Problem) -> PointData:
     if "data" not in problem.cache:
         problem.cache["data"] = PointData(problem)
     problem.cache["data"].check_mesh()
-    return problem.cache["data"]  # type: ignore[no-any-return]
+    return problem.cache["data"]

@@ -3,15 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from pathlib import Path
 
-import psutil
 from mpi4py import MPI
 
 from . import spaces
 from .arguments import positive_number, whole_number
 from .native import LANES
-from .parallel import largest
+from .parallel import free_bytes, largest
 from .problem import Problem
 
 # Wider batches spread Python's overhead, until the state no longer fits the cache.
@@ -33,22 +31,12 @@ def estimate_bytes(problem: Problem, snapshots: int = 1) -> tuple[int, int, int]
     kept = unknowns * (110 * row + 48 * block) + 100 * points + noise
     assembly = unknowns * block * (facets + 1) * 28 + kept // 2
     kept += 48 * snapshots * (2 * unknowns + density_nodes)
-    vectors = 16 + 2 * snapshots
-    sample = 16 * vectors * unknowns + 4 * unknowns * (block + 1) + 8 * points + 24 * density_nodes
+    if "operators" in problem.cache:
+        assembly = 0
+    # The iterative solver keeps two Krylov bases; the direct one, in 1D on one rank, none.
+    vectors = (6 if dimension == 1 == problem.mesh.comm.size else 30) + 2 * snapshots
+    sample = 16 * vectors * unknowns + 6 * unknowns * (block + 1) + 8 * points + 24 * density_nodes
     return assembly, kept, sample + 1024 * problem.modes
-
-
-def free_bytes(comm: MPI.Intracomm) -> float:
-    """This rank's share of the memory that its node, and its container if any, has free."""
-    free = float(psutil.virtual_memory().available)
-    for limit in ("memory.max", "memory/memory.limit_in_bytes"):
-        try:
-            allowed = float(Path("/sys/fs/cgroup", limit).read_text())
-        except (OSError, ValueError):
-            continue
-        free = min(free, allowed - psutil.Process().memory_info().rss)
-    names = comm.allgather(MPI.Get_processor_name())
-    return free / names.count(names[comm.rank])
 
 
 def plan_batch(

@@ -186,7 +186,9 @@ class Meter:
         arrays = [real_array(label, v) for v in self._comm.allgather(value)]
         if arrays[0].ndim > 1:
             raise ValueError(f"{label} has shape {arrays[0].shape}; return a number or a vector.")
-        if any(a.shape != arrays[0].shape or not np.allclose(a, arrays[0], 1e-9, 0) for a in arrays):
+        if any(
+            a.shape != arrays[0].shape or not np.allclose(a, arrays[0], 1e-9, 0) for a in arrays
+        ):
             raise ValueError(
                 f"{label} differs between the ranks of the mesh; reduce it over mesh.comm, as "
                 "assemble does."

@@ -113,7 +113,7 @@ def operators_of(problem: Problem) -> Operators:
         with PETSc.Log.Event("SLDGAssemble"):
             problem.cache["operators"] = Operators(problem)
             PETSc.garbage_cleanup(problem.mesh.comm)
-    return problem.cache["operators"]  # type: ignore[no-any-return]
+    return problem.cache["operators"]
 
 
 def _assemble(form: Any) -> Any:

@@ -8,9 +8,11 @@ import time
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
+import psutil
 from mpi4py import MPI
 
 from .arguments import Array
@@ -38,9 +40,22 @@ def largest(comm: MPI.Intracomm, values: Any) -> float:
     return float(comm.allreduce(np.max(np.asarray(values, float), initial=-np.inf), MPI.MAX))
 
 
+def free_bytes(comm: MPI.Intracomm) -> float:
+    """This rank's share of the memory that its node, and its container if any, has free."""
+    free = float(psutil.virtual_memory().available)
+    for limit in ("memory.max", "memory/memory.limit_in_bytes"):
+        try:
+            allowed = float(Path("/sys/fs/cgroup", limit).read_text())
+        except (OSError, ValueError):
+            continue
+        free = min(free, allowed - psutil.Process().memory_info().rss)
+    names = comm.allgather(MPI.Get_processor_name())
+    return free / names.count(names[comm.rank])
+
+
 def _portable(error: Exception) -> Exception:
     try:
-        return pickle.loads(pickle.dumps(error))  # type: ignore[no-any-return]
+        return pickle.loads(pickle.dumps(error))
     except Exception:
         return RuntimeError(f"{type(error).__name__}: {error}")
 
@@ -84,7 +99,7 @@ def guarded(comm: MPI.Intracomm) -> Iterator[None]:
     if comm.size == 1:
         yield
         return
-    side = comm.Get_attr(_side_channel_key)
+    side: Any = comm.Get_attr(_side_channel_key)
     if side is None:
         side = comm.Dup()
         comm.Set_attr(_side_channel_key, side)

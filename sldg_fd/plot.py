@@ -68,9 +68,11 @@ def space_time(
         return None
     order = np.argsort(points.ravel())
     picture = ax.pcolormesh(
-        points.ravel()[order], real_array("times", times), values.reshape(len(times), -1)[:, order],
+        points.ravel()[order],
+        real_array("times", times),
+        values.reshape(len(times), -1)[:, order],
         **{"shading": "nearest", "rasterized": True, **style},
-    )  # fmt: skip
+    )
     ax.set(xlabel="x", ylabel="t")
     if colorbar:
         ax.figure.colorbar(picture, ax=ax, label=label)
@@ -95,9 +97,11 @@ def density(
     inside = Triangulation(*_reference_grid(field.function_space()).T).triangles
     triangles = inside + points.shape[1] * np.arange(len(points))[:, None, None]
     picture = ax.tripcolor(
-        *points.reshape(-1, 2).T, values.ravel(), triangles=triangles.reshape(-1, 3),
+        *points.reshape(-1, 2).T,
+        values.ravel(),
+        triangles=triangles.reshape(-1, 3),
         **{"shading": "gouraud", "rasterized": True, **style},
-    )  # fmt: skip
+    )
     ax.set(xlabel="x", ylabel="y", aspect="equal")
     ax.margins(0)
     if colorbar:

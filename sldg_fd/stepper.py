@@ -57,6 +57,7 @@ class MidpointStepper:
         self._real = fd.Function(problem.space, name="real")
         self._imag = fd.Function(problem.space, name="imag")
         self._edits = Watch([self._real, self._imag])
+        self._normals: Array | None
         self._start(seed, sample)
         self._publish()
 
@@ -71,7 +72,8 @@ class MidpointStepper:
     clip = property(lambda self: self._batch.bound, doc="The bound on the draws, or infinity.")
     ksp = property(lambda self: self._batch.solver.ksp, doc="The PETSc KSP of the step.")
     iterations = property(
-        lambda self: self._batch.solver.iterations, doc="The preconditioner cycles of the last solve."
+        lambda self: self._batch.solver.iterations,
+        doc="The preconditioner cycles of the last solve.",
     )
 
     @property
@@ -132,7 +134,7 @@ class MidpointStepper:
     def _start(self, seed: int, sample: int) -> None:
         self._batch.restart([sample])
         self._path = self._batch.path(seed)
-        self._normals: Array | None = None
+        self._normals = None
 
     def _checked(self, normals: Any) -> Array:
         draws, modes = real_array("normals", normals), self._problem.modes

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 import os
+import tempfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from importlib import metadata
@@ -35,12 +36,11 @@ def partial_path(path: PathLike) -> Path:
 
 
 def check_writable(path: PathLike) -> None:
-    partial = partial_path(path)
     try:
         if Path(path).is_dir():
             raise IsADirectoryError(21, "it is a directory")
-        partial.write_bytes(b"\0")
-        partial.unlink()
+        with tempfile.TemporaryFile(dir=Path(path).resolve().parent, buffering=0) as probe:
+            probe.write(b"\0")
     except OSError as error:
         raise type(error)(
             f"Cannot write {path}: {error.strerror}. Give a file name in a directory that exists "

@@ -167,8 +167,11 @@ def child_environment(**changes):
 def run_python(*arguments, ranks=1, check=True, **options):
     options.setdefault("env", child_environment())
     done = subprocess.run(
-        python_command(*arguments, ranks=ranks), capture_output=True, text=True, timeout=300,
+        python_command(*arguments, ranks=ranks),
+        capture_output=True,
+        text=True,
+        timeout=300,
         **options,
-    )  # fmt: skip
+    )
     assert not check or done.returncode == 0, done.stdout + done.stderr
     return done

@@ -98,9 +98,16 @@ def test_ctrl_c_anywhere_resumes_to_the_same_result(tmp_path, call):
 
     def run(observable, **options):
         return sl.run_ensemble(
-            problem, 0.01, 0.04, 3, observables={"mean": observable}, field_times=[0.01],
-            time_step_error=True, keep_samples=True, **options,
-        )  # fmt: skip
+            problem,
+            0.01,
+            0.04,
+            3,
+            observables={"mean": observable},
+            field_times=[0.01],
+            time_step_error=True,
+            keep_samples=True,
+            **options,
+        )
 
     before = signal.getsignal(signal.SIGINT), signal.getsignal(signal.SIGTERM)
     with pytest.raises(KeyboardInterrupt):

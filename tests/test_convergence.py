@@ -69,10 +69,16 @@ def test_one_correlated_noise_serves_all_meshes_of_a_walled_study():
     meshes = [box_mesh("triangle", n, np.pi, periodic=False) for n in (4, 7, 18)]
     noise = sl.CorrelatedNoise(meshes[1], "gaussian", correlation_length=1.5, variance=0.2)
     problems = [
-        sl.Problem(m, 2, fd.sin(phase(m, (1, 0))) * fd.sin(phase(m, (0, 1))), None, noise,
-                   boundary="dirichlet")
+        sl.Problem(
+            m,
+            2,
+            fd.sin(phase(m, (1, 0))) * fd.sin(phase(m, (0, 1))),
+            None,
+            noise,
+            boundary="dirichlet",
+        )
         for m in meshes
-    ]  # fmt: skip
+    ]
     study = sl.spatial_convergence(problems[:2], problems[2], 0.005, 0.05, 8, seed=1)
     assert study.order == pytest.approx(3, abs=0.5)
 
@@ -100,7 +106,9 @@ def test_distance_between_meshes_is_exact(coarse, fine):
     for f, mesh, edge in zip((a, b), meshes, (TWO_PI / 3, TWO_PI / 4)):
         x = fd.SpatialCoordinate(mesh)[0]
         f.interpolate(fd.conditional(x < fd.Constant(edge), x, 0))
-    expected = ((TWO_PI / 3) ** 3 - (TWO_PI / 4) ** 3) / 3 * TWO_PI ** (len(meshes[0].coordinates) - 1)
+    expected = (
+        ((TWO_PI / 3) ** 3 - (TWO_PI / 4) ** 3) / 3 * TWO_PI ** (len(meshes[0].coordinates) - 1)
+    )
     assert measure.squared(nodal(a), nodal(b))[0] == pytest.approx(expected, rel=1e-12)
 
 

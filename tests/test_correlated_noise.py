@@ -79,11 +79,13 @@ def test_one_field_on_any_layout_despite_degenerate_eigenvalues():
     for cell, periodic in (("quadrilateral", True), ("triangle", False), ("tetrahedron", False)):
         noises = [
             sl.CorrelatedNoise(
-                box_mesh(cell, 4, periodic=periodic, comm=comm), "gaussian",
-                correlation_length=2.5, keep=0.9999 if periodic else 0.99,
+                box_mesh(cell, 4, periodic=periodic, comm=comm),
+                "gaussian",
+                correlation_length=2.5,
+                keep=0.9999 if periodic else 0.99,
             )
             for comm in (fd.COMM_WORLD, fd.COMM_SELF)
-        ]  # fmt: skip
+        ]
         eigenvalues = noises[0].eigenvalues
         assert not periodic or np.isclose(eigenvalues[1], eigenvalues[4], rtol=1e-4)
         points = np.random.default_rng(0).uniform(0, 6, (20, 3 if cell == "tetrahedron" else 2))

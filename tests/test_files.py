@@ -45,9 +45,13 @@ def test_round_trip_with_periodic_coordinates(cell, tmp_path):
     assert_same_result(loaded, result, 1e-12)
     assert fd.assemble(1 * fd.dx(loaded.mesh)) == pytest.approx((2 * np.pi) ** DIMENSIONS[cell])
     assert loaded.seed == 11 and str(loaded) == str(result)
-    np.testing.assert_array_equal(loaded.sample_values["momentum"], result.sample_values["momentum"])
+    np.testing.assert_array_equal(
+        loaded.sample_values["momentum"], result.sample_values["momentum"]
+    )
     here = sl.load_result(path, mesh=problem.mesh)
-    for a, b in zip([*here.mean_field, here.mean_density], [*result.mean_field, result.mean_density]):
+    for a, b in zip(
+        [*here.mean_field, here.mean_density], [*result.mean_field, result.mean_density]
+    ):
         np.testing.assert_array_equal(a.dat.data_ro, b.dat.data_ro)
     more = STORED_RUN | {"samples": 7}
     assert_same_result(

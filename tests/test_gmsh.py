@@ -43,9 +43,14 @@ def channel_run(name, size, comm=fd.COMM_WORLD, **options):
     x, y = fd.SpatialCoordinate(mesh) / fd.Constant(size)
     noise = sl.CorrelatedNoise(mesh, correlation_length=0.4 * size, variance=5 / size**2)
     problem = sl.Problem(
-        mesh, 2, (y * fd.cos(TWO_PI * x), y * (2 - y)), x * fd.Constant(3 / size**2), noise,
-        boundary={1: "dirichlet", 2: "neumann"}, nonlinearity=2 / size**2,
-    )  # fmt: skip
+        mesh,
+        2,
+        (y * fd.cos(TWO_PI * x), y * (2 - y)),
+        x * fd.Constant(3 / size**2),
+        noise,
+        boundary={1: "dirichlet", 2: "neumann"},
+        nonlinearity=2 / size**2,
+    )
     dt = 1e-3 * size**2
     return sl.run_ensemble(problem, dt, 10 * dt, 4, seed=1, clip=False, **options)
 

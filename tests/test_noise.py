@@ -76,9 +76,12 @@ def test_heavy_clipping_warns_with_the_share_removed():
 def test_fourier_noise_is_the_same_series_on_every_mesh(cell, table_bytes, monkeypatch):
     monkeypatch.setattr(fourier, "_LARGEST_TABLE_BYTES", table_bytes)
     noise = sl.FourierNoise.gaussian(
-        [TWO_PI] * DIMENSIONS[cell], correlation_length=0.3, total_variance=2, modes=41,
+        [TWO_PI] * DIMENSIONS[cell],
+        correlation_length=0.3,
+        total_variance=2,
+        modes=41,
         constant_mode=True,
-    )  # fmt: skip
+    )
     for mesh, batch in ((box_mesh(cell, 3), 8), (distort(box_mesh(cell, 4)), 3)):
         rule, draws = Quadrature(mesh, 4), sl.normals(0, 0, batch, 41).T.copy()
         found = np.empty((rule.size, batch))

@@ -88,7 +88,9 @@ def test_two_ranks_give_the_one_rank_result():
 def test_a_rank_that_owns_no_cells(shared_path):
     # With walls, since Firedrake itself cannot build a periodic mesh that leaves a rank empty.
     meshes = [box_mesh("interval", 3, periodic=False, comm=comm) for comm in (WORLD, SELF)]
-    noises = [sl.CorrelatedNoise(m, "gaussian", correlation_length=3, variance=0.01) for m in meshes]
+    noises = [
+        sl.CorrelatedNoise(m, "gaussian", correlation_length=3, variance=0.01) for m in meshes
+    ]
     ours, alone = (
         generic_problem(mesh, noise=noise, boundary={1: "neumann", 2: "dirichlet"})
         for mesh, noise in zip(meshes, noises)
@@ -169,9 +171,14 @@ def test_checkpoints_and_results_move_between_layouts(shared_path):
         ensemble = fd.Ensemble(WORLD, ranks_per_member)
         observable = OnOneRank(call, lambda: os.kill(os.getpid(), signal.SIGTERM))
         return run(
-            triangles(ensemble.comm), 9, t_end=0.4, ensemble=ensemble, checkpoint=path,
-            observables={"mean": observable}, batch_size=2,
-        )  # fmt: skip
+            triangles(ensemble.comm),
+            9,
+            t_end=0.4,
+            ensemble=ensemble,
+            checkpoint=path,
+            observables={"mean": observable},
+            batch_size=2,
+        )
 
     for ranks_per_member, call in ((2, 20), (4, 12), (1, 6)):
         with pytest.raises(SystemExit):
@@ -202,7 +209,9 @@ def test_studies_under_mpi():
     def studies(comm, ensemble):
         common = {"t_end": 0.08, "seed": 1, "ensemble": ensemble}
         levels = [line_problem(n, comm=comm) for n in (7, 12, 48)]
-        in_time = sl.temporal_convergence(levels[0], [8e-3, 4e-3], samples=5, reference=8e-4, **common)
+        in_time = sl.temporal_convergence(
+            levels[0], [8e-3, 4e-3], samples=5, reference=8e-4, **common
+        )
         in_space = sl.spatial_convergence(levels[:2], levels[2], 0.01, samples=5, **common)
         multilevel = sl.multilevel_mean(
             levels, "energy", 0.04, tolerance=0.3, cost="work", initial_samples=8, **common

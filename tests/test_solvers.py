@@ -1,9 +1,13 @@
 """The solvers: accuracy over long runs, options, failures and iteration counts."""
 
+import signal
+
+import firedrake as fd
 import numpy as np
 import pytest
 from firedrake.petsc import PETSc
 from helpers import (
+    ROOT,
     TWO_PI,
     advance,
     assert_same_result,
@@ -16,6 +20,8 @@ from helpers import (
 )
 
 import sldg_fd as sl
+from sldg_fd.memory import estimate_bytes, plan_batch
+from sldg_fd.solvers.inner import InnerIteration
 
 REGIMES = ["mild", "strong noise", "stiff", "stiff and quiet"]
 
@@ -124,6 +130,23 @@ def test_the_tuned_solver_recovers_from_an_overflow(cell):
     assert distance(fields(advance(stepper, 1)), fields(undisturbed)) < 1e-13
 
 
+def test_ctrl_c_inside_a_solve_leaves_a_working_stepper(monkeypatch):
+    problem, cycle = generic_problem(box_mesh("triangle", 5)), InnerIteration._cycle
+    stepper, earlier = sl.MidpointStepper(problem, 0.01, 1), signal.getsignal(signal.SIGINT)
+
+    def interrupted(*arguments, **options):
+        signal.raise_signal(signal.SIGINT)
+        cycle(*arguments, **options)
+
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(InnerIteration, "_cycle", interrupted)
+        stepper.advance()
+    signal.signal(signal.SIGINT, earlier)
+    expected = advance(sl.MidpointStepper(problem, 0.01, 1), 1)
+    np.testing.assert_array_equal(values(advance(stepper, 1)), values(expected))
+
+
 @pytest.mark.parametrize("cell", ["interval", "triangle"])
 def test_zero_stays_zero(cell):
     problem = generic_problem(box_mesh(cell, 5), initial=0.0)
@@ -143,6 +166,14 @@ def test_iteration_counts_stay_flat_under_refinement():
         assert max(counts) <= 1.35 * counts[0], (cell, counts)
 
 
+@pytest.mark.parametrize("name, degree", [("periodic_square_41", 2), ("periodic_cube_41b", 1)])
+def test_unstructured_meshes_need_few_cycles_at_any_step(name, degree):
+    problem = generic_problem(fd.Mesh(str(ROOT / "tests/meshes" / f"{name}.msh")), degree, 0.05)
+    for dt in (1e-4, 1e-3, 1e-2, 1e-1, 1.0):
+        # A cycle that at least takes a third off the residual gives 15 digits in 85.
+        assert advance(sl.MidpointStepper(problem, dt, 1, clip=False), 1).iterations < 85
+
+
 def test_a_job_that_cannot_fit_is_refused_before_assembly():
     problem = generic_problem(box_mesh("quadrilateral", 32))
     with pytest.raises(ValueError, match=r"needs about [\d.]+ GiB"):
@@ -151,8 +182,6 @@ def test_a_job_that_cannot_fit_is_refused_before_assembly():
 
 
 def test_the_batch_shrinks_to_fit_the_budget():
-    from sldg_fd.memory import estimate_bytes, plan_batch
-
     problem = generic_problem(box_mesh("quadrilateral", 32))
     _, kept, sample = estimate_bytes(problem)
     sizes = [plan_batch([problem], 64, memory_budget=kept + n * sample) for n in (100, 5, 1)]

@@ -29,4 +29,4 @@ def average(team: Team, task: Task, samples: range, size: int, bar: Any) -> dict
     for (finished,) in team.work(steps(), lambda: [done]):
         bar.update(finished - shown)
         shown = finished
-    return team.world.bcast(team.combine(moments, merge_named))  # type: ignore[no-any-return]
+    return team.world.bcast(team.combine(moments, merge_named))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import operator
 from collections import deque
 from collections.abc import Iterator
+from dataclasses import replace
 
 from ..ordering import NodeOrder
 from .checkpoint import Progress
@@ -22,9 +23,13 @@ class Campaign:
     """
 
     def __init__(
-        self, team: Team, runner: CohortRunner, size: int, orders: dict[str, NodeOrder],
+        self,
+        team: Team,
+        runner: CohortRunner,
+        size: int,
+        orders: dict[str, NodeOrder],
         start: Progress,
-    ) -> None:  # fmt: skip
+    ) -> None:
         self._team, self._runner, self._size, self._orders = team, runner, size, orders
         self._start, self._own = start, Tally()
         for name, order in orders.items():
@@ -79,4 +84,4 @@ class Campaign:
             self._runner.store_state(self._cohorts[0])
         mine = [cohort.moved(self._orders["solution"].collect) for cohort in self._cohorts]
         cohorts = [cohort for theirs in self._team.across.gather(mine) or [] for cohort in theirs]
-        return Progress(**vars(self._start) | {"tally": self.finished(), "cohorts": cohorts})
+        return replace(self._start, tally=self.finished(), cohorts=cohorts)

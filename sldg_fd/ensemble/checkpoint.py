@@ -41,7 +41,7 @@ class Checkpoint:
 
     def __init__(self, path: PathLike) -> None:
         self.path = path
-        check_writable(partial_path(path).with_suffix(".probe") if Path(path).is_file() else path)
+        check_writable(path)
         self._lock_path = partial_path(path).with_suffix(".lock")
         self._lock = os.open(self._lock_path, os.O_CREAT | os.O_RDWR, 0o666)
         try:

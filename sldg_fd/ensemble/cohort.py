@@ -50,9 +50,14 @@ class CohortRunner:
     """Takes one cohort after another through a plan."""
 
     def __init__(
-        self, problem: Problem, plan: Plan, observables: Mapping[str, Any], seed: int, size: int,
+        self,
+        problem: Problem,
+        plan: Plan,
+        observables: Mapping[str, Any],
+        seed: int,
+        size: int,
         **solver: Any,
-    ) -> None:  # fmt: skip
+    ) -> None:
         self._problem, self._plan, self._observables, self._seed = problem, plan, observables, seed
         self._batches = [
             Batch(problem, plan.dt / 2**repeat, size, plan.bounds[repeat], **solver)

@@ -28,9 +28,16 @@ class Plan:
 
     @classmethod
     def checked(
-        cls, problem: Problem, dt: Any, t_end: Any, record_every: Any, field_times: Any,
-        clip: Any, keep_samples: Any, time_step_error: Any,
-    ) -> Plan:  # fmt: skip
+        cls,
+        problem: Problem,
+        dt: Any,
+        t_end: Any,
+        record_every: Any,
+        field_times: Any,
+        clip: Any,
+        keep_samples: Any,
+        time_step_error: Any,
+    ) -> Plan:
         dt = positive_number("dt", dt)
         steps = count_steps("t_end", t_end, dt)
         times = real_array("field_times", () if field_times is None else field_times).ravel()
@@ -40,9 +47,14 @@ class Plan:
         bound = clipping_bound(clip, dt) if problem.modes else math.inf
         half = clipping_bound(clip, dt / 2) if problem.modes and time_step_error else bound
         return cls(
-            dt, steps, whole_number("record_every", record_every, 1), tuple(field_steps),
-            (bound, half), bool(keep_samples), bool(time_step_error),
-        )  # fmt: skip
+            dt,
+            steps,
+            whole_number("record_every", record_every, 1),
+            tuple(field_steps),
+            (bound, half),
+            bool(keep_samples),
+            bool(time_step_error),
+        )
 
     @property
     def records(self) -> int:

@@ -196,7 +196,10 @@ class EnsembleResult:
                 variables[f"{name}_samples"] = ("sample", *axes), self.sample_values[name]
         coordinates: dict[str, Any] = {"time": self.times}
         if self.parameters["keep_samples"]:
-            coordinates |= {"sample": self.sample_ids[:, 1], "seed": ("sample", self.sample_ids[:, 0])}
+            coordinates |= {
+                "sample": self.sample_ids[:, 1],
+                "seed": ("sample", self.sample_ids[:, 0]),
+            }
         # netCDF has no booleans.
         attributes = {k: int(v) if isinstance(v, bool) else v for k, v in self.parameters.items()}
         attributes |= {"samples": self.samples, "seeds": self.tally.samples.seeds}
@@ -209,13 +212,15 @@ class EnsembleResult:
         for name, moments in self.tally.observables.items():
             for component in np.ndindex(moments.mean.shape[1:]):
                 last = (-1, *component)
-                rows.append([
-                    name + "".join(f"[{i}]" for i in component),
-                    f"{moments.mean[(0, *component)]:.8g}",
-                    f"{moments.mean[last]:.8g}",
-                    f"{moments.stderr[last]:.2g}" if self.samples > 1 else "none",
-                    *([f"{self.time_step_error[name][last]:.2g}"] if halved else []),
-                ])  # fmt: skip
+                rows.append(
+                    [
+                        name + "".join(f"[{i}]" for i in component),
+                        f"{moments.mean[(0, *component)]:.8g}",
+                        f"{moments.mean[last]:.8g}",
+                        f"{moments.stderr[last]:.2g}" if self.samples > 1 else "none",
+                        *([f"{self.time_step_error[name][last]:.2g}"] if halved else []),
+                    ]
+                )
         seeds = ", ".join(map(str, self.tally.samples.seeds)) or "none"
         lines = [
             f"Ensemble of {self.samples} sample{'s' * (self.samples != 1)} (seed {seeds}), "

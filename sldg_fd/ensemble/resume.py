@@ -36,7 +36,7 @@ def earlier_work(
         return None
     whole = team.across.bcast(found[0] if found else None) if team.is_leader else None
     light = team.space.bcast(None if whole is None else whole.without_nodes())
-    return light if whole is None else whole  # type: ignore[no-any-return]
+    return light if whole is None else whole
 
 
 def blank_progress(
@@ -48,9 +48,14 @@ def blank_progress(
 
 
 def check_continuation(
-    earlier: Progress, source: Any, origin: Origin, seed: int, first: int, samples: int,
+    earlier: Progress,
+    source: Any,
+    origin: Origin,
+    seed: int,
+    first: int,
+    samples: int,
     extend: EnsembleResult | None,
-) -> None:  # fmt: skip
+) -> None:
     """Refuse to go on from work that another problem, or other samples, produced."""
     label = "The result to extend" if source is None else f"The checkpoint {source}"
     remedy = "Use its settings" + ("." if source is None else ", or another path; it is unchanged.")

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import os
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from contextlib import ExitStack
 from typing import Any
 
@@ -18,17 +18,18 @@ from ..memory import plan_batch
 from ..noise.brownian import checked_index, shared_seed
 from ..observables import density_space, parse_observables
 from ..ordering import NodeOrder
-from ..parallel import on_root, total
+from ..parallel import shared_errors, total
 from ..problem import Problem, check_problem
 from ..storage import PathLike
 from .campaign import Campaign
 from .checkpoint import Checkpoint
 from .cohort import CohortRunner
 from .interrupts import SIGNALS, Interrupts
+from .loop import Loop
 from .plan import Origin, Plan
 from .result import EnsembleResult
 from .resume import blank_progress, check_continuation, earlier_work
-from .stopping import checked_targets, milestones, targets_met
+from .stopping import checked_targets
 from .team import Team
 
 
@@ -114,15 +115,24 @@ def run_ensemble(
 
         repeats = 1 + plan.time_step_error
         size = plan_batch(
-            [problem] * repeats, -(-samples // team.members), comm=team.world,
-            batch_size=batch_size, memory_budget=memory_budget,
-            snapshots=len(plan.field_steps), record_bytes=40 * plan.records * len(wanted) * repeats,
-        )  # fmt: skip
+            [problem] * repeats,
+            -(-samples // team.members),
+            comm=team.world,
+            batch_size=batch_size,
+            memory_budget=memory_budget,
+            snapshots=len(plan.field_steps),
+            record_bytes=40 * plan.records * len(wanted) * repeats,
+        )
         with team.shared_errors():
             runner = CohortRunner(
-                problem, plan, wanted, seed, size,
-                solver_parameters=solver_parameters, options_prefix=options_prefix,
-            )  # fmt: skip
+                problem,
+                plan,
+                wanted,
+                seed,
+                size,
+                solver_parameters=solver_parameters,
+                options_prefix=options_prefix,
+            )
             origin = _origin(problem, plan, wanted, runner)
         _check_members_agree(team, origin, samples, first)
 
@@ -139,7 +149,9 @@ def run_ensemble(
         def save() -> None:
             if checkpoint is not None:
                 state = campaign.progress()
-                on_root(team.world, lambda: file and file.write(state))
+                with shared_errors(team.world):
+                    if file is not None:
+                        file.write(state)
 
         def result(reason: str) -> EnsembleResult:
             tally = campaign.finished().distributed(orders)
@@ -148,7 +160,7 @@ def run_ensemble(
         finished = len(start.tally.samples)
         bar = cleanup.enter_context(team.progress_bar(progress, "ensemble", samples, finished))
         interval = math.inf if checkpoint is None else checkpoint_seconds
-        loop = _Loop(team, campaign, plan, interrupts, started + budget, interval, save)
+        loop = Loop(team, campaign, plan, interrupts, started + budget, interval, save)
         try:
             reason = loop.run(targets, samples, lambda done: bar.update(finished + done - bar.n))
         except Exception as error:
@@ -166,42 +178,6 @@ def run_ensemble(
                 warn_accuracy("No sample finished within max_seconds, so all statistics are NaN.")
             return outcome
     interrupts.leave(SIGNALS[int(np.argmax(caught > 0))])
-
-
-class _Loop:
-    """Runs a campaign, saving on time, until a reason to stop."""
-
-    def __init__(
-        self, team: Team, campaign: Campaign, plan: Plan, interrupts: Interrupts,
-        deadline: float, interval: float, save: Callable[[], None],
-    ) -> None:  # fmt: skip
-        self._team, self._campaign, self._plan, self._interrupts = team, campaign, plan, interrupts
-        self._deadline, self._interval, self._save = deadline, interval, save
-        self._next_save = time.monotonic() + interval
-        self.saving = False
-
-    def _report(self) -> list[float]:
-        now, signals = time.monotonic(), len(self._interrupts.received)
-        if self._interval < math.inf and self._team.space.size > 1:
-            signals = int(total(self._team.space, signals))
-        done = self._campaign.samples_worth(self._plan.ticks)
-        return [done, signals, now > self._deadline, now >= self._next_save]
-
-    def run(self, targets: dict[str, float], samples: int, show: Callable[[float], Any]) -> str:
-        campaign = self._campaign
-        for count in milestones(targets, len(campaign.taken), samples):
-            for done, signals, late, due in self._team.work(campaign.steps_to(count), self._report):
-                show(done)
-                if signals or late:
-                    complete = next(iter(campaign.observables().values())).count == samples
-                    return "samples" if complete else "max_seconds"
-                if due:
-                    self.saving = True
-                    self._save()
-                    self.saving, self._next_save = False, time.monotonic() + self._interval
-            if targets_met(targets, campaign.observables()):
-                return "target_stderr"
-        return "samples"
 
 
 def _origin(problem: Problem, plan: Plan, wanted: dict[str, Any], runner: CohortRunner) -> Origin:

@@ -60,16 +60,19 @@ class Team:
 
     def combine(self, value: T, merge: Callable[[T, T], T]) -> T:
         """Merge one value from each member, in a tree, and give the result to all."""
-        return value if self.members == 1 else self.across.allreduce(value, merge)  # type: ignore
+        return value if self.members == 1 else self.across.allreduce(value, merge)
 
     def progress_bar(self, enabled: bool | None, label: str, length: float, done: float = 0) -> Any:
         """A bar on one rank; by default only in a terminal or a notebook."""
         if enabled is None:
             enabled = sys.stderr.isatty() or "ipykernel" in sys.modules
         return tqdm(
-            desc=label, total=length, initial=done, disable=not enabled or self.world.rank != 0,
+            desc=label,
+            total=length,
+            initial=done,
+            disable=not enabled or self.world.rank != 0,
             bar_format="{l_bar}{bar}| {n:.0f}/{total:.0f} samples [{elapsed}<{remaining}]",
-        )  # fmt: skip
+        )
 
     def work(self, steps: Iterator[Any], report: Callable[[], list[float]]) -> Iterator[Array]:
         """Let each member run through its ``steps``, and yield sums of ``report`` over leaders.

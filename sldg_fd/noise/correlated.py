@@ -15,12 +15,12 @@ from scipy.linalg import solve_triangular
 from .. import geometry, spaces
 from ..arguments import Array, fraction, real_array, whole_number
 from ..errors import warn_accuracy
-from ..parallel import anywhere, largest, shared_errors, total
+from ..parallel import anywhere, free_bytes, largest, shared_errors, total
 from ..quadrature import Quadrature
 from .base import Noise, Synthesis
-from .synthesis import TableSum
 from .brownian import normals
 from .covariance import Covariance, axis_periods
+from .synthesis import TableSum
 
 _CHUNK = 4096  # points evaluated at once
 _SAME_EIGENVALUE = 1e-4
@@ -103,10 +103,11 @@ class CorrelatedNoise(Noise):
         mesh, (lower, upper) = quadrature.mesh, self._box
         if (
             spaces.dimension(mesh) != len(lower)
-            or (np.abs(np.subtract(geometry.bounding_box(mesh), self._box)) > 0.1 * (upper - lower))
-            .any()
+            or (
+                np.abs(np.subtract(geometry.bounding_box(mesh), self._box)) > 0.1 * (upper - lower)
+            ).any()
             or not np.allclose(axis_periods(mesh), self._covariance.periods, rtol=1e-7, atol=0)
-        ):  # fmt: skip
+        ):
             raise ValueError(
                 "This CorrelatedNoise was built for another domain; build it on a mesh with the "
                 "same extent and periodicity."
@@ -149,6 +150,11 @@ class CorrelatedNoise(Noise):
             if pivot < 1e-12 * peak:
                 break
             if rank == len(columns):
+                if anywhere(comm, 2 * columns.nbytes > free_bytes(comm)):
+                    raise ValueError(
+                        f"More than {rank} landmarks on this mesh do not fit in memory. Build the "
+                        "noise on a coarser mesh of the domain; its modes serve any mesh."
+                    )
                 columns = np.concatenate([columns, np.empty_like(columns[: rank // 2])])
             with shared_errors(comm):
                 column = self._covariance(point[None], points)[0]

@@ -59,6 +59,8 @@ class FourierNoise(Noise):
                 raise ValueError("The spectrum is zero on all modes, so it cannot be rescaled.")
             wanted = positive_number("total_variance", total_variance)
             self.amplitudes *= math.sqrt(wanted / self.total_variance)
+        for array in (self.lengths, self.wavevectors, self.amplitudes):
+            array.flags.writeable = False  # problems tabulate them, and would miss a change
         self.count = 2 * len(self._indices) - self._constant
 
     @classmethod

@@ -65,6 +65,16 @@ class SeparableSum(_Sum):
         plane = aligned_zeros(2 * across + 1, along + 1, 2, batch)
         line = aligned_zeros(along + 1, 2, batch)
         self._kernels(batch).separable_sum(
-            self._dimension, len(self._order), self._order, self._moved, self._turns,
-            len(self._indices), self._indices, self._reach, pairs, plane, line, out,
-        )  # fmt: skip
+            self._dimension,
+            len(self._order),
+            self._order,
+            self._moved,
+            self._turns,
+            len(self._indices),
+            self._indices,
+            self._reach,
+            pairs,
+            plane,
+            line,
+            out,
+        )

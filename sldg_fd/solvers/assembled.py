@@ -84,5 +84,6 @@ class AssembledSolver(Solver):
         residual, scale = self._product.norm(), self._rhs.norm()
         if not residual <= self._allowed_residual * scale:
             raise SolveFailure(
-                f"the solve was inaccurate, with a relative residual of {residual / scale:.1e}", lane
+                f"the solve was inaccurate, with a relative residual of {residual / scale:.1e}",
+                lane,
             )

@@ -26,8 +26,9 @@ class Chain:
         if hamiltonian.comm.size > 1 or hamiltonian.getInfo()["nz_used"] > 3 * cells * block**2:
             raise NotAChain
         matrix = owned_rows(hamiltonian).tobsr((block, block))
-        links = sp.csr_array((1 + np.arange(len(matrix.data)), matrix.indices, matrix.indptr),
-                             shape=(cells, cells))  # fmt: skip
+        links = sp.csr_array(
+            (1 + np.arange(len(matrix.data)), matrix.indices, matrix.indptr), shape=(cells, cells)
+        )
         neighbours = np.diff(links.indptr) - (links.diagonal() > 0)
         order = depth_first_order(links, int(np.argmin(neighbours)), return_predecessors=False)
         if neighbours.max() > 2 or len(order) < cells:
@@ -56,6 +57,13 @@ class Chain:
 
     def solve(self, blocks: Array, x: Array, y: Array) -> None:
         self._kernels.solve_chain(
-            len(self._order), self._order, self._diagonal, self._ahead, self._behind,
-            blocks, x, self._work, y,
-        )  # fmt: skip
+            len(self._order),
+            self._order,
+            self._diagonal,
+            self._ahead,
+            self._behind,
+            blocks,
+            x,
+            self._work,
+            y,
+        )

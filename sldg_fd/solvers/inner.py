@@ -21,7 +21,7 @@ _SLOWEST_RATE = 0.7
 
 
 class InnerIteration:
-    """Cycles of ``level``, whose matrix has the norm ``norm`` and includes the blocks ``typical``."""
+    """Cycles of ``level``, whose matrix has norm ``norm`` and includes the blocks ``typical``."""
 
     def __init__(
         self, level: Level, typical: Array, block: int, form: Format, comm: Any, norm: float

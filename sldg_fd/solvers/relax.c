@@ -121,9 +121,9 @@ void residual(long B, long cells, const csr *A, const real *blocks, real *x, rea
 }
 
 /* Turn the diagonal blocks of I + iH into the inverse pivots of its incomplete factorisation,
-   pivot_i = A_ii + Σ H_ij pivot_j⁻¹ H_ji over earlier cells j. Their real parts are at
+   pivot_i = A_ii + share_i Σ H_ij pivot_j⁻¹ H_ji over earlier cells j. Their real parts are at
    least I, so Gauss-Jordan needs no row exchanges. */
-void factorise(long B, long cells, const csr *lower, double complex *pivots) {
+void factorise(long B, long cells, const csr *lower, const double *share, double complex *pivots) {
     typedef double complex square[NB][NB];
     square *inverse = (square *)pivots;
     for (long cell = 0; cell < cells; cell++) {
@@ -150,7 +150,7 @@ void factorise(long B, long cells, const csr *lower, double complex *pivots) {
                         row[j] += lower->value[k] * inverse[other][lower->column[k] % NB][j];
                 for (int j = 0; j < NB; j++)
                     for (long k = begin[j]; k < next[j]; k++)
-                        pivot[i][j] += lower->value[k] * row[lower->column[k] % NB];
+                        pivot[i][j] += share[cell] * lower->value[k] * row[lower->column[k] % NB];
             }
         }
         for (int k = 0; k < NB; k++) {

@@ -19,6 +19,10 @@ from .sparse import Halo, Rows, split_columns
 
 Vector = np.ndarray
 
+# H is no M-matrix, and on unstructured meshes the full factors of stiff cells make the sweeps
+# diverge. Above this diagonal entry a cell takes a smaller share of them, down to a half.
+_SAFE_STIFFNESS = 3.0
+
 
 @dataclass(frozen=True)
 class Format:
@@ -57,7 +61,9 @@ class Operator:
     def residual(self, blocks: Vector | None, x: Vector, rhs: Vector, r: Vector) -> float:
         """Set r = rhs - (I + i(A + blocks)) x, and return this rank's share of |r|²."""
         halo = self._halo.fetch(x)
-        self._kernels.residual(self._cells, self._rows.pointers, blocks, x, halo, rhs, r, self._norm)
+        self._kernels.residual(
+            self._cells, self._rows.pointers, blocks, x, halo, rhs, r, self._norm
+        )
         return float(self._norm[0])
 
 
@@ -92,15 +98,24 @@ class Level:
         row, column = row[side == 0], rows.indices[side == 0]
         pivots.imag[row // block, row % block, column % block] = rows.data[side == 0]
         self._kernels = form.kernels(comm, block)
-        self._kernels.factorise(self._cells, self._sides.pointers, pivots)
+        stiffness = np.abs(pivots.diagonal(axis1=1, axis2=2)).mean(axis=1)
+        shares = np.clip(_SAFE_STIFFNESS / stiffness, 0.5, 1.0)
+        self._kernels.factorise(self._cells, self._sides.pointers, shares, pivots)
         self._pivots = np.ascontiguousarray(pivots[:, *np.tril_indices(block)], self.work.dtype)
 
     def sweep(self, r: Vector, x: Vector, add: bool) -> None:
         """Set x to the approximate solution for the right-hand side r, or add that."""
         self._kernels.sweep(
-            self._cells, self._owned, self._sides.pointers, self._pivots, r, self._halo.fetch(r),
-            self.work, int(add), x,
-        )  # fmt: skip
+            self._cells,
+            self._owned,
+            self._sides.pointers,
+            self._pivots,
+            r,
+            self._halo.fetch(r),
+            self.work,
+            int(add),
+            x,
+        )
 
     def cycle(self, blocks: Vector | None, rhs: Vector, x: Vector, first: bool) -> None:
         """Improve x, whose residual is in ``work``; if ``first``, start from zero."""

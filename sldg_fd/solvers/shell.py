@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -21,17 +24,32 @@ from .sparse import BatchMatrix
 
 # A residual ρ can change the charge by 4ρ, in the same direction at every step.
 _TOLERANCE = 2e-15
-#: Above this mean diagonal entry of |H|, multigrid takes less time than the incomplete factors.
-_MULTIGRID_STIFFNESS = 5.0
+#: Above this root-mean-square diagonal of H, the incomplete factors alone need many cycles.
+_MULTIGRID_STIFFNESS = 4.0
 #: Above this norm of H, single precision loses the identity in I + iH.
 _DOUBLE_STIFFNESS = 1e6
-#: Above this norm of H, the direct solver's round-off would show in the charge.
-_REFINEMENT_STIFFNESS = 1e9
 #: Round-off in its basis keeps one pass of GMRES from reducing a residual further.
 _DEEPEST_REDUCTION = 1e-14
 _RESTART, _MOST_RESTARTS = 8, 500
 
 _PRECONDITIONER_EVENT = PETSc.Log.Event("SLDGPreconditioner")
+
+
+@contextmanager
+def _ctrl_c_deferred() -> Iterator[None]:
+    """An exception inside a callback would leave the KSP's vectors locked for good."""
+    ours = threading.current_thread() is threading.main_thread()
+    if not ours or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        yield
+        return
+    received = []
+    signal.signal(signal.SIGINT, lambda *_: received.append(True))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+    if received:
+        raise KeyboardInterrupt
 
 
 class _Shell:
@@ -53,7 +71,12 @@ class ShellSolver(Solver):
     """Takes the direct solver where it applies, and otherwise iterates."""
 
     def __init__(
-        self, hamiltonian: Any, coarse_space: Callable[[], Any], block: int, batch: int, options: Any
+        self,
+        hamiltonian: Any,
+        coarse_space: Callable[[], Any],
+        block: int,
+        batch: int,
+        options: Any,
     ) -> None:
         self._hamiltonian, self._coarse_space = hamiltonian, coarse_space
         self._block, self._batch = block, batch
@@ -76,10 +99,6 @@ class ShellSolver(Solver):
             self._preconditioner.action = Chain(hamiltonian, block, batch).solve
             self._direct = True
             self.ksp.setType("preonly")
-            if hamiltonian.norm(PETSc.NormType.INFINITY) > _REFINEMENT_STIFFNESS:
-                self.ksp.setType("richardson")
-                self.ksp.setNormType(PETSc.KSP.NormType.NONE)
-                self.ksp.setTolerances(max_it=2)
         except NotAChain:
             self._direct = False
             self.ksp.setType("fgmres")
@@ -101,7 +120,7 @@ class ShellSolver(Solver):
             norm = hamiltonian.norm(PETSc.NormType.INFINITY)
             form = Format(self._batch, double=norm > _DOUBLE_STIFFNESS)
             level: Level
-            stiffness = -self._hamiltonian.getDiagonal().sum() / hamiltonian.getSize()[0]
+            stiffness = self._hamiltonian.getDiagonal().norm() / hamiltonian.getSize()[0] ** 0.5
             if stiffness > _MULTIGRID_STIFFNESS:
                 level = multigrid(hamiltonian, self._coarse_space(), self._block, form)
             else:
@@ -115,15 +134,14 @@ class ShellSolver(Solver):
         if not self._direct and guess is not x:
             x[...] = guess
         self._matrix.arguments = (blocks,)
-        self._rhs.placeArray(rhs.reshape(-1))
-        self._x.placeArray(x.reshape(-1))
-        try:
+        with _ctrl_c_deferred():
+            self._rhs.placeArray(rhs.reshape(-1))
+            self._x.placeArray(x.reshape(-1))
             if self._inner is None:
                 self._preconditioner.arguments = (blocks,)
                 self.ksp.solve(self._rhs, self._x)
             else:
                 self._iterate(self._inner, blocks)
-        finally:
             self._preconditioner.arguments = ()  # they refer to the KSP, which owns the shell
             self._rhs.resetArray()
             self._x.resetArray()

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import numbers
 from collections.abc import Callable, Generator, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -222,9 +221,16 @@ def _study(
     if not problems[0].modes:
         covariance = np.zeros_like(covariance)
     return ConvergenceResult(
-        variable, np.array(sizes), moments["squares"].mean, covariance, predicted, samples, seed,
-        norm, team.world,
-    )  # fmt: skip
+        variable,
+        np.array(sizes),
+        moments["squares"].mean,
+        covariance,
+        predicted,
+        samples,
+        seed,
+        norm,
+        team.world,
+    )
 
 
 def _warn(result: ConvergenceResult, reference_share: float | None, other: str) -> None:

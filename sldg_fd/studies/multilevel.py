@@ -77,9 +77,15 @@ class _Sampler:
     """Draws one level's differences. ``runs`` is its (problem, dt), then those of the one below."""
 
     def __init__(
-        self, team: Team, index: int, runs: list[tuple[Problem, float]], observable: Any,
-        t_end: float, seed: int, **stepping: Any,
-    ) -> None:  # fmt: skip
+        self,
+        team: Team,
+        index: int,
+        runs: list[tuple[Problem, float]],
+        observable: Any,
+        t_end: float,
+        seed: int,
+        **stepping: Any,
+    ) -> None:
         self._team, self._first, self._t_end, self._seed = team, index * _LEVEL_STRIDE, t_end, seed
         self.problem, self.dt = runs[0]
         team.check(self.problem.mesh)
@@ -89,7 +95,9 @@ class _Sampler:
             self._batches = [make_batch(*run, self._size, **stepping) for run in runs]
             self._meters = [Meter(batch) for batch in self._batches]
             self._wanted = [
-                parse_observables(p, {"value": observable(p) if callable(observable) else observable})
+                parse_observables(
+                    p, {"value": observable(p) if callable(observable) else observable}
+                )
                 for p, _ in runs
             ]
             # Also compiles what the observable needs, outside the measured cost.
@@ -118,11 +126,17 @@ class _Sampler:
         self.moments += found["difference"]
 
     def level(self, cost: str) -> Level:
-        seconds, lanes = self._team.world.bcast(total(self._team.across, [self._seconds, self._lanes]))
+        seconds, lanes = self._team.world.bcast(
+            total(self._team.across, [self._seconds, self._lanes])
+        )
         return Level(
-            self.dt, mesh_width(self.problem), self.moments.count, float(self.moments.mean),
-            float(self.moments.variance), float(seconds / lanes) if cost == "time" else self.work,
-        )  # fmt: skip
+            self.dt,
+            mesh_width(self.problem),
+            self.moments.count,
+            float(self.moments.mean),
+            float(self.moments.variance),
+            float(seconds / lanes) if cost == "time" else self.work,
+        )
 
 
 def multilevel_mean(
@@ -180,7 +194,9 @@ def multilevel_mean(
         if samplers:
             runs.insert(0, run_at(len(samplers)))
         stepping = {"clip": clip, "solver_parameters": solver_parameters}
-        samplers.append(_Sampler(team, len(samplers), runs[:2], observable, t_end, seed, **stepping))
+        samplers.append(
+            _Sampler(team, len(samplers), runs[:2], observable, t_end, seed, **stepping)
+        )
         bar.total += initial
         samplers[-1].draw(initial, bar)
 

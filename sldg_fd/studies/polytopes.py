@@ -15,9 +15,10 @@ def simplex_corners(reference: Array) -> Indices:
     dimension = reference.shape[1]
     if len(reference) == dimension + 1:
         return np.arange(dimension + 1)[None]
-    walks = np.tri(dimension + 1, dimension, -1) @ np.eye(dimension)[
-        list(permutations(range(dimension)))
-    ]
+    walks = (
+        np.tri(dimension + 1, dimension, -1)
+        @ np.eye(dimension)[list(permutations(range(dimension)))]
+    )
     return np.asarray(np.abs(walks[:, :, None] - reference).sum(axis=3).argmin(axis=2))
 
 

@@ -76,7 +76,7 @@ def regularity_study(
     The squared discrete H¹ norm is ∫|u|² + ∫|∇u|², with the LDG gradient and any wall penalty.
     """
     team, p = Team([check_problem(problem).mesh], ensemble), positive_number("p", p)
-    steps = sorted((positive_number("dts", dt) for dt in real_array("dts", dts).ravel()))[::-1]
+    steps = sorted(positive_number("dts", dt) for dt in real_array("dts", dts).ravel())[::-1]
     check_sizes("dts", steps)
     check_nested(steps, steps[-1])
     counts = [count_steps("t_end", positive_number("t_end", t_end), dt) for dt in steps]

@@ -21,9 +21,17 @@ class ConvergenceResult:
     """
 
     def __init__(
-        self, variable: str, sizes: Array, squares: Array, covariance: Array,
-        predicted_order: float, samples: int, seed: int, solution_norm: float, comm: Any,
-    ) -> None:  # fmt: skip
+        self,
+        variable: str,
+        sizes: Array,
+        squares: Array,
+        covariance: Array,
+        predicted_order: float,
+        samples: int,
+        seed: int,
+        solution_norm: float,
+        comm: Any,
+    ) -> None:
         self.variable, self.sizes, self.predicted_order = variable, sizes, predicted_order
         self.samples, self.seed, self.solution_norm = samples, seed, solution_norm
         self._comm, self._sign = comm, -1 if variable == "cost" else 1
@@ -95,14 +103,19 @@ class ConvergenceResult:
         if (ax := axes_on_root(self._comm, ax)) is None:
             return None
         bars = ax.errorbar(
-            self.sizes, self.errors, 2 * np.nan_to_num(self.stderr),
+            self.sizes,
+            self.errors,
+            2 * np.nan_to_num(self.stderr),
             **{"marker": "o", "capsize": 3, "label": f"{label}: order {self.order:.2f}", **style},
-        )  # fmt: skip
+        )
         guide = (self.sizes / self.sizes[-1]) ** (self._sign * self.predicted_order)
         ax.plot(
-            self.sizes, 0.7 * self.errors[-1] * guide, ":", color=bars[0].get_color(),
+            self.sizes,
+            0.7 * self.errors[-1] * guide,
+            ":",
+            color=bars[0].get_color(),
             label=f"slope {self._sign * self.predicted_order:.3g}",
-        )  # fmt: skip
+        )
         ax.set(xscale="log", yscale="log", xlabel=self.variable, ylabel="RMS L² error")
         if self.sizes.max() > 10 * self.sizes.min():
             ax.xaxis.set_minor_formatter(NullFormatter())

@@ -61,7 +61,10 @@ class _Walk:
 
     def __init__(self, problem: Problem, dt: float, steps: int, seed: Any, every: int) -> None:
         self.problem, self.dt = check_problem(problem), positive_number("dt", dt)
-        self.steps, self.seed = whole_number("steps", steps, 1), shared_seed(seed, problem.mesh.comm)
+        self.steps, self.seed = (
+            whole_number("steps", steps, 1),
+            shared_seed(seed, problem.mesh.comm),
+        )
         self.every = whole_number("record_every", every, 1)
         self.marks = [*range(self.every, self.steps, self.every), self.steps]
 
@@ -94,9 +97,15 @@ def _charge_form(problem: Problem, real: Any, imag: Any) -> Any:
 
 
 def check_charge(
-    problem: Problem, dt: float, steps: int, seed: int | None = None, *, record_every: int = 1,
-    tolerance: float | None = None, scheme: Scheme = MidpointStepper,
-) -> StructureCheck:  # fmt: skip
+    problem: Problem,
+    dt: float,
+    steps: int,
+    seed: int | None = None,
+    *,
+    record_every: int = 1,
+    tolerance: float | None = None,
+    scheme: Scheme = MidpointStepper,
+) -> StructureCheck:
     """Whether ∫|u|² stays constant; by default to 1e-11 per 1,000 steps."""
     walk = _Walk(problem, dt, steps, seed, record_every)
     stepper = walk.start(scheme)
@@ -107,9 +116,15 @@ def check_charge(
 
 
 def check_local_balance(
-    problem: Problem, dt: float, steps: int, seed: int | None = None, *, record_every: int = 1,
-    tolerance: float = 1e-10, scheme: Scheme = MidpointStepper,
-) -> StructureCheck:  # fmt: skip
+    problem: Problem,
+    dt: float,
+    steps: int,
+    seed: int | None = None,
+    *,
+    record_every: int = 1,
+    tolerance: float = 1e-10,
+    scheme: Scheme = MidpointStepper,
+) -> StructureCheck:
     """Whether each cell's change of charge in a step equals the paper's flux Φ̂ into it.
 
     The defect is that of the worst cell, relative to the largest charge in a cell.
@@ -125,7 +140,9 @@ def check_local_balance(
     cellwise = {"ksp_type": "preonly", "pc_type": "bjacobi", "sub_pc_type": "lu"}
     gradients = [
         fd.LinearVariationalSolver(
-            fd.LinearVariationalProblem(mass, forms.gradient(problem, u, w), g, constant_jacobian=True),
+            fd.LinearVariationalProblem(
+                mass, forms.gradient(problem, u, w), g, constant_jacobian=True
+            ),
             solver_parameters=cellwise,
         )
         for u, g in ((r, q), (s, p))
@@ -147,9 +164,16 @@ def check_local_balance(
 
 
 def check_symplectic(
-    problem: Problem, dt: float, steps: int, seed: int | None = None, *, other: Any = None,
-    record_every: int = 1, tolerance: float | None = None, scheme: Scheme = MidpointStepper,
-) -> StructureCheck:  # fmt: skip
+    problem: Problem,
+    dt: float,
+    steps: int,
+    seed: int | None = None,
+    *,
+    other: Any = None,
+    record_every: int = 1,
+    tolerance: float | None = None,
+    scheme: Scheme = MidpointStepper,
+) -> StructureCheck:
     """Whether ω(u, v) = ∫(Re u Im v - Im u Re v) stays constant, relative to |u| |v|.
 
     u and v are solutions on one path, from the problem's initial value and from ``other``, a

@@ -58,7 +58,9 @@ def ldg(potential, cells, steps, degree=3):
 def fourier(potential, points, steps):
     # No point falls on a jump, which is this method's best case.
     x = (np.arange(points) + 0.5) * LENGTH / points
-    peer = SplitStep(x, LENGTH, np.exp(6 * (np.cos(x) - 1) + 4j * x), potential(x), NOISE, T_END / steps)
+    peer = SplitStep(
+        x, LENGTH, np.exp(6 * (np.cos(x) - 1) + 4j * x), potential(x), NOISE, T_END / steps
+    )
     rng, shared = np.random.default_rng(0), draws(steps)
     elapsed = best_of(2, lambda: peer.run(SAMPLES, steps, lambda _: rng.normal(size=(SAMPLES, 8))))
     spectrum = np.fft.fft(peer.run(SAMPLES, steps, lambda step: shared[step].T)) / points
@@ -109,5 +111,11 @@ def report():
     axes[0].set_ylabel("relative RMS L² error")
     FIGURE.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(FIGURE, dpi=100)
-    header = ["problem", "method", "time to 1e-2", "to 1e-3", "reference against a fine split-step run"]
+    header = [
+        "problem",
+        "method",
+        "time to 1e-2",
+        "to 1e-3",
+        "reference against a fine split-step run",
+    ]
     return table(header, rows)

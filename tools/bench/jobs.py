@@ -19,9 +19,12 @@ def launch(job, ranks=1, **arguments):
     command = [sys.executable, "-m", "tools.bench.jobs", job, json.dumps(arguments)]
     # An explicit environment leaves out what MPI set in this process, which would stop mpiexec.
     done = subprocess.run(
-        ["mpiexec", "-n", str(ranks), *command], env=dict(os.environ), stdout=subprocess.PIPE,
-        text=True, check=True,
-    )  # fmt: skip
+        ["mpiexec", "-n", str(ranks), *command],
+        env=dict(os.environ),
+        stdout=subprocess.PIPE,
+        text=True,
+        check=True,
+    )
     return json.loads(done.stdout.splitlines()[-1])
 
 

@@ -44,7 +44,7 @@ def counts(problem, batch):
 
 
 def profile(workload):
-    """The seconds, calls and batch size of every kernel inside a real run, and the run's seconds."""
+    """The seconds, calls and batch size of each kernel in a real run, and the run's seconds."""
     spent, original = defaultdict(lambda: [0.0, 0, 0]), Kernels.__getattr__
 
     def timed(kernels, name):
@@ -81,6 +81,14 @@ def report():
                 rates = [f"{calls * w / elapsed / 1e9:.0f}" for w in work] if work else ["", ""]
                 rows.append([label, f"`{name}`", f"{elapsed / whole:.0%}", *rates])
                 label, listed = "", listed + elapsed
-        rows.append(["", "the rest: PETSc's vectors, Python, draws, set-up", f"{1 - listed / whole:.0%}", "", ""])
+        rows.append(
+            [
+                "",
+                "the rest: PETSc's vectors, Python, draws, set-up",
+                f"{1 - listed / whole:.0%}",
+                "",
+                "",
+            ]
+        )
     header = ["workload", "kernel", "share of the run", "GFLOP/s", "GB/s"]
     return f"One core's measured limits: {machine_limits()}.\n\n{table(header, rows)}"

@@ -35,7 +35,9 @@ def plain_time(multilevel):
         results, dt = [], DT / 2**index
 
         def run(samples, index=index, dt=dt, results=results):
-            results.append(sl.run_ensemble(level(index), dt, T_END, samples, 1, 10**6, progress=False))
+            results.append(
+                sl.run_ensemble(level(index), dt, T_END, samples, 1, 10**6, progress=False)
+            )
 
         run(256)
         each = seconds(lambda run=run: run(timed)) / timed
@@ -51,13 +53,21 @@ def report():
         found = []
 
         def run(tolerance=tolerance, found=found):
-            found.append(sl.multilevel_mean(level, "energy", DT, T_END, tolerance, 1, progress=False))
+            found.append(
+                sl.multilevel_mean(level, "energy", DT, T_END, tolerance, 1, progress=False)
+            )
 
         run()  # compiles and assembles, as the plain run's first call does
         ours, result = seconds(run), found[-1]
         plain, index, needed = plain_time(result)
-        rows.append([
-            f"{tolerance:g}", len(result.levels), f"{result.mean - EXACT:+.1e}", duration(ours),
-            f"{duration(plain)} ({needed:,.0f} samples on level {index})", f"**{plain / ours:.1f}×**",
-        ])  # fmt: skip
+        rows.append(
+            [
+                f"{tolerance:g}",
+                len(result.levels),
+                f"{result.mean - EXACT:+.1e}",
+                duration(ours),
+                f"{duration(plain)} ({needed:,.0f} samples on level {index})",
+                f"**{plain / ours:.1f}×**",
+            ]
+        )
     return table(["tolerance", "levels", "true error", "multilevel", "plain", "speed-up"], rows)

@@ -87,7 +87,9 @@ class Careful:
         self.ksp.setTolerances(rtol=1e-14)
         self.ksp.setInitialGuessNonzero(method[1] != "preonly")
         self.matrix, self.noise_free = self._matrix(self.shared), self._matrix(self.shared)
-        self.ksp.setOperators(self.matrix, self.matrix if method[1] == "preonly" else self.noise_free)
+        self.ksp.setOperators(
+            self.matrix, self.matrix if method[1] == "preonly" else self.noise_free
+        )
         self.ksp.setUp()
 
     def _matrix(self, imaginary):
@@ -101,7 +103,9 @@ class Careful:
         pattern = whole.indptr.astype(PETSc.IntType), whole.indices.astype(PETSc.IntType)
         if size == 1:
             return PETSc.Mat().createAIJ(whole.shape, csr=(*pattern, whole.data), comm=fd.COMM_SELF)
-        return PETSc.Mat().createBAIJ(whole.shape, size, csr=(*pattern, whole.data), comm=fd.COMM_SELF)
+        return PETSc.Mat().createBAIJ(
+            whole.shape, size, csr=(*pattern, whole.data), comm=fd.COMM_SELF
+        )
 
     def advance(self, increment):
         u, v = fd.TrialFunction(self.problem.space), fd.TestFunction(self.problem.space)

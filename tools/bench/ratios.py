@@ -37,7 +37,9 @@ def split_step_run(problem, workload, batch):
     x = np.arange(768) * workload.length / 768
     initial, rng = np.exp(np.cos(x) - 1 + 1j * x), np.random.default_rng(0)
     peer = SplitStep(x, workload.length, initial, np.cos(x), problem.noise, DT)
-    return lambda: peer.run(batch, workload.steps, lambda _: rng.normal(size=(batch, problem.modes)))
+    return lambda: peer.run(
+        batch, workload.steps, lambda _: rng.normal(size=(batch, problem.modes))
+    )
 
 
 def peers():
@@ -57,10 +59,19 @@ def peers():
             return f"{duration(time)}, **{time / ours:,.{0 if time > 100 * ours else 1}f}×**"
 
         careful, method = best_careful(problem)
-        row = [f"{workload}, {workload.samples} samples", duration(ours), duration(set_up), "", "", ""]
+        row = [
+            f"{workload}, {workload.samples} samples",
+            duration(ours),
+            duration(set_up),
+            "",
+            "",
+            "",
+        ]
         if workload in (LINE, QUADRILATERALS):
             steps = 20 if workload is LINE else 2
-            row[3] = beside(check_against_package(problem, DT, partial(Textbook, problem, DT), steps))
+            row[3] = beside(
+                check_against_package(problem, DT, partial(Textbook, problem, DT), steps)
+            )
         row[4] = f"{beside(careful)} ({' '.join(method)})"
         if batches:
             row[5] = beside(min(np.array(fourier) / batches) / workload.steps)
@@ -76,8 +87,15 @@ def extras():
         if workload is LINE:
             runs.append(ensemble_run(workload.problem(nonlinearity=2.0), *size))
         plain, recorded, *cubic = best_of(5, *runs)
-        rows.append([f"recording charge and energy at every step; {workload}", f"{recorded / plain - 1:+.0%}"])
-        rows += [[f"a cubic step, λ = 2; {workload}", f"{c / plain:.1f} linear steps"] for c in cubic]
+        rows.append(
+            [
+                f"recording charge and energy at every step; {workload}",
+                f"{recorded / plain - 1:+.0%}",
+            ]
+        )
+        rows += [
+            [f"a cubic step, λ = 2; {workload}", f"{c / plain:.1f} linear steps"] for c in cubic
+        ]
     start = min(launch("first_step")["seconds"] for _ in range(3))
     rows.append([f"from the imports to the first step, warm caches; {LINE}", duration(start)])
     return table(["what", "cost"], rows)

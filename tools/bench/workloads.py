@@ -68,4 +68,6 @@ def best_of(repeats, *actions):
 
 def ensemble_run(problem, steps, samples, dt=DT, **options):
     options.setdefault("record_every", max(steps, 1))
-    return lambda: sl.run_ensemble(problem, dt, steps * dt, samples, SEED, progress=False, **options)
+    return lambda: sl.run_ensemble(
+        problem, dt, steps * dt, samples, SEED, progress=False, **options
+    )

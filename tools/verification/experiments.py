@@ -123,8 +123,7 @@ def rough_noise(figure, quick):
         with outside_the_theory():
             # Enough quadrature points that the coarse meshes do not alias the modes.
             levels = [
-                smooth_problem(n, 2, noise=noise, quadrature_degree=modes // 2)
-                for n in sizes
+                smooth_problem(n, 2, noise=noise, quadrature_degree=modes // 2) for n in sizes
             ]
             timely = sl.temporal_convergence(fine, dts, t_end, samples, SEED)
             spatial = sl.spatial_convergence(levels, fine, dts[-1], t_end, samples, SEED)
@@ -158,7 +157,9 @@ def long_run(figure, quick):
         for check in (sl.check_charge, sl.check_symplectic, sl.check_local_balance)
     ]
     for check in checks:
-        ax.semilogy(check.times, np.where(check.defects > 0, check.defects, np.nan), label=check.name)
+        ax.semilogy(
+            check.times, np.where(check.defects > 0, check.defects, np.nan), label=check.name
+        )
     ax.set(xlabel="t", ylabel="relative defect")
     ax.legend()
     rows = [[check.name, f"{check.defect:.1e}"] for check in checks]
