@@ -12,9 +12,9 @@ import sldg_fd as sl
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--mesh", default=str(Path(__file__).parent / "meshes" / "double_slit.msh"))
-parser.add_argument("--degree", type=int, default=3)
-parser.add_argument("--samples", type=int, default=32)
-parser.add_argument("--dt", type=float, default=4e-3)
+parser.add_argument("--degree", type=int, default=2)
+parser.add_argument("--samples", type=int, default=16)
+parser.add_argument("--dt", type=float, default=1e-2)
 parser.add_argument("--variances", type=float, nargs="+", default=[0.0, 1.0, 6.0])
 parser.add_argument("--output", type=Path, default=Path("output"))
 args, _ = parser.parse_known_args()
@@ -52,7 +52,7 @@ for variance, ax in zip(args.variances, axes[0]):
     results.append(result)
     visibilities.append((bright - dark) / (bright + dark))
     PETSc.Sys.Print(f"variance {variance:g}: fringe visibility {visibilities[-1]:.2f}, {noise}")
-    sl.plot.density(result, ax=ax, cmap="magma", vmin=0, vmax=0.03, colorbar=ax is axes[0, -1])
+    sl.plot.density(result, ax=ax, cmap="magma", vmin=0, vmax=0.1, colorbar=ax is axes[0, -1])
     ax.set_title(f"noise variance {variance:g}: visibility {visibilities[-1]:.2f}")
 
 if COMM_WORLD.rank == 0:

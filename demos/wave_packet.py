@@ -11,7 +11,7 @@ import sldg_fd as sl
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--cells", type=int, default=256)
-parser.add_argument("--samples", type=int, default=1024)
+parser.add_argument("--samples", type=int, default=384)
 parser.add_argument("--t-end", type=float, default=3.0)
 parser.add_argument("--output", type=Path, default=Path("output"))
 args, _ = parser.parse_known_args()

@@ -21,7 +21,8 @@ def resolve_boundary(mesh: Any, boundary: Any) -> str | tuple[int, ...]:
         if count:
             raise ValueError(
                 'The mesh has walls, but no boundary condition is named. Pass boundary="dirichlet"'
-                f', "neumann" or a dict by marker, or use a periodic mesh. {listing}'
+                f', "neumann" or a dict by marker, or use a periodic mesh. {listing} (A periodic '
+                "Gmsh file of format 2.2 keeps only the seams that are in a physical group.)"
             )
         return ()
     if not isinstance(boundary, (str, Mapping)):

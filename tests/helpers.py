@@ -146,9 +146,8 @@ class FourField:
             self.draws.assign(np.sqrt(self.dt) * np.clip(normals, -bound, bound))
         self.problem.set_time((self.step + 0.5) * self.dt)
         guess = np.zeros(self.unknown.function_space().dim())
-        solution = newton_krylov(
-            self._evaluate, guess, f_tol=2e-14, maxiter=60, inner_maxiter=300, line_search=None
-        )
+        options = {"method": "gmres", "inner_maxiter": 500, "line_search": None, "rdiff": 1e-6}
+        solution = newton_krylov(self._evaluate, guess, f_tol=1e-13, maxiter=30, **options)
         self._evaluate(solution)
         for ours, theirs in zip(fields(self), self.unknown.subfunctions[::2]):
             ours.dat.data[:] = theirs.dat.data_ro

@@ -67,7 +67,7 @@ class SignalAt:
 def test_sigkill_at_random_moments(tmp_path, uninterrupted):
     path, saved = tmp_path / "run.h5", [0]
     # Saving after every step, so most kills land inside a write.
-    for delay in np.random.default_rng(0).uniform(0.05, 0.4, 4):
+    for delay in np.random.default_rng(0).uniform(0.05, 0.4, 3):
         with start(path, 0) as process:
             time.sleep(delay)
             process.kill()

@@ -96,6 +96,7 @@ def nodal(function):
         ("quadrilateral", "triangle"),
         ("tetrahedron", "tetrahedron"),
         ("hexahedron", "hexahedron"),
+        ("hexahedron", "tetrahedron"),
     ],
 )
 def test_distance_between_meshes_is_exact(coarse, fine):

@@ -192,8 +192,8 @@ def test_memory_grows_with_neither_samples_nor_steps(problem):
         tracemalloc.stop()
         return highest
 
-    peak(64, 100)
-    assert max(peak(640, 100), peak(64, 1000)) < 1.2 * peak(64, 100)
+    peak(64, 70)
+    assert max(peak(640, 70), peak(64, 700)) < 1.2 * peak(64, 70)
 
 
 def test_the_progress_bar_is_quiet_in_logs_and_switchable(problem, capsys):

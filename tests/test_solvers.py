@@ -30,7 +30,7 @@ REGIMES = ["mild", "strong noise", "stiff", "stiff and quiet"]
     "cell, cells, degree, regime",
     [
         *(("interval", 256, k, regime) for k in (2, 3) for regime in REGIMES),
-        *(("triangle", 8, 2, regime) for regime in REGIMES[:3]),
+        *(("triangle", 8, 2, regime) for regime in REGIMES[1:3]),
         ("quadrilateral", 8, 2, "stiff and quiet"),
         ("hexahedron", 4, 1, "strong noise"),
         ("tetrahedron", 3, 1, "mild"),

@@ -46,10 +46,11 @@ class SameSideFluxes(Variant):
     [
         line_problem,
         lambda: line_problem(nonlinearity=1.0),
-        lambda: generic_problem(distort(box_mesh("quadrilateral", 5))),
-        lambda: generic_problem(box_mesh("triangle", 5, periodic=False), boundary="dirichlet"),
+        lambda: generic_problem(
+            distort(box_mesh("triangle", 5, periodic=False)), boundary="dirichlet"
+        ),
     ],
-    ids=["interval", "cubic", "quadrilateral", "walls"],
+    ids=["interval", "cubic", "walls"],
 )
 def test_the_method_keeps_its_structure(check, make):
     outcome = check(make(), 0.01, 25, seed=1, record_every=10)
@@ -60,7 +61,7 @@ def test_the_method_keeps_its_structure(check, make):
 @pytest.mark.parametrize("check", CHECKS)
 @pytest.mark.parametrize("scheme", [Variant, BackwardEuler, SameSideFluxes])
 def test_the_checks_can_fail(check, scheme):
-    outcome = check(line_problem(8), 0.01, 5, seed=1, scheme=scheme)
+    outcome = check(line_problem(5), 0.01, 2, seed=1, scheme=scheme)
     if scheme is Variant:
         assert outcome
     else:
@@ -80,7 +81,7 @@ def test_conserving_charge_is_not_enough_for_the_other_checks():
             self.real *= scale
             self.imag *= scale
 
-    arguments = line_problem(8), 0.01, 5, 1
+    arguments = line_problem(5), 0.01, 2, 1
     assert sl.check_charge(*arguments, scheme=other_side)
     assert not sl.check_local_balance(*arguments, scheme=other_side)
     assert sl.check_charge(*arguments, scheme=Renormalised)

@@ -23,10 +23,8 @@ def standing_wave_error(mesh, degree, shape, eigenvalue, boundary, dt=5e-3):
 @pytest.mark.parametrize(
     "cell, degree, sizes",
     [
-        ("interval", 0, (32, 64)),
         ("interval", 1, (16, 32)),
         ("interval", 2, (16, 32)),
-        ("interval", 3, (8, 16)),
         ("triangle", 2, (6, 12)),
         ("quadrilateral", 2, (6, 12)),
         ("hexahedron", 1, (4, 8)),

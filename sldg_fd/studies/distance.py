@@ -32,6 +32,9 @@ class _Cells:
         self._linear = spaces.dg_space(space.mesh(), 1, "equispaced")
         self.reference = spaces.reference_vertices(space.mesh())
         self.lower, self.upper = corners.min(axis=1), corners.max(axis=1)
+        shares = (corners - self.lower[:, None]) / (self.upper - self.lower)[:, None]
+        at_ends = np.abs(shares - shares.round()) < 1e-12
+        self.are_boxes = not spaces.is_simplex(space.mesh()) and bool(at_ends.all())
 
     def degree(self) -> int:
         """The total degree of the basis on an affine cell."""
@@ -113,7 +116,19 @@ class Distance:
         shared -= np.maximum(coarse.lower[i], fine.lower[j])
         return np.stack([i, j], axis=1)[(shared > 1e-11 * widths[j]).all(axis=1)]
 
-    def _intersect(self, pairs: Indices) -> Iterator[tuple[Indices, Array]]:
+    def _boxes(self, pairs: Indices) -> tuple[Indices, Array, Array]:
+        """As ``_simplices``. Boxes meet in a box, which needs a small fraction of the points."""
+        coarse, fine, (i, j) = self._coarse, self._fine, pairs.T
+        lower = np.maximum(coarse.lower[i], fine.lower[j])
+        widths = np.minimum(coarse.upper[i], fine.upper[j]) - lower
+        count = 1 + max(cells.space.ufl_element().degree() for cells in (coarse, fine))
+        nodes, weights = np.polynomial.legendre.leggauss(count)
+        grid = np.indices((count,) * lower.shape[1]).reshape(lower.shape[1], -1).T
+        points = lower[:, None] + widths[:, None] * (nodes[grid] + 1) / 2
+        return np.arange(len(pairs)), points, np.outer(widths.prod(1), (weights[grid] / 2).prod(1))
+
+    def _simplices(self, pairs: Indices) -> tuple[Indices, Array, Array]:
+        """Pieces that fill the intersections: the pair, points and weights of each."""
         corners, (normals, offsets) = self._fine.corners[pairs[:, 1]], self._planes
         pieces = corners[:, self._split].reshape(-1, self._split.shape[1], corners.shape[2])
         owner = np.repeat(np.arange(len(pairs)), len(self._split))
@@ -127,12 +142,16 @@ class Distance:
             pieces, sources = polytopes.clip(pieces, heights)
             solid = polytopes.volumes(pieces) > smallest[owner[sources]]
             pieces, owner = pieces[solid], owner[sources][solid]
-        if not len(pieces):
-            return
         order = np.argsort(owner, kind="stable")
         pieces, owner = pieces[order], owner[order]
         points = pieces[:, :1] + self._rule[0] @ (pieces[:, 1:] - pieces[:, :1])
-        weights = polytopes.volumes(pieces)[:, None] * self._rule[1]
+        return owner, points, polytopes.volumes(pieces)[:, None] * self._rule[1]
+
+    def _intersect(self, pairs: Indices) -> Iterator[tuple[Indices, Array]]:
+        cut = self._boxes if self._coarse.are_boxes and self._fine.are_boxes else self._simplices
+        owner, points, weights = cut(pairs)
+        if not len(owner):
+            return
         self._volume += weights.sum()
         tables = [self._coarse.basis(pairs[owner, 0], points)]
         tables.append(-self._fine.basis(pairs[owner, 1], points))

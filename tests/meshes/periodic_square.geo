@@ -14,3 +14,5 @@ Point{5} In Surface{1};
 Periodic Curve{3} = {1} Translate{0, 1, 0};
 Periodic Curve{2} = {4} Translate{1, 0, 0};
 Physical Surface(1) = {1};
+// In format 2.2, Gmsh saves the periodicity only of curves that belong to a physical group.
+Physical Curve(1) = {1, 2, 3, 4};

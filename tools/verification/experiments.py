@@ -69,7 +69,7 @@ def in_space(figure, quick):
     for cell, degree, sizes, finest in cases:
         levels = [smooth_problem(size, degree, cell) for size in sizes]
         line = cell == "interval"
-        richer = degree + (0 if line else 2 if cell != "tetrahedron" else 1)
+        richer = degree + (not line)
         dt, t_end, samples = (2e-3, 0.1, 8) if quick or not line else (1e-3, 0.5, 64)
         study = sl.spatial_convergence(
             levels, smooth_problem(finest, richer, cell), dt, t_end, samples, SEED
