@@ -13,7 +13,7 @@ from .parallel import free_bytes, largest
 from .problem import Problem
 
 # Wider batches spread Python's overhead, until the state no longer fits the cache.
-_CACHED_UNKNOWNS = 25_000
+_CACHED_UNKNOWNS = 50_000
 _WIDEST = 256
 
 

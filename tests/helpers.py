@@ -145,7 +145,8 @@ class FourField:
             normals = sl.normals(self.seed, 0, self.step + 1, self.problem.modes)[-1]
             self.draws.assign(np.sqrt(self.dt) * np.clip(normals, -bound, bound))
         self.problem.set_time((self.step + 0.5) * self.dt)
-        guess = np.zeros(self.unknown.function_space().dim())
+        with self.unknown.dat.vec_ro as last:
+            guess = last.array_r.copy()
         options = {"method": "gmres", "inner_maxiter": 500, "line_search": None, "rdiff": 1e-6}
         solution = newton_krylov(self._evaluate, guess, f_tol=1e-13, maxiter=30, **options)
         self._evaluate(solution)

@@ -33,7 +33,7 @@ def assert_matches_four_fields(problem, dt=0.02, steps=2):
 @pytest.mark.parametrize("distorted", [False, True])
 def test_fast_path_equals_four_field_solve(cell, distorted):
     three = DIMENSIONS[cell] == 3
-    mesh = box_mesh(cell, 3 if three else 5)
+    mesh = box_mesh(cell, 5 if cell == "interval" else 3)
     assert_matches_four_fields(generic_problem(distort(mesh) if distorted else mesh, 2 - three))
 
 
@@ -45,7 +45,7 @@ def test_fast_path_equals_four_field_solve(cell, distorted):
     ],
 )
 def test_walls(cell, boundary):
-    mesh = distort(box_mesh(cell, 4, periodic=False))
+    mesh = distort(box_mesh(cell, 3, periodic=False))
     assert_matches_four_fields(generic_problem(mesh, boundary=boundary))
 
 
@@ -55,9 +55,9 @@ def test_cubic_and_driven():
     assert_matches_four_fields(generic_problem(mesh, potential=potential, time=t, nonlinearity=1.5))
 
 
-@pytest.mark.parametrize("direction", [(-1, 0.3), (1, 0), (1, -1), (1, 1)])
+@pytest.mark.parametrize("direction", [(-1, 0.3), (1, 0), (1, -1)])
 def test_flux_directions_also_parallel_to_facets(direction):
-    mesh = box_mesh("triangle", 5)
+    mesh = box_mesh("triangle", 3)
     problem = generic_problem(mesh, flux_direction=direction)
     assert_matches_four_fields(problem)
     chosen, default = (

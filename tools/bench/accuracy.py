@@ -14,10 +14,10 @@ from .peers import SplitStep
 from .workloads import LENGTH, best_of
 
 FIGURE = None
-T_END, SAMPLES, FINEST_STEPS = 0.25, 32, 2**15
+T_END, SAMPLES, FINEST_STEPS = 0.25, 32, 2**14
 NOISE = sl.FourierNoise.power_law(LENGTH, amplitude_decay=3, total_variance=0.25, modes=8)
 PROBES = (np.arange(2048) + 0.5) * LENGTH / 2048
-STEPS = (2**5, 2**7, 2**9, 2**11)
+STEPS = (2**4, 2**6, 2**8, 2**10)
 
 
 def barrier(x, where):
@@ -39,11 +39,13 @@ def ldg(potential, cells, steps, degree=3):
     problem = sl.Problem(mesh, degree, initial, potential(x), NOISE)
     batch = make_batch(problem, T_END / steps, SAMPLES, clip=False)
 
-    def run(finest):
-        for _ in run_coupled(batch, list(range(SAMPLES)), 1, T_END / finest, T_END):
+    timed = min(steps, 64)
+
+    def run():
+        for _ in run_coupled(batch, list(range(SAMPLES)), 1, batch.dt, timed * batch.dt):
             pass
 
-    elapsed = best_of(2, lambda: run(steps))[0] if steps < FINEST_STEPS else np.nan
+    elapsed = best_of(2, run)[0] * steps / timed
     batch.restart(range(SAMPLES))
     for normals in draws(steps):
         batch.advance(normals)
@@ -62,10 +64,11 @@ def fourier(potential, points, steps):
         x, LENGTH, np.exp(6 * (np.cos(x) - 1) + 4j * x), potential(x), NOISE, T_END / steps
     )
     rng, shared = np.random.default_rng(0), draws(steps)
-    elapsed = best_of(2, lambda: peer.run(SAMPLES, steps, lambda _: rng.normal(size=(SAMPLES, 8))))
+    timed = min(steps, 64)
+    elapsed = best_of(2, lambda: peer.run(SAMPLES, timed, lambda _: rng.normal(size=(SAMPLES, 8))))
     spectrum = np.fft.fft(peer.run(SAMPLES, steps, lambda step: shared[step].T)) / points
     waves = np.exp(1j * np.outer(np.fft.fftfreq(points, 1 / points), PROBES - x[0]))
-    return spectrum @ waves, elapsed[0] / SAMPLES
+    return spectrum @ waves, elapsed[0] * steps / timed / SAMPLES
 
 
 _finest = []
