@@ -63,8 +63,7 @@ class Batch:
         if problem.nonlinearity is not None:
             self._previous = aligned_zeros(*self.state.shape)
         self._blocks = self.kernels.empty_blocks()
-        #: Scratch space over the quadrature points; during a step it holds ΔW.
-        self.point_values = aligned_zeros(problem.quadrature.size, size)
+        self._increment = aligned_zeros(problem.quadrature.size, size)
         self._potential: Array | None = None
         self._preconditioned_for: Array | None = None
         self._initial = operators.project(problem.evaluate_initial())
@@ -110,7 +109,7 @@ class Batch:
                 PETSc.garbage_cleanup(self.operators.comm)
 
     def increment(self, normals: Array) -> Array | None:
-        """ΔW at the quadrature points, in ``point_values``."""
+        """ΔW at the quadrature points, in an array that the next call overwrites."""
         synthesis = self.data.synthesis()
         if synthesis is None:
             return None
@@ -118,8 +117,8 @@ class Batch:
             coefficients = math.sqrt(self.dt) * normals.clip(-self.bound, self.bound)
             if (spare := self.size - normals.shape[1]) > 0:
                 coefficients = np.hstack([coefficients, coefficients[:, [-1] * spare]])
-            synthesis(coefficients, self.point_values)
-        return self.point_values
+            synthesis(coefficients, self._increment)
+        return self._increment
 
     def _potential_step(self) -> Array:
         """Δt Q, with the preconditioner rebuilt if Q has moved far from the one it knows."""

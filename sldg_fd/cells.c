@@ -11,11 +11,20 @@ INLINE lanes weighted_density(long B, long g, const double *table, int q, double
     return re * re + im * im;
 }
 
-void densities(long B, long cells, const double *basis, long stride, double *u, double *out) {
+/* Sum ∫|u|² and ∫f|u|², and ∫|u|⁴ if the quadrature weights are given. */
+void density_integrals(long B, long cells, const double *basis, long stride, const double *f,
+                       const double *weights, double *u, double *sums) {
     FLUSH_SUBNORMALS;
-    for (long cell = 0; cell < cells; cell++) EACH_GROUP
-        UNROLL for (int q = 0; q < NQ; q++)
-            AT(out, cell * NQ + q) = weighted_density(B, g, basis + cell * stride, q, u, cell);
+    for (long cell = 0; cell < cells; cell++) EACH_GROUP {
+        lanes plain = ZERO, weighted = ZERO, quartic = ZERO;
+        UNROLL for (int q = 0; q < NQ; q++) {
+            lanes density = weighted_density(B, g, basis + cell * stride, q, u, cell);
+            plain += density;
+            weighted += f[cell * NQ + q] * density;
+            if (weights) quartic += density * density * (1 / weights[cell * NQ + q]);
+        }
+        AT(sums, 0) += plain, AT(sums, 1) += weighted, AT(sums, 2) += quartic;
+    }
     RESTORE_SUBNORMALS;
 }
 

@@ -30,9 +30,11 @@ class CellKernels:
         """Half the mass matrices weighted by noise + shared + cubic · weight · |u|²."""
         self._kernels.multiplier_blocks(*self._table, noise, shared, cubic, u, out)
 
-    def densities(self, u: Array, out: Array) -> None:
-        """|u|² times the weight at every quadrature point."""
-        self._kernels.densities(*self._table, u, out)
+    def density_integrals(self, u: Array, f: Array, quartic: bool = False) -> Array:
+        """This rank's share of ∫|u|², ∫f|u|² and, if asked for, ∫|u|⁴."""
+        sums, weights = aligned_zeros(3, self._batch), self._operators.weights if quartic else None
+        self._kernels.density_integrals(*self._table, np.ascontiguousarray(f), weights, u, sums)
+        return sums
 
     def extrapolate(self, old: Array, mid: Array) -> Array:
         """Overwrite ``mid`` with 2 mid - old; return the old charges and their changes."""

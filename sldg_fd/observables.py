@@ -102,16 +102,24 @@ class Meter:
         batch, count = self._batch, len(self._batch.samples)
         with _EVENT:
             self._problem.set_time(batch.t)
-            batch.kernels.densities(batch.state, batch.point_values)
+            strength = batch.data.nonlinearity()
+            charge, potential, quartic = batch.kernels.density_integrals(
+                batch.state, batch.data.potential(), quartic=bool(strength)
+            )
             values, slow = {}, {}
             for name, observable in observables.items():
-                if isinstance(observable, str):
-                    local = getattr(self, f"_{observable}")()
-                elif isinstance(observable, DensityIntegral):
-                    local = self._weight(observable) @ batch.point_values
-                else:
+                if isinstance(observable, DensityIntegral):
+                    local = batch.kernels.density_integrals(batch.state, self._weight(observable))[
+                        1
+                    ]
+                elif not isinstance(observable, str):
                     slow[name] = observable
                     continue
+                elif observable == "energy":
+                    local = (self.squared_gradient(batch.state) - potential) / 2
+                    local -= strength / 4 * quartic
+                else:
+                    local = charge if observable == "charge" else self._momentum()
                 values[name] = total(self._comm, local)[..., :count]
             if slow:
                 values.update(self._one_by_one(slow))
@@ -125,28 +133,12 @@ class Meter:
     def _penalty(self) -> BatchMatrix:
         return BatchMatrix(self._batch.operators.penalty, 1, self._batch.size)
 
-    @cached_property
-    def _ones(self) -> Array:
-        return np.ones(self._problem.quadrature.size)
-
-    def _charge(self) -> Array:
-        return self._ones @ self._batch.point_values
-
     def squared_gradient(self, state: Array) -> Array:
         """This rank's share of u*Ku. Summing |Du|² avoids the cancellation in that product."""
         result = sum(d.products(state)[0] for d in self._gradient)
         if self._batch.operators.penalty is not None:
             result = result + self._penalty.products(state)[1]
         return np.asarray(result)
-
-    def _energy(self) -> Array:
-        batch, density = self._batch, self._batch.point_values
-        energy = self.squared_gradient(batch.state) / 2
-        if self._problem.potential is not None:
-            energy -= batch.data.potential() @ density / 2
-        if self._problem.nonlinearity is not None:
-            energy -= batch.data.nonlinearity() / 4 * ((1 / batch.operators.weights) @ density**2)
-        return energy
 
     def _momentum(self) -> Array:
         components = np.array([d.products(self._batch.state)[2] for d in self._gradient])

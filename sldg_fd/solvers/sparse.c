@@ -31,18 +31,19 @@ INLINE void add_row(long B, long g, csr A, long row, double *x, lanes *re, lanes
     add_row(B, g, own, row, x, &re, &im);                                                      \
     if (other.start[row] != other.start[(row) + 1]) add_row(B, g, other, row, halo, &re, &im)
 
+/* Sum |Ax|², Re(x*Ax) and Im(x*Ax), a few rows at a time so that x is read only once. */
 void products(long B, long rows, const csr *A, double *x, double *halo, double *sums) {
     const csr own = A[0], other = A[1];
     FLUSH_SUBNORMALS;
-    EACH_GROUP {
+    for (long first = 0; first < rows; first += 8) EACH_GROUP {
         lanes squares = ZERO, real = ZERO, imaginary = ZERO;
-        for (long row = 0; row < rows; row++) {
+        for (long row = first; row < rows && row < first + 8; row++) {
             ROW_PRODUCT(row);
             squares += re * re + im * im;
             real += RE(x, row) * re + IM(x, row) * im;
             imaginary += RE(x, row) * im - IM(x, row) * re;
         }
-        AT(sums, 0) = squares, AT(sums, 1) = real, AT(sums, 2) = imaginary;
+        AT(sums, 0) += squares, AT(sums, 1) += real, AT(sums, 2) += imaginary;
     }
     RESTORE_SUBNORMALS;
 }

@@ -96,7 +96,7 @@ class ConvergenceResult:
 
     def plot(self, *, ax: Any = None, label: str = "measured", **style: Any) -> Any:
         """The errors with bars of two standard errors, beside the predicted slope."""
-        from matplotlib.ticker import NullFormatter
+        from matplotlib.ticker import LogLocator, NullFormatter
 
         from ..plot import axes_on_root
 
@@ -117,7 +117,9 @@ class ConvergenceResult:
             label=f"slope {self._sign * self.predicted_order:.3g}",
         )
         ax.set(xscale="log", yscale="log", xlabel=self.variable, ylabel="RMS L² error")
-        if self.sizes.max() > 10 * self.sizes.min():
-            ax.xaxis.set_minor_formatter(NullFormatter())
+        if self.sizes.max() < 30 * self.sizes.min():  # the default labels would collide
+            ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+            ax.xaxis.set_major_formatter("{x:g}")
+        ax.xaxis.set_minor_formatter(NullFormatter())
         ax.legend(fontsize="small")
         return ax

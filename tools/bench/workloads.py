@@ -33,9 +33,10 @@ class Workload:
         n, side = self.cells, self.length
         if self.cell == "interval":
             return fd.PeriodicIntervalMesh(n, side, comm=comm)
-        if self.cell == "hexahedron":
-            return fd.PeriodicBoxMesh(n, n, n, side, side, side, hexahedral=True, comm=comm)
-        quadrilateral = self.cell == "quadrilateral"
+        if self.cell in ("hexahedron", "tetrahedron"):
+            hexahedral = self.cell == "hexahedron"
+            return fd.PeriodicBoxMesh(n, n, n, side, side, side, hexahedral=hexahedral, comm=comm)
+        quadrilateral = {"quadrilateral": True, "triangle": False}[self.cell]
         return fd.PeriodicSquareMesh(n, n, side, quadrilateral=quadrilateral, comm=comm)
 
     def problem(self, comm=fd.COMM_WORLD, **options):

@@ -75,7 +75,10 @@ def in_space(figure, quick):
             levels, smooth_problem(finest, richer, cell), dt, t_end, samples, SEED
         )
         studies[f"{cell}, k = {degree}"] = study
-        study.plot(ax=axes[levels[0].dimension - 1], label=f"{cell[:4]}. k = {degree}")
+        study.plot(ax=axes[levels[0].dimension - 1], label=f"{cell}, k = {degree}")
+    figure.set_size_inches(11, 5)
+    for ax in axes:
+        ax.legend(handles=ax.containers, loc="upper center", bbox_to_anchor=(0.5, -0.18))
     return table(["cells", *SUMMARY], [summary(*item) for item in studies.items()]), studies
 
 
@@ -133,7 +136,8 @@ def rough_noise(figure, quick):
         rows.append([gamma, order(timely), order(spatial)])
     left.set(xlabel="dt", ylabel="RMS L² error")
     right.set(xlabel="h")
-    right.tick_params(which="minor", labelbottom=False)
+    for ax in (left, right):
+        ax.tick_params(which="minor", labelbottom=False)
     left.legend(fontsize="small")
     return table(["γ", "order in time (95%)", "order in space, k = 2 (95%)"], rows), found
 
