@@ -86,7 +86,7 @@ def extras():
         runs = [ensemble_run(problem, *size), ensemble_run(problem, *size, record_every=1)]
         if workload is LINE:
             runs.append(ensemble_run(workload.problem(nonlinearity=2.0), *size))
-        plain, recorded, *cubic = best_of(5, *runs)
+        plain, recorded, *cubic = best_of(3, *runs)
         rows.append(
             [
                 f"recording charge and energy at every step; {workload}",

@@ -1,6 +1,7 @@
 """How time, memory and iterations change with the mesh and the ranks."""
 
 from dataclasses import asdict, replace
+from functools import partial
 
 from ..markdown import table
 from .jobs import launch
@@ -14,14 +15,10 @@ def ranks():
     rows = []
     for split, workload, ranks_per_mesh in [
         ("samples", replace(LINE, samples=512), 1),
-        ("samples", replace(QUADRILATERALS, steps=50), 1),
-        ("space", Workload("quadrilateral", 128, 2, 16, 8, 10), 2),
+        ("space", Workload("quadrilateral", 128, 2, 16, 8, 6), 2),
     ]:
-        times = [
-            launch("timed_run", n, workload=asdict(workload), ranks_per_mesh=min(n, ranks_per_mesh))
-            for n in (1, 2, 1, 2)
-        ]
-        one, two = (min(t["whole"] for t in times[first::2]) for first in (0, 1))
+        run = partial(launch, "timed_run", workload=asdict(workload), repeats=2)
+        one, two = run(1)["whole"], run(2, ranks_per_mesh=ranks_per_mesh)["whole"]
         label = f"{workload}, {workload.samples} samples, {workload.steps} steps"
         rows.append([split, label, duration(one), duration(two), f"**{one / two:.2f}×**"])
     return table(["split over", "workload", "1 rank", "2 ranks", "speed-up"], rows)
