@@ -135,7 +135,7 @@ class Meter:
 
     def squared_gradient(self, state: Array) -> Array:
         """This rank's share of u*Ku. Summing |Du|² avoids the cancellation in that product."""
-        result = sum(d.products(state)[0] for d in self._gradient)
+        result = sum(d.squared_product(state) for d in self._gradient)
         if self._batch.operators.penalty is not None:
             result = result + self._penalty.products(state)[1]
         return np.asarray(result)

@@ -48,6 +48,31 @@ void products(long B, long rows, const csr *A, double *x, double *halo, double *
     RESTORE_SUBNORMALS;
 }
 
+/* Sum |Ax|² alone, which the energy needs at every record. Rows are short, so two groups of
+   samples share each pass over a row. */
+void squared_product(long B, long rows, const csr *A, double *x, double *halo, double *sums) {
+    FLUSH_SUBNORMALS;
+    const int parts = A[1].start[rows] ? 2 : 1;
+    for (long row = 0; row < rows; row++)
+        for (long g = 0; g < B; g += 2 * LANES) {
+            const long next = g + LANES < B ? LANES : 0;
+            lanes re = ZERO, im = ZERO, re2 = ZERO, im2 = ZERO;
+            for (int part = 0; part < parts; part++) {
+                const csr M = A[part];
+                double *from = part ? halo : x;
+                for (long k = M.start[row], end = M.start[row + 1]; k < end; k++) {
+                    const double value = M.value[k];
+                    const long column = M.column[k];
+                    re += value * RE(from, column), im += value * IM(from, column);
+                    re2 += value * RE(from + next, column), im2 += value * IM(from + next, column);
+                }
+            }
+            AT(sums, 0) += re * re + im * im;
+            if (next) AT(sums + next, 0) += re2 * re2 + im2 * im2;
+        }
+    RESTORE_SUBNORMALS;
+}
+
 /* y = (I + i(A + blocks)) x */
 void shifted(long B, long cells, const csr *A, double *blocks, double *x, double *halo, double *y) {
     const csr own = A[0], other = A[1];

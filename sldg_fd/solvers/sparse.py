@@ -73,6 +73,12 @@ class BatchMatrix:
         """y = (I + i(A + blocks)) x."""
         self._kernels.shifted(self._cells, self._rows.pointers, blocks, x, self._halo.fetch(x), y)
 
+    def squared_product(self, x: Array) -> Array:
+        """This rank's share of |Ax|²."""
+        sums = aligned_zeros(self._batch)
+        self._kernels.squared_product(self.size, self._rows.pointers, x, self._halo.fetch(x), sums)
+        return sums
+
     def products(self, x: Array) -> Array:
         """This rank's share of |Ax|², Re(x*Ax) and Im(x*Ax): (3, samples)."""
         sums = np.zeros((3, self._batch))
