@@ -19,7 +19,7 @@ import sldg_fd as sl
 
 def test_a_driven_potential_has_order_two():
     # A uniform drive has an exact solution; the moving one is judged by a finer run.
-    t, mesh = fd.Constant(0.0), box_mesh("interval", 8)
+    t, mesh = fd.Constant(0.0), box_mesh("interval", 128)
     uniform = sl.Problem(mesh, 2, 1.0, 3 * fd.cos(3 * t), time=t)
 
     def exact(x, time, beta):
@@ -27,7 +27,7 @@ def test_a_driven_potential_has_order_two():
 
     moving = sl.Problem(mesh, 2, 1.0, fd.cos(phase(mesh) - 3 * t), time=t)
     for problem, reference in ((uniform, exact), (moving, None)):
-        study = sl.temporal_convergence(problem, [4e-3, 2e-3], 0.2, 1, reference=reference)
+        study = sl.temporal_convergence(problem, [0.02, 0.01, 0.005], 0.4, 1, reference=reference)
         assert study.order == pytest.approx(2, abs=0.1)
 
 
