@@ -1,0 +1,73 @@
+"""A program written against a release keeps working, and gives the same numbers."""
+
+import importlib
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+import users_script
+
+import sldg_fd as sl
+
+RECORDED = json.loads(Path(users_script.__file__).with_suffix(".json").read_text())
+
+HOMES = {
+    "ensemble.files": ["load_result"],
+    "ensemble.merge": ["merge_results"],
+    "ensemble.result": ["EnsembleResult", "FieldStatistics"],
+    "ensemble.run": ["run_ensemble"],
+    "errors": ["AccuracyWarning", "ConvergenceError", "StorageError"],
+    "noise.brownian": ["normals"],
+    "noise.correlated": ["CorrelatedNoise"],
+    "noise.fourier": ["FourierNoise"],
+    "noise.modal": ["ModalNoise"],
+    "observables": ["DensityIntegral"],
+    "problem": ["Problem"],
+    "stepper": ["MidpointStepper"],
+    "studies.convergence": [
+        "cost_convergence",
+        "spatial_convergence",
+        "split_cost",
+        "temporal_convergence",
+    ],
+    "studies.multilevel": ["MultilevelResult", "multilevel_mean"],
+    "studies.regularity": ["RegularityResult", "regularity_study"],
+    "studies.report": ["ConvergenceResult"],
+    "studies.structure": [
+        "StructureCheck",
+        "check_charge",
+        "check_local_balance",
+        "check_symplectic",
+    ],
+    "version": ["__version__"],
+}
+
+
+@pytest.mark.parametrize("section", users_script.SECTIONS, ids=lambda section: section.__name__)
+def test_a_users_script_gives_the_recorded_numbers(section):
+    prefix = f"{section.__name__}: "
+    found = {prefix + name: value for name, value in users_script.outcomes(section).items()}
+    assert list(found) == [name for name in RECORDED if name.startswith(prefix)]
+    for name, value in found.items():
+        if np.array(value).dtype.kind == "U":
+            assert value == RECORDED[name], name
+        else:
+            np.testing.assert_allclose(value, RECORDED[name], 1e-9, 1e-11, err_msg=name)
+
+
+@pytest.mark.parametrize("home", HOMES)
+def test_public_names_stay_in_their_modules(home):
+    for module in {home, home.partition(".")[0]}:
+        for name in HOMES[home]:
+            assert getattr(importlib.import_module(f"sldg_fd.{module}"), name) is getattr(sl, name)
+            assert name in sl.__all__
+
+
+def test_names_that_only_a_submodule_exports():
+    from sldg_fd.noise import Noise
+    from sldg_fd.noise.base import Noise as Base
+    from sldg_fd.studies import Level
+    from sldg_fd.studies.multilevel import Level as Same
+
+    assert Level is Same and Noise is Base and issubclass(sl.ModalNoise, Noise)
