@@ -15,8 +15,8 @@ from typing import Any
 import firedrake as fd
 from ufl import avg, conditional, div, dot, dS, ds, inner, jump, split
 
+from .mesh.spaces import dg_space, vector_dg_space
 from .problem import Problem
-from .spaces import dg_space, vector_dg_space
 
 # A facet this close to parallel to the flux direction counts as parallel: far above the
 # round-off in any normal, so that both of its cells and all ranks agree.

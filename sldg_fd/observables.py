@@ -11,13 +11,13 @@ import numpy as np
 import ufl
 from firedrake.petsc import PETSc
 
-from . import spaces
-from .arguments import Array, real_array
-from .batch import Batch
-from .expressions import Watch, real_scalar, terminals
-from .parallel import anywhere, guarded, total
+from .mesh import spaces
+from .mesh.expressions import Watch, real_scalar, terminals
 from .problem import Problem
+from .schemes.midpoint import Batch
 from .solvers.sparse import BatchMatrix
+from .support.arguments import Array, real_array
+from .support.parallel import anywhere, guarded, total
 
 BUILT_IN = ("charge", "energy", "momentum")
 _EVENT = PETSc.Log.Event("SLDGObserve")

@@ -13,9 +13,9 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.tri import Triangulation
 
-from . import spaces
-from .arguments import Array, real_array
 from .ensemble import EnsembleResult
+from .mesh import spaces
+from .support.arguments import Array, real_array
 
 
 def axes_on_root(comm: Any, ax: Any) -> Any:

@@ -8,14 +8,14 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from . import spaces
-from .arguments import real_array, real_number, whole_number
-from .boundary import resolve_boundary
 from .errors import warn_accuracy
-from .expressions import Watch, is_uniform, real_scalar, terminals, value_of
-from .geometry import check_mesh
+from .mesh import spaces
+from .mesh.expressions import Watch, is_uniform, real_scalar, terminals, value_of
+from .mesh.geometry import check_mesh
+from .mesh.quadrature import Quadrature
+from .mesh.walls import resolve_boundary
 from .noise import Noise
-from .quadrature import Quadrature
+from .support.arguments import real_array, real_number, whole_number
 
 # Powers of the inverse plastic number have no integer relation, so no facet of a lattice mesh
 # is parallel to this direction.

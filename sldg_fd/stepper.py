@@ -9,17 +9,17 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from . import spaces
-from .arguments import Array, positive_number, real_array
-from .batch import Batch
-from .expressions import Watch
-from .memory import plan_batch
+from .mesh import spaces
+from .mesh.expressions import Watch
 from .noise.brownian import checked_index, clipping_bound, shared_seed
 from .observables import Meter, density_space, nodal_density, parse_observables
-from .parallel import anywhere, shared_errors
 from .problem import Problem, check_problem
-from .snapshot import read_snapshot, write_snapshot
-from .storage import PathLike
+from .schemes.memory import plan_batch
+from .schemes.midpoint import Batch
+from .storage.hdf5 import PathLike
+from .storage.snapshot import read_snapshot, write_snapshot
+from .support.arguments import Array, positive_number, real_array
+from .support.parallel import anywhere, shared_errors
 
 
 class MidpointStepper:

@@ -8,7 +8,7 @@ import pytest
 from helpers import TWO_PI, box_mesh, distort, line_problem, phase, plane_wave
 
 import sldg_fd as sl
-from sldg_fd import spaces
+from sldg_fd.mesh import spaces
 from sldg_fd.studies.distance import Distance
 
 DTS = [0.02, 0.01, 0.005]

@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 from scipy.special import gamma, kv
 
 import sldg_fd as sl
-from sldg_fd.quadrature import Quadrature
+from sldg_fd.mesh.quadrature import Quadrature
 
 
 def matern(r, nu):

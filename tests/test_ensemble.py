@@ -12,7 +12,7 @@ import pytest
 from helpers import advance, assert_same_result, box_mesh, distance, line_problem, plane_wave
 
 import sldg_fd as sl
-from sldg_fd.ensemble.moments import Moments
+from sldg_fd.statistics.moments import Moments
 
 
 @pytest.fixture(scope="module")

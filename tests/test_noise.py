@@ -10,9 +10,9 @@ from helpers import CELLS, DIMENSIONS, TWO_PI, advance, box_mesh, distort, line_
 from scipy import stats
 
 import sldg_fd as sl
+from sldg_fd.mesh.quadrature import Quadrature
+from sldg_fd.mesh.tetrahedron_rules import symmetric_rule
 from sldg_fd.noise import BrownianPath, fourier
-from sldg_fd.quadrature import Quadrature
-from sldg_fd.tetrahedron_rules import symmetric_rule
 
 
 def test_the_stream_is_the_documented_one():

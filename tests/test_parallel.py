@@ -152,7 +152,7 @@ def test_errors_reach_all_ranks():
 def test_an_error_ahead_of_the_users_own_collective_ends_the_job():
     script = """
 import firedrake as fd, helpers, sldg_fd as sl
-sl.parallel.GRACE_SECONDS = 1
+sl.support.parallel.GRACE_SECONDS = 1
 def observable(real, imag):
     if fd.COMM_WORLD.rank == 1:
         raise KeyError("only on rank 1")

@@ -7,7 +7,7 @@ import pytest
 from helpers import box_mesh, line_problem, phase
 
 import sldg_fd as sl
-from sldg_fd.spaces import dg_space
+from sldg_fd.mesh.spaces import dg_space
 
 
 @pytest.fixture

@@ -20,7 +20,7 @@ from helpers import (
 )
 
 import sldg_fd as sl
-from sldg_fd.memory import estimate_bytes, plan_batch
+from sldg_fd.schemes.memory import estimate_bytes, plan_batch
 from sldg_fd.solvers.inner import InnerIteration
 
 REGIMES = ["mild", "strong noise", "stiff", "stiff and quiet"]

@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable, Generator, Iterator
 from typing import Any
 
-from ..arguments import Array
-from .moments import Moments, merge_named
-from .samples import batches
+from ..statistics.moments import Moments, merge_named
+from ..statistics.samples import batches
+from ..support.arguments import Array
 from .team import Team
 
 #: Given samples, pauses after each step and returns arrays by name, samples on the last axis.

@@ -7,11 +7,11 @@ from collections import deque
 from collections.abc import Iterator
 from dataclasses import replace
 
-from ..ordering import NodeOrder
+from ..mesh.node_order import NodeOrder
+from ..statistics.moments import Moments, merge_named
+from ..statistics.samples import SampleSet, batches, share
 from .checkpoint import Progress
 from .cohort import Cohort, CohortRunner
-from .moments import Moments, merge_named
-from .samples import SampleSet, batches, share
 from .tally import Tally
 from .team import Team
 

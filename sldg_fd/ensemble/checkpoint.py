@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ..arguments import Array
 from ..errors import StorageError
-from ..storage import PathLike, check_writable, partial_path, read_tree, write_tree
+from ..storage.hdf5 import PathLike, check_writable, partial_path, read_tree, write_tree
+from ..support.arguments import Array
 from .cohort import Cohort
 from .plan import Origin
 from .tally import Tally

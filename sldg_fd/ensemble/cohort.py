@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from ..arguments import Array
-from ..batch import Batch
 from ..observables import Meter, nodal_density
 from ..problem import Problem
-from ..storage import Tree
-from .moments import Moments
+from ..schemes.midpoint import Batch
+from ..statistics.moments import Moments
+from ..statistics.samples import SampleSet
+from ..storage.hdf5 import Tree
+from ..support.arguments import Array
 from .plan import Plan
-from .samples import SampleSet
 from .tally import Tally
 
 

@@ -10,10 +10,10 @@ import firedrake as fd
 import h5py
 import numpy as np
 
-from .. import spaces
 from ..errors import StorageError
-from ..parallel import on_root, shared_errors
-from ..storage import (
+from ..mesh import spaces
+from ..statistics.moments import Moments
+from ..storage.hdf5 import (
     PathLike,
     Tree,
     add_tree,
@@ -22,8 +22,8 @@ from ..storage import (
     read_tree,
     writing,
 )
+from ..support.parallel import on_root, shared_errors
 from .merge import moved_to
-from .moments import Moments
 from .plan import Origin
 from .result import EnsembleResult
 from .tally import FIELD_SPACES, Tally

@@ -7,11 +7,11 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-from ..parallel import total
+from ..statistics.stopping import milestones, targets_met
+from ..support.parallel import total
 from .campaign import Campaign
 from .interrupts import Interrupts
 from .plan import Plan
-from .stopping import milestones, targets_met
 from .team import Team
 
 

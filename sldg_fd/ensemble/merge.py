@@ -7,7 +7,7 @@ from typing import Any
 
 from mpi4py import MPI
 
-from ..ordering import NodeOrder
+from ..mesh.node_order import NodeOrder
 from .result import EnsembleResult
 from .tally import Tally
 

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from ..arguments import Array, count_steps, positive_number, real_array, whole_number
-from ..identity import differences
 from ..noise import clipping_bound
 from ..problem import Problem
-from ..storage import Tree
+from ..storage.fingerprint import differences
+from ..storage.hdf5 import Tree
+from ..support.arguments import Array, count_steps, positive_number, real_array, whole_number
 
 
 @dataclass(frozen=True)

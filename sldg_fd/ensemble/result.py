@@ -10,14 +10,14 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from ..arguments import Array, count_steps, fraction
 from ..errors import warn_accuracy
-from ..ordering import NodeOrder
-from ..parallel import shared_errors
-from ..spaces import nodal_function
-from ..storage import PathLike, Tree, versions
-from ..tables import plain_table
-from .moments import student_factor
+from ..mesh.node_order import NodeOrder
+from ..mesh.spaces import nodal_function
+from ..statistics.moments import student_factor
+from ..storage.hdf5 import PathLike, Tree, versions
+from ..support.arguments import Array, count_steps, fraction
+from ..support.parallel import shared_errors
+from ..support.tables import plain_table
 from .plan import Origin
 from .tally import FIELD_SPACES, Tally
 

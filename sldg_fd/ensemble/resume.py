@@ -5,12 +5,12 @@ from __future__ import annotations
 from typing import Any
 
 from ..errors import StorageError
-from ..ordering import NodeOrder
-from ..parallel import on_root
+from ..mesh.node_order import NodeOrder
+from ..statistics.samples import SampleSet
+from ..support.parallel import on_root
 from .checkpoint import Checkpoint, Progress
 from .plan import Origin
 from .result import EnsembleResult
-from .samples import SampleSet
 from .tally import Tally
 from .team import Team
 

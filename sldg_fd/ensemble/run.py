@@ -11,16 +11,17 @@ from typing import Any
 
 import numpy as np
 
-from ..arguments import positive_number, real_number, whole_number
 from ..errors import ConvergenceError, warn_accuracy
-from ..identity import fingerprint
-from ..memory import plan_batch
+from ..mesh.node_order import NodeOrder
 from ..noise.brownian import checked_index, shared_seed
 from ..observables import density_space, parse_observables
-from ..ordering import NodeOrder
-from ..parallel import shared_errors, total
 from ..problem import Problem, check_problem
-from ..storage import PathLike
+from ..schemes.memory import plan_batch
+from ..statistics.stopping import checked_targets
+from ..storage.fingerprint import fingerprint
+from ..storage.hdf5 import PathLike
+from ..support.arguments import positive_number, real_number, whole_number
+from ..support.parallel import shared_errors, total
 from .campaign import Campaign
 from .checkpoint import Checkpoint
 from .cohort import CohortRunner
@@ -29,7 +30,6 @@ from .loop import Loop
 from .plan import Origin, Plan
 from .result import EnsembleResult
 from .resume import blank_progress, check_continuation, earlier_work
-from .stopping import checked_targets
 from .team import Team
 
 

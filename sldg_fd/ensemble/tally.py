@@ -7,11 +7,11 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ..arguments import Array
-from ..ordering import NodeOrder
-from ..storage import Tree
-from .moments import Moments, merge_named
-from .samples import SampleSet
+from ..mesh.node_order import NodeOrder
+from ..statistics.moments import Moments, merge_named
+from ..statistics.samples import SampleSet
+from ..storage.hdf5 import Tree
+from ..support.arguments import Array
 
 #: Which space each field lives in.
 FIELD_SPACES = {"real": "solution", "imag": "solution", "density": "density"}

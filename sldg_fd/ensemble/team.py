@@ -13,8 +13,8 @@ import numpy as np
 from mpi4py import MPI
 from tqdm.auto import tqdm
 
-from ..arguments import Array
-from ..parallel import anywhere, guarded, raise_everywhere, shared_errors, total
+from ..support.arguments import Array
+from ..support.parallel import anywhere, guarded, raise_everywhere, shared_errors, total
 
 T = TypeVar("T")
 

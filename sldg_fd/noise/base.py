@@ -6,8 +6,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any
 
-from ..arguments import Array
-from ..quadrature import Quadrature
+from ..mesh.quadrature import Quadrature
+from ..support.arguments import Array
 
 #: Takes coefficients c, (modes, samples), and writes Σ c_m g_m into (points, samples).
 Synthesis = Callable[[Array, Array], Any]

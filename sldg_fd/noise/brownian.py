@@ -16,8 +16,8 @@ import numpy as np
 from mpi4py import MPI
 from scipy.special import erfc, ndtri
 
-from ..arguments import Array, positive_number, whole_number
 from ..errors import warn_accuracy
+from ..support.arguments import Array, positive_number, whole_number
 
 _BLOCK = 32  # steps per Philox counter block; part of the stream's definition
 _LIMIT = 2**63

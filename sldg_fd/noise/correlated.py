@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from .. import geometry, spaces
-from ..arguments import Array, fraction, real_array, whole_number
 from ..errors import warn_accuracy
-from ..parallel import anywhere, free_bytes, largest, shared_errors, total
-from ..quadrature import Quadrature
+from ..mesh import geometry, spaces
+from ..mesh.quadrature import Quadrature
+from ..support.arguments import Array, fraction, real_array, whole_number
+from ..support.parallel import anywhere, free_bytes, largest, shared_errors, total
 from .base import Noise, Synthesis
 from .brownian import normals
 from .covariance import Covariance, axis_periods

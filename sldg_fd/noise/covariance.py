@@ -9,8 +9,8 @@ import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.special import gamma, kv
 
-from .. import geometry
-from ..arguments import Array, positive_number, real_array
+from ..mesh import geometry
+from ..support.arguments import Array, positive_number, real_array
 
 
 def _matern(smoothness: float) -> Callable[[Array], Array]:

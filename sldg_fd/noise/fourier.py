@@ -9,11 +9,18 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from .. import geometry, spaces
-from ..arguments import Array, Indices, positive_number, real_array, real_number, whole_number
 from ..errors import warn_accuracy
-from ..parallel import largest
-from ..quadrature import Quadrature
+from ..mesh import geometry, spaces
+from ..mesh.quadrature import Quadrature
+from ..support.arguments import (
+    Array,
+    Indices,
+    positive_number,
+    real_array,
+    real_number,
+    whole_number,
+)
+from ..support.parallel import largest
 from .base import Noise, Synthesis
 from .synthesis import SeparableSum, TableSum
 

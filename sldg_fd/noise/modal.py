@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import ufl
 
-from ..expressions import real_scalar
-from ..quadrature import Quadrature
+from ..mesh.expressions import real_scalar
+from ..mesh.quadrature import Quadrature
 from .base import Noise, Synthesis
 from .synthesis import TableSum
 

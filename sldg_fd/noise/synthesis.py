@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-from pathlib import Path
-
 import numpy as np
 from mpi4py import MPI
 
-from ..arguments import Array, Indices
-from ..native import Kernels, aligned_zeros
+from ..kernels.compiler import Kernels, aligned_zeros
+from ..support.arguments import Array, Indices
 
 _SAME_COORDINATE = 2.0**-46
 
@@ -19,7 +17,7 @@ class _Sum:
 
     def _kernels(self, batch: int) -> Kernels:
         if batch not in self._compiled:
-            self._compiled[batch] = Kernels(Path(__file__).with_suffix(".c"), self._comm, batch)
+            self._compiled[batch] = Kernels("synthesis.c", self._comm, batch)
         return self._compiled[batch]
 
 

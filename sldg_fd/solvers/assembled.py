@@ -8,8 +8,8 @@ import numpy as np
 import scipy.sparse as sp
 from firedrake.petsc import PETSc
 
-from ..arguments import Array
-from ..matrices import owned_rows
+from ..discrete.matrices import owned_rows
+from ..support.arguments import Array
 from .base import SolveFailure, Solver, packed_positions
 
 

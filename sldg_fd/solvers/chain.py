@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import depth_first_order
 
-from ..arguments import Array
-from ..matrices import owned_rows
-from ..native import LANES, Kernels, aligned_zeros
+from ..discrete.matrices import owned_rows
+from ..kernels.compiler import LANES, Kernels, aligned_zeros
+from ..support.arguments import Array
 
 
 class NotAChain(Exception):
@@ -52,8 +51,7 @@ class Chain:
         self._diagonal = np.ascontiguousarray(diagonal[:, *np.tril_indices(block)])
         self._order = order.astype(np.int64)
         self._work = aligned_zeros(cells, 6 * block, LANES)
-        source = Path(__file__).with_suffix(".c")
-        self._kernels = Kernels(source, hamiltonian.comm.tompi4py(), batch, NB=block)
+        self._kernels = Kernels("chain.c", hamiltonian.comm.tompi4py(), batch, NB=block)
 
     def solve(self, blocks: Array, x: Array, y: Array) -> None:
         self._kernels.solve_chain(

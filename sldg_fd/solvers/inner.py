@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from ..arguments import Array
-from ..parallel import total
+from ..support.arguments import Array
+from ..support.parallel import total
 from .relax import Format, Level
 
 # Cycles that gain less than this are better left to the Krylov method.

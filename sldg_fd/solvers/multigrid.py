@@ -14,7 +14,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 from petsctools import OptionsManager
 
-from ..matrices import drop_roundoff, owned_rows
+from ..discrete.matrices import drop_roundoff, owned_rows
 from .relax import Format, Level, Operator, Vector
 
 _DENSE_SIZE = 200

@@ -6,15 +6,14 @@ Their vectors are NumPy complex arrays (unknowns, samples), usually in single pr
 from __future__ import annotations
 
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from firedrake.petsc import PETSc
 
-from ..matrices import owned_rows
-from ..native import Kernels, aligned_zeros
+from ..discrete.matrices import owned_rows
+from ..kernels.compiler import Kernels, aligned_zeros
 from .sparse import Halo, Rows, split_columns
 
 Vector = np.ndarray
@@ -40,8 +39,7 @@ class Format:
         return words.view(np.complex128 if self.double else np.complex64)
 
     def kernels(self, comm: Any, block: int) -> Kernels:
-        source = Path(__file__).with_suffix(".c")
-        return Kernels(source, comm, self.batch, NB=block, DOUBLE=int(self.double))
+        return Kernels("relax.c", comm, self.batch, NB=block, DOUBLE=int(self.double))
 
 
 class Operator:

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 from firedrake.petsc import PETSc
 
-from ..arguments import Array
-from ..matrices import block_diagonal, from_rows
-from ..native import aligned_zeros
-from ..parallel import total
+from ..discrete.matrices import block_diagonal, from_rows
+from ..kernels.compiler import aligned_zeros
+from ..support.arguments import Array
+from ..support.parallel import total
 from .base import Solver, packed_positions
 from .chain import Chain, NotAChain
 from .inner import InnerIteration

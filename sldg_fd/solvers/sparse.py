@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 from functools import cache
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from ..arguments import Array, Indices
-from ..matrices import owned_rows
-from ..native import Kernels, aligned_zeros
+from ..discrete.matrices import owned_rows
+from ..kernels.compiler import Kernels, aligned_zeros
+from ..support.arguments import Array, Indices
 
 
 @cache
@@ -66,7 +65,7 @@ class BatchMatrix:
         self._rows, foreign = split_columns(matrix)
         values = aligned_zeros(len(foreign), 2, batch)
         self._halo = Halo(foreign, matrix.getOwnershipRangesColumn(), comm, values)
-        self._kernels = Kernels(Path(__file__).with_suffix(".c"), comm, batch, NB=block)
+        self._kernels = Kernels("sparse.c", comm, batch, NB=block)
         self._cells, self._batch = self.size // block, batch
 
     def shifted(self, blocks: Array, x: Array, y: Array) -> None:

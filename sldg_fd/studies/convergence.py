@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from .. import spaces
-from ..arguments import Array, count_steps, positive_number, real_array, whole_number
 from ..ensemble.average import average
 from ..ensemble.team import Team
 from ..errors import warn_accuracy
-from ..memory import plan_batch
+from ..mesh import spaces
 from ..noise.brownian import shared_seed
-from ..parallel import total
 from ..problem import Problem, check_problem
+from ..schemes.memory import plan_batch
+from ..support.arguments import Array, count_steps, positive_number, real_array, whole_number
+from ..support.parallel import total
 from .coupling import check_nested, check_same_noise, check_sizes, make_batch, run_coupled
 from .references import against_exact, against_run
 from .report import ConvergenceResult

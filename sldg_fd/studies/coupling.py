@@ -10,13 +10,13 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from ..arguments import count_steps
-from ..batch import Batch
-from ..data import data_of
-from ..expressions import terminals
+from ..discrete.coefficients import data_of
+from ..discrete.operators import operators_of
+from ..mesh.expressions import terminals
 from ..noise import CorrelatedNoise, FourierNoise, ModalNoise, Noise, clipping_bound, normals
-from ..operators import operators_of
 from ..problem import Problem
+from ..schemes.midpoint import Batch
+from ..support.arguments import count_steps
 from .distance import Distance
 
 

@@ -15,10 +15,10 @@ from FIAT import ufc_simplex
 from FIAT.quadrature_schemes import create_quadrature
 from scipy.spatial import KDTree
 
-from .. import spaces
-from ..arguments import Array, Indices
 from ..errors import warn_accuracy
-from ..parallel import shared_errors, total
+from ..mesh import spaces
+from ..support.arguments import Array, Indices
+from ..support.parallel import shared_errors, total
 from . import polytopes
 
 _CHUNK = 256  # pairs of cells cut at once

@@ -10,18 +10,18 @@ from typing import Any
 
 import numpy as np
 
-from .. import spaces
-from ..arguments import Array, count_steps, positive_number, whole_number
 from ..ensemble.average import average
-from ..ensemble.moments import Moments
 from ..ensemble.team import Team
 from ..errors import warn_accuracy
-from ..memory import plan_batch
+from ..mesh import spaces
 from ..noise.brownian import shared_seed
 from ..observables import Meter, parse_observables
-from ..parallel import total
 from ..problem import Problem, check_problem
-from ..tables import plain_table
+from ..schemes.memory import plan_batch
+from ..statistics.moments import Moments
+from ..support.arguments import Array, count_steps, positive_number, whole_number
+from ..support.parallel import total
+from ..support.tables import plain_table
 from .convergence import mesh_width
 from .coupling import check_same_noise, make_batch, run_coupled
 

@@ -9,14 +9,14 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from .. import spaces
-from ..arguments import Array
-from ..batch import Batch
-from ..expressions import real_scalar
-from ..operators import operators_of
-from ..parallel import guarded, total
+from ..discrete.operators import operators_of
+from ..mesh import spaces
+from ..mesh.expressions import real_scalar
+from ..mesh.quadrature import Quadrature
 from ..problem import Problem
-from ..quadrature import Quadrature
+from ..schemes.midpoint import Batch
+from ..support.arguments import Array
+from ..support.parallel import guarded, total
 from .distance import Distance
 
 #: Gives the squared L² error of each lane of a batch.

@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from ..arguments import Array, count_steps, positive_number, real_array, whole_number
-from ..batch import Batch
 from ..ensemble.average import average
 from ..ensemble.team import Team
-from ..memory import plan_batch
 from ..noise.brownian import shared_seed
 from ..observables import Meter
-from ..parallel import total
 from ..problem import Problem, check_problem
-from ..tables import Rows, plain_table
+from ..schemes.memory import plan_batch
+from ..schemes.midpoint import Batch
+from ..support.arguments import Array, count_steps, positive_number, real_array, whole_number
+from ..support.parallel import total
+from ..support.tables import Rows, plain_table
 from .coupling import check_nested, check_sizes, make_batch, run_coupled
 
 _MOST_TIMES = 32

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from ..arguments import Array, fraction
-from ..ensemble.moments import student_factor
-from ..parallel import on_root
-from ..storage import PathLike
-from ..tables import Rows, csv_table, latex_table, plain_table
+from ..statistics.moments import student_factor
+from ..storage.hdf5 import PathLike
+from ..support.arguments import Array, fraction
+from ..support.parallel import on_root
+from ..support.tables import Rows, csv_table, latex_table, plain_table
 
 
 class ConvergenceResult:

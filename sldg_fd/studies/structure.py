@@ -13,14 +13,15 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from .. import forms, geometry, spaces
-from ..arguments import Array, positive_number, whole_number
-from ..expressions import real_scalar
+from .. import forms
+from ..discrete.operators import operators_of
+from ..mesh import geometry, spaces
+from ..mesh.expressions import real_scalar
 from ..noise.brownian import shared_seed
-from ..operators import operators_of
-from ..parallel import largest
 from ..problem import Problem, check_problem
 from ..stepper import MidpointStepper
+from ..support.arguments import Array, positive_number, whole_number
+from ..support.parallel import largest
 
 #: Called as ``scheme(problem, dt=dt, seed=seed)``; gives ``advance()``, ``real`` and ``imag``.
 Scheme = Callable[..., Any]

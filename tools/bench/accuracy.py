@@ -5,7 +5,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 import sldg_fd as sl
-from sldg_fd import spaces
+from sldg_fd.mesh import spaces
 from sldg_fd.noise import BrownianPath
 from sldg_fd.studies.coupling import make_batch, run_coupled
 

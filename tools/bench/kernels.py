@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 from mpi4py import MPI
 
-from sldg_fd.native import Kernels, aligned_zeros
-from sldg_fd.operators import operators_of
+from sldg_fd.discrete.operators import operators_of
+from sldg_fd.kernels.compiler import Kernels, aligned_zeros
 
 from ..markdown import table
 from .workloads import HEXAHEDRA, LINE, QUADRILATERALS, best_of, ensemble_run, seconds

@@ -8,8 +8,9 @@ import scipy.sparse as sp
 from firedrake.petsc import PETSc
 
 import sldg_fd as sl
-from sldg_fd import forms, spaces
-from sldg_fd.matrices import owned_rows
+from sldg_fd import forms
+from sldg_fd.discrete.matrices import owned_rows
+from sldg_fd.mesh import spaces
 
 
 class Textbook:

@@ -10,9 +10,9 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
+from ..support.arguments import Array
+from ..support.parallel import anywhere, largest, total
 from . import spaces
-from .arguments import Array
-from .parallel import anywhere, largest, total
 
 _FOLDED_REMEDY = "A periodic mesh needs at least 3 cells in each periodic direction."
 

@@ -17,22 +17,24 @@ from pyop2.compilation import load
 LANES = 8
 
 _FFI = cffi.FFI()
-_PRELUDE = Path(__file__).with_name("lanes.h").read_text()
+_FOLDER = Path(__file__).parent
+_PRELUDE = (_FOLDER / "lanes.h").read_text()
 # The sums must run as written, or the error analysis behind charge conservation fails.
 _FLAGS = ("-fno-fast-math", "-ffp-contract=fast", "-fno-math-errno", "-Wno-unused-function")
 
 
 class Kernels:
-    """The functions of one C file, for batches of ``batch`` samples.
+    """The functions of one C file of this folder, for batches of ``batch`` samples.
 
     Every C function takes the batch size first; it is passed for the caller. Arrays, which
     must be contiguous, go by address, None as a null pointer and integers as ``long``.
     """
 
-    def __init__(self, source: Path, comm: MPI.Intracomm, batch: int, **macros: int) -> None:
+    def __init__(self, source: str | Path, comm: MPI.Intracomm, batch: int, **macros: int) -> None:
         macros["WIDE"] = int(batch % LANES == 0)
         defines = "".join(f"#define {name} {value}\n" for name, value in macros.items())
-        self._library = load(defines + _PRELUDE + source.read_text(), "c", _FLAGS, comm=comm)
+        code = defines + _PRELUDE + (_FOLDER / source).read_text()
+        self._library = load(code, "c", _FLAGS, comm=comm)
         self._batch = batch
 
     def __getattr__(self, name: str) -> Callable[..., None]:

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from pathlib import Path
 
-from .arguments import Array
-from .batch import Batch
-from .errors import StorageError
-from .identity import differences, fingerprint
-from .ordering import NodeOrder
-from .parallel import on_root
-from .storage import PathLike, Tree, check_writable, read_tree, write_tree
+from ..errors import StorageError
+from ..mesh.node_order import NodeOrder
+from ..schemes.midpoint import Batch
+from ..support.arguments import Array
+from ..support.parallel import on_root
+from .fingerprint import differences, fingerprint
+from .hdf5 import PathLike, Tree, check_writable, read_tree, write_tree
 
 _KIND = "stepper"
 

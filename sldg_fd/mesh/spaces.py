@@ -9,7 +9,7 @@ import numpy as np
 from finat.point_set import PointSet
 from gem.interpreter import evaluate
 
-from .arguments import Array, Indices
+from ..support.arguments import Array, Indices
 
 
 def dimension(mesh: Any) -> int:

@@ -7,7 +7,7 @@ from itertools import chain, islice
 
 import numpy as np
 
-from ..arguments import Indices
+from ..support.arguments import Indices
 
 
 class SampleSet:

@@ -14,13 +14,13 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from . import geometry, spaces
-from .arguments import Array
-from .data import data_of
-from .expressions import terminals
-from .noise import normals
-from .parallel import total
-from .problem import Problem
+from ..discrete.coefficients import data_of
+from ..mesh import geometry, spaces
+from ..mesh.expressions import terminals
+from ..noise import normals
+from ..problem import Problem
+from ..support.arguments import Array
+from ..support.parallel import total
 
 # Slow probes see smooth changes, and fast ones see the position of every quadrature point.
 _WAVES = np.array([[1.3, 2.9, 4.7], [7.1, -5.3, 3.7], [61.7, 43.1, -79.3], [997.3, -641.9, 829.1]])

@@ -11,7 +11,7 @@ import numpy as np
 import ufl
 from ufl.corealg.traversal import traverse_unique_terminals
 
-from .arguments import real_number
+from ..support.arguments import real_number
 
 
 def terminals(expressions: Iterable[Any], kind: Any) -> list[Any]:

@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-from pathlib import Path
-
 import numpy as np
 
-from .arguments import Array
-from .native import Kernels, aligned_zeros
+from ..kernels.compiler import Kernels, aligned_zeros
+from ..support.arguments import Array
+from ..support.parallel import total
 from .operators import Operators
-from .parallel import total
 
 
 class CellKernels:
@@ -17,8 +15,7 @@ class CellKernels:
         self._operators, self._batch = operators, batch
         distinct, points, block = operators.basis.shape
         self._table = operators.cells, operators.basis, points * block if distinct > 1 else 0
-        source = Path(__file__).with_suffix(".c")
-        self._kernels = Kernels(source, operators.comm, batch, NB=block, NQ=points)
+        self._kernels = Kernels("cells.c", operators.comm, batch, NB=block, NQ=points)
 
     def empty_blocks(self) -> Array:
         block = self._operators.block

@@ -6,11 +6,11 @@ from collections.abc import Sequence
 
 from mpi4py import MPI
 
-from . import spaces
-from .arguments import positive_number, whole_number
-from .native import LANES
-from .parallel import free_bytes, largest
-from .problem import Problem
+from ..kernels.compiler import LANES
+from ..mesh import spaces
+from ..problem import Problem
+from ..support.arguments import positive_number, whole_number
+from ..support.parallel import free_bytes, largest
 
 # Wider batches spread Python's overhead, until the state no longer fits the cache.
 _CACHED_UNKNOWNS = 50_000

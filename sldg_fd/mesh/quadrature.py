@@ -9,9 +9,9 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
+from ..support.arguments import Array
+from ..support.parallel import anywhere, total
 from . import spaces
-from .arguments import Array
-from .parallel import anywhere, total
 from .tetrahedron_rules import symmetric_rule
 
 

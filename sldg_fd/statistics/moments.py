@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import stdtrit
 
-from ..arguments import Array
+from ..support.arguments import Array
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
-from ..arguments import positive_number
+from ..support.arguments import positive_number
 from .moments import Moments
 
 # Fewer samples estimate the variance too poorly to stop on.

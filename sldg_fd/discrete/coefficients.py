@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from .arguments import Array, real_number
-from .expressions import Watch, value_of
-from .noise.base import Synthesis
-from .parallel import anywhere
-from .problem import Problem
+from ..mesh.expressions import Watch, value_of
+from ..noise.base import Synthesis
+from ..problem import Problem
+from ..support.arguments import Array, real_number
+from ..support.parallel import anywhere
 
 
 class PointData:

@@ -6,7 +6,7 @@ import numbers
 from collections.abc import Mapping
 from typing import Any
 
-from .parallel import total
+from ..support.parallel import total
 
 _KINDS = ("dirichlet", "neumann")
 

@@ -14,8 +14,8 @@ from typing import Any
 import h5py
 import numpy as np
 
-from .errors import StorageError
-from .version import __version__
+from ..errors import StorageError
+from ..version import __version__
 
 PathLike = str | os.PathLike[str]
 Tree = dict[str, Any]

@@ -13,10 +13,11 @@ import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 
-from . import forms, spaces
-from .arguments import Array
+from .. import forms
+from ..mesh import spaces
+from ..problem import Problem
+from ..support.arguments import Array
 from .matrices import block_diagonal, drop_roundoff, from_rows, symmetrised
-from .problem import Problem
 
 
 class Operators:

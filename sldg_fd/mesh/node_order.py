@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
+from ..support.arguments import Array, Indices
+from ..support.parallel import shared_errors
 from . import spaces
-from .arguments import Array, Indices
-from .parallel import shared_errors
 
 
 def node_keys(space: Any) -> Array:

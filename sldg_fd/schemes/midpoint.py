@@ -9,16 +9,16 @@ from typing import Any
 import numpy as np
 from firedrake.petsc import PETSc
 
-from .arguments import Array
-from .cells import CellKernels
-from .data import data_of
-from .errors import ConvergenceError
-from .native import aligned_zeros
-from .noise import BrownianPath
-from .operators import operators_of
-from .parallel import anywhere
-from .problem import Problem
-from .solvers import SolveFailure, make_solver
+from ..discrete.cell_kernels import CellKernels
+from ..discrete.coefficients import data_of
+from ..discrete.operators import operators_of
+from ..errors import ConvergenceError
+from ..kernels.compiler import aligned_zeros
+from ..noise import BrownianPath
+from ..problem import Problem
+from ..solvers import SolveFailure, make_solver
+from ..support.arguments import Array
+from ..support.parallel import anywhere
 
 _CUBIC_TOLERANCE = 1e-14
 _CUBIC_ROUNDOFF = 1e-11

@@ -1,0 +1,1 @@
+"""A problem's matrices, and its coefficients at the quadrature points."""

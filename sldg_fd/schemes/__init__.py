@@ -1,0 +1,1 @@
+"""The time schemes, each for a batch of samples."""

@@ -1,0 +1,1 @@
+"""Moments, sets of samples and stopping rules, in plain NumPy."""

@@ -1,0 +1,1 @@
+"""Argument checks, MPI helpers, text tables and type aliases."""
