@@ -1,7 +1,7 @@
 """The symplectic LDG method for i du - (Δu + Q u) dt = u ∘ dW, on Firedrake."""
 
 import importlib
-from typing import Any
+from types import ModuleType
 
 from . import forms
 from .ensemble import EnsembleResult, FieldStatistics, load_result, merge_results, run_ensemble
@@ -61,7 +61,7 @@ __all__ = [
 ]
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> ModuleType:
     if name == "plot":  # on demand, since Matplotlib is slow to import
         return importlib.import_module(".plot", __name__)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

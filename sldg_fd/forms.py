@@ -10,20 +10,21 @@ stepper assembles its matrices from the pieces that this form is made of.
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Sequence
 
 import firedrake as fd
 from ufl import avg, conditional, div, dot, dS, ds, inner, jump, split
 
 from .mesh.spaces import dg_space, vector_dg_space
 from .problem import Problem
+from .support.firedrake_types import Data, Expr, Form, Measure, Pair, Space
 
 # A facet this close to parallel to the flux direction counts as parallel: far above the
 # round-off in any normal, so that both of its cells and all ranks agree.
 _PARALLEL = 1e-6
 
 
-def outflow(problem: Problem, n: Any) -> Any:
+def outflow(problem: Problem, n: Expr) -> Expr:
     """1 where the flux direction leaves through the unit normal ``n``, and 0 where it enters.
 
     On a facet parallel to the direction, the first nonzero component of ``n`` decides.
@@ -35,30 +36,30 @@ def outflow(problem: Problem, n: Any) -> Any:
     return conditional(conditional(abs(along) > _PARALLEL, along, crossing) > 0, 1.0, 0.0)
 
 
-def upwind(problem: Problem, f: Any) -> Any:
+def upwind(problem: Problem, f: Expr) -> Expr:
     """The paper's f⁻, the flux of r and s. UFL's "+" and "-" are arbitrary sides."""
     side = outflow(problem, fd.FacetNormal(problem.mesh)("+"))
     return side * f("+") + (1 - side) * f("-")
 
 
-def downwind(problem: Problem, f: Any) -> Any:
+def downwind(problem: Problem, f: Expr) -> Expr:
     """The paper's f⁺, the flux of p and q."""
     return 2 * avg(f) - upwind(problem, f)
 
 
-def _interior_facets(problem: Problem) -> Any:
+def _interior_facets(problem: Problem) -> Measure:
     return dS(domain=problem.mesh, degree=problem.quadrature.degree)
 
 
-def _walls(problem: Problem, markers: Any = "everywhere") -> Any:
+def _walls(problem: Problem, markers: str | tuple[int, ...] = "everywhere") -> Measure:
     return ds(markers, domain=problem.mesh, degree=problem.quadrature.degree)
 
 
-def mass(problem: Problem, u: Any, v: Any) -> Any:
+def mass(problem: Problem, u: Expr, v: Expr) -> Form:
     return inner(u, v) * problem.quadrature.dx
 
 
-def gradient(problem: Problem, u: Any, w: Any) -> Any:
+def gradient(problem: Problem, u: Expr, w: Expr) -> Form:
     """∫ ∇u·w, with û from upwind; û is 0 on Dirichlet walls and u on Neumann walls."""
     n = fd.FacetNormal(problem.mesh)
     form = -u * div(w) * problem.quadrature.dx
@@ -70,7 +71,7 @@ def gradient(problem: Problem, u: Any, w: Any) -> Any:
     return form
 
 
-def divergence(problem: Problem, p: Any, v: Any) -> Any:
+def divergence(problem: Problem, p: Expr, v: Expr) -> Form:
     """∫ (∇·p) v, with p̂ from downwind; p̂ is p on Dirichlet walls and 0 on Neumann walls."""
     n = fd.FacetNormal(problem.mesh)
     form = -dot(p, fd.grad(v)) * problem.quadrature.dx
@@ -80,7 +81,7 @@ def divergence(problem: Problem, p: Any, v: Any) -> Any:
     return form
 
 
-def wall_penalty(problem: Problem, u: Any, v: Any) -> Any:
+def wall_penalty(problem: Problem, u: Expr, v: Expr) -> Form | int:
     """The penalty on the Dirichlet walls that have no cell downwind; 0 if there are none.
 
     It is real and symmetric, so charge and symplecticity survive it.
@@ -97,14 +98,16 @@ def wall_penalty(problem: Problem, u: Any, v: Any) -> Any:
     return outflow(problem, n) * strength * u * v * _walls(problem, problem.dirichlet_markers)
 
 
-def four_field_space(problem: Problem) -> Any:
+def four_field_space(problem: Problem) -> Space:
     """The mixed space of (r, p, s, q)."""
     scalar = dg_space(problem.mesh, problem.degree)
     vector = vector_dg_space(problem.mesh, problem.degree)
     return scalar * vector * scalar * vector
 
 
-def midpoint_residual(problem: Problem, unknown: Any, old: Any, dt: Any, increment: Any) -> Any:
+def midpoint_residual(
+    problem: Problem, unknown: Expr, old: Pair, dt: Data, increment: Data
+) -> Form:
     """The four-field residual of one step, the paper's full-discrete method.
 
     Args:
@@ -140,7 +143,7 @@ def midpoint_residual(problem: Problem, unknown: Any, old: Any, dt: Any, increme
     )
 
 
-def charge_outflow(problem: Problem, fields: Any, dt: Any, cell: Any) -> Any:
+def charge_outflow(problem: Problem, fields: Sequence[Expr], dt: Data, cell: Expr) -> Form:
     """∮ Φ̂·n over each cell, for a piecewise constant test function ``cell``.
 
     Φ̂ = -2Δt Im(ψ̂ conj(û)) with ψ = q + ip; ``fields`` is (r, p, s, q) at the half step.

@@ -16,8 +16,9 @@ from .mesh.expressions import Watch, real_scalar, terminals
 from .problem import Problem
 from .schemes.midpoint import Batch
 from .solvers.sparse import BatchMatrix
-from .support.arguments import Array, real_array
+from .support.arguments import real_array
 from .support.parallel import anywhere, guarded, total
+from .support.types import Array
 
 BUILT_IN = ("charge", "energy", "momentum")
 _EVENT = PETSc.Log.Event("SLDGObserve")

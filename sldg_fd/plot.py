@@ -7,26 +7,34 @@ the other ranks get None. Further keywords go to the Matplotlib call that draws 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.tri import Triangulation
+from numpy.typing import ArrayLike
 
 from .ensemble import EnsembleResult
 from .mesh import spaces
-from .support.arguments import Array, real_array
+from .support.arguments import real_array
+from .support.firedrake_types import Ensemble, Function, Space
+from .support.types import Array, Comm
 
 
-def axes_on_root(comm: Any, ax: Any) -> Any:
+def axes_on_root(comm: Comm, ax: Axes | None) -> Axes | None:
     if comm.rank != 0:
         return None
     return plt.subplots(layout="constrained")[1] if ax is None else ax
 
 
 def observable(
-    result: EnsembleResult, name: str, *, ax: Any = None, level: float = 0.95, **style: Any
-) -> Any:
+    result: EnsembleResult,
+    name: str,
+    *,
+    ax: Axes | None = None,
+    level: float = 0.95,
+    **style: object,
+) -> Axes | None:
     """The mean of an observable over time, in its confidence band."""
     result.check_observable(name)
     band = result.confidence_interval(name, level) if result.samples > 1 else None
@@ -44,21 +52,23 @@ def observable(
 
 
 def space_time(
-    densities: EnsembleResult | Sequence[Any],
-    times: Any = None,
+    densities: EnsembleResult | Sequence[Function],
+    times: ArrayLike | None = None,
     *,
-    ax: Any = None,
+    ax: Axes | None = None,
     colorbar: bool = True,
-    ensemble: Any = None,
-    **style: Any,
-) -> Any:
+    ensemble: Ensemble | None = None,
+    **style: object,
+) -> Axes | None:
     """A 1D density over x and t: a result's mean at its field times, or Functions at ``times``."""
     label = "|u|²"
     if isinstance(densities, EnsembleResult):
         result, label = densities, "E|u|²"
         times, ensemble = result.field_times, result.ensemble
-        densities = [result.field("density", "mean", slot) for slot in range(len(times))]
-    if times is None or len(times) != len(densities) or len(densities) < 2:
+        densities = [
+            result.field("density", "mean", slot) for slot in range(len(result.field_times))
+        ]
+    if times is None or np.size(times) != len(densities) or len(densities) < 2:
         raise ValueError(
             "space_time needs densities at two or more times: a result with field_times, or a "
             "list of Functions and as many times."
@@ -70,7 +80,7 @@ def space_time(
     picture = ax.pcolormesh(
         points.ravel()[order],
         real_array("times", times),
-        values.reshape(len(times), -1)[:, order],
+        values.reshape(len(densities), -1)[:, order],
         **{"shading": "nearest", "rasterized": True, **style},
     )
     ax.set(xlabel="x", ylabel="t")
@@ -80,8 +90,13 @@ def space_time(
 
 
 def density(
-    field: Any, *, ax: Any = None, colorbar: bool = True, ensemble: Any = None, **style: Any
-) -> Any:
+    field: EnsembleResult | Function,
+    *,
+    ax: Axes | None = None,
+    colorbar: bool = True,
+    ensemble: Ensemble | None = None,
+    **style: object,
+) -> Axes | None:
     """A scalar Function in 1D or 2D, or a result's mean density at its end."""
     label = field.name() if hasattr(field, "name") else "E|u|²"
     if isinstance(field, EnsembleResult):
@@ -109,7 +124,7 @@ def density(
     return ax
 
 
-def _reference_grid(space: Any) -> Array:
+def _reference_grid(space: Space) -> Array:
     mesh, divisions = space.mesh(), max(space.ufl_element().degree(), 1)
     if spaces.dimension(mesh) == 1:
         return (np.arange(2 * divisions)[:, None] + 0.5) / (2 * divisions)
@@ -118,8 +133,8 @@ def _reference_grid(space: Any) -> Array:
 
 
 def _sampled(
-    functions: Sequence[Any], ensemble: Any, dimensions: tuple[int, ...]
-) -> tuple[Array, Array, Any]:
+    functions: Sequence[Function], ensemble: Ensemble | None, dimensions: tuple[int, ...]
+) -> tuple[Array, Array, Comm]:
     """Points (cells, n, dimension) and values (functions, cells, n) on the mesh's rank 0."""
     space = functions[0].function_space()
     mesh = space.mesh()

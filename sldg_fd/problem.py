@@ -16,6 +16,7 @@ from .mesh.quadrature import Quadrature
 from .mesh.walls import resolve_boundary
 from .noise import Noise
 from .support.arguments import real_array, real_number, whole_number
+from .support.firedrake_types import Mesh
 
 # Powers of the inverse plastic number have no integer relation, so no facet of a lattice mesh
 # is parallel to this direction.
@@ -40,7 +41,7 @@ class Problem:
 
     def __init__(
         self,
-        mesh: Any,
+        mesh: Mesh,
         degree: int,
         initial: Any,
         potential: Any = None,
@@ -149,7 +150,7 @@ def check_problem(problem: Any) -> Problem:
     return problem
 
 
-def _initial_pair(initial: Any, mesh: Any) -> tuple[Any, Any]:
+def _initial_pair(initial: Any, mesh: Mesh) -> tuple[Any, Any]:
     parts = initial if isinstance(initial, (tuple, list)) else (initial, 0.0)
     if len(parts) != 2:
         raise ValueError(

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
 from typing import Any
 
 import firedrake as fd
@@ -16,10 +15,10 @@ from .observables import Meter, density_space, nodal_density, parse_observables
 from .problem import Problem, check_problem
 from .schemes.memory import plan_batch
 from .schemes.midpoint import Batch
-from .storage.hdf5 import PathLike
 from .storage.snapshot import read_snapshot, write_snapshot
-from .support.arguments import Array, positive_number, real_array
+from .support.arguments import positive_number, real_array
 from .support.parallel import anywhere, shared_errors
+from .support.types import Array, Clip, PathLike, SolverParameters
 
 
 class MidpointStepper:
@@ -42,8 +41,8 @@ class MidpointStepper:
         seed: int | None = None,
         sample: int = 0,
         *,
-        clip: bool | float | None = True,
-        solver_parameters: Mapping[str, Any] | None = None,
+        clip: Clip = True,
+        solver_parameters: SolverParameters | None = None,
         options_prefix: str | None = None,
         memory_budget: float | None = None,
     ) -> None:

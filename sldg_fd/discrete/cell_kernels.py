@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from ..kernels.compiler import Kernels, aligned_zeros
-from ..support.arguments import Array
 from ..support.parallel import total
+from ..support.types import Array
 from .operators import Operators
 
 

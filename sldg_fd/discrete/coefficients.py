@@ -7,8 +7,9 @@ import numpy as np
 from ..mesh.expressions import Watch, value_of
 from ..noise.base import Synthesis
 from ..problem import Problem
-from ..support.arguments import Array, real_number
+from ..support.arguments import real_number
 from ..support.parallel import anywhere
+from ..support.types import Array
 
 
 class PointData:

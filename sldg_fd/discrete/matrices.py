@@ -2,23 +2,24 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse as sp
 from firedrake.petsc import PETSc
+
+from ..support.firedrake_types import Mat
+from ..support.types import Comm, Sparse
 
 _ROUNDOFF = 5e-14
 _CHUNK = 2**14  # rows filtered at once, so that the temporaries stay small
 
 
-def owned_rows(matrix: Any) -> Any:
+def owned_rows(matrix: Mat) -> Sparse:
     """This rank's rows, with global column numbers."""
     starts, columns, values = matrix.getValuesCSR()
     return sp.csr_array((values, columns, starts), shape=(len(starts) - 1, matrix.getSize()[1]))
 
 
-def from_owned_rows(rows: Any, sizes: Any, comm: Any, offset: int = 0) -> Any:
+def from_owned_rows(rows: Sparse, sizes: tuple[object, ...], comm: Comm, offset: int = 0) -> Mat:
     """The inverse of ``owned_rows``; ``offset`` is added to the column numbers."""
     rows.sort_indices()
     integer = PETSc.IntType
@@ -28,13 +29,13 @@ def from_owned_rows(rows: Any, sizes: Any, comm: Any, offset: int = 0) -> Any:
     return matrix
 
 
-def from_rows(block: Any, comm: Any) -> Any:
+def from_rows(block: Sparse, comm: Comm) -> Mat:
     """The matrix whose diagonal block on each rank is that rank's square ``block``."""
     size = block.shape[0]
     return from_owned_rows(block.tocsr(), ((size, None),) * 2, comm, comm.exscan(size) or 0)
 
 
-def drop_roundoff(matrix: Any) -> Any:
+def drop_roundoff(matrix: Mat) -> Mat:
     """Replace ``matrix`` by one without the entries that are round-off beside their row."""
     rows, sizes, comm = owned_rows(matrix), matrix.getSizes(), matrix.comm
     matrix.destroy()
@@ -49,7 +50,7 @@ def drop_roundoff(matrix: Any) -> Any:
     return from_owned_rows(rows, sizes, comm)
 
 
-def symmetrised(matrix: Any) -> Any:
+def symmetrised(matrix: Mat) -> Mat:
     """Replace ``matrix`` by its symmetric part, which is symmetric to the last bit."""
     result = matrix.transpose(PETSc.Mat())
     result.axpy(1.0, matrix, PETSc.Mat.Structure.DIFFERENT)
@@ -58,7 +59,7 @@ def symmetrised(matrix: Any) -> Any:
     return result
 
 
-def block_diagonal(blocks: np.ndarray) -> Any:
+def block_diagonal(blocks: np.ndarray) -> Sparse:
     """A SciPy matrix from its blocks (cells, n, n), without their round-off entries."""
     cells, block, _ = blocks.shape
     # On boxes the nodal basis is orthogonal already; keeping its zeros keeps K sparse.

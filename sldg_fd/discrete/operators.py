@@ -7,7 +7,6 @@ the identity, the charge is a sum of squares, and K = DᵀD. Unknowns run cell a
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -16,7 +15,8 @@ from firedrake.petsc import PETSc
 from .. import forms
 from ..mesh import spaces
 from ..problem import Problem
-from ..support.arguments import Array
+from ..support.firedrake_types import Form, Function, Mat
+from ..support.types import Array, Sparse
 from .matrices import block_diagonal, drop_roundoff, from_rows, symmetrised
 
 
@@ -41,7 +41,7 @@ class Operators:
 
         change = from_rows(self._to_nodes[np.argsort(self._nodes)], self.comm)
 
-        def orthonormal(form: Any) -> Any:
+        def orthonormal(form: Form) -> Mat:
             return drop_roundoff(drop_roundoff(_assemble(form)).ptap(change))
 
         # One component at a time, which keeps the peak memory low and compiles one form.
@@ -60,7 +60,7 @@ class Operators:
         # Any asymmetry, even of round-off, would make the charge drift steadily.
         self.stiffness = symmetrised(drop_roundoff(terms[0]))
 
-    def _cell_blocks(self, form: Any) -> Array:
+    def _cell_blocks(self, form: Form) -> Array:
         matrix = _assemble(form)
         dense = matrix.getValuesCSR()[2].reshape(self.cells, self.block, self.block)
         matrix.destroy()
@@ -91,16 +91,16 @@ class Operators:
     def from_nodes(self, values: Array) -> Array:
         return _apply(self._from_nodes, values)
 
-    def write(self, coefficients: Array, real: Any, imag: Any) -> None:
+    def write(self, coefficients: Array, real: Function, imag: Function) -> None:
         """Put one sample, (unknowns, 2), into two Functions."""
         values = self.to_nodes(coefficients)
         real.dat.data_wo[self._nodes], imag.dat.data_wo[self._nodes] = values.T
 
-    def read(self, real: Any, imag: Any) -> Array:
+    def read(self, real: Function, imag: Function) -> Array:
         return self.from_nodes(np.stack([f.dat.data_ro[self._nodes] for f in (real, imag)], 1))
 
     @cached_property
-    def continuous_subspace(self) -> Any:
+    def continuous_subspace(self) -> Mat:
         """The matrix whose columns are the continuous hat functions; for degree 0, the cells."""
         change = from_rows(self._from_nodes[:, np.argsort(self._nodes)], self.comm)
         if self.block == 1:
@@ -117,10 +117,10 @@ def operators_of(problem: Problem) -> Operators:
     return problem.cache["operators"]
 
 
-def _assemble(form: Any) -> Any:
+def _assemble(form: Form) -> Mat:
     return fd.assemble(form, mat_type="aij").petscmat
 
 
-def _apply(matrix: Any, array: Array) -> Array:
+def _apply(matrix: Sparse, array: Array) -> Array:
     columns = int(np.prod(array.shape[1:]))
     return np.asarray(matrix @ array.reshape(len(array), columns)).reshape(array.shape)

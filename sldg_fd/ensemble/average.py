@@ -7,7 +7,7 @@ from typing import Any
 
 from ..statistics.moments import Moments, merge_named
 from ..statistics.samples import batches
-from ..support.arguments import Array
+from ..support.types import Array
 from .team import Team
 
 #: Given samples, pauses after each step and returns arrays by name, samples on the last axis.

@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import StorageError
-from ..storage.hdf5 import PathLike, check_writable, partial_path, read_tree, write_tree
-from ..support.arguments import Array
+from ..storage.hdf5 import check_writable, partial_path, read_tree, write_tree
+from ..support.types import Array, PathLike
 from .cohort import Cohort
 from .plan import Origin
 from .tally import Tally

@@ -13,8 +13,7 @@ from ..problem import Problem
 from ..schemes.midpoint import Batch
 from ..statistics.moments import Moments
 from ..statistics.samples import SampleSet
-from ..storage.hdf5 import Tree
-from ..support.arguments import Array
+from ..support.types import Array, Tree
 from .plan import Plan
 from .tally import Tally
 

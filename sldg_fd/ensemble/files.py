@@ -13,16 +13,10 @@ import numpy as np
 from ..errors import StorageError
 from ..mesh import spaces
 from ..statistics.moments import Moments
-from ..storage.hdf5 import (
-    PathLike,
-    Tree,
-    add_tree,
-    check_writable,
-    partial_path,
-    read_tree,
-    writing,
-)
+from ..storage.hdf5 import add_tree, check_writable, partial_path, read_tree, writing
+from ..support.firedrake_types import Mesh
 from ..support.parallel import on_root, shared_errors
+from ..support.types import Comm, PathLike, Tree
 from .merge import moved_to
 from .plan import Origin
 from .result import EnsembleResult
@@ -71,7 +65,7 @@ def _write_fields(result: EnsembleResult, path: str) -> None:
                     file.save_function(result.field(name, statistic, slot), idx=slot)
 
 
-def _digest(file: Any) -> str:
+def _digest(file: h5py.File) -> str:
     """A checksum of the datasets that Firedrake wrote, which carry none of their own."""
     digest = hashlib.sha256()
 
@@ -95,7 +89,7 @@ def _read_checked(path: PathLike) -> Tree:
     return tree
 
 
-def load_result(path: PathLike, *, mesh: Any = None, comm: Any = None) -> EnsembleResult:
+def load_result(path: PathLike, *, mesh: Mesh = None, comm: Comm = None) -> EnsembleResult:
     """Read a saved result, on any number of ranks.
 
     The fields come on the stored mesh, spread over ``comm`` (by default COMM_WORLD), or on

@@ -22,11 +22,11 @@ class Interrupts:
             self._earlier = {number: signal.signal(number, self._note) for number in SIGNALS}
         return self
 
-    def __exit__(self, *_: Any) -> None:
+    def __exit__(self, *_: object) -> None:
         for number, handler in self._earlier.items():
             signal.signal(number, signal.SIG_DFL if handler is None else handler)
 
-    def _note(self, number: int, _: Any) -> None:
+    def _note(self, number: int, _: object) -> None:
         if number == signal.SIGINT and number in self.received:
             raise KeyboardInterrupt
         self.received.add(number)

@@ -11,8 +11,8 @@ import numpy as np
 from ..noise import clipping_bound
 from ..problem import Problem
 from ..storage.fingerprint import differences
-from ..storage.hdf5 import Tree
-from ..support.arguments import Array, count_steps, positive_number, real_array, whole_number
+from ..support.arguments import count_steps, positive_number, real_array, whole_number
+from ..support.types import Array, Clip, Tree
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class Plan:
         t_end: Any,
         record_every: Any,
         field_times: Any,
-        clip: Any,
+        clip: Clip,
         keep_samples: Any,
         time_step_error: Any,
     ) -> Plan:

@@ -14,10 +14,12 @@ from ..errors import warn_accuracy
 from ..mesh.node_order import NodeOrder
 from ..mesh.spaces import nodal_function
 from ..statistics.moments import student_factor
-from ..storage.hdf5 import PathLike, Tree, versions
-from ..support.arguments import Array, count_steps, fraction
+from ..storage.hdf5 import versions
+from ..support.arguments import count_steps, fraction
+from ..support.firedrake_types import Ensemble
 from ..support.parallel import shared_errors
 from ..support.tables import plain_table
+from ..support.types import Array, PathLike, Tree
 from .plan import Origin
 from .tally import FIELD_SPACES, Tally
 
@@ -49,7 +51,7 @@ class EnsembleResult:
         tally: Tally,
         spaces: dict[str, Any],
         stopped_by: str,
-        ensemble: Any = None,
+        ensemble: Ensemble | None = None,
         made_with: dict[str, str] | None = None,
     ) -> None:
         self.origin, self.tally, self.spaces, self.ensemble = origin, tally, spaces, ensemble

@@ -19,9 +19,10 @@ from ..problem import Problem, check_problem
 from ..schemes.memory import plan_batch
 from ..statistics.stopping import checked_targets
 from ..storage.fingerprint import fingerprint
-from ..storage.hdf5 import PathLike
 from ..support.arguments import positive_number, real_number, whole_number
+from ..support.firedrake_types import Ensemble
 from ..support.parallel import shared_errors, total
+from ..support.types import Clip, PathLike, SolverParameters
 from .campaign import Campaign
 from .checkpoint import Checkpoint
 from .cohort import CohortRunner
@@ -45,16 +46,16 @@ def run_ensemble(
     field_times: Any = None,
     keep_samples: bool = False,
     time_step_error: bool = False,
-    clip: bool | float | None = True,
+    clip: Clip = True,
     first_sample: int | None = None,
     target_stderr: Mapping[str, float] | None = None,
     max_seconds: float | None = None,
     extend: EnsembleResult | None = None,
-    ensemble: Any = None,
+    ensemble: Ensemble | None = None,
     checkpoint: PathLike | None = None,
     checkpoint_seconds: float = 60,
     progress: bool | None = None,
-    solver_parameters: Mapping[str, Any] | None = None,
+    solver_parameters: SolverParameters | None = None,
     options_prefix: str | None = None,
     batch_size: int | None = None,
     memory_budget: float | None = None,

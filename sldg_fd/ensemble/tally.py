@@ -10,8 +10,7 @@ import numpy as np
 from ..mesh.node_order import NodeOrder
 from ..statistics.moments import Moments, merge_named
 from ..statistics.samples import SampleSet
-from ..storage.hdf5 import Tree
-from ..support.arguments import Array
+from ..support.types import Array, Tree
 
 #: Which space each field lives in.
 FIELD_SPACES = {"real": "solution", "imag": "solution", "density": "density"}

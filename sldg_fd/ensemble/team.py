@@ -13,8 +13,9 @@ import numpy as np
 from mpi4py import MPI
 from tqdm.auto import tqdm
 
-from ..support.arguments import Array
+from ..support.firedrake_types import Ensemble, Mesh
 from ..support.parallel import anywhere, guarded, raise_everywhere, shared_errors, total
+from ..support.types import Array
 
 T = TypeVar("T")
 
@@ -25,7 +26,7 @@ _DONE = object()
 class Team:
     """``world`` is all ranks, ``space`` those of one member, and ``across`` one of each member."""
 
-    def __init__(self, meshes: list[Any], ensemble: Any) -> None:
+    def __init__(self, meshes: list[Any], ensemble: Ensemble | None) -> None:
         if ensemble is None:
             self.world = self.space = meshes[0].comm
             self.across = MPI.COMM_SELF
@@ -44,7 +45,7 @@ class Team:
         self.member, self.members = self.across.rank, self.across.size
         self.is_leader = self.space.rank == 0
 
-    def check(self, mesh: Any) -> None:
+    def check(self, mesh: Mesh) -> None:
         same = MPI.Comm.Compare(mesh.comm, self.space) in (MPI.IDENT, MPI.CONGRUENT)
         if anywhere(self.world, not same):
             raise ValueError(

@@ -6,12 +6,12 @@ import ctypes
 import math
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import cffi
 import numpy as np
-from mpi4py import MPI
-from pyop2.compilation import load
+
+from ..support.private_api import compile_c
+from ..support.types import Comm
 
 #: Batches whose size is a multiple of this fill the SIMD registers of any current processor.
 LANES = 8
@@ -30,11 +30,11 @@ class Kernels:
     must be contiguous, go by address, None as a null pointer and integers as ``long``.
     """
 
-    def __init__(self, source: str | Path, comm: MPI.Intracomm, batch: int, **macros: int) -> None:
+    def __init__(self, source: str | Path, comm: Comm, batch: int, **macros: int) -> None:
         macros["WIDE"] = int(batch % LANES == 0)
         defines = "".join(f"#define {name} {value}\n" for name, value in macros.items())
         code = defines + _PRELUDE + (_FOLDER / source).read_text()
-        self._library = load(code, "c", _FLAGS, comm=comm)
+        self._library = compile_c(code, _FLAGS, comm)
         self._batch = batch
 
     def __getattr__(self, name: str) -> Callable[..., None]:
@@ -42,7 +42,7 @@ class Kernels:
         address = ctypes.cast(getattr(self._library, name), ctypes.c_void_p).value
         batch, function = self._batch, None
 
-        def call(*arguments: Any) -> None:
+        def call(*arguments: np.ndarray | int | None) -> None:
             nonlocal function
             if function is None:
                 types = ["long" if isinstance(a, int) else "void *" for a in (batch, *arguments)]
@@ -53,7 +53,7 @@ class Kernels:
         return call
 
 
-def _as_c(argument: Any) -> Any:
+def _as_c(argument: np.ndarray | int | None) -> object:
     if isinstance(argument, int):
         return argument
     return _FFI.NULL if argument is None else _FFI.from_buffer(argument)

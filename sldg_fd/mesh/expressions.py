@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Iterable
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -12,15 +11,17 @@ import ufl
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from ..support.arguments import real_number
+from ..support.firedrake_types import Constant, Data, Expr, Mesh
+from ..support.types import Array
 
 
-def terminals(expressions: Iterable[Any], kind: Any) -> list[Any]:
+def terminals(expressions: Iterable[Expr], kind: type | tuple[type, ...]) -> list[Expr]:
     """The distinct leaves of a given type, in a reproducible order."""
     found = (t for e in expressions for t in traverse_unique_terminals(e) if isinstance(t, kind))
     return list({id(t): t for t in found}.values())
 
 
-def real_scalar(name: str, value: Any, mesh: Any = None) -> Any:
+def real_scalar(name: str, value: Data, mesh: Mesh | None = None) -> Expr:
     """``value`` as a real scalar UFL expression, on ``mesh`` if that is given."""
     complex_remedy = f"{name} is complex; give real data, and u as a (real, imaginary) pair."
     if isinstance(value, numbers.Complex) and not isinstance(value, numbers.Real):
@@ -51,7 +52,7 @@ def real_scalar(name: str, value: Any, mesh: Any = None) -> Any:
 class Watch:
     """Notices when a Constant or Function inside some expressions takes new values."""
 
-    def __init__(self, expressions: Iterable[Any]) -> None:
+    def __init__(self, expressions: Iterable[Expr]) -> None:
         found = terminals(expressions, (fd.Constant, fd.Function))
         self._views = [view for t in found for view in _arrays(t.dat.data_ro)]
         # Copies, not version counters: those miss writes through a NumPy view that a user kept.
@@ -68,16 +69,16 @@ class Watch:
         return bool(self._views)
 
 
-def _arrays(data: Any) -> tuple[np.ndarray, ...]:
+def _arrays(data: Array | tuple[Array, ...]) -> tuple[Array, ...]:
     return data if isinstance(data, tuple) else (data,)  # a mixed Function has several
 
 
-def value_of(uniform: Any) -> float:
+def value_of(uniform: Constant) -> float:
     """The number in a scalar Constant; ``float`` would send it through UFL, which is slow."""
     return float(uniform.dat.data_ro.flat[0])
 
 
-def is_uniform(value: Any) -> bool:
+def is_uniform(value: object) -> bool:
     """Whether ``value`` is a scalar Constant or a Function in a "Real" space."""
     if isinstance(value, fd.Function):
         return bool(value.ufl_element().family() == "Real" and not value.ufl_shape)

@@ -5,19 +5,19 @@ Every tolerance here is relative, so that the unit of length does not matter.
 
 from __future__ import annotations
 
-from typing import Any
-
 import firedrake as fd
 import numpy as np
 
-from ..support.arguments import Array
+from ..support.firedrake_types import Mesh
 from ..support.parallel import anywhere, largest, total
+from ..support.private_api import has_overlap
+from ..support.types import Array
 from . import spaces
 
 _FOLDED_REMEDY = "A periodic mesh needs at least 3 cells in each periodic direction."
 
 
-def check_mesh(mesh: Any) -> None:
+def check_mesh(mesh: Mesh) -> None:
     if not isinstance(mesh, fd.MeshGeometry):
         raise TypeError(f"mesh must be a Firedrake mesh, not {type(mesh).__name__}.")
     if np.issubdtype(fd.PETSc.ScalarType, np.complexfloating):
@@ -33,14 +33,13 @@ def check_mesh(mesh: Any) -> None:
             "and embedded curves and surfaces are not supported. Use a flat mesh; in Gmsh, draw "
             "a 2D domain in the plane z = 0."
         )
-    overlap, depth = mesh._distribution_parameters.get("overlap_type", (None, 1))
-    if mesh.comm.size > 1 and (overlap == fd.DistributedMeshOverlapType.NONE or depth < 1):
+    if mesh.comm.size > 1 and not has_overlap(mesh):
         raise ValueError("The fluxes need a mesh with overlap; keep the default overlap_type.")
     _check_cells(mesh)
     _check_facets(mesh)
 
 
-def _check_cells(mesh: Any) -> None:
+def _check_cells(mesh: Mesh) -> None:
     corners, reference = spaces.cell_vertices(mesh), spaces.reference_vertices(mesh)
     distance = np.abs(reference[:, None] - reference).sum(axis=2)
     jacobians = []
@@ -60,7 +59,7 @@ def _check_cells(mesh: Any) -> None:
         )
 
 
-def _check_facets(mesh: Any) -> None:
+def _check_facets(mesh: Mesh) -> None:
     n = fd.FacetNormal(mesh)
     mismatch = n("+") + n("-")
     # One entry per cell, so that a single bad facet on a fine mesh still shows.
@@ -75,18 +74,18 @@ def _check_facets(mesh: Any) -> None:
         )
 
 
-def cell_extents(mesh: Any) -> Array:
+def cell_extents(mesh: Mesh) -> Array:
     """The width of every owned cell along each axis."""
     return np.ptp(spaces.cell_vertices(mesh), axis=1)
 
 
-def bounding_box(mesh: Any) -> tuple[Array, Array]:
+def bounding_box(mesh: Mesh) -> tuple[Array, Array]:
     axes = spaces.cell_vertices(mesh).reshape(-1, spaces.dimension(mesh)).T
     lower = np.array([-largest(mesh.comm, -axis) for axis in axes])
     return lower, np.array([largest(mesh.comm, axis) for axis in axes])
 
 
-def seam_shifts(mesh: Any) -> Array:
+def seam_shifts(mesh: Mesh) -> Array:
     """The distinct translations that identify points across periodic seams: (shifts, dimension).
 
     They are read from the coordinates, which jump there; labels and flags are not reliable.

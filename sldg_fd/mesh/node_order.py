@@ -5,17 +5,16 @@ Numberings change with the partition, even inside a cell, so nodes are known by 
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..support.arguments import Array, Indices
+from ..support.firedrake_types import Space
 from ..support.parallel import shared_errors
+from ..support.types import Array, Indices
 from . import spaces
 
 
-def node_keys(space: Any) -> Array:
+def node_keys(space: Space) -> Array:
     """Each owned node, moved halfway to its cell's centre so that no two coincide."""
     mesh = space.mesh()
     nodes = spaces.physical_points(mesh, spaces.reference_nodes(space))
@@ -29,7 +28,7 @@ class NodeOrder:
     ``keys`` are the ``node_keys`` in that order. By default the ranks follow each other.
     """
 
-    def __init__(self, space: Any) -> None:
+    def __init__(self, space: Space) -> None:
         self._comm = space.mesh().comm
         parts = self._comm.gather(node_keys(space))
         self._splits = np.cumsum([len(part) for part in parts or []])[:-1]

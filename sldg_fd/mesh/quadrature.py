@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any
 
 import firedrake as fd
 import numpy as np
 
-from ..support.arguments import Array
+from ..support.firedrake_types import Expr, Mesh
 from ..support.parallel import anywhere, total
+from ..support.types import Array
 from . import spaces
 from .tetrahedron_rules import symmetric_rule
 
@@ -18,7 +18,7 @@ from .tetrahedron_rules import symmetric_rule
 class Quadrature:
     """A rule of at least ``degree`` on every cell. Point arrays are flat, cell after cell."""
 
-    def __init__(self, mesh: Any, degree: int) -> None:
+    def __init__(self, mesh: Mesh, degree: int) -> None:
         self.mesh, self.degree = mesh, degree
         on_tetrahedra = spaces.is_simplex(mesh) and spaces.dimension(mesh) == 3
         scheme = symmetric_rule(degree) if on_tetrahedra and degree > 2 else "default"
@@ -44,7 +44,7 @@ class Quadrature:
     def integrate(self, values: Array) -> Array:
         return total(self.mesh.comm, self.weights @ values)
 
-    def evaluator(self, name: str, expressions: Sequence[Any]) -> Callable[[], Array]:
+    def evaluator(self, name: str, expressions: Sequence[Expr]) -> Callable[[], Array]:
         """A function that gives the present values of scalar expressions: (points, expressions)."""
         count = len(expressions)
         space = fd.VectorFunctionSpace(self.mesh, self._element, dim=count)
@@ -65,5 +65,5 @@ class Quadrature:
 
         return evaluate
 
-    def evaluate(self, name: str, expressions: Sequence[Any]) -> Array:
+    def evaluate(self, name: str, expressions: Sequence[Expr]) -> Array:
         return self.evaluator(name, expressions)()

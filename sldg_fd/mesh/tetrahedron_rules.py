@@ -6,15 +6,13 @@ With them, results would change with the number of ranks by as much as the quadr
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import cache
 from itertools import permutations
-from typing import Any
 
 import numpy as np
-from FIAT import ufc_simplex
-from FIAT.quadrature_schemes import create_quadrature
-from finat.point_set import PointSet
-from finat.quadrature import QuadratureRule
+
+from ..support.private_api import simplex_rule, simplex_scheme
 
 # By degree: the weight of each orbit, and three barycentric coordinates of one of its points.
 # They solve the moment equations of the symmetric polynomials.
@@ -71,20 +69,18 @@ _ORBITS = {
 
 
 @cache
-def symmetric_rule(degree: int) -> Any:
+def symmetric_rule(degree: int) -> object:
     """A rule with positive weights and at least the given degree."""
-    cell, orbits = ufc_simplex(3), list[Any]()
+    orbits = list[tuple[float, Sequence[float]]]()
     if degree <= max(_ORBITS):
         orbits += _ORBITS[min(known for known in _ORBITS if known >= degree)]
     else:  # 24 copies of the default rule: slow, but right
-        default = create_quadrature(cell, degree)
-        orbits += zip(6 * default.get_weights(), default.get_points())
+        default_points, default_weights = simplex_rule(3, degree)
+        orbits += zip(6 * default_weights, default_points)
     points, weights = [], []
     for weight, first in orbits:
         last = next((c for c in first if abs(1 - sum(first) - c) < 1e-14), 1 - sum(first))
         orbit = sorted(set(permutations([*first, last])))
         points += [point[:3] for point in orbit]
         weights += [weight / len(orbit) / 6] * len(orbit)
-    rule = QuadratureRule(PointSet(np.array(points)), np.array(weights), ref_el=cell)
-    rule.ufl_signature = str(hash(rule))  # lets UFL cache the forms that use it
-    return rule
+    return simplex_scheme(np.array(points), np.array(weights))

@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Mapping
-from typing import Any
 
+from ..support.firedrake_types import Mesh
 from ..support.parallel import total
+from ..support.private_api import wall_facets
 
 _KINDS = ("dirichlet", "neumann")
 
 
-def resolve_boundary(mesh: Any, boundary: Any) -> str | tuple[int, ...]:
+def resolve_boundary(mesh: Mesh, boundary: object) -> str | tuple[int, ...]:
     """The markers of the Dirichlet walls, or "everywhere". All other walls are Neumann."""
     walls, marked = _walls(mesh)
     count = int(total(mesh.comm, len(walls)))
@@ -58,15 +59,8 @@ def resolve_boundary(mesh: Any, boundary: Any) -> str | tuple[int, ...]:
     return tuple(sorted(int(m) for m in boundary if boundary[m] == "dirichlet"))
 
 
-def _walls(mesh: Any) -> tuple[set[int], dict[int, set[int]]]:
+def _walls(mesh: Mesh) -> tuple[set[int], dict[int, set[int]]]:
     """This rank's exterior facets, and those under each marker that has any on some rank."""
-    facets, plex = mesh.exterior_facets, mesh.topology_dm
-    walls, marked = set(facets.facets[: facets.set.size].tolist()), {}
+    walls, marked = wall_facets(mesh)
     # Markers on periodic seams and inner interfaces are listed too, but hold no walls.
-    for marker in facets.unique_markers:
-        members = set()
-        if plex.getStratumSize("Face Sets", marker):
-            members = walls & set(plex.getStratumIS("Face Sets", marker).indices.tolist())
-        if total(mesh.comm, len(members)):
-            marked[int(marker)] = members
-    return walls, marked
+    return walls, {m: facets for m, facets in marked.items() if total(mesh.comm, len(facets))}

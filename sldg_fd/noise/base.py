@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any
 
 from ..mesh.quadrature import Quadrature
-from ..support.arguments import Array
+from ..support.firedrake_types import Expr
+from ..support.types import Array
 
 #: Takes coefficients c, (modes, samples), and writes Σ c_m g_m into (points, samples).
-Synthesis = Callable[[Array, Array], Any]
+Synthesis = Callable[[Array, Array], None]
 
 
 class Noise(ABC):
@@ -19,7 +19,7 @@ class Noise(ABC):
     #: The number of modes.
     count: int
     #: UFL data behind the modes, which the user may change between steps.
-    inputs: tuple[Any, ...] = ()
+    inputs: tuple[Expr, ...] = ()
 
     @abstractmethod
     def check(self, quadrature: Quadrature, degree: int) -> None:

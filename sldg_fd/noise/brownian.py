@@ -10,26 +10,25 @@ from __future__ import annotations
 import math
 import secrets
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
-from mpi4py import MPI
 from scipy.special import erfc, ndtri
 
 from ..errors import warn_accuracy
-from ..support.arguments import Array, positive_number, whole_number
+from ..support.arguments import positive_number, whole_number
+from ..support.types import Array, Clip, Comm
 
 _BLOCK = 32  # steps per Philox counter block; part of the stream's definition
 _LIMIT = 2**63
 
 
-def checked_index(name: str, value: Any) -> int:
-    if whole_number(name, value) >= _LIMIT:
+def checked_index(name: str, value: object) -> int:
+    if (index := whole_number(name, value)) >= _LIMIT:
         raise ValueError(f"{name} must be below 2**63, but is {value}.")
-    return int(value)
+    return index
 
 
-def shared_seed(seed: int | None, comm: MPI.Intracomm) -> int:
+def shared_seed(seed: int | None, comm: Comm) -> int:
     """The user's seed, which all ranks must agree on, or a fresh one for all."""
     seeds = comm.allgather(seed)
     if any(other != seeds[0] for other in seeds):
@@ -59,7 +58,7 @@ class BrownianPath:
         self._coarsening, self._halved = coarsening, halved
         self._bits = np.random.Philox(key=seed)
         self._state = self._bits.state
-        self._blocks: dict[int, tuple[int, Any]] = {}
+        self._blocks: dict[int, tuple[int, Array]] = {}
 
     def normals(self, step: int) -> Array:
         """The draws of one step: (modes, samples)."""
@@ -106,7 +105,7 @@ def normals(seed: int, sample: int, steps: int, modes: int) -> Array:
     return np.array(draws).reshape(steps, modes)
 
 
-def clipping_bound(clip: Any, dt: float) -> float:
+def clipping_bound(clip: Clip, dt: float) -> float:
     """κ for a step: the paper's for True, infinity for False or None, or the given number."""
     if clip is None or clip is False or (isinstance(clip, float) and clip == math.inf):
         return math.inf

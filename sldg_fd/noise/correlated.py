@@ -7,16 +7,18 @@ C(x, z_j), so they are functions of position alone and serve any mesh of the dom
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.linalg import solve_triangular
 
 from ..errors import warn_accuracy
 from ..mesh import geometry, spaces
 from ..mesh.quadrature import Quadrature
-from ..support.arguments import Array, fraction, real_array, whole_number
+from ..support.arguments import fraction, real_array, whole_number
+from ..support.firedrake_types import Mesh
 from ..support.parallel import anywhere, free_bytes, largest, shared_errors, total
+from ..support.types import Array
 from .base import Noise, Synthesis
 from .brownian import normals
 from .covariance import Covariance, axis_periods
@@ -43,7 +45,7 @@ class CorrelatedNoise(Noise):
 
     def __init__(
         self,
-        mesh: Any,
+        mesh: Mesh,
         covariance: str | Callable[[Array], Array] = "matern",
         *,
         correlation_length: float,
@@ -87,7 +89,7 @@ class CorrelatedNoise(Noise):
     def __repr__(self) -> str:
         return f"CorrelatedNoise({self.count} modes with {self.captured:.2%} of the variance)"
 
-    def at(self, points: Any) -> Array:
+    def at(self, points: ArrayLike) -> Array:
         """The modes at any points: (points, modes)."""
         points, dimension = real_array("points", points), self._landmarks.shape[1]
         if points.ndim == 1 and dimension == 1:

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.special import gamma, kv
 
 from ..mesh import geometry
-from ..support.arguments import Array, positive_number, real_array
+from ..support.arguments import positive_number, real_array
+from ..support.firedrake_types import Mesh
+from ..support.types import Array
 
 
 def _matern(smoothness: float) -> Callable[[Array], Array]:
@@ -33,7 +34,12 @@ class Covariance:
     """
 
     def __init__(
-        self, mesh: Any, kind: Any, length: float, variance: float, smoothness: float | None
+        self,
+        mesh: Mesh,
+        kind: str | Callable[[Array], Array],
+        length: float,
+        variance: float,
+        smoothness: float | None,
     ) -> None:
         self._length = positive_number("correlation_length", length)
         self._variance = positive_number("variance", variance)
@@ -77,7 +83,7 @@ class Covariance:
         return np.stack(columns, axis=1)
 
 
-def axis_periods(mesh: Any) -> Array:
+def axis_periods(mesh: Mesh) -> Array:
     """The period of the mesh along each axis, or 0 where it has none."""
     shifts = np.abs(geometry.seam_shifts(mesh))
     periods = shifts.max(axis=0, initial=0.0)

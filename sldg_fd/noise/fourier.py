@@ -8,21 +8,20 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..errors import warn_accuracy
 from ..mesh import geometry, spaces
 from ..mesh.quadrature import Quadrature
-from ..support.arguments import (
-    Array,
-    Indices,
-    positive_number,
-    real_array,
-    real_number,
-    whole_number,
-)
+from ..support.arguments import positive_number, real_array, real_number, whole_number
+from ..support.firedrake_types import Expr, Mesh
 from ..support.parallel import largest
+from ..support.types import Array, Indices
 from .base import Noise, Synthesis
 from .synthesis import SeparableSum, TableSum
+
+#: A function of an array of wavenumbers, or of one at a time.
+Spectrum = Callable[..., ArrayLike]
 
 # A table of modes by points is the fastest way while it stays in cache.
 _LARGEST_TABLE_BYTES = 4 * 2**20
@@ -46,10 +45,10 @@ class FourierNoise(Noise):
 
     def __init__(
         self,
-        box: Any,
+        box: Mesh | ArrayLike,
         *,
-        amplitude: Callable[[Array], Any] | None = None,
-        variance: Callable[[Array], Any] | None = None,
+        amplitude: Spectrum | None = None,
+        variance: Spectrum | None = None,
         modes: int | None = None,
         max_wavenumber: float | None = None,
         total_variance: float | None = None,
@@ -72,7 +71,7 @@ class FourierNoise(Noise):
 
     @classmethod
     def power_law(
-        cls, box: Any, *, amplitude_decay: float, total_variance: float, **options: Any
+        cls, box: Mesh | ArrayLike, *, amplitude_decay: float, total_variance: float, **options: Any
     ) -> FourierNoise:
         """Amplitudes proportional to (1 + |k/k₁|²)^(-amplitude_decay/2), with k₁ = 2π/max(box).
 
@@ -89,7 +88,12 @@ class FourierNoise(Noise):
 
     @classmethod
     def gaussian(
-        cls, box: Any, *, correlation_length: float, total_variance: float, **options: Any
+        cls,
+        box: Mesh | ArrayLike,
+        *,
+        correlation_length: float,
+        total_variance: float,
+        **options: Any,
     ) -> FourierNoise:
         """The spectrum of the covariance exp(-distance²/(2 correlation_length²))."""
         length = positive_number("correlation_length", correlation_length)
@@ -111,7 +115,7 @@ class FourierNoise(Noise):
         """G = Σ |∇g_m|²; the mean energy grows like ½ G t charge."""
         return float(np.sum((self.amplitudes[:, None] * self.wavevectors) ** 2))
 
-    def expressions(self, mesh: Any) -> list[Any]:
+    def expressions(self, mesh: Mesh) -> list[Expr]:
         """The modes in UFL, in the order of the draws."""
         x = fd.SpatialCoordinate(mesh)
         return [
@@ -166,7 +170,7 @@ class FourierNoise(Noise):
         return synthesise
 
 
-def _side_lengths(box: Any) -> Array:
+def _side_lengths(box: Mesh | ArrayLike) -> Array:
     if isinstance(box, fd.MeshGeometry):
         lower, upper = geometry.bounding_box(box)
         return upper - lower
@@ -176,7 +180,9 @@ def _side_lengths(box: Any) -> Array:
     return lengths
 
 
-def _select(lengths: Array, modes: Any, max_wavenumber: Any, constant: int) -> Indices:
+def _select(
+    lengths: Array, modes: int | None, max_wavenumber: float | None, constant: int
+) -> Indices:
     if (modes is None) == (max_wavenumber is None):
         raise ValueError("Give either modes or max_wavenumber, to say where the series ends.")
     if modes is None:
@@ -217,7 +223,7 @@ def _half_lattice(lengths: Array, radius: float) -> Indices:
     return np.asarray(indices[order][norms[order] <= radius])
 
 
-def _amplitudes(amplitude: Any, variance: Any, wavenumbers: Array) -> Array:
+def _amplitudes(amplitude: Spectrum | None, variance: Spectrum | None, wavenumbers: Array) -> Array:
     if (amplitude is None) == (variance is None):
         raise ValueError(
             "Give the spectrum as either amplitude or variance, or use FourierNoise.power_law "
@@ -229,7 +235,7 @@ def _amplitudes(amplitude: Any, variance: Any, wavenumbers: Array) -> Array:
     try:
         values = spectrum(wavenumbers)
     except (TypeError, ValueError):  # written for one number at a time
-        values = [spectrum(float(k)) for k in wavenumbers]
+        values = np.array([spectrum(float(k)) for k in wavenumbers])
     values = real_array(f"The {name} spectrum", values)
     if values.shape not in ((), wavenumbers.shape) or (values < 0).any():
         raise ValueError(f"The {name} spectrum must give one non-negative number for each |k|.")

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 import ufl
 
 from ..mesh.expressions import real_scalar
 from ..mesh.quadrature import Quadrature
+from ..support.firedrake_types import Data
+from ..support.types import Array
 from .base import Noise, Synthesis
 from .synthesis import TableSum
 
@@ -20,7 +21,7 @@ _MODES_PER_KERNEL = 32
 class ModalNoise(Noise):
     """W = Σ β_m(t) g_m(x) for given amplitudes g_m: UFL expressions, Functions or numbers."""
 
-    def __init__(self, modes: Iterable[Any]) -> None:
+    def __init__(self, modes: Iterable[Data]) -> None:
         if isinstance(modes, (ufl.core.expr.Expr, str)) or not isinstance(modes, Iterable):
             raise TypeError("ModalNoise takes a list of modes; write ModalNoise([g]) for one.")
         self.inputs = tuple(real_scalar(f"Noise mode {m}", g) for m, g in enumerate(modes))
@@ -40,5 +41,5 @@ class ModalNoise(Noise):
             table[:, start : start + _MODES_PER_KERNEL] = self._evaluate(quadrature, start)
         return TableSum(table, quadrature.mesh.comm)
 
-    def _evaluate(self, quadrature: Quadrature, start: int) -> Any:
+    def _evaluate(self, quadrature: Quadrature, start: int) -> Array:
         return quadrature.evaluate("A noise mode", self.inputs[start : start + _MODES_PER_KERNEL])

@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 import numpy as np
-from mpi4py import MPI
 
 from ..kernels.compiler import Kernels, aligned_zeros
-from ..support.arguments import Array, Indices
+from ..support.types import Array, Comm, Indices
 
 _SAME_COORDINATE = 2.0**-46
 
 
 class _Sum:
-    def __init__(self, comm: MPI.Intracomm) -> None:
+    def __init__(self, comm: Comm) -> None:
         self._comm, self._compiled = comm, dict[int, Kernels]()
 
     def _kernels(self, batch: int) -> Kernels:
@@ -24,7 +23,7 @@ class _Sum:
 class TableSum(_Sum):
     """Σ c_m g_m, for a table of the modes with shape (points, modes)."""
 
-    def __init__(self, table: Array, comm: MPI.Intracomm) -> None:
+    def __init__(self, table: Array, comm: Comm) -> None:
         super().__init__(comm)
         self._table = np.ascontiguousarray(table)
 
@@ -40,7 +39,7 @@ class SeparableSum(_Sum):
     axes, so on a box mesh a point costs a 1D series, however many modes there are.
     """
 
-    def __init__(self, points: Array, indices: Indices, comm: MPI.Intracomm) -> None:
+    def __init__(self, points: Array, indices: Indices, comm: Comm) -> None:
         super().__init__(comm)
         self._dimension = points.shape[1]
         # Coordinates that agree up to round-off count as equal.

@@ -4,13 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from mpi4py import MPI
-
 from ..kernels.compiler import LANES
 from ..mesh import spaces
 from ..problem import Problem
 from ..support.arguments import positive_number, whole_number
 from ..support.parallel import free_bytes, largest
+from ..support.types import Comm
 
 # Wider batches spread Python's overhead, until the state no longer fits the cache.
 _CACHED_UNKNOWNS = 50_000
@@ -47,7 +46,7 @@ def plan_batch(
     memory_budget: float | None = None,
     snapshots: int = 1,
     record_bytes: int = 0,
-    comm: MPI.Intracomm | None = None,
+    comm: Comm | None = None,
 ) -> int:
     """How many samples to step together, with one batch alive for each entry of ``problems``.
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -17,8 +17,8 @@ from ..kernels.compiler import aligned_zeros
 from ..noise import BrownianPath
 from ..problem import Problem
 from ..solvers import SolveFailure, make_solver
-from ..support.arguments import Array
 from ..support.parallel import anywhere
+from ..support.types import Array, SolverParameters
 
 _CUBIC_TOLERANCE = 1e-14
 _CUBIC_ROUNDOFF = 1e-11
@@ -41,7 +41,7 @@ class Batch:
         dt: float,
         size: int,
         bound: float,
-        solver_parameters: Mapping[str, Any] | None = None,
+        solver_parameters: SolverParameters | None = None,
         options_prefix: str | None = None,
     ) -> None:
         self.problem, self.dt, self.size, self.bound = problem, dt, size, bound

@@ -6,9 +6,10 @@ A batched complex vector has shape (unknowns, 2, samples), and W (cells, packed 
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable
 
+from ..support.firedrake_types import Mat
+from ..support.types import SolverParameters
 from .assembled import AssembledSolver
 from .base import SolveFailure, Solver, read_options
 from .shell import ShellSolver
@@ -19,12 +20,12 @@ _REPORTING = ("ksp_monitor", "ksp_view", "ksp_converged_reason", "ksp_converged_
 
 
 def make_solver(
-    stiffness: Any,
-    coarse_space: Callable[[], Any],
+    stiffness: Mat,
+    coarse_space: Callable[[], Mat],
     block: int,
     dt: float,
     batch: int,
-    parameters: Mapping[str, Any] | None,
+    parameters: SolverParameters | None,
     prefix: str | None,
 ) -> Solver:
     """The tuned solver, unless the user's options ask for more than reports."""

@@ -2,21 +2,20 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse as sp
 from firedrake.petsc import PETSc
 
 from ..discrete.matrices import owned_rows
-from ..support.arguments import Array
+from ..support.firedrake_types import Mat, Options
+from ..support.types import Array
 from .base import SolveFailure, Solver, packed_positions
 
 
 class AssembledSolver(Solver):
     """An AIJ matrix with block size 2: r and s of each unknown are neighbours."""
 
-    def __init__(self, hamiltonian: Any, block: int, options: Any) -> None:
+    def __init__(self, hamiltonian: Mat, block: int, options: Options) -> None:
         rows, first = owned_rows(hamiltonian), hamiltonian.getOwnershipRange()[0]
         size, comm = rows.shape[0], hamiltonian.comm
         cell, i, j = np.indices((size // block, block, block)).reshape(3, -1)

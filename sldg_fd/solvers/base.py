@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 from firedrake.petsc import PETSc
 from petsctools import OptionsManager
 
-from ..support.arguments import Array
+from ..support.firedrake_types import KSP, Options
+from ..support.types import Array, SolverParameters
 
 _REASONS = {v: k for k, v in vars(PETSc.KSP.ConvergedReason).items() if isinstance(v, int)}
 
@@ -24,7 +24,7 @@ class SolveFailure(Exception):
 
 
 class Solver(ABC):
-    ksp: Any
+    ksp: KSP
 
     @property
     def iterations(self) -> int:
@@ -43,7 +43,7 @@ class Solver(ABC):
         return SolveFailure(f"the KSP stopped with {reason} after {iterations} iterations", lane)
 
 
-def read_options(parameters: Mapping[str, Any] | None, prefix: str | None) -> Any:
+def read_options(parameters: SolverParameters | None, prefix: str | None) -> Options:
     if parameters is not None and not isinstance(parameters, Mapping):
         raise TypeError('solver_parameters must be a dict, such as {"pc_type": "lu"}.')
     if prefix is not None and not isinstance(prefix, str):

@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import depth_first_order
 
 from ..discrete.matrices import owned_rows
 from ..kernels.compiler import LANES, Kernels, aligned_zeros
-from ..support.arguments import Array
+from ..support.firedrake_types import Mat
+from ..support.types import Array
 
 
 class NotAChain(Exception):
@@ -20,7 +19,7 @@ class NotAChain(Exception):
 class Chain:
     """Block elimination along the cells, redone for every sample and step."""
 
-    def __init__(self, hamiltonian: Any, block: int, batch: int) -> None:
+    def __init__(self, hamiltonian: Mat, block: int, batch: int) -> None:
         cells = hamiltonian.getSize()[0] // block
         if hamiltonian.comm.size > 1 or hamiltonian.getInfo()["nz_used"] > 3 * cells * block**2:
             raise NotAChain

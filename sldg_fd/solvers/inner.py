@@ -8,12 +8,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
-from ..support.arguments import Array
 from ..support.parallel import total
+from ..support.types import Array, Comm
 from .relax import Format, Level
 
 # Cycles that gain less than this are better left to the Krylov method.
@@ -24,7 +23,7 @@ class InnerIteration:
     """Cycles of ``level``, whose matrix has norm ``norm`` and includes the blocks ``typical``."""
 
     def __init__(
-        self, level: Level, typical: Array, block: int, form: Format, comm: Any, norm: float
+        self, level: Level, typical: Array, block: int, form: Format, comm: Comm, norm: float
     ) -> None:
         self._level, self._typical, self._comm = level, typical.flatten(), comm
         #: The smallest relative residual that this precision can reach.

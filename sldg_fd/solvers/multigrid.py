@@ -8,13 +8,13 @@ and share their kernels.
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 from firedrake.petsc import PETSc
 from petsctools import OptionsManager
 
 from ..discrete.matrices import drop_roundoff, owned_rows
+from ..support.firedrake_types import Mat, Vec
 from .relax import Format, Level, Operator, Vector
 
 _DENSE_SIZE = 200
@@ -32,7 +32,7 @@ _AGGREGATION = {
 class DenseLevel:
     """The coarsest level, of which every rank solves its own rows."""
 
-    def __init__(self, hamiltonian: Any, form: Format) -> None:
+    def __init__(self, hamiltonian: Mat, form: Format) -> None:
         self._comm = hamiltonian.comm.tompi4py()
         matrix = np.concatenate(self._comm.allgather(owned_rows(hamiltonian).toarray()))
         inverse = np.linalg.inv(np.eye(len(matrix)) + 1j * matrix)
@@ -47,7 +47,7 @@ class MultigridLevel(Level):
     """One level of a V-cycle. ``coarser`` lists the prolongation and H of those below."""
 
     def __init__(
-        self, hamiltonian: Any, block: int, form: Format, coarser: list[tuple[Any, Any]]
+        self, hamiltonian: Mat, block: int, form: Format, coarser: list[tuple[Mat, Mat]]
     ) -> None:
         super().__init__(hamiltonian, block, form)
         (prolongation, coarse), rest = coarser[0], coarser[1:]
@@ -72,11 +72,11 @@ class MultigridLevel(Level):
         self.sweep(self.work, x, add=True)
 
 
-def multigrid(hamiltonian: Any, hats: Any, block: int, form: Format) -> MultigridLevel:
+def multigrid(hamiltonian: Mat, hats: Mat, block: int, form: Format) -> MultigridLevel:
     return MultigridLevel(hamiltonian, block, form, list(_coarse_levels(hamiltonian, hats)))
 
 
-def _coarse_levels(hamiltonian: Any, hats: Any) -> Iterator[tuple[Any, Any]]:
+def _coarse_levels(hamiltonian: Mat, hats: Mat) -> Iterator[tuple[Mat, Mat]]:
     """The prolongation and H of each level, in bases whose lumped mass matrix is I."""
     mass = hats.transposeMatMult(hats)
     coarse = drop_roundoff(hamiltonian.ptap(hats))
@@ -94,7 +94,7 @@ def _coarse_levels(hamiltonian: Any, hats: Any) -> Iterator[tuple[Any, Any]]:
         yield _scaled(prolongation, finer, scale), _scaled(coarse, scale, scale)
 
 
-def _aggregate(mass: Any, hamiltonian: Any) -> list[Any]:
+def _aggregate(mass: Mat, hamiltonian: Mat) -> list[Mat]:
     """GAMG's prolongations for the positive definite M - H, finest first."""
     if mass.getSize()[0] <= _DENSE_SIZE:
         return []
@@ -113,7 +113,7 @@ def _aggregate(mass: Any, hamiltonian: Any) -> list[Any]:
     return prolongations
 
 
-def _represent(prolongation: Any, vector: Any) -> Any:
+def _represent(prolongation: Mat, vector: Vec) -> Vec:
     """The coarse vector whose prolongation is nearest to ``vector``."""
     solver = PETSc.KSP().create(prolongation.comm)
     solver.setOperators(prolongation.transposeMatMult(prolongation))
@@ -126,7 +126,7 @@ def _represent(prolongation: Any, vector: Any) -> Any:
     return result
 
 
-def _inverse_root_of_lumped(mass: Any, constant: Any) -> Any:
+def _inverse_root_of_lumped(mass: Mat, constant: Vec) -> Vec:
     """Lumping keeps the mass of the constant function, which is not all ones on coarse levels."""
     lumped = mass * constant
     with np.errstate(all="ignore"):
@@ -135,7 +135,7 @@ def _inverse_root_of_lumped(mass: Any, constant: Any) -> Any:
     return lumped
 
 
-def _scaled(matrix: Any, left: Any, right: Any) -> Any:
+def _scaled(matrix: Mat, left: Vec | None, right: Vec) -> Mat:
     result = matrix.copy()
     result.diagonalScale(left, right)
     return result

@@ -6,7 +6,6 @@ Their vectors are NumPy complex arrays (unknowns, samples), usually in single pr
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,6 +13,8 @@ from firedrake.petsc import PETSc
 
 from ..discrete.matrices import owned_rows
 from ..kernels.compiler import Kernels, aligned_zeros
+from ..support.firedrake_types import Mat
+from ..support.types import Comm, Sparse
 from .sparse import Halo, Rows, split_columns
 
 Vector = np.ndarray
@@ -38,14 +39,14 @@ class Format:
         words = aligned_zeros(rows, self.batch * (1 + self.double))
         return words.view(np.complex128 if self.double else np.complex64)
 
-    def kernels(self, comm: Any, block: int) -> Kernels:
+    def kernels(self, comm: Comm, block: int) -> Kernels:
         return Kernels("relax.c", comm, self.batch, NB=block, DOUBLE=int(self.double))
 
 
 class Operator:
     """A real matrix whose cells have ``block`` unknowns."""
 
-    def __init__(self, matrix: Any, block: int, form: Format) -> None:
+    def __init__(self, matrix: Mat, block: int, form: Format) -> None:
         comm, self.size = matrix.comm.tompi4py(), matrix.getLocalSize()[0]
         self._rows, foreign = split_columns(matrix, form.real)
         ranges = matrix.getOwnershipRangesColumn()
@@ -72,7 +73,7 @@ class Level:
     additive Schwarz), which keeps the iteration count near that of one rank.
     """
 
-    def __init__(self, hamiltonian: Any, block: int, form: Format) -> None:
+    def __init__(self, hamiltonian: Mat, block: int, form: Format) -> None:
         self.operator = Operator(hamiltonian, block, form)
         comm, rows = hamiltonian.comm.tompi4py(), owned_rows(hamiltonian)
         first, last = hamiltonian.getOwnershipRange()
@@ -120,7 +121,7 @@ class Level:
         self.sweep(rhs if first else self.work, x, add=not first)
 
 
-def _entries(rows: Any, keep: np.ndarray) -> Any:
+def _entries(rows: Sparse, keep: np.ndarray) -> Sparse:
     part = sp.csr_array((rows.data * keep, rows.indices.copy(), rows.indptr.copy()), rows.shape)
     part.eliminate_zeros()
     return part

@@ -6,15 +6,15 @@ import signal
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import numpy as np
 from firedrake.petsc import PETSc
 
 from ..discrete.matrices import block_diagonal, from_rows
 from ..kernels.compiler import aligned_zeros
-from ..support.arguments import Array
+from ..support.firedrake_types import Mat, Options, Vec
 from ..support.parallel import total
+from ..support.types import Array
 from .base import Solver, packed_positions
 from .chain import Chain, NotAChain
 from .inner import InnerIteration
@@ -58,10 +58,10 @@ class _Shell:
     def __init__(self, batch: int) -> None:
         self.action: Callable[..., None]
         #: Passed to the action before the two vectors.
-        self.arguments: tuple[Any, ...] = ()
+        self.arguments: tuple[object, ...] = ()
         self._shape = (-1, 2, batch)
 
-    def mult(self, _: Any, x: Any, y: Any) -> None:
+    def mult(self, _: object, x: Vec, y: Vec) -> None:
         self.action(*self.arguments, x.array_r.reshape(self._shape), y.array_w.reshape(self._shape))
 
     apply = mult
@@ -72,11 +72,11 @@ class ShellSolver(Solver):
 
     def __init__(
         self,
-        hamiltonian: Any,
-        coarse_space: Callable[[], Any],
+        hamiltonian: Mat,
+        coarse_space: Callable[[], Mat],
         block: int,
         batch: int,
-        options: Any,
+        options: Options,
     ) -> None:
         self._hamiltonian, self._coarse_space = hamiltonian, coarse_space
         self._block, self._batch = block, batch

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from functools import cache
-from typing import Any
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -11,7 +10,8 @@ from mpi4py import MPI
 
 from ..discrete.matrices import owned_rows
 from ..kernels.compiler import Kernels, aligned_zeros
-from ..support.arguments import Array, Indices
+from ..support.firedrake_types import Mat
+from ..support.types import Array, Comm, Indices, Sparse
 
 
 @cache
@@ -22,7 +22,7 @@ def _row_type(words: int) -> MPI.Datatype:
 class Halo:
     """Fetches the rows of a batched vector that other ranks own, into ``values``."""
 
-    def __init__(self, wanted: Indices, ranges: Indices, comm: Any, values: np.ndarray) -> None:
+    def __init__(self, wanted: Indices, ranges: Indices, comm: Comm, values: np.ndarray) -> None:
         self.values, self._forest = values, None
         if comm.size > 1:
             owners = np.searchsorted(ranges, wanted, side="right") - 1
@@ -41,8 +41,8 @@ class Halo:
 class Rows:
     """SciPy matrices as the C array of ``struct csr`` that the kernels take."""
 
-    def __init__(self, matrices: Any, real: Any = float) -> None:
-        self._arrays = [
+    def __init__(self, matrices: list[Sparse], real: type = float) -> None:
+        self._arrays: list[np.ndarray] = [
             np.array(array, dtype)
             for m in matrices
             for array, dtype in ((m.indptr, np.int64), (m.indices, np.int32), (m.data, real))
@@ -50,7 +50,7 @@ class Rows:
         self.pointers = np.array([array.ctypes.data for array in self._arrays], dtype=np.uintp)
 
 
-def split_columns(matrix: Any, real: Any = float) -> tuple[Rows, Indices]:
+def split_columns(matrix: Mat, real: type = float) -> tuple[Rows, Indices]:
     """This rank's rows, split into its own columns and the others, and those others."""
     rows, (first, last) = owned_rows(matrix), matrix.getOwnershipRangeColumn()
     foreign = np.unique(rows.indices[(rows.indices < first) | (rows.indices >= last)])
@@ -60,7 +60,7 @@ def split_columns(matrix: Any, real: Any = float) -> tuple[Rows, Indices]:
 class BatchMatrix:
     """The action of a PETSc matrix, whose cells have ``block`` unknowns, on a batch."""
 
-    def __init__(self, matrix: Any, block: int, batch: int) -> None:
+    def __init__(self, matrix: Mat, block: int, batch: int) -> None:
         comm, self.size = matrix.comm.tompi4py(), matrix.getLocalSize()[0]
         self._rows, foreign = split_columns(matrix)
         values = aligned_zeros(len(foreign), 2, batch)

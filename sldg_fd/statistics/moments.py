@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import stdtrit
 
-from ..support.arguments import Array
+from ..support.types import Array
 
 
 @dataclass(frozen=True)

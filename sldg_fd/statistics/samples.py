@@ -7,7 +7,7 @@ from itertools import chain, islice
 
 import numpy as np
 
-from ..support.arguments import Indices
+from ..support.types import Indices
 
 
 class SampleSet:

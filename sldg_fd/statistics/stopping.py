@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping
-from typing import Any
 
 from ..support.arguments import positive_number
 from .moments import Moments
@@ -12,7 +11,7 @@ from .moments import Moments
 _FIRST_CHECK = 32
 
 
-def checked_targets(target_stderr: Any, names: Iterable[str]) -> dict[str, float]:
+def checked_targets(target_stderr: object, names: Iterable[str]) -> dict[str, float]:
     if target_stderr is None:
         return {}
     if not isinstance(target_stderr, Mapping) or not target_stderr:

@@ -9,7 +9,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -19,8 +18,8 @@ from ..mesh import geometry, spaces
 from ..mesh.expressions import terminals
 from ..noise import normals
 from ..problem import Problem
-from ..support.arguments import Array
 from ..support.parallel import total
+from ..support.types import Array
 
 # Slow probes see smooth changes, and fast ones see the position of every quadrature point.
 _WAVES = np.array([[1.3, 2.9, 4.7], [7.1, -5.3, 3.7], [61.7, 43.1, -79.3], [997.3, -641.9, 829.1]])
@@ -94,13 +93,13 @@ def _walls(problem: Problem, lower: Array, upper: Array) -> Array:
     return np.array([[value, values[0]] for value in values])
 
 
-def differences(ours: Mapping[str, Any], theirs: Mapping[str, Any]) -> list[str]:
+def differences(ours: Mapping[str, object], theirs: Mapping[str, object]) -> list[str]:
     """The names under which two fingerprints, or two sets of parameters, disagree."""
     names = dict.fromkeys([*ours, *theirs])
     return [name for name in names if not _agree(ours.get(name), theirs.get(name))]
 
 
-def _agree(a: Any, b: Any) -> bool:
+def _agree(a: object, b: object) -> bool:
     if isinstance(a, np.ndarray) and isinstance(b, np.ndarray):
         if a.shape != b.shape or a.dtype.kind != "f":
             return np.array_equal(a, b)

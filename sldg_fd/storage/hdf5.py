@@ -9,16 +9,13 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from importlib import metadata
 from pathlib import Path
-from typing import Any
 
 import h5py
 import numpy as np
 
 from ..errors import StorageError
+from ..support.types import PathLike, Tree
 from ..version import __version__
-
-PathLike = str | os.PathLike[str]
-Tree = dict[str, Any]
 
 FORMAT_VERSION = 1
 _ROOT = "sldg_fd"
@@ -78,12 +75,12 @@ def writing(path: PathLike) -> Iterator[Path]:
         ) from error
 
 
-def add_tree(file: Any, kind: str, tree: Mapping[str, Any]) -> None:
+def add_tree(file: h5py.File, kind: str, tree: Mapping[str, object]) -> None:
     header = {"kind": kind, "format_version": FORMAT_VERSION, "versions": versions()}
     _write_group(file.create_group(_ROOT, track_order=True), header | dict(tree))
 
 
-def write_tree(path: PathLike, kind: str, tree: Mapping[str, Any]) -> None:
+def write_tree(path: PathLike, kind: str, tree: Mapping[str, object]) -> None:
     # Built in memory, since HDF5 does not recover from a full disk but Python's writes do.
     image = io.BytesIO()
     with h5py.File(image, "w", libver=("v110", "v110")) as file:
@@ -92,7 +89,7 @@ def write_tree(path: PathLike, kind: str, tree: Mapping[str, Any]) -> None:
         partial.write_bytes(image.getbuffer())
 
 
-def _write_group(group: Any, tree: Mapping[str, Any]) -> None:
+def _write_group(group: h5py.Group, tree: Mapping[str, object]) -> None:
     for name, value in tree.items():
         if isinstance(value, Mapping):
             _write_group(group.create_group(name, track_order=True), value)
@@ -124,7 +121,7 @@ def read_tree(path: PathLike, kind: str) -> Tree:
     return tree
 
 
-def _read_group(group: Any) -> Tree:
+def _read_group(group: h5py.Group) -> Tree:
     tree = {k: v.item() if isinstance(v, np.generic) else v for k, v in group.attrs.items()}
     for name, item in group.items():
         tree[name] = _read_group(item) if isinstance(item, h5py.Group) else item[...]

@@ -7,10 +7,10 @@ from pathlib import Path
 from ..errors import StorageError
 from ..mesh.node_order import NodeOrder
 from ..schemes.midpoint import Batch
-from ..support.arguments import Array
 from ..support.parallel import on_root
+from ..support.types import Array, PathLike, Tree
 from .fingerprint import differences, fingerprint
-from .hdf5 import PathLike, Tree, check_writable, read_tree, write_tree
+from .hdf5 import check_writable, read_tree, write_tree
 
 _KIND = "stepper"
 

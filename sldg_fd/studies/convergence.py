@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Generator, Iterable, Mapping
+from collections.abc import Callable, Generator, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,8 +15,10 @@ from ..mesh import spaces
 from ..noise.brownian import shared_seed
 from ..problem import Problem, check_problem
 from ..schemes.memory import plan_batch
-from ..support.arguments import Array, count_steps, positive_number, real_array, whole_number
+from ..support.arguments import count_steps, positive_number, real_array, whole_number
+from ..support.firedrake_types import Ensemble
 from ..support.parallel import total
+from ..support.types import Array, Clip, SolverParameters
 from .coupling import check_nested, check_same_noise, check_sizes, make_batch, run_coupled
 from .references import against_exact, against_run
 from .report import ConvergenceResult
@@ -32,10 +34,10 @@ class _Sampling:
     t_end: float
     samples: int
     seed: int | None
-    clip: Any
-    ensemble: Any
+    clip: Clip
+    ensemble: Ensemble | None
     progress: bool | None
-    solver_parameters: Mapping[str, Any] | None
+    solver_parameters: SolverParameters | None
 
 
 def temporal_convergence(
@@ -46,10 +48,10 @@ def temporal_convergence(
     seed: int | None = None,
     *,
     reference: float | Exact | None = None,
-    clip: bool | float | None = True,
-    ensemble: Any = None,
+    clip: Clip = True,
+    ensemble: Ensemble | None = None,
     progress: bool | None = None,
-    solver_parameters: Mapping[str, Any] | None = None,
+    solver_parameters: SolverParameters | None = None,
 ) -> ConvergenceResult:
     """The root-mean-square L² error at ``t_end`` for each step size, on shared paths.
 
@@ -83,10 +85,10 @@ def spatial_convergence(
     samples: int,
     seed: int | None = None,
     *,
-    clip: bool | float | None = True,
-    ensemble: Any = None,
+    clip: Clip = True,
+    ensemble: Ensemble | None = None,
     progress: bool | None = None,
-    solver_parameters: Mapping[str, Any] | None = None,
+    solver_parameters: SolverParameters | None = None,
 ) -> ConvergenceResult:
     """The root-mean-square L² error at ``t_end`` on each mesh, on shared paths.
 
@@ -122,10 +124,10 @@ def cost_convergence(
     seed: int | None = None,
     *,
     reference: Problem | Exact | None = None,
-    clip: bool | float | None = True,
-    ensemble: Any = None,
+    clip: Clip = True,
+    ensemble: Ensemble | None = None,
     progress: bool | None = None,
-    solver_parameters: Mapping[str, Any] | None = None,
+    solver_parameters: SolverParameters | None = None,
 ) -> ConvergenceResult:
     """The error against the cost M = N·J, with each cost divided by ``split_cost``.
 

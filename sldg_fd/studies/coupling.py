@@ -17,10 +17,11 @@ from ..noise import CorrelatedNoise, FourierNoise, ModalNoise, Noise, clipping_b
 from ..problem import Problem
 from ..schemes.midpoint import Batch
 from ..support.arguments import count_steps
+from ..support.types import Clip
 from .distance import Distance
 
 
-def make_batch(problem: Problem, dt: float, size: int, clip: Any, **solver: Any) -> Batch:
+def make_batch(problem: Problem, dt: float, size: int, clip: Clip, **solver: Any) -> Batch:
     """Each level clips the summed, unclipped draws with the bound of its own step."""
     bound = clipping_bound(clip, dt) if problem.modes else math.inf
     return Batch(problem, dt, size, bound, **solver)

@@ -8,17 +8,16 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from itertools import chain
-from typing import Any
 
 import numpy as np
-from FIAT import ufc_simplex
-from FIAT.quadrature_schemes import create_quadrature
 from scipy.spatial import KDTree
 
 from ..errors import warn_accuracy
 from ..mesh import spaces
-from ..support.arguments import Array, Indices
+from ..support.firedrake_types import Space
 from ..support.parallel import shared_errors, total
+from ..support.private_api import simplex_rule
+from ..support.types import Array, Indices
 from . import polytopes
 
 _CHUNK = 256  # pairs of cells cut at once
@@ -27,7 +26,7 @@ _CHUNK = 256  # pairs of cells cut at once
 class _Cells:
     """Straight-sided cells, with the means to evaluate their basis at physical points."""
 
-    def __init__(self, space: Any, corners: Array) -> None:
+    def __init__(self, space: Space, corners: Array) -> None:
         self.space, self.corners = space, corners
         self._linear = spaces.dg_space(space.mesh(), 1, "equispaced")
         self.reference = spaces.reference_vertices(space.mesh())
@@ -63,7 +62,7 @@ class _Cells:
 class Distance:
     """Compares functions of ``coarse`` with those of ``fine``, whose ranks do the work."""
 
-    def __init__(self, coarse: Any, fine: Any) -> None:
+    def __init__(self, coarse: Space, fine: Space) -> None:
         self._comm = comm = fine.mesh().comm
         for space in (coarse, fine):
             if space.mesh().coordinates.ufl_element().degree() > 1:
@@ -73,8 +72,7 @@ class Distance:
         self._fine = _Cells(fine, spaces.cell_vertices(fine.mesh()))
         self._blocks = [spaces.cell_nodes(space).shape[1] for space in (coarse, fine)]
         degree = 2 * max(self._coarse.degree(), self._fine.degree(), 1)
-        rule = create_quadrature(ufc_simplex(theirs.shape[2]), degree)
-        self._rule = np.asarray(rule.get_points()), np.asarray(rule.get_weights())
+        self._rule = simplex_rule(theirs.shape[2], degree)
         self._split = polytopes.simplex_corners(self._fine.reference)
         self._planes = polytopes.face_planes(theirs, self._coarse.reference)
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Callable, Generator, Mapping, Sequence
+from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,9 +19,11 @@ from ..observables import Meter, parse_observables
 from ..problem import Problem, check_problem
 from ..schemes.memory import plan_batch
 from ..statistics.moments import Moments
-from ..support.arguments import Array, count_steps, positive_number, whole_number
+from ..support.arguments import count_steps, positive_number, whole_number
+from ..support.firedrake_types import Ensemble
 from ..support.parallel import total
 from ..support.tables import plain_table
+from ..support.types import Array, Clip, SolverParameters
 from .convergence import mesh_width
 from .coupling import check_same_noise, make_batch, run_coupled
 
@@ -152,10 +154,10 @@ def multilevel_mean(
     max_levels: int = 10,
     max_samples: int = 10**7,
     cost: str = "time",
-    clip: bool | float | None = True,
-    ensemble: Any = None,
+    clip: Clip = True,
+    ensemble: Ensemble | None = None,
     progress: bool | None = None,
-    solver_parameters: Mapping[str, Any] | None = None,
+    solver_parameters: SolverParameters | None = None,
 ) -> MultilevelResult:
     """The mean of an observable at ``t_end``, to a root-mean-square error of ``tolerance``.
 

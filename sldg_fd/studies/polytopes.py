@@ -7,7 +7,7 @@ from itertools import combinations, permutations
 
 import numpy as np
 
-from ..support.arguments import Array, Indices
+from ..support.types import Array, Indices
 
 
 def simplex_corners(reference: Array) -> Indices:

@@ -15,15 +15,15 @@ from ..mesh.expressions import real_scalar
 from ..mesh.quadrature import Quadrature
 from ..problem import Problem
 from ..schemes.midpoint import Batch
-from ..support.arguments import Array
 from ..support.parallel import guarded, total
+from ..support.types import Array
 from .distance import Distance
 
 #: Gives the squared L² error of each lane of a batch.
-Measure = Callable[[Batch], Array]
+SquaredErrors = Callable[[Batch], Array]
 
 
-def against_run(problem: Problem, reference: Batch) -> Measure:
+def against_run(problem: Problem, reference: Batch) -> SquaredErrors:
     if problem is reference.problem:
         comm = problem.mesh.comm
         return lambda batch: total(comm, np.square(batch.state - reference.state).sum(axis=(0, 1)))
@@ -35,7 +35,7 @@ def against_run(problem: Problem, reference: Batch) -> Measure:
 
 def against_exact(
     problem: Problem, exact: Callable[..., Any], t_end: float, seed: int, finest_dt: float
-) -> Measure:
+) -> SquaredErrors:
     """``exact(x, t, beta)`` gives (real, imag) in UFL, for the Brownian motions β at time t."""
     mesh = problem.mesh
     beta = fd.Constant(np.zeros(max(problem.modes, 1)))

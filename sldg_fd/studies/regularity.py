@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Generator, Iterable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -15,9 +14,11 @@ from ..observables import Meter
 from ..problem import Problem, check_problem
 from ..schemes.memory import plan_batch
 from ..schemes.midpoint import Batch
-from ..support.arguments import Array, count_steps, positive_number, real_array, whole_number
+from ..support.arguments import count_steps, positive_number, real_array, whole_number
+from ..support.firedrake_types import Ensemble
 from ..support.parallel import total
 from ..support.tables import Rows, plain_table
+from ..support.types import Array, Clip
 from .coupling import check_nested, check_sizes, make_batch, run_coupled
 
 _MOST_TIMES = 32
@@ -67,8 +68,8 @@ def regularity_study(
     seed: int | None = None,
     *,
     p: float = 1,
-    clip: bool | float | None = True,
-    ensemble: Any = None,
+    clip: Clip = True,
+    ensemble: Ensemble | None = None,
     progress: bool | None = None,
 ) -> RegularityResult:
     """Measure the lemmas' 2p-th moments on shared paths, at up to 32 evenly spread steps.

@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..statistics.moments import student_factor
-from ..storage.hdf5 import PathLike
-from ..support.arguments import Array, fraction
+from ..support.arguments import fraction
 from ..support.parallel import on_root
 from ..support.tables import Rows, csv_table, latex_table, plain_table
+from ..support.types import Array, Comm, PathLike
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class ConvergenceResult:
@@ -30,7 +33,7 @@ class ConvergenceResult:
         samples: int,
         seed: int,
         solution_norm: float,
-        comm: Any,
+        comm: Comm,
     ) -> None:
         self.variable, self.sizes, self.predicted_order = variable, sizes, predicted_order
         self.samples, self.seed, self.solution_norm = samples, seed, solution_norm
@@ -94,7 +97,9 @@ class ConvergenceResult:
             on_root(self._comm, lambda: Path(path).write_text(text))
         return text
 
-    def plot(self, *, ax: Any = None, label: str = "measured", **style: Any) -> Any:
+    def plot(
+        self, *, ax: Axes | None = None, label: str = "measured", **style: object
+    ) -> Axes | None:
         """The errors with bars of two standard errors, beside the predicted slope."""
         from matplotlib.ticker import LogLocator, NullFormatter
 

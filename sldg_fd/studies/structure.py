@@ -20,8 +20,10 @@ from ..mesh.expressions import real_scalar
 from ..noise.brownian import shared_seed
 from ..problem import Problem, check_problem
 from ..stepper import MidpointStepper
-from ..support.arguments import Array, positive_number, whole_number
+from ..support.arguments import positive_number, whole_number
+from ..support.firedrake_types import Form
 from ..support.parallel import largest
+from ..support.types import Array
 
 #: Called as ``scheme(problem, dt=dt, seed=seed)``; gives ``advance()``, ``real`` and ``imag``.
 Scheme = Callable[..., Any]
@@ -153,7 +155,7 @@ def check_local_balance(
     balance = (new[0] ** 2 + new[1] ** 2) * cell * dx - before
     balance += forms.charge_outflow(problem, (r, p, s, q), fd.Constant(walk.dt), cell)
 
-    def worst(form: Any) -> float:
+    def worst(form: Form) -> float:
         return largest(mesh.comm, np.nan_to_num(np.abs(fd.assemble(form).dat.data_ro), nan=1e300))
 
     defects = []

@@ -1,21 +1,18 @@
-"""Checks of plain arguments, and the shared array types."""
+"""Checks of plain arguments."""
 
 from __future__ import annotations
 
 import math
 import numbers
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-Array = NDArray[np.float64]
-Indices = NDArray[np.integer[Any]]
+from .types import Array
 
 _STEP_TOLERANCE = 1e-9
 
 
-def real_number(name: str, value: Any) -> float:
+def real_number(name: str, value: object) -> float:
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a real number, not {type(value).__name__}; pass a float.")
     if not math.isfinite(value):
@@ -23,19 +20,19 @@ def real_number(name: str, value: Any) -> float:
     return float(value)
 
 
-def positive_number(name: str, value: Any) -> float:
-    if real_number(name, value) <= 0:
+def positive_number(name: str, value: object) -> float:
+    if (number := real_number(name, value)) <= 0:
         raise ValueError(f"{name} must be positive, but is {value}.")
-    return float(value)
+    return number
 
 
-def fraction(name: str, value: Any) -> float:
-    if not 0 < real_number(name, value) < 1:
+def fraction(name: str, value: object) -> float:
+    if not 0 < (number := real_number(name, value)) < 1:
         raise ValueError(f"{name} must lie strictly between 0 and 1, such as 0.95, but is {value}.")
-    return float(value)
+    return number
 
 
-def whole_number(name: str, value: Any, minimum: int = 0) -> int:
+def whole_number(name: str, value: object, minimum: int = 0) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"{name} must be an integer, not {value!r}; pass an int.")
     if int(value) < minimum:
@@ -43,7 +40,7 @@ def whole_number(name: str, value: Any, minimum: int = 0) -> int:
     return int(value)
 
 
-def real_array(name: str, values: Any) -> Array:
+def real_array(name: str, values: object) -> Array:
     try:
         array = np.asarray(values)
     except ValueError as error:
@@ -55,7 +52,7 @@ def real_array(name: str, values: Any) -> Array:
     return array.astype(float)
 
 
-def count_steps(name: str, time: Any, dt: float) -> int:
+def count_steps(name: str, time: float, dt: float) -> int:
     """The number of steps in ``time``, which must be whole up to round-off."""
     ratio = real_number(name, time) / dt
     if ratio < 0:

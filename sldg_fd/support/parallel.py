@@ -9,13 +9,14 @@ import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar, cast
 
 import numpy as np
 import psutil
 from mpi4py import MPI
+from numpy.typing import ArrayLike
 
-from .arguments import Array
+from .types import Array, Comm
 
 T = TypeVar("T")
 
@@ -23,7 +24,7 @@ T = TypeVar("T")
 GRACE_SECONDS = 30.0
 
 
-def total(comm: MPI.Intracomm, values: Any) -> Array:
+def total(comm: Comm, values: ArrayLike) -> Array:
     """The elementwise sum over ranks."""
     result = np.array(values, dtype=float, order="C")
     if comm.size > 1:
@@ -31,16 +32,16 @@ def total(comm: MPI.Intracomm, values: Any) -> Array:
     return result
 
 
-def anywhere(comm: MPI.Intracomm, condition: Any) -> bool:
+def anywhere(comm: Comm, condition: object) -> bool:
     return bool(total(comm, [bool(condition)])[0]) if comm.size > 1 else bool(condition)
 
 
-def largest(comm: MPI.Intracomm, values: Any) -> float:
+def largest(comm: Comm, values: ArrayLike) -> float:
     """The maximum over ranks, some of which may hold no values."""
     return float(comm.allreduce(np.max(np.asarray(values, float), initial=-np.inf), MPI.MAX))
 
 
-def free_bytes(comm: MPI.Intracomm) -> float:
+def free_bytes(comm: Comm) -> float:
     """This rank's share of the memory that its node, and its container if any, has free."""
     free = float(psutil.virtual_memory().available)
     for limit in ("memory.max", "memory/memory.limit_in_bytes"):
@@ -60,7 +61,7 @@ def _portable(error: Exception) -> Exception:
         return RuntimeError(f"{type(error).__name__}: {error}")
 
 
-def raise_everywhere(comm: MPI.Intracomm, error: Exception | None) -> None:
+def raise_everywhere(comm: Comm, error: Exception | None) -> None:
     """If any rank holds an error, raise it on all."""
     if not anywhere(comm, error is not None):
         return
@@ -69,7 +70,7 @@ def raise_everywhere(comm: MPI.Intracomm, error: Exception | None) -> None:
 
 
 @contextmanager
-def shared_errors(comm: MPI.Intracomm) -> Iterator[None]:
+def shared_errors(comm: Comm) -> Iterator[None]:
     """Run a block that does not communicate on ``comm``; an error in it is raised on all ranks."""
     failure = None
     try:
@@ -79,7 +80,7 @@ def shared_errors(comm: MPI.Intracomm) -> Iterator[None]:
     raise_everywhere(comm, failure)
 
 
-def on_root(comm: MPI.Intracomm, action: Callable[[], T]) -> T:
+def on_root(comm: Comm, action: Callable[[], T]) -> T:
     """Run ``action`` on rank 0, and give all ranks its value or its error."""
     with shared_errors(comm):
         value = action() if comm.rank == 0 else None
@@ -90,7 +91,7 @@ _side_channel_key = MPI.Comm.Create_keyval(delete_fn=lambda comm, key, side: sid
 
 
 @contextmanager
-def guarded(comm: MPI.Intracomm) -> Iterator[None]:
+def guarded(comm: Comm) -> Iterator[None]:
     """Run a block that may itself communicate on ``comm``, and raise its error on all ranks.
 
     If one rank raises while the others wait for it inside the block, nothing can reach them;
@@ -99,7 +100,7 @@ def guarded(comm: MPI.Intracomm) -> Iterator[None]:
     if comm.size == 1:
         yield
         return
-    side: Any = comm.Get_attr(_side_channel_key)
+    side = cast("Comm | None", comm.Get_attr(_side_channel_key))
     if side is None:
         side = comm.Dup()
         comm.Set_attr(_side_channel_key, side)

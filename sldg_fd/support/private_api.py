@@ -1,0 +1,99 @@
+"""Every use of what Firedrake, PyOP2 and their compilers do not promise to keep."""
+
+from __future__ import annotations
+
+import ctypes
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from importlib import metadata
+
+import firedrake as fd
+import numpy as np
+
+from .firedrake_types import Mesh, Space
+from .types import Array, Comm
+
+TESTED_FIREDRAKE = "2026.10"
+
+
+@contextmanager
+def _using(name: str) -> Iterator[None]:
+    try:
+        yield
+    except (ImportError, AttributeError) as error:
+        raise ImportError(
+            f"sldg_fd needs {name}, which Firedrake {metadata.version('firedrake')} does not have "
+            f"in the expected form. It was tested with Firedrake {TESTED_FIREDRAKE}; install "
+            "that, or a newer sldg_fd."
+        ) from error
+
+
+def compile_c(code: str, flags: Sequence[str], comm: Comm) -> ctypes.CDLL:
+    """A library from PyOP2's compiler and disk cache."""
+    with _using("pyop2.compilation.load"):
+        from pyop2.compilation import load
+    return load(code, "c", flags, comm=comm)
+
+
+def has_overlap(mesh: Mesh) -> bool:
+    with _using("a mesh's _distribution_parameters"):
+        overlap, depth = mesh._distribution_parameters.get("overlap_type", (None, 1))
+    return overlap != fd.DistributedMeshOverlapType.NONE and depth >= 1
+
+
+def wall_facets(mesh: Mesh) -> tuple[set[int], dict[int, set[int]]]:
+    """This rank's exterior facets, and those among them under each marker of the whole mesh."""
+    with _using("a mesh's exterior_facets and topology_dm"):
+        facets, plex = mesh.exterior_facets, mesh.topology_dm
+        walls, marked = set(facets.facets[: facets.set.size].tolist()), {}
+        for marker in map(int, facets.unique_markers):
+            marked[marker] = set[int]()
+            if plex.getStratumSize("Face Sets", marker):
+                marked[marker] = walls & set(
+                    plex.getStratumIS("Face Sets", marker).indices.tolist()
+                )
+    return walls, marked
+
+
+def tabulate(space: Space, points: Array) -> Array:
+    """The basis functions at points of the reference cell: (points, basis functions)."""
+    with _using("FInAT's basis_evaluation and GEM's interpreter"):
+        from finat.point_set import PointSet
+        from gem.interpreter import evaluate
+
+        element = space.finat_element
+        element = getattr(element, "base_element", element)
+        basis = element.basis_evaluation(0, PointSet(points))[(0,) * points.shape[1]]
+        values, size = evaluate([basis])[0].arr, element.space_dimension()
+    return np.array(np.broadcast_to(values.reshape(-1, size), (len(points), size)))
+
+
+def reference_nodes(space: Space) -> Array:
+    """The points of the reference cell at which a nodal space holds its values."""
+    with _using("FInAT's dual_basis"):
+        return np.array(space.finat_element.dual_basis[1].points)
+
+
+def simplex_rule(dimension: int, degree: int) -> tuple[Array, Array]:
+    """The points and weights of Firedrake's default rule on the reference simplex."""
+    with _using("FIAT's create_quadrature"):
+        from FIAT import ufc_simplex
+        from FIAT.quadrature_schemes import create_quadrature
+
+        rule = create_quadrature(ufc_simplex(dimension), degree)
+        return np.asarray(rule.get_points()), np.asarray(rule.get_weights())
+
+
+def simplex_scheme(points: Array, weights: Array) -> object:
+    """A rule on the reference simplex, in the form that ``dx(scheme=...)`` takes."""
+    with _using("FInAT's QuadratureRule"):
+        from FIAT import ufc_simplex
+        from finat.point_set import PointSet
+        from finat.quadrature import QuadratureRule
+
+    class SignedRule(QuadratureRule):
+        @property
+        def ufl_signature(self) -> str:  # lets UFL cache the forms that use it
+            return str(hash(self))
+
+    return SignedRule(PointSet(points), weights, ref_el=ufc_simplex(points.shape[1]))

@@ -1,0 +1,26 @@
+"""Names for the types that need no Firedrake. An argument not yet checked is an ``object``."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.sparse
+from mpi4py import MPI
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[np.float64]
+Indices: TypeAlias = NDArray[np.integer[Any]]
+Sparse: TypeAlias = scipy.sparse.csr_array
+Comm: TypeAlias = MPI.Intracomm
+PathLike: TypeAlias = str | os.PathLike[str]
+
+#: Nested dicts of numbers, strings and arrays, as files hold them.
+Tree: TypeAlias = dict[str, Any]
+#: Rows of numbers by name. The last number in a row is the scale for comparing it.
+Fingerprint: TypeAlias = dict[str, Array]
+#: True for the paper's bound on the normal draws, a number, or False or None for no bound.
+Clip: TypeAlias = bool | float | None
+SolverParameters: TypeAlias = Mapping[str, object]
