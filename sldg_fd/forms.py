@@ -124,10 +124,9 @@ def midpoint_residual(
     r, s = (r_new + r_old) / 2, (s_new + s_old) / 2
 
     multiplier = increment
-    if problem.potential is not None:
-        multiplier = multiplier + dt * problem.potential
-    if problem.nonlinearity is not None:
-        multiplier = multiplier + dt * problem.nonlinearity * (r**2 + s**2)
+    for term in problem.terms:
+        if (part := term.multiplier(r**2 + s**2)) is not None:
+            multiplier = multiplier + dt * part
 
     return (
         mass(problem, r_new - r_old - multiplier * s, nu)

@@ -4,20 +4,22 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property
-from typing import Any
+from typing import TypeAlias
 
 import firedrake as fd
 import numpy as np
 import ufl
 from firedrake.petsc import PETSc
 
-from .mesh import spaces
-from .mesh.expressions import Watch, real_scalar, terminals
+from .discrete import discretise
+from .discrete.cell_kernels import CellKernels
+from .mesh.expressions import Tracked, real_scalar, terminals
 from .problem import Problem
-from .schemes.midpoint import Batch
+from .schemes import BatchState
 from .solvers.sparse import BatchMatrix
 from .support.arguments import real_array
-from .support.parallel import anywhere, guarded, total
+from .support.firedrake_types import Data, Expr, Form, Function
+from .support.parallel import guarded, total
 from .support.types import Array
 
 BUILT_IN = ("charge", "energy", "momentum")
@@ -30,18 +32,23 @@ class DensityIntegral:
     It costs far less than the same integral written in UFL, which is assembled per sample.
     """
 
-    def __init__(self, weight: Any) -> None:
+    def __init__(self, weight: Data) -> None:
         self.weight = real_scalar("The weight of a DensityIntegral", weight)
 
 
-def parse_observables(problem: Problem, observables: Any) -> dict[str, Any]:
+#: A built-in name, a DensityIntegral, UFL, or a function of (real, imag).
+Observable: TypeAlias = str | DensityIntegral | Form | Expr | Callable[[Function, Function], object]
+Observables: TypeAlias = Mapping[str, Observable]
+
+
+def parse_observables(problem: Problem, observables: object) -> dict[str, Observable]:
     """Checked observables by name, from a name, a dict, or a list of names and dicts."""
     if isinstance(observables, (str, Mapping)):
         observables = [observables]
     remedy = 'name your own in a dict, as observables={"name": ...}.'
     if isinstance(observables, ufl.core.expr.Expr) or not isinstance(observables, Iterable):
         raise TypeError(f"observables must be a list or a dict; {remedy}")
-    parsed: dict[str, Any] = {}
+    parsed: dict[str, Observable] = {}
     for entry in observables:
         if not isinstance(entry, (str, Mapping)):
             raise TypeError(f"An observable in the list has no name; {remedy}")
@@ -59,7 +66,7 @@ def parse_observables(problem: Problem, observables: Any) -> dict[str, Any]:
     return parsed
 
 
-def _checked(problem: Problem, name: str, value: Any) -> Any:
+def _checked(problem: Problem, name: str, value: Observable) -> Observable:
     label = f'The observable "{name}"'
     if isinstance(value, str):
         if value not in BUILT_IN:
@@ -82,7 +89,7 @@ def _checked(problem: Problem, name: str, value: Any) -> Any:
     return value
 
 
-def _as_form(problem: Problem, label: str, value: Any) -> Any:
+def _as_form(problem: Problem, label: str, value: Form | Expr) -> Form:
     if not isinstance(value, ufl.Form):
         return real_scalar(label, value, problem.mesh) * fd.dx(domain=problem.mesh)
     if value.arguments() or any(mesh is not problem.mesh for mesh in value.ufl_domains()):
@@ -90,86 +97,109 @@ def _as_form(problem: Problem, label: str, value: Any) -> Any:
     return value
 
 
+class _DensityIntegrals:
+    """Integrals over one state. Each pass through the cells gives the charge too."""
+
+    def __init__(self, kernels: CellKernels, weights: Array, u: Array) -> None:
+        self._kernels, self._any_weight, self._u = kernels, weights, u
+        self._charge: Array | None = None
+
+    def _sums(self, weight: Array, quartic: bool) -> Array:
+        sums = self._kernels.density_integrals(self._u, weight, quartic)
+        self._charge = sums[0]
+        return sums
+
+    def charge(self) -> Array:
+        return self._sums(self._any_weight, False)[0] if self._charge is None else self._charge
+
+    def weighted(self, weight: Array) -> Array:
+        return self._sums(weight, False)[1]
+
+    def quartic(self) -> Array:
+        return self._sums(self._any_weight, True)[2]
+
+
 class Meter:
-    """Measures observables on the present state of a batch."""
+    """Measures observables on the states of one problem, for batches of ``lanes`` samples."""
 
-    def __init__(self, batch: Batch) -> None:
-        self._batch, self._problem = batch, batch.problem
-        self._comm = batch.problem.mesh.comm
-        self._weights: dict[DensityIntegral, tuple[Watch, Callable[[], Array], Array]] = {}
+    def __init__(self, problem: Problem, lanes: int) -> None:
+        self._problem, self._lanes, self._comm = problem, lanes, problem.mesh.comm
+        discrete = discretise(problem)
+        self._operators, self._coefficients = discrete.operators, discrete.coefficients
+        self._kernels = CellKernels(self._operators, lanes)
+        self._weights: dict[DensityIntegral, Tracked[Array]] = {}
 
-    def __call__(self, observables: Mapping[str, Any]) -> dict[str, Array]:
+    def __call__(self, observables: Observables, state: BatchState) -> dict[str, Array]:
         """The values by name, with the samples on the last axis."""
-        batch, count = self._batch, len(self._batch.samples)
         with _EVENT:
-            self._problem.set_time(batch.t)
-            strength = batch.data.nonlinearity()
-            charge, potential, quartic = batch.kernels.density_integrals(
-                batch.state, batch.data.potential(), quartic=bool(strength)
-            )
+            self._problem.set_time(state.t)
+            integrals = _DensityIntegrals(self._kernels, self._operators.weights, state.u)
+            # First, since its passes give the charge for nothing.
+            wants_energy = any(isinstance(o, str) and o == "energy" for o in observables.values())
+            energy = self._energy(state.u, integrals) if wants_energy else None
             values, slow = {}, {}
             for name, observable in observables.items():
                 if isinstance(observable, DensityIntegral):
-                    local = batch.kernels.density_integrals(batch.state, self._weight(observable))[
-                        1
-                    ]
+                    local = integrals.weighted(self._weight(observable))
                 elif not isinstance(observable, str):
                     slow[name] = observable
                     continue
-                elif observable == "energy":
-                    local = (self.squared_gradient(batch.state) - potential) / 2
-                    local -= strength / 4 * quartic
+                elif observable == "energy" and energy is not None:
+                    local = energy
                 else:
-                    local = charge if observable == "charge" else self._momentum()
-                values[name] = total(self._comm, local)[..., :count]
+                    local = (
+                        integrals.charge() if observable == "charge" else self._momentum(state.u)
+                    )
+                values[name] = total(self._comm, local)[..., : len(state.samples)]
             if slow:
-                values.update(self._one_by_one(slow))
+                values.update(self._one_by_one(slow, state))
         return values
 
     @cached_property
     def _gradient(self) -> list[BatchMatrix]:
-        return [BatchMatrix(d, 1, self._batch.size) for d in self._batch.operators.gradient]
+        return [BatchMatrix(d, 1, self._lanes) for d in self._operators.gradient]
 
     @cached_property
     def _penalty(self) -> BatchMatrix:
-        return BatchMatrix(self._batch.operators.penalty, 1, self._batch.size)
+        return BatchMatrix(self._operators.penalty, 1, self._lanes)
 
-    def squared_gradient(self, state: Array) -> Array:
+    def squared_gradient(self, u: Array) -> Array:
         """This rank's share of u*Ku. Summing |Du|² avoids the cancellation in that product."""
-        result = sum(d.squared_product(state) for d in self._gradient)
-        if self._batch.operators.penalty is not None:
-            result = result + self._penalty.products(state)[1]
+        result = sum(d.squared_product(u) for d in self._gradient)
+        if self._operators.penalty is not None:
+            result = result + self._penalty.products(u)[1]
         return np.asarray(result)
 
-    def _momentum(self) -> Array:
-        components = np.array([d.products(self._batch.state)[2] for d in self._gradient])
+    def _energy(self, u: Array, integrals: _DensityIntegrals) -> Array:
+        energy = self.squared_gradient(u) / 2
+        for term, values in self._coefficients.by_term.items():
+            energy += term.energy(values(), integrals)
+        return energy
+
+    def _momentum(self, u: Array) -> Array:
+        components = np.array([d.products(u)[2] for d in self._gradient])
         return np.asarray(components[0]) if len(components) == 1 else components
 
     def _weight(self, integral: DensityIntegral) -> Array:
         if integral not in self._weights:
             evaluate = self._problem.quadrature.evaluator("The weight", [integral.weight])
-            self._weights[integral] = Watch([integral.weight]), evaluate, evaluate()[:, 0]
-        watch, evaluate, _ = self._weights[integral]
-        if watch and anywhere(self._comm, watch.changed()):
-            self._weights[integral] = watch, evaluate, evaluate()[:, 0]
-            watch.accept()
-        return self._weights[integral][2]
+            self._weights[integral] = Tracked([integral.weight], evaluate, self._comm)
+        return self._weights[integral]()[:, 0]
 
-    def _one_by_one(self, observables: Mapping[str, Any]) -> dict[str, Array]:
-        batch, problem = self._batch, self._problem
+    def _one_by_one(self, observables: Observables, state: BatchState) -> dict[str, Array]:
         values: dict[str, list[Array]] = {name: [] for name in observables}
-        for lane in range(len(batch.samples)):
+        for lane, sample in enumerate(state.samples):
             for name, observable in observables.items():
                 # Written anew each time, in case a user's function alters its arguments.
-                batch.operators.write(batch.state[..., lane], problem.real, problem.imag)
-                label = f'The observable "{name}" (sample {batch.samples[lane]}, t = {batch.t:g})'
+                self._operators.write(state.u[..., lane], self._problem.real, self._problem.imag)
+                label = f'The observable "{name}" (sample {sample}, t = {state.t:g})'
                 values[name].append(self._call(label, observable))
         for name, found in values.items():
             if len({value.shape for value in found}) > 1:
                 raise ValueError(f'The observable "{name}" must always return the same shape.')
         return {name: np.stack(found, axis=-1) for name, found in values.items()}
 
-    def _call(self, label: str, observable: Any) -> Array:
+    def _call(self, label: str, observable: Form | Callable[..., object]) -> Array:
         problem = self._problem
         with guarded(self._comm):
             is_form = isinstance(observable, ufl.Form)
@@ -187,20 +217,3 @@ class Meter:
                 "assemble does."
             )
         return arrays[0]
-
-
-def density_space(problem: Problem) -> Any:
-    """The space that holds |u|² exactly."""
-    return spaces.dg_space(problem.mesh, 2 * problem.degree)
-
-
-def nodal_density(problem: Problem, values: Array) -> Array:
-    """|u|² at the nodes of ``density_space``, from nodal values (nodes, 2, samples)."""
-    if "density_table" not in problem.cache:
-        nodes = spaces.reference_nodes(density_space(problem))
-        problem.cache["density_table"] = spaces.tabulate(problem.space, nodes)
-    table, count = problem.cache["density_table"], values.shape[-1]
-    cells = values.reshape(-1, table.shape[1], 2, count)
-    return np.asarray((table @ cells[:, :, 0]) ** 2 + (table @ cells[:, :, 1]) ** 2).reshape(
-        -1, count
-    )

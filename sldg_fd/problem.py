@@ -2,21 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import firedrake as fd
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .errors import warn_accuracy
 from .mesh import spaces
-from .mesh.expressions import Watch, is_uniform, real_scalar, terminals, value_of
+from .mesh.expressions import real_scalar
 from .mesh.geometry import check_mesh
 from .mesh.quadrature import Quadrature
 from .mesh.walls import resolve_boundary
 from .noise import Noise
-from .support.arguments import real_array, real_number, whole_number
-from .support.firedrake_types import Mesh
+from .support.arguments import real_array, whole_number
+from .support.firedrake_types import Constant, Data, Mesh, Pair
+from .terms import TERMS, Cubic, Potential, Setting, Term
+from .terms.clock import Clock
 
 # Powers of the inverse plastic number have no integer relation, so no facet of a lattice mesh
 # is parallel to this direction.
@@ -37,21 +39,23 @@ class Problem:
         time: the Constant that stands for time in the potential. Steppers set it.
         flux_direction: the fluxes of u come from the upwind side of this vector.
         quadrature_degree: of all cell integrals; 2k + 2 by default, and 4k or more if cubic.
+        terms: any further term in ``terms.TERMS``, by its keyword.
     """
 
     def __init__(
         self,
         mesh: Mesh,
         degree: int,
-        initial: Any,
-        potential: Any = None,
+        initial: Data | Sequence[Data],
+        potential: Data | None = None,
         noise: Noise | None = None,
         *,
-        boundary: str | Mapping[Any, str] | None = None,
-        nonlinearity: Any = 0.0,
-        time: Any = None,
-        flux_direction: Any = None,
+        boundary: str | Mapping[int, str] | None = None,
+        nonlinearity: Constant | float | None = 0.0,
+        time: Constant | None = None,
+        flux_direction: ArrayLike | None = None,
         quadrature_degree: int | None = None,
+        **terms: object,
     ) -> None:
         self.degree = whole_number("degree", degree)
         check_mesh(mesh)
@@ -61,20 +65,21 @@ class Problem:
         self.has_walls = boundary is not None
         self.flux_direction = _unit_direction(flux_direction, self.dimension)
         self.initial = _initial_pair(initial, mesh)
-        self.potential = None if potential is None else real_scalar("potential", potential, mesh)
-        self.nonlinearity = _nonlinearity(nonlinearity)
-        if noise is not None and not isinstance(noise, Noise):
-            raise TypeError(
-                f"noise must be a noise object, not {type(noise).__name__}; "
-                "wrap a list of modes as ModalNoise([...])."
-            )
+        self.clock = Clock(time)
+        self.time = self.clock.constant
+        terms |= {"potential": potential, "noise": noise, "nonlinearity": nonlinearity}
+        self.terms = _checked_terms(terms, Setting(mesh, self.clock))
+        self.potential = next((t.expression for t in self.terms if isinstance(t, Potential)), None)
+        self.nonlinearity = next((t.strength for t in self.terms if isinstance(t, Cubic)), None)
         self.noise = noise
-        self.time = fd.Constant(0.0) if time is None else self._checked_time(time)
-        self._time_value = self.time.dat.data  # steps write here, at a fraction of assign's cost
+        #: The number of Brownian motions.
+        self.modes = sum(term.modes for term in self.terms)
 
         least = 2 * self.degree + 2
         if quadrature_degree is None:
-            quadrature_degree = least if self.nonlinearity is None else max(least, 4 * self.degree)
+            quadrature_degree = max(
+                [least, *(t.quadrature_degree(self.degree) for t in self.terms)]
+            )
         self.quadrature = Quadrature(
             mesh, whole_number("quadrature_degree", quadrature_degree, least)
         )
@@ -83,74 +88,36 @@ class Problem:
         self.real = fd.Function(self.space, name="real")
         self.imag = fd.Function(self.space, name="imag")
 
-        self.evaluate_initial = self.quadrature.evaluator("initial", self.initial)
-        self.evaluate_initial()
-        if self.potential is not None:
-            self.evaluate_potential = self.quadrature.evaluator("potential", [self.potential])
-            self.evaluate_potential()
-        if noise is not None:
-            noise.check(self.quadrature, self.degree)
+        self.quadrature.evaluate("initial", self.initial)
+        for term in self.terms:
+            term.check_on(self.quadrature, self.degree)
         if self.degree == 0 and self.dimension > 1 and spaces.is_simplex(mesh):
             warn_accuracy(
                 "With degree 0 on triangles or tetrahedra the LDG gradient is inconsistent: the "
                 "solution does not converge as the mesh is refined. Use degree 1 or more."
             )
-        self.mesh_watch = Watch([mesh.coordinates])
-        #: What later layers derive from this problem once and share, such as its matrices.
-        self.cache: dict[str, Any] = {}
+        self._complete = True
 
-    def __setattr__(self, name: str, value: Any) -> None:
-        if "cache" in self.__dict__:
+    def __setattr__(self, name: str, value: object) -> None:
+        if "_complete" in self.__dict__:
             raise AttributeError(
                 f"A Problem cannot be changed, so setting {name} would be ignored. Build a new "
                 "Problem, or assign to a Constant or Function inside its data."
             )
         super().__setattr__(name, value)
 
-    @property
-    def modes(self) -> int:
-        """The number of normal draws in one step."""
-        return 0 if self.noise is None else self.noise.count
-
-    @property
-    def is_time_dependent(self) -> bool:
-        return self.potential is not None and self._holds(self.potential, self.time)
-
-    @staticmethod
-    def _holds(expression: Any, time: Any) -> bool:
-        return any(t is time for t in terminals([expression], type(time)))
-
-    def _checked_time(self, time: Any) -> Any:
-        if not is_uniform(time):
-            raise TypeError("time must be the scalar Constant that the potential is written in.")
-        if float(time) != getattr(time, "_set_by_sldg_fd", 0.0) and float(time) != 0.0:
-            raise ValueError(
-                f"time holds {float(time)}, but runs start at 0. Start from Constant(0.0), and "
-                "write t + t0 in the potential to shift it."
-            )
-        if self.noise is not None and any(self._holds(e, time) for e in self.noise.inputs):
-            raise ValueError("The noise modes depend on time; only the potential may.")
-        return time
-
     def set_time(self, t: float) -> None:
-        self._time_value[...] = t
-        # Kept on the Constant, since several problems may share it.
-        self.time._set_by_sldg_fd = t
-
-    def time_was_moved(self, t: float) -> bool:
-        """Whether the user set the time Constant, to a value other than ``t``."""
-        now = value_of(self.time)
-        ours = getattr(self.time, "_set_by_sldg_fd", 0.0)
-        return now != ours and abs(now - t) > 1e-9 * abs(t)
+        """Set the Constant ``time``, as a scheme of one's own must before it evaluates a form."""
+        self.clock.set(t)
 
 
-def check_problem(problem: Any) -> Problem:
+def check_problem(problem: object) -> Problem:
     if not isinstance(problem, Problem):
         raise TypeError(f"Expected an sldg_fd.Problem, not {type(problem).__name__}.")
     return problem
 
 
-def _initial_pair(initial: Any, mesh: Mesh) -> tuple[Any, Any]:
+def _initial_pair(initial: Data | Sequence[Data], mesh: Mesh) -> Pair:
     parts = initial if isinstance(initial, (tuple, list)) else (initial, 0.0)
     if len(parts) != 2:
         raise ValueError(
@@ -159,22 +126,22 @@ def _initial_pair(initial: Any, mesh: Mesh) -> tuple[Any, Any]:
     return real_scalar("initial", parts[0], mesh), real_scalar("initial", parts[1], mesh)
 
 
-def _nonlinearity(value: Any) -> Any:
-    """λ as a Constant, or None for the linear equation."""
-    if is_uniform(value):
-        real_number("nonlinearity", float(value))
-        return value
-    if value is None or real_number("nonlinearity", value) == 0:
-        return None
-    return fd.Constant(float(value))
+def _checked_terms(given: Mapping[str, object], setting: Setting) -> tuple[Term, ...]:
+    known = [kind.keyword for kind in TERMS]
+    if unknown := [keyword for keyword in given if keyword not in known]:
+        raise TypeError(
+            f"Problem got an unexpected keyword argument {unknown[0]!r}; its terms are {known}."
+        )
+    terms = (kind.checked(given.get(kind.keyword), setting) for kind in TERMS)
+    return tuple(term for term in terms if term is not None)
 
 
-def _unit_direction(direction: Any, dimension: int) -> tuple[float, ...]:
+def _unit_direction(direction: ArrayLike | None, dimension: int) -> tuple[float, ...]:
     if direction is None:
         direction = _DEFAULT_DIRECTION[:dimension]
     vector = np.atleast_1d(real_array("flux_direction", direction))
     if vector.shape != (dimension,) or not vector.any():
         raise ValueError(
-            f"flux_direction must be a nonzero vector of length {dimension}, but is {direction}."
+            f"flux_direction must be a nonzero vector of length {dimension}, but is {direction!r}."
         )
     return tuple((vector / np.linalg.norm(vector)).tolist())

@@ -25,6 +25,7 @@ from helpers import (
 )
 
 import sldg_fd as sl
+from sldg_fd.discrete import is_discretised
 
 
 @pytest.fixture(scope="module")
@@ -197,7 +198,7 @@ def test_an_unwritable_path_fails_before_any_work(tmp_path, name):
     problem = line_problem()
     with pytest.raises(OSError, match="Cannot write"):
         sl.run_ensemble(problem, 0.01, 0.1, 2, checkpoint=tmp_path / name)
-    assert "operators" not in problem.cache
+    assert not is_discretised(problem)
 
 
 def test_a_stepper_is_saved_and_restored(tmp_path):

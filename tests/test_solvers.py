@@ -20,9 +20,12 @@ from helpers import (
 )
 
 import sldg_fd as sl
+from sldg_fd.discrete import is_discretised
+from sldg_fd.schemes import Midpoint, SchemeOptions
 from sldg_fd.schemes.memory import estimate_bytes, plan_batch
 from sldg_fd.solvers.inner import InnerIteration
 
+SCHEME = Midpoint(SchemeOptions())
 REGIMES = ["mild", "strong noise", "stiff", "stiff and quiet"]
 
 
@@ -178,11 +181,13 @@ def test_a_job_that_cannot_fit_is_refused_before_assembly():
     problem = generic_problem(box_mesh("quadrilateral", 32))
     with pytest.raises(ValueError, match=r"needs about [\d.]+ GiB"):
         sl.run_ensemble(problem, 0.01, 1.0, 8, memory_budget=1e6)
-    assert "operators" not in problem.cache
+    assert not is_discretised(problem)
 
 
 def test_the_batch_shrinks_to_fit_the_budget():
     problem = generic_problem(box_mesh("quadrilateral", 32))
-    _, kept, sample = estimate_bytes(problem)
-    sizes = [plan_batch([problem], 64, memory_budget=kept + n * sample) for n in (100, 5, 1)]
+    _, kept, sample = estimate_bytes(SCHEME, problem)
+    sizes = [
+        plan_batch(SCHEME, [problem], 64, memory_budget=kept + n * sample) for n in (100, 5, 1)
+    ]
     assert sizes == [8, 4, 1]

@@ -1,62 +1,37 @@
-"""A problem's data at the quadrature points, kept in step with the user's changes."""
+"""The terms' values at the quadrature points, kept in step with the user's changes."""
 
 from __future__ import annotations
 
-import numpy as np
+import operator
+from collections.abc import Sequence
+from functools import reduce
 
-from ..mesh.expressions import Watch, value_of
-from ..noise.base import Synthesis
-from ..problem import Problem
-from ..support.arguments import real_number
-from ..support.parallel import anywhere
-from ..support.types import Array
+from ..mesh.expressions import Tracked
+from ..mesh.quadrature import Quadrature
+from ..terms import Term, TermValues
 
 
-class PointData:
-    """The potential and the noise of one problem. Get it from ``data_of``, which shares it."""
+class Coefficients:
+    def __init__(self, terms: Sequence[Term], quadrature: Quadrature) -> None:
+        comm = quadrature.mesh.comm
+        #: For each term, a function that gives its present values.
+        self.by_term = {t: Tracked(t.inputs, t.evaluator(quadrature), comm) for t in terms}
+        self._parts, self._sum = list[TermValues](), TermValues()
 
-    def __init__(self, problem: Problem) -> None:
-        self._comm, self._quadrature = problem.mesh.comm, problem.quadrature
-        self._noise, self._mesh_watch = problem.noise, problem.mesh_watch
-        self._nonlinearity = problem.nonlinearity
-        self._potential = np.zeros(problem.quadrature.size)
-        self._potential_watch = Watch([] if problem.potential is None else [problem.potential])
-        if problem.potential is not None:
-            self._evaluate = problem.evaluate_potential
-            self._potential = self._evaluate()[:, 0]
-        self._noise_watch = Watch(() if self._noise is None else self._noise.inputs)
-        self._synthesis = None if self._noise is None else self._noise.synthesis(self._quadrature)
-
-    def potential(self) -> Array:
-        """Q now. The same array object comes back for as long as Q stays the same."""
-        if self._changed(self._potential_watch):
-            self._potential = self._evaluate()[:, 0]
-            self._potential_watch.accept()
-        return self._potential
-
-    def synthesis(self) -> Synthesis | None:
-        if self._noise is not None and self._changed(self._noise_watch):
-            self._synthesis = self._noise.synthesis(self._quadrature)
-            self._noise_watch.accept()
-        return self._synthesis
-
-    def nonlinearity(self) -> float:
-        value = self._nonlinearity
-        return 0.0 if value is None else real_number("nonlinearity", value_of(value))
-
-    def check_mesh(self) -> None:
-        if self._changed(self._mesh_watch):
-            raise ValueError(
-                "The mesh coordinates changed after the Problem was built; move the mesh "
-                "first, or build a new Problem."
+    def __call__(self) -> TermValues:
+        """The sum over the terms. The same object comes back while none of them changes."""
+        parts = [values() for values in self.by_term.values()]
+        if len(parts) != len(self._parts) or any(map(operator.is_not, parts, self._parts)):
+            linear = [part.linear for part in parts if part.linear is not None]
+            cubic = [part.cubic for part in parts if part.cubic is not None]
+            noises = [part.noise for part in parts if part.noise is not None]
+            assert len(noises) < 2, "a second noise needs draws of its own"
+            self._parts, self._sum = (
+                parts,
+                TermValues(
+                    reduce(operator.add, linear) if linear else None,
+                    sum(cubic) if cubic else None,
+                    noises[0] if noises else None,
+                ),
             )
-
-    def _changed(self, watch: Watch) -> bool:
-        return bool(watch) and anywhere(self._comm, watch.changed())
-
-
-def data_of(problem: Problem) -> PointData:
-    if "data" not in problem.cache:
-        problem.cache["data"] = PointData(problem)
-    problem.cache["data"].check_mesh()
-    return problem.cache["data"]
+        return self._sum

@@ -10,7 +10,6 @@ from functools import cached_property
 
 import firedrake as fd
 import numpy as np
-from firedrake.petsc import PETSc
 
 from .. import forms
 from ..mesh import spaces
@@ -21,7 +20,7 @@ from .matrices import block_diagonal, drop_roundoff, from_rows, symmetrised
 
 
 class Operators:
-    """The matrices of one problem. Get them from ``operators_of``, which shares them."""
+    """The matrices of one problem."""
 
     def __init__(self, problem: Problem) -> None:
         self.space, self.comm = problem.space, problem.mesh.comm
@@ -107,14 +106,6 @@ class Operators:
             return change
         hats = fd.TrialFunction(fd.FunctionSpace(self.space.mesh(), "CG", 1))
         return drop_roundoff(change.matMult(fd.assemble(fd.interpolate(hats, self.space)).petscmat))
-
-
-def operators_of(problem: Problem) -> Operators:
-    if "operators" not in problem.cache:
-        with PETSc.Log.Event("SLDGAssemble"):
-            problem.cache["operators"] = Operators(problem)
-            PETSc.garbage_cleanup(problem.mesh.comm)
-    return problem.cache["operators"]
 
 
 def _assemble(form: Form) -> Mat:

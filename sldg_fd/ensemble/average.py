@@ -1,32 +1,40 @@
-"""Average any batched computation over samples, with the team of an ensemble."""
+"""Average any batched computation over samples, with the ranks of an ensemble."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Generator, Iterator
-from typing import Any
+
+from tqdm import tqdm
 
 from ..statistics.moments import Moments, merge_named
 from ..statistics.samples import batches
+from ..support.parallel import guarded
 from ..support.types import Array
-from .team import Team
+from .ranks import Ranks
 
 #: Given samples, pauses after each step and returns arrays by name, samples on the last axis.
-Task = Callable[[list[int]], Generator[None, None, dict[str, Array]]]
+Task = Callable[[list[int]], Generator[object, None, dict[str, Array]]]
 
 
-def average(team: Team, task: Task, samples: range, size: int, bar: Any) -> dict[str, Moments]:
+def average(ranks: Ranks, task: Task, samples: range, size: int, bar: tqdm) -> dict[str, Moments]:
     """The moments of the task's arrays, identical on all ranks."""
     moments: dict[str, Moments] = {}
     done, shown = 0, 0.0
 
-    def steps() -> Iterator[None]:
+    def steps() -> Iterator[object]:
         nonlocal moments, done
-        for batch in batches([samples], team.member, team.members, size):
+        for batch in batches([samples], ranks.member, ranks.members, size):
             values = yield from task(batch)
             moments = merge_named(moments, {n: Moments.of(v) for n, v in values.items()})
             done += len(batch)
 
-    for (finished,) in team.work(steps(), lambda: [done]):
+    remaining = (True for _ in steps())
+
+    def step() -> bool:
+        with guarded(ranks.space):
+            return next(remaining, False)
+
+    for (finished,) in ranks.work(step, lambda: [done]):
         bar.update(finished - shown)
         shown = finished
-    return team.world.bcast(team.combine(moments, merge_named))
+    return ranks.world.bcast(ranks.combine(moments, merge_named))

@@ -4,36 +4,42 @@ from __future__ import annotations
 
 import fcntl
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 from ..errors import StorageError
+from ..statistics.samples import SampleSet
 from ..storage.hdf5 import check_writable, partial_path, read_tree, write_tree
+from ..storage.identity import RunIdentity
 from ..support.types import Array, PathLike
-from .cohort import Cohort
-from .plan import Origin
-from .tally import Tally
+from .finished import FinishedSamples
+from .unfinished import UnfinishedBatch
 
 _KIND = "checkpoint"
 
 
-@dataclass
-class Progress:
+@dataclass(frozen=True)
+class SavedRun:
     """A run's state with whole fields, whose nodes are in the order of ``node_keys``."""
 
-    origin: Origin
+    identity: RunIdentity
     seed: int
     first_sample: int
     node_keys: dict[str, Array]
-    tally: Tally
-    cohorts: list[Cohort]
+    finished: FinishedSamples
+    unfinished: list[UnfinishedBatch]
 
-    def without_nodes(self) -> Progress:
+    @property
+    def samples(self) -> SampleSet:
+        """The finished ones and the unfinished."""
+        begun = SampleSet.of(self.seed, (s for batch in self.unfinished for s in batch.samples))
+        return self.finished.samples + begun
+
+    def without_nodes(self) -> SavedRun:
         """The form that the other ranks of a mesh hold while rank 0 has the whole fields."""
-        cohorts = [cohort.moved(lambda states: states[:0]) for cohort in self.cohorts]
-        tally = self.tally.without_nodes()
-        return Progress(self.origin, self.seed, self.first_sample, {}, tally, cohorts)
+        unfinished = [batch.moved(lambda states: states[:0]) for batch in self.unfinished]
+        finished = self.finished.without_nodes()
+        return replace(self, node_keys={}, finished=finished, unfinished=unfinished)
 
 
 class Checkpoint:
@@ -58,26 +64,26 @@ class Checkpoint:
         self._lock_path.unlink(missing_ok=True)
         os.close(self._lock)
 
-    def read(self) -> Progress | None:
+    def read(self) -> SavedRun | None:
         if not Path(self.path).exists():
             return None
         tree = read_tree(self.path, _KIND)
-        return Progress(
-            Origin(tree["parameters"], tree["fingerprint"]),
+        return SavedRun(
+            RunIdentity.from_tree(tree),
             tree["seed"],
             tree["first_sample"],
             tree["node_keys"],
-            Tally.from_tree(tree),
-            [Cohort.from_tree(cohort) for cohort in tree["cohorts"].values()],
+            FinishedSamples.from_tree(tree),
+            [UnfinishedBatch.from_tree(batch) for batch in tree["cohorts"].values()],
         )
 
-    def write(self, progress: Progress) -> None:
-        tree: dict[str, Any] = {
-            **vars(progress.origin),
-            "seed": progress.seed,
-            "first_sample": progress.first_sample,
-            "node_keys": progress.node_keys,
-            **progress.tally.to_tree(),
-            "cohorts": {str(i): cohort.to_tree() for i, cohort in enumerate(progress.cohorts)},
+    def write(self, run: SavedRun) -> None:
+        tree = {
+            **run.identity.to_tree(),
+            "seed": run.seed,
+            "first_sample": run.first_sample,
+            "node_keys": run.node_keys,
+            **run.finished.to_tree(),
+            "cohorts": {str(i): batch.to_tree() for i, batch in enumerate(run.unfinished)},
         }
         write_tree(self.path, _KIND, tree)

@@ -4,9 +4,17 @@ from __future__ import annotations
 
 import signal
 import threading
-from typing import Any, NoReturn
+from typing import Any
+
+from ..support.parallel import total
+from ..support.types import Comm
 
 SIGNALS = (signal.SIGTERM, signal.SIGINT)
+
+
+class _Leave(BaseException):
+    def __init__(self, number: int) -> None:
+        self.number = number
 
 
 class Interrupts:
@@ -22,17 +30,24 @@ class Interrupts:
             self._earlier = {number: signal.signal(number, self._note) for number in SIGNALS}
         return self
 
-    def __exit__(self, *_: object) -> None:
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
         for number, handler in self._earlier.items():
             signal.signal(number, signal.SIG_DFL if handler is None else handler)
+        if isinstance(error, _Leave):
+            # The earlier handler acts on the signal, and the run ends if it does not.
+            if callable(handler := self._earlier.get(error.number)):
+                handler(error.number, None)
+            if error.number == signal.SIGINT:
+                raise KeyboardInterrupt from None
+            raise SystemExit(128 + error.number) from None
 
     def _note(self, number: int, _: object) -> None:
         if number == signal.SIGINT and number in self.received:
             raise KeyboardInterrupt
         self.received.add(number)
 
-    def leave(self, number: int) -> NoReturn:
-        """Let the earlier handler act on the signal, and end the run if it does not."""
-        if callable(handler := self._earlier.get(number)):
-            handler(number, None)
-        raise KeyboardInterrupt if number == signal.SIGINT else SystemExit(128 + number)
+    def leave_if_received(self, comm: Comm) -> None:
+        """End the block on all ranks if any has had a signal."""
+        for number, count in zip(SIGNALS, total(comm, [n in self.received for n in SIGNALS])):
+            if count:
+                raise _Leave(number)

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import firedrake as fd
 import numpy as np
@@ -13,15 +13,23 @@ import numpy as np
 from ..errors import warn_accuracy
 from ..mesh.node_order import NodeOrder
 from ..mesh.spaces import nodal_function
-from ..statistics.moments import student_factor
+from ..schemes import DEFAULT_SCHEME, SCHEMES
+from ..statistics.moments import Moments, student_factor
 from ..storage.hdf5 import versions
+from ..storage.identity import RunIdentity
+from ..storage.result_file import write_result
 from ..support.arguments import count_steps, fraction
-from ..support.firedrake_types import Ensemble
+from ..support.firedrake_types import Ensemble, Function, Space
 from ..support.parallel import shared_errors
 from ..support.tables import plain_table
-from ..support.types import Array, PathLike, Tree
-from .plan import Origin
-from .tally import FIELD_SPACES, Tally
+from ..support.types import Array, Comm, PathLike, Tree
+from .finished import FIELD_SPACES, FinishedSamples
+
+if TYPE_CHECKING:
+    import xarray
+
+#: The (field, statistic) of each Function in a result file.
+STORED_FIELDS = [(name, statistic) for name in FIELD_SPACES for statistic in ("mean", "variance")]
 
 _ENDINGS = {
     "samples": "all samples were run",
@@ -37,9 +45,9 @@ class FieldStatistics:
     """The fields at one time. The variance is exact at its nodes, and interpolated between."""
 
     time: float
-    mean_field: tuple[Any, Any]
-    mean_density: Any
-    density_variance: Any
+    mean_field: tuple[Function, Function]
+    mean_density: Function
+    density_variance: Function
 
 
 class EnsembleResult:
@@ -47,34 +55,39 @@ class EnsembleResult:
 
     def __init__(
         self,
-        origin: Origin,
-        tally: Tally,
-        spaces: dict[str, Any],
+        identity: RunIdentity,
+        finished: FinishedSamples,
+        spaces: dict[str, Space],
         stopped_by: str,
         ensemble: Ensemble | None = None,
         made_with: dict[str, str] | None = None,
     ) -> None:
-        self.origin, self.tally, self.spaces, self.ensemble = origin, tally, spaces, ensemble
+        self.identity, self.finished, self.spaces, self.ensemble = (
+            identity,
+            finished,
+            spaces,
+            ensemble,
+        )
         self.mesh = spaces["solution"].mesh()
         #: "samples", "target_stderr", "max_seconds", "merged" or "failure".
         self.stopped_by = stopped_by
         self.versions = versions() if made_with is None else made_with
-        self.parameters: Tree = origin.parameters
+        self.parameters: Tree = identity.parameters
         self.dt, self.t_end = self.parameters["dt"], self.parameters["t_end"]
         steps = self.parameters["steps"]
         self.times = self.dt * np.append(range(0, steps, self.parameters["record_every"]), steps)
         self.field_times = self.dt * self.parameters["field_steps"]
-        self.samples = len(tally.samples)
+        self.samples = len(finished.samples)
         #: Rows of (seed, first sample, one past the last).
-        self.sample_ranges = tally.samples.as_array()
-        seeds = tally.samples.seeds
+        self.sample_ranges = finished.samples.as_array()
+        seeds = finished.samples.seeds
         #: None if runs with different seeds were merged.
         self.seed = seeds[0] if len(seeds) == 1 else None
-        self.mean = {name: m.mean for name, m in tally.observables.items()}
-        self.variance = {name: m.variance for name, m in tally.observables.items()}
+        self.mean = {name: m.mean for name, m in finished.observables.items()}
+        self.variance = {name: m.variance for name, m in finished.observables.items()}
 
     @property
-    def comm(self) -> Any:
+    def comm(self) -> Comm:
         """All ranks that hold this result."""
         return self.mesh.comm if self.ensemble is None else self.ensemble.global_comm
 
@@ -83,7 +96,7 @@ class EnsembleResult:
         """The standard errors of ``mean``."""
         if self.samples == 1:
             warn_accuracy("One sample has no standard error, so stderr is NaN; run more samples.")
-        return {name: m.stderr for name, m in self.tally.observables.items()}
+        return {name: m.stderr for name, m in self.finished.observables.items()}
 
     def confidence_interval(self, name: str, level: float = 0.95) -> tuple[Array, Array]:
         """Student's interval for the mean at each time."""
@@ -103,25 +116,29 @@ class EnsembleResult:
 
         It is twice the change at dt/2, as for order 1; at order 2 it is too large by half.
         """
-        self._require("time_step_error")
-        return {name: 2 * np.abs(m.mean) for name, m in self.tally.half_step_change.items()}
+        return {name: np.abs(m.mean) for name, m in self._time_step_errors().items()}
 
     @property
     def time_step_error_stderr(self) -> dict[str, Array]:
+        return {name: m.stderr for name, m in self._time_step_errors().items()}
+
+    def _time_step_errors(self) -> dict[str, Moments]:
         self._require("time_step_error")
-        return {name: 2 * m.stderr for name, m in self.tally.half_step_change.items()}
+        order = SCHEMES[self.parameters.get("scheme", DEFAULT_SCHEME)].weak_order
+        factor = 1 / (1 - 2**-order)
+        return {name: m.scaled(factor) for name, m in self.finished.half_step_change.items()}
 
     @cached_property
     def sample_values(self) -> dict[str, Array]:
         """Each observable as (samples, times), in the order of ``sample_ids``."""
         self._require("keep_samples")
-        return self.tally.kept_in_order()[1]
+        return self.finished.kept_in_order()[1]
 
     @property
     def sample_ids(self) -> np.ndarray:
         """The (seed, sample) of each row of ``sample_values``."""
         self._require("keep_samples")
-        return self.tally.kept_in_order()[0]
+        return self.finished.kept_in_order()[0]
 
     def _require(self, option: str) -> None:
         if not self.parameters[option]:
@@ -143,9 +160,9 @@ class EnsembleResult:
             self.field("density", "variance", slot),
         )
 
-    def field(self, name: str, statistic: str, slot: int) -> Any:
+    def field(self, name: str, statistic: str, slot: int) -> Function:
         """The "mean" or "variance" of "real", "imag" or "density" at ``field_times[slot]``."""
-        moments = self.tally.fields[name].map(lambda array: array[:, slot])
+        moments = self.finished.fields[name].map(lambda array: array[:, slot])
         space = self.spaces[FIELD_SPACES[name]]
         return nodal_function(space, getattr(moments, statistic), f"{statistic}_{name}")
 
@@ -162,9 +179,23 @@ class EnsembleResult:
 
     def save(self, path: PathLike) -> None:
         """Write one HDF5 file, atomically, for ``load_result``. Call it on all ranks."""
-        from .files import save_result
+        tree = self.identity.to_tree() | replace(self.finished, fields={}).to_tree()
+        tree |= {
+            "versions": self.versions,
+            "stopped_by": self.stopped_by,
+            "times": self.times,
+            "field_times": self.field_times,
+        }
+        if self.seed is not None:
+            tree["seed"] = self.seed
+        slots = range(len(self.field_times))
+        fields = ([self.field(*which, slot) for which in STORED_FIELDS] for slot in slots)
+        write_result(path, tree, self.mesh, fields if self._writes else None, self.comm)
 
-        save_result(self, path)
+    @property
+    def _writes(self) -> bool:
+        """All members hold the same fields, so the first one writes them."""
+        return bool(self.ensemble is None or self.ensemble.ensemble_comm.rank == 0)
 
     def write_vtk(self, path: PathLike) -> None:
         """Write the fields at all ``field_times`` to a .pvd file. Call it on all ranks."""
@@ -175,20 +206,20 @@ class EnsembleResult:
                 Path(path).parent.mkdir(parents=True, exist_ok=True)
                 Path(path).touch()
         with shared_errors(self.comm):
-            if self.ensemble is None or self.ensemble.ensemble_comm.rank == 0:
+            if self._writes:
                 file = fd.VTKFile(str(path), comm=self.mesh.comm)
                 for time in self.field_times:
                     at = self.fields_at(time)
                     file.write(*at.mean_field, at.mean_density, at.density_variance, time=time)
 
-    def to_xarray(self) -> Any:
+    def to_xarray(self) -> xarray.Dataset:
         """The observables as an ``xarray.Dataset``."""
         try:
             import xarray
         except ImportError:
             raise ImportError('to_xarray needs xarray; run pip install ".[xarray]".') from None
         variables = {}
-        for name, moments in self.tally.observables.items():
+        for name, moments in self.finished.observables.items():
             axes = ("time", f"{name}_component")[: moments.mean.ndim]
             variables[name] = axes, moments.mean
             variables[f"{name}_stderr"] = axes, moments.stderr
@@ -196,7 +227,7 @@ class EnsembleResult:
                 variables[f"{name}_time_step_error"] = axes, self.time_step_error[name]
             if self.parameters["keep_samples"]:
                 variables[f"{name}_samples"] = ("sample", *axes), self.sample_values[name]
-        coordinates: dict[str, Any] = {"time": self.times}
+        coordinates: dict[str, object] = {"time": self.times}
         if self.parameters["keep_samples"]:
             coordinates |= {
                 "sample": self.sample_ids[:, 1],
@@ -204,14 +235,14 @@ class EnsembleResult:
             }
         # netCDF has no booleans.
         attributes = {k: int(v) if isinstance(v, bool) else v for k, v in self.parameters.items()}
-        attributes |= {"samples": self.samples, "seeds": self.tally.samples.seeds}
+        attributes |= {"samples": self.samples, "seeds": self.finished.samples.seeds}
         return xarray.Dataset(variables, coordinates, attributes | {"stopped_by": self.stopped_by})
 
     def __repr__(self) -> str:
         halved = self.parameters["time_step_error"]
         rows = [["observable", "at t = 0", f"mean at t = {self.t_end:g}", "standard error"]]
         rows[0] += ["time-step error"] * halved
-        for name, moments in self.tally.observables.items():
+        for name, moments in self.finished.observables.items():
             for component in np.ndindex(moments.mean.shape[1:]):
                 last = (-1, *component)
                 rows.append(
@@ -223,7 +254,7 @@ class EnsembleResult:
                         *([f"{self.time_step_error[name][last]:.2g}"] if halved else []),
                     ]
                 )
-        seeds = ", ".join(map(str, self.tally.samples.seeds)) or "none"
+        seeds = ", ".join(map(str, self.finished.samples.seeds)) or "none"
         lines = [
             f"Ensemble of {self.samples} sample{'s' * (self.samples != 1)} (seed {seeds}), "
             f"{self.parameters['steps']} steps of dt = {self.dt:g}: {_ENDINGS[self.stopped_by]}.",

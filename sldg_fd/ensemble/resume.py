@@ -2,66 +2,82 @@
 
 from __future__ import annotations
 
-from typing import Any
+from dataclasses import replace
 
 from ..errors import StorageError
 from ..mesh.node_order import NodeOrder
-from ..statistics.samples import SampleSet
+from ..noise.brownian import checked_index, shared_seed
+from ..storage.identity import RunIdentity
 from ..support.parallel import on_root
-from .checkpoint import Checkpoint, Progress
-from .plan import Origin
+from .checkpoint import Checkpoint, SavedRun
+from .finished import FinishedSamples
+from .ranks import Ranks
+from .request import Continuation, Request
 from .result import EnsembleResult
-from .tally import Tally
-from .team import Team
 
 
 def earlier_work(
-    team: Team, checkpoint: Checkpoint | None, extend: EnsembleResult | None
-) -> Progress | None:
+    ranks: Ranks, checkpoint: Checkpoint | None, extend: EnsembleResult | None
+) -> SavedRun | None:
     """The checkpoint's content, or else that of ``extend``; whole on each member's rank 0."""
-    found: list[Progress] = []
+    found: list[SavedRun] = []
 
     def read() -> bool:
-        if checkpoint is not None and (progress := checkpoint.read()) is not None:
-            found.append(progress)
+        if checkpoint is not None and (run := checkpoint.read()) is not None:
+            found.append(run)
         return bool(found)
 
-    stored = on_root(team.world, read)
+    stored = on_root(ranks.world, read)
     if extend is not None:
         orders = extend.node_orders()
         keys = {name: order.keys for name, order in orders.items()}
-        seed, first, _ = extend.tally.samples.ranges[0] if extend.samples else (-1, 0, 0)
-        found.append(Progress(extend.origin, seed, first, keys, extend.tally.collected(orders), []))
+        seed, first, _ = extend.finished.samples.ranges[0] if extend.samples else (-1, 0, 0)
+        found.append(
+            SavedRun(extend.identity, seed, first, keys, extend.finished.collected(orders), [])
+        )
     elif not stored:
         return None
-    whole = team.across.bcast(found[0] if found else None) if team.is_leader else None
-    light = team.space.bcast(None if whole is None else whole.without_nodes())
+    whole = ranks.across.bcast(found[0] if found else None) if ranks.is_leader else None
+    light = ranks.space.bcast(None if whole is None else whole.without_nodes())
     return light if whole is None else whole
 
 
-def blank_progress(
-    team: Team, origin: Origin, seed: int, first: int, orders: dict[str, NodeOrder], tally: Tally
-) -> Progress:
-    # Members need not partition the mesh alike, so all take the first one's order.
-    keys = team.across.bcast({name: order.keys for name, order in orders.items()})
-    return Progress(origin, seed, first, keys, tally.collected(orders), [])
+def chosen_paths(
+    ranks: Ranks, continuation: Continuation, earlier: SavedRun | None
+) -> tuple[int, int]:
+    """The seed and the first sample: the user's, or else those of the earlier work."""
+    seed, first = continuation.seed, continuation.first_sample
+    if earlier is not None and earlier.seed >= 0:
+        seed = earlier.seed if seed is None else seed
+        first = earlier.first_sample if first is None else first
+    return shared_seed(seed, ranks.world), checked_index(
+        "first_sample", 0 if first is None else first
+    )
 
 
-def check_continuation(
-    earlier: Progress,
-    source: Any,
-    origin: Origin,
+def new_run(
+    ranks: Ranks,
+    identity: RunIdentity,
     seed: int,
     first: int,
-    samples: int,
-    extend: EnsembleResult | None,
-) -> None:
-    """Refuse to go on from work that another problem, or other samples, produced."""
+    orders: dict[str, NodeOrder],
+    no_samples: FinishedSamples,
+) -> SavedRun:
+    # Members need not partition the mesh alike, so all take the first one's order.
+    keys = ranks.across.bcast({name: order.keys for name, order in orders.items()})
+    return SavedRun(identity, seed, first, keys, no_samples.collected(orders), [])
+
+
+def continued_run(
+    earlier: SavedRun, request: Request, identity: RunIdentity, seed: int, first: int
+) -> SavedRun:
+    """Refuses to go on from work that another problem, or other samples, produced."""
+    source, extend = request.continuation.checkpoint, request.continuation.extend
     label = "The result to extend" if source is None else f"The checkpoint {source}"
     remedy = "Use its settings" + ("." if source is None else ", or another path; it is unchanged.")
     kind = ValueError if source is None else StorageError
-    changed = origin.differences(earlier.origin)
-    if extend is None or earlier.cohorts:
+    changed = identity.differences(earlier.identity)
+    if extend is None or earlier.unfinished:
         for name, theirs, ours in [
             ("seed", earlier.seed, seed),
             ("first_sample", earlier.first_sample, first),
@@ -70,19 +86,18 @@ def check_continuation(
     if changed:
         raise kind(f"{label} belongs to a run with another {changed}. {remedy}")
 
-    held = earlier.tally.samples
-    for cohort in earlier.cohorts:
-        held += SampleSet.of(earlier.seed, cohort.samples)
+    held = earlier.samples
     needed = len(held)
     if extend is None and held.seeds == [seed]:
         needed = held.ranges[-1][2] - first
     elif extend is not None:
-        done = earlier.tally.samples
-        for other_seed, start, stop in extend.tally.samples.ranges:
+        done = earlier.finished.samples
+        for other_seed, start, stop in extend.finished.samples.ranges:
             if done.unused(other_seed, start, 1)[0].start < stop:
                 raise kind(f"{label} does not hold the samples of the result to extend. {remedy}")
-    if samples < needed:
+    if request.goal.samples < needed:
         raise kind(
-            f"{label} holds more samples than samples = {samples}, which is the total wanted; "
-            f"ask for at least {needed}."
+            f"{label} holds more samples than samples = {request.goal.samples}, which is the "
+            f"total wanted; ask for at least {needed}."
         )
+    return replace(earlier, identity=identity, seed=seed, first_sample=first)

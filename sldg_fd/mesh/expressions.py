@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from typing import Generic, TypeVar
 
 import firedrake as fd
 import numpy as np
@@ -12,7 +13,10 @@ from ufl.corealg.traversal import traverse_unique_terminals
 
 from ..support.arguments import real_number
 from ..support.firedrake_types import Constant, Data, Expr, Mesh
-from ..support.types import Array
+from ..support.parallel import anywhere
+from ..support.types import Array, Comm
+
+T = TypeVar("T")
 
 
 def terminals(expressions: Iterable[Expr], kind: type | tuple[type, ...]) -> list[Expr]:
@@ -67,6 +71,21 @@ class Watch:
 
     def __bool__(self) -> bool:
         return bool(self._views)
+
+
+class Tracked(Generic[T]):
+    """A value that is worked out again when the data in some expressions changes on any rank."""
+
+    def __init__(self, expressions: Iterable[Expr], evaluate: Callable[[], T], comm: Comm) -> None:
+        self._watch, self._evaluate, self._comm = Watch(expressions), evaluate, comm
+        self._value = evaluate()
+
+    def __call__(self) -> T:
+        """The same object comes back for as long as the data stays the same."""
+        if self._watch and anywhere(self._comm, self._watch.changed()):
+            self._value = self._evaluate()
+            self._watch.accept()
+        return self._value
 
 
 def _arrays(data: Array | tuple[Array, ...]) -> tuple[Array, ...]:

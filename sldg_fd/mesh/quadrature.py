@@ -12,6 +12,7 @@ from ..support.firedrake_types import Expr, Mesh
 from ..support.parallel import anywhere, total
 from ..support.types import Array
 from . import spaces
+from .expressions import Watch
 from .tetrahedron_rules import symmetric_rule
 
 
@@ -20,6 +21,7 @@ class Quadrature:
 
     def __init__(self, mesh: Mesh, degree: int) -> None:
         self.mesh, self.degree = mesh, degree
+        self._coordinates = Watch([mesh.coordinates])
         on_tetrahedra = spaces.is_simplex(mesh) and spaces.dimension(mesh) == 3
         scheme = symmetric_rule(degree) if on_tetrahedra and degree > 2 else "default"
         cell = mesh.ufl_cell()
@@ -40,6 +42,13 @@ class Quadrature:
     def points(self) -> Array:
         points = spaces.physical_points(self.mesh, self.reference_points)
         return points.reshape(self.size, spaces.dimension(self.mesh))
+
+    def check_mesh_unmoved(self) -> None:
+        if anywhere(self.mesh.comm, self._coordinates.changed()):
+            raise ValueError(
+                "The mesh coordinates changed after the Problem was built; move the mesh "
+                "first, or build a new Problem."
+            )
 
     def integrate(self, values: Array) -> Array:
         return total(self.mesh.comm, self.weights @ values)

@@ -3,42 +3,60 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
+from ..discrete import is_discretised
 from ..kernels.compiler import LANES
 from ..mesh import spaces
 from ..problem import Problem
 from ..support.arguments import positive_number, whole_number
 from ..support.parallel import free_bytes, largest
 from ..support.types import Comm
+from .base import Scheme
 
 # Wider batches spread Python's overhead, until the state no longer fits the cache.
 _CACHED_UNKNOWNS = 50_000
 _WIDEST = 256
 
 
-def estimate_bytes(problem: Problem, snapshots: int = 1) -> tuple[int, int, int]:
-    """This rank's need: the peak of assembly, what stays for good, and what each sample adds."""
-    cells, block = spaces.cell_nodes(problem.space).shape
-    dimension, degree, unknowns = problem.dimension, problem.degree, cells * block
-    points, simplex = problem.quadrature.size, spaces.is_simplex(problem.mesh)
-    facets = dimension + 1 if simplex else 2 * dimension
-    # Entries in a row of K: on simplices it reaches some neighbours of neighbours.
-    row = block * (1 + dimension * (dimension + 1)) if simplex else (3 * degree + 3) * dimension
-    density_nodes = cells * (2 * degree + 1) ** dimension
-    noise = 0 if problem.noise is None else problem.noise.table_bytes(problem.quadrature)
+@dataclass(frozen=True)
+class ProblemSize:
+    """Counts on this rank, which are known before any assembly."""
 
-    kept = unknowns * (110 * row + 48 * block) + 100 * points + noise
-    assembly = unknowns * block * (facets + 1) * 28 + kept // 2
-    kept += 48 * snapshots * (2 * unknowns + density_nodes)
-    if "operators" in problem.cache:
-        assembly = 0
-    # The iterative solver keeps two Krylov bases; the direct one, in 1D on one rank, none.
-    vectors = (6 if dimension == 1 == problem.mesh.comm.size else 30) + 2 * snapshots
-    sample = 16 * vectors * unknowns + 6 * unknowns * (block + 1) + 8 * points + 24 * density_nodes
-    return assembly, kept, sample + 1024 * problem.modes
+    unknowns: int
+    #: The unknowns and the facets of one cell.
+    block: int
+    facets: int
+    #: In a row of K.
+    row_entries: int
+    points: int
+    density_nodes: int
+
+    @classmethod
+    def of(cls, problem: Problem) -> ProblemSize:
+        cells, block = spaces.cell_nodes(problem.space).shape
+        dimension, degree = problem.dimension, problem.degree
+        facets, row = 2 * dimension, (3 * degree + 3) * dimension
+        if spaces.is_simplex(problem.mesh):  # K reaches some neighbours of neighbours
+            facets, row = dimension + 1, block * (1 + dimension * (dimension + 1))
+        density_nodes = cells * (2 * degree + 1) ** dimension
+        return cls(cells * block, block, facets, row, problem.quadrature.size, density_nodes)
+
+
+def estimate_bytes(scheme: Scheme, problem: Problem, snapshots: int = 1) -> tuple[int, int, int]:
+    """This rank's need: the peak of assembly, what stays for good, and what each sample adds."""
+    size, stepping = ProblemSize.of(problem), scheme.memory_need(problem)
+    tables = sum(term.table_bytes(problem.quadrature) for term in problem.terms)
+    kept = stepping.kept + 100 * size.points + tables
+    assembly = size.unknowns * size.block * (size.facets + 1) * 28 + kept // 2
+    kept += 48 * snapshots * (2 * size.unknowns + size.density_nodes)
+    sample = stepping.per_sample + 32 * snapshots * size.unknowns + 24 * size.density_nodes
+    sample += 1024 * scheme.draws_per_step(problem)
+    return 0 if is_discretised(problem) else assembly, kept, sample
 
 
 def plan_batch(
+    scheme: Scheme,
     problems: Sequence[Problem],
     samples: int,
     *,
@@ -57,7 +75,7 @@ def plan_batch(
         budget = 0.9 * free_bytes(comm)
     else:
         budget = positive_number("memory_budget", memory_budget)
-    assembly, kept, sample = zip(*(estimate_bytes(problem, snapshots) for problem in problems))
+    assembly, kept, sample = zip(*(estimate_bytes(scheme, p, snapshots) for p in problems))
 
     def need(size: int) -> float:
         return float(max(max(assembly), sum(kept) + size * (sum(sample) + record_bytes)))

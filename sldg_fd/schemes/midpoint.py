@@ -1,146 +1,133 @@
-"""The midpoint step, for a batch of samples."""
+"""The midpoint rule, for a batch of samples."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 from firedrake.petsc import PETSc
 
 from ..discrete.cell_kernels import CellKernels
-from ..discrete.coefficients import data_of
-from ..discrete.operators import operators_of
-from ..errors import ConvergenceError
 from ..kernels.compiler import aligned_zeros
-from ..noise import BrownianPath
+from ..noise import BrownianPath, clipping_bound
+from ..noise.base import Synthesis
 from ..problem import Problem
 from ..solvers import SolveFailure, make_solver
 from ..support.parallel import anywhere
-from ..support.types import Array, SolverParameters
+from ..support.types import Array
+from ..terms import TermValues
+from .base import BatchState, Integrator, MemoryNeed, SchemeOptions
+from .memory import ProblemSize
 
 _CUBIC_TOLERANCE = 1e-14
 _CUBIC_ROUNDOFF = 1e-11
 _CUBIC_ITERATIONS = 100
-_CLEANUP_STEPS = 100
 
 _NOISE_EVENT, _BLOCKS_EVENT = PETSc.Log.Event("SLDGNoise"), PETSc.Log.Event("SLDGBlocks")
-_STEP_EVENT = PETSc.Log.Event("SLDGStep")
 
 
-class Batch:
-    """``size`` samples that step together. ``state`` is (unknowns, 2, size), cellwise orthonormal.
+@dataclass(frozen=True)
+class Midpoint:
+    """The paper's implicit midpoint rule, with clipped increments."""
 
-    ``bound`` is the clipping bound of the normal draws.
-    """
+    name: ClassVar[str] = "midpoint"
+    weak_order: ClassVar[float] = 1.0
 
-    def __init__(
+    options: SchemeOptions
+
+    def strong_order(self, problem: Problem) -> float:
+        return 1.0 if problem.modes else 2.0
+
+    def draws_per_step(self, problem: Problem) -> int:
+        return problem.modes
+
+    def path(
         self,
         problem: Problem,
-        dt: float,
-        size: int,
-        bound: float,
-        solver_parameters: SolverParameters | None = None,
-        options_prefix: str | None = None,
-    ) -> None:
-        self.problem, self.dt, self.size, self.bound = problem, dt, size, bound
-        problem.set_time(0.0)
-        self.data = data_of(problem)
-        self.operators = operators = operators_of(problem)
-        self.kernels = CellKernels(operators, size)
+        seed: int,
+        samples: Sequence[int],
+        *,
+        coarsening: int = 1,
+        halved: bool = False,
+    ) -> BrownianPath:
+        return BrownianPath(seed, samples, problem.modes, coarsening=coarsening, halved=halved)
+
+    def memory_need(self, problem: Problem) -> MemoryNeed:
+        size = ProblemSize.of(problem)
+        # The iterative solver keeps two Krylov bases; the direct one, in 1D on one rank, none.
+        vectors = 6 if problem.dimension == 1 == problem.mesh.comm.size else 30
+        return MemoryNeed(
+            size.unknowns * (110 * size.row_entries + 48 * size.block),
+            size.unknowns * (16 * vectors + 6 * (size.block + 1)) + 8 * size.points,
+        )
+
+    def integrator(self, problem: Problem, dt: float, lanes: int) -> Integrator:
+        return MidpointIntegrator(problem, dt, lanes, self.options)
+
+
+class MidpointIntegrator(Integrator):
+    def __init__(self, problem: Problem, dt: float, lanes: int, options: SchemeOptions) -> None:
+        # A coarser step on a shared path clips the summed, unclipped draws with its own bound.
+        self._bound = clipping_bound(options.clip, dt) if problem.modes else math.inf
+        self.parameters = {"clip": self._bound}
+        super().__init__(problem, dt, lanes)
+        self._operators = operators = self.discrete.operators
+        self._kernels = CellKernels(operators, lanes)
         self.solver = make_solver(
             operators.stiffness,
             lambda: operators.continuous_subspace,
             operators.block,
             dt,
-            size,
-            solver_parameters,
-            options_prefix,
+            lanes,
+            options.solver_parameters,
+            options.options_prefix,
         )
         self._allowed_drift = max(1e-9, 1e3 * self.solver.ksp.getTolerances()[0])
-        self.state, self._next = (aligned_zeros(operators.size, 2, size) for _ in range(2))
-        if problem.nonlinearity is not None:
-            self._previous = aligned_zeros(*self.state.shape)
-        self._blocks = self.kernels.empty_blocks()
-        self._increment = aligned_zeros(problem.quadrature.size, size)
-        self._potential: Array | None = None
+        self._blocks = self._kernels.empty_blocks()
+        self._increment = aligned_zeros(problem.quadrature.size, lanes)
         self._preconditioned_for: Array | None = None
-        self._initial = operators.project(problem.evaluate_initial())
-        self.restart([0])
-        self._potential_step()
+        self._adopt(self.discrete.coefficients())
 
-    @property
-    def t(self) -> float:
-        return self.step * self.dt
+    def increment(self, draws: Array) -> Array | None:
+        return self._synthesise(self.discrete.coefficients().noise, draws)
 
-    def restart(self, samples: Sequence[int]) -> None:
-        """Go to the initial state. Lanes beyond the given samples repeat the last one."""
-        self.samples = list(samples)
-        self.state[...] = self._initial[:, :, None]
-        self.step = 0
-
-    def path(self, seed: int, **coupling: Any) -> BrownianPath:
-        """The Brownian path of the present samples."""
-        return BrownianPath(seed, self.samples, self.problem.modes, **coupling)
-
-    def advance(self, normals: Array) -> None:
-        """Take one step with the unclipped draws (modes, samples), or leave the state alone."""
-        with _STEP_EVENT:
-            self.data.check_mesh()
-            self.problem.set_time((self.step + 0.5) * self.dt)
-            try:
-                self._solve(self.increment(normals), self._potential_step())
-            except SolveFailure as failure:
-                sample = self.samples[min(failure.lane, len(self.samples) - 1)]
-                raise ConvergenceError(
-                    f"The step from t = {self.t:.10g} failed for sample {sample}: {failure}. The "
-                    "state is that of the last good step. Use a smaller dt, or check any "
-                    "solver_parameters.",
-                    sample,
-                    self.t,
-                ) from None
-            else:
-                self.state, self._next = self._next, self.state
-                self.step += 1
-            finally:
-                self.problem.set_time(self.t)
-            if self.operators.comm.size > 1 and self.step % _CLEANUP_STEPS == 0:
-                PETSc.garbage_cleanup(self.operators.comm)
-
-    def increment(self, normals: Array) -> Array | None:
-        """ΔW at the quadrature points, in an array that the next call overwrites."""
-        synthesis = self.data.synthesis()
+    def _synthesise(self, synthesis: Synthesis | None, draws: Array) -> Array | None:
         if synthesis is None:
             return None
         with _NOISE_EVENT:
-            coefficients = math.sqrt(self.dt) * normals.clip(-self.bound, self.bound)
-            if (spare := self.size - normals.shape[1]) > 0:
+            coefficients = math.sqrt(self.dt) * draws.clip(-self._bound, self._bound)
+            if (spare := self.lanes - draws.shape[1]) > 0:
                 coefficients = np.hstack([coefficients, coefficients[:, [-1] * spare]])
             synthesis(coefficients, self._increment)
         return self._increment
 
-    def _potential_step(self) -> Array:
-        """Δt Q, with the preconditioner rebuilt if Q has moved far from the one it knows."""
-        potential = self.data.potential()
-        if potential is not self._potential:
-            self._potential, self._shared = potential, self.dt * potential
-            # Only barriers go in: they keep H definite, which the factors and multigrid need.
-            barriers, known = np.minimum(self._shared, 0.0), self._preconditioned_for
-            if known is None or anywhere(
-                self.operators.comm, (np.abs(barriers - known) > 2 + np.abs(known) / 2).any()
-            ):
-                self.kernels.multiplier_blocks(None, barriers, None, None, self._blocks)
-                self.solver.set_typical_blocks(self._blocks[..., :1])
-                self._preconditioned_for = barriers
-        return self._shared
+    def _adopt(self, values: TermValues) -> None:
+        """Take new coefficients, and rebuild the preconditioner if Q has moved far."""
+        self._values, weights = values, self._operators.weights
+        self._shared = np.zeros_like(weights) if values.linear is None else self.dt * values.linear
+        self._cubic = None if values.cubic is None else self.dt * values.cubic / weights
+        # Only barriers go in: they keep H definite, which the factors and multigrid need.
+        barriers, known = np.minimum(self._shared, 0.0), self._preconditioned_for
+        if known is None or anywhere(
+            self._operators.comm, (np.abs(barriers - known) > 2 + np.abs(known) / 2).any()
+        ):
+            self._kernels.multiplier_blocks(None, barriers, None, None, self._blocks)
+            self.solver.set_typical_blocks(self._blocks[..., :1])
+            self._preconditioned_for = barriers
 
-    def _solve(self, noise: Array | None, shared: Array) -> None:
-        if self.problem.nonlinearity is None:
-            self._solve_linear(noise, shared, None, self.state, self._next)
-        else:
-            self._solve_cubic(noise, shared)
-        charge, change = self.kernels.extrapolate(self.state, self._next)
+    def _step(self, state: BatchState, draws: Array, new: Array) -> None:
+        self.problem.set_time((state.step + 0.5) * self.dt)
+        if (values := self.discrete.coefficients()) is not self._values:
+            self._adopt(values)
+        noise = self._synthesise(values.noise, draws)
+        self._solve_linear(noise, state.u, state.u, new)
+        if self._cubic is not None:
+            self._settle_cubic(noise, state.u, new)
+        charge, change = self._kernels.extrapolate(state.u, new)
         # The last line of defence, against overflow and any solver that reports a false success.
         sound = np.abs(change) <= self._allowed_drift * charge
         if not (sound.all() and math.isfinite(charge.sum())):
@@ -151,27 +138,30 @@ class Batch:
                 lane,
             )
 
-    def _solve_linear(
-        self, noise: Array | None, shared: Array, cubic: Array | None, guess: Array, mid: Array
-    ) -> None:
+    def _solve_linear(self, noise: Array | None, old: Array, guess: Array, mid: Array) -> None:
         with _BLOCKS_EVENT:
-            self.kernels.multiplier_blocks(noise, shared, cubic, guess, self._blocks)
-        self.solver.solve(self._blocks, self.state, guess, mid)
+            self._kernels.multiplier_blocks(noise, self._shared, self._cubic, guess, self._blocks)
+        self.solver.solve(self._blocks, old, guess, mid)
 
-    def _solve_cubic(self, noise: Array | None, shared: Array) -> None:
+    @cached_property
+    def _spare(self) -> Array:
+        return aligned_zeros(self._operators.size, 2, self.lanes)
+
+    def _settle_cubic(self, noise: Array | None, old: Array, mid: Array) -> None:
         """Iterate on |u_mid|². Each iterate has a real multiplier, so each conserves charge."""
-        cubic = self.dt * self.data.nonlinearity() / self.operators.weights
-        self._solve_linear(noise, shared, cubic, self.state, self._next)
-        before, settled = np.zeros(self.size), np.zeros(self.size, dtype=bool)
+        latest, previous = mid, self._spare
+        before, settled = np.zeros(self.lanes), np.zeros(self.lanes, dtype=bool)
         for count in range(_CUBIC_ITERATIONS):
-            self._next, self._previous = self._previous, self._next
-            self._solve_linear(noise, shared, cubic, self._previous, self._next)
-            norm, distance = np.sqrt(self.kernels.compare(self._next, self._previous))
+            latest, previous = previous, latest
+            self._solve_linear(noise, old, previous, latest)
+            norm, distance = np.sqrt(self._kernels.compare(latest, previous))
             # With contraction ρ = distance / before, what remains is distance ρ / (1 - ρ).
             settled |= distance <= _CUBIC_TOLERANCE * norm
             settled |= distance**2 <= _CUBIC_TOLERANCE * norm * (before - distance)
             settled |= (count > 0) & (before <= distance) & (distance <= _CUBIC_ROUNDOFF * norm)
             if settled.all():
+                if latest is not mid:
+                    mid[...] = latest
                 return
             before = distance
         raise SolveFailure(

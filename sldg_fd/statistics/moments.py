@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -33,12 +33,21 @@ class Moments:
     def from_variance(cls, count: int, mean: Array, variance: Array) -> Moments:
         return cls(count, mean, variance * (count - 1) if count > 1 else np.zeros_like(mean))
 
+    @classmethod
+    def stacked(cls, parts: Sequence[Moments], axis: int) -> Moments:
+        """From the moments of several arrays over the same samples."""
+        means, squares = [part.mean for part in parts], [part.m2 for part in parts]
+        return cls(parts[0].count, np.stack(means, axis), np.stack(squares, axis))
+
     def __add__(self, other: Moments) -> Moments:
         if not (self.count and other.count):
             return self if self.count else other
         count, gap = self.count + other.count, other.mean - self.mean
         m2 = self.m2 + other.m2 + gap**2 * (self.count * other.count / count)
         return Moments(count, self.mean + gap * (other.count / count), m2)
+
+    def scaled(self, factor: float) -> Moments:
+        return Moments(self.count, factor * self.mean, factor**2 * self.m2)
 
     def map(self, move: Callable[[Array], Array]) -> Moments:
         """The moments after a change of indexing."""

@@ -8,18 +8,18 @@ files hold these numbers, so their definition is part of the file format.
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import firedrake as fd
 import numpy as np
 
-from ..discrete.coefficients import data_of
+from ..discrete import discretise
 from ..mesh import geometry, spaces
 from ..mesh.expressions import terminals
-from ..noise import normals
 from ..problem import Problem
+from ..support.firedrake_types import Expr
 from ..support.parallel import total
-from ..support.types import Array
+from ..support.types import Array, Fingerprint
 
 # Slow probes see smooth changes, and fast ones see the position of every quadrature point.
 _WAVES = np.array([[1.3, 2.9, 4.7], [7.1, -5.3, 3.7], [61.7, 43.1, -79.3], [997.3, -641.9, 829.1]])
@@ -27,52 +27,62 @@ _MOST_TIMES = 128
 _TOLERANCE = 1e-9
 
 
-def fingerprint(problem: Problem, dt: float, steps: int) -> dict[str, Array]:
-    """Rows of numbers by name. The last number in a row is the scale for comparing it."""
-    quadrature, data, comm = problem.quadrature, data_of(problem), problem.mesh.comm
-    lower, upper = geometry.bounding_box(problem.mesh)
+class _Probe:
+    """Integrates data against the probe functions, for a run of ``steps`` steps of ``dt``."""
 
-    def probes_at(points: Array) -> Array:
-        return np.cos(_WAVES[:, : len(lower)] @ ((points - lower) / (upper - lower)).T + 0.7)
+    def __init__(self, problem: Problem, dt: float, steps: int) -> None:
+        self._quadrature, self._clock = problem.quadrature, problem.clock
+        self._dt, self._steps, self.points = dt, steps, problem.quadrature.size
+        self.box = lower, upper = geometry.bounding_box(problem.mesh)
+        shares = (self._quadrature.points - lower) / (upper - lower)
+        self._probes = np.cos(_WAVES[:, : len(lower)] @ shares.T + 0.7) * self._quadrature.weights
 
-    probes = probes_at(quadrature.points) * quadrature.weights
-
-    def integrals(values: Array) -> Array:
-        return total(comm, np.vstack([probes @ values, quadrature.weights @ np.abs(values)]).T)
-
-    def exactly(*numbers: float) -> Array:
+    def numbers(self, *numbers: float) -> Array:
         return np.array([[number, abs(number)] for number in numbers]).reshape(-1, 2)
 
-    time_before = float(problem.time)
-    problem.set_time(0.0)
-    initial = integrals(problem.evaluate_initial())
-    initial[:, -1] = initial[:, -1].sum()
-    count = min(steps, _MOST_TIMES) if problem.is_time_dependent else 0
-    potentials = [integrals(data.potential()[:, None])]
-    for step in np.arange(count) * steps // max(count, 1):
-        problem.set_time((step + 0.5) * dt)
-        potentials.append(integrals(data.potential()[:, None]))
-    problem.set_time(time_before)
-    # A short pulse can fall between those times, but not its parameters.
-    constants = terminals([problem.potential], fd.Constant) if count < steps and count else []
-    parameters = [v for c in constants if c is not problem.time for v in c.values()]
+    def field(self, values: Array) -> Array:
+        rows = np.vstack([self._probes @ values, self._quadrature.weights @ np.abs(values)])
+        return total(self._quadrature.mesh.comm, rows.T)
 
-    noise = np.zeros((quadrature.size, 1))
-    if (synthesis := data.synthesis()) is not None:
-        synthesis(normals(0, 0, 1, problem.modes).T.copy(), noise)
+    def over_time(self, values: Callable[[], Array], expression: Expr) -> Array:
+        count = min(self._steps, _MOST_TIMES) if self._clock.drives([expression]) else 0
+        rows = [self.field(values())]
+        for step in np.arange(count) * self._steps // max(count, 1):
+            with self._clock.at((step + 0.5) * self._dt):
+                rows.append(self.field(values()))
+        return np.vstack(rows)
 
-    return {
-        "mesh": np.vstack([integrals(np.ones((quadrature.size, 1))), _corners(lower, upper)]),
-        "degree": exactly(problem.degree, quadrature.degree),
-        "flux_direction": np.array([[*problem.flux_direction, 1.0]]),
-        "boundary": _walls(problem, lower, upper),
-        "initial": initial,
-        "potential": np.vstack(potentials),
-        "potential_constants": exactly(*sorted(parameters)),
-        "noise": integrals(noise),
-        "modes": exactly(problem.modes),
-        "nonlinearity": exactly(data.nonlinearity()),
-    }
+    def unseen_constants(self, expression: Expr) -> Array:
+        # A short pulse can fall between the times that are probed, but not its parameters.
+        if self._steps <= _MOST_TIMES or not self._clock.drives([expression]):
+            return self.numbers()
+        constants = [
+            c for c in terminals([expression], fd.Constant) if c is not self._clock.constant
+        ]
+        return self.numbers(*sorted(value for c in constants for value in c.values()))
+
+
+def fingerprint(problem: Problem, dt: float, steps: int) -> Fingerprint:
+    discrete, probe = discretise(problem), _Probe(problem, dt, steps)
+    with problem.clock.at(0.0):
+        initial = probe.field(discrete.initial_values())
+        initial[:, -1] = initial[:, -1].sum()
+        marks = {
+            "mesh": np.vstack([probe.field(np.ones((probe.points, 1))), _corners(*probe.box)]),
+            "degree": probe.numbers(problem.degree, problem.quadrature.degree),
+            "flux_direction": np.array([[*problem.flux_direction, 1.0]]),
+            "boundary": _walls(problem, *probe.box),
+            "initial": initial,
+            # Files hold these rows also where their terms are absent.
+            "potential": np.zeros((1, 5)),
+            "potential_constants": probe.numbers(),
+            "noise": np.zeros((1, 5)),
+            "modes": probe.numbers(0),
+            "nonlinearity": probe.numbers(0.0),
+        }
+        for term, values in discrete.coefficients.by_term.items():
+            marks |= term.fingerprint(values, probe)
+    return marks
 
 
 def _corners(lower: Array, upper: Array) -> Array:

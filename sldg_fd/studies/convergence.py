@@ -4,27 +4,26 @@ from __future__ import annotations
 
 from collections.abc import Callable, Generator, Iterable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from ..ensemble.average import average
-from ..ensemble.team import Team
+from ..ensemble.ranks import Ranks
 from ..errors import warn_accuracy
 from ..mesh import spaces
 from ..noise.brownian import shared_seed
 from ..problem import Problem, check_problem
+from ..schemes import Scheme, SchemeOptions, make_scheme
 from ..schemes.memory import plan_batch
 from ..support.arguments import count_steps, positive_number, real_array, whole_number
 from ..support.firedrake_types import Ensemble
 from ..support.parallel import total
 from ..support.types import Array, Clip, SolverParameters
-from .coupling import check_nested, check_same_noise, check_sizes, make_batch, run_coupled
-from .references import against_exact, against_run
+from .coupling import check_nested, check_same_noise, check_sizes, run_coupled
+from .references import Exact, against_exact, against_run
 from .report import ConvergenceResult
 
 _REFERENCE_REFINEMENT = 16
-Exact = Callable[..., Any]
 
 
 @dataclass(frozen=True)
@@ -34,10 +33,9 @@ class _Sampling:
     t_end: float
     samples: int
     seed: int | None
-    clip: Clip
+    scheme: Scheme
     ensemble: Ensemble | None
     progress: bool | None
-    solver_parameters: SolverParameters | None
 
 
 def temporal_convergence(
@@ -63,15 +61,18 @@ def temporal_convergence(
     steps = sorted(steps, reverse=True)
     check_sizes("dts", steps)
     check_nested(steps, steps[-1])
-    target: Any = reference
-    if not callable(reference):
+    target: tuple[Problem, float] | Exact
+    if callable(reference):
+        target = reference
+    else:
         if reference is None:
             reference = steps[-1] / _REFERENCE_REFINEMENT
         target = problem, positive_number("reference", reference)
         if reference > steps[-1] * (1 - 1e-9):
             raise ValueError(f"The reference step {reference} must be smaller than all of dts.")
-    sampling = _Sampling(t_end, samples, seed, clip, ensemble, progress, solver_parameters)
-    order = 1.0 if problem.modes else 2.0
+    scheme = make_scheme(SchemeOptions(clip, solver_parameters))
+    sampling = _Sampling(t_end, samples, seed, scheme, ensemble, progress)
+    order = scheme.strong_order(problem)
     result = _study("dt", steps, order, [(problem, dt) for dt in steps], target, sampling)
     _warn(result, None if callable(reference) else (reference / steps[-1]) ** order, "the mesh")
     return result
@@ -102,7 +103,8 @@ def spatial_convergence(
     if any(problem.degree != degree for problem in levels):
         raise ValueError("The problems have different degrees; study one degree at a time.")
     target = reference if callable(reference) else (check_problem(reference), dt)
-    sampling = _Sampling(t_end, samples, seed, clip, ensemble, progress, solver_parameters)
+    scheme = make_scheme(SchemeOptions(clip, solver_parameters))
+    sampling = _Sampling(t_end, samples, seed, scheme, ensemble, progress)
     result = _study("h", widths, degree + 1.0, [(p, dt) for p in levels], target, sampling)
     share = None if callable(reference) else _spatial_share(levels[-1], reference)
     _warn(result, share, "the time step")
@@ -149,10 +151,10 @@ def cost_convergence(
     check_sizes("costs", sizes)
     if reference is None:
         reference = problem_with(4 * cells)
-    target: Any = reference
-    if not callable(reference):
-        target = check_problem(reference), levels[-1][1] / _REFERENCE_REFINEMENT
-    sampling = _Sampling(t_end, samples, seed, clip, ensemble, progress, solver_parameters)
+    finest_dt = levels[-1][1] / _REFERENCE_REFINEMENT
+    target = reference if callable(reference) else (check_problem(reference), finest_dt)
+    scheme = make_scheme(SchemeOptions(clip, solver_parameters))
+    sampling = _Sampling(t_end, samples, seed, scheme, ensemble, progress)
     result = _study("cost", sizes, rate, levels, target, sampling)
     _warn(result, None if callable(reference) else _spatial_share(levels[-1][0], reference), "data")
     return result
@@ -164,7 +166,7 @@ def mesh_width(problem: Problem) -> float:
     return float((volume / cells) ** (1 / problem.dimension))
 
 
-def _problem_list(problems: Any) -> list[Problem]:
+def _problem_list(problems: Iterable[Problem]) -> list[Problem]:
     if not isinstance(problems, Iterable):
         raise TypeError("problems must be a list with one Problem for each mesh.")
     return [check_problem(problem) for problem in problems]
@@ -186,38 +188,39 @@ def _study(
 ) -> ConvergenceResult:
     runs = levels if callable(reference) else [*levels, reference]
     problems, dts = [problem for problem, _ in runs], [dt for _, dt in runs]
-    team = Team([problem.mesh for problem in problems], sampling.ensemble)
+    ranks = Ranks([problem.mesh for problem in problems], sampling.ensemble)
     t_end = positive_number("t_end", sampling.t_end)
     samples = whole_number("samples", sampling.samples, 1)
-    seed, finest_dt = shared_seed(sampling.seed, team.world), min(dts)
+    seed, finest_dt = shared_seed(sampling.seed, ranks.world), min(dts)
     check_nested(dts, finest_dt)
     for dt in dts:
         count_steps("t_end", t_end, dt)
-    size = plan_batch(problems, -(-samples // team.members), comm=team.world)
-    with team.shared_errors():
+    size = plan_batch(sampling.scheme, problems, -(-samples // ranks.members), comm=ranks.world)
+    with ranks.shared_errors():
         for problem in problems[:-1]:
             check_same_noise(problem, problems[-1])
-        batches = [
-            make_batch(*run, size, sampling.clip, solver_parameters=sampling.solver_parameters)
-            for run in runs
-        ]
+        integrators = [sampling.scheme.integrator(*run, size) for run in runs]
         measures = {
             problem: against_exact(problem, reference, t_end, seed, finest_dt)
             if callable(reference)
-            else against_run(problem, batches[-1])
+            else against_run(problem, problems[-1])
             for problem in dict.fromkeys(problems[: len(levels)])
         }
 
-    def task(ids: list[int]) -> Generator[None, None, dict[str, Array]]:
-        for batch in batches:
-            yield from run_coupled(batch, ids, seed, finest_dt, t_end)
-        squares = np.array([measures[b.problem](b) for b in batches[: len(levels)]])[:, : len(ids)]
+    def task(ids: list[int]) -> Generator[object, None, dict[str, Array]]:
+        ends = []
+        for integrator in integrators:
+            run = run_coupled(sampling.scheme, integrator, ids, seed, finest_dt, t_end)
+            ends.append((yield from run))
+        errors = [measures[problem](end, ends[-1]) for (problem, _), end in zip(levels, ends)]
+        squares = np.array(errors)[:, : len(ids)]
         # The variances of sums give the covariances between levels, which the order's error needs.
         return {"squares": squares, "sums": squares[:, None] + squares[None]}
 
-    norm = float(np.sqrt(total(team.space, np.square(batches[0].state[..., 0]).sum())))
-    with team.progress_bar(sampling.progress, f"error against {variable}", samples) as bar:
-        moments = average(team, task, range(samples), size, bar)
+    initial = integrators[0].start([0]).u[..., 0]
+    norm = float(np.sqrt(total(ranks.space, np.square(initial).sum())))
+    with ranks.progress_bar(sampling.progress, f"error against {variable}", samples) as bar:
+        moments = average(ranks, task, range(samples), size, bar)
     variances = moments["squares"].variance
     covariance = (moments["sums"].variance - variances - variances[:, None]) / (2 * samples)
     if not problems[0].modes:
@@ -231,7 +234,7 @@ def _study(
         samples,
         seed,
         norm,
-        team.world,
+        ranks.world,
     )
 
 

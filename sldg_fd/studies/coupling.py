@@ -4,38 +4,36 @@ from __future__ import annotations
 
 import math
 from collections.abc import Generator
-from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
 
-from ..discrete.coefficients import data_of
-from ..discrete.operators import operators_of
+from ..discrete import discretise
 from ..mesh.expressions import terminals
-from ..noise import CorrelatedNoise, FourierNoise, ModalNoise, Noise, clipping_bound, normals
+from ..noise import CorrelatedNoise, FourierNoise, ModalNoise, Noise, normals
 from ..problem import Problem
-from ..schemes.midpoint import Batch
+from ..schemes import BatchState, Integrator, Scheme
 from ..support.arguments import count_steps
-from ..support.types import Clip
+from ..support.firedrake_types import Mesh
 from .distance import Distance
 
 
-def make_batch(problem: Problem, dt: float, size: int, clip: Clip, **solver: Any) -> Batch:
-    """Each level clips the summed, unclipped draws with the bound of its own step."""
-    bound = clipping_bound(clip, dt) if problem.modes else math.inf
-    return Batch(problem, dt, size, bound, **solver)
-
-
 def run_coupled(
-    batch: Batch, samples: list[int], seed: int, finest_dt: float, t_end: float
-) -> Generator[None, None, None]:
-    """Take a batch to ``t_end`` on the paths that are drawn at ``finest_dt``."""
-    batch.restart(samples)
-    path = batch.path(seed, coarsening=round(batch.dt / finest_dt))
-    for step in range(count_steps("t_end", t_end, batch.dt)):
-        batch.advance(path.normals(step))
-        yield
+    scheme: Scheme,
+    integrator: Integrator,
+    samples: list[int],
+    seed: int,
+    finest_dt: float,
+    t_end: float,
+) -> Generator[BatchState, None, BatchState]:
+    """Yield the state after each step, on paths drawn at ``finest_dt``, and return the last."""
+    coarsening, state = round(integrator.dt / finest_dt), integrator.start(samples)
+    path = scheme.path(integrator.problem, seed, samples, coarsening=coarsening)
+    for step in range(count_steps("t_end", t_end, integrator.dt)):
+        state = integrator.advance(state, path.normals(step))
+        yield state
+    return state
 
 
 def check_sizes(name: str, sizes: list[float]) -> None:
@@ -67,7 +65,7 @@ def _same_modes(coarse: Problem, fine: Problem) -> bool:
         return True
     mix = normals(0, 0, 2, fine.modes).T.copy()
     expected = np.empty((fine.quadrature.size, 2))
-    data_of(fine).synthesis()(mix, expected)  # type: ignore[misc]
+    discretise(fine).coefficients().noise(mix, expected)  # type: ignore[misc]
     scale = fine.quadrature.integrate(expected**2).sum()
     found = np.empty_like(expected)
     if (noise := _on_mesh(coarse.noise, coarse.mesh, fine.mesh)) is not None:
@@ -76,15 +74,15 @@ def _same_modes(coarse: Problem, fine: Problem) -> bool:
 
     # Modes given as Functions can only agree up to the coarse mesh's resolution.
     found = np.empty((coarse.quadrature.size, 2))
-    data_of(coarse).synthesis()(mix, found)  # type: ignore[misc]
+    discretise(coarse).coefficients().noise(mix, found)  # type: ignore[misc]
     a, b = (
-        operators_of(p).to_nodes(operators_of(p).project(values))[..., None]
+        discretise(p).operators.to_nodes(discretise(p).operators.project(values))[..., None]
         for p, values in ((coarse, found), (fine, expected))
     )
     return bool(Distance(coarse.space, fine.space).squared(a, b)[0] <= 0.1**2 * scale)
 
 
-def _on_mesh(noise: Any, old: Any, new: Any) -> Noise | None:
+def _on_mesh(noise: Noise | None, old: Mesh, new: Mesh) -> Noise | None:
     """The noise on another mesh, if its modes are functions of position alone."""
     if isinstance(noise, (FourierNoise, CorrelatedNoise)):
         return noise

@@ -6,17 +6,18 @@ import math
 import time
 from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from tqdm import tqdm
 
 from ..ensemble.average import average
-from ..ensemble.team import Team
+from ..ensemble.ranks import Ranks
 from ..errors import warn_accuracy
 from ..mesh import spaces
 from ..noise.brownian import shared_seed
-from ..observables import Meter, parse_observables
+from ..observables import Meter, Observable, parse_observables
 from ..problem import Problem, check_problem
+from ..schemes import BatchState, Scheme, SchemeOptions, make_scheme
 from ..schemes.memory import plan_batch
 from ..statistics.moments import Moments
 from ..support.arguments import count_steps, positive_number, whole_number
@@ -25,7 +26,7 @@ from ..support.parallel import total
 from ..support.tables import plain_table
 from ..support.types import Array, Clip, SolverParameters
 from .convergence import mesh_width
-from .coupling import check_same_noise, make_batch, run_coupled
+from .coupling import check_same_noise, run_coupled
 
 _LEVEL_STRIDE = 2**40  # each level draws from its own range of sample indices
 _BIAS_SHARE = 0.25  # of the squared tolerance
@@ -80,22 +81,28 @@ class _Sampler:
 
     def __init__(
         self,
-        team: Team,
+        ranks: Ranks,
         index: int,
         runs: list[tuple[Problem, float]],
-        observable: Any,
+        observable: str | Callable[[Problem], Observable],
         t_end: float,
         seed: int,
-        **stepping: Any,
+        scheme: Scheme,
     ) -> None:
-        self._team, self._first, self._t_end, self._seed = team, index * _LEVEL_STRIDE, t_end, seed
-        self.problem, self.dt = runs[0]
-        team.check(self.problem.mesh)
-        self._size = plan_batch([p for p, _ in runs], 256 if index == 0 else 64, comm=team.world)
-        with team.shared_errors():
+        self._ranks, self._first, self._t_end, self._seed = (
+            ranks,
+            index * _LEVEL_STRIDE,
+            t_end,
+            seed,
+        )
+        self._scheme, (self.problem, self.dt) = scheme, runs[0]
+        ranks.check(self.problem.mesh)
+        problems = [problem for problem, _ in runs]
+        self._size = plan_batch(scheme, problems, 256 if index == 0 else 64, comm=ranks.world)
+        with ranks.shared_errors():
             check_same_noise(runs[-1][0], self.problem)
-            self._batches = [make_batch(*run, self._size, **stepping) for run in runs]
-            self._meters = [Meter(batch) for batch in self._batches]
+            self._integrators = [scheme.integrator(*run, self._size) for run in runs]
+            self._meters = [Meter(problem, self._size) for problem in problems]
             self._wanted = [
                 parse_observables(
                     p, {"value": observable(p) if callable(observable) else observable}
@@ -103,33 +110,37 @@ class _Sampler:
                 for p, _ in runs
             ]
             # Also compiles what the observable needs, outside the measured cost.
-            if self._measure().shape != (len(runs), 1):
+            starts = [integrator.start([0]) for integrator in self._integrators]
+            if self._measure(starts).shape != (len(runs), 1):
                 raise ValueError("multilevel_mean needs a scalar observable; pick one component.")
         self.work = sum(
-            float(total(team.space, spaces.cell_nodes(p.space).size)) * t_end / dt for p, dt in runs
+            float(total(ranks.space, spaces.cell_nodes(p.space).size)) * t_end / dt
+            for p, dt in runs
         )
         self.moments, self._seconds, self._lanes = Moments(0, np.zeros(()), np.zeros(())), 0.0, 0
 
-    def _measure(self) -> Array:
-        return np.array([m(wanted)["value"] for m, wanted in zip(self._meters, self._wanted)])
+    def _measure(self, states: list[BatchState]) -> Array:
+        found = (meter(w, state) for meter, w, state in zip(self._meters, self._wanted, states))
+        return np.array([values["value"] for values in found])
 
-    def _task(self, samples: list[int]) -> Generator[None, None, dict[str, Array]]:
-        started = time.perf_counter()
-        for batch in self._batches:
-            yield from run_coupled(batch, samples, self._seed, self.dt, self._t_end)
-        values = self._measure()
+    def _task(self, samples: list[int]) -> Generator[object, None, dict[str, Array]]:
+        started, ends = time.perf_counter(), []
+        for integrator in self._integrators:
+            run = run_coupled(self._scheme, integrator, samples, self._seed, self.dt, self._t_end)
+            ends.append((yield from run))
+        values = self._measure(ends)
         self._seconds += time.perf_counter() - started
         self._lanes += self._size
         return {"difference": values[0] - values[1:].sum(axis=0)}
 
-    def draw(self, count: int, bar: Any) -> None:
+    def draw(self, count: int, bar: tqdm) -> None:
         first = self._first + self.moments.count
-        found = average(self._team, self._task, range(first, first + count), self._size, bar)
+        found = average(self._ranks, self._task, range(first, first + count), self._size, bar)
         self.moments += found["difference"]
 
     def level(self, cost: str) -> Level:
-        seconds, lanes = self._team.world.bcast(
-            total(self._team.across, [self._seconds, self._lanes])
+        seconds, lanes = self._ranks.world.bcast(
+            total(self._ranks.across, [self._seconds, self._lanes])
         )
         return Level(
             self.dt,
@@ -143,7 +154,7 @@ class _Sampler:
 
 def multilevel_mean(
     problems: Problem | Sequence[Problem] | Callable[[int], Problem],
-    observable: Any,
+    observable: str | Callable[[Problem], Observable],
     dt: float,
     t_end: float,
     tolerance: float,
@@ -188,26 +199,23 @@ def multilevel_mean(
         chosen = problems[index] if isinstance(problems, Sequence) else problems
         return check_problem(chosen(index) if callable(chosen) else chosen), dt / refinement**index
 
-    runs = [run_at(0)]
-    team = Team([runs[0][0].mesh], ensemble)
-    seed, samplers = shared_seed(seed, team.world), list[_Sampler]()
+    runs, scheme = [run_at(0)], make_scheme(SchemeOptions(clip, solver_parameters))
+    ranks = Ranks([runs[0][0].mesh], ensemble)
+    seed, samplers = shared_seed(seed, ranks.world), list[_Sampler]()
 
     def add_level() -> None:
         if samplers:
             runs.insert(0, run_at(len(samplers)))
-        stepping = {"clip": clip, "solver_parameters": solver_parameters}
-        samplers.append(
-            _Sampler(team, len(samplers), runs[:2], observable, t_end, seed, **stepping)
-        )
+        samplers.append(_Sampler(ranks, len(samplers), runs[:2], observable, t_end, seed, scheme))
         bar.total += initial
         samplers[-1].draw(initial, bar)
 
-    with team.progress_bar(progress, "multilevel", 0) as bar:
+    with ranks.progress_bar(progress, "multilevel", 0) as bar:
         for _ in range(min(3, max_levels)):
             add_level()
         while True:
             levels = [sampler.level(cost) for sampler in samplers]
-            bias = _bias(levels, refinement)
+            bias = _bias(levels, refinement**scheme.weak_order)
             # Sampling gets whatever the bias leaves of the tolerance, and at least its own share.
             allowed = tolerance**2 - min(bias**2, _BIAS_SHARE * tolerance**2)
             extra = _further_samples(levels, allowed, max_samples)
@@ -231,15 +239,15 @@ def multilevel_mean(
     return result
 
 
-def _bias(levels: list[Level], refinement: int) -> float:
-    """The sum of the corrections not yet taken, if they go on shrinking geometrically."""
+def _bias(levels: list[Level], predicted: float) -> float:
+    """The sum of the corrections not yet taken, if each is about ``predicted`` times the next."""
     means = np.abs([level.mean for level in levels[1:]])
-    shrink = float(refinement)  # weak order 1; a faster decay seen so far is not trusted to last
+    shrink = predicted  # a faster decay seen so far is not trusted to last
     if len(means) > 2 and means.all():
         slope = np.polyfit(np.arange(len(means)), np.log(means), 1)[0]
-        shrink = float(np.clip(np.exp(-slope), math.sqrt(refinement), refinement))
+        shrink = float(np.clip(np.exp(-slope), math.sqrt(predicted), predicted))
     # The level before the last guards against a last correction that is small by chance.
-    last = max(means[-1], means[-2] / refinement**2) if len(means) > 1 else means[-1]
+    last = max(means[-1], means[-2] / predicted**2) if len(means) > 1 else means[-1]
     return float(last / (shrink - 1))
 
 

@@ -3,40 +3,40 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import firedrake as fd
 import numpy as np
 
-from ..discrete.operators import operators_of
+from ..discrete import discretise
 from ..mesh import spaces
 from ..mesh.expressions import real_scalar
 from ..mesh.quadrature import Quadrature
+from ..noise import BrownianPath
 from ..problem import Problem
-from ..schemes.midpoint import Batch
+from ..schemes import BatchState
+from ..support.firedrake_types import Constant, Data, Expr
 from ..support.parallel import guarded, total
 from ..support.types import Array
 from .distance import Distance
 
-#: Gives the squared L² error of each lane of a batch.
-SquaredErrors = Callable[[Batch], Array]
+#: Gives the squared L² error of each lane, from a state and that of the reference run, if any.
+SquaredErrors = Callable[[BatchState, BatchState], Array]
+#: ``(x, t, beta) -> (real, imag)`` in UFL, for the Brownian motions β at time t.
+Exact = Callable[[Expr, float, Constant], Sequence[Data]]
 
 
-def against_run(problem: Problem, reference: Batch) -> SquaredErrors:
-    if problem is reference.problem:
-        comm = problem.mesh.comm
-        return lambda batch: total(comm, np.square(batch.state - reference.state).sum(axis=(0, 1)))
-    distance = Distance(problem.space, reference.problem.space)
-    return lambda batch: distance.squared(
-        batch.operators.to_nodes(batch.state), reference.operators.to_nodes(reference.state)
-    )
+def against_run(problem: Problem, reference: Problem) -> SquaredErrors:
+    if problem is reference:
+        return lambda a, b: total(problem.mesh.comm, np.square(a.u - b.u).sum(axis=(0, 1)))
+    distance = Distance(problem.space, reference.space)
+    ours, theirs = discretise(problem).operators, discretise(reference).operators
+    return lambda a, b: distance.squared(ours.to_nodes(a.u), theirs.to_nodes(b.u))
 
 
 def against_exact(
-    problem: Problem, exact: Callable[..., Any], t_end: float, seed: int, finest_dt: float
+    problem: Problem, exact: Exact, t_end: float, seed: int, finest_dt: float
 ) -> SquaredErrors:
-    """``exact(x, t, beta)`` gives (real, imag) in UFL, for the Brownian motions β at time t."""
     mesh = problem.mesh
     beta = fd.Constant(np.zeros(max(problem.modes, 1)))
     with guarded(mesh.comm):
@@ -49,10 +49,11 @@ def against_exact(
     evaluate = rule.evaluator(name, [real_scalar(name, part, mesh) for part in parts])
     table = spaces.tabulate(problem.space, rule.reference_points)
 
-    def measure(batch: Batch) -> Array:
-        motions = math.sqrt(finest_dt) * batch.path(seed).sum(0, round(t_end / finest_dt))
-        nodal = operators_of(problem).to_nodes(batch.state)
-        errors = np.zeros(batch.size)
+    def measure(state: BatchState, _: BatchState) -> Array:
+        path = BrownianPath(seed, state.samples, problem.modes)
+        motions = math.sqrt(finest_dt) * path.sum(0, round(t_end / finest_dt))
+        nodal = discretise(problem).operators.to_nodes(state.u)
+        errors = np.zeros(state.u.shape[-1])
         for lane, motion in enumerate(motions.T):
             if problem.modes:
                 beta.assign(motion)

@@ -8,18 +8,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..ensemble.average import average
-from ..ensemble.team import Team
+from ..ensemble.ranks import Ranks
 from ..noise.brownian import shared_seed
 from ..observables import Meter
 from ..problem import Problem, check_problem
+from ..schemes import Integrator, SchemeOptions, make_scheme
 from ..schemes.memory import plan_batch
-from ..schemes.midpoint import Batch
 from ..support.arguments import count_steps, positive_number, real_array, whole_number
 from ..support.firedrake_types import Ensemble
 from ..support.parallel import total
 from ..support.tables import Rows, plain_table
 from ..support.types import Array, Clip
-from .coupling import check_nested, check_sizes, make_batch, run_coupled
+from .coupling import check_nested, check_sizes, run_coupled
 
 _MOST_TIMES = 32
 _NORMS = ("L2", "H1")
@@ -76,41 +76,42 @@ def regularity_study(
 
     The squared discrete H¹ norm is ∫|u|² + ∫|∇u|², with the LDG gradient and any wall penalty.
     """
-    team, p = Team([check_problem(problem).mesh], ensemble), positive_number("p", p)
+    ranks, p = Ranks([check_problem(problem).mesh], ensemble), positive_number("p", p)
     steps = sorted(positive_number("dts", dt) for dt in real_array("dts", dts).ravel())[::-1]
     check_sizes("dts", steps)
     check_nested(steps, steps[-1])
     counts = [count_steps("t_end", positive_number("t_end", t_end), dt) for dt in steps]
-    samples, seed = whole_number("samples", samples, 2), shared_seed(seed, team.world)
-    size = plan_batch([problem] * len(steps), -(-samples // team.members), comm=team.world)
-    with team.shared_errors():
-        batches = [make_batch(problem, dt, size, clip) for dt in steps]
-    meter = Meter(batches[0])
+    samples, seed = whole_number("samples", samples, 2), shared_seed(seed, ranks.world)
+    scheme = make_scheme(SchemeOptions(clip))
+    size = plan_batch(
+        scheme, [problem] * len(steps), -(-samples // ranks.members), comm=ranks.world
+    )
+    with ranks.shared_errors():
+        integrators = [scheme.integrator(problem, dt, size) for dt in steps]
+    meter = Meter(problem, size)
 
-    def norms(state: Array) -> Array:
-        charge = np.square(state).sum(axis=(0, 1))
-        return total(team.space, [charge, charge + meter.squared_gradient(state)]) ** p
+    def norms(u: Array) -> Array:
+        charge = np.square(u).sum(axis=(0, 1))
+        return total(ranks.space, [charge, charge + meter.squared_gradient(u)]) ** p
 
-    def follow(batch: Batch, count: int, ids: list[int]) -> Generator[None, None, Array]:
+    def follow(integrator: Integrator, count: int, ids: list[int]) -> Generator[None, None, Array]:
         marks, found = set(np.linspace(count, 1, min(count, _MOST_TIMES)).astype(int)), []
-        batch.restart(ids)
-        before = batch.state.copy()
-        for _ in run_coupled(batch, ids, seed, steps[-1], t_end):
-            if batch.step in marks:
-                found.append([norms(batch.state), norms(batch.state - before)])
-            if batch.step + 1 in marks:
-                before = batch.state.copy()
+        before = integrator.start(ids).u.copy()
+        for state in run_coupled(scheme, integrator, ids, seed, steps[-1], t_end):
+            if state.step in marks:
+                found.append([norms(state.u), norms(state.u - before)])
+            before = state.u
             yield
         return np.array(found)[..., : len(ids)]
 
-    def task(ids: list[int]) -> Generator[None, None, dict[str, Array]]:
+    def task(ids: list[int]) -> Generator[object, None, dict[str, Array]]:
         found = {}
-        for level, (batch, count) in enumerate(zip(batches, counts)):
-            found[str(level)] = yield from follow(batch, count, ids)
+        for level, (integrator, count) in enumerate(zip(integrators, counts)):
+            found[str(level)] = yield from follow(integrator, count, ids)
         return found
 
-    with team.progress_bar(progress, "regularity", samples) as bar:
-        levels = average(team, task, range(samples), size, bar).values()
+    with ranks.progress_bar(progress, "regularity", samples) as bar:
+        levels = average(ranks, task, range(samples), size, bar).values()
     # (mean or standard error, moment or increment, norm, level), at the time of the largest mean
     peaks = np.stack(
         [

@@ -6,27 +6,38 @@ they are independent of the fast path and can judge any other scheme.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Protocol
 
 import firedrake as fd
 import numpy as np
 
 from .. import forms
-from ..discrete.operators import operators_of
+from ..discrete import discretise
 from ..mesh import geometry, spaces
 from ..mesh.expressions import real_scalar
 from ..noise.brownian import shared_seed
 from ..problem import Problem, check_problem
 from ..stepper import MidpointStepper
 from ..support.arguments import positive_number, whole_number
-from ..support.firedrake_types import Form
+from ..support.firedrake_types import Data, Expr, Form, Function, Pair
 from ..support.parallel import largest
 from ..support.types import Array
 
-#: Called as ``scheme(problem, dt=dt, seed=seed)``; gives ``advance()``, ``real`` and ``imag``.
-Scheme = Callable[..., Any]
+
+class AnyStepper(Protocol):
+    @property
+    def real(self) -> Function: ...
+
+    @property
+    def imag(self) -> Function: ...
+
+    def advance(self) -> object: ...
+
+
+#: Called as ``scheme(problem, dt=dt, seed=seed)``.
+MakeStepper = Callable[..., AnyStepper]
 
 _DIFFERENCE_STEP = 1e-5
 
@@ -62,7 +73,9 @@ class StructureCheck:
 class _Walk:
     """The steps of a check, and those after which it measures."""
 
-    def __init__(self, problem: Problem, dt: float, steps: int, seed: Any, every: int) -> None:
+    def __init__(
+        self, problem: Problem, dt: float, steps: int, seed: int | None, every: int
+    ) -> None:
         self.problem, self.dt = check_problem(problem), positive_number("dt", dt)
         self.steps, self.seed = (
             whole_number("steps", steps, 1),
@@ -71,10 +84,12 @@ class _Walk:
         self.every = whole_number("record_every", every, 1)
         self.marks = [*range(self.every, self.steps, self.every), self.steps]
 
-    def start(self, scheme: Scheme) -> Any:
+    def start(self, scheme: MakeStepper) -> AnyStepper:
         return scheme(self.problem, dt=self.dt, seed=self.seed)
 
-    def along(self, steppers: list[Any], before: Callable[[], Any] = tuple) -> Iterator[None]:
+    def along(
+        self, steppers: list[AnyStepper], before: Callable[[], object] = tuple
+    ) -> Iterator[None]:
         """Pause at each mark; ``before`` is called one step ahead of it."""
         for step in range(1, self.steps + 1):
             marked = step % self.every == 0 or step == self.steps
@@ -92,7 +107,7 @@ class _Walk:
         return StructureCheck(name, times, np.array(defects), tolerance, self.seed)
 
 
-def _charge_form(problem: Problem, real: Any, imag: Any) -> Any:
+def _charge_form(problem: Problem, real: Expr, imag: Expr) -> Form:
     form = (real**2 + imag**2) * problem.quadrature.dx
     if not fd.assemble(form) > 0:
         raise ValueError("The initial value is zero, so there is nothing to check; give another.")
@@ -107,7 +122,7 @@ def check_charge(
     *,
     record_every: int = 1,
     tolerance: float | None = None,
-    scheme: Scheme = MidpointStepper,
+    scheme: MakeStepper = MidpointStepper,
 ) -> StructureCheck:
     """Whether ∫|u|² stays constant; by default to 1e-11 per 1,000 steps."""
     walk = _Walk(problem, dt, steps, seed, record_every)
@@ -126,7 +141,7 @@ def check_local_balance(
     *,
     record_every: int = 1,
     tolerance: float = 1e-10,
-    scheme: Scheme = MidpointStepper,
+    scheme: MakeStepper = MidpointStepper,
 ) -> StructureCheck:
     """Whether each cell's change of charge in a step equals the paper's flux Φ̂ into it.
 
@@ -172,10 +187,10 @@ def check_symplectic(
     steps: int,
     seed: int | None = None,
     *,
-    other: Any = None,
+    other: Sequence[Data] | None = None,
     record_every: int = 1,
     tolerance: float | None = None,
-    scheme: Scheme = MidpointStepper,
+    scheme: MakeStepper = MidpointStepper,
 ) -> StructureCheck:
     """Whether ω(u, v) = ∫(Re u Im v - Im u Re v) stays constant, relative to |u| |v|.
 
@@ -185,13 +200,13 @@ def check_symplectic(
     those two directions, and the default tolerance is 1e-7.
     """
     walk = _Walk(problem, dt, steps, seed, record_every)
-    operators, dx = operators_of(problem), problem.quadrature.dx
+    operators, dx = discretise(problem).operators, problem.quadrature.dx
     if other is None:
         other = _modulated(problem)
     elif not isinstance(other, (tuple, list)) or len(other) != 2:
         raise TypeError("other must be a (real, imaginary) pair.")
     parts = [real_scalar("other", part, problem.mesh) for part in other]
-    first = operators.project(problem.evaluate_initial())
+    first = discretise(problem).initial_state()
     second = operators.project(problem.quadrature.evaluate("other", parts))
 
     starts = [first, second]
@@ -214,7 +229,7 @@ def check_symplectic(
     return walk.outcome("Symplecticity", [defect() for _ in walk.along(steppers)], tolerance)
 
 
-def _modulated(problem: Problem) -> tuple[Any, Any]:
+def _modulated(problem: Problem) -> Pair:
     lower, upper = geometry.bounding_box(problem.mesh)
     phase = fd.dot(fd.Constant(2 * np.pi / (upper - lower)), fd.SpatialCoordinate(problem.mesh))
     a, b = 0.5 * fd.sin(phase + 0.3), 1 + 0.5 * fd.cos(phase + 1.1)

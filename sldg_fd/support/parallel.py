@@ -41,6 +41,10 @@ def largest(comm: Comm, values: ArrayLike) -> float:
     return float(comm.allreduce(np.max(np.asarray(values, float), initial=-np.inf), MPI.MAX))
 
 
+def same_ranks(first: Comm, second: Comm) -> bool:
+    return MPI.Comm.Compare(first, second) in (MPI.IDENT, MPI.CONGRUENT)
+
+
 def free_bytes(comm: Comm) -> float:
     """This rank's share of the memory that its node, and its container if any, has free."""
     free = float(psutil.virtual_memory().available)

@@ -7,7 +7,8 @@ import numpy as np
 import sldg_fd as sl
 from sldg_fd.mesh import spaces
 from sldg_fd.noise import BrownianPath
-from sldg_fd.studies.coupling import make_batch, run_coupled
+from sldg_fd.schemes import Midpoint, SchemeOptions
+from sldg_fd.studies.coupling import run_coupled
 
 from ..markdown import table
 from .peers import SplitStep
@@ -37,19 +38,20 @@ def ldg(potential, cells, steps, degree=3):
     envelope = fd.exp(6 * (fd.cos(x) - 1))
     initial = envelope * fd.cos(4 * x), envelope * fd.sin(4 * x)
     problem = sl.Problem(mesh, degree, initial, potential(x), NOISE)
-    batch = make_batch(problem, T_END / steps, SAMPLES, clip=False)
+    scheme, dt, samples = Midpoint(SchemeOptions(clip=False)), T_END / steps, list(range(SAMPLES))
+    integrator = scheme.integrator(problem, dt, SAMPLES)
 
     timed = min(steps, 64)
 
     def run():
-        for _ in run_coupled(batch, list(range(SAMPLES)), 1, batch.dt, timed * batch.dt):
+        for _ in run_coupled(scheme, integrator, samples, 1, dt, timed * dt):
             pass
 
     elapsed = best_of(2, run)[0] * steps / timed
-    batch.restart(range(SAMPLES))
+    state = integrator.start(samples)
     for normals in draws(steps):
-        batch.advance(normals)
-    nodal = batch.operators.to_nodes(batch.state).reshape(cells, degree + 1, 2, SAMPLES)
+        state = integrator.advance(state, normals)
+    nodal = integrator.discrete.operators.to_nodes(state.u).reshape(cells, degree + 1, 2, SAMPLES)
     corners = spaces.cell_vertices(mesh)[:, :, 0]
     cell = np.argsort(corners.min(axis=1))[(PROBES / LENGTH * cells).astype(int)]
     local = (PROBES - corners[cell, 0]) / (corners[cell, 1] - corners[cell, 0])

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 from mpi4py import MPI
 
-from sldg_fd.discrete.operators import operators_of
+from sldg_fd.discrete import discretise
 from sldg_fd.kernels.compiler import Kernels, aligned_zeros
 
 from ..markdown import table
@@ -27,7 +27,7 @@ def machine_limits():
 
 def counts(problem, batch):
     """Each kernel's floating-point operations and least bytes moved, for one call."""
-    operators, points = operators_of(problem), problem.quadrature.size
+    operators, points = discretise(problem).operators, problem.quadrature.size
     n, nb = operators.size, operators.block
     packed, entries = n * (nb + 1) / 2, operators.stiffness.getInfo()["nz_used"]
     coupling, product = entries * 2 / 3, 4 * (entries + n * nb)

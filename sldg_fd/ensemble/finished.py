@@ -17,7 +17,7 @@ FIELD_SPACES = {"real": "solution", "imag": "solution", "density": "density"}
 
 
 @dataclass(frozen=True)
-class Tally:
+class FinishedSamples:
     samples: SampleSet = field(default_factory=SampleSet)
     #: By observable, over the recorded times.
     observables: dict[str, Moments] = field(default_factory=dict)
@@ -28,8 +28,8 @@ class Tally:
     #: If kept: rows of (seed, sample), and each observable with those rows as its first axis.
     kept: tuple[tuple[np.ndarray, dict[str, Array]], ...] = ()
 
-    def __add__(self, other: Tally) -> Tally:
-        return Tally(
+    def __add__(self, other: FinishedSamples) -> FinishedSamples:
+        return FinishedSamples(
             self.samples + other.samples,
             merge_named(self.observables, other.observables),
             merge_named(self.half_step_change, other.half_step_change),
@@ -37,18 +37,18 @@ class Tally:
             self.kept + other.kept,
         )
 
-    def _moved(self, move: Callable[[str], Callable[[Array], Array]]) -> Tally:
+    def _moved(self, move: Callable[[str], Callable[[Array], Array]]) -> FinishedSamples:
         fields = {name: m.map(move(FIELD_SPACES[name])) for name, m in self.fields.items()}
         return replace(self, fields=fields)
 
-    def collected(self, orders: dict[str, NodeOrder]) -> Tally:
+    def collected(self, orders: dict[str, NodeOrder]) -> FinishedSamples:
         """With the fields whole on rank 0 of the mesh."""
         return self._moved(lambda space: orders[space].collect)
 
-    def distributed(self, orders: dict[str, NodeOrder]) -> Tally:
+    def distributed(self, orders: dict[str, NodeOrder]) -> FinishedSamples:
         return self._moved(lambda space: orders[space].distribute)
 
-    def without_nodes(self) -> Tally:
+    def without_nodes(self) -> FinishedSamples:
         """The form that the other ranks of a mesh hold while rank 0 has the whole fields."""
         return self._moved(lambda space: lambda array: array[:0])
 
@@ -74,7 +74,7 @@ class Tally:
         return tree
 
     @classmethod
-    def from_tree(cls, tree: Tree) -> Tally:
+    def from_tree(cls, tree: Tree) -> FinishedSamples:
         observables, changes, fields = (
             {name: Moments(tree["samples"], m["mean"], m["m2"]) for name, m in tree[group].items()}
             for group in ("observables", "half_step_change", "fields")

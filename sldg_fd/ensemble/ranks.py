@@ -6,7 +6,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import firedrake as fd
 import numpy as np
@@ -14,19 +14,18 @@ from mpi4py import MPI
 from tqdm.auto import tqdm
 
 from ..support.firedrake_types import Ensemble, Mesh
-from ..support.parallel import anywhere, guarded, raise_everywhere, shared_errors, total
+from ..support.parallel import anywhere, guarded, raise_everywhere, same_ranks, shared_errors, total
 from ..support.types import Array
 
 T = TypeVar("T")
 
 _REPORT_SECONDS = 0.1
-_DONE = object()
 
 
-class Team:
+class Ranks:
     """``world`` is all ranks, ``space`` those of one member, and ``across`` one of each member."""
 
-    def __init__(self, meshes: list[Any], ensemble: Ensemble | None) -> None:
+    def __init__(self, meshes: list[Mesh], ensemble: Ensemble | None) -> None:
         if ensemble is None:
             self.world = self.space = meshes[0].comm
             self.across = MPI.COMM_SELF
@@ -46,8 +45,7 @@ class Team:
         self.is_leader = self.space.rank == 0
 
     def check(self, mesh: Mesh) -> None:
-        same = MPI.Comm.Compare(mesh.comm, self.space) in (MPI.IDENT, MPI.CONGRUENT)
-        if anywhere(self.world, not same):
+        if anywhere(self.world, not same_ranks(mesh.comm, self.space)):
             raise ValueError(
                 "A mesh is on the wrong communicator. With an ensemble, build every mesh with "
                 "comm=ensemble.comm; without one, build all on the same communicator."
@@ -63,7 +61,9 @@ class Team:
         """Merge one value from each member, in a tree, and give the result to all."""
         return value if self.members == 1 else self.across.allreduce(value, merge)
 
-    def progress_bar(self, enabled: bool | None, label: str, length: float, done: float = 0) -> Any:
+    def progress_bar(
+        self, enabled: bool | None, label: str, length: float, done: float = 0
+    ) -> tqdm:
         """A bar on one rank; by default only in a terminal or a notebook."""
         if enabled is None:
             enabled = sys.stderr.isatty() or "ipykernel" in sys.modules
@@ -75,19 +75,18 @@ class Team:
             bar_format="{l_bar}{bar}| {n:.0f}/{total:.0f} samples [{elapsed}<{remaining}]",
         )
 
-    def work(self, steps: Iterator[Any], report: Callable[[], list[float]]) -> Iterator[Array]:
-        """Let each member run through its ``steps``, and yield sums of ``report`` over leaders.
+    def work(self, step: Callable[[], bool], report: Callable[[], list[float]]) -> Iterator[Array]:
+        """Let each member ``step`` until that gives False; yield sums of ``report`` over leaders.
 
         All ranks see the same sequence of sums, each time between two steps, so they can act
-        on one together. Members do not wait for each other to exchange them. An error in
-        ``steps`` is raised on all ranks.
+        on one together. Members do not wait for each other to exchange them. An error that
+        ``step`` raises on the ranks of one member is raised on all.
         """
         failure, busy, request, posted = None, True, None, 0.0
         while True:
             if busy:
                 try:
-                    with guarded(self.space):
-                        busy = next(steps, _DONE) is not _DONE
+                    busy = step()
                 except Exception as error:
                     failure, busy = error, False
             status = np.array([busy, failure is not None, *report()], dtype=float)

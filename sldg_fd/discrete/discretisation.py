@@ -1,0 +1,66 @@
+"""The one object that owns what is derived from a problem."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from ..mesh import spaces
+from ..problem import Problem
+from ..support.firedrake_types import Space
+from ..support.types import Array
+from .coefficients import Coefficients
+from .operators import Operators
+
+
+class Discretisation:
+    """A problem's matrices and coefficients. Get it from ``discretise``, which shares it.
+
+    It does not refer to its problem, so it goes when that goes.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self.coefficients = Coefficients(problem.terms, problem.quadrature)
+        with PETSc.Log.Event("SLDGAssemble"):
+            self.operators = Operators(problem)
+            PETSc.garbage_cleanup(problem.mesh.comm)
+        #: Gives the present initial value at the quadrature points: (points, 2).
+        self.initial_values = problem.quadrature.evaluator("initial", problem.initial)
+        self._space, self._degree = problem.space, problem.degree
+
+    def initial_state(self) -> Array:
+        """The L² projection of the initial value: (unknowns, 2)."""
+        return self.operators.project(self.initial_values())
+
+    @cached_property
+    def density_space(self) -> Space:
+        """The space that holds |u|² exactly."""
+        return spaces.dg_space(self._space.mesh(), 2 * self._degree)
+
+    @cached_property
+    def _density_table(self) -> Array:
+        return spaces.tabulate(self._space, spaces.reference_nodes(self.density_space))
+
+    def nodal_density(self, values: Array) -> Array:
+        """|u|² at the nodes of ``density_space``, from nodal values (nodes, 2, samples)."""
+        table, count = self._density_table, values.shape[-1]
+        cells = values.reshape(-1, table.shape[1], 2, count)
+        density = (table @ cells[:, :, 0]) ** 2 + (table @ cells[:, :, 1]) ** 2
+        return np.asarray(density).reshape(-1, count)
+
+
+_SHARED: WeakKeyDictionary[Problem, Discretisation] = WeakKeyDictionary()
+
+
+def discretise(problem: Problem) -> Discretisation:
+    problem.quadrature.check_mesh_unmoved()
+    if problem not in _SHARED:
+        _SHARED[problem] = Discretisation(problem)
+    return _SHARED[problem]
+
+
+def is_discretised(problem: Problem) -> bool:
+    return problem in _SHARED

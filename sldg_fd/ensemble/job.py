@@ -1,0 +1,95 @@
+"""A prepared ensemble: when it saves, when it stops, and what it reports."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+from ..errors import ConvergenceError, warn_accuracy
+from ..statistics.stopping import milestones, targets_met
+from ..support.firedrake_types import Space
+from ..support.parallel import shared_errors, total
+from ..support.types import Array
+from .checkpoint import Checkpoint
+from .interrupts import Interrupts
+from .ranks import Ranks
+from .request import Request
+from .result import EnsembleResult
+from .sample_queue import SampleQueue
+
+
+@dataclass(frozen=True)
+class Job:
+    request: Request
+    ranks: Ranks
+    queue: SampleQueue
+    spaces: dict[str, Space]
+    #: On the first rank only.
+    file: Checkpoint | None
+    interrupts: Interrupts
+
+    def run(self, progress: bool | None) -> str:
+        """Step until there is a reason to stop, save, and give that reason."""
+        samples, earlier = self.request.goal.samples, len(self.queue.start.finished.samples)
+        with self.ranks.progress_bar(progress, "ensemble", samples, earlier) as bar:
+            reason = self._step_to_goal(lambda done: bar.update(earlier + done - bar.n))
+        self._save()
+        # A signal may also arrive during the last step or the last save.
+        self.interrupts.leave_if_received(self.ranks.world)
+        return reason
+
+    def report(self, reason: str) -> EnsembleResult:
+        result = self._result(reason)
+        if not result.samples:
+            warn_accuracy("No sample finished within max_seconds, so all statistics are NaN.")
+        return result
+
+    def _step_to_goal(self, show: Callable[[float], object]) -> str:
+        goal, queue, continuation = self.request.goal, self.queue, self.request.continuation
+        interval = math.inf if continuation.checkpoint is None else continuation.checkpoint_seconds
+        next_save = time.monotonic() + interval
+
+        def status() -> list[float]:
+            now, signals = time.monotonic(), len(self.interrupts.received)
+            if interval < math.inf and self.ranks.space.size > 1:
+                signals = int(total(self.ranks.space, signals))
+            return [queue.samples_worth(), signals, now > goal.deadline, now >= next_save]
+
+        for count in milestones(goal.target_stderr, len(queue.taken), goal.samples):
+            queue.fill_to(count)
+            for done, signals, late, due in self._saving_on_error(
+                self.ranks.work(queue.step, status)
+            ):
+                show(done)
+                if signals or late:
+                    complete = queue.observables()["charge"].count == goal.samples
+                    return "samples" if complete else "max_seconds"
+                if due:
+                    self._save()
+                    next_save = time.monotonic() + interval
+            if targets_met(goal.target_stderr, queue.observables()):
+                return "target_stderr"
+        return "samples"
+
+    def _saving_on_error(self, work: Iterator[Array]) -> Iterator[Array]:
+        try:
+            yield from work
+        except Exception as error:
+            self._save()
+            if isinstance(error, ConvergenceError):
+                error.partial_result = self._result("failure")
+            raise
+
+    def _save(self) -> None:
+        if self.request.continuation.checkpoint is not None:
+            run = self.queue.saved()
+            with shared_errors(self.ranks.world):
+                if self.file is not None:
+                    self.file.write(run)
+
+    def _result(self, reason: str) -> EnsembleResult:
+        finished = self.queue.finished().distributed(self.queue.orders)
+        identity = self.queue.start.identity
+        return EnsembleResult(identity, finished, self.spaces, reason, self.ranks.ensemble)

@@ -1,0 +1,68 @@
+"""The checked arguments of ``run_ensemble``, in groups."""
+
+from __future__ import annotations
+
+import math
+import os
+import time
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from ..observables import Observables
+from ..problem import Problem
+from ..schemes import Scheme
+from ..statistics.stopping import checked_targets
+from ..support.arguments import positive_number, real_number, whole_number
+from ..support.types import PathLike
+from .result import EnsembleResult
+from .schedule import Schedule
+
+
+@dataclass(frozen=True)
+class Goal:
+    """When to stop."""
+
+    samples: int
+    target_stderr: dict[str, float]
+    #: On the clock of ``time.monotonic``.
+    deadline: float
+
+    @classmethod
+    def checked(
+        cls, samples: int, target_stderr: object, max_seconds: float | None, names: Iterable[str]
+    ) -> Goal:
+        seconds = math.inf if max_seconds is None else positive_number("max_seconds", max_seconds)
+        targets = checked_targets(target_stderr, names)
+        return cls(whole_number("samples", samples, 1), targets, time.monotonic() + seconds)
+
+
+@dataclass(frozen=True)
+class Continuation:
+    """Which paths to take, and the earlier work to go on from. None takes that work's value."""
+
+    seed: int | None
+    first_sample: int | None
+    extend: EnsembleResult | None
+    checkpoint: PathLike | None
+    checkpoint_seconds: float
+
+    def __post_init__(self) -> None:
+        path, seconds = self.checkpoint, self.checkpoint_seconds
+        if real_number("checkpoint_seconds", seconds) < 0:
+            raise ValueError(f"checkpoint_seconds must not be negative: {seconds}.")
+        if path is not None and not isinstance(path, (str, os.PathLike)):
+            raise TypeError(f"checkpoint must be a file's path, not {type(path).__name__}.")
+        if self.extend is not None and not isinstance(self.extend, EnsembleResult):
+            raise TypeError("extend must be a result, from run_ensemble or load_result.")
+
+
+@dataclass(frozen=True)
+class Request:
+    problem: Problem
+    scheme: Scheme
+    schedule: Schedule
+    observables: Observables
+    goal: Goal
+    continuation: Continuation
+    batch_size: int | None
+    memory_budget: float | None

@@ -1,0 +1,79 @@
+"""The steps that every sample takes, and what it records on the way."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..support.arguments import count_steps, positive_number, real_array, whole_number
+from ..support.types import Tree
+
+
+@dataclass(frozen=True)
+class Schedule:
+    dt: float
+    steps: int
+    record_every: int
+    field_steps: tuple[int, ...]
+    keep_samples: bool
+    time_step_error: bool
+
+    @classmethod
+    def checked(
+        cls,
+        dt: float,
+        t_end: float,
+        record_every: int,
+        field_times: ArrayLike | None,
+        keep_samples: bool,
+        time_step_error: bool,
+    ) -> Schedule:
+        dt = positive_number("dt", dt)
+        steps = count_steps("t_end", t_end, dt)
+        times = real_array("field_times", () if field_times is None else field_times).ravel()
+        field_steps = sorted({steps, *(count_steps("A field time", t, dt) for t in times)})
+        if field_steps[-1] > steps:
+            raise ValueError(f"field_times reaches {times.max()}; keep it within t_end = {t_end}.")
+        every = whole_number("record_every", record_every, 1)
+        return cls(dt, steps, every, tuple(field_steps), bool(keep_samples), bool(time_step_error))
+
+    @property
+    def records(self) -> int:
+        return -(-self.steps // self.record_every) + 1
+
+    @property
+    def repeats(self) -> int:
+        """How often each path is run: at dt, and perhaps again at dt/2."""
+        return 1 + self.time_step_error
+
+    def ticks_to(self, repeat: int, step: int) -> int:
+        """One count for a position, as files hold it. The restart at dt/2 takes one tick."""
+        return repeat * (self.steps + 1) + step
+
+    def position(self, ticks: int) -> tuple[int, int]:
+        """The inverse of ``ticks_to``."""
+        repeat = int(ticks > self.steps)
+        return repeat, ticks - self.ticks_to(repeat, 0)
+
+    @property
+    def ticks(self) -> int:
+        """All the ticks of one sample."""
+        return self.ticks_to(self.repeats - 1, self.repeats * self.steps)
+
+    def record_index(self, step: int) -> int | None:
+        if step == self.steps:
+            return self.records - 1
+        return None if step % self.record_every else step // self.record_every
+
+    def parameters(self) -> Tree:
+        return {
+            "dt": self.dt,
+            "t_end": self.steps * self.dt,
+            "steps": self.steps,
+            "record_every": self.record_every,
+            "field_steps": np.array(self.field_steps, dtype=np.int64),
+            "keep_samples": self.keep_samples,
+            "time_step_error": self.time_step_error,
+        }

@@ -1,0 +1,149 @@
+"""What the stepper, the ensemble and the studies know of a time scheme."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar, Protocol
+
+from firedrake.petsc import PETSc
+
+from ..discrete import discretise
+from ..errors import ConvergenceError
+from ..kernels.compiler import aligned_zeros
+from ..problem import Problem
+from ..solvers import SolveFailure, Solver
+from ..support.types import Array, Clip, SolverParameters, Tree
+
+_CLEANUP_STEPS = 100
+_STEP_EVENT = PETSc.Log.Event("SLDGStep")
+
+
+@dataclass(frozen=True)
+class BatchState:
+    """Samples that step together, after ``step`` steps."""
+
+    samples: list[int]
+    step: int
+    t: float
+    #: (unknowns, 2, lanes), cellwise orthonormal. Lanes beyond the samples repeat the last one.
+    u: Array
+
+
+@dataclass(frozen=True)
+class SchemeOptions:
+    """The user's choices of how to step."""
+
+    clip: Clip = True
+    solver_parameters: SolverParameters | None = None
+    options_prefix: str | None = None
+
+
+@dataclass(frozen=True)
+class MemoryNeed:
+    """Bytes on this rank: what stays for good, and what each sample of a batch adds."""
+
+    kept: int
+    per_sample: int
+
+
+class Path(Protocol):
+    """The draws of some samples."""
+
+    def normals(self, step: int) -> Array:
+        """The N(0, 1) draws of one step: (draws, samples)."""
+
+
+class Integrator(ABC):
+    """A scheme made ready for one problem, one ``dt`` and batches of up to ``lanes`` samples.
+
+    It takes turns with two arrays, so a state lasts until the second call after it was made.
+    """
+
+    solver: Solver
+    #: What a stored run must agree in to be continued, beside the problem and dt.
+    parameters: Tree
+
+    def __init__(self, problem: Problem, dt: float, lanes: int) -> None:
+        self.problem, self.dt, self.lanes = problem, dt, lanes
+        problem.set_time(0.0)
+        self.discrete = discretise(problem)
+        self._initial = self.discrete.initial_state()
+        self._arrays = [aligned_zeros(len(self._initial), 2, lanes) for _ in range(2)]
+
+    def start(self, samples: Sequence[int]) -> BatchState:
+        return self.state_at(samples, 0, self._initial[:, :, None])
+
+    def state_at(self, samples: Sequence[int], step: int, u: Array) -> BatchState:
+        """The state with the values u, (unknowns, 2, samples)."""
+        self._arrays.reverse()
+        ours = self._arrays[0]
+        ours[..., : u.shape[-1]], ours[..., u.shape[-1] :] = u, u[..., -1:]
+        return BatchState(list(samples), step, step * self.dt, ours)
+
+    def advance(self, state: BatchState, draws: Array) -> BatchState:
+        """The state one step later. ``state`` is left as it was, also if the step fails."""
+        if state.u is not self._arrays[0]:
+            self._arrays.reverse()
+        with _STEP_EVENT:
+            self.problem.quadrature.check_mesh_unmoved()
+            try:
+                self._step(state, draws, self._arrays[1])
+            except SolveFailure as failure:
+                sample = state.samples[min(failure.lane, len(state.samples) - 1)]
+                raise ConvergenceError(
+                    f"The step from t = {state.t:.10g} failed for sample {sample}: {failure}. The "
+                    "state is that of the last good step. Use a smaller dt, or check any "
+                    "solver_parameters.",
+                    sample,
+                    state.t,
+                ) from None
+            else:
+                self._arrays.reverse()
+                step = state.step + 1
+                state = BatchState(state.samples, step, step * self.dt, self._arrays[0])
+            finally:
+                self.problem.set_time(state.t)
+            if state.step % _CLEANUP_STEPS == 0 and self.problem.mesh.comm.size > 1:
+                PETSc.garbage_cleanup(self.problem.mesh.comm)
+        return state
+
+    @abstractmethod
+    def _step(self, state: BatchState, draws: Array, new: Array) -> None:
+        """Write the next u into ``new``, or raise SolveFailure on all ranks."""
+
+    @abstractmethod
+    def increment(self, draws: Array) -> Array | None:
+        """ΔW at the quadrature points, (points, lanes), in an array that a step overwrites."""
+
+
+class Scheme(Protocol):
+    """A way to step in time. It is a value: it holds options, and nothing that changes."""
+
+    name: ClassVar[str]
+    #: The order in dt of the error in a mean.
+    weak_order: ClassVar[float]
+
+    def __init__(self, options: SchemeOptions) -> None: ...
+
+    def strong_order(self, problem: Problem) -> float:
+        """The order in dt of the root-mean-square error."""
+
+    def draws_per_step(self, problem: Problem) -> int: ...
+
+    def path(
+        self,
+        problem: Problem,
+        seed: int,
+        samples: Sequence[int],
+        *,
+        coarsening: int = 1,
+        halved: bool = False,
+    ) -> Path:
+        """The draws of some samples; on the same paths, for a multiple or half of the step."""
+
+    def memory_need(self, problem: Problem) -> MemoryNeed:
+        """That of an integrator, with its matrices and its solver."""
+
+    def integrator(self, problem: Problem, dt: float, lanes: int) -> Integrator: ...

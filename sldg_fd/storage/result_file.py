@@ -1,0 +1,82 @@
+"""Result files: a Firedrake CheckpointFile, with the statistics in a group of their own."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Iterable, Sequence
+
+import firedrake as fd
+import h5py
+
+from ..errors import StorageError
+from ..support.firedrake_types import Function, Mesh
+from ..support.parallel import on_root, shared_errors
+from ..support.types import Comm, PathLike, Tree
+from .hdf5 import add_tree, check_writable, partial_path, read_tree, writing
+
+_KIND = "result"
+
+
+def write_result(
+    path: PathLike, tree: Tree, mesh: Mesh, fields: Iterable[Iterable[Function]] | None, comm: Comm
+) -> None:
+    """``fields`` has the Functions of each field time, on the ranks of one copy of the mesh."""
+    on_root(comm, lambda: check_writable(path))
+    try:
+        with shared_errors(comm):
+            if fields is not None:
+                _write_fields(str(partial_path(path)), mesh, fields)
+    except Exception as error:
+        on_root(comm, lambda: partial_path(path).unlink(missing_ok=True))
+        raise OSError(
+            f"Writing {path} failed; any earlier file there is intact. Check the free space and "
+            "quota."
+        ) from error
+
+    def finish() -> None:
+        with writing(path) as partial, h5py.File(partial, "a") as file:
+            add_tree(file, _KIND, tree | {"mesh_name": mesh.name, "fields_sha256": _digest(file)})
+
+    on_root(comm, finish)
+
+
+def _write_fields(path: str, mesh: Mesh, fields: Iterable[Iterable[Function]]) -> None:
+    with fd.CheckpointFile(path, "w", comm=mesh.comm) as file:
+        file.save_mesh(mesh)
+        for slot, functions in enumerate(fields):
+            for function in functions:
+                file.save_function(function, idx=slot)
+
+
+def _digest(file: h5py.File) -> str:
+    """A checksum of the datasets that Firedrake wrote, which carry none of their own."""
+    digest = hashlib.sha256()
+
+    def add(name: str, item: object) -> None:
+        if isinstance(item, h5py.Dataset) and item.dtype.kind in "iuf":
+            digest.update(item[...].astype(item.dtype.newbyteorder("<")).tobytes())
+
+    file["topologies"].visititems(add)
+    return digest.hexdigest()
+
+
+def _read_checked(path: PathLike) -> Tree:
+    tree = read_tree(path, _KIND)
+    try:
+        with h5py.File(path, "r") as file:
+            intact = _digest(file) == tree["fields_sha256"]
+    except (OSError, KeyError, RuntimeError):
+        intact = False
+    if not intact:
+        raise StorageError(f"The fields in {path} are damaged; restore the file from a copy.")
+    return tree
+
+
+def read_result(
+    path: PathLike, names: Sequence[str], comm: Comm
+) -> tuple[Tree, dict[str, list[Function]]]:
+    """The tree, and the named Functions at each field time, on the stored mesh."""
+    tree = on_root(comm, lambda: _read_checked(path))
+    with fd.CheckpointFile(str(path), "r", comm=comm) as file:
+        mesh, slots = file.load_mesh(tree["mesh_name"]), range(len(tree["field_times"]))
+        return tree, {n: [file.load_function(mesh, n, idx=slot) for slot in slots] for n in names}

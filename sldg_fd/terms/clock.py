@@ -1,0 +1,57 @@
+"""The Constant that stands for time in a problem's data."""
+
+from __future__ import annotations
+
+import weakref
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+import firedrake as fd
+
+from ..mesh.expressions import is_uniform, terminals
+from ..support.firedrake_types import Constant, Expr
+
+# What a stepper last wrote into each Constant, which several problems may share. The key is
+# the Constant's id, since UFL gives == another meaning.
+_LAST_SET: dict[int, float] = {}
+
+
+class Clock:
+    def __init__(self, time: Constant | None) -> None:
+        self.constant = fd.Constant(0.0) if time is None else time
+        if not is_uniform(self.constant):
+            raise TypeError("time must be the scalar Constant that the potential is written in.")
+        self._key = id(self.constant)
+        if self._key not in _LAST_SET:
+            _LAST_SET[self._key] = 0.0
+            weakref.finalize(self.constant, _LAST_SET.pop, self._key)
+        self._value = self.constant.dat.data  # steps write here, at a fraction of assign's cost
+        if self.now not in (0.0, _LAST_SET[self._key]):
+            raise ValueError(
+                f"time holds {self.now}, but runs start at 0. Start from Constant(0.0), and "
+                "write t + t0 in the potential to shift it."
+            )
+
+    @property
+    def now(self) -> float:
+        return float(self._value.flat[0])
+
+    def set(self, t: float) -> None:
+        self._value[...] = _LAST_SET[self._key] = t
+
+    @contextmanager
+    def at(self, t: float) -> Iterator[None]:
+        """Show ``t`` during a block."""
+        before = self.now
+        self.set(t)
+        try:
+            yield
+        finally:
+            self.set(before)
+
+    def was_moved(self, t: float) -> bool:
+        """Whether the user set the Constant, to a value other than ``t``."""
+        return self.now != _LAST_SET[self._key] and abs(self.now - t) > 1e-9 * abs(t)
+
+    def drives(self, expressions: Iterable[Expr]) -> bool:
+        return any(t is self.constant for t in terminals(expressions, type(self.constant)))

@@ -1,0 +1,42 @@
+"""The term Q u."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Self
+
+import numpy as np
+
+from ..mesh.expressions import real_scalar
+from ..mesh.quadrature import Quadrature
+from ..support.firedrake_types import Expr
+from ..support.types import Array, Fingerprint
+from .base import DensityIntegrals, Probe, Setting, Term, TermValues
+
+
+class Potential(Term):
+    keyword = "potential"
+
+    def __init__(self, expression: Expr) -> None:
+        self.expression, self.inputs = expression, (expression,)
+
+    @classmethod
+    def checked(cls, value: object, setting: Setting) -> Self | None:
+        return None if value is None else cls(real_scalar(cls.keyword, value, setting.mesh))
+
+    def multiplier(self, density: Expr) -> Expr:
+        return self.expression
+
+    def evaluator(self, quadrature: Quadrature) -> Callable[[], TermValues]:
+        evaluate = quadrature.evaluator(self.keyword, self.inputs)
+        return lambda: TermValues(linear=evaluate()[:, 0])
+
+    def energy(self, values: TermValues, integrals: DensityIntegrals) -> Array:
+        assert values.linear is not None
+        return -integrals.weighted(values.linear) / 2
+
+    def fingerprint(self, values: Callable[[], TermValues], probe: Probe) -> Fingerprint:
+        return {
+            self.keyword: probe.over_time(lambda: np.c_[values().linear], self.expression),
+            f"{self.keyword}_constants": probe.unseen_constants(self.expression),
+        }
