@@ -12,6 +12,7 @@ test:
 lint:
 	@$(RUN) python -m ruff check .
 	@$(RUN) python -m mypy
+	@$(RUN) lint-imports --no-cache --no-logo
 
 bench:
 	@$(RUN) python -m tools.bench $(ARGS)
