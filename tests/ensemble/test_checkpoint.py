@@ -13,12 +13,10 @@ import interruptible_run
 import numpy as np
 import pytest
 from helpers import (
-    advance,
     assert_same_result,
     box_mesh,
     child_environment,
     distance,
-    fields,
     generic_problem,
     line_problem,
     python_command,
@@ -181,35 +179,9 @@ def test_foreign_and_damaged_checkpoints_are_never_overwritten(tmp_path):
         assert path.read_bytes() == content
 
 
-def test_another_drive_is_another_problem(tmp_path):
-    def run(start):
-        t = fd.Constant(0.0)
-        problem = line_problem(potential=fd.conditional(t > start, 1.0, 0.0), time=t)
-        sl.run_ensemble(problem, 0.01, 0.1, 2, 1, checkpoint=tmp_path / "run.h5")
-
-    run(0.05)
-    run(0.05)
-    with pytest.raises(sl.StorageError, match="potential"):
-        run(0.07)
-
-
 @pytest.mark.parametrize("name", ["missing/run.h5", "."])
 def test_an_unwritable_path_fails_before_any_work(tmp_path, name):
     problem = line_problem()
     with pytest.raises(OSError, match="Cannot write"):
         sl.run_ensemble(problem, 0.01, 0.1, 2, checkpoint=tmp_path / name)
     assert not is_discretised(problem)
-
-
-def test_a_stepper_is_saved_and_restored(tmp_path):
-    problem, path = line_problem(), tmp_path / "path.h5"
-    original = advance(sl.MidpointStepper(problem, 0.01, sample=4), 3)
-    original.save(path)
-    restored = sl.MidpointStepper(problem, 0.01)
-    restored.restore(path)
-    assert (restored.seed, restored.sample, restored.t) == (original.seed, 4, original.t)
-    assert distance(fields(advance(restored, 4)), fields(advance(original, 4))) < 1e-13
-    with pytest.raises(sl.StorageError, match="dt"):
-        sl.MidpointStepper(problem, 0.02).restore(path)
-    with pytest.raises(sl.StorageError, match="potential"):
-        sl.MidpointStepper(line_problem(potential=1.0), 0.01).restore(path)

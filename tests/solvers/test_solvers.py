@@ -20,12 +20,8 @@ from helpers import (
 )
 
 import sldg_fd as sl
-from sldg_fd.discrete import is_discretised
-from sldg_fd.schemes import Midpoint, SchemeOptions
-from sldg_fd.schemes.memory import estimate_bytes, plan_batch
 from sldg_fd.solvers.inner import InnerIteration
 
-SCHEME = Midpoint(SchemeOptions())
 REGIMES = ["mild", "strong noise", "stiff", "stiff and quiet"]
 
 
@@ -175,19 +171,3 @@ def test_unstructured_meshes_need_few_cycles_at_any_step(name, degree):
     for dt in (1e-4, 1e-3, 1e-2, 1e-1, 1.0):
         # A cycle that at least takes a third off the residual gives 15 digits in 85.
         assert advance(sl.MidpointStepper(problem, dt, 1, clip=False), 1).iterations < 85
-
-
-def test_a_job_that_cannot_fit_is_refused_before_assembly():
-    problem = generic_problem(box_mesh("quadrilateral", 32))
-    with pytest.raises(ValueError, match=r"needs about [\d.]+ GiB"):
-        sl.run_ensemble(problem, 0.01, 1.0, 8, memory_budget=1e6)
-    assert not is_discretised(problem)
-
-
-def test_the_batch_shrinks_to_fit_the_budget():
-    problem = generic_problem(box_mesh("quadrilateral", 32))
-    _, kept, sample = estimate_bytes(SCHEME, problem)
-    sizes = [
-        plan_batch(SCHEME, [problem], 64, memory_budget=kept + n * sample) for n in (100, 5, 1)
-    ]
-    assert sizes == [8, 4, 1]

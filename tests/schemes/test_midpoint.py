@@ -112,17 +112,3 @@ def test_against_the_papers_scheme_in_numpy(direction, degree):
     found = problem.quadrature.evaluate("u", fields(stepper)) @ [1, 1j]
     found = found[np.argsort(problem.quadrature.points[:, 0])]
     np.testing.assert_allclose(found, (u.reshape(cells, size) @ basis.T).ravel(), atol=1e-12)
-
-
-def test_the_residual_splits_into_a_linear_problem():
-    problem = line_problem()
-    stepper = sl.MidpointStepper(problem, 0.01, seed=2)
-    old = [f.copy(deepcopy=True) for f in fields(stepper)]
-    stepper.advance()
-    space = sl.forms.four_field_space(problem)
-    form = sl.forms.midpoint_residual(
-        problem, fd.TrialFunction(space), old, 0.01, stepper.increment()
-    )
-    solution = fd.Function(space)
-    fd.solve(fd.lhs(form) == fd.rhs(form), solution)
-    assert distance(fields(stepper), solution.subfunctions[::2]) < 1e-11

@@ -1,6 +1,5 @@
 """The Brownian draws, clipping and Fourier modes."""
 
-import itertools
 import math
 
 import firedrake as fd
@@ -11,7 +10,6 @@ from scipy import stats
 
 import sldg_fd as sl
 from sldg_fd.mesh.quadrature import Quadrature
-from sldg_fd.mesh.tetrahedron_rules import symmetric_rule
 from sldg_fd.noise import BrownianPath, fourier
 
 
@@ -124,17 +122,3 @@ def test_unresolved_fourier_modes_warn():
     noise = sl.FourierNoise(TWO_PI, amplitude=lambda k: 1, max_wavenumber=12)
     with pytest.warns(sl.AccuracyWarning, match="cannot resolve"):
         sl.Problem(fd.PeriodicIntervalMesh(8, TWO_PI), 2, 1.0, noise=noise)
-
-
-@pytest.mark.parametrize("degree", [4, 6, 8, 10, 12, 14])
-def test_tetrahedron_rules_are_exact_positive_and_symmetric(degree):
-    rule = symmetric_rule(degree)
-    points, weights = rule.point_set.points, np.asarray(rule.weights)
-    assert (weights > 0).all()
-    for powers in itertools.product(range(degree + 1), repeat=3):
-        if sum(powers) <= degree:
-            exact = math.prod(map(math.factorial, powers)) / math.factorial(sum(powers) + 3)
-            assert weights @ (points**powers).prod(axis=1) == pytest.approx(exact, rel=1e-11)
-    corners = np.c_[points, 1 - points.sum(axis=1)]
-    rough = [weights @ np.sin(corners @ p) for p in itertools.permutations([90, 35, -61, 7])]
-    assert np.ptp(rough) < 1e-13

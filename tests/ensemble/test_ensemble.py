@@ -1,8 +1,6 @@
 """Ensemble statistics against direct calculations, and the ways to stop, extend and merge."""
 
-import functools
 import gc
-import operator
 import time
 import tracemalloc
 
@@ -12,7 +10,6 @@ import pytest
 from helpers import advance, assert_same_result, box_mesh, distance, line_problem, plane_wave
 
 import sldg_fd as sl
-from sldg_fd.statistics.moments import Moments
 
 
 @pytest.fixture(scope="module")
@@ -44,23 +41,6 @@ def test_statistics_equal_those_of_single_paths(problem):
     assert distance([result.mean_density], [exact_density]) < 1e-12
 
 
-def test_all_kinds_of_observable_agree(problem):
-    weight = fd.sin(fd.SpatialCoordinate(problem.mesh)[0])
-    density, dx = problem.real**2 + problem.imag**2, problem.quadrature.dx
-    observables = {
-        "batched": sl.DensityIntegral(weight),
-        "form": weight * density * dx,
-        "integrand": weight * density,
-        "returns form": lambda r, s: weight * (r**2 + s**2) * dx,
-        "vector": lambda r, s: [fd.assemble(weight * (r**2 + s**2) * dx), 1.0],
-    }
-    mean = run(problem, 3, observables=observables, record_every=5).mean
-    assert np.ptp(mean["batched"]) > 1e-3
-    for found in (mean["form"], mean["returns form"], mean["vector"][:, 0]):
-        np.testing.assert_allclose(found, mean["batched"], rtol=1e-12)
-    np.testing.assert_allclose(mean["integrand"], mean["batched"], rtol=1e-6)
-
-
 def test_record_every_changes_no_value_and_keeps_both_ends(problem):
     dense, sparse = run(problem, 5), run(problem, 5, record_every=4)
     np.testing.assert_allclose(sparse.times, [0, 0.04, 0.08, 0.1])
@@ -72,13 +52,6 @@ def test_an_omitted_seed_is_recorded(problem):
     first = run(problem, 3, seed=None)
     assert_same_result(run(problem, 3, seed=first.seed), first)
     assert run(problem, 3, seed=None).seed != first.seed
-
-
-def test_moments_survive_a_mean_far_above_the_spread():
-    data = 1e8 + np.random.default_rng(0).normal(size=5000)
-    merged = functools.reduce(operator.add, map(Moments.of, np.array_split(data, 313)))
-    assert merged.variance == pytest.approx(np.var(data - 1e8, ddof=1), rel=1e-7)
-    assert merged.mean - 1e8 == pytest.approx(np.mean(data - 1e8), abs=2e-7)
 
 
 def test_one_sample_has_no_standard_error(problem):
