@@ -2,6 +2,7 @@
 
 import firedrake as fd
 import numpy as np
+import pytest
 from helpers import line_problem
 
 import sldg_fd as sl
@@ -23,3 +24,24 @@ def test_all_kinds_of_observable_agree():
     for found in (mean["form"], mean["returns form"], mean["vector"][:, 0]):
         np.testing.assert_allclose(found, mean["batched"], rtol=1e-12)
     np.testing.assert_allclose(mean["integrand"], mean["batched"], rtol=1e-6)
+
+
+def test_a_changed_weight_counts_from_the_next_measurement():
+    problem = line_problem()
+    factor, field = fd.Constant(1.0), fd.Function(problem.space).assign(1.0)
+    stepper, integral = sl.MidpointStepper(problem, 0.01), sl.DensityIntegral(factor * field)
+    charge = stepper.measure("charge")
+    assert stepper.measure(integral) == pytest.approx(charge, rel=1e-13)
+    factor.assign(2.0)
+    assert stepper.measure(integral) == pytest.approx(2 * charge, rel=1e-13)
+    field.dat.data[:] = 3.0
+    assert stepper.measure(integral) == pytest.approx(6 * charge, rel=1e-13)
+
+
+def test_a_weight_follows_the_time():
+    t = fd.Constant(0.0)
+    wanted = {"timed": sl.DensityIntegral(t)}
+    result = sl.run_ensemble(
+        line_problem(time=t), 0.01, 0.03, 3, 1, observables=wanted, batch_size=2
+    )
+    np.testing.assert_allclose(result.mean["timed"], result.times * result.mean["charge"], 1e-13)

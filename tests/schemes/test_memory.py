@@ -1,9 +1,12 @@
 """The memory estimate, and the batch size that follows from it."""
 
+import json
+
 import pytest
 from helpers import (
     box_mesh,
     generic_problem,
+    run_python,
 )
 
 import sldg_fd as sl
@@ -28,3 +31,34 @@ def test_the_batch_shrinks_to_fit_the_budget():
         plan_batch(SCHEME, [problem], 64, memory_budget=kept + n * sample) for n in (100, 5, 1)
     ]
     assert sizes == [8, 4, 1]
+
+
+PEAK = """
+import json, resource, sys
+import psutil
+from helpers import box_mesh, generic_problem
+import sldg_fd as sl
+from sldg_fd.schemes import Midpoint, SchemeOptions
+from sldg_fd.schemes.memory import estimate_bytes
+
+cell, cells, lanes = json.loads(sys.argv[1])
+def run(problem):
+    sl.run_ensemble(problem, 1e-3, 2e-3, lanes, 1, batch_size=lanes)
+run(generic_problem(box_mesh(cell, 16)))
+problem = generic_problem(box_mesh(cell, cells))
+assembly, kept, sample = estimate_bytes(Midpoint(SchemeOptions()), problem)
+before = psutil.Process().memory_info().rss
+run(problem)
+peak = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+print(max(assembly, kept + lanes * sample) / (peak - before))
+"""
+
+
+@pytest.mark.parametrize(
+    "cell, cells, lanes",
+    [("interval", 4096, 256), ("triangle", 64, 1), ("quadrilateral", 32, 64)],
+    ids=["direct solver", "matrices", "iterative solver"],
+)
+def test_the_estimate_is_near_the_measured_peak(cell, cells, lanes):
+    ratio = float(run_python("-c", PEAK, json.dumps([cell, cells, lanes])).stdout)
+    assert 0.9 < ratio < 2

@@ -6,6 +6,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 from helpers import TWO_PI, box_mesh, distort, line_problem, phase, plane_wave
+from scipy import stats
 
 import sldg_fd as sl
 from sldg_fd.mesh import spaces
@@ -172,3 +173,12 @@ def test_modes_given_as_functions_are_compared_too():
 
 def test_the_papers_split_of_the_cost():
     assert sl.split_cost(2**14, degree=1) == (2**8, 2**6)
+
+
+def test_without_noise_the_interval_of_the_order_is_that_of_the_fit():
+    problem, exact = plane_wave(box_mesh("interval", 3), 2, (0,), potential=6.0)
+    study = sl.temporal_convergence(problem, [0.2, 0.1, 0.05, 0.025], 0.4, 1, reference=exact)
+    fit = stats.linregress(np.log(study.sizes), np.log(study.errors))
+    half = stats.t.ppf(0.95, 2) * fit.stderr
+    assert half > 0.01
+    assert study.confidence_interval(0.9) == pytest.approx((fit.slope - half, fit.slope + half))

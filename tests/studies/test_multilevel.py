@@ -5,6 +5,7 @@ import pytest
 from helpers import TWO_PI, box_mesh, plane_wave
 
 import sldg_fd as sl
+from sldg_fd.studies import Level, multilevel
 
 NOISE = sl.FourierNoise(TWO_PI, amplitude=lambda k: 1.0, modes=2)
 T_END = 0.25
@@ -44,5 +45,70 @@ def test_a_missed_tolerance_is_reported(levels):
 
 
 def test_a_users_observable_on_every_level(levels):
-    result = sl.multilevel_mean(levels[3], lambda p: sl.DensityIntegral(2.0), 0.05, 0.1, 1e-3, 1)
-    assert result.mean == pytest.approx(2 * TWO_PI, rel=1e-5)
+    # The charge is conserved, so a weight of its own gives each level a known, distinct value.
+    weights = {id(problem): 2 - 4.0**-index for index, problem in enumerate(levels)}
+
+    def observable(problem):
+        return sl.DensityIntegral(weights[id(problem)])
+
+    result = sl.multilevel_mean(levels, observable, 0.05, 0.1, 0.05, 1)
+    used = levels[: len(result.levels)]
+    values = [weights[id(p)] * sl.MidpointStepper(p, 0.05).measure("charge") for p in used]
+    assert [level.mean for level in result.levels] == pytest.approx(np.diff([0, *values]))
+    assert len(used) > 3 and abs(result.mean - 2 * TWO_PI) < 0.05
+
+
+@pytest.mark.parametrize(
+    "options, message",
+    [
+        ({"dt": 0}, "dt must be positive"),
+        ({"t_end": 0}, "t_end must be positive"),
+        ({"t_end": 0.12}, "whole number of steps"),
+        ({"tolerance": 0}, "tolerance must be positive"),
+        ({"refinement": 1}, "refinement must be at least 2"),
+        ({"initial_samples": 1}, "initial_samples must be at least 2"),
+        ({"max_samples": 63}, "max_samples must be at least 64"),
+        ({"max_levels": 1}, "max_levels must be at least 2"),
+        ({"cost": "money"}, "Unknown cost"),
+        ({"observable": lambda problem: lambda r, s: [1.0, 2.0]}, "scalar observable"),
+    ],
+)
+def test_bad_arguments(levels, options, message):
+    settings = {"observable": "energy", "dt": 0.05, "t_end": 0.1, "tolerance": 1.0}
+    with pytest.raises(ValueError, match=message):
+        sl.multilevel_mean(levels, **settings | options)
+
+
+def test_bad_levels(levels):
+    other = sl.FourierNoise(TWO_PI, amplitude=lambda k: 0.9, modes=2)
+    for problems, message in [
+        (levels[:1], "number of problems must be at least 2"),
+        ([levels[0], plane_wave(levels[1].mesh, 1, noise=other)[0]], "noise differs"),
+        ([levels[0], "fine"], "Expected an sldg_fd.Problem"),
+    ]:
+        with pytest.raises((ValueError, TypeError), match=message):
+            estimate(problems, 1.0)
+
+
+@pytest.mark.parametrize(
+    "corrections, bias",
+    [
+        ([0.4, 0.2, 0.1], 0.1),
+        ([0.4, 1e-9], 0.1),
+        ([6.4, 1.6, 0.4], 0.4),
+        ([0.9, 0.6, 0.4], 0.8),
+        ([0.4, 0.4, 0.4], 0.4 / (np.sqrt(2) - 1)),
+    ],
+    ids=["order 1", "small by chance", "faster is not trusted", "slower is", "no decay"],
+)
+def test_the_bias_that_the_corrections_imply(corrections, bias):
+    found = [Level(0.1, 0.1, 64, mean, 1.0, 1.0) for mean in [5.0, *corrections]]
+    assert multilevel._bias(found, 2.0) == pytest.approx(bias)
+
+
+def test_levels_draw_independent_paths(levels):
+    # If they shared paths, the differences would add up to the finest level's plain mean.
+    result = estimate(levels[3:6], 1.0, cost="work")
+    plain = sl.run_ensemble(levels[5], T_END / 16, T_END, result.levels[0].samples, 1, 16)
+    assert len({level.samples for level in result.levels}) == 1
+    assert abs(result.mean - plain.mean["energy"][-1]) > 1e-6

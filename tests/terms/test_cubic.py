@@ -61,3 +61,19 @@ def test_a_failed_iteration_names_the_sample_and_keeps_the_work(tmp_path):
     with pytest.raises(sl.ConvergenceError):
         alone.advance()
     np.testing.assert_array_equal(values(alone), before)
+
+
+def failed_run(problem, **settings):
+    with pytest.raises(sl.ConvergenceError) as caught:
+        sl.run_ensemble(problem, samples=40, **settings)
+    return caught.value.partial_result
+
+
+def test_the_bias_of_a_failed_run_stays_visible():
+    problem = generic_problem(box_mesh("interval", 32), strength=2.0, nonlinearity=2.2)
+    settings = {"dt": 0.05, "t_end": 1.0, "seed": 1, "batch_size": 2}
+    failed = failed_run(problem, first_sample=1, **settings)
+    sound = sl.run_ensemble(problem, samples=1, **settings)
+    for parts in ([sound, failed], [failed, sound]):
+        merged = sl.merge_results(parts)
+        assert merged.stopped_by == "failure" and "biased" in str(merged)
