@@ -102,7 +102,7 @@ def four_field_space(problem: Problem) -> Space:
     """The mixed space of (r, p, s, q)."""
     scalar = dg_space(problem.mesh, problem.degree)
     vector = vector_dg_space(problem.mesh, problem.degree)
-    return scalar * vector * scalar * vector
+    return fd.MixedFunctionSpace([scalar, vector, scalar, vector])
 
 
 def midpoint_residual(

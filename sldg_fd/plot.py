@@ -146,6 +146,6 @@ def _sampled(
     grid, nodes = _reference_grid(space), spaces.cell_nodes(space)
     values = [f.dat.data_ro_with_halos[nodes] for f in functions] @ spaces.tabulate(space, grid).T
     parts = mesh.comm.gather((spaces.physical_points(mesh, grid), values))
-    points, values = zip(*(parts or [(grid[None], values)]))
+    all_points, all_values = zip(*(parts or [(grid[None], values)]))
     comm = mesh.comm if ensemble is None else ensemble.global_comm
-    return np.concatenate(points), np.concatenate(values, axis=1), comm
+    return np.concatenate(all_points), np.concatenate(all_values, axis=1), comm

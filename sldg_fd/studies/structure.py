@@ -21,17 +21,17 @@ from ..noise.brownian import shared_seed
 from ..problem import Problem, check_problem
 from ..stepper import MidpointStepper
 from ..support.arguments import positive_number, whole_number
-from ..support.firedrake_types import Data, Expr, Form, Function, Pair
+from ..support.firedrake_types import Data, Expr, Form, Pair
 from ..support.parallel import largest
 from ..support.types import Array
 
 
 class AnyStepper(Protocol):
     @property
-    def real(self) -> Function: ...
+    def real(self) -> Expr: ...
 
     @property
-    def imag(self) -> Function: ...
+    def imag(self) -> Expr: ...
 
     def advance(self) -> object: ...
 

@@ -1,18 +1,59 @@
-"""Names for the types of Firedrake, UFL and PETSc."""
+"""Names for the types of Firedrake, UFL and PETSc.
+
+Their own annotations are too incomplete to check against, so meshes, spaces and Functions are
+protocols with the members that the package uses.
+"""
 
 from __future__ import annotations
 
-from typing import TypeAlias
+from typing import Protocol, TypeAlias
 
 import firedrake as fd
 import ufl
-from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
 from petsctools import OptionsManager
 
-Mesh: TypeAlias = fd.MeshGeometry
-Space: TypeAlias = WithGeometry
-Function: TypeAlias = fd.Function
+from .types import Array, Comm, Indices
+
+
+class Mesh(Protocol):
+    comm: Comm
+    name: str
+    coordinates: Function
+    extruded: bool
+    geometric_dimension: int
+    topological_dimension: int
+
+    def ufl_cell(self) -> ufl.Cell: ...
+
+
+class NodeMap(Protocol):
+    values: Indices
+    values_with_halo: Indices
+
+
+class Space(Protocol):
+    def mesh(self) -> Mesh: ...
+    def cell_node_map(self) -> NodeMap: ...
+    def ufl_element(self) -> ufl.AbstractFiniteElement: ...
+
+
+class Dat(Protocol):
+    data: Array
+    data_ro: Array
+    data_wo: Array
+    data_ro_with_halos: Array
+
+
+class Function(Protocol):
+    dat: Dat
+    ufl_shape: tuple[int, ...]
+
+    def name(self) -> str: ...
+    def function_space(self) -> Space: ...
+    def ufl_element(self) -> ufl.AbstractFiniteElement: ...
+
+
 Constant: TypeAlias = fd.Constant
 Ensemble: TypeAlias = fd.Ensemble
 

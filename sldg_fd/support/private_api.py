@@ -10,7 +10,6 @@ from importlib import metadata
 import firedrake as fd
 import numpy as np
 
-from .firedrake_types import Mesh, Space
 from .types import Array, Comm
 
 TESTED_FIREDRAKE = "2026.10"
@@ -35,13 +34,13 @@ def compile_c(code: str, flags: Sequence[str], comm: Comm) -> ctypes.CDLL:
     return load(code, "c", flags, comm=comm)
 
 
-def has_overlap(mesh: Mesh) -> bool:
+def has_overlap(mesh: fd.MeshGeometry) -> bool:
     with _using("a mesh's _distribution_parameters"):
         overlap, depth = mesh._distribution_parameters.get("overlap_type", (None, 1))
     return overlap != fd.DistributedMeshOverlapType.NONE and depth >= 1
 
 
-def wall_facets(mesh: Mesh) -> tuple[set[int], dict[int, set[int]]]:
+def wall_facets(mesh: fd.MeshGeometry) -> tuple[set[int], dict[int, set[int]]]:
     """This rank's exterior facets, and those among them under each marker of the whole mesh."""
     with _using("a mesh's exterior_facets and topology_dm"):
         facets, plex = mesh.exterior_facets, mesh.topology_dm
@@ -55,7 +54,7 @@ def wall_facets(mesh: Mesh) -> tuple[set[int], dict[int, set[int]]]:
     return walls, marked
 
 
-def tabulate(space: Space, points: Array) -> Array:
+def tabulate(space: fd.FunctionSpace, points: Array) -> Array:
     """The basis functions at points of the reference cell: (points, basis functions)."""
     with _using("FInAT's basis_evaluation and GEM's interpreter"):
         from finat.point_set import PointSet
@@ -68,7 +67,7 @@ def tabulate(space: Space, points: Array) -> Array:
     return np.array(np.broadcast_to(values.reshape(-1, size), (len(points), size)))
 
 
-def reference_nodes(space: Space) -> Array:
+def reference_nodes(space: fd.FunctionSpace) -> Array:
     """The points of the reference cell at which a nodal space holds its values."""
     with _using("FInAT's dual_basis"):
         return np.array(space.finat_element.dual_basis[1].points)
