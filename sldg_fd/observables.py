@@ -206,7 +206,7 @@ class Meter:
             value = observable if is_form else observable(problem.real, problem.imag)
         if isinstance(value, (ufl.Form, ufl.core.expr.Expr)):
             value = fd.assemble(_as_form(problem, label, value))
-        arrays = [real_array(label, v) for v in self._comm.allgather(value)]
+        arrays = [real_array(label, v, or_bool=True) for v in self._comm.allgather(value)]
         if arrays[0].ndim > 1:
             raise ValueError(f"{label} has shape {arrays[0].shape}; return a number or a vector.")
         if any(

@@ -17,7 +17,7 @@ from .storage.snapshot import read_snapshot, write_snapshot
 from .support.arguments import positive_number, real_array
 from .support.firedrake_types import Function
 from .support.parallel import anywhere, shared_errors
-from .support.types import Array, Clip, PathLike, SolverParameters, Tree
+from .support.types import Array, Clip, PathLike, Seed, SolverParameters, Tree
 
 
 class Stepper:
@@ -28,7 +28,7 @@ class Stepper:
         scheme: Scheme,
         problem: Problem,
         dt: float,
-        seed: int | None,
+        seed: Seed | None,
         sample: int,
         memory_budget: float | None,
     ) -> None:
@@ -163,7 +163,7 @@ class MidpointStepper(Stepper):
         self,
         problem: Problem,
         dt: float,
-        seed: int | None = None,
+        seed: Seed | None = None,
         sample: int = 0,
         *,
         clip: Clip = True,

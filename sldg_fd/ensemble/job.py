@@ -53,7 +53,7 @@ class Job:
 
         def status() -> list[float]:
             now, signals = time.monotonic(), len(self.interrupts.received)
-            if interval < math.inf and self.ranks.space.size > 1:
+            if continuation.checkpoint is not None and self.ranks.space.size > 1:
                 signals = int(total(self.ranks.space, signals))
             return [queue.samples_worth(), signals, now > goal.deadline, now >= next_save]
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import os
 import time
 from collections.abc import Iterable
@@ -12,8 +11,8 @@ from ..observables import Observables
 from ..problem import Problem
 from ..schemes import Scheme
 from ..statistics.stopping import checked_targets
-from ..support.arguments import positive_number, real_number, whole_number
-from ..support.types import PathLike
+from ..support.arguments import is_infinity, limit, non_negative_number, whole_number
+from ..support.types import PathLike, Seed
 from .result import EnsembleResult
 from .schedule import Schedule
 
@@ -31,7 +30,7 @@ class Goal:
     def checked(
         cls, samples: int, target_stderr: object, max_seconds: float | None, names: Iterable[str]
     ) -> Goal:
-        seconds = math.inf if max_seconds is None else positive_number("max_seconds", max_seconds)
+        seconds = limit("max_seconds", max_seconds)
         targets = checked_targets(target_stderr, names)
         return cls(whole_number("samples", samples, 1), targets, time.monotonic() + seconds)
 
@@ -40,7 +39,7 @@ class Goal:
 class Continuation:
     """Which paths to take, and the earlier work to go on from. None takes that work's value."""
 
-    seed: int | None
+    seed: Seed | None
     first_sample: int | None
     extend: EnsembleResult | None
     checkpoint: PathLike | None
@@ -48,8 +47,8 @@ class Continuation:
 
     def __post_init__(self) -> None:
         path, seconds = self.checkpoint, self.checkpoint_seconds
-        if real_number("checkpoint_seconds", seconds) < 0:
-            raise ValueError(f"checkpoint_seconds must not be negative: {seconds}.")
+        if not is_infinity(seconds):
+            non_negative_number("checkpoint_seconds", seconds)
         if path is not None and not isinstance(path, (str, os.PathLike)):
             raise TypeError(f"checkpoint must be a file's path, not {type(path).__name__}.")
         if self.extend is not None and not isinstance(self.extend, EnsembleResult):

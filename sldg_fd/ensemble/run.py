@@ -10,7 +10,7 @@ from ..observables import Observables, parse_observables
 from ..problem import Problem, check_problem
 from ..schemes import SchemeOptions, make_scheme
 from ..support.firedrake_types import Ensemble
-from ..support.types import Clip, PathLike, SolverParameters
+from ..support.types import Clip, PathLike, Seed, SolverParameters
 from .prepare import prepared
 from .ranks import Ranks
 from .request import Continuation, Goal, Request
@@ -23,7 +23,7 @@ def run_ensemble(
     dt: float,
     t_end: float,
     samples: int,
-    seed: int | None = None,
+    seed: Seed | None = None,
     record_every: int = 1,
     *,
     observables: str | Observables | Iterable[str | Observables] | None = (),

@@ -30,7 +30,7 @@ def real_scalar(name: str, value: Data, mesh: Mesh | None = None) -> Expr:
     complex_remedy = f"{name} is complex; give real data, and u as a (real, imaginary) pair."
     if isinstance(value, numbers.Complex) and not isinstance(value, numbers.Real):
         raise TypeError(complex_remedy)
-    if isinstance(value, numbers.Real):
+    if isinstance(value, numbers.Real) or (isinstance(value, np.ndarray) and not value.ndim):
         return fd.Constant(real_number(name, value))
     if not isinstance(value, ufl.core.expr.Expr):
         raise TypeError(

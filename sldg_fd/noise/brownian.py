@@ -15,8 +15,9 @@ import numpy as np
 from scipy.special import erfc, ndtri
 
 from ..errors import warn_accuracy
-from ..support.arguments import positive_number, whole_number
-from ..support.types import Array, Clip, Comm
+from ..support.arguments import is_infinity, positive_number, whole_number
+from ..support.parallel import shared_errors
+from ..support.types import Array, Clip, Comm, Seed
 
 _BLOCK = 32  # steps per Philox counter block; part of the stream's definition
 _LIMIT = 2**63
@@ -28,14 +29,30 @@ def checked_index(name: str, value: object) -> int:
     return index
 
 
-def shared_seed(seed: int | None, comm: Comm) -> int:
+def plain_seed(seed: Seed) -> int:
+    """The integer below 2**63 that selects the paths, from any of NumPy's kinds of seed."""
+    if isinstance(seed, np.random.BitGenerator):
+        seed = np.random.Generator(seed)
+    if isinstance(seed, (np.random.Generator, np.random.RandomState)):
+        return int.from_bytes(seed.bytes(8), "little") >> 1
+    if isinstance(seed, (list, tuple)) or (isinstance(seed, np.ndarray) and seed.ndim):
+        seed = np.random.SeedSequence([whole_number("Each part of seed", part) for part in seed])
+    if not isinstance(seed, np.random.SeedSequence):
+        if (number := whole_number("seed", seed)) < _LIMIT:
+            return number
+        seed = np.random.SeedSequence(number)
+    return int(seed.generate_state(1, np.uint64)[0]) >> 1
+
+
+def shared_seed(seed: Seed | None, comm: Comm) -> int:
     """The user's seed, which all ranks must agree on, or a fresh one for all."""
-    seeds = comm.allgather(seed)
-    if any(other != seeds[0] for other in seeds):
+    with shared_errors(comm):
+        number = None if seed is None else plain_seed(seed)
+    if len(set(comm.allgather(number))) > 1:
         raise ValueError(
             "seed differs between ranks; pass the same seed to all. Samples get their own draws."
         )
-    return int(comm.bcast(secrets.randbits(63))) if seed is None else checked_index("seed", seed)
+    return int(comm.bcast(secrets.randbits(63))) if number is None else number
 
 
 class BrownianPath:
@@ -97,17 +114,18 @@ class BrownianPath:
         return uniforms
 
 
-def normals(seed: int, sample: int, steps: int, modes: int) -> Array:
+def normals(seed: Seed, sample: int, steps: int, modes: int) -> Array:
     """The unclipped draws of one sample, (steps, modes), as ``advance(normals=)`` takes them."""
-    seed, sample = checked_index("seed", seed), checked_index("sample", sample)
-    path = BrownianPath(seed, [sample], whole_number("modes", modes))
+    samples = [checked_index("sample", sample)]
+    path = BrownianPath(plain_seed(seed), samples, whole_number("modes", modes))
     draws = [path.normals(step)[:, 0] for step in range(whole_number("steps", steps))]
     return np.array(draws).reshape(steps, modes)
 
 
 def clipping_bound(clip: Clip, dt: float) -> float:
     """κ for a step: the paper's for True, infinity for False or None, or the given number."""
-    if clip is None or clip is False or (isinstance(clip, float) and clip == math.inf):
+    clip = bool(clip) if isinstance(clip, np.bool_) else clip
+    if clip is None or clip is False or is_infinity(clip):
         return math.inf
     if clip is True:
         bound = math.sqrt(4 * abs(math.log(dt)))

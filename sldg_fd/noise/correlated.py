@@ -15,7 +15,7 @@ from scipy.linalg import solve_triangular
 from ..errors import warn_accuracy
 from ..mesh import geometry, spaces
 from ..mesh.quadrature import Quadrature
-from ..support.arguments import fraction, real_array, whole_number
+from ..support.arguments import fraction, non_negative_number, real_array, whole_number
 from ..support.firedrake_types import Mesh
 from ..support.parallel import anywhere, free_bytes, largest, shared_errors, total
 from ..support.types import Array
@@ -56,7 +56,11 @@ class CorrelatedNoise(Noise):
     ) -> None:
         geometry.check_mesh(mesh)
         keep, comm = fraction("keep", keep), mesh.comm
-        self._covariance = Covariance(mesh, covariance, correlation_length, variance, smoothness)
+        # Without variance, the modes are those of variance 1 times 0, so a sweep keeps its draws.
+        present = non_negative_number("variance", variance) > 0
+        self._covariance = Covariance(
+            mesh, covariance, correlation_length, variance if present else 1.0, smoothness
+        )
         self._correlation_length = float(correlation_length)
         self._box = geometry.bounding_box(mesh)
         self._landmarks, factor = self._pick_landmarks(
@@ -83,8 +87,8 @@ class CorrelatedNoise(Noise):
         vectors = _canonical_basis(eigenvalues, vectors, int(np.argmax(shares >= keep)) + 1)
         self.count = vectors.shape[1]
         self.captured = float(shares[self.count - 1])
-        self.eigenvalues = eigenvalues[: self.count]
-        self._combinations = solve_triangular(factor, vectors, lower=True, trans="T")
+        self.eigenvalues = present * eigenvalues[: self.count]
+        self._combinations = present * solve_triangular(factor, vectors, lower=True, trans="T")
 
     def __repr__(self) -> str:
         return f"CorrelatedNoise({self.count} modes with {self.captured:.2%} of the variance)"

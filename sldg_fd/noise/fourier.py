@@ -13,7 +13,13 @@ from numpy.typing import ArrayLike
 from ..errors import warn_accuracy
 from ..mesh import geometry, spaces
 from ..mesh.quadrature import Quadrature
-from ..support.arguments import positive_number, real_array, real_number, whole_number
+from ..support.arguments import (
+    non_negative_number,
+    positive_number,
+    real_array,
+    real_number,
+    whole_number,
+)
 from ..support.firedrake_types import Expr, Mesh
 from ..support.parallel import largest
 from ..support.types import Array, Indices
@@ -61,10 +67,10 @@ class FourierNoise(Noise):
         self.wavevectors = 2 * np.pi * self._indices / self.lengths
         self.amplitudes = _amplitudes(amplitude, variance, np.linalg.norm(self.wavevectors, axis=1))
         if total_variance is not None:
-            if not self.amplitudes.any():
+            wanted = non_negative_number("total_variance", total_variance)
+            if wanted and not self.total_variance:
                 raise ValueError("The spectrum is zero on all modes, so it cannot be rescaled.")
-            wanted = positive_number("total_variance", total_variance)
-            self.amplitudes *= math.sqrt(wanted / self.total_variance)
+            self.amplitudes *= math.sqrt(wanted / self.total_variance) if wanted else 0.0
         for array in (self.lengths, self.wavevectors, self.amplitudes):
             array.flags.writeable = False  # problems tabulate them, and would miss a change
         self.count = 2 * len(self._indices) - self._constant
@@ -191,7 +197,7 @@ def _select(
         if not len(indices):
             raise ValueError(
                 f"max_wavenumber = {radius} keeps no mode; the lowest wavenumber of this box "
-                f"is {2 * np.pi / lengths.max():.6g}."
+                f"is {2 * np.pi / lengths.max()}."
             )
         return indices
     pairs, odd = divmod(whole_number("modes", modes, 1) - constant, 2)

@@ -9,7 +9,7 @@ from ..discrete import is_discretised
 from ..kernels.compiler import LANES
 from ..mesh import spaces
 from ..problem import Problem
-from ..support.arguments import positive_number, whole_number
+from ..support.arguments import limit, whole_number
 from ..support.parallel import free_bytes, largest
 from ..support.types import Comm
 from .base import Scheme
@@ -74,7 +74,7 @@ def plan_batch(
     if memory_budget is None:
         budget = 0.9 * free_bytes(comm)
     else:
-        budget = positive_number("memory_budget", memory_budget)
+        budget = limit("memory_budget", memory_budget)
     assembly, kept, sample = zip(*(estimate_bytes(scheme, p, snapshots) for p in problems))
 
     def need(size: int) -> float:

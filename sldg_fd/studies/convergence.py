@@ -18,7 +18,7 @@ from ..schemes.memory import plan_batch
 from ..support.arguments import count_steps, positive_number, real_array, whole_number
 from ..support.firedrake_types import Ensemble
 from ..support.parallel import total
-from ..support.types import Array, Clip, SolverParameters
+from ..support.types import Array, Clip, Seed, SolverParameters
 from .coupling import check_nested, check_same_noise, check_sizes, run_coupled
 from .references import Exact, against_exact, against_run
 from .report import ConvergenceResult
@@ -32,7 +32,7 @@ class _Sampling:
 
     t_end: float
     samples: int
-    seed: int | None
+    seed: Seed | None
     scheme: Scheme
     ensemble: Ensemble | None
     progress: bool | None
@@ -43,7 +43,7 @@ def temporal_convergence(
     dts: Iterable[float],
     t_end: float,
     samples: int,
-    seed: int | None = None,
+    seed: Seed | None = None,
     *,
     reference: float | Exact | None = None,
     clip: Clip = True,
@@ -84,7 +84,7 @@ def spatial_convergence(
     dt: float,
     t_end: float,
     samples: int,
-    seed: int | None = None,
+    seed: Seed | None = None,
     *,
     clip: Clip = True,
     ensemble: Ensemble | None = None,
@@ -123,7 +123,7 @@ def cost_convergence(
     costs: Iterable[float],
     t_end: float,
     samples: int,
-    seed: int | None = None,
+    seed: Seed | None = None,
     *,
     reference: Problem | Exact | None = None,
     clip: Clip = True,

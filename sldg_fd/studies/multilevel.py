@@ -24,7 +24,7 @@ from ..support.arguments import count_steps, positive_number, whole_number
 from ..support.firedrake_types import Ensemble
 from ..support.parallel import total
 from ..support.tables import plain_table
-from ..support.types import Array, Clip, SolverParameters
+from ..support.types import Array, Clip, Seed, SolverParameters
 from .convergence import mesh_width
 from .coupling import check_same_noise, run_coupled
 
@@ -158,7 +158,7 @@ def multilevel_mean(
     dt: float,
     t_end: float,
     tolerance: float,
-    seed: int | None = None,
+    seed: Seed | None = None,
     *,
     refinement: int = 2,
     initial_samples: int = 64,

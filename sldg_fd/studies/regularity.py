@@ -18,7 +18,7 @@ from ..support.arguments import count_steps, positive_number, real_array, whole_
 from ..support.firedrake_types import Ensemble
 from ..support.parallel import total
 from ..support.tables import Rows, plain_table
-from ..support.types import Array, Clip
+from ..support.types import Array, Clip, Seed
 from .coupling import check_nested, check_sizes, run_coupled
 
 _MOST_TIMES = 32
@@ -65,7 +65,7 @@ def regularity_study(
     dts: Iterable[float],
     t_end: float,
     samples: int,
-    seed: int | None = None,
+    seed: Seed | None = None,
     *,
     p: float = 1,
     clip: Clip = True,

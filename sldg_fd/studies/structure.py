@@ -23,7 +23,7 @@ from ..stepper import MidpointStepper
 from ..support.arguments import positive_number, whole_number
 from ..support.firedrake_types import Data, Expr, Form, Pair
 from ..support.parallel import largest
-from ..support.types import Array
+from ..support.types import Array, Seed
 
 
 class AnyStepper(Protocol):
@@ -74,7 +74,7 @@ class _Walk:
     """The steps of a check, and those after which it measures."""
 
     def __init__(
-        self, problem: Problem, dt: float, steps: int, seed: int | None, every: int
+        self, problem: Problem, dt: float, steps: int, seed: Seed | None, every: int
     ) -> None:
         self.problem, self.dt = check_problem(problem), positive_number("dt", dt)
         self.steps, self.seed = (
@@ -118,7 +118,7 @@ def check_charge(
     problem: Problem,
     dt: float,
     steps: int,
-    seed: int | None = None,
+    seed: Seed | None = None,
     *,
     record_every: int = 1,
     tolerance: float | None = None,
@@ -137,7 +137,7 @@ def check_local_balance(
     problem: Problem,
     dt: float,
     steps: int,
-    seed: int | None = None,
+    seed: Seed | None = None,
     *,
     record_every: int = 1,
     tolerance: float = 1e-10,
@@ -185,7 +185,7 @@ def check_symplectic(
     problem: Problem,
     dt: float,
     steps: int,
-    seed: int | None = None,
+    seed: Seed | None = None,
     *,
     other: Sequence[Data] | None = None,
     record_every: int = 1,

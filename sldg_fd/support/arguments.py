@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
+from collections.abc import Callable, Iterator, Set, ValuesView
 
 import numpy as np
 
@@ -12,12 +13,33 @@ from .types import Array
 _STEP_TOLERANCE = 1e-9
 
 
+def _scalar(value: object) -> object:
+    """The number in an array without axes, as reductions and file readers give."""
+    return value[()] if isinstance(value, np.ndarray) and not value.ndim else value
+
+
 def real_number(name: str, value: object) -> float:
+    value = _scalar(value)
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a real number, not {type(value).__name__}; pass a float.")
     if not math.isfinite(value):
         raise ValueError(f"{name} is {value}; pass a finite number.")
     return float(value)
+
+
+def non_negative_number(name: str, value: object) -> float:
+    if (number := real_number(name, value)) < 0:
+        raise ValueError(f"{name} must not be negative, but is {value}.")
+    return number
+
+
+def is_infinity(value: object) -> bool:
+    return isinstance(value, numbers.Real) and value == math.inf
+
+
+def limit(name: str, value: object) -> float:
+    """A positive bound, of which None and infinity both mean that there is none."""
+    return math.inf if value is None or is_infinity(value) else positive_number(name, value)
 
 
 def positive_number(name: str, value: object) -> float:
@@ -33,6 +55,7 @@ def fraction(name: str, value: object) -> float:
 
 
 def whole_number(name: str, value: object, minimum: int = 0) -> int:
+    value = _scalar(value)
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"{name} must be an integer, not {value!r}; pass an int.")
     if int(value) < minimum:
@@ -40,12 +63,14 @@ def whole_number(name: str, value: object, minimum: int = 0) -> int:
     return int(value)
 
 
-def real_array(name: str, values: object) -> Array:
+def real_array(name: str, values: object, *, or_bool: bool = False) -> Array:
+    if isinstance(values, (Iterator, Set, ValuesView)):
+        values = list(values)
     try:
         array = np.asarray(values)
     except ValueError as error:
         raise ValueError(f"{name} is ragged; pass a regular array of real numbers.") from error
-    if array.dtype.kind not in "iuf":
+    if array.dtype.kind not in "iuf" + "b" * or_bool:
         raise TypeError(f"{name} must hold real numbers, not {array.dtype} values.")
     if not np.isfinite(array).all():
         raise ValueError(f"{name} holds NaN or infinity; pass finite numbers.")
@@ -57,10 +82,23 @@ def count_steps(name: str, time: float, dt: float) -> int:
     ratio = real_number(name, time) / dt
     if ratio < 0:
         raise ValueError(f"{name} must not be negative, but is {time}; runs start at time 0.")
-    steps = round(ratio)
-    if not math.isclose(ratio, steps, rel_tol=1e-13, abs_tol=_STEP_TOLERANCE):
+    if not _is_whole(ratio):
+        steps = math.ceil(ratio)
+        later = _shortest(steps * dt, lambda t: _is_whole(t / dt) and round(t / dt) == steps)
+        shorter = _shortest(
+            time / steps, lambda h: _is_whole(time / h) and round(time / h) == steps
+        )
         raise ValueError(
             f"{name} = {time} is not a whole number of steps of dt = {dt} (it is {ratio:.10g}); "
-            f"use {name} = {math.ceil(ratio) * dt:.12g} or dt = {time / math.ceil(ratio):.15g}."
+            f"use {name} = {later} or dt = {shorter}."
         )
-    return steps
+    return round(ratio)
+
+
+def _is_whole(ratio: float) -> bool:
+    return math.isclose(ratio, round(ratio), rel_tol=1e-13, abs_tol=_STEP_TOLERANCE)
+
+
+def _shortest(value: float, will_do: Callable[[float], bool]) -> float:
+    """``value`` in as few digits as will do, so that advice can be pasted."""
+    return next(filter(will_do, (float(f"{value:.{n}g}") for n in range(1, 18))), value)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -24,3 +24,11 @@ Fingerprint: TypeAlias = dict[str, Array]
 #: True for the paper's bound on the normal draws, a number, or False or None for no bound.
 Clip: TypeAlias = bool | float | None
 SolverParameters: TypeAlias = Mapping[str, object]
+Seed: TypeAlias = (
+    int
+    | Sequence[int]
+    | np.random.SeedSequence
+    | np.random.Generator
+    | np.random.BitGenerator
+    | np.random.RandomState
+)

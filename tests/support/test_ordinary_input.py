@@ -1,0 +1,119 @@
+"""Input that users reasonably give is accepted, and means what they expect."""
+
+import re
+
+import firedrake as fd
+import numpy as np
+import pytest
+from helpers import TWO_PI, advance, assert_same_result, box_mesh, line_problem, values
+
+import sldg_fd as sl
+from sldg_fd.support.arguments import count_steps
+
+SEEDS = {
+    "sequence": lambda n: np.random.SeedSequence(n),
+    "spawned": lambda n: np.random.SeedSequence(7).spawn(3)[n],
+    "generator": np.random.default_rng,
+    "bits": np.random.PCG64,
+    "legacy": np.random.RandomState,
+    "wide": lambda n: 2**127 + n,
+    "high bits": lambda n: n * 2**64,
+    "list": lambda n: [7, n],
+    "array": np.array,
+}
+
+
+@pytest.fixture(scope="module")
+def problem():
+    return line_problem()
+
+
+def test_advised_times_and_steps_are_accepted():
+    rng = np.random.default_rng(0)
+    for dt, steps in zip(10 ** rng.uniform(-15, 3, 500), 10 ** rng.uniform(-1, 9, 500)):
+        dt, time = float(dt), float(dt * (np.floor(steps) + rng.uniform(0.01, 0.99)))
+        with pytest.raises(ValueError) as refusal:
+            count_steps("t_end", time, dt)
+        advice = re.search(r"use t_end = (\S+) or dt = (\S+)\.$", str(refusal.value))
+        assert count_steps("t_end", float(advice[1]), dt) == np.ceil(time / dt)
+        assert count_steps("t_end", time, float(advice[2])) == np.ceil(time / dt)
+    with pytest.raises(ValueError, match="use t_end = 0.03 or"):
+        count_steps("t_end", 0.025, 0.01)
+
+
+def test_the_advised_wavenumber_is_accepted():
+    with pytest.raises(ValueError) as refusal:
+        sl.FourierNoise(5.1, amplitude=abs, max_wavenumber=1)
+    lowest = float(re.search(r"is (\S+)\.$", str(refusal.value))[1])
+    assert sl.FourierNoise(5.1, amplitude=abs, max_wavenumber=lowest).count == 2
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda m, v: sl.FourierNoise.power_law(m, amplitude_decay=2, total_variance=v, modes=4),
+        lambda m, v: sl.FourierNoise.gaussian(m, correlation_length=1, total_variance=v, modes=4),
+        lambda m, v: sl.FourierNoise(m, amplitude=lambda k: v, total_variance=v, modes=4),
+        lambda m, v: sl.CorrelatedNoise(m, correlation_length=2, variance=v),
+    ],
+)
+def test_a_sweep_of_the_variance_may_start_at_zero(make):
+    mesh = box_mesh("interval", 16)
+    silent, none = (
+        sl.MidpointStepper(line_problem(noise=n), 0.01, 1) for n in (make(mesh, 0), None)
+    )
+    np.testing.assert_array_equal(values(advance(silent, 3)), values(advance(none, 3)))
+    assert make(mesh, 0.0).count == make(mesh, 1.0).count
+    with pytest.raises(ValueError, match="negative"):
+        make(mesh, -1.0)
+
+
+@pytest.mark.parametrize("kind", SEEDS)
+def test_seeds_as_numpy_takes_them(problem, kind, tmp_path):
+    def run(seed, **options):
+        return sl.run_ensemble(problem, 0.01, 0.02, 2, seed, **options)
+
+    make = SEEDS[kind]
+    result = run(make(1), checkpoint=tmp_path / "run.h5")
+    assert_same_result(run(result.seed), result)
+    assert run(make(1), checkpoint=tmp_path / "run.h5").seed == result.seed != run(make(2)).seed
+    stepper = advance(sl.MidpointStepper(problem, 0.01, make(1)), 1)
+    assert stepper.seed == result.seed
+    np.testing.assert_array_equal(sl.normals(make(1), 0, 1, 2)[0], stepper.normals)
+
+
+def test_a_generator_moves_on(problem):
+    generator = np.random.default_rng(1)
+    assert len({sl.MidpointStepper(problem, 0.01, generator).seed for _ in range(2)}) == 2
+
+
+def test_events_as_observables(problem):
+    def up(real, imag):
+        return fd.assemble(real * fd.dx) > 7.5
+
+    wanted = {
+        "number": lambda r, s: fd.assemble(r * fd.dx),
+        "event": up,
+        "python": lambda r, s: bool(up(r, s)),
+        "events": lambda r, s: [up(r, s), not up(r, s)],
+    }
+    result = sl.run_ensemble(problem, 0.01, 0.1, 16, 1, 10, observables=wanted, keep_samples=True)
+    share = (result.sample_values["number"] > 7.5).mean(axis=0)
+    assert 0 < share[-1] < 1
+    for found in (result.mean["event"], result.mean["python"], 1 - result.mean["events"][:, 1]):
+        np.testing.assert_allclose(found, share)
+
+
+def test_numpy_scalars_iterators_and_infinite_limits(problem, tmp_path):
+    expected = sl.run_ensemble(problem, 0.01, 0.04, 3, 1, 2, field_times=[0.01, 0.02])
+    numbers = np.array(0.01), np.float64(0.04), np.array(3), np.uint8(1), np.int32(2)
+    limits = dict.fromkeys(["max_seconds", "checkpoint_seconds", "memory_budget"], np.inf)
+    for times in ({0.01, 0.02}, (0.01 * n for n in (1, 2))):
+        found = sl.run_ensemble(
+            problem, *numbers, field_times=times, clip=np.True_, checkpoint=tmp_path / "a", **limits
+        )
+        assert_same_result(found, expected)
+    uniform = sl.Problem(problem.mesh, 2, np.array(2.0), noise=sl.ModalNoise([1.0]))
+    study = sl.temporal_convergence(uniform, (0.02 / 2**n for n in range(3)), 0.04, 64, 1)
+    assert study.sizes.tolist() == [0.02, 0.01, 0.005]
+    assert study.solution_norm == pytest.approx(2 * np.sqrt(TWO_PI))
