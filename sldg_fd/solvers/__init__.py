@@ -8,6 +8,8 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
+from petsctools import flatten_parameters
+
 from ..support.firedrake_types import Mat
 from ..support.types import SolverParameters
 from .assembled import AssembledSolver
@@ -16,6 +18,7 @@ from .shell import ShellSolver
 
 __all__ = ["SolveFailure", "Solver", "make_solver"]
 
+_SOLVER = ("ksp_", "pc_", "mat_type", "pmat_type")
 _REPORTING = ("ksp_monitor", "ksp_view", "ksp_converged_reason", "ksp_converged_rate")
 
 
@@ -32,6 +35,9 @@ def make_solver(
     options = read_options(parameters, prefix)
     hamiltonian = stiffness.copy()
     hamiltonian.scale(-dt / 2)
-    if all(key.startswith(_REPORTING) for key in options.parameters):
+    # The database has other things under a short or empty prefix, such as the script's own flags.
+    own = flatten_parameters(dict(parameters or {}))
+    chosen = [key for key in options.parameters if key in own or key.startswith(_SOLVER)]
+    if all(key.startswith(_REPORTING) for key in chosen):
         return ShellSolver(hamiltonian, coarse_space, block, batch, options)
     return AssembledSolver(hamiltonian, block, options)

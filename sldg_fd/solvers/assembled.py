@@ -13,7 +13,7 @@ from .base import SolveFailure, Solver, packed_positions
 
 
 class AssembledSolver(Solver):
-    """An AIJ matrix with block size 2: r and s of each unknown are neighbours."""
+    """An AIJ or BAIJ matrix with block size 2: r and s of each unknown are neighbours."""
 
     def __init__(self, hamiltonian: Mat, block: int, options: Options) -> None:
         rows, first = owned_rows(hamiltonian), hamiltonian.getOwnershipRange()[0]
@@ -29,22 +29,17 @@ class AssembledSolver(Solver):
         row = np.repeat(np.arange(size), np.diff(merged.indptr))
         self._values = np.zeros((len(row), 2, 2))
         self._values[merged.indices == first + row] = np.eye(2)
-        expanded = sp.bsr_array(
-            (np.arange(self._values.size).reshape(-1, 2, 2), merged.indices, merged.indptr),
-            shape=(2 * size, 2 * rows.shape[1]),
-        ).tocsr()
-        self._order = expanded.data
-        self._pattern = (
-            expanded.indptr.astype(PETSc.IntType),
-            expanded.indices.astype(PETSc.IntType),
-        )
+        self._pattern = merged.indptr.astype(PETSc.IntType), merged.indices.astype(PETSc.IntType)
 
-        matrix_type = options.parameters.get("mat_type", "aij")
-        if matrix_type not in ("aij", "baij"):
-            raise ValueError(f'mat_type "{matrix_type}" is not offered; use "aij" or "baij".')
-        self._matrix = PETSc.Mat().createAIJ(((2 * size, None),) * 2, csr=self._pattern, comm=comm)
-        self._matrix.setBlockSize(2)
-        self._matrix.assemble()
+        self._matrix = PETSc.Mat().create(comm)
+        self._matrix.setSizes(((2 * size, None),) * 2, bsize=2)
+        self._matrix.setType(kind := _matrix_type(options))
+        own = (merged.indices >= first) & (merged.indices < first + size)
+        counts = [np.bincount(row[side], minlength=size) for side in (own, ~own)]
+        if kind == "aij":  # which counts entries, not blocks
+            counts = [np.repeat(2 * count, 2) for count in counts]
+        self._matrix.setPreallocationNNZ(tuple(c.astype(PETSc.IntType) for c in counts))
+        self._fill()
         self._x, self._rhs = self._matrix.createVecs()
         self._product = self._x.duplicate()
         self._allowed_residual = 1e-9 + 1e-14 * hamiltonian.norm(PETSc.NormType.INFINITY)
@@ -65,8 +60,7 @@ class AssembledSolver(Solver):
             for lane in range(rhs.shape[-1]):
                 imaginary = self._shared + np.append(0.0, blocks[..., lane])[self._source]
                 self._values[:, 1, 0], self._values[:, 0, 1] = imaginary, -imaginary
-                self._matrix.setValuesCSR(*self._pattern, self._values.ravel()[self._order])
-                self._matrix.assemble()
+                self._fill()
                 self._rhs.array_w = rhs[..., lane].ravel()
                 self._x.array_w = guess[..., lane].ravel()
                 self.ksp.solve(self._rhs, self._x)
@@ -75,6 +69,10 @@ class AssembledSolver(Solver):
                 if self.ksp.getNormType() == PETSc.KSP.NormType.NONE:
                     self._check_residual(lane)
                 x[..., lane] = self._x.array_r.reshape(-1, 2)
+
+    def _fill(self) -> None:
+        self._matrix.setValuesBlockedCSR(*self._pattern, self._values.ravel())
+        self._matrix.assemble()
 
     def _check_residual(self, lane: int) -> None:
         """Methods such as "preonly" report success without looking."""
@@ -86,3 +84,12 @@ class AssembledSolver(Solver):
                 f"the solve was inaccurate, with a relative residual of {residual / scale:.1e}",
                 lane,
             )
+
+
+def _matrix_type(options: Options) -> str:
+    chosen = options.parameters.get("mat_type", "aij")
+    if chosen not in ("aij", "baij"):
+        raise ValueError(f'mat_type "{chosen}" is not offered; use "aij" or "baij".')
+    if options.parameters.get("pmat_type", chosen) != chosen:
+        raise ValueError("One matrix serves the preconditioner too; set mat_type, not pmat_type.")
+    return str(chosen)

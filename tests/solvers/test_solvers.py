@@ -171,3 +171,27 @@ def test_unstructured_meshes_need_few_cycles_at_any_step(name, degree):
     for dt in (1e-4, 1e-3, 1e-2, 1e-1, 1.0):
         # A cycle that at least takes a third off the residual gives 15 digits in 85.
         assert advance(sl.MidpointStepper(problem, dt, 1, clip=False), 1).iterations < 85
+
+
+@pytest.mark.parametrize("prefix", ["", "mine"])
+def test_only_solver_options_in_the_database_drop_the_tuned_solver(prefix, request):
+    database = PETSc.Options(prefix and f"{prefix}_")
+    for name, expected in (("cells", "python"), ("other_pc_type", "python"), ("pc_type", "lu")):
+        database[name] = "lu"
+        request.addfinalizer(lambda name=name: database.delValue(name))
+        stepper = advance(sl.MidpointStepper(line_problem(), 0.01, 1, options_prefix=prefix), 1)
+        assert stepper.ksp.getPC().getType() == expected
+
+
+@pytest.mark.parallel([1, 2])
+def test_mat_type_chooses_the_matrix():
+    problem = line_problem()
+    default = advance(sl.MidpointStepper(problem, 0.01, 1), 3)
+    for kind in ("aij", "baij"):
+        ours = advance(
+            sl.MidpointStepper(problem, 0.01, 1, solver_parameters={"mat_type": kind}), 3
+        )
+        assert ours.ksp.getOperators()[0].getType() in (f"seq{kind}", f"mpi{kind}")
+        assert distance(fields(ours), fields(default)) < 1e-11
+    with pytest.raises(ValueError, match="pmat_type"):
+        sl.MidpointStepper(problem, 0.01, solver_parameters={"pmat_type": "baij"})
