@@ -3,7 +3,7 @@
 # A finished stage leaves a stamp, so a second call resumes where the first one stopped.
 set -euo pipefail
 
-env_dir=${1:?usage: build-firedrake.sh ENV_DIR}
+env_dir=$(realpath -m "${1:?usage: build-firedrake.sh ENV_DIR}")
 here=$(cd "$(dirname "$0")" && pwd)
 log=$env_dir/build.log
 stamps=$env_dir/stamps
@@ -30,8 +30,9 @@ system_packages() {
 
 pip_() { "$env_dir/bin/python" -m pip "$1" --constraint "$here/constraints.txt" "${@:2}"; }
 
-# These packages must compile against this environment's PETSc, MPI and NumPy.
-compile() { pip_ install --no-cache-dir --no-build-isolation --no-deps "$@"; }
+# These packages must compile against this environment's PETSc, MPI and NumPy. A kill can leave
+# one half installed, which pip would take for done.
+compile() { pip_ install --no-cache-dir --no-build-isolation --no-deps --force-reinstall "$@"; }
 
 # Their hot loops are elsewhere, and Python's "-g -O3" costs a quarter of an hour on them.
 compile_quickly() { CFLAGS="-O1 -g0" CXXFLAGS="-O1 -g0" compile "$@"; }
@@ -97,6 +98,7 @@ fi
 
 mkdir -p "$stamps"
 export PATH=$env_dir/bin:$PATH OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1
+cd "$env_dir"  # away from any folder that shares a package's name
 unset PETSC_DIR PETSC_ARCH PYTHONPATH
 trap '[ $? = 0 ] || report_failure' EXIT
 echo "Building Firedrake in $env_dir."

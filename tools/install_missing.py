@@ -31,12 +31,15 @@ def main() -> None:
     config.read(TOOLS.parent / "setup.cfg", encoding="utf-8")
     lists = [config["options"]["install_requires"], *config["options.extras_require"].values()]
     missing = sorted({name for text in lists for name in text.split() if not is_installed(name)})
+    hook = Path(sysconfig.get_path("purelib"), "_sldg_fd_own_clone.pth")
+    needs_hook = shared and not (hook.exists() and hook.read_text() == OWN_CLONE)
+    if "--check" in sys.argv:
+        sys.exit(bool(missing or needs_hook))
     if missing:
         print(f"Installing {', '.join(missing)} into {sys.prefix}", flush=True)
         pins = ["--constraint", str(TOOLS / "constraints.txt")] if shared else []
         subprocess.run([sys.executable, "-m", "pip", "install", "-q", *pins, *missing], check=True)
-    hook = Path(sysconfig.get_path("purelib"), "_sldg_fd_own_clone.pth")
-    if shared and not (hook.exists() and hook.read_text() == OWN_CLONE):
+    if needs_hook:
         hook.write_text(OWN_CLONE)
 
 
