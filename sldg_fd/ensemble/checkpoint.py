@@ -9,7 +9,8 @@ from pathlib import Path
 
 from ..errors import StorageError
 from ..statistics.samples import SampleSet
-from ..storage.hdf5 import check_writable, partial_path, read_tree, write_tree
+from ..storage.atomic import check_writable, partial_path
+from ..storage.hdf5 import read_tree, write_tree
 from ..storage.identity import RunIdentity
 from ..support.types import Array, PathLike
 from .finished import FinishedSamples

@@ -4,10 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from pathlib import Path
 from typing import TYPE_CHECKING
 
-import firedrake as fd
 import numpy as np
 
 from ..errors import warn_accuracy
@@ -18,9 +16,9 @@ from ..statistics.moments import Moments, student_factor
 from ..storage.hdf5 import versions
 from ..storage.identity import RunIdentity
 from ..storage.result_file import write_result
+from ..storage.vtk import write_vtk
 from ..support.arguments import count_steps, fraction
 from ..support.firedrake_types import Ensemble, Function, Space
-from ..support.parallel import shared_errors
 from ..support.tables import plain_table
 from ..support.types import Array, Comm, PathLike, Tree
 from .finished import FIELD_SPACES, FinishedSamples
@@ -199,18 +197,11 @@ class EnsembleResult:
 
     def write_vtk(self, path: PathLike) -> None:
         """Write the fields at all ``field_times`` to a .pvd file. Call it on all ranks."""
-        with shared_errors(self.comm):
-            if Path(path).suffix != ".pvd":
-                raise ValueError(f'The name of a VTK file must end in ".pvd", unlike {path}.')
-            if self.comm.rank == 0:
-                Path(path).parent.mkdir(parents=True, exist_ok=True)
-                Path(path).touch()
-        with shared_errors(self.comm):
-            if self._writes:
-                file = fd.VTKFile(str(path), comm=self.mesh.comm)
-                for time in self.field_times:
-                    at = self.fields_at(time)
-                    file.write(*at.mean_field, at.mean_density, at.density_variance, time=time)
+        frames = (
+            (at.time, [*at.mean_field, at.mean_density, at.density_variance])
+            for at in map(self.fields_at, self.field_times)
+        )
+        write_vtk(path, frames if self._writes else None, self.mesh, self.comm)
 
     def to_xarray(self) -> xarray.Dataset:
         """The observables as an ``xarray.Dataset``."""

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
+import fcntl
 import io
-import os
-import tempfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from importlib import metadata
 from pathlib import Path
+from typing import BinaryIO
 
 import h5py
 import numpy as np
@@ -16,6 +16,7 @@ import numpy as np
 from ..errors import StorageError
 from ..support.types import PathLike, Tree
 from ..version import __version__
+from .atomic import check_writable, first_bytes, writing
 
 FORMAT_VERSION = 1
 _ROOT = "sldg_fd"
@@ -24,55 +25,6 @@ _ROOT = "sldg_fd"
 def versions() -> dict[str, str]:
     found = {"sldg_fd": __version__}
     return found | {p: metadata.version(p) for p in ("firedrake", "petsc4py", "numpy", "scipy")}
-
-
-def partial_path(path: PathLike) -> Path:
-    """Where ``path`` is written first. The name is fixed, so kills leave no pile of these."""
-    target = Path(path).resolve()
-    return target.with_name(f".{target.name}.partial")
-
-
-def check_writable(path: PathLike) -> None:
-    try:
-        if Path(path).is_dir():
-            raise IsADirectoryError(21, "it is a directory")
-        with tempfile.TemporaryFile(dir=Path(path).resolve().parent, buffering=0) as probe:
-            probe.write(b"\0")
-    except OSError as error:
-        raise type(error)(
-            f"Cannot write {path}: {error.strerror}. Give a file name in a directory that exists "
-            "and is writable."
-        ) from None
-
-
-def commit(path: PathLike) -> None:
-    """Move the finished partial file over ``path``, so that a crash leaves the old or the new."""
-    partial = partial_path(path)
-    _sync(partial)
-    os.replace(partial, Path(path).resolve())
-    _sync(partial.parent)
-
-
-def _sync(path: Path) -> None:
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
-
-
-@contextmanager
-def writing(path: PathLike) -> Iterator[Path]:
-    """Give the partial file's name, and commit it if the block succeeds."""
-    try:
-        yield partial_path(path)
-        commit(path)
-    except OSError as error:
-        partial_path(path).unlink(missing_ok=True)
-        raise OSError(
-            f"Writing {path} failed ({error}); any earlier file there is intact. Check the free "
-            "space and quota."
-        ) from error
 
 
 def add_tree(file: h5py.File, kind: str, tree: Mapping[str, object]) -> None:
@@ -99,26 +51,59 @@ def _write_group(group: h5py.Group, tree: Mapping[str, object]) -> None:
             group.attrs[name] = value
 
 
+@contextmanager
+def reading(path: PathLike) -> Iterator[h5py.File]:
+    """Open a file whatever locks others hold on it, and explain any failure to read it."""
+    with open(path, "rb") as stream:
+        try:
+            with h5py.File(stream, "r") as file:
+                yield file
+        except (OSError, KeyError, RuntimeError, OverflowError) as error:
+            if _is_being_written(stream) or "already open" in str(error):
+                raise StorageError(
+                    f"{path} is held open for writing by another program, or was when that "
+                    "ended. Close it there and try again; it was left as it is."
+                ) from None
+            raise StorageError(
+                f"{path} is truncated, damaged or not an HDF5 file ({error}). It was left as it "
+                "is; restore it from a copy, move it away, or use another path."
+            ) from None
+
+
+def _is_being_written(stream: BinaryIO) -> bool:
+    try:
+        fcntl.flock(stream, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except OSError as error:
+        return isinstance(error, BlockingIOError)
+    return False
+
+
+def _check_kind(path: PathLike, file: h5py.File, kind: str) -> None:
+    header = file[_ROOT].attrs if _ROOT in file else {}
+    if header.get("kind") != kind:
+        found = f"an sldg_fd {header['kind']}" if "kind" in header else "some other HDF5"
+        raise StorageError(f"{path} is {found} file, not a {kind}; use another path.")
+    if header["format_version"] > FORMAT_VERSION:
+        raise StorageError(
+            f"{path} has format {header['format_version']}, and this sldg_fd reads formats up to "
+            f"{FORMAT_VERSION}; upgrade sldg_fd."
+        )
+
+
+def check_replaceable(path: PathLike, kind: str) -> None:
+    """A writer may replace only a file of its own kind, or an empty one."""
+    check_writable(path)
+    if first_bytes(path):
+        with reading(path) as file:
+            _check_kind(path, file, kind)
+
+
 def read_tree(path: PathLike, kind: str) -> Tree:
     if not Path(path).is_file():
         raise FileNotFoundError(f"There is no {kind} file at {path}.")
-    try:
-        with h5py.File(path, "r") as file:
-            tree = _read_group(file[_ROOT]) if _ROOT in file else {}
-    except (OSError, KeyError, RuntimeError) as error:
-        raise StorageError(
-            f"{path} is truncated, damaged or not an HDF5 file ({error}). It was left as it is; "
-            "restore it from a copy, or move it away to start again."
-        ) from None
-    if tree.get("kind") != kind:
-        found = f"an sldg_fd {tree['kind']}" if "kind" in tree else "some other HDF5"
-        raise StorageError(f"{path} is {found} file, not a {kind}; use another path.")
-    if tree["format_version"] > FORMAT_VERSION:
-        raise StorageError(
-            f"{path} has format {tree['format_version']}, and this sldg_fd reads formats up to "
-            f"{FORMAT_VERSION}; upgrade sldg_fd."
-        )
-    return tree
+    with reading(path) as file:
+        _check_kind(path, file, kind)
+        return _read_group(file[_ROOT])
 
 
 def _read_group(group: h5py.Group) -> Tree:

@@ -7,12 +7,15 @@ from collections.abc import Iterable, Sequence
 
 import firedrake as fd
 import h5py
+from firedrake.petsc import PETSc
 
 from ..errors import StorageError
 from ..support.firedrake_types import Function, Mesh
 from ..support.parallel import on_root, shared_errors
 from ..support.types import Comm, PathLike, Tree
-from .hdf5 import add_tree, check_writable, partial_path, read_tree, writing
+from .atomic import partial_path, writing
+from .hdf5 import add_tree, check_replaceable, read_tree, reading
+from .short_path import short_path
 
 _KIND = "result"
 
@@ -21,11 +24,11 @@ def write_result(
     path: PathLike, tree: Tree, mesh: Mesh, fields: Iterable[Iterable[Function]] | None, comm: Comm
 ) -> None:
     """``fields`` has the Functions of each field time, on the ranks of one copy of the mesh."""
-    on_root(comm, lambda: check_writable(path))
+    on_root(comm, lambda: check_replaceable(path, _KIND))
     try:
         with shared_errors(comm):
             if fields is not None:
-                _write_fields(str(partial_path(path)), mesh, fields)
+                _write_fields(partial_path(path), mesh, fields)
     except Exception as error:
         on_root(comm, lambda: partial_path(path).unlink(missing_ok=True))
         raise OSError(
@@ -40,12 +43,13 @@ def write_result(
     on_root(comm, finish)
 
 
-def _write_fields(path: str, mesh: Mesh, fields: Iterable[Iterable[Function]]) -> None:
-    with fd.CheckpointFile(path, "w", comm=mesh.comm) as file:
+def _write_fields(path: PathLike, mesh: Mesh, fields: Iterable[Iterable[Function]]) -> None:
+    with short_path(path, mesh.comm) as name, fd.CheckpointFile(name, "w", mesh.comm) as file:
         file.save_mesh(mesh)
         for slot, functions in enumerate(fields):
             for function in functions:
                 file.save_function(function, idx=slot)
+    PETSc.garbage_cleanup(mesh.comm)
 
 
 def _digest(file: h5py.File) -> str:
@@ -62,11 +66,8 @@ def _digest(file: h5py.File) -> str:
 
 def _read_checked(path: PathLike) -> Tree:
     tree = read_tree(path, _KIND)
-    try:
-        with h5py.File(path, "r") as file:
-            intact = _digest(file) == tree["fields_sha256"]
-    except (OSError, KeyError, RuntimeError):
-        intact = False
+    with reading(path) as file:
+        intact = _digest(file) == tree["fields_sha256"]
     if not intact:
         raise StorageError(f"The fields in {path} are damaged; restore the file from a copy.")
     return tree
@@ -77,6 +78,7 @@ def read_result(
 ) -> tuple[Tree, dict[str, list[Function]]]:
     """The tree, and the named Functions at each field time, on the stored mesh."""
     tree = on_root(comm, lambda: _read_checked(path))
-    with fd.CheckpointFile(str(path), "r", comm=comm) as file:
+    PETSc.garbage_cleanup(comm)
+    with short_path(path, comm) as name, fd.CheckpointFile(name, "r", comm) as file:
         mesh, slots = file.load_mesh(tree["mesh_name"]), range(len(tree["field_times"]))
         return tree, {n: [file.load_function(mesh, n, idx=slot) for slot in slots] for n in names}

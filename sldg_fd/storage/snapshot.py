@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-from pathlib import Path
-
 from ..errors import StorageError
 from ..mesh.node_order import NodeOrder
 from ..problem import Problem
 from ..support.parallel import on_root
 from ..support.types import Array, PathLike, Tree
 from .fingerprint import differences, fingerprint
-from .hdf5 import check_writable, read_tree, write_tree
+from .hdf5 import check_replaceable, read_tree, write_tree
 
 _KIND = "stepper"
 
@@ -29,9 +27,7 @@ def write_snapshot(
     }
 
     def write() -> None:
-        check_writable(path)
-        if Path(path).exists() and Path(path).stat().st_size:
-            read_tree(path, _KIND)  # refuses to replace a result, a checkpoint or a foreign file
+        check_replaceable(path, _KIND)
         write_tree(path, _KIND, tree)
 
     on_root(problem.mesh.comm, write)

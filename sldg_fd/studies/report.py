@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..statistics.moments import student_factor
+from ..storage.atomic import write_text
 from ..support.arguments import fraction
 from ..support.parallel import on_root
 from ..support.tables import Rows, csv_table, latex_table, plain_table
@@ -94,7 +94,7 @@ class ConvergenceResult:
 
     def _export(self, text: str, path: PathLike | None) -> str:
         if path is not None:
-            on_root(self._comm, lambda: Path(path).write_text(text))
+            on_root(self._comm, lambda: write_text(path, text))
         return text
 
     def plot(

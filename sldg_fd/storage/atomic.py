@@ -1,0 +1,94 @@
+"""Replace a file so that a crash leaves the old one or the new one. Nothing here communicates."""
+
+from __future__ import annotations
+
+import errno
+import hashlib
+import os
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from ..errors import StorageError
+from ..support.types import PathLike
+
+_LONGEST_NAME = 80  # bytes that leave room for suffixes, the package's and MPI's
+_CANNOT_SYNC = (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP)
+
+
+def short_digest(name: str) -> str:
+    return hashlib.sha256(os.fsencode(name)).hexdigest()[:12]
+
+
+def partial_path(path: PathLike) -> Path:
+    """Where ``path`` is written first. The name is fixed, so kills leave no pile of these."""
+    target = Path(path).resolve()
+    name = target.name
+    if len(os.fsencode(name)) > _LONGEST_NAME:
+        name = short_digest(name)
+    return target.with_name(f".{name}.partial")
+
+
+def check_writable(path: PathLike) -> None:
+    try:
+        if Path(path).is_dir():
+            raise IsADirectoryError(errno.EISDIR, "it is a directory")
+        with tempfile.TemporaryFile(dir=Path(path).resolve().parent, buffering=0) as probe:
+            probe.write(b"\0")
+    except OSError as error:
+        raise type(error)(
+            f"Cannot write {path}: {error.strerror}. Give a file name in a directory that exists "
+            "and is writable."
+        ) from None
+
+
+def first_bytes(path: PathLike) -> bytes:
+    """Enough of a file to tell its kind; nothing if there is no such file."""
+    if not Path(path).is_file():
+        return b""
+    with open(path, "rb") as file:
+        return file.read(1024)
+
+
+def refuse_to_replace(path: PathLike, kind: str) -> StorageError:
+    return StorageError(
+        f"{path} exists and is not a {kind}, so it was left as it is; use another path, or "
+        "delete it first."
+    )
+
+
+def write_text(path: PathLike, text: str) -> None:
+    if b"\0" in first_bytes(path):
+        raise refuse_to_replace(path, "text file")
+    Path(path).write_text(text)
+
+
+@contextmanager
+def writing(path: PathLike) -> Iterator[Path]:
+    """Give the partial file's name, and move that over ``path`` if the block succeeds."""
+    partial = partial_path(path)
+    try:
+        yield partial
+        _sync(partial)
+        os.replace(partial, Path(path).resolve())
+    except OSError as error:
+        partial.unlink(missing_ok=True)
+        raise OSError(
+            f"Writing {path} failed ({error}); any earlier file there is intact. Check the free "
+            "space and quota."
+        ) from error
+    # The file is whole and in place. Many network file systems cannot sync a directory.
+    with suppress(OSError):
+        _sync(partial.parent)
+
+
+def _sync(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in _CANNOT_SYNC:
+            raise
+    finally:
+        os.close(descriptor)

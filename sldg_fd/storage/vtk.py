@@ -1,0 +1,57 @@
+"""A series of Functions as a .pvd file, under any name."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+import firedrake as fd
+from firedrake.petsc import PETSc
+
+from ..support.firedrake_types import Function, Mesh
+from ..support.parallel import on_root, shared_errors
+from ..support.types import Comm, PathLike
+from .atomic import check_writable, first_bytes, refuse_to_replace, short_digest
+
+
+def write_vtk(
+    path: PathLike,
+    frames: Iterable[tuple[float, Sequence[Function]]] | None,
+    mesh: Mesh,
+    comm: Comm,
+) -> None:
+    """``frames`` has each time and its Functions, on the ranks of one copy of the mesh."""
+    target = Path(path)
+    if target.suffix != ".pvd":
+        raise ValueError(f'The name of a VTK file must end in ".pvd", unlike {path}.')
+    # Firedrake names the pieces after the file, and writes those names as unescaped ASCII.
+    stem = re.sub(r'[^ -~]|[&<>"]', "_", target.stem)[:200]
+    plain = (
+        target if stem == target.stem else target.with_stem(f"{stem}-{short_digest(target.stem)}")
+    )
+
+    def check() -> None:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        check_writable(target)
+        if (start := first_bytes(target)) and b"<VTKFile" not in start:
+            raise refuse_to_replace(path, "VTK file")
+        if (pieces := plain.with_suffix("")).exists() and not pieces.is_dir():
+            raise refuse_to_replace(pieces, "folder for the pieces of a VTK file")
+
+    on_root(comm, check)
+    with shared_errors(comm):
+        if frames is not None:
+            _write_frames(plain, frames, mesh.comm)
+            # In parallel, PETSc frees the temporary spaces only when all ranks ask it to.
+            PETSc.garbage_cleanup(mesh.comm)
+    on_root(comm, lambda: os.replace(plain, target))
+
+
+def _write_frames(
+    path: Path, frames: Iterable[tuple[float, Sequence[Function]]], comm: Comm
+) -> None:
+    file = fd.VTKFile(str(path), comm=comm)
+    for time, functions in frames:
+        file.write(*functions, time=time)
