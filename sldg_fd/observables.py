@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property
 from typing import TypeAlias
+from weakref import WeakKeyDictionary
 
 import firedrake as fd
 import numpy as np
@@ -127,7 +128,7 @@ class Meter:
         discrete = discretise(problem)
         self._operators, self._coefficients = discrete.operators, discrete.coefficients
         self._kernels = CellKernels(self._operators, lanes)
-        self._weights: dict[DensityIntegral, Tracked[Array]] = {}
+        self._weights = WeakKeyDictionary[DensityIntegral, tuple[Expr, Tracked[Array]]]()
 
     def __call__(self, observables: Observables, state: BatchState) -> dict[str, Array]:
         """The values by name, with the samples on the last axis."""
@@ -181,10 +182,11 @@ class Meter:
         return np.asarray(components[0]) if len(components) == 1 else components
 
     def _weight(self, integral: DensityIntegral) -> Array:
-        if integral not in self._weights:
-            evaluate = self._problem.quadrature.evaluator("The weight", [integral.weight])
-            self._weights[integral] = Tracked([integral.weight], evaluate, self._comm)
-        return self._weights[integral]()[:, 0]
+        weight = integral.weight
+        if integral not in self._weights or self._weights[integral][0] is not weight:
+            evaluate = self._problem.quadrature.evaluator("The weight", [weight])
+            self._weights[integral] = weight, Tracked([weight], evaluate, self._comm)
+        return self._weights[integral][1]()[:, 0]
 
     def _one_by_one(self, observables: Observables, state: BatchState) -> dict[str, Array]:
         values: dict[str, list[Array]] = {name: [] for name in observables}

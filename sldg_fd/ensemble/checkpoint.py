@@ -29,6 +29,8 @@ class SavedRun:
     node_keys: dict[str, Array]
     finished: FinishedSamples
     unfinished: list[UnfinishedBatch]
+    #: Whether it extends the samples that survived a failed run.
+    biased: bool = False
 
     @property
     def samples(self) -> SampleSet:
@@ -76,6 +78,7 @@ class Checkpoint:
             tree["node_keys"],
             FinishedSamples.from_tree(tree),
             [UnfinishedBatch.from_tree(batch) for batch in tree["cohorts"].values()],
+            tree.get("biased", False),
         )
 
     def write(self, run: SavedRun) -> None:
@@ -83,6 +86,7 @@ class Checkpoint:
             **run.identity.to_tree(),
             "seed": run.seed,
             "first_sample": run.first_sample,
+            "biased": run.biased,
             "node_keys": run.node_keys,
             **run.finished.to_tree(),
             "cohorts": {str(i): batch.to_tree() for i, batch in enumerate(run.unfinished)},

@@ -13,6 +13,7 @@ from ..support.firedrake_types import Space
 from ..support.parallel import shared_errors, total
 from ..support.types import Array
 from .checkpoint import Checkpoint
+from .fields import Fields
 from .interrupts import Interrupts
 from .ranks import Ranks
 from .request import Request
@@ -91,5 +92,6 @@ class Job:
 
     def _result(self, reason: str) -> EnsembleResult:
         finished = self.queue.finished().distributed(self.queue.orders)
-        identity = self.queue.start.identity
-        return EnsembleResult(identity, finished, self.spaces, reason, self.ranks.ensemble)
+        start, fields = self.queue.start, Fields(self.spaces, finished.fields)
+        reason = "failure" if start.biased else reason
+        return EnsembleResult(start.identity, finished, fields, reason, self.ranks.ensemble)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -15,7 +16,7 @@ from tqdm.auto import tqdm
 
 from ..support.firedrake_types import Ensemble, Mesh
 from ..support.parallel import anywhere, guarded, raise_everywhere, same_ranks, shared_errors, total
-from ..support.types import Array
+from ..support.types import Array, Comm
 
 T = TypeVar("T")
 
@@ -106,3 +107,11 @@ class Ranks:
                 yield status[2:]
                 if not status[0]:
                     return
+
+
+def ensemble_of(comm: Comm) -> Ensemble | None:
+    """The Ensemble that made ``comm`` for one member. Only the Ensemble knows, so search for it."""
+    if comm in (MPI.COMM_WORLD, MPI.COMM_SELF):
+        return None
+    ensembles = (item for item in gc.get_objects() if issubclass(type(item), fd.Ensemble))
+    return next((found for found in ensembles if getattr(found, "comm", None) == comm), None)

@@ -29,11 +29,14 @@ def earlier_work(
 
     stored = on_root(ranks.world, read)
     if extend is not None:
-        orders = extend.node_orders()
+        orders = extend.fields.node_orders()
+        finished = replace(extend.finished, fields=extend.fields.moments).collected(orders)
         keys = {name: order.keys for name, order in orders.items()}
         seed, first, _ = extend.finished.samples.ranges[0] if extend.samples else (-1, 0, 0)
         found.append(
-            SavedRun(extend.identity, seed, first, keys, extend.finished.collected(orders), [])
+            SavedRun(
+                extend.identity, seed, first, keys, finished, [], extend.stopped_by == "failure"
+            )
         )
     elif not stored:
         return None
@@ -100,4 +103,5 @@ def continued_run(
             f"{label} holds more samples than samples = {request.goal.samples}, which is the "
             f"total wanted; ask for at least {needed}."
         )
-    return replace(earlier, identity=identity, seed=seed, first_sample=first)
+    biased = earlier.biased or (extend is not None and extend.stopped_by == "failure")
+    return replace(earlier, identity=identity, seed=seed, first_sample=first, biased=biased)

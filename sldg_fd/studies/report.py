@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 import numpy as np
+from mpi4py import MPI
 
 from ..statistics.moments import student_factor
 from ..storage.atomic import write_text
@@ -51,6 +52,10 @@ class ConvergenceResult:
             self._sampling_error = float(np.sqrt(np.maximum(slope @ log_covariance @ slope, 0)))
             misfit = y - y.mean() - self.order * x
         self._fit_error = float(np.sqrt(misfit @ misfit / max(len(x) - 2, 1) / (x @ x)))
+
+    def __getstate__(self) -> dict[str, object]:
+        # Other communicators than MPI's own cannot leave the process.
+        return vars(self) | {"_comm": self._comm if self._comm.is_predefined else MPI.COMM_WORLD}
 
     def confidence_interval(self, level: float = 0.95) -> tuple[float, float]:
         """For ``order``: the sampling error and the scatter about a straight line, combined."""

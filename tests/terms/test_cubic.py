@@ -69,7 +69,7 @@ def failed_run(problem, **settings):
     return caught.value.partial_result
 
 
-def test_the_bias_of_a_failed_run_stays_visible():
+def test_the_bias_of_a_failed_run_stays_visible(tmp_path):
     problem = generic_problem(box_mesh("interval", 32), strength=2.0, nonlinearity=2.2)
     settings = {"dt": 0.05, "t_end": 1.0, "seed": 1, "batch_size": 2}
     failed = failed_run(problem, first_sample=1, **settings)
@@ -77,3 +77,10 @@ def test_the_bias_of_a_failed_run_stays_visible():
     for parts in ([sound, failed], [failed, sound]):
         merged = sl.merge_results(parts)
         assert merged.stopped_by == "failure" and "biased" in str(merged)
+
+    settings |= {"samples": failed.samples + 1, "first_sample": 0}
+    failed.save(tmp_path / "failed.h5")
+    loaded, path = sl.load_result(tmp_path / "failed.h5", mesh=problem.mesh), tmp_path / "run.h5"
+    for earlier in (loaded, None):  # the second time, only the checkpoint knows
+        longer = sl.run_ensemble(problem, extend=earlier, checkpoint=path, **settings)
+        assert longer.stopped_by == "failure" and longer.samples == failed.samples + 1

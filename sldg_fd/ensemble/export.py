@@ -1,0 +1,94 @@
+"""A result's observables as a table of text, and as an xarray Dataset."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..statistics.moments import Moments
+from ..support.tables import plain_table
+from ..support.types import Array, Indices, Tree
+from .finished import FinishedSamples
+
+if TYPE_CHECKING:
+    import xarray
+
+_ENDINGS = {
+    "samples": "all samples were run",
+    "target_stderr": "the target standard error was reached",
+    "max_seconds": "the wall-time budget ran out",
+    "merged": "merged from several runs",
+    "failure": "a step failed; these are the samples that had finished, so they may be biased",
+}
+
+
+def summary(
+    finished: FinishedSamples, step_errors: dict[str, Moments], parameters: Tree, stopped_by: str
+) -> str:
+    count = len(finished.samples)
+    rows = [["observable", "at t = 0", f"mean at t = {parameters['t_end']:g}", "standard error"]]
+    rows[0] += ["time-step error"] * bool(step_errors)
+    for name, moments in finished.observables.items():
+        for component in np.ndindex(moments.mean.shape[1:]):
+            last = (-1, *component)
+            rows.append(
+                [
+                    name + "".join(f"[{i}]" for i in component),
+                    f"{moments.mean[(0, *component)]:.8g}",
+                    f"{moments.mean[last]:.8g}",
+                    f"{moments.stderr[last]:.2g}" if count > 1 else "none",
+                    *([f"{abs(step_errors[name].mean[last]):.2g}"] if step_errors else []),
+                ]
+            )
+    seeds = ", ".join(map(str, finished.samples.seeds)) or "none"
+    lines = [
+        f"Ensemble of {count} sample{'s' * (count != 1)} (seed {seeds}), "
+        f"{parameters['steps']} steps of dt = {parameters['dt']:g}: {_ENDINGS[stopped_by]}.",
+        plain_table(rows),
+    ]
+    return "\n".join(lines + ["One sample has no standard error."] * (count == 1))
+
+
+def dataset(
+    finished: FinishedSamples, step_errors: dict[str, Moments], times: Array, attributes: Tree
+) -> xarray.Dataset:
+    try:
+        import xarray
+    except ImportError:
+        raise ImportError('to_xarray needs xarray; run pip install ".[xarray]".') from None
+    names, variables = finished.observables, {}
+    coordinates: dict[str, object] = {"time": times}
+    kept: dict[str, Array] = {}
+    if finished.kept:
+        ids, kept = finished.kept_in_order()
+        coordinates["sample"] = _for_netcdf(ids[:, 1])
+        coordinates[_unused("seed", names)] = "sample", _for_netcdf(ids[:, 0])
+    for name, moments in names.items():
+        axes = ("time", _unused(f"{name}_component", names))[: moments.mean.ndim]
+        variables[name] = axes, moments.mean.copy()
+        derived = {"stderr": (axes, moments.stderr)}
+        if step_errors:
+            derived["time_step_error"] = axes, np.abs(step_errors[name].mean)
+        if kept:
+            derived["samples"] = ("sample", *axes), kept[name]
+        for suffix, variable in derived.items():
+            variables[_unused(f"{name}_{suffix}", names)] = variable
+
+    # netCDF has no booleans, and its classic format no lists of strings.
+    attributes = {k: int(v) if isinstance(v, bool) else v for k, v in attributes.items()}
+    seeds = _for_netcdf(np.array(finished.samples.seeds, dtype=np.int64))
+    attributes["samples"] = len(finished.samples)
+    attributes["seeds"] = seeds.tolist() if seeds.dtype.kind == "i" else " ".join(seeds)
+    return xarray.Dataset(variables, coordinates, attributes)
+
+
+def _unused(name: str, taken: Collection[str]) -> str:
+    """The user's own names come first."""
+    return _unused(f"{name}_", taken) if name in taken else name
+
+
+def _for_netcdf(integers: Indices) -> np.ndarray:
+    """Its classic format has 32 bits for an integer, so wider ones go as their digits."""
+    return integers if integers.max(initial=0) < 2**31 else integers.astype(str)
