@@ -42,6 +42,11 @@ Observable: TypeAlias = str | DensityIntegral | Form | Expr | Callable[[Function
 Observables: TypeAlias = Mapping[str, Observable]
 
 
+def can_jump(observable: Observable) -> bool:
+    """Whether it may be flat but for rare paths, as an event is. The others are smooth in u."""
+    return not isinstance(observable, (str, DensityIntegral))
+
+
 def parse_observables(problem: Problem, observables: object) -> dict[str, Observable]:
     """Checked observables by name, from a name, a dict, or a list of names and dicts."""
     if isinstance(observables, (str, Mapping)):

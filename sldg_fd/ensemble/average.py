@@ -25,7 +25,9 @@ def average(ranks: Ranks, task: Task, samples: range, size: int, bar: tqdm) -> d
         nonlocal moments, done
         for batch in batches([samples], ranks.member, ranks.members, size):
             values = yield from task(batch)
-            moments = merge_named(moments, {n: Moments.of(v) for n, v in values.items()})
+            moments = merge_named(
+                moments, {n: Moments.of(v, with_extremes=True) for n, v in values.items()}
+            )
             done += len(batch)
 
     remaining = (True for _ in steps())

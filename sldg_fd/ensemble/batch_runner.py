@@ -114,7 +114,7 @@ class BatchRunner:
         kept = {name: np.moveaxis(values[0], -1, 0).copy() for name, values in records.items()}
         return FinishedSamples(
             SampleSet.of(self._seed, samples),
-            {name: Moments.of(values[0]) for name, values in records.items()},
+            {name: Moments.of(values[0], with_extremes=True) for name, values in records.items()},
             {name: Moments.of(v[1] - v[0]) for name, v in records.items() if len(v) > 1},
             {
                 "real": Moments.of(states[:, :, 0]),

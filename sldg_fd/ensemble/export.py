@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ..observables import BUILT_IN
+from ..statistics.intervals import UNSEEN
 from ..statistics.moments import Moments
 from ..support.tables import plain_table
 from ..support.types import Array, Indices, Tree
@@ -48,7 +50,16 @@ def summary(
         f"{parameters['steps']} steps of dt = {parameters['dt']:g}: {_ENDINGS[stopped_by]}.",
         plain_table(rows),
     ]
-    return "\n".join(lines + ["One sample has no standard error."] * (count == 1))
+    if count == 1:
+        lines.append("One sample has no standard error.")
+    elif count and parameters["modes"] and parameters["steps"]:
+        lines += [
+            f'All samples gave the same final "{name}"; other values may still be as common as '
+            f"{UNSEEN} in {count}."
+            for name, moments in finished.observables.items()
+            if name not in BUILT_IN and count > UNSEEN and not moments.m2[-1].any()
+        ]
+    return "\n".join(lines)
 
 
 def dataset(

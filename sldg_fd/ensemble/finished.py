@@ -63,12 +63,13 @@ class FinishedSamples:
     def to_tree(self) -> Tree:
         tree: Tree = {"sample_ranges": self.samples.as_array(), "samples": len(self.samples)}
         for group in ("observables", "half_step_change", "fields"):
-            tree[group] = {
-                name: {"mean": m.mean, "m2": m.m2, "stderr": m.stderr}
-                if group != "fields"
-                else {"mean": m.mean, "m2": m.m2}
-                for name, m in getattr(self, group).items()
-            }
+            tree[group] = {}
+            for name, moments in getattr(self, group).items():
+                entry = tree[group][name] = {"mean": moments.mean, "m2": moments.m2}
+                if group != "fields":
+                    entry["stderr"] = moments.stderr
+                if moments.extremes is not None:
+                    entry["extremes"] = moments.extremes
         if self.kept:
             tree["sample_ids"], tree["sample_values"] = self.kept_in_order()
         return tree
@@ -76,7 +77,10 @@ class FinishedSamples:
     @classmethod
     def from_tree(cls, tree: Tree) -> FinishedSamples:
         observables, changes, fields = (
-            {name: Moments(tree["samples"], m["mean"], m["m2"]) for name, m in tree[group].items()}
+            {
+                name: Moments(tree["samples"], m["mean"], m["m2"], m.get("extremes"))
+                for name, m in tree[group].items()
+            }
             for group in ("observables", "half_step_change", "fields")
         )
         kept = ((tree["sample_ids"], tree["sample_values"]),) if "sample_ids" in tree else ()

@@ -8,7 +8,9 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 from ..errors import ConvergenceError, warn_accuracy
-from ..statistics.stopping import milestones, targets_met
+from ..observables import can_jump
+from ..statistics.intervals import UNSEEN
+from ..statistics.stopping import milestones, shows_no_variance, targets_met
 from ..support.firedrake_types import Space
 from ..support.parallel import shared_errors, total
 from ..support.types import Array
@@ -45,7 +47,21 @@ class Job:
         result = self._result(reason)
         if not result.samples:
             warn_accuracy("No sample finished within max_seconds, so all statistics are NaN.")
+        if reason == "target_stderr":
+            for name in self._may_jump() & self.request.goal.target_stderr.keys():
+                if shows_no_variance(result.finished.observables[name]):
+                    warn_accuracy(
+                        f'All {result.samples} samples gave the same "{name}", so its standard '
+                        f"error of 0 says only that other values are rarer than about {UNSEEN} in "
+                        f"{result.samples}. Run more samples, without target_stderr, to find them."
+                    )
         return result
+
+    def _may_jump(self) -> set[str]:
+        random = self.request.problem.modes > 0
+        return {
+            name for name, kind in self.request.observables.items() if random and can_jump(kind)
+        }
 
     def _step_to_goal(self, show: Callable[[float], object]) -> str:
         goal, queue, continuation = self.request.goal, self.queue, self.request.continuation
@@ -70,7 +86,7 @@ class Job:
                 if due:
                     self._save()
                     next_save = time.monotonic() + interval
-            if targets_met(goal.target_stderr, queue.observables()):
+            if targets_met(goal.target_stderr, queue.observables(), self._may_jump()):
                 return "target_stderr"
         return "samples"
 

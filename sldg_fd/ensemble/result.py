@@ -11,8 +11,10 @@ import numpy as np
 from mpi4py import MPI
 
 from ..errors import warn_accuracy
+from ..observables import BUILT_IN
 from ..schemes import DEFAULT_SCHEME, SCHEMES
-from ..statistics.moments import Moments, student_factor
+from ..statistics.intervals import event_interval, is_event, student_interval
+from ..statistics.moments import Moments
 from ..storage.hdf5 import versions
 from ..storage.identity import RunIdentity
 from ..storage.result_file import write_result
@@ -99,13 +101,16 @@ class EnsembleResult:
         return {name: m.stderr for name, m in self.finished.observables.items()}
 
     def confidence_interval(self, name: str, level: float = 0.95) -> tuple[Array, Array]:
-        """Student's interval for the mean at each time."""
+        """For the mean at each time: Student's, or for an event that of Clopper and Pearson."""
         self.check_observable(name)
         if self.samples < 2:
             raise ValueError("One sample has no standard error; run at least 2 samples.")
-        moments = self.finished.observables[name]
-        half = student_factor(fraction("level", level), self.samples - 1) * moments.stderr
-        return moments.mean - half, moments.mean + half
+        moments, level = self.finished.observables[name], fraction("level", level)
+        interval = np.array(student_interval(moments, level))
+        if self.identity.parameters["modes"] and name not in BUILT_IN:
+            exact = np.where(is_event(moments), event_interval(moments, level), interval)
+            interval[:, 1:] = exact[:, 1:]  # nothing is random at time 0
+        return interval[0], interval[1]
 
     def check_observable(self, name: str) -> None:
         if name not in (known := self.finished.observables):

@@ -6,7 +6,6 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import stdtrit
 
 from ..support.types import Array
 
@@ -18,16 +17,19 @@ class Moments:
     count: int
     mean: Array
     m2: Array
+    #: The least and the greatest value seen, on a new first axis, where they are kept.
+    extremes: Array | None = None
 
     @classmethod
-    def of(cls, values: Array) -> Moments:
+    def of(cls, values: Array, with_extremes: bool = False) -> Moments:
         """From samples along the last axis."""
         # Shifting by one sample first keeps the digits when the mean dwarfs the spread.
         shifted = values - values[..., :1]
         offset = shifted.mean(axis=-1)
         shifted -= offset[..., None]
         m2 = np.einsum("...i,...i->...", shifted, shifted)
-        return cls(values.shape[-1], values[..., 0] + offset, m2)
+        extremes = np.array([values.min(axis=-1), values.max(axis=-1)]) if with_extremes else None
+        return cls(values.shape[-1], values[..., 0] + offset, m2, extremes)
 
     @classmethod
     def from_variance(cls, count: int, mean: Array, variance: Array) -> Moments:
@@ -44,7 +46,9 @@ class Moments:
             return self if self.count else other
         count, gap = self.count + other.count, other.mean - self.mean
         m2 = self.m2 + other.m2 + gap**2 * (self.count * other.count / count)
-        return Moments(count, self.mean + gap * (other.count / count), m2)
+        seen = np.array([part.extremes for part in (self, other) if part.extremes is not None])
+        extremes = np.array([seen[:, 0].min(axis=0), seen[:, 1].max(axis=0)]) if len(seen) else None
+        return Moments(count, self.mean + gap * (other.count / count), m2, extremes)
 
     def scaled(self, factor: float) -> Moments:
         return Moments(self.count, factor * self.mean, factor**2 * self.m2)
@@ -59,14 +63,16 @@ class Moments:
         return self.m2 / (self.count - 1) if self.count > 1 else np.full_like(self.mean, np.nan)
 
     @property
+    def largest_deviation(self) -> Array:
+        """Of any sample from the mean; without ``extremes``, the most that it can be."""
+        if self.extremes is None:
+            return np.sqrt(self.m2)
+        return np.asarray(np.abs(self.extremes - self.mean).max(axis=0))
+
+    @property
     def stderr(self) -> Array:
         return np.sqrt(self.variance / max(self.count, 1))
 
 
 def merge_named(a: Mapping[str, Moments], b: Mapping[str, Moments]) -> dict[str, Moments]:
     return {**a, **b} | {name: a[name] + b[name] for name in a if name in b}
-
-
-def student_factor(level: float, freedom: int) -> float:
-    """The half-width of a two-sided interval, in standard errors."""
-    return float(stdtrit(freedom, (1 + level) / 2))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Callable, Generator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from tqdm import tqdm
@@ -15,10 +15,11 @@ from ..ensemble.ranks import Ranks
 from ..errors import warn_accuracy
 from ..mesh import spaces
 from ..noise.brownian import shared_seed
-from ..observables import Meter, Observable, parse_observables
+from ..observables import Meter, Observable, can_jump, parse_observables
 from ..problem import Problem, check_problem
 from ..schemes import BatchState, Scheme, SchemeOptions, make_scheme
 from ..schemes.memory import plan_batch
+from ..statistics.intervals import cautious_variance, samples_to_trust_no_variance
 from ..statistics.moments import Moments
 from ..support.arguments import count_steps, positive_number, whole_number
 from ..support.firedrake_types import Ensemble
@@ -54,6 +55,8 @@ class MultilevelResult:
     tolerance: float
     levels: list[Level]
     seed: int
+    #: Whether an observable that could vary gave the same value on all paths.
+    blind: bool = False
 
     @property
     def error(self) -> float:
@@ -62,7 +65,7 @@ class MultilevelResult:
 
     @property
     def converged(self) -> bool:
-        return self.error <= self.tolerance
+        return self.error <= self.tolerance and not self.blind
 
     def __repr__(self) -> str:
         rows = [["level", "dt", "h", "samples", "mean", "variance", "cost"]]
@@ -113,6 +116,8 @@ class _Sampler:
             starts = [integrator.start([0]) for integrator in self._integrators]
             if self._measure(starts).shape != (len(runs), 1):
                 raise ValueError("multilevel_mean needs a scalar observable; pick one component.")
+        self._can_jump = bool(self.problem.modes) and can_jump(self._wanted[0]["value"])
+        self._unchanged = 0.0
         self.work = sum(
             float(total(ranks.space, spaces.cell_nodes(p.space).size)) * t_end / dt
             for p, dt in runs
@@ -131,12 +136,19 @@ class _Sampler:
         values = self._measure(ends)
         self._seconds += time.perf_counter() - started
         self._lanes += self._size
-        return {"difference": values[0] - values[1:].sum(axis=0)}
+        difference = values[0] - values[1:].sum(axis=0)
+        return {"difference": difference, "unchanged": 1.0 * (difference == 0)}
 
     def draw(self, count: int, bar: tqdm) -> None:
         first = self._first + self.moments.count
         found = average(self._ranks, self._task, range(first, first + count), self._size, bar)
         self.moments += found["difference"]
+        self._unchanged += count * float(found["unchanged"].mean)
+
+    @property
+    def is_flat(self) -> bool:
+        """Whether most paths give exactly the value of the level below, as for an event."""
+        return self._can_jump and self._first > 0 and self._unchanged > self.moments.count / 2
 
     def level(self, cost: str) -> Level:
         seconds, lanes = self._ranks.world.bcast(
@@ -218,7 +230,11 @@ def multilevel_mean(
             bias = _bias(levels, refinement**scheme.weak_order)
             # Sampling gets whatever the bias leaves of the tolerance, and at least its own share.
             allowed = tolerance**2 - min(bias**2, _BIAS_SHARE * tolerance**2)
-            extra = _further_samples(levels, allowed, max_samples)
+            cautious = _with_unseen_jumps(samplers, levels)
+            extra = _further_samples(cautious, allowed, max_samples)
+            if blind := any(s.is_flat for s in samplers) and not any(v.variance for v in levels):
+                wanted = min(samples_to_trust_no_variance(tolerance), max_samples)
+                extra = [max(0, min(wanted, 4 * v.samples) - v.samples) for v in levels]
             if any(extra):
                 bar.total += sum(extra)
                 for sampler, count in zip(samplers, extra):
@@ -229,14 +245,32 @@ def multilevel_mean(
             else:
                 break
 
-    stderr = math.sqrt(sum(level.variance / level.samples for level in levels))
-    result = MultilevelResult(sum(v.mean for v in levels), stderr, bias, tolerance, levels, seed)
-    if not result.converged:
+    stderr = math.sqrt(sum(level.variance / level.samples for level in cautious))
+    mean = sum(level.mean for level in levels)
+    result = MultilevelResult(mean, stderr, bias, tolerance, levels, seed, blind)
+    if blind:
+        warn_accuracy(
+            f"The tolerance {tolerance:g} was not reached: all {levels[0].samples} samples of each "
+            "level gave the same value, so the error is unknown. If other values can occur, raise "
+            "initial_samples until they do."
+        )
+    elif not result.converged:
         warn_accuracy(
             f"The tolerance {tolerance:g} was not reached: the bias is about {bias:.2g} and the "
             f"standard error {stderr:.2g}. Allow more levels or samples, or loosen the tolerance."
         )
     return result
+
+
+def _with_unseen_jumps(samplers: list[_Sampler], levels: list[Level]) -> list[Level]:
+    """For an event, each level may hide a few jumps as large as any that some level has shown."""
+    if not any(sampler.is_flat for sampler in samplers):
+        return levels
+    jump = max(float(sampler.moments.largest_deviation) for sampler in samplers)
+    return [
+        replace(level, variance=float(cautious_variance(sampler.moments, jump)))
+        for sampler, level in zip(samplers, levels)
+    ]
 
 
 def _bias(levels: list[Level], predicted: float) -> float:

@@ -14,6 +14,7 @@ from ..observables import Meter
 from ..problem import Problem, check_problem
 from ..schemes import Integrator, SchemeOptions, make_scheme
 from ..schemes.memory import plan_batch
+from ..statistics.peaks import largest_mean, pair_differences
 from ..support.arguments import count_steps, positive_number, real_array, whole_number
 from ..support.firedrake_types import Ensemble
 from ..support.parallel import total
@@ -84,7 +85,7 @@ def regularity_study(
     samples, seed = whole_number("samples", samples, 2), shared_seed(seed, ranks.world)
     scheme = make_scheme(SchemeOptions(clip))
     size = plan_batch(
-        scheme, [problem] * len(steps), -(-samples // ranks.members), comm=ranks.world
+        scheme, [problem] * len(steps), -(-samples // (2 * ranks.members)), comm=ranks.world
     )
     with ranks.shared_errors():
         integrators = [scheme.integrator(problem, dt, size) for dt in steps]
@@ -107,18 +108,21 @@ def regularity_study(
     def task(ids: list[int]) -> Generator[object, None, dict[str, Array]]:
         found = {}
         for level, (integrator, count) in enumerate(zip(integrators, counts)):
-            found[str(level)] = yield from follow(integrator, count, ids)
+            over_time = yield from follow(integrator, count, ids)
+            for kind, norm in np.ndindex(2, len(_NORMS)):
+                values = found[f"{level} {kind} {norm}"] = over_time[:, kind, norm]
+                found[f"{level} {kind} {norm} differences"] = pair_differences(values)
         return found
 
     with ranks.progress_bar(progress, "regularity", samples) as bar:
-        levels = average(ranks, task, range(samples), size, bar).values()
-    # (mean or standard error, moment or increment, norm, level), at the time of the largest mean
-    peaks = np.stack(
-        [
-            [np.take_along_axis(a, m.mean.argmax(axis=0)[None], 0)[0] for a in (m.mean, m.stderr)]
-            for m in levels
-        ],
-        axis=-1,
-    )
+        parts = range(samples // 2), range(samples // 2, samples)
+        halves = [average(ranks, task, part, size, bar) for part in parts]
+    # (mean or standard error, moment or increment, norm, level)
+    peaks = np.empty((2, 2, len(_NORMS), len(steps)))
+    for kind, norm, level in np.ndindex(peaks.shape[1:]):
+        name = f"{level} {kind} {norm}"
+        peaks[:, kind, norm, level] = largest_mean(
+            [half[name] for half in halves], [half[f"{name} differences"] for half in halves]
+        )
     a, b, c, d = (dict(zip(_NORMS, peaks[which, kind])) for kind in (0, 1) for which in (0, 1))
     return RegularityResult(np.array(steps), p, a, b, c, d, seed)

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from typing import TYPE_CHECKING
 
 import numpy as np
 from mpi4py import MPI
 
-from ..statistics.moments import student_factor
+from ..statistics.intervals import student_factor
 from ..storage.atomic import write_text
 from ..support.arguments import fraction
 from ..support.parallel import on_root
@@ -16,6 +17,10 @@ from ..support.types import Array, Comm, PathLike
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+# Local orders scatter by about this much. Two levels cannot show it, so they give an interval
+# only where the sampling error is larger.
+_USUAL_SCATTER = 0.1
 
 
 class ConvergenceResult:
@@ -60,6 +65,8 @@ class ConvergenceResult:
     def confidence_interval(self, level: float = 0.95) -> tuple[float, float]:
         """For ``order``: the sampling error and the scatter about a straight line, combined."""
         level = fraction("level", level)
+        if len(self.sizes) == 2 and self._sampling_error < _USUAL_SCATTER:
+            return -math.inf, math.inf
         half = np.hypot(
             student_factor(level, max(self.samples - 1, 1)) * self._sampling_error,
             student_factor(level, max(len(self.sizes) - 2, 1)) * self._fit_error,
@@ -82,7 +89,9 @@ class ConvergenceResult:
     def __repr__(self) -> str:
         lower, upper = self.order_interval
         interval = f"95% interval {lower:.2f} to {upper:.2f}"
-        if np.isnan(self._sampling_error):
+        if math.isinf(upper):
+            interval = "two levels give no interval"
+        elif np.isnan(self._sampling_error):
             interval = "one sample has no standard error" if self.samples == 1 else "no interval"
         return (
             f"{plain_table(self.rows())}\norder {self.order:.2f} ({interval}), predicted "

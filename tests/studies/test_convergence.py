@@ -50,13 +50,21 @@ def test_order_one_in_time_shows_once_the_mesh_is_fine_enough():
     assert study(16).errors[-1] > 2 * fine.errors[-1]
 
 
-def test_the_interval_of_the_order_covers_it(wave):
+@pytest.mark.parametrize("dts", [[4e-3, 1e-3], [4e-3, 2e-3, 1e-3]])
+def test_the_interval_of_the_order_covers_it(wave, dts):
     covered = 0
     for seed in range(40):
-        found = sl.temporal_convergence(wave[0], [4e-3, 1e-3], 0.2, 24, seed, reference=wave[1])
+        found = sl.temporal_convergence(wave[0], dts, 0.2, 24, seed, reference=wave[1])
         lower, upper = found.confidence_interval(0.9)
         covered += lower < 1 < upper
-    assert covered >= 36 - 3 * np.sqrt(40 * 0.09) and covered < 40
+    assert covered >= 36 - 3 * np.sqrt(40 * 0.09) and (covered < 40 or len(dts) > 2)
+
+
+@pytest.mark.parametrize("strength", [0.0, 0.1])
+def test_two_levels_that_hardly_scatter_give_no_interval(strength):
+    levels = [line_problem(cells, strength=strength) for cells in (6, 12, 96)]
+    study = sl.spatial_convergence(levels[:2], levels[2], 0.01, 0.1, 8, 1)
+    assert study.order_interval == (-np.inf, np.inf) and "no interval" in str(study)
 
 
 @pytest.mark.parametrize("degree", [1, 2, 3])
