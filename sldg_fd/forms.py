@@ -126,7 +126,7 @@ def midpoint_residual(
     multiplier = increment
     for term in problem.terms:
         if (part := term.multiplier(r**2 + s**2)) is not None:
-            multiplier = multiplier + dt * part
+            multiplier = multiplier + dt * problem.quadrature.settled(part)
 
     return (
         mass(problem, r_new - r_old - multiplier * s, nu)

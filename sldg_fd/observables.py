@@ -11,10 +11,11 @@ import firedrake as fd
 import numpy as np
 import ufl
 from firedrake.petsc import PETSc
+from ufl.algorithms.map_integrands import map_integrands
 
 from .discrete import discretise
 from .discrete.cell_kernels import CellKernels
-from .mesh.expressions import Tracked, real_scalar, terminals
+from .mesh.expressions import Tracked, check_stand_ins, real_scalar, refresh_halos, terminals
 from .problem import Problem
 from .schemes import BatchState
 from .solvers.sparse import BatchMatrix
@@ -84,7 +85,7 @@ def _checked(problem: Problem, name: str, value: Observable) -> Observable:
         real_scalar(label, value.weight, problem.mesh)
     elif isinstance(value, (ufl.Form, ufl.core.expr.Expr)):
         value = _as_form(problem, label, value)
-        used = terminals([i.integrand() for i in value.integrals()], fd.Function)
+        used = terminals(_integrands(value), fd.Function)
         if not any(f is problem.real or f is problem.imag for f in used):
             raise ValueError(
                 f"{label} does not depend on the solution; write it in terms of this problem's "
@@ -95,11 +96,17 @@ def _checked(problem: Problem, name: str, value: Observable) -> Observable:
     return value
 
 
+def _integrands(form: Form) -> list[Expr]:
+    return [integral.integrand() for integral in form.integrals()]
+
+
 def _as_form(problem: Problem, label: str, value: Form | Expr) -> Form:
+    own = problem.real, problem.imag
     if not isinstance(value, ufl.Form):
-        return real_scalar(label, value, problem.mesh) * fd.dx(domain=problem.mesh)
-    if value.arguments() or any(mesh is not problem.mesh for mesh in value.ufl_domains()):
+        value = real_scalar(label, value, problem.mesh, own) * fd.dx(domain=problem.mesh)
+    elif value.arguments() or any(mesh is not problem.mesh for mesh in value.ufl_domains()):
         raise ValueError(f"{label} must be a form on this mesh with no test or trial function.")
+    check_stand_ins(label, _integrands(value), own)
     return value
 
 
@@ -134,6 +141,9 @@ class Meter:
         self._operators, self._coefficients = discrete.operators, discrete.coefficients
         self._kernels = CellKernels(self._operators, lanes)
         self._weights = WeakKeyDictionary[DensityIntegral, tuple[Expr, Tracked[Array]]]()
+        self._forms: dict[str, tuple[Form | Expr, Form, list[Function]]] = {}
+        #: The names of the observables that have returned a bool.
+        self.events: set[str] = set()
 
     def __call__(self, observables: Observables, state: BatchState) -> dict[str, Array]:
         """The values by name, with the samples on the last axis."""
@@ -200,19 +210,30 @@ class Meter:
                 # Written anew each time, in case a user's function alters its arguments.
                 self._operators.write(state.u[..., lane], self._problem.real, self._problem.imag)
                 label = f'The observable "{name}" (sample {sample}, t = {state.t:g})'
-                values[name].append(self._call(label, observable))
+                values[name].append(self._call(name, label, observable))
         for name, found in values.items():
             if len({value.shape for value in found}) > 1:
                 raise ValueError(f'The observable "{name}" must always return the same shape.')
         return {name: np.stack(found, axis=-1) for name, found in values.items()}
 
-    def _call(self, label: str, observable: Form | Callable[..., object]) -> Array:
+    def _assemble(self, name: str, label: str, value: Form | Expr) -> float:
+        if name not in self._forms or self._forms[name][0] is not value:
+            form = _as_form(self._problem, label, value)
+            settled = map_integrands(self._problem.quadrature.settled, form)
+            self._forms[name] = value, settled, terminals(_integrands(form), fd.Function)
+        _, settled, functions = self._forms[name]
+        refresh_halos(functions)
+        return float(fd.assemble(settled))
+
+    def _call(self, name: str, label: str, observable: Form | Callable[..., object]) -> Array:
         problem = self._problem
         with guarded(self._comm):
             is_form = isinstance(observable, ufl.Form)
             value = observable if is_form else observable(problem.real, problem.imag)
         if isinstance(value, (ufl.Form, ufl.core.expr.Expr)):
-            value = fd.assemble(_as_form(problem, label, value))
+            value = self._assemble(name, label, value)
+        if isinstance(value, (bool, np.bool_)):
+            self.events.add(name)
         arrays = [real_array(label, v, or_bool=True) for v in self._comm.allgather(value)]
         if arrays[0].ndim > 1:
             raise ValueError(f"{label} has shape {arrays[0].shape}; return a number or a vector.")

@@ -4,13 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 
-import firedrake as fd
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .errors import warn_accuracy
 from .mesh import spaces
-from .mesh.expressions import real_scalar
+from .mesh.expressions import real_scalar, stand_in
 from .mesh.geometry import check_mesh
 from .mesh.quadrature import Quadrature
 from .mesh.walls import resolve_boundary
@@ -85,8 +84,8 @@ class Problem:
         )
         self.space = spaces.dg_space(mesh, self.degree)
         #: Stand-ins for the solution, from which users write observables in UFL.
-        self.real = fd.Function(self.space, name="real")
-        self.imag = fd.Function(self.space, name="imag")
+        self.real = stand_in(self.space, "real")
+        self.imag = stand_in(self.space, "imag")
 
         self.quadrature.evaluate("initial", self.initial)
         for term in self.terms:

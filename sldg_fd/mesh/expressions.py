@@ -4,19 +4,34 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Callable, Iterable
+from functools import reduce
 from typing import Generic, TypeVar
+from weakref import WeakValueDictionary
 
 import firedrake as fd
 import numpy as np
 import ufl
+from ufl.algebra import Product, Sum
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from ..support.arguments import real_number
-from ..support.firedrake_types import Constant, Data, Expr, Mesh
+from ..support.firedrake_types import Constant, Data, Expr, Function, Mesh, Space
 from ..support.parallel import anywhere
+from ..support.private_api import with_operands
 from ..support.types import Array, Comm
 
 T = TypeVar("T")
+
+
+# By id, since UFL gives == another meaning.
+_STAND_INS: WeakValueDictionary[int, Function] = WeakValueDictionary()
+
+
+def stand_in(space: Space, name: str) -> Function:
+    """A Function that stands for the solution in observables, and holds no data of its own."""
+    function = fd.Function(space, name=name)
+    _STAND_INS[id(function)] = function
+    return function
 
 
 def terminals(expressions: Iterable[Expr], kind: type | tuple[type, ...]) -> list[Expr]:
@@ -25,13 +40,64 @@ def terminals(expressions: Iterable[Expr], kind: type | tuple[type, ...]) -> lis
     return list({id(t): t for t in found}.values())
 
 
-def real_scalar(name: str, value: Data, mesh: Mesh | None = None) -> Expr:
+def rewritten(expression: Expr, rule: Callable[[Expr], Expr | None]) -> Expr:
+    """With each outermost part replaced for which ``rule`` gives something."""
+    done: dict[int, Expr] = {}
+
+    def visit(node: Expr) -> Expr:
+        if id(node) not in done:
+            new = rule(node)
+            done[id(node)] = (
+                with_operands(node, map(visit, node.ufl_operands)) if new is None else new
+            )
+        return done[id(node)]
+
+    return visit(expression)
+
+
+def without_interpolations(expression: Expr) -> tuple[Expr, list[tuple[Expr, Function]]]:
+    """With a new Function for each ``interpolate(f, V)``, and the pairs to assemble into those."""
+    pairs = []
+
+    def rule(node: Expr) -> Expr | None:
+        if not isinstance(node, fd.Interpolate):
+            return None
+        pairs.append((node, fd.Function(node.target_space)))
+        return pairs[-1][1]
+
+    return rewritten(expression, rule), pairs
+
+
+def refresh_halos(functions: Iterable[Function]) -> None:
+    """Firedrake cannot know of a write through a view of ``dat.data`` that the user kept."""
+    for function in functions:
+        if function.comm.size > 1:
+            _ = function.dat.data  # asking for it again marks the halo as stale
+
+
+def check_stand_ins(name: str, expressions: Iterable[Expr], allowed: Iterable[Function]) -> None:
+    used = {id(f) for f in terminals(expressions, fd.Function)} - set(map(id, allowed))
+    if not used.isdisjoint(_STAND_INS):
+        raise ValueError(
+            f"{name} holds the .real or .imag of a Problem, which stand for the solution only in "
+            "that problem's UFL observables. For a potential λ|u|², pass nonlinearity=λ; for the "
+            "values of a path, use a stepper's .real and .imag."
+        )
+
+
+def real_scalar(
+    name: str, value: Data, mesh: Mesh | None = None, stand_ins: Iterable[Function] = ()
+) -> Expr:
     """``value`` as a real scalar UFL expression, on ``mesh`` if that is given."""
     complex_remedy = f"{name} is complex; give real data, and u as a (real, imaginary) pair."
     if isinstance(value, numbers.Complex) and not isinstance(value, numbers.Real):
         raise TypeError(complex_remedy)
     if isinstance(value, numbers.Real) or (isinstance(value, np.ndarray) and not value.ndim):
         return fd.Constant(real_number(name, value))
+    if isinstance(value, ufl.FormSum):  # what UFL makes of a sum of interpolations
+        parts = list(zip(value.weights(), value.components()))
+        if all(isinstance(part, ufl.core.expr.Expr) for _, part in parts):
+            value = reduce(Sum, (Product(ufl.as_ufl(weight), part) for weight, part in parts))
     if not isinstance(value, ufl.core.expr.Expr):
         raise TypeError(
             f"{name} must be a number, a Function or a UFL expression, not "
@@ -45,7 +111,9 @@ def real_scalar(name: str, value: Data, mesh: Mesh | None = None) -> Expr:
         raise ValueError(f"{name} holds a test or trial function; give a plain expression.")
     for literal in terminals([value], ufl.constantvalue.RealValue):
         real_number(f"A number in {name}", float(literal))
-    if mesh is not None and any(m is not mesh for m in ufl.domain.extract_domains(value)):
+    check_stand_ins(name, [value], stand_ins)
+    meshes = ufl.domain.extract_domains(without_interpolations(value)[0])
+    if mesh is not None and any(other is not mesh for other in meshes):
         raise ValueError(
             f"{name} lives on another mesh; build it from this mesh's SpatialCoordinate, "
             "or interpolate it onto this mesh first."

@@ -13,6 +13,7 @@ from ..support.parallel import anywhere, largest, total
 from ..support.private_api import has_overlap
 from ..support.types import Array
 from . import spaces
+from .expressions import refresh_halos
 
 _FOLDED_REMEDY = "A periodic mesh needs at least 3 cells in each periodic direction."
 
@@ -35,6 +36,7 @@ def check_mesh(mesh: Mesh) -> None:
         )
     if mesh.comm.size > 1 and not has_overlap(mesh):
         raise ValueError("The fluxes need a mesh with overlap; keep the default overlap_type.")
+    refresh_halos([mesh.coordinates])
     _check_cells(mesh)
     _check_facets(mesh)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Sequence
 from functools import cached_property
 
@@ -12,8 +13,10 @@ from ..support.firedrake_types import Expr, Mesh
 from ..support.parallel import anywhere, total
 from ..support.types import Array
 from . import spaces
-from .expressions import Watch
+from .expressions import Watch, refresh_halos, terminals, without_interpolations
+from .geometry import bounding_box
 from .tetrahedron_rules import symmetric_rule
+from .ties import Ties
 
 
 class Quadrature:
@@ -22,6 +25,7 @@ class Quadrature:
     def __init__(self, mesh: Mesh, degree: int) -> None:
         self.mesh, self.degree = mesh, degree
         self._coordinates = Watch([mesh.coordinates])
+        self._settles_ties = True
         on_tetrahedra = spaces.is_simplex(mesh) and spaces.dimension(mesh) == 3
         scheme = symmetric_rule(degree) if on_tetrahedra and degree > 2 else "default"
         cell = mesh.ufl_cell()
@@ -53,16 +57,35 @@ class Quadrature:
     def integrate(self, values: Array) -> Array:
         return total(self.mesh.comm, self.weights @ values)
 
+    @cached_property
+    def _ties(self) -> Ties:
+        return Ties(self.mesh, np.abs(bounding_box(self.mesh)).max(axis=0))
+
+    def settled(self, expression: Expr) -> Expr:
+        """What to evaluate for ``expression``, so that its jumps do not depend on the partition."""
+        return self._ties.settled(expression) if self._settles_ties else expression
+
+    def leaving_ties_to_roundoff(self) -> Quadrature:
+        """The same rule as the writers of format 1 evaluated it."""
+        twin = copy.copy(self)
+        twin._settles_ties = False
+        return twin
+
     def evaluator(self, name: str, expressions: Sequence[Expr]) -> Callable[[], Array]:
         """A function that gives the present values of scalar expressions: (points, expressions)."""
-        count = len(expressions)
+        count, functions = len(expressions), terminals(expressions, fd.Function)
         space = fd.VectorFunctionSpace(self.mesh, self._element, dim=count)
+        parts, interpolations = zip(*map(without_interpolations, expressions))
+        inner = [(fd.get_interpolator(node), f) for pairs in interpolations for node, f in pairs]
         # Interpolation wants a mesh in the expression, and a kernel that writes every entry.
         zero = fd.Constant(0.0) * fd.SpatialCoordinate(self.mesh)[0]
-        operator = fd.interpolate(fd.as_vector([e + zero for e in expressions]), space)
+        operator = fd.interpolate(fd.as_vector([self.settled(e) + zero for e in parts]), space)
         interpolator, target = fd.get_interpolator(operator), fd.Function(space)
 
         def evaluate() -> Array:
+            refresh_halos(functions)
+            for first, function in inner:
+                first.assemble(tensor=function)
             interpolator.assemble(tensor=target)
             values = target.dat.data_ro.reshape(-1, count)[self._order]
             if anywhere(self.mesh.comm, not np.isfinite(values).all()):

@@ -46,6 +46,7 @@ class Dat(Protocol):
 
 
 class Function(Protocol):
+    comm: Comm
     dat: Dat
     ufl_shape: tuple[int, ...]
 

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import ctypes
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from importlib import metadata
 
 import firedrake as fd
 import numpy as np
 
+from .firedrake_types import Expr
 from .types import Array, Comm
 
 TESTED_FIREDRAKE = "2026.10"
@@ -96,3 +97,12 @@ def simplex_scheme(points: Array, weights: Array) -> object:
             return str(hash(self))
 
     return SignedRule(PointSet(points), weights, ref_el=ufc_simplex(points.shape[1]))
+
+
+def with_operands(node: Expr, operands: Iterable[Expr]) -> Expr:
+    """A UFL node like ``node``, over other operands."""
+    operands = tuple(operands)
+    if all(new is old for new, old in zip(operands, node.ufl_operands)):
+        return node
+    with _using("UFL's _ufl_expr_reconstruct_"):
+        return node._ufl_expr_reconstruct_(*operands)
