@@ -34,7 +34,7 @@ def test_the_batch_shrinks_to_fit_the_budget():
 
 
 PEAK = """
-import json, resource, sys
+import json, re, sys
 import psutil
 from helpers import box_mesh, generic_problem
 import sldg_fd as sl
@@ -49,7 +49,8 @@ problem = generic_problem(box_mesh(cell, cells))
 assembly, kept, sample = estimate_bytes(Midpoint(SchemeOptions()), problem)
 before = psutil.Process().memory_info().rss
 run(problem)
-peak = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+# Not getrusage, whose peak starts from that of the parent process.
+peak = 1024 * int(re.search("VmHWM:(.*)kB", open("/proc/self/status").read())[1])
 print(max(assembly, kept + lanes * sample) / (peak - before))
 """
 

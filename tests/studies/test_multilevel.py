@@ -5,6 +5,7 @@ import pytest
 from helpers import TWO_PI, box_mesh, plane_wave
 
 import sldg_fd as sl
+from sldg_fd.noise import BrownianPath
 from sldg_fd.studies import Level, multilevel
 
 NOISE = sl.FourierNoise(TWO_PI, amplitude=lambda k: 1.0, modes=2)
@@ -106,9 +107,14 @@ def test_the_bias_that_the_corrections_imply(corrections, bias):
     assert multilevel._bias(found, 2.0) == pytest.approx(bias)
 
 
-def test_levels_draw_independent_paths(levels):
-    # If they shared paths, the differences would add up to the finest level's plain mean.
-    result = estimate(levels[3:6], 1.0, cost="work")
-    plain = sl.run_ensemble(levels[5], T_END / 16, T_END, result.levels[0].samples, 1, 16)
-    assert len({level.samples for level in result.levels}) == 1
-    assert abs(result.mean - plain.mean["energy"][-1]) > 1e-6
+def test_levels_draw_independent_paths(levels, monkeypatch):
+    original, draws = BrownianPath.__init__, []
+
+    def noted(path, seed, samples, modes, **coupling):
+        original(path, seed, samples, modes, **coupling)
+        if coupling.get("coarsening") == 1:  # a level's own run, not that of the level below
+            draws.extend(samples)
+
+    monkeypatch.setattr(BrownianPath, "__init__", noted)
+    result = estimate(levels, 0.1, cost="work")
+    assert len(set(draws)) == len(draws) == sum(level.samples for level in result.levels)
