@@ -111,7 +111,7 @@ class Stepper:
         self._begin(position["seed"], state)
 
     def _parameters(self) -> Tree:
-        return {"dt": self.dt, **self._integrator.parameters}
+        return {"scheme": self._scheme.name, "dt": self.dt, **self._integrator.parameters}
 
     def _begin(self, seed: int, state: BatchState) -> None:
         self._seed, self._draws = seed, None

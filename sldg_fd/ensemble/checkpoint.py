@@ -78,7 +78,7 @@ class Checkpoint:
             tree["node_keys"],
             FinishedSamples.from_tree(tree),
             [UnfinishedBatch.from_tree(batch) for batch in tree["cohorts"].values()],
-            tree.get("biased", False),
+            tree["biased"],
         )
 
     def write(self, run: SavedRun) -> None:

@@ -17,16 +17,19 @@ def merge_results(results: Iterable[EnsembleResult]) -> EnsembleResult:
         raise TypeError("merge_results takes a list of results, from run_ensemble or load_result.")
     first, finished = parts[0], FinishedSamples()
     spaces = first.fields.spaces
+    # One that was stored in format 1 says less, and would let others differ from each other.
+    identity = next((p.identity for p in parts if p.identity.fingerprint), first.identity)
     for index, part in enumerate(parts):
-        if changed := first.identity.differences(part.identity):
+        if changed := first.identity.differences(part.identity) or identity.differences(
+            part.identity
+        ):
             raise ValueError(
-                f"Result {index} is of a different run than the first, with another {changed}. "
+                f"Result {index} is of a different run than one before it, with another {changed}. "
                 "Only runs of one problem with the same settings can be merged."
             )
+        identity.warn_of_mixed_methods(part.identity)
         finished += replace(part.finished, fields=part.fields.moved_to(spaces).moments)
     # The bias of a run that failed must stay visible.
     reason = "failure" if any(part.stopped_by == "failure" for part in parts) else "merged"
     ensemble = next((part.ensemble for part in parts if part.ensemble is not None), None)
-    return EnsembleResult(
-        first.identity, finished, Fields(spaces, finished.fields), reason, ensemble
-    )
+    return EnsembleResult(identity, finished, Fields(spaces, finished.fields), reason, ensemble)

@@ -10,12 +10,12 @@ import numpy as np
 from ..discrete import discretise
 from ..mesh.node_order import NodeOrder
 from ..schemes.memory import plan_batch
-from ..storage.fingerprint import fingerprint
 from ..storage.identity import RunIdentity
 from .batch_runner import BatchRunner
 from .checkpoint import Checkpoint
 from .interrupts import Interrupts
 from .job import Job
+from .observable_fingerprints import observable_fingerprints
 from .ranks import Ranks
 from .request import Request
 from .resume import chosen_paths, continued_run, earlier_work, new_run
@@ -74,12 +74,16 @@ def _identity(request: Request, runner: BatchRunner) -> RunIdentity:
     parameters = schedule.parameters() | runner.integrators[0].parameters
     parameters["observables"] = "/".join(sorted(request.observables))
     parameters |= {"degree": problem.degree, "modes": problem.modes}
-    marks = fingerprint(problem, schedule.dt, schedule.steps)
+    parameters["scheme"] = request.scheme.name
+    identity = RunIdentity.of(problem, parameters, schedule.steps)
     for name, value in runner.at_start.items():
         if not isinstance(request.observables[name], str):
             scale = np.abs(value).max(initial=0.0) + runner.at_start["charge"]
-            marks[f"definition of {name}"] = np.append(value, scale)[None]
-    return RunIdentity(parameters, marks)
+            identity.outline[f"definition of {name}"] = np.append(value, scale)[None]
+    duration = schedule.dt * max(schedule.steps, 1)
+    marks = observable_fingerprints(problem, request.observables, duration)
+    identity.fingerprint.update({f"definition of {name}": mark for name, mark in marks.items()})
+    return identity
 
 
 def _check_members_agree(ranks: Ranks, identity: RunIdentity, *counts: int) -> None:

@@ -12,7 +12,7 @@ from mpi4py import MPI
 
 from ..errors import warn_accuracy
 from ..observables import BUILT_IN
-from ..schemes import DEFAULT_SCHEME, SCHEMES
+from ..schemes import SCHEMES
 from ..statistics.intervals import event_interval, is_event, student_interval
 from ..statistics.moments import Moments
 from ..storage.hdf5 import versions
@@ -131,7 +131,7 @@ class EnsembleResult:
         return {name: m.stderr for name, m in self._step_errors().items()}
 
     def _step_errors(self) -> dict[str, Moments]:
-        order = SCHEMES[self.identity.parameters.get("scheme", DEFAULT_SCHEME)].weak_order
+        order = SCHEMES[self.identity.parameters["scheme"]].weak_order
         factor = 1 / (1 - 2**-order)
         return {name: m.scaled(factor) for name, m in self.finished.half_step_change.items()}
 

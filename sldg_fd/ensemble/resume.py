@@ -79,7 +79,9 @@ def continued_run(
     label = "The result to extend" if source is None else f"The checkpoint {source}"
     remedy = "Use its settings" + ("." if source is None else ", or another path; it is unchanged.")
     kind = ValueError if source is None else StorageError
-    changed = identity.differences(earlier.identity)
+    changed = identity.obstacles_to_continuing(
+        earlier.identity, request.problem, request.schedule.steps
+    )
     if extend is None or earlier.unfinished:
         for name, theirs, ours in [
             ("seed", earlier.seed, seed),

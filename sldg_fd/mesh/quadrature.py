@@ -13,7 +13,7 @@ from ..support.firedrake_types import Expr, Mesh
 from ..support.parallel import anywhere, total
 from ..support.types import Array
 from . import spaces
-from .expressions import Watch, refresh_halos, terminals, without_interpolations
+from .expressions import Watch, real_scalar, refresh_halos, terminals, without_interpolations
 from .geometry import bounding_box
 from .tetrahedron_rules import symmetric_rule
 from .ties import Ties
@@ -99,3 +99,10 @@ class Quadrature:
 
     def evaluate(self, name: str, expressions: Sequence[Expr]) -> Array:
         return self.evaluator(name, expressions)()
+
+    def try_to_evaluate(self, expression: Expr) -> Array | None:
+        """The values of one part of some data, unless it is on another mesh or has gaps."""
+        try:
+            return self.evaluate("A part", [real_scalar("A part", expression, self.mesh)])[:, 0]
+        except ValueError:
+            return None

@@ -5,9 +5,12 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 
+import numpy as np
+
 from ..mesh.quadrature import Quadrature
 from ..support.firedrake_types import Expr
 from ..support.types import Array
+from .brownian import normals
 
 #: Takes coefficients c, (modes, samples), and writes Σ c_m g_m into (points, samples).
 Synthesis = Callable[[Array, Array], None]
@@ -32,3 +35,11 @@ class Noise(ABC):
     def table_bytes(self, quadrature: Quadrature) -> int:
         """The memory that ``synthesis`` holds on this rank."""
         return 8 * quadrature.size * self.count
+
+
+def mix_modes(synthesis: Synthesis, modes: int, points: int, chosen: slice = slice(None)) -> Array:
+    """One fixed, generic combination of the chosen modes at the quadrature points."""
+    coefficients, mixture = np.zeros((modes, 1)), np.zeros((points, 1))
+    coefficients[chosen] = normals(0, 0, 1, modes).T[chosen]
+    synthesis(coefficients, mixture)
+    return mixture[:, 0]

@@ -1,106 +1,100 @@
-"""A fingerprint of a problem, to tell whether stored work belongs to it.
+"""A problem's fingerprint: its data, each cell at its own scale, and its formulas in time.
 
-It is made of integrals against fixed probe functions, compared to a tolerance. A hash would
-change with the partition's round-off, and a UFL signature with the version of UFL. Stored
-files hold these numbers, so their definition is part of the file format.
+Numbers are compared to a tolerance. A hash would change with the partition's round-off, and a
+UFL signature with the version of UFL. Stored files hold all this, so it is part of their format.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping, Sequence
 
 import firedrake as fd
 import numpy as np
 
 from ..discrete import discretise
-from ..mesh import geometry, spaces
-from ..mesh.expressions import terminals
+from ..mesh import geometry
+from ..mesh.formula import Leaf, formula_of, same_text, text_of
 from ..problem import Problem
 from ..support.firedrake_types import Expr
-from ..support.parallel import total
+from ..support.parallel import largest, total
 from ..support.types import Array, Fingerprint
+from .outline import exactly, probe_functions
 
-# Slow probes see smooth changes, and fast ones see the position of every quadrature point.
-_WAVES = np.array([[1.3, 2.9, 4.7], [7.1, -5.3, 3.7], [61.7, 43.1, -79.3], [997.3, -641.9, 829.1]])
-_MOST_TIMES = 128
 _TOLERANCE = 1e-9
+#: A field that came from an earlier run differs between layouts by round-off of its largest part.
+_FIELD_FLOOR = 1e-3
 
 
-class _Probe:
-    """Integrates data against the probe functions, for a run of ``steps`` steps of ``dt``."""
+class Probe:
+    """Turns the data of a problem into the entries of a fingerprint."""
 
-    def __init__(self, problem: Problem, dt: float, steps: int) -> None:
-        self._quadrature, self._clock = problem.quadrature, problem.clock
-        self._dt, self._steps, self.points = dt, steps, problem.quadrature.size
-        self.box = lower, upper = geometry.bounding_box(problem.mesh)
-        shares = (self._quadrature.points - lower) / (upper - lower)
-        self._probes = np.cos(_WAVES[:, : len(lower)] @ shares.T + 0.7) * self._quadrature.weights
+    def __init__(self, problem: Problem, duration: float) -> None:
+        self._problem, self._quadrature, self._comm = problem, problem.quadrature, problem.mesh.comm
+        self.points, self.duration = problem.quadrature.size, duration
+        # Unweighted, so that the smallest cells count as much as the largest.
+        self._probes = np.vstack([np.ones(self.points), probe_functions(self._quadrature)])
+        self._count = float(total(self._comm, self.points))
+        lower, upper = geometry.bounding_box(problem.mesh)
+        self._tiny = 1e-14 * min(1.0, duration, *(upper - lower))
 
     def numbers(self, *numbers: float) -> Array:
-        return np.array([[number, abs(number)] for number in numbers]).reshape(-1, 2)
+        return exactly(*numbers)
 
-    def field(self, values: Array) -> Array:
-        rows = np.vstack([self._probes @ values, self._quadrature.weights @ np.abs(values)])
-        return total(self._quadrature.mesh.comm, rows.T)
+    def field(self, values: Array, floor: float) -> Array:
+        """Means of each cell's shape, and of the logarithm of its size."""
+        per_cell = len(self._quadrature.reference_points)
+        cells = np.c_[values].reshape(-1, per_cell, np.c_[values].shape[1])
+        sizes = floor + np.abs(cells).max(axis=(1, 2), keepdims=True, initial=0.0)
+        logarithms = np.broadcast_to(np.log(sizes / floor), (len(cells), per_cell, 1))
+        features = np.concatenate([cells / sizes, logarithms], axis=2)
+        sums = self._probes @ features.reshape(self.points, features.shape[2])
+        means = total(self._comm, sums).T / self._count
+        return np.c_[means, np.ones(len(means))]
 
-    def over_time(self, values: Callable[[], Array], expression: Expr) -> Array:
-        count = min(self._steps, _MOST_TIMES) if self._clock.drives([expression]) else 0
-        rows = [self.field(values())]
-        for step in np.arange(count) * self._steps // max(count, 1):
-            with self._clock.at((step + 0.5) * self._dt):
-                rows.append(self.field(values()))
-        return np.vstack(rows)
+    def own_scale(self, values: Array, most: float = math.inf) -> Array:
+        """As ``field`` where nothing gives a floor: the largest value, then the field beside it."""
+        peak = largest(self._comm, np.abs(values))
+        shape = self.field(values, min(_FIELD_FLOOR * peak, most) or 1.0)
+        return np.vstack([np.full(shape.shape[1], peak), shape])
 
-    def unseen_constants(self, expression: Expr) -> Array:
-        # A short pulse can fall between the times that are probed, but not its parameters.
-        if self._steps <= _MOST_TIMES or not self._clock.drives([expression]):
-            return self.numbers()
-        constants = [
-            c for c in terminals([expression], fd.Constant) if c is not self._clock.constant
-        ]
-        return self.numbers(*sorted(value for c in constants for value in c.values()))
+    def formula(self, expression: Expr) -> str:
+        return self.text(expression) if self._problem.clock.drives([expression]) else ""
+
+    def text(self, expression: Expr) -> str:
+        problem = self._problem
+        formula = formula_of(expression, {"t": problem.time, "r": problem.real, "s": problem.imag})
+        return text_of(formula, self._numbers_of, self._tiny)
+
+    def _numbers_of(self, leaf: Leaf) -> Sequence[float]:
+        """For a Function, its largest value and some numbers of order one."""
+        source, problem = leaf.source, self._problem
+        if any(source is symbol for symbol in (problem.time, problem.real, problem.imag)):
+            return []
+        if not isinstance(source, (fd.Function, fd.Interpolate)):
+            return []
+        if (values := self._quadrature.try_to_evaluate(leaf.expression)) is None:
+            return []
+        peak, *rows = self.own_scale(values, most=1.0)
+        return [peak[0], *(3 + np.array(rows)[:, :-1].ravel() / np.maximum(1, rows[-1][0]))]
 
 
-def fingerprint(problem: Problem, dt: float, steps: int) -> Fingerprint:
-    discrete, probe = discretise(problem), _Probe(problem, dt, steps)
+def fingerprint(problem: Problem, probe: Probe) -> Fingerprint:
+    discrete = discretise(problem)
     with problem.clock.at(0.0):
-        initial = probe.field(discrete.initial_values())
-        initial[:, -1] = initial[:, -1].sum()
-        marks = {
-            "mesh": np.vstack([probe.field(np.ones((probe.points, 1))), _corners(*probe.box)]),
-            "degree": probe.numbers(problem.degree, problem.quadrature.degree),
-            "flux_direction": np.array([[*problem.flux_direction, 1.0]]),
-            "boundary": _walls(problem, *probe.box),
-            "initial": initial,
-            # Files hold these rows also where their terms are absent.
-            "potential": np.zeros((1, 5)),
-            "potential_constants": probe.numbers(),
-            "noise": np.zeros((1, 5)),
-            "modes": probe.numbers(0),
-            "nonlinearity": probe.numbers(0.0),
+        weights = problem.quadrature.weights
+        marks: Fingerprint = {
+            "mesh": probe.field(weights, floor=-largest(problem.mesh.comm, -np.abs(weights))),
+            "initial": probe.own_scale(discrete.initial_values()),
         }
         for term, values in discrete.coefficients.by_term.items():
-            marks |= term.fingerprint(values, probe)
-    return marks
+            marks |= term.fingerprint(values(), probe)
+    # A term that is zero is as good as none.
+    return {name: mark for name, mark in marks.items() if not _is_nothing(mark)}
 
 
-def _corners(lower: Array, upper: Array) -> Array:
-    return np.array([[a, b, 0.0, 0.0, abs(a) + abs(b)] for a, b in zip(lower, upper)])
-
-
-def _walls(problem: Problem, lower: Array, upper: Array) -> Array:
-    """Integrals over all walls and over the Dirichlet ones."""
-    if not problem.has_walls:
-        return np.zeros((2, 2))
-    mesh = problem.mesh
-    wave = _WAVES[1, : spaces.dimension(mesh)] / (upper - lower)
-    probe = 2 + fd.cos(fd.dot(fd.Constant(wave), fd.SpatialCoordinate(mesh) - fd.Constant(lower)))
-    values = [
-        fd.assemble(probe * fd.ds(markers, domain=mesh, degree=4)) if markers else 0.0
-        for markers in ("everywhere", problem.dirichlet_markers)
-    ]
-    return np.array([[value, values[0]] for value in values])
+def _is_nothing(mark: Array | str) -> bool:
+    return not (mark if isinstance(mark, str) else mark[..., :-1].any())
 
 
 def differences(ours: Mapping[str, object], theirs: Mapping[str, object]) -> list[str]:
@@ -116,4 +110,6 @@ def _agree(a: object, b: object) -> bool:
         return bool((np.abs(a - b) <= _TOLERANCE * np.maximum(a[..., -1:], b[..., -1:])).all())
     if isinstance(a, float) and isinstance(b, float):
         return math.isclose(a, b, rel_tol=1e-13)
+    if isinstance(a, str) and isinstance(b, str) and a != b:
+        return same_text(a, b, _TOLERANCE)
     return type(a) is type(b) and bool(a == b)

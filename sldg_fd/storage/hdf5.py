@@ -17,8 +17,8 @@ from ..errors import StorageError
 from ..support.types import PathLike, Tree
 from ..version import __version__
 from .atomic import check_writable, first_bytes, writing
+from .migrations import FORMAT_VERSION, migrated
 
-FORMAT_VERSION = 1
 _ROOT = "sldg_fd"
 
 
@@ -103,7 +103,7 @@ def read_tree(path: PathLike, kind: str) -> Tree:
         raise FileNotFoundError(f"There is no {kind} file at {path}.")
     with reading(path) as file:
         _check_kind(path, file, kind)
-        return _read_group(file[_ROOT])
+        return migrated(_read_group(file[_ROOT]))
 
 
 def _read_group(group: h5py.Group) -> Tree:

@@ -2,27 +2,74 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+from ..errors import warn_accuracy
+from ..problem import Problem
 from ..support.types import Fingerprint, Tree
-from .fingerprint import differences
+from .fingerprint import Probe, differences, fingerprint
+from .outline import outline
 
 
 @dataclass(frozen=True)
 class RunIdentity:
     parameters: Tree
+    outline: Fingerprint
+    #: Empty for work that was stored in format 1.
     fingerprint: Fingerprint
+
+    @classmethod
+    def of(cls, problem: Problem, parameters: Tree, steps: int) -> RunIdentity:
+        dt = parameters["dt"]
+        marks = fingerprint(problem, Probe(problem, dt * max(steps, 1)))
+        return cls(parameters, outline(problem, dt, steps), marks)
 
     def differences(self, other: RunIdentity) -> str:
         """A list for an error message; empty if there are none."""
         ours, theirs = self.parameters, other.parameters
         if changed := differences(ours, theirs):
             return ", ".join(f"{n} ({theirs.get(n)}, not {ours.get(n)})" for n in changed)
-        return ", ".join(differences(self.fingerprint, other.fingerprint))
+        changed = differences(self.outline, other.outline)
+        if self.fingerprint and other.fingerprint:
+            # Whether a number is a Constant matters only where the formula is not known.
+            changed = [name for name in changed if name != "potential_constants"]
+            changed += differences(self.fingerprint, other.fingerprint)
+        return ", ".join(dict.fromkeys(changed))
+
+    def obstacles_to_continuing(self, stored: RunIdentity, problem: Problem, steps: int) -> str:
+        """As ``differences``, for the identity of ``problem``. It warns of a changed method."""
+        changed = self.differences(stored)
+        if (
+            changed
+            and not stored.fingerprint
+            and not differences(self.parameters, stored.parameters)
+        ):
+            then = outline(problem, self.parameters["dt"], steps, as_format_1=True)
+            if not (changed := replace(self, outline=self.outline | then).differences(stored)):
+                warn_accuracy(
+                    "A jump in the data lies on quadrature points, and round-off decided its side "
+                    "for the stored work, which is of format 1. New work decides it exactly, so "
+                    "the two differ by a quadrature error. Start afresh to avoid the mixture."
+                )
+        if not changed:
+            self.warn_of_mixed_methods(stored)
+        return changed
+
+    def warn_of_mixed_methods(self, other: RunIdentity) -> None:
+        if ("jump penalty" in self.fingerprint) != ("jump penalty" in other.fingerprint):
+            warn_accuracy(
+                "Some of this work was stored in format 1, whose method had false modes on this "
+                "mesh. New work has the jump penalty that removes them. Start afresh to avoid "
+                "the mixture."
+            )
 
     def to_tree(self) -> Tree:
-        return dict(vars(self))
+        return {
+            "parameters": self.parameters,
+            "fingerprint": self.outline,
+            "fine_fingerprint": self.fingerprint,
+        }
 
     @classmethod
     def from_tree(cls, tree: Tree) -> RunIdentity:
-        return cls(tree["parameters"], tree["fingerprint"])
+        return cls(tree["parameters"], tree["fingerprint"], tree["fine_fingerprint"])

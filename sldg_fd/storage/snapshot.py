@@ -7,8 +7,8 @@ from ..mesh.node_order import NodeOrder
 from ..problem import Problem
 from ..support.parallel import on_root
 from ..support.types import Array, PathLike, Tree
-from .fingerprint import differences, fingerprint
 from .hdf5 import check_replaceable, read_tree, write_tree
+from .identity import RunIdentity
 
 _KIND = "stepper"
 
@@ -20,8 +20,7 @@ def write_snapshot(
     order = NodeOrder(problem.space)
     tree = {
         "position": position,
-        "parameters": parameters,
-        "fingerprint": fingerprint(problem, parameters["dt"], position["step"]),
+        **RunIdentity.of(problem, parameters, position["step"]).to_tree(),
         "node_keys": order.keys,
         "state": order.collect(values),
     }
@@ -36,17 +35,16 @@ def write_snapshot(
 def read_snapshot(path: PathLike, problem: Problem, parameters: Tree) -> tuple[Tree, Array]:
     stored: Tree = {}
 
-    def read() -> Tree:
+    def read() -> tuple[Tree, RunIdentity]:
         stored.update(read_tree(path, _KIND))
-        return {name: stored[name] for name in ("position", "parameters", "fingerprint")}
+        return stored["position"], RunIdentity.from_tree(stored)
 
-    header = on_root(problem.mesh.comm, read)
-    ours = fingerprint(problem, parameters["dt"], header["position"]["step"])
-    changed = differences(parameters, header["parameters"])
-    if changed := changed or differences(ours, header["fingerprint"]):
+    position, theirs = on_root(problem.mesh.comm, read)
+    ours = RunIdentity.of(problem, parameters, position["step"])
+    if changed := ours.obstacles_to_continuing(theirs, problem, position["step"]):
         raise StorageError(
-            f"{path} was saved with another {', '.join(changed)}; restore it into a stepper with "
+            f"{path} was saved with another {changed}; restore it into a stepper with "
             "the same problem, dt and clip."
         )
     order = NodeOrder(problem.space).adopt(stored.get("node_keys"))
-    return header["position"], order.distribute(stored.get("state"))
+    return position, order.distribute(stored.get("state"))

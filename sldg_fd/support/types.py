@@ -19,8 +19,8 @@ PathLike: TypeAlias = str | os.PathLike[str]
 
 #: Nested dicts of numbers, strings and arrays, as files hold them.
 Tree: TypeAlias = dict[str, Any]
-#: Rows of numbers by name. The last number in a row is the scale for comparing it.
-Fingerprint: TypeAlias = dict[str, Array]
+#: By name, a formula's text or rows of numbers. The last in a row is the scale for comparing it.
+Fingerprint: TypeAlias = dict[str, Array | str]
 #: True for the paper's bound on the normal draws, a number, or False or None for no bound.
 Clip: TypeAlias = bool | float | None
 SolverParameters: TypeAlias = Mapping[str, object]

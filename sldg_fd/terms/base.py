@@ -43,21 +43,19 @@ class DensityIntegrals(Protocol):
 
 
 class Probe(Protocol):
-    """Turns data into the rows of a fingerprint."""
+    """Turns data into the entries of a fingerprint."""
 
-    #: The number of quadrature points on this rank.
+    #: The number of quadrature points on this rank, and the length of the run.
     points: int
+    duration: float
 
     def numbers(self, *numbers: float) -> Array: ...
 
-    def field(self, values: Array) -> Array:
-        """For values (points, fields) at the quadrature points."""
+    def field(self, values: Array, floor: float) -> Array:
+        """For values at the quadrature points, each beside its own size or else ``floor``."""
 
-    def over_time(self, values: Callable[[], Array], expression: Expr) -> Array:
-        """As ``field``, at several times of the run if ``expression`` depends on time."""
-
-    def unseen_constants(self, expression: Expr) -> Array:
-        """The Constants in ``expression``, if ``over_time`` passes over some steps."""
+    def formula(self, expression: Expr) -> str:
+        """The expression itself, if it depends on time: no set of times shows all of it."""
 
 
 class Term(ABC):
@@ -100,5 +98,5 @@ class Term(ABC):
         """Its part of the energy."""
 
     @abstractmethod
-    def fingerprint(self, values: Callable[[], TermValues], probe: Probe) -> Fingerprint:
-        """What tells it from another such term. Stored files hold this."""
+    def fingerprint(self, values: TermValues, probe: Probe) -> Fingerprint:
+        """What tells it from another such term, given its values at time 0. Files hold this."""

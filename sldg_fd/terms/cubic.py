@@ -40,5 +40,5 @@ class Cubic(Term):
     def energy(self, values: TermValues, integrals: DensityIntegrals) -> Array | float:
         return -values.cubic / 4 * integrals.quartic() if values.cubic else 0.0
 
-    def fingerprint(self, values: Callable[[], TermValues], probe: Probe) -> Fingerprint:
-        return {self.keyword: probe.numbers(values().cubic or 0.0)}
+    def fingerprint(self, values: TermValues, probe: Probe) -> Fingerprint:
+        return {self.keyword: probe.numbers(values.cubic or 0.0)}

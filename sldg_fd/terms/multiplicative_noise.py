@@ -5,10 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Self
 
-import numpy as np
-
 from ..mesh.quadrature import Quadrature
-from ..noise import Noise, normals
+from ..noise import Noise
+from ..noise.base import mix_modes
 from ..support.firedrake_types import Expr
 from ..support.types import Fingerprint
 from .base import DensityIntegrals, Probe, Setting, Term, TermValues
@@ -48,8 +47,7 @@ class MultiplicativeNoise(Term):
     def energy(self, values: TermValues, integrals: DensityIntegrals) -> float:
         return 0.0
 
-    def fingerprint(self, values: Callable[[], TermValues], probe: Probe) -> Fingerprint:
-        synthesis, mixture = values().noise, np.zeros((probe.points, 1))
-        assert synthesis is not None
-        synthesis(normals(0, 0, 1, self.modes).T.copy(), mixture)
-        return {self.keyword: probe.field(mixture), "modes": probe.numbers(self.modes)}
+    def fingerprint(self, values: TermValues, probe: Probe) -> Fingerprint:
+        assert values.noise is not None
+        mixture = mix_modes(values.noise, self.modes, probe.points)
+        return {self.keyword: probe.field(mixture, floor=probe.duration**-0.5)}

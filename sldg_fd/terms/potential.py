@@ -5,8 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Self
 
-import numpy as np
-
 from ..mesh.expressions import real_scalar
 from ..mesh.quadrature import Quadrature
 from ..support.firedrake_types import Expr
@@ -35,8 +33,9 @@ class Potential(Term):
         assert values.linear is not None
         return -integrals.weighted(values.linear) / 2
 
-    def fingerprint(self, values: Callable[[], TermValues], probe: Probe) -> Fingerprint:
+    def fingerprint(self, values: TermValues, probe: Probe) -> Fingerprint:
+        assert values.linear is not None
         return {
-            self.keyword: probe.over_time(lambda: np.c_[values().linear], self.expression),
-            f"{self.keyword}_constants": probe.unseen_constants(self.expression),
+            self.keyword: probe.field(values.linear, floor=1 / probe.duration),
+            f"{self.keyword} formula": probe.formula(self.expression),
         }

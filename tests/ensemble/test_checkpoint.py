@@ -91,7 +91,7 @@ def test_sigterm_saves_and_a_running_job_keeps_its_checkpoint(tmp_path, uninterr
     assert_same_result(interruptible_run.run(checkpoint=path), uninterrupted)
 
 
-@pytest.mark.parametrize("call", [2, 7, 11, 14, 20, 25, 31])
+@pytest.mark.parametrize("call", [2, 5, 10, 14, 17, 23, 28, 34])
 def test_ctrl_c_anywhere_resumes_to_the_same_result(tmp_path, call):
     problem, path = line_problem(), tmp_path / "run.h5"
 
@@ -129,12 +129,12 @@ def test_progress_inside_one_3d_path_is_kept_and_the_earlier_handler_runs(tmp_pa
     earlier = signal.signal(signal.SIGTERM, lambda number, frame: heard.append(number))
     try:
         with pytest.raises(SystemExit):
-            run(SignalAt(15, signal.SIGTERM), checkpoint=path)
+            run(SignalAt(18, signal.SIGTERM), checkpoint=path)
     finally:
         signal.signal(signal.SIGTERM, earlier)
     assert heard == [signal.SIGTERM] and steps_saved(path) == 14
     resumed = run(counter := SignalAt(), checkpoint=path)
-    assert counter.calls == 1 + 7
+    assert counter.calls == 4 + 7  # the start and three trial states come first
     assert distance(resumed.mean_field, run(SignalAt()).mean_field) < 1e-11
 
 

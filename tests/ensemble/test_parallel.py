@@ -124,7 +124,7 @@ class OnOneRank:
 def test_errors_reach_all_ranks():
     ensemble = fd.Ensemble(WORLD, 2)
     problem = line_problem(comm=ensemble.comm)
-    for call in (1, 9):
+    for call in (1, 3, 12):
         with pytest.raises(ZeroDivisionError):
             run(problem, ensemble=ensemble, observables={"bad": OnOneRank(call, lambda: 1 / 0)})
     failing = {"ksp_max_it": 1, "pc_type": "none"} if WORLD.rank > 1 else None
@@ -180,7 +180,7 @@ def test_checkpoints_and_results_move_between_layouts(shared_path):
             batch_size=2,
         )
 
-    for ranks_per_member, call in ((2, 20), (4, 12), (1, 6)):
+    for ranks_per_member, call in ((2, 23), (4, 15), (1, 9)):
         with pytest.raises(SystemExit):
             attempt(ranks_per_member, call)
     result = attempt(2)

@@ -45,7 +45,7 @@ def test_a_registered_term_steps_and_is_measured_and_recognised(request):
 
     result = run(potential=0.25, offset=0.5)
     assert_same_result(result, run(potential=0.75), 1e-13)
-    with pytest.raises(ValueError, match="another offset"):
+    with pytest.raises(ValueError, match="another.*offset"):
         sl.merge_results([result, run(potential=0.25, offset=0.6)])
     problem = line_problem(5, offset=0.5)
     fast, slow = sl.MidpointStepper(problem, 0.02, 5), FourField(problem, 0.02, 5)
