@@ -59,8 +59,8 @@ class ConvergenceResult:
         self._fit_error = float(np.sqrt(misfit @ misfit / max(len(x) - 2, 1) / (x @ x)))
 
     def __getstate__(self) -> dict[str, object]:
-        # Other communicators than MPI's own cannot leave the process.
-        return vars(self) | {"_comm": self._comm if self._comm.is_predefined else MPI.COMM_WORLD}
+        # Only MPI's own communicators can leave the process.
+        return vars(self) | {"_comm": MPI.COMM_SELF if self._comm.size == 1 else MPI.COMM_WORLD}
 
     def confidence_interval(self, level: float = 0.95) -> tuple[float, float]:
         """For ``order``: the sampling error and the scatter about a straight line, combined."""
