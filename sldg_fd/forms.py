@@ -13,27 +13,17 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import firedrake as fd
-from ufl import avg, conditional, div, dot, dS, ds, inner, jump, split
+from ufl import avg, div, dot, dS, ds, inner, jump, split
 
+from .mesh.fluxes import leaves
 from .mesh.spaces import dg_space, vector_dg_space
 from .problem import Problem
 from .support.firedrake_types import Data, Expr, Form, Measure, Pair, Space
 
-# A facet this close to parallel to the flux direction counts as parallel: far above the
-# round-off in any normal, so that both of its cells and all ranks agree.
-_PARALLEL = 1e-6
-
 
 def outflow(problem: Problem, n: Expr) -> Expr:
-    """1 where the flux direction leaves through the unit normal ``n``, and 0 where it enters.
-
-    On a facet parallel to the direction, the first nonzero component of ``n`` decides.
-    """
-    crossing = n[problem.dimension - 1]
-    for axis in reversed(range(problem.dimension - 1)):
-        crossing = conditional(abs(n[axis]) > _PARALLEL, n[axis], crossing)
-    along = dot(fd.Constant(problem.flux_direction), n)
-    return conditional(conditional(abs(along) > _PARALLEL, along, crossing) > 0, 1.0, 0.0)
+    """1 where the flux direction leaves through the unit normal ``n``, and 0 where it enters."""
+    return leaves(problem.flux_direction, n)
 
 
 def upwind(problem: Problem, f: Expr) -> Expr:
@@ -51,8 +41,8 @@ def _interior_facets(problem: Problem) -> Measure:
     return dS(domain=problem.mesh, degree=problem.quadrature.degree)
 
 
-def _walls(problem: Problem, markers: str | tuple[int, ...] = "everywhere") -> Measure:
-    return ds(markers, domain=problem.mesh, degree=problem.quadrature.degree)
+def _over_dirichlet(problem: Problem, integrand: Expr) -> Form | int:
+    return problem.walls.over_dirichlet(integrand, problem.quadrature.degree)
 
 
 def mass(problem: Problem, u: Expr, v: Expr) -> Form:
@@ -65,10 +55,8 @@ def gradient(problem: Problem, u: Expr, w: Expr) -> Form:
     form = -u * div(w) * problem.quadrature.dx
     form += upwind(problem, u) * jump(w, n) * _interior_facets(problem)
     if problem.has_walls:
-        form += u * dot(w, n) * _walls(problem)
-    if problem.dirichlet_markers:
-        form -= u * dot(w, n) * _walls(problem, problem.dirichlet_markers)
-    return form
+        form += u * dot(w, n) * ds(domain=problem.mesh, degree=problem.quadrature.degree)
+    return form + _over_dirichlet(problem, -u * dot(w, n))
 
 
 def divergence(problem: Problem, p: Expr, v: Expr) -> Form:
@@ -76,26 +64,45 @@ def divergence(problem: Problem, p: Expr, v: Expr) -> Form:
     n = fd.FacetNormal(problem.mesh)
     form = -dot(p, fd.grad(v)) * problem.quadrature.dx
     form += dot(downwind(problem, p), jump(v, n)) * _interior_facets(problem)
-    if problem.dirichlet_markers:
-        form += dot(p, n) * v * _walls(problem, problem.dirichlet_markers)
-    return form
+    return form + _over_dirichlet(problem, dot(p, n) * v)
 
 
-def wall_penalty(problem: Problem, u: Expr, v: Expr) -> Form | int:
-    """The penalty on the Dirichlet walls that have no cell downwind; 0 if there are none.
-
-    It is real and symmetric, so charge and symplecticity survive it.
-    """
-    if not problem.dirichlet_markers:
-        return 0
+def _penalty_strength(problem: Problem) -> Expr:
+    """(k + 1)² / h, for the width h of a cell across a facet."""
     mesh = problem.mesh
-    n = fd.FacetNormal(mesh)
-    inverse_width = fd.sqrt(dot(fd.JacobianInverse(mesh) * n, fd.JacobianInverse(mesh) * n))
+    across = fd.JacobianInverse(mesh) * fd.FacetNormal(mesh)
+    inverse_width = fd.sqrt(dot(across, across))
     if mesh.ufl_cell().is_simplex:
         # The expression above depends on which vertex of a simplex is numbered first.
         inverse_width = fd.FacetArea(mesh) / fd.CellVolume(mesh)
-    strength = (problem.degree + 1) ** 2 * inverse_width
-    return outflow(problem, n) * strength * u * v * _walls(problem, problem.dirichlet_markers)
+    return (problem.degree + 1) ** 2 * inverse_width
+
+
+def wall_penalty(problem: Problem, u: Expr, v: Expr) -> Form | int:
+    """The penalty on the Dirichlet walls that have no cell downwind; 0 if there are none."""
+    where = outflow(problem, fd.FacetNormal(problem.mesh))
+    return _over_dirichlet(problem, where * _penalty_strength(problem) * u * v)
+
+
+def _jump_strength(problem: Problem) -> Expr | float:
+    if problem.penalised_facets is None:
+        return 0.0
+    return 2 * avg(problem.penalised_facets * _penalty_strength(problem))
+
+
+def jump_penalty(problem: Problem, u: Expr, v: Expr) -> Form | int:
+    """The penalty where the flux enters a cell through two opposite facets; 0 if it never does."""
+    if problem.penalised_facets is None:
+        return 0
+    form = _jump_strength(problem) * jump(u) * jump(v) * _interior_facets(problem)
+    inflow = 1 - outflow(problem, fd.FacetNormal(problem.mesh))
+    on_walls = inflow * problem.penalised_facets * _penalty_strength(problem)
+    return form + _over_dirichlet(problem, on_walls * u * v)
+
+
+def penalty(problem: Problem, u: Expr, v: Expr) -> Form | int:
+    """Both penalties. They are real and symmetric, so charge and symplecticity survive them."""
+    return wall_penalty(problem, u, v) + jump_penalty(problem, u, v)
 
 
 def four_field_space(problem: Problem) -> Space:
@@ -131,12 +138,12 @@ def midpoint_residual(
     return (
         mass(problem, r_new - r_old - multiplier * s, nu)
         - divergence(problem, dt * p, nu)
-        + wall_penalty(problem, dt * s, nu)
+        + penalty(problem, dt * s, nu)
         + mass(problem, p, omega)
         - gradient(problem, s, omega)
         + mass(problem, s_new - s_old + multiplier * r, alpha)
         + divergence(problem, dt * q, alpha)
-        - wall_penalty(problem, dt * r, alpha)
+        - penalty(problem, dt * r, alpha)
         + mass(problem, q, beta)
         - gradient(problem, r, beta)
     )
@@ -149,5 +156,8 @@ def charge_outflow(problem: Problem, fields: Sequence[Expr], dt: Data, cell: Exp
     Nothing crosses a wall.
     """
     r, p, s, q = fields
-    flux = downwind(problem, p) * upwind(problem, r) - downwind(problem, q) * upwind(problem, s)
-    return -2 * dt * dot(flux, jump(cell, fd.FacetNormal(problem.mesh))) * _interior_facets(problem)
+    n, strength = fd.FacetNormal(problem.mesh), _jump_strength(problem)
+    p_hat = downwind(problem, p) - strength * jump(s, n)
+    q_hat = downwind(problem, q) - strength * jump(r, n)
+    flux = p_hat * upwind(problem, r) - q_hat * upwind(problem, s)
+    return -2 * dt * dot(flux, jump(cell, n)) * _interior_facets(problem)

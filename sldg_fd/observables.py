@@ -15,13 +15,14 @@ from ufl.algorithms.map_integrands import map_integrands
 
 from .discrete import discretise
 from .discrete.cell_kernels import CellKernels
-from .mesh.expressions import Tracked, check_stand_ins, real_scalar, refresh_halos, terminals
+from .mesh.expressions import Tracked, check_stand_ins, real_scalar, terminals
 from .problem import Problem
 from .schemes import BatchState
 from .solvers.sparse import BatchMatrix
 from .support.arguments import real_array
 from .support.firedrake_types import Data, Expr, Form, Function
 from .support.parallel import guarded, total
+from .support.private_api import refresh_halos
 from .support.types import Array
 
 BUILT_IN = ("charge", "energy", "momentum")

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from .errors import warn_accuracy
 from .mesh import spaces
 from .mesh.expressions import real_scalar, stand_in
+from .mesh.fluxes import opposed_inflows
 from .mesh.geometry import check_mesh
 from .mesh.quadrature import Quadrature
 from .mesh.walls import resolve_boundary
@@ -33,7 +34,7 @@ class Problem:
         initial: a (real, imaginary) pair, or one real value; UFL, Function or number.
         potential: Q, real. The physicist's potential is -Q.
         noise: a ``ModalNoise``, ``FourierNoise`` or ``CorrelatedNoise``.
-        boundary: "dirichlet", "neumann", or a dict of those by boundary marker.
+        boundary: "dirichlet", "neumann", or a dict of those by marker and by "otherwise".
         nonlinearity: λ, a number or a Constant. λ > 0 focuses.
         time: the Constant that stands for time in the potential. Steppers set it.
         flux_direction: the fluxes of u come from the upwind side of this vector.
@@ -49,7 +50,7 @@ class Problem:
         potential: Data | None = None,
         noise: Noise | None = None,
         *,
-        boundary: str | Mapping[int, str] | None = None,
+        boundary: str | Mapping[int | str, str] | None = None,
         nonlinearity: Constant | float | None = 0.0,
         time: Constant | None = None,
         flux_direction: ArrayLike | None = None,
@@ -60,7 +61,7 @@ class Problem:
         check_mesh(mesh)
         self.mesh = mesh
         self.dimension = spaces.dimension(mesh)
-        self.dirichlet_markers = resolve_boundary(mesh, boundary)
+        self.walls = resolve_boundary(mesh, boundary)
         self.has_walls = boundary is not None
         self.flux_direction = _unit_direction(flux_direction, self.dimension)
         self.initial = _initial_pair(initial, mesh)
@@ -81,6 +82,10 @@ class Problem:
             )
         self.quadrature = Quadrature(
             mesh, whole_number("quadrature_degree", quadrature_degree, least)
+        )
+        #: 1 on the facets that need the jump penalty, or None if none does.
+        self.penalised_facets = opposed_inflows(
+            mesh, self.flux_direction, self.walls, self.quadrature.degree
         )
         self.space = spaces.dg_space(mesh, self.degree)
         #: Stand-ins for the solution, from which users write observables in UFL.

@@ -50,8 +50,8 @@ class Operators:
         for unit in np.eye(problem.dimension):
             axis.assign(unit)
             self.gradient.append(orthonormal(component))
-        penalty = forms.wall_penalty(problem, u, v)
-        self.penalty = orthonormal(penalty) if problem.dirichlet_markers else None
+        penalty = forms.penalty(problem, u, v)
+        self.penalty = None if isinstance(penalty, int) else orthonormal(penalty)
 
         terms = [d.transposeMatMult(d) for d in self.gradient]
         for term in terms[1:] + ([] if self.penalty is None else [self.penalty]):

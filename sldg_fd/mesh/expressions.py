@@ -68,13 +68,6 @@ def without_interpolations(expression: Expr) -> tuple[Expr, list[tuple[Expr, Fun
     return rewritten(expression, rule), pairs
 
 
-def refresh_halos(functions: Iterable[Function]) -> None:
-    """Firedrake cannot know of a write through a view of ``dat.data`` that the user kept."""
-    for function in functions:
-        if function.comm.size > 1:
-            _ = function.dat.data  # asking for it again marks the halo as stale
-
-
 def check_stand_ins(name: str, expressions: Iterable[Expr], allowed: Iterable[Function]) -> None:
     used = {id(f) for f in terminals(expressions, fd.Function)} - set(map(id, allowed))
     if not used.isdisjoint(_STAND_INS):

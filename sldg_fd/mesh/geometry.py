@@ -8,12 +8,11 @@ from __future__ import annotations
 import firedrake as fd
 import numpy as np
 
-from ..support.firedrake_types import Mesh
+from ..support.firedrake_types import Expr, Mesh
 from ..support.parallel import anywhere, largest, total
-from ..support.private_api import has_overlap
+from ..support.private_api import has_overlap, most_cells_on_a_facet, refresh_halos
 from ..support.types import Array
 from . import spaces
-from .expressions import refresh_halos
 
 _FOLDED_REMEDY = "A periodic mesh needs at least 3 cells in each periodic direction."
 
@@ -34,7 +33,13 @@ def check_mesh(mesh: Mesh) -> None:
             "and embedded curves and surfaces are not supported. Use a flat mesh; in Gmsh, draw "
             "a 2D domain in the plane z = 0."
         )
-    if mesh.comm.size > 1 and not has_overlap(mesh):
+    if (crowd := int(largest(mesh.comm, most_cells_on_a_facet(mesh)))) > 2:
+        raise ValueError(
+            f"The mesh has {crowd} cells on one facet, so some cells are listed twice. Gmsh's "
+            "format 2.2 repeats a cell for each physical group that holds it; save in format 4.1, "
+            f"or put each cell in one group. {_FOLDED_REMEDY}"
+        )
+    if mesh.comm.size > 1 and anywhere(mesh.comm, not has_overlap(mesh)):
         raise ValueError("The fluxes need a mesh with overlap; keep the default overlap_type.")
     refresh_halos([mesh.coordinates])
     _check_cells(mesh)
@@ -62,18 +67,39 @@ def _check_cells(mesh: Mesh) -> None:
 
 
 def _check_facets(mesh: Mesh) -> None:
-    n = fd.FacetNormal(mesh)
-    mismatch = n("+") + n("-")
-    # One entry per cell, so that a single bad facet on a fine mesh still shows.
-    cell = fd.TestFunction(spaces.dg_space(mesh, 0))
-    form = fd.dot(mismatch, mismatch) * (cell("+") + cell("-")) * fd.dS(degree=2)
-    defect = spaces.nodal_values(fd.assemble(form))[:, 0]
+    n, x = fd.FacetNormal(mesh), fd.SpatialCoordinate(mesh)
+    mismatch = fd.dot(n("+") + n("-"), n("+") + n("-"))
     facet_area = cell_extents(mesh).max(axis=1) ** (spaces.dimension(mesh) - 1)
-    if anywhere(mesh.comm, not (defect <= 1e-10 * facet_area).all()):
+
+    def somewhere(defect: Expr) -> bool:
+        # One entry per cell, so that a single bad facet on a fine mesh still shows.
+        cell = fd.TestFunction(spaces.dg_space(mesh, 0))
+        sums = spaces.nodal_values(fd.assemble(defect * (cell("+") + cell("-")) * fd.dS(degree=2)))
+        return anywhere(mesh.comm, not (sums[:, 0] <= 1e-10 * facet_area).all())
+
+    if not somewhere(mismatch):
+        return
+    lower, upper = bounding_box(mesh)
+    gap = (x("+") - x("-")) / fd.Constant(np.linalg.norm(upper - lower))
+    if not somewhere(fd.conditional(fd.dot(gap, gap) < 1e-16, mismatch, 0)):
         raise ValueError(
-            f"The mesh is folded: neighbouring cells overlap. {_FOLDED_REMEDY} "
-            "Otherwise, mesh the domain again."
+            "The mesh is periodic by a rotation or a reflection, as a sector is, and only seams "
+            f"that are translations are supported. Mesh the whole domain. {_FOLDED_REMEDY}"
         )
+    raise ValueError(
+        f"The mesh is folded: neighbouring cells overlap. {_FOLDED_REMEDY} "
+        "Otherwise, mesh the domain again."
+    )
+
+
+def has_parallel_facets(mesh: Mesh) -> bool:
+    """Whether every cell is an affine image of the reference cell."""
+    corners, reference = spaces.cell_vertices(mesh), spaces.reference_vertices(mesh)
+    design = np.c_[reference, np.ones(len(reference))]
+    corners = corners - corners[:, :1]
+    misfit = np.abs(corners - design @ np.linalg.pinv(design) @ corners).max(axis=1)
+    bent = mesh.coordinates.ufl_element().degree() > 1
+    return not anywhere(mesh.comm, bent or (misfit > 1e-10 * np.ptp(corners, axis=1)).any())
 
 
 def cell_extents(mesh: Mesh) -> Array:

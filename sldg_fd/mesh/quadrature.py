@@ -11,9 +11,10 @@ import numpy as np
 
 from ..support.firedrake_types import Expr, Mesh
 from ..support.parallel import anywhere, total
+from ..support.private_api import refresh_halos
 from ..support.types import Array
 from . import spaces
-from .expressions import Watch, real_scalar, refresh_halos, terminals, without_interpolations
+from .expressions import Watch, real_scalar, terminals, without_interpolations
 from .geometry import bounding_box
 from .tetrahedron_rules import symmetric_rule
 from .ties import Ties

@@ -4,63 +4,96 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Mapping
+from dataclasses import dataclass
 
-from ..support.firedrake_types import Mesh
-from ..support.parallel import total
+import firedrake as fd
+import numpy as np
+
+from ..support.firedrake_types import Expr, Form, Mesh
+from ..support.parallel import anywhere
 from ..support.private_api import wall_facets
+from .facets import facet_indicator
 
 _KINDS = ("dirichlet", "neumann")
+_OTHERWISE = "otherwise"
 
 
-def resolve_boundary(mesh: Mesh, boundary: object) -> str | tuple[int, ...]:
-    """The markers of the Dirichlet walls, or "everywhere". All other walls are Neumann."""
-    walls, marked = _walls(mesh)
-    count = int(total(mesh.comm, len(walls)))
-    present = sorted(marked)
-    listing = f"The markers present are {present}." if present else "The mesh has no markers."
+@dataclass(frozen=True)
+class Walls:
+    """Where the Dirichlet walls are. All other walls are Neumann."""
+
+    mesh: Mesh
+    #: "everywhere", or markers that do not overlap.
+    dirichlet_markers: str | tuple[int, ...] = ()
+    #: 1 or 0 on each wall of those, if markers cannot tell the two kinds apart.
+    indicator: Expr | float = 1.0
+
+    def over_dirichlet(self, integrand: Expr, degree: int) -> Form | int:
+        """The integral over the Dirichlet walls; 0 if there are none."""
+        if not self.dirichlet_markers:
+            return 0
+        measure = fd.ds(self.dirichlet_markers, domain=self.mesh, degree=degree)
+        return self.indicator * integrand * measure
+
+
+def resolve_boundary(mesh: Mesh, boundary: object) -> Walls:
+    facets, marked = wall_facets(mesh)
+    # Markers on periodic seams and inner interfaces are listed too, but hold no walls.
+    marked = {marker: mask for marker, mask in marked.items() if anywhere(mesh.comm, mask.any())}
+    has_walls = anywhere(mesh.comm, len(facets))
+    listing = f"The markers present are {sorted(marked)}." if marked else "The mesh has no markers."
     if boundary is None:
-        if count:
+        if has_walls:
             raise ValueError(
                 'The mesh has walls, but no boundary condition is named. Pass boundary="dirichlet"'
                 f', "neumann" or a dict by marker, or use a periodic mesh. {listing} (A periodic '
                 "Gmsh file of format 2.2 keeps only the seams that are in a physical group.)"
             )
-        return ()
+        return Walls(mesh)
     if not isinstance(boundary, (str, Mapping)):
         raise TypeError('boundary must be "dirichlet", "neumann" or a dict of those by marker.')
-    for kind in [boundary] if isinstance(boundary, str) else boundary.values():
+    kinds = {_OTHERWISE: boundary} if isinstance(boundary, str) else dict(boundary)
+    for kind in kinds.values():
         if not isinstance(kind, str) or kind not in _KINDS:
             raise ValueError(
                 f'Unknown boundary condition {kind!r}; use "dirichlet" or "neumann" (both are '
                 "homogeneous). Periodicity comes from the mesh, and needs no condition."
             )
-    if not count:
+    if not has_walls:
         raise ValueError("The mesh is periodic and has no walls; leave boundary out.")
-    if isinstance(boundary, str):
-        return "everywhere" if boundary == "dirichlet" else ()
-
-    unknown = [m for m in boundary if not isinstance(m, numbers.Integral) or m not in marked]
-    if unknown:
-        raise ValueError(f"boundary names the unknown markers {unknown}. {listing}")
-    by_kind = [
-        set().union(*(marked[m] for m in boundary if boundary[m] == kind)) for kind in _KINDS
-    ]
-    bare = walls - by_kind[0] - by_kind[1]
-    if total(mesh.comm, len(bare)):
-        uncovered = [m for m in present if total(mesh.comm, len(marked[m] & bare))]
-        if uncovered:
-            raise ValueError(f"boundary gives no condition for the markers {uncovered}. {listing}")
+    otherwise = kinds.pop(_OTHERWISE, None)
+    named = {int(m): kinds[m] for m in kinds if isinstance(m, numbers.Integral) and m in marked}
+    if unknown := [marker for marker in kinds if marker not in named]:
         raise ValueError(
-            f"Some walls carry no marker, so a dict cannot cover them. {listing} Mark all walls, "
-            'or pass boundary="dirichlet" or "neumann".'
+            f'boundary names the unknown markers {unknown}. {listing} The key "{_OTHERWISE}" '
+            "stands for all walls that no other key names."
         )
-    if total(mesh.comm, sum(len(marked[m]) for m in boundary)) > count:
-        raise ValueError(f"Some walls carry two of the markers in boundary; name one. {listing}")
-    return tuple(sorted(int(m) for m in boundary if boundary[m] == "dirichlet"))
 
+    def having(wall_mask: np.ndarray) -> list[int]:
+        return [m for m in sorted(marked) if anywhere(mesh.comm, (marked[m] & wall_mask).any())]
 
-def _walls(mesh: Mesh) -> tuple[set[int], dict[int, set[int]]]:
-    """This rank's exterior facets, and those under each marker that has any on some rank."""
-    walls, marked = wall_facets(mesh)
-    # Markers on periodic seams and inner interfaces are listed too, but hold no walls.
-    return walls, {m: facets for m, facets in marked.items() if total(mesh.comm, len(facets))}
+    dirichlet, neumann = (
+        sum((marked[m] for m in named if named[m] == kind), np.zeros(len(facets), dtype=int))
+        for kind in _KINDS
+    )
+    if clashing := [marker for marker in having(dirichlet * neumann > 0) if marker in named]:
+        raise ValueError(
+            f"The markers {clashing} share walls, but their conditions differ. Name only the "
+            f'smaller patch, and give the other walls the key "{_OTHERWISE}". {listing}'
+        )
+    rest = dirichlet + neumann == 0
+    any_rest = anywhere(mesh.comm, rest.any())
+    if any_rest and otherwise is None:
+        missing = f"the markers {bare}" if (bare := having(rest)) else "the walls with no marker"
+        raise ValueError(
+            f"boundary gives no condition for {missing}. {listing} Name them all, or add the key "
+            f'"{_OTHERWISE}" for the rest.'
+        )
+    if not (any_rest and otherwise == "dirichlet") and not anywhere(
+        mesh.comm, (dirichlet > 1).any()
+    ):
+        return Walls(mesh, tuple(sorted(m for m in named if named[m] == "dirichlet")))
+    chosen = (dirichlet > 0) | (rest & (otherwise == "dirichlet"))
+    if not anywhere(mesh.comm, not chosen.all()):
+        return Walls(mesh, "everywhere")
+    return Walls(mesh, "everywhere", facet_indicator(mesh, facets[chosen]))

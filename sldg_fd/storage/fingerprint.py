@@ -21,6 +21,9 @@ from ..support.parallel import largest, total
 from ..support.types import Array, Fingerprint
 from .outline import exactly, probe_functions
 
+#: An entry only on the meshes that have that penalty.
+JUMP_PENALTY = "jump penalty"
+
 _TOLERANCE = 1e-9
 #: A field that came from an earlier run differs between layouts by round-off of its largest part.
 _FIELD_FLOOR = 1e-3
@@ -87,6 +90,8 @@ def fingerprint(problem: Problem, probe: Probe) -> Fingerprint:
             "mesh": probe.field(weights, floor=-largest(problem.mesh.comm, -np.abs(weights))),
             "initial": probe.own_scale(discrete.initial_values()),
         }
+        if problem.penalised_facets is not None:
+            marks[JUMP_PENALTY] = probe.numbers(1)
         for term, values in discrete.coefficients.by_term.items():
             marks |= term.fingerprint(values(), probe)
     # A term that is zero is as good as none.

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from ..errors import warn_accuracy
 from ..problem import Problem
 from ..support.types import Fingerprint, Tree
-from .fingerprint import Probe, differences, fingerprint
+from .fingerprint import JUMP_PENALTY, Probe, differences, fingerprint
 from .outline import outline
 
 
@@ -56,7 +56,7 @@ class RunIdentity:
         return changed
 
     def warn_of_mixed_methods(self, other: RunIdentity) -> None:
-        if ("jump penalty" in self.fingerprint) != ("jump penalty" in other.fingerprint):
+        if (JUMP_PENALTY in self.fingerprint) != (JUMP_PENALTY in other.fingerprint):
             warn_accuracy(
                 "Some of this work was stored in format 1, whose method had false modes on this "
                 "mesh. New work has the jump penalty that removes them. Start afresh to avoid "

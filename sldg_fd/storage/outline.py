@@ -88,8 +88,7 @@ def _walls(problem: Problem, lower: Array, upper: Array) -> Array:
     mesh = problem.mesh
     wave = _WAVES[1, : spaces.dimension(mesh)] / (upper - lower)
     probe = 2 + fd.cos(fd.dot(fd.Constant(wave), fd.SpatialCoordinate(mesh) - fd.Constant(lower)))
-    values = [
-        fd.assemble(probe * fd.ds(markers, domain=mesh, degree=4)) if markers else 0.0
-        for markers in ("everywhere", problem.dirichlet_markers)
-    ]
-    return np.array([[value, values[0]] for value in values])
+    everywhere = fd.assemble(probe * fd.ds(domain=mesh, degree=4))
+    dirichlet = problem.walls.over_dirichlet(probe, 4)
+    values = everywhere, 0.0 if isinstance(dirichlet, int) else fd.assemble(dirichlet)
+    return np.array([[value, everywhere] for value in values])

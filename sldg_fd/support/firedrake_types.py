@@ -46,7 +46,6 @@ class Dat(Protocol):
 
 
 class Function(Protocol):
-    comm: Comm
     dat: Dat
     ufl_shape: tuple[int, ...]
 

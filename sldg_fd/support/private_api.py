@@ -11,7 +11,7 @@ import firedrake as fd
 import numpy as np
 
 from .firedrake_types import Expr
-from .types import Array, Comm
+from .types import Array, Comm, Indices
 
 TESTED_FIREDRAKE = "2026.10"
 
@@ -35,23 +35,30 @@ def compile_c(code: str, flags: Sequence[str], comm: Comm) -> ctypes.CDLL:
     return load(code, "c", flags, comm=comm)
 
 
+def most_cells_on_a_facet(mesh: fd.MeshGeometry) -> int:
+    with _using("a mesh's topology_dm"):
+        plex = mesh.topology_dm
+    return max(map(plex.getSupportSize, range(*plex.getHeightStratum(1))), default=0)
+
+
 def has_overlap(mesh: fd.MeshGeometry) -> bool:
-    with _using("a mesh's _distribution_parameters"):
-        overlap, depth = mesh._distribution_parameters.get("overlap_type", (None, 1))
-    return overlap != fd.DistributedMeshOverlapType.NONE and depth >= 1
+    """Whether this rank has the neighbours of all its cells. A loaded mesh's flags do not say."""
+    with _using("a mesh's interior_facets"):
+        cells, owned = mesh.interior_facets.facet_cell.reshape(-1, 2), mesh.cell_set.size
+    return not ((cells.min(axis=1) < 0) & (cells.max(axis=1) < owned)).any()
 
 
-def wall_facets(mesh: fd.MeshGeometry) -> tuple[set[int], dict[int, set[int]]]:
-    """This rank's exterior facets, and those among them under each marker of the whole mesh."""
+def wall_facets(mesh: fd.MeshGeometry) -> tuple[Indices, dict[int, np.ndarray]]:
+    """This rank's exterior facets as rows of (cell, facet of that cell), and a mask by marker."""
     with _using("a mesh's exterior_facets and topology_dm"):
         facets, plex = mesh.exterior_facets, mesh.topology_dm
-        walls, marked = set(facets.facets[: facets.set.size].tolist()), {}
+        owned, marked = slice(facets.set.size), {}
+        local = facets.local_facet_dat.data_ro.ravel().astype(int)
+        walls = np.c_[facets.facet_cell.ravel()[owned], local]
         for marker in map(int, facets.unique_markers):
-            marked[marker] = set[int]()
-            if plex.getStratumSize("Face Sets", marker):
-                marked[marker] = walls & set(
-                    plex.getStratumIS("Face Sets", marker).indices.tolist()
-                )
+            present = plex.getStratumSize("Face Sets", marker)
+            members = plex.getStratumIS("Face Sets", marker).indices if present else []
+            marked[marker] = np.isin(facets.facets[owned], members)
     return walls, marked
 
 
@@ -106,3 +113,12 @@ def with_operands(node: Expr, operands: Iterable[Expr]) -> Expr:
         return node
     with _using("UFL's _ufl_expr_reconstruct_"):
         return node._ufl_expr_reconstruct_(*operands)
+
+
+def refresh_halos(functions: Iterable[fd.Function]) -> None:
+    """Firedrake cannot know of a write through a view of ``dat.data`` that the user kept."""
+    with _using("a Dat's halo_valid and _data"):
+        for dat in (dat for f in functions if f.comm.size > 1 for dat in f.dat):
+            # A relabelled mesh's coordinates are read-only, and cannot take an exchange.
+            if dat._data.flags.writeable:
+                dat.halo_valid = False

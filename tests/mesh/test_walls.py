@@ -3,7 +3,17 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from helpers import DIMENSIONS, advance, box_mesh, distance, fields, generic_problem
+from helpers import (
+    CELLS,
+    DIMENSIONS,
+    advance,
+    assert_same_result,
+    box_mesh,
+    distance,
+    fields,
+    generic_problem,
+    phase,
+)
 from scipy.special import jn_zeros, jnp_zeros
 
 import sldg_fd as sl
@@ -84,3 +94,59 @@ def test_bessel_modes_of_a_disk(boundary, zeros, make, order):
 def test_markers_are_checked(boundary, message):
     with pytest.raises(ValueError, match=message):
         generic_problem(fd.PeriodicRectangleMesh(3, 3, 1, 1, direction="x"), boundary=boundary)
+
+
+def test_otherwise_means_all_walls_that_are_not_named():
+    for cell in CELLS:
+        mesh = box_mesh(cell, 3, periodic=False)
+        markers = range(1, 2 * DIMENSIONS[cell] + 1)
+        for first, rest in (("dirichlet", "neumann"), ("neumann", "dirichlet")):
+            short = sl.Problem(mesh, 1, 1.0, boundary={2: first, "otherwise": rest})
+            spelt_out = sl.Problem(mesh, 1, 1.0, boundary=dict.fromkeys(markers, rest) | {2: first})
+            probe = fd.exp(phase(mesh, (0.1, 0.2, 0.3)))
+            areas = [fd.assemble(p.walls.over_dirichlet(probe, 4)) for p in (short, spelt_out)]
+            assert areas[0] == pytest.approx(areas[1], rel=1e-13)
+
+
+def patched_square(comm):
+    """The left wall, 1, has the patches 7 and 8, which overlap; 9 is the part that is not 7."""
+    square = fd.UnitSquareMesh(4, 4, comm=comm)
+    x, y = fd.SpatialCoordinate(square)
+    patches = [
+        fd.Function(fd.FunctionSpace(square, "HDiv Trace", 0)).interpolate(
+            fd.conditional(fd.And(x < 1e-9, abs(y - fd.Constant(middle)) < 0.25), 1, 0)
+        )
+        for middle in (0.25, 0.5, 0.75)
+    ]
+    return fd.RelabeledMesh(square, patches, [7, 8, 9])
+
+
+@pytest.mark.parallel([1, 2])
+def test_patches_that_overlap():
+    mesh, d, n = patched_square(fd.COMM_WORLD), "dirichlet", "neumann"
+
+    def run(boundary):
+        return sl.run_ensemble(generic_problem(mesh, boundary=boundary), 1e-3, 3e-3, 2, 1)
+
+    assert_same_result(run({7: d, "otherwise": n}), run({7: d, 9: n, 2: n, 3: n, 4: n}))
+    assert_same_result(run({7: n, "otherwise": d}), run({7: n, 9: d, 2: d, 3: d, 4: d}))
+    assert_same_result(run({7: d, 8: d, 9: d, "otherwise": n}), run({1: d, "otherwise": n}))
+    assert_same_result(run({"otherwise": d}), run(d))
+    for boundary, message in [
+        ({7: d, 1: n, "otherwise": n}, r"markers \[1, 7\] share walls"),
+        ({7: d, 2: n, 3: n, 4: n}, 'add the key "otherwise"'),
+        ({7: d, "else": n}, 'The key "otherwise"'),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            run(boundary)
+
+
+def test_walls_without_any_marker():
+    square = fd.UnitSquareMesh(3, 3)
+    for marker in (2, 3, 4):
+        square.topology_dm.clearLabelStratum("Face Sets", marker)
+    bare = fd.Mesh(square.topology_dm.clone())
+    with pytest.raises(ValueError, match="the walls with no marker"):
+        sl.Problem(bare, 1, 1.0, boundary={1: "neumann"})
+    problem = sl.Problem(bare, 1, 1.0, boundary={1: "neumann", "otherwise": "dirichlet"})
+    assert fd.assemble(problem.walls.over_dirichlet(fd.Constant(1), 4)) == pytest.approx(3)

@@ -11,6 +11,8 @@ import warnings
 from pathlib import Path
 
 import firedrake as fd
+import numpy as np
+from firedrake.mesh import plex_from_cell_list
 
 import sldg_fd as sl
 
@@ -53,8 +55,36 @@ def driven(comm):
     return problem, dict(t_end=1.4, observables={}, **options)
 
 
+def polar(comm):
+    """A ring of quadrilaterals, on which format 1 had no jump penalty."""
+    angles = 2 * np.pi * np.arange(12) / 12
+    points = np.concatenate([r * np.c_[np.cos(angles), np.sin(angles)] for r in (1, 1.5, 2)])
+    cells = [
+        [12 * i + j, 12 * i + 12 + j, 12 * i + 12 + (j + 1) % 12, 12 * i + (j + 1) % 12]
+        for i in range(2)
+        for j in range(12)
+    ]
+    mesh = fd.Mesh(plex_from_cell_list(2, np.array(cells), points, comm), comm=comm)
+    x, _ = fd.SpatialCoordinate(mesh)
+    problem = sl.Problem(mesh, 1, 2 + x, noise=sl.ModalNoise([x]), boundary="neumann")
+    return problem, dict(t_end=0.04, record_every=2, observables={})
+
+
+def diagonal(comm):
+    """A jump through quadrature points, which format 1 left to round-off."""
+    mesh = fd.SquareMesh(7, 7, 2 * fd.pi, quadrilateral=True, comm=comm)
+    x, y = fd.SpatialCoordinate(mesh)
+    problem = sl.Problem(mesh, 1, 1.0, fd.conditional(x + y < 2 * fd.pi, 1, 0), boundary="neumann")
+    return problem, dict(t_end=0.04, record_every=2, observables={})
+
+
 #: Each case, and the call of ``Overlap`` at which its checkpoint was cut off.
-CASES = {"walls": (walls, 9), "driven": (driven, 22)}
+CASES = {
+    "walls": (walls, 9),
+    "driven": (driven, 22),
+    "polar": (polar, 9),
+    "diagonal": (diagonal, 9),
+}
 
 
 def build(case, comm=fd.COMM_WORLD):

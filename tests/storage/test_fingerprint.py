@@ -114,8 +114,7 @@ def test_changes_that_are_small_or_brief(case, tmp_path):
         return sl.Problem(mesh, 2, time=t, **options)
 
     def run(number, **options):
-        lu = {"pc_type": "lu", "ksp_rtol": 1e-8}  # these scales are not about the solver
-        return sl.run_ensemble(problem(number), 0.01, 0.02, 2, 1, solver_parameters=lu, **options)
+        return sl.run_ensemble(problem(number), 0.01, 0.02, 2, 1, **options)
 
     assert_told_apart(run, 1.0, 2.0, name, tmp_path / "run.h5")
     sl.MidpointStepper(problem(1.0), 0.01).save(tmp_path / "path.h5")

@@ -22,11 +22,11 @@ def test_a_missing_function(monkeypatch):
 @pytest.mark.parametrize(
     "function, name",
     [
-        (private_api.has_overlap, "overlap|_distribution_parameters"),
+        (private_api.has_overlap, "interior_facets"),
         (private_api.wall_facets, "exterior_facets"),
         (private_api.reference_nodes, "dual_basis"),
     ],
 )
 def test_a_missing_attribute(function, name):
-    with pytest.raises(ImportError, match=MESSAGE.format(f"({name})")):
+    with pytest.raises(ImportError, match=MESSAGE.format(name)):
         function(SimpleNamespace())
