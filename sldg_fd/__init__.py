@@ -5,10 +5,11 @@ from types import ModuleType
 
 from . import forms
 from .ensemble import EnsembleResult, FieldStatistics, load_result, merge_results, run_ensemble
-from .errors import AccuracyWarning, ConvergenceError, StorageError
+from .errors import AccuracyWarning, ConvergenceError, ResolutionWarning, StorageError
 from .noise import CorrelatedNoise, FourierNoise, ModalNoise, normals
 from .observables import DensityIntegral
 from .problem import Problem
+from .resolution import Resolution
 from .stepper import MidpointStepper
 from .studies import (
     ConvergenceResult,
@@ -41,6 +42,8 @@ __all__ = [
     "MultilevelResult",
     "Problem",
     "RegularityResult",
+    "Resolution",
+    "ResolutionWarning",
     "StorageError",
     "StructureCheck",
     "__version__",

@@ -28,9 +28,13 @@ class AccuracyWarning(UserWarning):
     """The computation goes on, but a choice of parameters limits what it is worth."""
 
 
-def warn_accuracy(message: str) -> None:
+class ResolutionWarning(AccuracyWarning):
+    """The step or the mesh does not resolve the problem."""
+
+
+def warn_accuracy(message: str, kind: type[AccuracyWarning] = AccuracyWarning) -> None:
     """Warn at the user's own line, since Python shows one warning per line."""
     package, frame, level = os.path.dirname(__file__) + os.sep, inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, AccuracyWarning, stacklevel=level)
+    warnings.warn(message, kind, stacklevel=level)

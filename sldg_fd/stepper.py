@@ -11,7 +11,9 @@ from .mesh.expressions import Watch
 from .noise.brownian import checked_index, shared_seed
 from .observables import Meter, Observable, parse_observables
 from .problem import Problem, check_problem
+from .resolution import Monitor, Readings, Resolution
 from .schemes import BatchState, Midpoint, Scheme, SchemeOptions
+from .schemes.base import Path
 from .schemes.memory import plan_batch
 from .storage.snapshot import read_snapshot, write_snapshot
 from .support.arguments import positive_number, real_array
@@ -41,7 +43,10 @@ class Stepper:
         self._real = fd.Function(problem.space, name="real")
         self._imag = fd.Function(problem.space, name="imag")
         self._edits = Watch([self._real, self._imag])
+        self._monitor, self._warned = Monitor(problem, dt, 1, self._meter), False
         self._draws: Array | None
+        self._path: Path
+        self._readings: Readings
         self._begin(seed, self._integrator.start([sample]))
 
     problem = property(lambda self: self._problem)
@@ -63,6 +68,11 @@ class Stepper:
         """The unclipped draws that the last ``advance`` used."""
         return None if self._draws is None else self._draws[:, 0].copy()
 
+    @property
+    def resolution(self) -> Resolution:
+        """The largest figures of the resolution monitor since the start or the last ``restore``."""
+        return self._readings.figures(self._problem.degree)
+
     def advance(self, normals: ArrayLike | None = None) -> None:
         """Take one step, with this step's own draws or with the given N(0, 1) values."""
         with shared_errors(self._comm):
@@ -76,8 +86,15 @@ class Stepper:
             if anywhere(self._comm, not np.array_equal(draws, self._comm.bcast(draws))):
                 raise ValueError("normals differ between ranks; give all ranks the same values.")
         self._take_edits()
-        self._publish(self._integrator.advance(self._state, draws))
+        old = self._state
+        self._publish(self._integrator.advance(old, draws))
         self._draws = draws
+        if seen := self._monitor.read(old, self._state):
+            # One path has no samples to average over, so each reading stands alone.
+            self._readings = self._readings.worse_with(seen)
+            if not self._warned and self.resolution.exceeded:
+                self._warned = True
+                self._monitor.warn_if_unresolved(self._readings)
 
     def measure(self, observable: Observable) -> float | Array:
         """One observable now: "charge", "energy", "momentum", UFL or a function of (real, imag)."""
@@ -114,7 +131,7 @@ class Stepper:
         return {"scheme": self._scheme.name, "dt": self.dt, **self._integrator.parameters}
 
     def _begin(self, seed: int, state: BatchState) -> None:
-        self._seed, self._draws = seed, None
+        self._seed, self._draws, self._readings = seed, None, Readings()
         self._path = self._scheme.path(self._problem, seed, state.samples)
         self._problem.set_time(state.t)
         self._publish(state)

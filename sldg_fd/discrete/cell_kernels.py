@@ -44,3 +44,11 @@ class CellKernels:
         sums = np.zeros((2, self._batch))
         self._kernels.compare(len(old), new, old, sums)
         return total(self._operators.comm, sums)
+
+    def step_readings(self, old: Array, new: Array) -> Array:
+        """|new - old|², |new + old|², and the charge of ``new`` in the highest degree."""
+        sums, lower = np.zeros((3, self._batch)), self._operators.lower_degrees
+        stride = lower[0].size if len(lower) > 1 else 0
+        cells = self._operators.cells
+        self._kernels.step_readings(cells, lower, lower.shape[1], stride, old, new, sums)
+        return total(self._operators.comm, sums)

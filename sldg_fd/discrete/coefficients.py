@@ -16,7 +16,9 @@ class Coefficients:
         comm = quadrature.mesh.comm
         #: For each term, a function that gives its present values.
         self.by_term = {t: Tracked(t.inputs, t.evaluator(quadrature), comm) for t in terms}
-        self._parts, self._sum = list[TermValues](), TermValues()
+        self._parts = list[TermValues]()
+        #: What the last call gave.
+        self.latest = TermValues()
 
     def __call__(self) -> TermValues:
         """The sum over the terms. The same object comes back while none of them changes."""
@@ -26,7 +28,7 @@ class Coefficients:
             cubic = [part.cubic for part in parts if part.cubic is not None]
             noises = [part.noise for part in parts if part.noise is not None]
             assert len(noises) < 2, "a second noise needs draws of its own"
-            self._parts, self._sum = (
+            self._parts, self.latest = (
                 parts,
                 TermValues(
                     reduce(operator.add, linear) if linear else None,
@@ -34,4 +36,4 @@ class Coefficients:
                     noises[0] if noises else None,
                 ),
             )
-        return self._sum
+        return self.latest

@@ -9,10 +9,12 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from ..mesh import spaces
+from ..noise.base import Synthesis
 from ..problem import Problem
 from ..support.firedrake_types import Space
 from ..support.types import Array
 from .coefficients import Coefficients
+from .noise_scales import NoiseScales
 from .operators import Operators
 
 
@@ -30,10 +32,20 @@ class Discretisation:
         #: Gives the present initial value at the quadrature points: (points, 2).
         self.initial_values = problem.quadrature.evaluator("initial", problem.initial)
         self._space, self._degree = problem.space, problem.degree
+        self._quadrature, self._modes = problem.quadrature, problem.modes
+        self._noise_scales: tuple[Synthesis, NoiseScales] | None = None
 
     def initial_state(self) -> Array:
         """The L² projection of the initial value: (unknowns, 2)."""
         return self.operators.project(self.initial_values())
+
+    def noise_scales(self) -> NoiseScales | None:
+        if (noise := self.coefficients.latest.noise) is None:
+            return None
+        if self._noise_scales is None or self._noise_scales[0] is not noise:
+            scales = NoiseScales.of(noise, self._modes, self._quadrature, self.operators)
+            self._noise_scales = noise, scales
+        return self._noise_scales[1]
 
     @cached_property
     def density_space(self) -> Space:

@@ -29,6 +29,7 @@ class Operators:
         self.size = nodes.size
         self._nodes = nodes.ravel()
         self.weights = problem.quadrature.weights
+        self._reference_points = problem.quadrature.reference_points
         u, v = fd.TrialFunction(self.space), fd.TestFunction(self.space)
 
         factors = np.linalg.cholesky(self._cell_blocks(forms.mass(problem, u, v)))
@@ -97,6 +98,18 @@ class Operators:
 
     def read(self, real: Function, imag: Function) -> Array:
         return self.from_nodes(np.stack([f.dat.data_ro[self._nodes] for f in (real, imag)], 1))
+
+    @cached_property
+    def lower_degrees(self) -> Array:
+        """Orthonormal rows that span one degree less: (cells as in ``basis``, rows, block)."""
+        distinct, points, _ = self.basis.shape
+        if not (degree := self.space.ufl_element().degree()):
+            return np.zeros((1, 0, 1))
+        lower = spaces.dg_space(self.space.mesh(), degree - 1)
+        table = spaces.tabulate(lower, self._reference_points)
+        roots = np.sqrt(self.weights[: distinct * points]).reshape(distinct, points, 1)
+        columns = np.linalg.qr(self.basis.transpose(0, 2, 1) @ (roots * table))[0]
+        return np.ascontiguousarray(columns.transpose(0, 2, 1))
 
     @cached_property
     def continuous_subspace(self) -> Mat:

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..observables import Meter, Observables
 from ..problem import Problem
+from ..resolution import Monitor, Readings
 from ..schemes import BatchState, Scheme
 from ..schemes.base import Path
 from ..statistics.moments import Moments
@@ -29,6 +30,7 @@ class RunningBatch:
     #: As in ``UnfinishedBatch``. Recording writes into them, and may be done again.
     records: dict[str, Array]
     states: Array
+    readings: Readings
 
 
 class BatchRunner:
@@ -50,6 +52,7 @@ class BatchRunner:
             for repeat in range(schedule.repeats)
         ]
         self._discrete, self._meter = self.integrators[0].discrete, Meter(problem, lanes)
+        self.monitor = Monitor(problem, schedule.dt, lanes, self._meter, schedule.steps)
         self._field_slots = {step: slot for slot, step in enumerate(schedule.field_steps)}
         values = self._meter(observables, self.integrators[0].start([0]))
         #: Every observable at time 0. A faulty one fails here, before any step.
@@ -73,7 +76,7 @@ class BatchRunner:
         else:
             state = integrator.start(batch.samples)
         path = self._scheme.path(self._problem, self._seed, batch.samples, halved=bool(repeat))
-        return RunningBatch(repeat, state, path, batch.records, batch.states)
+        return RunningBatch(repeat, state, path, batch.records, batch.states, Readings())
 
     def suspend(self, batch: RunningBatch) -> UnfinishedBatch:
         batch.states[:, -1] = self._nodal(batch.state)
@@ -86,11 +89,16 @@ class BatchRunner:
         repeat, state = batch.repeat, batch.state
         if state.step < self.schedule.steps * 2**repeat:
             state = self.integrators[repeat].advance(state, batch.path.normals(state.step))
-            return RunningBatch(repeat, state, batch.path, batch.records, batch.states)
+            readings = batch.readings
+            if not repeat and (seen := self.monitor.read(batch.state, state)):
+                readings += seen
+            return RunningBatch(repeat, state, batch.path, batch.records, batch.states, readings)
         if repeat + 1 < self.schedule.repeats:
             tick = self.schedule.ticks_to(repeat + 1, 0)
-            return self.resume(UnfinishedBatch(state.samples, tick, batch.records, batch.states))
-        return self._statistics(state.samples, batch.records, batch.states[:, :-1])
+            again = self.resume(UnfinishedBatch(state.samples, tick, batch.records, batch.states))
+            return replace(again, readings=batch.readings)
+        finished = self._statistics(state.samples, batch.records, batch.states[:, :-1])
+        return replace(finished, readings=batch.readings)
 
     def _nodal(self, state: BatchState) -> Array:
         return self._discrete.operators.to_nodes(state.u)[..., : len(state.samples)]

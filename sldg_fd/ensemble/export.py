@@ -49,6 +49,7 @@ def summary(
         f"Ensemble of {count} sample{'s' * (count != 1)} (seed {seeds}), "
         f"{parameters['steps']} steps of dt = {parameters['dt']:g}: {_ENDINGS[stopped_by]}.",
         plain_table(rows),
+        repr(finished.readings.figures(parameters["degree"])),
     ]
     if count == 1:
         lines.append("One sample has no standard error.")

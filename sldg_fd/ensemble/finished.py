@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ..mesh.node_order import NodeOrder
+from ..resolution import Readings
 from ..statistics.moments import Moments, merge_named
 from ..statistics.samples import SampleSet
 from ..support.types import Array, Tree
@@ -27,6 +28,8 @@ class FinishedSamples:
     fields: dict[str, Moments] = field(default_factory=dict)
     #: If kept: rows of (seed, sample), and each observable with those rows as its first axis.
     kept: tuple[tuple[np.ndarray, dict[str, Array]], ...] = ()
+    #: Of the resolution monitor. They include what it saw of unfinished samples.
+    readings: Readings = field(default_factory=Readings)
 
     def __add__(self, other: FinishedSamples) -> FinishedSamples:
         return FinishedSamples(
@@ -35,6 +38,7 @@ class FinishedSamples:
             merge_named(self.half_step_change, other.half_step_change),
             merge_named(self.fields, other.fields),
             self.kept + other.kept,
+            self.readings + other.readings,
         )
 
     def _moved(self, move: Callable[[str], Callable[[Array], Array]]) -> FinishedSamples:
@@ -70,6 +74,7 @@ class FinishedSamples:
                     entry["stderr"] = moments.stderr
                 if moments.extremes is not None:
                     entry["extremes"] = moments.extremes
+        tree["resolution"] = vars(self.readings)
         if self.kept:
             tree["sample_ids"], tree["sample_values"] = self.kept_in_order()
         return tree
@@ -84,4 +89,5 @@ class FinishedSamples:
             for group in ("observables", "half_step_change", "fields")
         )
         kept = ((tree["sample_ids"], tree["sample_values"]),) if "sample_ids" in tree else ()
-        return cls(SampleSet(tree["sample_ranges"]), observables, changes, fields, kept)
+        samples, readings = SampleSet(tree["sample_ranges"]), Readings(**tree["resolution"])
+        return cls(samples, observables, changes, fields, kept, readings)

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 from ..errors import ConvergenceError, warn_accuracy
 from ..observables import can_jump
+from ..resolution import Monitor
 from ..statistics.intervals import UNSEEN
 from ..statistics.stopping import milestones, shows_no_variance, targets_met
 from ..support.firedrake_types import Space
@@ -28,6 +29,7 @@ class Job:
     request: Request
     ranks: Ranks
     queue: SampleQueue
+    monitor: Monitor
     spaces: dict[str, Space]
     #: On the first rank only.
     file: Checkpoint | None
@@ -47,6 +49,9 @@ class Job:
         result = self._result(reason)
         if not result.samples:
             warn_accuracy("No sample finished within max_seconds, so all statistics are NaN.")
+        doubt = " time_step_error does not show all of the error at such a step."
+        also = doubt * self.request.schedule.time_step_error
+        self.monitor.warn_if_unresolved(result.finished.readings, also)
         if reason == "target_stderr":
             for name in self._may_jump() & self.request.goal.target_stderr.keys():
                 if shows_no_variance(result.finished.observables[name]):

@@ -52,7 +52,7 @@ def prepared(request: Request, ranks: Ranks) -> Iterator[Job]:
             start = continued_run(earlier, request, identity, seed, first)
         with ranks.shared_errors():
             queue = SampleQueue(ranks, runner, orders, start)
-        yield Job(request, ranks, queue, spaces, file, interrupts)
+        yield Job(request, ranks, queue, runner.monitor, spaces, file, interrupts)
 
 
 def _batch_size(request: Request, ranks: Ranks) -> int:

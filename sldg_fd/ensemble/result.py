@@ -70,6 +70,7 @@ class EnsembleResult:
         seeds = finished.samples.seeds
         #: None if runs with different seeds were merged.
         self.seed = seeds[0] if len(seeds) == 1 else None
+        self.resolution = finished.readings.figures(self.parameters["degree"])
         self.mean = {name: m.mean.copy() for name, m in finished.observables.items()}
         self.variance = {name: m.variance for name, m in finished.observables.items()}
 

@@ -79,6 +79,8 @@ class SampleQueue:
     def finished(self) -> FinishedSamples:
         """Those of all members, with whole fields on each member's rank 0."""
         own = self._finished.collected(self.orders)
+        if self._running:
+            own += FinishedSamples(readings=self._running.readings)
         return self.start.finished + self._ranks.combine(own, operator.add)
 
     def saved(self) -> SavedRun:

@@ -48,6 +48,13 @@ class Quadrature:
         points = spaces.physical_points(self.mesh, self.reference_points)
         return points.reshape(self.size, spaces.dimension(self.mesh))
 
+    @cached_property
+    def cell_width(self) -> float:
+        """h = (volume / cells)^(1 / dimension), over all ranks."""
+        cells = self.size // len(self.reference_points)
+        volume, cells = total(self.mesh.comm, [self.weights.sum(), cells])
+        return float((volume / cells) ** (1 / spaces.dimension(self.mesh)))
+
     def check_mesh_unmoved(self) -> None:
         if anywhere(self.mesh.comm, self._coordinates.changed()):
             raise ValueError(

@@ -37,9 +37,8 @@ class Noise(ABC):
         return 8 * quadrature.size * self.count
 
 
-def mix_modes(synthesis: Synthesis, modes: int, points: int, chosen: slice = slice(None)) -> Array:
-    """One fixed, generic combination of the chosen modes at the quadrature points."""
-    coefficients, mixture = np.zeros((modes, 1)), np.zeros((points, 1))
-    coefficients[chosen] = normals(0, 0, 1, modes).T[chosen]
-    synthesis(coefficients, mixture)
+def mix_modes(synthesis: Synthesis, modes: int, points: int) -> Array:
+    """One fixed, generic combination of the modes at the quadrature points."""
+    mixture = np.zeros((points, 1))
+    synthesis(normals(0, 0, 1, modes).T.copy(), mixture)
     return mixture[:, 0]

@@ -69,6 +69,8 @@ class Integrator(ABC):
         self.problem, self.dt, self.lanes = problem, dt, lanes
         problem.set_time(0.0)
         self.discrete = discretise(problem)
+        # In parallel, PETSc frees what earlier runs left only when all ranks ask it to.
+        PETSc.garbage_cleanup(problem.mesh.comm)
         self._initial = self.discrete.initial_state()
         self._arrays = [aligned_zeros(len(self._initial), 2, lanes) for _ in range(2)]
 

@@ -11,6 +11,8 @@ def migrated(tree: Tree) -> Tree:
     if tree["format_version"] == 1:
         tree["parameters"]["scheme"] = "midpoint"
         tree["fine_fingerprint"] = {}
+        if tree["kind"] != "stepper":
+            tree["resolution"] = {}
         if tree["kind"] == "checkpoint":
             tree["biased"] = False
     return tree

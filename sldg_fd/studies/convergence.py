@@ -10,7 +10,6 @@ import numpy as np
 from ..ensemble.average import average
 from ..ensemble.ranks import Ranks
 from ..errors import warn_accuracy
-from ..mesh import spaces
 from ..noise.brownian import shared_seed
 from ..problem import Problem, check_problem
 from ..schemes import Scheme, SchemeOptions, make_scheme
@@ -96,8 +95,8 @@ def spatial_convergence(
     ``reference`` is the problem on a much finer mesh or with a higher degree, or an exact
     solution as in ``temporal_convergence``. h is (volume / cells)^(1/dimension).
     """
-    levels = sorted(_problem_list(problems), key=mesh_width, reverse=True)
-    widths, dt = [mesh_width(problem) for problem in levels], positive_number("dt", dt)
+    levels = sorted(_problem_list(problems), key=lambda p: p.quadrature.cell_width, reverse=True)
+    widths, dt = [problem.quadrature.cell_width for problem in levels], positive_number("dt", dt)
     check_sizes("problems", widths)
     degree = levels[0].degree
     if any(problem.degree != degree for problem in levels):
@@ -160,12 +159,6 @@ def cost_convergence(
     return result
 
 
-def mesh_width(problem: Problem) -> float:
-    cells = len(spaces.cell_nodes(problem.space))
-    volume, cells = total(problem.mesh.comm, [problem.quadrature.weights.sum(), cells])
-    return float((volume / cells) ** (1 / problem.dimension))
-
-
 def _problem_list(problems: Iterable[Problem]) -> list[Problem]:
     if not isinstance(problems, Iterable):
         raise TypeError("problems must be a list with one Problem for each mesh.")
@@ -174,7 +167,7 @@ def _problem_list(problems: Iterable[Problem]) -> list[Problem]:
 
 def _spatial_share(finest: Problem, reference: Problem) -> float:
     """The reference's expected error over the finest level's; a degree more counts as 1/8."""
-    ratio = mesh_width(reference) / mesh_width(finest)
+    ratio = reference.quadrature.cell_width / finest.quadrature.cell_width
     return float(ratio ** (finest.degree + 1) / 8.0 ** (reference.degree - finest.degree))
 
 

@@ -26,7 +26,6 @@ from ..support.firedrake_types import Ensemble
 from ..support.parallel import total
 from ..support.tables import plain_table
 from ..support.types import Array, Clip, Seed, SolverParameters
-from .convergence import mesh_width
 from .coupling import check_same_noise, run_coupled
 
 _LEVEL_STRIDE = 2**40  # each level draws from its own range of sample indices
@@ -156,7 +155,7 @@ class _Sampler:
         )
         return Level(
             self.dt,
-            mesh_width(self.problem),
+            self.problem.quadrature.cell_width,
             self.moments.count,
             float(self.moments.mean),
             float(self.moments.variance),

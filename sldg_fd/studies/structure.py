@@ -6,6 +6,7 @@ they are independent of the fast path and can judge any other scheme.
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Protocol
@@ -15,6 +16,7 @@ import numpy as np
 
 from .. import forms
 from ..discrete import discretise
+from ..errors import ResolutionWarning
 from ..mesh import geometry, spaces
 from ..mesh.expressions import real_scalar
 from ..noise.brownian import shared_seed
@@ -95,8 +97,10 @@ class _Walk:
             marked = step % self.every == 0 or step == self.steps
             if marked:
                 before()
-            for stepper in steppers:
-                stepper.advance()
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", ResolutionWarning)  # the laws hold regardless
+                for stepper in steppers:
+                    stepper.advance()
             if marked:
                 yield
 

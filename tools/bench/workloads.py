@@ -1,12 +1,16 @@
 """The benchmark problems, and a timer for ``run_ensemble``."""
 
 import time
+import warnings
 from dataclasses import dataclass
 
 import firedrake as fd
 import numpy as np
 
 import sldg_fd as sl
+
+# These runs are sized for timing, not for accuracy.
+warnings.simplefilter("ignore", sl.ResolutionWarning)
 
 DT, SEED, LENGTH = 1e-3, 1, 2 * np.pi
 

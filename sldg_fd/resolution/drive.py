@@ -1,0 +1,154 @@
+"""Whether the steps sample a driven potential well, from its formula at a few points.
+
+A scheme that looks at Q once in a step can miss a pulse altogether, and then the solution shows
+nothing. So the impulse ∫Q dt that the steps apply is compared with the true one.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..mesh.formula import Formula, Leaf, Operation, apply, formula_of, parts_of
+from ..mesh.geometry import bounding_box
+from ..problem import Problem
+from ..support.firedrake_types import Expr
+from ..support.types import Array, Indices
+from .figures import DRIVE_LIMIT
+
+#: The steps that are scanned at once, and those whose error is judged together.
+SCAN, _BLOCK = 1024, 32
+_CANDIDATES, _FIXED, _CHOSEN, _MOST_EVENTS = 1024, 4, 8, 32
+#: In radians. A drive weaker than this is judged as if it were this strong.
+_LEAST_IMPULSE = 0.01
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)
+_GRADING = np.outer([-1, 1], 0.5 ** np.arange(28)).ravel()
+_SMOOTH = ("sum", "product", "sin", "cos")
+
+
+@dataclass(frozen=True)
+class Scan:
+    """For each of some consecutive steps."""
+
+    #: The error in the impulse so far, beside the impulse in the steps around.
+    missed: Array
+    #: That step's own error, and the most that Q departs from its usual value.
+    errors: Array
+    strength: Array
+
+
+class Drive:
+    """The formula holds the present values of the Constants. All ranks get the same numbers."""
+
+    def __init__(self, problem: Problem, expression: Expr) -> None:
+        self._formula = formula_of(expression, {"t": problem.time})
+        self._parts = list(parts_of(self._formula))
+        quadrature, comm = problem.quadrature, problem.mesh.comm
+        # Scattered points, chosen by position so that the partition does not matter.
+        lower, upper = bounding_box(problem.mesh)
+        slant = np.array([7919.37, 6841.71, 5003.19])[: len(lower)]
+        keys = ((quadrature.points - lower) / (upper - lower) @ slant + 0.137) % 1
+        own = np.argsort(keys)[:_CANDIDATES]
+        order = np.argsort(np.concatenate(comm.allgather(keys[own])))[:_CANDIDATES]
+        self._count, self._leaves = len(order), dict[Leaf, Array]()
+        for leaf in (part for part in self._parts if isinstance(part, Leaf) and part.name != "t"):
+            if leaf.name.startswith("x_"):
+                values = quadrature.points[:, int(leaf.name[2:])]
+            elif (found := quadrature.try_to_evaluate(leaf.expression)) is not None:
+                values = found
+            else:
+                values = np.ones(quadrature.size)
+            self._leaves[leaf] = np.concatenate(comm.allgather(values[own]))[order]
+
+    def _values(self, times: Array, points: Indices) -> dict[Formula, Array]:
+        """Of each part, in a shape that broadcasts to (times, points)."""
+        values: dict[Formula, Array] = {}
+        for part in self._parts:
+            if isinstance(part, Leaf):
+                values[part] = times[:, None] if part.name == "t" else self._leaves[part][points]
+            else:
+                operands = [o if isinstance(o, float) else values[o] for o in part.operands]
+                values[part] = apply(part.name, operands)
+        return values
+
+    def _potential(self, times: np.ndarray, points: Indices) -> Array:
+        values = np.asarray(self._values(times, points).get(self._formula, 0.0), dtype=float)
+        return np.broadcast_to(
+            np.where(np.isfinite(values), values, 0.0), (len(times), len(points))
+        )
+
+    def _events(self, times: Array, points: Indices) -> Array:
+        """Where something changes sign inside a function that can be sharp: pulses sit there."""
+        values, roots = self._values(times, points), [times[:1]]
+        sharp = [p for p in self._parts if isinstance(p, Operation) and p.name not in _SMOOTH]
+        inside = {part for operation in sharp for o in operation.operands for part in parts_of(o)}
+        watched = [values[part] for part in self._parts if part in inside]
+        for operation in sharp:
+            if operation.name in ("less", "at_most", "min", "max"):
+                a, b = (o if isinstance(o, float) else values[o] for o in operation.operands)
+                watched.append(apply("sum", [a, -1.0 * b]))
+        for signal in (w for w in watched if w.ndim == 2 and w.dtype == float):
+            i, j = np.nonzero(
+                (np.sign(signal[:-1]) * np.sign(signal[1:]) <= 0)
+                & (signal[:-1] != 0)
+                & (signal[:-1] != signal[1:])
+            )
+            with np.errstate(all="ignore"):
+                roots.append(
+                    times[i]
+                    + (times[1] - times[0]) * signal[i, j] / (signal[i, j] - signal[i + 1, j])
+                )
+        events = np.unique(np.concatenate(roots))
+        events = events[np.isfinite(events)]
+        return events[:: -(-len(events) // _MOST_EVENTS)]
+
+    def scan(self, dt: float, first: int, last: int, end: float) -> Scan:
+        """Over the steps from ``first`` to before ``last``, in a run of ``end`` steps."""
+        start, stop = max(first - _BLOCK // 2, 0), int(min(last + _BLOCK // 2, end))
+        edges, everywhere = dt * np.arange(start, stop + 1), np.arange(self._count)
+        events = self._events(np.linspace(edges[0], edges[-1], 2 * len(edges)), everywhere[:_FIXED])
+        close = (events[:, None] + dt * _GRADING).ravel()
+        pieces: Array = np.union1d(edges, close[(close > edges[0]) & (close < edges[-1])])
+
+        # The points where Q varies most join those at which the events were found.
+        looks = np.concatenate([edges[:: 1 + len(edges) // 12], events + 1e-7 * dt])
+        variation = np.ptp(self._potential(looks, everywhere), axis=0)
+        ranking = np.argsort(-np.round(variation / (variation.max() or 1), 6), kind="stable")
+        points = np.union1d(everywhere[:_FIXED], ranking[:_CHOSEN])
+
+        halves = np.diff(pieces)[:, None] / 2
+        nodes = self._potential(np.ravel(pieces[:-1, None] + halves * (1 + _NODES)), points)
+        sampled = self._potential(edges[:-1] + dt / 2, points)
+        # Taken out first, since a wall that stands still would drown the rest in its round-off.
+        usual = np.median(sampled[:: 1 + len(sampled) // 64], axis=0)
+        nodes = (nodes - usual).reshape(len(halves), len(_NODES), -1)
+        firsts = np.searchsorted(pieces, edges[:-1])
+        exact = np.add.reduceat(halves * (_WEIGHTS @ nodes), firsts)
+        errors = exact - dt * (sampled - usual)
+        strength = np.maximum.reduceat(np.abs(nodes).max(axis=(1, 2)), firsts)
+
+        missed = []
+        for block in range(first - start, last - start, _BLOCK):
+            around = exact[max(block - _BLOCK // 2, 0) : block + 3 * _BLOCK // 2]
+            impulse = np.ptp(np.cumsum(around - around.mean(axis=0), axis=0), axis=0)
+            so_far = np.cumsum(errors[block : min(block + _BLOCK, last - start)], axis=0)
+            missed.append(_size(so_far) / max(float(_size(impulse)), _LEAST_IMPULSE))
+        asked = slice(first - start, last - start)
+        return Scan(np.concatenate(missed), _size(errors[asked]), strength[asked])
+
+    def divisor(self, dt: float, step: int, end: float, phase: float) -> float:
+        """What to divide dt by, to sample the drive near ``step`` and turn by at most ``phase``."""
+        passes, strongest = 0, 0.0
+        for level in range(1, 30):
+            first, last = max(2 * step - _BLOCK, 0), int(min(2 * step + _BLOCK, end * 2**level))
+            scan = self.scan(dt / 2**level, first, last, end * 2**level)
+            step, strongest = first + int(scan.errors.argmax()), max(strongest, scan.strength.max())
+            # Twice in a row, since the steps can fit a pulse by luck.
+            if (passes := (passes + 1) * (scan.missed.max() < DRIVE_LIMIT / 2)) == 2:
+                break
+        return float(max(2**level, dt * strongest / phase))
+
+
+def _size(values: Array) -> Array:
+    return np.asarray(np.sqrt(np.square(values).mean(axis=-1)))
