@@ -16,6 +16,7 @@ def examples(page):
     return re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
 
 
+@pytest.mark.filterwarnings("error::sldg_fd.errors.ResolutionWarning")
 @pytest.mark.parametrize("page", [p for p in PAGES if examples(p)], ids=lambda page: page.name)
 def test_examples_run_and_conserve_charge(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

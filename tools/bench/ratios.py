@@ -2,8 +2,12 @@
 
 from dataclasses import replace
 from functools import partial
+from time import perf_counter
+from unittest import mock
 
 import numpy as np
+
+from sldg_fd.resolution import Monitor
 
 from ..markdown import table
 from .jobs import launch
@@ -20,9 +24,9 @@ from .workloads import (
 )
 
 
-def duration(time):
-    scale, unit = (1e6, "µs") if time < 1e-3 else (1e3, "ms") if time < 1 else (1, "s")
-    return f"{time * scale:.3g} {unit}"
+def duration(span):
+    scale, unit = (1e6, "µs") if span < 1e-3 else (1e3, "ms") if span < 1 else (1, "s")
+    return f"{span * scale:.3g} {unit}"
 
 
 def best_careful(problem):
@@ -79,6 +83,24 @@ def peers():
     return table(["workload", "sldg_fd", "set-up", "textbook", "careful", "split-step"], rows)
 
 
+def monitor_share(workload):
+    """Of a run on a new problem, so with what the monitor works out once. The median of three."""
+    spent, read = [], Monitor.read
+
+    def timed(*arguments):
+        started, readings = perf_counter(), read(*arguments)
+        spent.append(perf_counter() - started)
+        return readings
+
+    shares = []
+    with mock.patch.object(Monitor, "read", timed):
+        for _ in range(3):
+            spent.clear()
+            whole = seconds(ensemble_run(workload.problem(), workload.steps, workload.samples))
+            shares.append(sum(spent) / whole)
+    return np.median(shares)
+
+
 def extras():
     rows = []
     for workload in (LINE, QUADRILATERALS, HEXAHEDRA):
@@ -96,6 +118,8 @@ def extras():
         rows += [
             [f"a cubic step, λ = 2; {workload}", f"{c / plain:.1f} linear steps"] for c in cubic
         ]
+    for workload in (LINE, QUADRILATERALS, HEXAHEDRA):
+        rows.append([f"the resolution monitor; {workload}", f"{monitor_share(workload):.1%}"])
     start = min(launch("first_step")["seconds"] for _ in range(3))
     rows.append([f"from the imports to the first step, warm caches; {LINE}", duration(start)])
     return table(["what", "cost"], rows)
