@@ -6,11 +6,11 @@ from types import ModuleType
 from . import forms
 from .ensemble import EnsembleResult, FieldStatistics, load_result, merge_results, run_ensemble
 from .errors import AccuracyWarning, ConvergenceError, ResolutionWarning, StorageError
-from .noise import CorrelatedNoise, FourierNoise, ModalNoise, normals
+from .noise import CorrelatedNoise, FourierNoise, ModalNoise, areas, normals
 from .observables import DensityIntegral
 from .problem import Problem
 from .resolution import Resolution
-from .stepper import MidpointStepper
+from .stepper import MidpointStepper, SplittingStepper
 from .studies import (
     ConvergenceResult,
     MultilevelResult,
@@ -44,9 +44,11 @@ __all__ = [
     "RegularityResult",
     "Resolution",
     "ResolutionWarning",
+    "SplittingStepper",
     "StorageError",
     "StructureCheck",
     "__version__",
+    "areas",
     "check_charge",
     "check_local_balance",
     "check_symplectic",

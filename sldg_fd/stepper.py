@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Mapping
+
 import firedrake as fd
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,14 +14,17 @@ from .noise.brownian import checked_index, shared_seed
 from .observables import Meter, Observable, parse_observables
 from .problem import Problem, check_problem
 from .resolution import Monitor, Readings, Resolution
-from .schemes import BatchState, Midpoint, Scheme, SchemeOptions
+from .schemes import BatchState, Midpoint, Scheme, SchemeOptions, Splitting
 from .schemes.base import Path
 from .schemes.memory import plan_batch
+from .schemes.splitting import SplittingIntegrator
 from .storage.snapshot import read_snapshot, write_snapshot
 from .support.arguments import positive_number, real_array
 from .support.firedrake_types import Function
 from .support.parallel import anywhere, shared_errors
 from .support.types import Array, Clip, PathLike, Seed, SolverParameters, Tree
+
+_LIKELY_STEPS = 1000  # for the choice of a solver
 
 
 class Stepper:
@@ -37,13 +42,15 @@ class Stepper:
         self._scheme, self._problem = scheme, check_problem(problem)
         self._comm, dt = problem.mesh.comm, positive_number("dt", dt)
         seed, sample = shared_seed(seed, self._comm), checked_index("sample", sample)
-        plan_batch(scheme, [problem], 1, memory_budget=memory_budget)
-        self._integrator = scheme.integrator(problem, dt, 1)
+        _, allowance = plan_batch(
+            scheme, [problem], 1, memory_budget=memory_budget, steps=_LIKELY_STEPS
+        )
+        self._integrator = scheme.integrator(problem, dt, 1, allowance)
         self._discrete, self._meter = self._integrator.discrete, Meter(problem, 1)
         self._real = fd.Function(problem.space, name="real")
         self._imag = fd.Function(problem.space, name="imag")
         self._edits = Watch([self._real, self._imag])
-        self._monitor, self._warned = Monitor(problem, dt, 1, self._meter), False
+        self._monitor, self._warned = Monitor(self._integrator, self._meter), False
         self._draws: Array | None
         self._path: Path
         self._readings: Readings
@@ -58,6 +65,7 @@ class Stepper:
     seed = property(lambda self: self._seed)
     sample = property(lambda self: self._state.samples[0])
     ksp = property(lambda self: self._integrator.solver.ksp, doc="The PETSc KSP of the step.")
+    solver = property(lambda self: self._integrator.solver.method, doc="How it solves, in words.")
     iterations = property(
         lambda self: self._integrator.solver.iterations,
         doc="The preconditioner cycles of the last solve.",
@@ -66,7 +74,7 @@ class Stepper:
     @property
     def normals(self) -> Array | None:
         """The unclipped draws that the last ``advance`` used."""
-        return None if self._draws is None else self._draws[:, 0].copy()
+        return None if self._draws is None else self._draws[: self._problem.modes, 0].copy()
 
     @property
     def resolution(self) -> Resolution:
@@ -75,16 +83,20 @@ class Stepper:
 
     def advance(self, normals: ArrayLike | None = None) -> None:
         """Take one step, with this step's own draws or with the given N(0, 1) values."""
+        self._advance({} if normals is None else {"normals": normals})
+
+    def _advance(self, given: Mapping[str, ArrayLike | None]) -> None:
         with shared_errors(self._comm):
             if self._problem.clock.was_moved(self.t):
                 raise ValueError(
                     f"The time Constant was set to {self._problem.clock.now}, but the stepper "
                     f"is at t = {self.t}. The stepper sets it; leave it alone."
                 )
-            draws = self._path.normals(self.step) if normals is None else self._checked(normals)
-        if normals is not None and self._comm.size > 1:
+            draws = self._checked(given) if given else self._path.normals(self.step)
+        if given and self._comm.size > 1:
             if anywhere(self._comm, not np.array_equal(draws, self._comm.bcast(draws))):
-                raise ValueError("normals differ between ranks; give all ranks the same values.")
+                names = " or ".join(given)
+                raise ValueError(f"{names} differ between ranks; give all ranks the same values.")
         self._take_edits()
         old = self._state
         self._publish(self._integrator.advance(old, draws))
@@ -136,14 +148,20 @@ class Stepper:
         self._problem.set_time(state.t)
         self._publish(state)
 
-    def _checked(self, normals: ArrayLike) -> Array:
-        draws, count = real_array("normals", normals), self._scheme.draws_per_step(self._problem)
-        if draws.shape != (count,):
-            raise ValueError(
-                f"normals has shape {draws.shape}, but the noise has {self._problem.modes} modes; "
-                f"give a list of {count} N(0, 1) draws."
-            )
-        return draws[:, None]
+    def _checked(self, given: Mapping[str, ArrayLike | None]) -> Array:
+        modes, parts = self._problem.modes, []
+        for name, values in given.items():
+            if values is None:
+                raise ValueError(
+                    f"{name} is missing; give {' and '.join(given)} together, or neither."
+                )
+            parts.append(real_array(name, values))
+            if parts[-1].shape != (modes,):
+                raise ValueError(
+                    f"{name} has shape {parts[-1].shape}, but the noise has {modes} modes; give a "
+                    f"list of length {modes}, one N(0, 1) draw per mode."
+                )
+        return np.concatenate(parts)[:, None]
 
     def _nodal_state(self) -> Array:
         self._take_edits()
@@ -195,3 +213,65 @@ class MidpointStepper(Stepper):
     def clip(self) -> float:
         """The bound on the draws, or infinity."""
         return float(self._integrator.parameters["clip"])
+
+
+class SplittingStepper(Stepper):
+    """As ``MidpointStepper``, with the second-order splitting, which clips nothing.
+
+    Args:
+        pade_degree: of the drifts. Each degree costs three solves in a step.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        dt: float,
+        seed: Seed | None = None,
+        sample: int = 0,
+        *,
+        pade_degree: int | None = None,
+        solver_parameters: SolverParameters | None = None,
+        options_prefix: str | None = None,
+        memory_budget: float | None = None,
+    ) -> None:
+        scheme = Splitting(SchemeOptions(None, solver_parameters, options_prefix, pade_degree))
+        super().__init__(scheme, problem, dt, seed, sample, memory_budget)
+
+    @property
+    def pade_degree(self) -> int:
+        return int(self._integrator.parameters["pade_degree"])
+
+    @property
+    def areas(self) -> Array | None:
+        """The N(0, 1) draws of the Lévy areas that the last ``advance`` used."""
+        return None if self._draws is None else self._draws[self._problem.modes :, 0].copy()
+
+    def advance(self, normals: ArrayLike | None = None, areas: ArrayLike | None = None) -> None:
+        """Take one step, with its own draws, or with N(0, 1) values for increments and areas."""
+        own = normals is None and areas is None
+        self._advance({} if own else {"normals": normals, "areas": areas})
+
+    def watch_stages(self, watcher: Callable[[float, Function, Function], None] | None) -> None:
+        """Call ``watcher(length, real, imag)`` for each midpoint step inside a drift, until None.
+
+        It gets the value in the middle of that step, whose flux moves the charge between cells.
+        """
+        operators, middle = (
+            self._discrete.operators,
+            [fd.Function(self._problem.space) for _ in "rs"],
+        )
+
+        def on_stage(length: float, before: Array, after: Array) -> None:
+            operators.write((before + after)[..., 0] / 2, *middle)
+            if watcher is not None:
+                watcher(length, *middle)
+
+        assert isinstance(self._integrator, SplittingIntegrator)
+        self._integrator.on_stage = watcher and on_stage
+
+
+#: By the name of their scheme.
+STEPPERS: dict[str, Callable[..., Stepper]] = {
+    Midpoint.name: MidpointStepper,
+    Splitting.name: SplittingStepper,
+}

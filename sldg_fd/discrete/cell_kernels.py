@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 
 from ..kernels.compiler import Kernels, aligned_zeros
@@ -27,6 +29,16 @@ class CellKernels:
         """Half the mass matrices weighted by noise + shared + cubic · weight · |u|²."""
         self._kernels.multiplier_blocks(*self._table, noise, shared, cubic, u, out)
 
+    def shared_blocks(self, values: Array) -> Array:
+        """As ``multiplier_blocks``, for values that all samples share: (cells, packed block)."""
+        blocks = self._alone.empty_blocks()
+        self._alone.multiplier_blocks(None, values, None, None, blocks)
+        return blocks[..., 0]
+
+    @cached_property
+    def _alone(self) -> CellKernels:
+        return CellKernels(self._operators, 1)
+
     def density_integrals(self, u: Array, f: Array, quartic: bool = False) -> Array:
         """This rank's share of ∫|u|², ∫f|u|² and, if asked for, ∫|u|⁴."""
         sums, weights = aligned_zeros(3, self._batch), self._operators.weights if quartic else None
@@ -45,10 +57,12 @@ class CellKernels:
         self._kernels.compare(len(old), new, old, sums)
         return total(self._operators.comm, sums)
 
-    def step_readings(self, old: Array, new: Array) -> Array:
-        """|new - old|², |new + old|², and the charge of ``new`` in the highest degree."""
-        sums, lower = np.zeros((3, self._batch)), self._operators.lower_degrees
+    def step_readings(self, old: Array, new: Array, alpha: float, beta: float) -> Array:
+        """|α(new - old) + iβ(new + old)|², |new + old|², |new|², and that in the highest degree."""
+        sums, lower = np.zeros((4, self._batch)), self._operators.lower_degrees
         stride = lower[0].size if len(lower) > 1 else 0
         cells = self._operators.cells
-        self._kernels.step_readings(cells, lower, lower.shape[1], stride, old, new, sums)
+        self._kernels.step_readings(
+            cells, lower, lower.shape[1], stride, np.array([alpha, beta]), old, new, sums
+        )
         return total(self._operators.comm, sums)

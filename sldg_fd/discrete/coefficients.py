@@ -25,6 +25,7 @@ class Coefficients:
         parts = [values() for values in self.by_term.values()]
         if len(parts) != len(self._parts) or any(map(operator.is_not, parts, self._parts)):
             linear = [part.linear for part in parts if part.linear is not None]
+            driven = [part.driven for part in parts if part.driven is not None]
             cubic = [part.cubic for part in parts if part.cubic is not None]
             noises = [part.noise for part in parts if part.noise is not None]
             assert len(noises) < 2, "a second noise needs draws of its own"
@@ -34,6 +35,7 @@ class Coefficients:
                     reduce(operator.add, linear) if linear else None,
                     sum(cubic) if cubic else None,
                     noises[0] if noises else None,
+                    reduce(operator.add, driven) if driven else None,
                 ),
             )
         return self.latest

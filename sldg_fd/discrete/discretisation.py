@@ -16,6 +16,7 @@ from ..support.types import Array
 from .coefficients import Coefficients
 from .noise_scales import NoiseScales
 from .operators import Operators
+from .trace_basis import TraceBasis
 
 
 class Discretisation:
@@ -38,6 +39,11 @@ class Discretisation:
     def initial_state(self) -> Array:
         """The L² projection of the initial value: (unknowns, 2)."""
         return self.operators.project(self.initial_values())
+
+    @cached_property
+    def trace_basis(self) -> TraceBasis:
+        with PETSc.Log.Event("SLDGAssemble"):
+            return TraceBasis(self.operators)
 
     def noise_scales(self) -> NoiseScales | None:
         if (noise := self.coefficients.latest.noise) is None:

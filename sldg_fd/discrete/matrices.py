@@ -35,7 +35,7 @@ def from_rows(block: Sparse, comm: Comm) -> Mat:
     return from_owned_rows(block.tocsr(), ((size, None),) * 2, comm, comm.exscan(size) or 0)
 
 
-def drop_roundoff(matrix: Mat) -> Mat:
+def drop_roundoff(matrix: Mat, share: float = _ROUNDOFF) -> Mat:
     """Replace ``matrix`` by one without the entries that are round-off beside their row."""
     rows, sizes, comm = owned_rows(matrix), matrix.getSizes(), matrix.comm
     matrix.destroy()
@@ -45,7 +45,7 @@ def drop_roundoff(matrix: Mat) -> Mat:
         lengths, magnitudes = np.diff(starts), np.abs(values)
         filled = lengths > 0
         scale = np.maximum.reduceat(magnitudes, starts[:-1][filled] - starts[0])
-        values[magnitudes < _ROUNDOFF * np.repeat(scale, lengths[filled])] = 0.0
+        values[magnitudes < share * np.repeat(scale, lengths[filled])] = 0.0
     rows.eliminate_zeros()
     return from_owned_rows(rows, sizes, comm)
 

@@ -14,7 +14,7 @@ import numpy as np
 from .. import forms
 from ..mesh import spaces
 from ..problem import Problem
-from ..support.firedrake_types import Form, Function, Mat
+from ..support.firedrake_types import Form, Function, Mat, Space
 from ..support.types import Array, Sparse
 from .matrices import block_diagonal, drop_roundoff, from_rows, symmetrised
 
@@ -84,6 +84,12 @@ class Operators:
         weighted = (np.sqrt(self.weights)[:, None] * values).reshape(self.cells, points, count)
         return (self.basis.transpose(0, 2, 1) @ weighted).reshape(self.size, count)
 
+    def hamiltonian(self, weight: float) -> Mat:
+        """A new matrix, -weight K."""
+        matrix = self.stiffness.copy()
+        matrix.scale(-weight)
+        return matrix
+
     def to_nodes(self, coefficients: Array) -> Array:
         """Nodal values, in the order of ``spaces.cell_nodes``, along the first axis."""
         return _apply(self._to_nodes, coefficients)
@@ -102,14 +108,17 @@ class Operators:
     @cached_property
     def lower_degrees(self) -> Array:
         """Orthonormal rows that span one degree less: (cells as in ``basis``, rows, block)."""
-        distinct, points, _ = self.basis.shape
         if not (degree := self.space.ufl_element().degree()):
             return np.zeros((1, 0, 1))
-        lower = spaces.dg_space(self.space.mesh(), degree - 1)
-        table = spaces.tabulate(lower, self._reference_points)
+        columns = self.cellwise_basis(spaces.dg_space(self.space.mesh(), degree - 1))
+        return np.ascontiguousarray(np.linalg.qr(columns)[0].transpose(0, 2, 1))
+
+    def cellwise_basis(self, space: Space) -> Array:
+        """Another DG space's basis in ours: (cells as in ``basis``, block, its functions)."""
+        distinct, points, _ = self.basis.shape
         roots = np.sqrt(self.weights[: distinct * points]).reshape(distinct, points, 1)
-        columns = np.linalg.qr(self.basis.transpose(0, 2, 1) @ (roots * table))[0]
-        return np.ascontiguousarray(columns.transpose(0, 2, 1))
+        table = spaces.tabulate(space, self._reference_points)
+        return np.asarray(self.basis.transpose(0, 2, 1) @ (roots * table))
 
     @cached_property
     def continuous_subspace(self) -> Mat:

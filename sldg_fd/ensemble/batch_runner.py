@@ -11,6 +11,7 @@ from ..problem import Problem
 from ..resolution import Monitor, Readings
 from ..schemes import BatchState, Scheme
 from ..schemes.base import Path
+from ..solvers import Allowance
 from ..statistics.moments import Moments
 from ..statistics.samples import SampleSet
 from ..support.types import Array
@@ -44,15 +45,16 @@ class BatchRunner:
         observables: Observables,
         seed: int,
         lanes: int,
+        allowance: Allowance,
     ) -> None:
         self._scheme, self._problem, self._seed = scheme, problem, seed
         self.schedule, self._observables, self.lanes = schedule, observables, lanes
         self.integrators = [
-            scheme.integrator(problem, schedule.dt / 2**repeat, lanes)
+            scheme.integrator(problem, schedule.dt / 2**repeat, lanes, allowance)
             for repeat in range(schedule.repeats)
         ]
         self._discrete, self._meter = self.integrators[0].discrete, Meter(problem, lanes)
-        self.monitor = Monitor(problem, schedule.dt, lanes, self._meter, schedule.steps)
+        self.monitor = Monitor(self.integrators[0], self._meter, schedule.steps)
         self._field_slots = {step: slot for slot, step in enumerate(schedule.field_steps)}
         values = self._meter(observables, self.integrators[0].start([0]))
         #: Every observable at time 0. A faulty one fails here, before any step.
@@ -98,7 +100,8 @@ class BatchRunner:
             again = self.resume(UnfinishedBatch(state.samples, tick, batch.records, batch.states))
             return replace(again, readings=batch.readings)
         finished = self._statistics(state.samples, batch.records, batch.states[:, :-1])
-        return replace(finished, readings=batch.readings)
+        solvers = frozenset(integrator.solver.method for integrator in self.integrators)
+        return replace(finished, readings=batch.readings, solvers=solvers)
 
     def _nodal(self, state: BatchState) -> Array:
         return self._discrete.operators.to_nodes(state.u)[..., : len(state.samples)]

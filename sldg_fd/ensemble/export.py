@@ -45,10 +45,13 @@ def summary(
                 ]
             )
     seeds = ", ".join(map(str, finished.samples.seeds)) or "none"
+    degree = f", Padé degree {parameters['pade_degree']}" if "pade_degree" in parameters else ""
+    solvers = " and ".join(sorted(finished.solvers)) or "not recorded"
     lines = [
         f"Ensemble of {count} sample{'s' * (count != 1)} (seed {seeds}), "
         f"{parameters['steps']} steps of dt = {parameters['dt']:g}: {_ENDINGS[stopped_by]}.",
         plain_table(rows),
+        f"Scheme: {parameters['scheme']}{degree}; solver: {solvers}.",
         repr(finished.readings.figures(parameters["degree"])),
     ]
     if count == 1:

@@ -30,6 +30,8 @@ class FinishedSamples:
     kept: tuple[tuple[np.ndarray, dict[str, Array]], ...] = ()
     #: Of the resolution monitor. They include what it saw of unfinished samples.
     readings: Readings = field(default_factory=Readings)
+    #: The methods that solved their steps.
+    solvers: frozenset[str] = frozenset()
 
     def __add__(self, other: FinishedSamples) -> FinishedSamples:
         return FinishedSamples(
@@ -39,6 +41,7 @@ class FinishedSamples:
             merge_named(self.fields, other.fields),
             self.kept + other.kept,
             self.readings + other.readings,
+            self.solvers | other.solvers,
         )
 
     def _moved(self, move: Callable[[str], Callable[[Array], Array]]) -> FinishedSamples:
@@ -75,6 +78,7 @@ class FinishedSamples:
                 if moments.extremes is not None:
                     entry["extremes"] = moments.extremes
         tree["resolution"] = vars(self.readings)
+        tree["solvers"] = "/".join(sorted(self.solvers))
         if self.kept:
             tree["sample_ids"], tree["sample_values"] = self.kept_in_order()
         return tree
@@ -90,4 +94,5 @@ class FinishedSamples:
         )
         kept = ((tree["sample_ids"], tree["sample_values"]),) if "sample_ids" in tree else ()
         samples, readings = SampleSet(tree["sample_ranges"]), Readings(**tree["resolution"])
-        return cls(samples, observables, changes, fields, kept, readings)
+        solvers = frozenset(filter(None, tree["solvers"].split("/")))
+        return cls(samples, observables, changes, fields, kept, readings, solvers)

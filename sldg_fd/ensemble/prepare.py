@@ -10,6 +10,7 @@ import numpy as np
 from ..discrete import discretise
 from ..mesh.node_order import NodeOrder
 from ..schemes.memory import plan_batch
+from ..solvers import Allowance
 from ..storage.identity import RunIdentity
 from .batch_runner import BatchRunner
 from .checkpoint import Checkpoint
@@ -36,10 +37,16 @@ def prepared(request: Request, ranks: Ranks) -> Iterator[Job]:
         earlier = earlier_work(ranks, file, continuation.extend)
         seed, first = chosen_paths(ranks, continuation, earlier)
 
-        lanes = _batch_size(request, ranks)
+        lanes, allowance = _batch_size(request, ranks)
         with ranks.shared_errors():
             runner = BatchRunner(
-                request.scheme, problem, request.schedule, request.observables, seed, lanes
+                request.scheme,
+                problem,
+                request.schedule,
+                request.observables,
+                seed,
+                lanes,
+                allowance,
             )
             identity = _identity(request, runner)
         _check_members_agree(ranks, identity, request.goal.samples, first)
@@ -55,12 +62,13 @@ def prepared(request: Request, ranks: Ranks) -> Iterator[Job]:
         yield Job(request, ranks, queue, runner.monitor, spaces, file, interrupts)
 
 
-def _batch_size(request: Request, ranks: Ranks) -> int:
+def _batch_size(request: Request, ranks: Ranks) -> tuple[int, Allowance]:
     schedule = request.schedule
     return plan_batch(
         request.scheme,
         [request.problem] * schedule.repeats,
         -(-request.goal.samples // ranks.members),
+        steps=schedule.steps,
         comm=ranks.world,
         batch_size=request.batch_size,
         memory_budget=request.memory_budget,

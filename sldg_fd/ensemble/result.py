@@ -70,6 +70,9 @@ class EnsembleResult:
         seeds = finished.samples.seeds
         #: None if runs with different seeds were merged.
         self.seed = seeds[0] if len(seeds) == 1 else None
+        self.scheme = self.parameters["scheme"]
+        #: The methods that solved the steps, such as "kept factors".
+        self.solvers = sorted(finished.solvers)
         self.resolution = finished.readings.figures(self.parameters["degree"])
         self.mean = {name: m.mean.copy() for name, m in finished.observables.items()}
         self.variance = {name: m.variance for name, m in finished.observables.items()}
@@ -121,7 +124,8 @@ class EnsembleResult:
     def time_step_error(self) -> dict[str, Array]:
         """The estimated size of the error in ``mean`` that dt causes.
 
-        It is twice the change at dt/2, as for order 1; at order 2 it is too large by half.
+        It is the change at dt/2, times 2 for the midpoint rule's order 1 and 4/3 for the
+        splitting's order 2.
         """
         self._require("time_step_error")
         return {name: np.abs(m.mean) for name, m in self._step_errors().items()}

@@ -26,6 +26,8 @@ def run_ensemble(
     seed: Seed | None = None,
     record_every: int = 1,
     *,
+    scheme: str = "midpoint",
+    pade_degree: int | None = None,
     observables: str | Observables | Iterable[str | Observables] | None = (),
     field_times: ArrayLike | None = None,
     keep_samples: bool = False,
@@ -49,6 +51,8 @@ def run_ensemble(
     Args:
         seed: selects the paths. If omitted, it comes from earlier work or is drawn once.
         record_every: the steps between records. The start and the end are always recorded.
+        scheme: the paper's "midpoint" rule, or the second-order "splitting".
+        pade_degree: of the splitting's drifts.
         observables: what to record beside charge and energy: "momentum", and a dict of your own.
         field_times: when to take statistics of the fields, beside ``t_end``.
         keep_samples: keep every sample's observables too.
@@ -71,7 +75,9 @@ def run_ensemble(
         wanted |= parse_observables(problem, () if observables is None else observables)
         request = Request(
             problem,
-            make_scheme(SchemeOptions(clip, solver_parameters, options_prefix)),
+            make_scheme(
+                SchemeOptions(clip, solver_parameters, options_prefix, pade_degree), scheme
+            ),
             Schedule.checked(dt, t_end, record_every, field_times, keep_samples, time_step_error),
             wanted,
             Goal.checked(samples, target_stderr, max_seconds, wanted),

@@ -78,22 +78,24 @@ void compare(long B, long rows, double *new, double *old, double *sums) {
     RESTORE_SUBNORMALS;
 }
 
-/* Sum |new - old|², |new + old|², and the part of |new|² outside the `count` orthonormal rows of
-   `lower` in each cell. */
-void step_readings(long B, long cells, const double *lower, long count, long stride, double *old,
-                   double *new, double *sums) {
+/* Sum |α(new - old) + iβ(new + old)|², |new + old|², |new|², and the part of that outside the
+   `count` orthonormal rows of `lower` in each cell. */
+void step_readings(long B, long cells, const double *lower, long count, long stride,
+                   const double *mix, double *old, double *new, double *sums) {
     FLUSH_SUBNORMALS;
     for (long cell = 0; cell < cells; cell++) EACH_GROUP {
-        lanes change = ZERO, sum = ZERO, top = ZERO;
+        lanes change = ZERO, both = ZERO, charge = ZERO, low = ZERO;
         UNROLL for (long row = cell * NB; row < (cell + 1) * NB; row++) {
-            lanes r = RE(new, row), s = IM(new, row), old_r = RE(old, row), old_s = IM(old, row);
-            change += (r - old_r) * (r - old_r) + (s - old_s) * (s - old_s);
-            sum += (r + old_r) * (r + old_r) + (s + old_s) * (s + old_s);
-            top += r * r + s * s;
+            lanes r = RE(new, row), s = IM(new, row);
+            lanes sum_r = r + RE(old, row), sum_s = s + IM(old, row);
+            lanes a = mix[0] * (r - RE(old, row)) - mix[1] * sum_s;
+            lanes b = mix[0] * (s - IM(old, row)) + mix[1] * sum_r;
+            change += a * a + b * b, both += sum_r * sum_r + sum_s * sum_s, charge += r * r + s * s;
         }
         for (int j = 0; j < count; j++)
-            top -= weighted_density(B, g, lower + cell * stride, j, new, cell);
-        AT(sums, 0) += change, AT(sums, 1) += sum, AT(sums, 2) += top;
+            low += weighted_density(B, g, lower + cell * stride, j, new, cell);
+        AT(sums, 0) += change, AT(sums, 1) += both, AT(sums, 2) += charge;
+        AT(sums, 3) += charge - low;
     }
     RESTORE_SUBNORMALS;
 }

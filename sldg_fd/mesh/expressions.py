@@ -117,8 +117,8 @@ def real_scalar(
 class Watch:
     """Notices when a Constant or Function inside some expressions takes new values."""
 
-    def __init__(self, expressions: Iterable[Expr]) -> None:
-        found = terminals(expressions, (fd.Constant, fd.Function))
+    def __init__(self, expressions: Iterable[Expr], but: object = None) -> None:
+        found = [t for t in terminals(expressions, (fd.Constant, fd.Function)) if t is not but]
         self._views = [view for t in found for view in _arrays(t.dat.data_ro)]
         # Copies, not version counters: those miss writes through a NumPy view that a user kept.
         self._seen = [view.tobytes() for view in self._views]
@@ -137,8 +137,10 @@ class Watch:
 class Tracked(Generic[T]):
     """A value that is worked out again when the data in some expressions changes on any rank."""
 
-    def __init__(self, expressions: Iterable[Expr], evaluate: Callable[[], T], comm: Comm) -> None:
-        self._watch, self._evaluate, self._comm = Watch(expressions), evaluate, comm
+    def __init__(
+        self, expressions: Iterable[Expr], evaluate: Callable[[], T], comm: Comm, but: object = None
+    ) -> None:
+        self._watch, self._evaluate, self._comm = Watch(expressions, but), evaluate, comm
         self._value = evaluate()
 
     def __call__(self) -> T:

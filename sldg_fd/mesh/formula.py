@@ -243,3 +243,19 @@ def same_text(first: str, second: str, tolerance: float) -> bool:
         math.isclose(a, b, rel_tol=tolerance) or repr(a) == repr(b) for a, b in zip(ours, theirs)
     )
     return shape == other and all(close)
+
+
+def function_of_time(formulas: Sequence[Formula]) -> Callable[[float], list[float]]:
+    """For formulas whose only leaf is the time."""
+    parts = list(dict.fromkeys(part for formula in formulas for part in parts_of(formula)))
+    steps = [(p, _OPERATIONS[p.name][1]) for p in parts if isinstance(p, Operation)]
+    leaves = [part for part in parts if isinstance(part, Leaf)]
+
+    def evaluate(t: float) -> list[float]:
+        values: dict[Formula, object] = dict.fromkeys(leaves, t)
+        with np.errstate(all="ignore"):
+            for part, operation in steps:
+                values[part] = operation(*(values.get(o, o) for o in part.operands))
+        return [float(np.asarray(values.get(formula, formula))) for formula in formulas]
+
+    return evaluate

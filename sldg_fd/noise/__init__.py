@@ -4,6 +4,7 @@ from .base import Noise
 from .brownian import BrownianPath, clipping_bound, normals
 from .correlated import CorrelatedNoise
 from .fourier import FourierNoise
+from .levy_areas import areas
 from .modal import ModalNoise
 
 __all__ = [
@@ -12,6 +13,7 @@ __all__ = [
     "FourierNoise",
     "ModalNoise",
     "Noise",
+    "areas",
     "clipping_bound",
     "normals",
 ]

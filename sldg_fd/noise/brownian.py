@@ -114,12 +114,17 @@ class BrownianPath:
         return uniforms
 
 
+def sample_draws(
+    kind: type[BrownianPath], seed: Seed, sample: int, steps: int, modes: int
+) -> Array:
+    path = kind(plain_seed(seed), [checked_index("sample", sample)], whole_number("modes", modes))
+    draws = [path.normals(step)[:, 0] for step in range(whole_number("steps", steps) + 1)]
+    return np.array(draws)[:steps]  # one more was drawn, so that no steps still have a shape
+
+
 def normals(seed: Seed, sample: int, steps: int, modes: int) -> Array:
     """The unclipped draws of one sample, (steps, modes), as ``advance(normals=)`` takes them."""
-    samples = [checked_index("sample", sample)]
-    path = BrownianPath(plain_seed(seed), samples, whole_number("modes", modes))
-    draws = [path.normals(step)[:, 0] for step in range(whole_number("steps", steps))]
-    return np.array(draws).reshape(steps, modes)
+    return sample_draws(BrownianPath, seed, sample, steps, modes)
 
 
 def clipping_bound(clip: Clip, dt: float) -> float:

@@ -1,7 +1,7 @@
 """Whether the steps sample a driven potential well, from its formula at a few points.
 
-A scheme that looks at Q once in a step can miss a pulse altogether, and then the solution shows
-nothing. So the impulse ∫Q dt that the steps apply is compared with the true one.
+A scheme can miss a pulse altogether between two looks at Q, and then the solution shows nothing.
+So the impulse ∫Q dt that the steps apply is compared with the true one.
 """
 
 from __future__ import annotations
@@ -39,9 +39,13 @@ class Scan:
 
 
 class Drive:
-    """The formula holds the present values of the Constants. All ranks get the same numbers."""
+    """The formula holds the present values of the Constants. All ranks get the same numbers.
 
-    def __init__(self, problem: Problem, expression: Expr) -> None:
+    ``times`` are the shares of a step at which the scheme looks at the potential.
+    """
+
+    def __init__(self, problem: Problem, expression: Expr, times: tuple[float, ...]) -> None:
+        self._times = times
         self._formula = formula_of(expression, {"t": problem.time})
         self._parts = list(parts_of(self._formula))
         quadrature, comm = problem.quadrature, problem.mesh.comm
@@ -119,7 +123,7 @@ class Drive:
 
         halves = np.diff(pieces)[:, None] / 2
         nodes = self._potential(np.ravel(pieces[:-1, None] + halves * (1 + _NODES)), points)
-        sampled = self._potential(edges[:-1] + dt / 2, points)
+        sampled = np.mean([self._potential(edges[:-1] + dt * t, points) for t in self._times], 0)
         # Taken out first, since a wall that stands still would drown the rest in its round-off.
         usual = np.median(sampled[:: 1 + len(sampled) // 64], axis=0)
         nodes = (nodes - usual).reshape(len(halves), len(_NODES), -1)

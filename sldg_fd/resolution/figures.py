@@ -47,12 +47,16 @@ class Resolution:
     top_degree_share: float
     #: The share of the noise's variance that the mesh cannot hold, weighted by its heating.
     noise_share: float
+    #: The limit on both phases, which depends on the scheme.
+    phase_limit: float
 
     @property
     def limits(self) -> dict[str, float]:
         # A wave with this share in the highest degree has an error of about 2%.
         top = 0.045 / self.degree**1.5 if self.degree else 0.01
-        return dict(zip(_LABELS, (PHASE_LIMIT, PHASE_LIMIT, DRIVE_LIMIT, top, NOISE_SHARE_LIMIT)))
+        return dict(
+            zip(_LABELS, (self.phase_limit, self.phase_limit, DRIVE_LIMIT, top, NOISE_SHARE_LIMIT))
+        )
 
     @property
     def exceeded(self) -> list[str]:
@@ -76,8 +80,8 @@ class Readings:
 
     #: For each period, the sums over samples of the shares "lost" and "kept" of ``phase_of``.
     motion: Array = field(default_factory=lambda: np.zeros((2, PERIODS)))
-    #: The other four figures of ``Resolution``, and last the factor by which dt should shrink.
-    largest: Array = field(default_factory=lambda: np.full(5, np.nan))
+    #: The other four figures of ``Resolution``, what to divide dt by, and the scheme's phase scale.
+    largest: Array = field(default_factory=lambda: np.full(6, np.nan))
 
     def __add__(self, other: Readings) -> Readings:
         return Readings(self.motion + other.motion, np.fmax(self.largest, other.largest))
@@ -88,8 +92,9 @@ class Readings:
         return Readings(motion, np.fmax(self.largest, other.largest))
 
     def figures(self, degree: int) -> Resolution:
-        phase = math.nan if np.isnan(self.largest[0]) else float(phase_of(*self.motion).max())
-        return Resolution(degree, phase, *self.largest[:4].tolist())
+        noise_phase, missed, top, noise_share, _, scale = self.largest.tolist()
+        phase = scale * float(phase_of(*self.motion).max())
+        return Resolution(degree, phase, noise_phase, missed, top, noise_share, scale * PHASE_LIMIT)
 
     @property
     def dt_divisor(self) -> float:

@@ -8,13 +8,11 @@ from collections.abc import Callable
 import numpy as np
 from firedrake.petsc import PETSc
 
-from ..discrete import discretise
-from ..discrete.cell_kernels import CellKernels
 from ..discrete.noise_scales import NoiseScales
 from ..errors import ResolutionWarning, warn_accuracy
 from ..observables import Meter
-from ..problem import Problem
-from ..schemes import BatchState
+from ..schemes import BatchState, Integrator
+from ..schemes.base import Motion
 from ..support.parallel import total
 from ..support.types import Array
 from .drive import SCAN, Drive
@@ -24,19 +22,19 @@ _EVERY, _EARLY_STEPS = 32, (1, 4, 16)
 #: The advice aims at this phase per step, at which responses are 1% too slow.
 _PHASE_AIM = 0.2
 _DIVISORS = np.outer(10.0 ** np.arange(12), [1, 2, 5]).ravel()
-_ROUNDOFF = 1e-12
+_ROUNDOFF, _TINY = 1e-12, np.finfo(float).tiny
 _EVENT = PETSc.Log.Event("SLDGResolution")
 
 
 class Monitor:
     """For a run of ``steps`` steps, or for a stepper, whose end is not known."""
 
-    def __init__(
-        self, problem: Problem, dt: float, lanes: int, meter: Meter, steps: float = math.inf
-    ) -> None:
-        self._problem, self._dt, self._steps, self._meter = problem, dt, steps, meter
-        self._discrete = discretise(problem)
-        self._kernels = CellKernels(self._discrete.operators, lanes)
+    def __init__(self, integrator: Integrator, meter: Meter, steps: float = math.inf) -> None:
+        self._integrator, self._steps, self._meter = integrator, steps, meter
+        self._problem = problem = integrator.problem
+        self._dt, self._discrete = integrator.dt, integrator.discrete
+        #: Phases are read in units in which the midpoint rule's limit holds for this scheme.
+        self._scale = integrator.phase_scale
         self._width = problem.quadrature.cell_width
         self._driven = problem.potential is not None and problem.clock.drives([problem.potential])
         #: By scan, the steps that the drive makes worth a reading: its figure and dt's divisor.
@@ -49,25 +47,38 @@ class Monitor:
         if step % _EVERY and step not in _EARLY_STEPS and step != self._steps and drive is None:
             return None
         with _EVENT:
-            change, both, top = self._kernels.step_readings(old.u, new.u)[:, : len(new.samples)]
+            pair = self._integrator.motion(old, new)
+            sums = self._integrator.kernels.step_readings(
+                pair.before, pair.after, pair.alpha, pair.beta
+            )
+            change, both, charge, top = sums[:, : len(new.samples)]
             if not self._problem.degree:
                 slopes = total(self._problem.mesh.comm, self._meter.squared_gradient(new.u))
                 top = slopes[: len(new.samples)] * self._width**2 / 12
-            # Four times the charge, and not zero.
-            whole = change + both + np.finfo(float).tiny
+            whole = change + both + _TINY
             lost, motion = change / whole, np.zeros((2, PERIODS))
             motion[:, int(old.step * PERIODS / self._steps)] = lost.sum(), (both / whole).sum()
-            share = 4 * float((top / whole).max())
+            share = float((top / (charge + _TINY)).max())
             noise_phase, noise_share, divisor = self._noise_figures()
             missed, drive_divisor = drive or (0.0, 1.0)
             if lost.max() > _lost(PHASE_LIMIT):
-                divisor = max(divisor, self._divisor_for(old.u, new.u, int(lost.argmax())))
-            largest = [noise_phase, missed, share, noise_share, max(divisor, drive_divisor)]
+                divisor = max(divisor, self._divisor_for(pair, int(lost.argmax())))
+            largest = [
+                noise_phase,
+                missed,
+                share,
+                noise_share,
+                max(divisor, drive_divisor),
+                self._scale,
+            ]
             return Readings(motion, np.array([v if v > _ROUNDOFF else 0.0 for v in largest]))
 
     def _drive_at(self, step: int) -> tuple[float, float] | None:
         if (index := step // SCAN) not in self._drive_steps:
-            first, drive = index * SCAN, Drive(self._problem, self._problem.potential)
+            first, drive = (
+                index * SCAN,
+                Drive(self._problem, self._problem.potential, self._integrator.drive_times),
+            )
             scan = drive.scan(self._dt, first, int(min(first + SCAN, self._steps)), self._steps)
             # Where it is strongest, where it is missed most, and where that first matters.
             blocks = np.arange(0, len(scan.strength), 4 * _EVERY)
@@ -75,7 +86,9 @@ class Monitor:
             worst, alarm = int(scan.missed.argmax()), int(np.argmax(scan.missed > DRIVE_LIMIT))
             divisor = 1.0
             if scan.missed[worst] > DRIVE_LIMIT:
-                divisor = drive.divisor(self._dt, first + worst, self._steps, _PHASE_AIM)
+                divisor = drive.divisor(
+                    self._dt, first + worst, self._steps, _PHASE_AIM * self._scale
+                )
             so_far = np.maximum.accumulate(scan.missed)
             self._drive_steps[index] = {
                 first + n: (float(so_far[n]), divisor if so_far[n] > DRIVE_LIMIT else 1.0)
@@ -89,23 +102,25 @@ class Monitor:
 
             def lost(divisor: float) -> float:
                 return float(
-                    scales.heating @ _lost(scales.squared_wavenumbers * self._dt / divisor)
+                    scales.heating
+                    @ _lost(scales.squared_wavenumbers * self._dt / (divisor * self._scale))
                 )
 
-            phase = float(phase_of(lost(1), 1 - lost(1)))
+            phase = self._scale * float(phase_of(lost(1), 1 - lost(1)))
             share = float(scales.heating @ scales.unrepresented)
             self._noise = scales, (phase, share, _least_divisor(lost))
         return self._noise[1]
 
-    def _divisor_for(self, old: Array, new: Array, lane: int) -> float:
+    def _divisor_for(self, pair: Motion, lane: int) -> float:
         """Cell by cell, so that a small, fast part of the solution gets the step that it needs."""
         operators, scales = self._discrete.operators, self._noise[0]
-        before, after = (
-            u[..., lane].reshape(operators.cells, 2 * operators.block) for u in (old, new)
-        )
-        change, both = (np.einsum("ci,ci->c", u, u) for u in (after - before, after + before))
+        shape = operators.cells, operators.block
+        before, after = ((u[..., lane] @ [1, 1j]).reshape(shape) for u in (pair.before, pair.after))
+        moved = pair.alpha * (after - before) + 1j * pair.beta * (after + before)
+        change, both = (np.square(np.abs(u)).sum(axis=1) for u in (moved, after + before))
         # The noise turns by √dt, and everything else by dt.
-        kicks = 0.0 if scales is None else scales.variance * self._dt
+        felt = self._integrator.feels_strong_noise
+        kicks = 0.0 if scales is None or not felt else scales.variance * self._dt
         squares = np.maximum(phase_of(change, both) ** 2 - kicks, 0)
 
         def lost(divisor: float) -> float:

@@ -2,19 +2,24 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar, Protocol
 
+import numpy as np
 from firedrake.petsc import PETSc
 
 from ..discrete import discretise
+from ..discrete.cell_kernels import CellKernels
 from ..errors import ConvergenceError
 from ..kernels.compiler import aligned_zeros
 from ..problem import Problem
-from ..solvers import SolveFailure, Solver
+from ..solvers import Allowance, SolveFailure, Solver
 from ..support.types import Array, Clip, SolverParameters, Tree
+
+UNLIMITED = Allowance()
 
 _CLEANUP_STEPS = 100
 _STEP_EVENT = PETSc.Log.Event("SLDGStep")
@@ -38,6 +43,7 @@ class SchemeOptions:
     clip: Clip = True
     solver_parameters: SolverParameters | None = None
     options_prefix: str | None = None
+    pade_degree: int | None = None
 
 
 @dataclass(frozen=True)
@@ -46,6 +52,19 @@ class MemoryNeed:
 
     kept: int
     per_sample: int
+
+
+@dataclass(frozen=True)
+class Motion:
+    """Two states of a step, for the resolution monitor.
+
+    |α (after - before) + iβ (after + before)| : |after + before| is ω dt / (2 phase_scale).
+    """
+
+    before: Array
+    after: Array
+    alpha: float = 1.0
+    beta: float = 0.0
 
 
 class Path(Protocol):
@@ -64,6 +83,12 @@ class Integrator(ABC):
     solver: Solver
     #: What a stored run must agree in to be continued, beside the problem and dt.
     parameters: Tree
+    #: Where in a step it looks at a driven potential, with equal weights.
+    drive_times: tuple[float, ...]
+    #: How many times the midpoint rule's phase per step it turns as accurately.
+    phase_scale = 1.0
+    #: Whether a large increment of the noise costs accuracy by itself.
+    feels_strong_noise = True
 
     def __init__(self, problem: Problem, dt: float, lanes: int) -> None:
         self.problem, self.dt, self.lanes = problem, dt, lanes
@@ -72,6 +97,7 @@ class Integrator(ABC):
         # In parallel, PETSc frees what earlier runs left only when all ranks ask it to.
         PETSc.garbage_cleanup(problem.mesh.comm)
         self._initial = self.discrete.initial_state()
+        self.kernels = CellKernels(self.discrete.operators, lanes)
         self._arrays = [aligned_zeros(len(self._initial), 2, lanes) for _ in range(2)]
 
     def start(self, samples: Sequence[int]) -> BatchState:
@@ -96,8 +122,7 @@ class Integrator(ABC):
                 sample = state.samples[min(failure.lane, len(state.samples) - 1)]
                 raise ConvergenceError(
                     f"The step from t = {state.t:.10g} failed for sample {sample}: {failure}. The "
-                    "state is that of the last good step. Use a smaller dt, or check any "
-                    "solver_parameters.",
+                    f"state is that of the last good step. {failure.advice}",
                     sample,
                     state.t,
                 ) from None
@@ -110,6 +135,29 @@ class Integrator(ABC):
             if state.step % _CLEANUP_STEPS == 0 and self.problem.mesh.comm.size > 1:
                 PETSc.garbage_cleanup(self.problem.mesh.comm)
         return state
+
+    def motion(self, old: BatchState, new: BatchState) -> Motion:
+        """For the step that was taken last."""
+        return Motion(old.u, new.u)
+
+    def _padded(self, coefficients: Array) -> Array:
+        """With the last sample's values in the spare lanes."""
+        if (spare := self.lanes - coefficients.shape[1]) > 0:
+            return np.hstack([coefficients, coefficients[:, [-1] * spare]])
+        return coefficients
+
+    def _extrapolate(self, solver: Solver, old: Array, mid: Array) -> None:
+        """Overwrite the solution ``mid`` with 2 mid - old, and check its charge."""
+        charge, change = self.kernels.extrapolate(old, mid)
+        # The last line of defence, against overflow and any solver that reports a false success.
+        sound = np.abs(change) <= max(1e-9, 1e3 * solver.ksp.getTolerances()[0]) * charge
+        if not (sound.all() and math.isfinite(charge.sum())):
+            lane = int(np.argmin(sound))
+            raise SolveFailure(
+                f"the solve was inaccurate, and changed the charge {charge[lane]:.3g} by "
+                f"{change[lane]:.3g}",
+                lane,
+            )
 
     @abstractmethod
     def _step(self, state: BatchState, draws: Array, new: Array) -> None:
@@ -148,4 +196,6 @@ class Scheme(Protocol):
     def memory_need(self, problem: Problem) -> MemoryNeed:
         """That of an integrator, with its matrices and its solver."""
 
-    def integrator(self, problem: Problem, dt: float, lanes: int) -> Integrator: ...
+    def integrator(
+        self, problem: Problem, dt: float, lanes: int, allowance: Allowance = UNLIMITED
+    ) -> Integrator: ...

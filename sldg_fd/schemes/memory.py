@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -9,6 +10,7 @@ from ..discrete import is_discretised
 from ..kernels.compiler import LANES
 from ..mesh import spaces
 from ..problem import Problem
+from ..solvers import Allowance
 from ..support.arguments import limit, whole_number
 from ..support.parallel import free_bytes, largest
 from ..support.types import Comm
@@ -64,9 +66,11 @@ def plan_batch(
     memory_budget: float | None = None,
     snapshots: int = 1,
     record_bytes: int = 0,
+    steps: float = math.inf,
     comm: Comm | None = None,
-) -> int:
-    """How many samples to step together, with one batch alive for each entry of ``problems``.
+) -> tuple[int, Allowance]:
+    """How many samples to step together, with one batch alive for each entry of ``problems``,
+    and what each of their integrators is allowed beyond that.
 
     ``comm`` holds all ranks that must agree, and ``record_bytes`` is what one sample records.
     """
@@ -101,4 +105,5 @@ def plan_batch(
             "Spread the mesh over more ranks or nodes, use a coarser mesh or fewer records, or "
             "raise memory_budget (in bytes)."
         )
-    return size
+    spare = -largest(comm, sum(kept) + size * (sum(sample) + record_bytes) - budget)
+    return size, Allowance(spare / len(problems), steps * max(samples, size))

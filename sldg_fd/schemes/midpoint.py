@@ -11,16 +11,15 @@ from typing import ClassVar
 import numpy as np
 from firedrake.petsc import PETSc
 
-from ..discrete.cell_kernels import CellKernels
 from ..kernels.compiler import aligned_zeros
 from ..noise import BrownianPath, clipping_bound
 from ..noise.base import Synthesis
 from ..problem import Problem
-from ..solvers import SolveFailure, make_solver
+from ..solvers import Allowance, Choice, SolveFailure, make_solver
 from ..support.parallel import anywhere
 from ..support.types import Array
 from ..terms import TermValues
-from .base import BatchState, Integrator, MemoryNeed, SchemeOptions
+from .base import UNLIMITED, BatchState, Integrator, MemoryNeed, SchemeOptions
 from .memory import ProblemSize
 
 _CUBIC_TOLERANCE = 1e-14
@@ -38,6 +37,12 @@ class Midpoint:
     weak_order: ClassVar[float] = 1.0
 
     options: SchemeOptions
+
+    def __post_init__(self) -> None:
+        if self.options.pade_degree is not None:
+            raise ValueError(
+                'pade_degree belongs to scheme="splitting"; add that, or leave it out.'
+            )
 
     def strong_order(self, problem: Problem) -> float:
         return 1.0 if problem.modes else 2.0
@@ -65,29 +70,25 @@ class Midpoint:
             size.unknowns * (16 * vectors + 6 * (size.block + 1)) + 8 * size.points,
         )
 
-    def integrator(self, problem: Problem, dt: float, lanes: int) -> Integrator:
-        return MidpointIntegrator(problem, dt, lanes, self.options)
+    def integrator(
+        self, problem: Problem, dt: float, lanes: int, allowance: Allowance = UNLIMITED
+    ) -> Integrator:
+        return MidpointIntegrator(problem, dt, lanes, self.options, allowance)
 
 
 class MidpointIntegrator(Integrator):
-    def __init__(self, problem: Problem, dt: float, lanes: int, options: SchemeOptions) -> None:
+    drive_times = (0.5,)
+
+    def __init__(
+        self, problem: Problem, dt: float, lanes: int, options: SchemeOptions, allowance: Allowance
+    ) -> None:
         # A coarser step on a shared path clips the summed, unclipped draws with its own bound.
         self._bound = clipping_bound(options.clip, dt) if problem.modes else math.inf
         self.parameters = {"clip": self._bound}
         super().__init__(problem, dt, lanes)
-        self._operators = operators = self.discrete.operators
-        self._kernels = CellKernels(operators, lanes)
-        self.solver = make_solver(
-            operators.stiffness,
-            lambda: operators.continuous_subspace,
-            operators.block,
-            dt,
-            lanes,
-            options.solver_parameters,
-            options.options_prefix,
-        )
-        self._allowed_drift = max(1e-9, 1e3 * self.solver.ksp.getTolerances()[0])
-        self._blocks = self._kernels.empty_blocks()
+        self._operators, choice = self.discrete.operators, Choice(self.discrete, lanes, allowance)
+        self.solver = make_solver(choice, dt / 2, options.solver_parameters, options.options_prefix)
+        self._blocks = self.kernels.empty_blocks()
         self._increment = aligned_zeros(problem.quadrature.size, lanes)
         self._preconditioned_for: Array | None = None
         self._adopt(self.discrete.coefficients())
@@ -100,23 +101,24 @@ class MidpointIntegrator(Integrator):
             return None
         with _NOISE_EVENT:
             coefficients = math.sqrt(self.dt) * draws.clip(-self._bound, self._bound)
-            if (spare := self.lanes - draws.shape[1]) > 0:
-                coefficients = np.hstack([coefficients, coefficients[:, [-1] * spare]])
-            synthesis(coefficients, self._increment)
+            synthesis(self._padded(coefficients), self._increment)
         return self._increment
 
     def _adopt(self, values: TermValues) -> None:
         """Take new coefficients, and rebuild the preconditioner if Q has moved far."""
         self._values, weights = values, self._operators.weights
-        self._shared = np.zeros_like(weights) if values.linear is None else self.dt * values.linear
+        potential = values.potential
+        self._shared = np.zeros_like(weights) if potential is None else self.dt * potential
         self._cubic = None if values.cubic is None else self.dt * values.cubic / weights
-        # Only barriers go in: they keep H definite, which the factors and multigrid need.
         barriers, known = np.minimum(self._shared, 0.0), self._preconditioned_for
         if known is None or anywhere(
-            self._operators.comm, (np.abs(barriers - known) > 2 + np.abs(known) / 2).any()
+            self._operators.comm, (np.abs(barriers - known) > 2 - known / 2).any()
         ):
-            self._kernels.multiplier_blocks(None, barriers, None, None, self._blocks)
-            self.solver.set_typical_blocks(self._blocks[..., :1])
+            # The wells of a drive come and go, so only those that stand still are typical.
+            wells = 0.0 if values.linear is None else np.maximum(self.dt * values.linear, 0.0)
+            self.solver.set_typical_blocks(
+                *map(self.kernels.shared_blocks, (barriers + wells, barriers))
+            )
             self._preconditioned_for = barriers
 
     def _step(self, state: BatchState, draws: Array, new: Array) -> None:
@@ -127,20 +129,11 @@ class MidpointIntegrator(Integrator):
         self._solve_linear(noise, state.u, state.u, new)
         if self._cubic is not None:
             self._settle_cubic(noise, state.u, new)
-        charge, change = self._kernels.extrapolate(state.u, new)
-        # The last line of defence, against overflow and any solver that reports a false success.
-        sound = np.abs(change) <= self._allowed_drift * charge
-        if not (sound.all() and math.isfinite(charge.sum())):
-            lane = int(np.argmin(sound))
-            raise SolveFailure(
-                f"the solve was inaccurate, and changed the charge {charge[lane]:.3g} by "
-                f"{change[lane]:.3g}",
-                lane,
-            )
+        self._extrapolate(self.solver, state.u, new)
 
     def _solve_linear(self, noise: Array | None, old: Array, guess: Array, mid: Array) -> None:
         with _BLOCKS_EVENT:
-            self._kernels.multiplier_blocks(noise, self._shared, self._cubic, guess, self._blocks)
+            self.kernels.multiplier_blocks(noise, self._shared, self._cubic, guess, self._blocks)
         self.solver.solve(self._blocks, old, guess, mid)
 
     @cached_property
@@ -154,7 +147,7 @@ class MidpointIntegrator(Integrator):
         for count in range(_CUBIC_ITERATIONS):
             latest, previous = previous, latest
             self._solve_linear(noise, old, previous, latest)
-            norm, distance = np.sqrt(self._kernels.compare(latest, previous))
+            norm, distance = np.sqrt(self.kernels.compare(latest, previous))
             # With contraction ρ = distance / before, what remains is distance ρ / (1 - ρ).
             settled |= distance <= _CUBIC_TOLERANCE * norm
             settled |= distance**2 <= _CUBIC_TOLERANCE * norm * (before - distance)

@@ -1,43 +1,44 @@
-"""Solve (I + i(W - (Δt/2) K)) u_mid = u_old with a PETSc KSP, for a batch of samples.
+"""Solve (I + i(W - weight K)) x = u with a PETSc KSP, for a batch of samples.
 
-K is real, symmetric and shared by the samples. W is block diagonal and differs between them.
+K is real, symmetric and shared by the samples. W is block diagonal and may differ between them.
 A batched complex vector has shape (unknowns, 2, samples), and W (cells, packed block, samples).
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 from petsctools import flatten_parameters
 
-from ..support.firedrake_types import Mat
 from ..support.types import SolverParameters
 from .assembled import AssembledSolver
 from .base import SolveFailure, Solver, read_options
+from .choice import Allowance, Choice
+from .kept import KeptSolver
 from .shell import ShellSolver
 
-__all__ = ["SolveFailure", "Solver", "make_solver"]
+__all__ = ["Allowance", "Choice", "SolveFailure", "Solver", "make_solver"]
 
 _SOLVER = ("ksp_", "pc_", "mat_type", "pmat_type")
 _REPORTING = ("ksp_monitor", "ksp_view", "ksp_converged_reason", "ksp_converged_rate")
 
 
 def make_solver(
-    stiffness: Mat,
-    coarse_space: Callable[[], Mat],
-    block: int,
-    dt: float,
-    batch: int,
+    choice: Choice,
+    weight: float,
     parameters: SolverParameters | None,
     prefix: str | None,
+    *,
+    fixed: bool = False,
 ) -> Solver:
-    """The tuned solver, unless the user's options ask for more than reports."""
-    options = read_options(parameters, prefix)
-    hamiltonian = stiffness.copy()
-    hamiltonian.scale(-dt / 2)
+    """A tuned solver, unless the user's options ask for more than reports.
+
+    ``fixed`` says that W is always that of ``set_typical_blocks``.
+    """
+    options, operators = read_options(parameters, prefix), choice.discrete.operators
     # The database has other things under a short or empty prefix, such as the script's own flags.
     own = flatten_parameters(dict(parameters or {}))
     chosen = [key for key in options.parameters if key in own or key.startswith(_SOLVER)]
-    if all(key.startswith(_REPORTING) for key in chosen):
-        return ShellSolver(hamiltonian, coarse_space, block, batch, options)
-    return AssembledSolver(hamiltonian, block, options)
+    if not all(key.startswith(_REPORTING) for key in chosen):
+        return AssembledSolver(operators.hamiltonian(weight), operators.block, options)
+    if fixed and choice.factors_pay_at_once:
+        return KeptSolver(choice, weight, options)
+    return ShellSolver(choice, weight, options)

@@ -15,6 +15,8 @@ from .base import SolveFailure, Solver, packed_positions
 class AssembledSolver(Solver):
     """An AIJ or BAIJ matrix with block size 2: r and s of each unknown are neighbours."""
 
+    method = "your solver_parameters"
+
     def __init__(self, hamiltonian: Mat, block: int, options: Options) -> None:
         rows, first = owned_rows(hamiltonian), hamiltonian.getOwnershipRange()[0]
         size, comm = rows.shape[0], hamiltonian.comm
@@ -38,7 +40,10 @@ class AssembledSolver(Solver):
         counts = [np.bincount(row[side], minlength=size) for side in (own, ~own)]
         if kind == "aij":  # which counts entries, not blocks
             counts = [np.repeat(2 * count, 2) for count in counts]
-        self._matrix.setPreallocationNNZ(tuple(c.astype(PETSc.IntType) for c in counts))
+        # petsc4py takes no empty arrays here, which a rank without cells would give.
+        self._matrix.setPreallocationNNZ(
+            tuple(c.astype(PETSc.IntType) if size else 0 for c in counts)
+        )
         self._fill()
         self._x, self._rhs = self._matrix.createVecs()
         self._product = self._x.duplicate()
@@ -55,12 +60,19 @@ class AssembledSolver(Solver):
         self.ksp.setOperators(self._matrix)
         options.set_from_options(self.ksp)
 
-    def solve(self, blocks: Array, rhs: Array, guess: Array, x: Array) -> None:
+    def set_typical_blocks(self, blocks: Array, barriers: Array) -> None:
+        self._take(blocks)
+
+    def _take(self, blocks: Array) -> None:
+        imaginary = self._shared + np.append(0.0, blocks)[self._source]
+        self._values[:, 1, 0], self._values[:, 0, 1] = imaginary, -imaginary
+        self._fill()
+
+    def solve(self, blocks: Array | None, rhs: Array, guess: Array, x: Array) -> None:
         with self._options.inserted_options():
             for lane in range(rhs.shape[-1]):
-                imaginary = self._shared + np.append(0.0, blocks[..., lane])[self._source]
-                self._values[:, 1, 0], self._values[:, 0, 1] = imaginary, -imaginary
-                self._fill()
+                if blocks is not None:  # otherwise PETSc keeps its preconditioner
+                    self._take(blocks[..., lane])
                 self._rhs.array_w = rhs[..., lane].ravel()
                 self._x.array_w = guess[..., lane].ravel()
                 self.ksp.solve(self._rhs, self._x)

@@ -1,4 +1,4 @@
-"""What the two solvers share: their interface and the handling of options."""
+"""What the solvers share: their interface and the handling of options."""
 
 from __future__ import annotations
 
@@ -18,13 +18,15 @@ _REASONS = {v: k for k, v in vars(PETSc.KSP.ConvergedReason).items() if isinstan
 class SolveFailure(Exception):
     """The step failed for the sample in position ``lane`` of the batch."""
 
-    def __init__(self, reason: str, lane: int) -> None:
+    def __init__(self, reason: str, lane: int, advice: str = "") -> None:
         super().__init__(reason)
-        self.lane = lane
+        self.lane, self.advice = lane, advice or "Use a smaller dt, or check any solver_parameters."
 
 
 class Solver(ABC):
     ksp: KSP
+    #: For a run's summary.
+    method: str
 
     @property
     def iterations(self) -> int:
@@ -32,15 +34,25 @@ class Solver(ABC):
         return int(self.ksp.getIterationNumber())
 
     @abstractmethod
-    def solve(self, blocks: Array, rhs: Array, guess: Array, x: Array) -> None:
-        """Solve into ``x``, which may be ``guess``, or raise SolveFailure on all ranks."""
+    def solve(self, blocks: Array | None, rhs: Array, guess: Array, x: Array) -> None:
+        """Solve into ``x``, which may be ``guess``, or raise SolveFailure on all ranks.
 
-    def set_typical_blocks(self, blocks: Array) -> None:  # noqa: B027
-        """Tell the preconditioner the part of W that samples and steps share, as one sample."""
+        Without ``blocks``, W is the typical one.
+        """
 
-    def _failure(self, lane: int) -> SolveFailure:
-        reason, iterations = _REASONS[self.ksp.getConvergedReason()], self.ksp.getIterationNumber()
-        return SolveFailure(f"the KSP stopped with {reason} after {iterations} iterations", lane)
+    @abstractmethod
+    def set_typical_blocks(self, blocks: Array, barriers: Array) -> None:
+        """The part of W that samples and steps share, (cells, packed block), and its negative part.
+
+        Multigrid takes only that, which keeps its matrix definite.
+        """
+
+    def _failure(self, lane: int, advice: str = "") -> SolveFailure:
+        reason = _REASONS[self.ksp.getConvergedReason()]
+        return SolveFailure(f"the KSP stopped with {reason} after {self._work()}", lane, advice)
+
+    def _work(self) -> str:
+        return f"{self.iterations} iterations"
 
 
 def read_options(parameters: SolverParameters | None, prefix: str | None) -> Options:

@@ -2,22 +2,22 @@
 
 from __future__ import annotations
 
-import signal
-import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+import math
 
 import numpy as np
 from firedrake.petsc import PETSc
 
 from ..discrete.matrices import block_diagonal, from_rows
 from ..kernels.compiler import aligned_zeros
-from ..support.firedrake_types import Mat, Options, Vec
+from ..support.firedrake_types import Options
 from ..support.parallel import total
 from ..support.types import Array
 from .base import Solver, packed_positions
+from .callbacks import BatchKSP, ctrl_c_deferred
 from .chain import Chain, NotAChain
+from .choice import Choice
 from .inner import InnerIteration
+from .kept import FactorIteration
 from .multigrid import multigrid
 from .relax import Format, Level
 from .sparse import BatchMatrix
@@ -30,144 +30,139 @@ _MULTIGRID_STIFFNESS = 4.0
 _DOUBLE_STIFFNESS = 1e6
 #: Round-off in its basis keeps one pass of GMRES from reducing a residual further.
 _DEEPEST_REDUCTION = 1e-14
-_RESTART, _MOST_RESTARTS = 8, 500
+_RESTART = 8
+#: From the first count of cycles on, factors are considered; at the second, they are taken if
+#: they fit; at the third, a solve has failed.
+_FEW_CYCLES, _PATIENCE, _MOST_CYCLES = 30, 200, 4000
+
+_DIRECT, _FACTORS = "direct elimination", "kept noise-free factors"
+_NO_ROOM = (
+    "Cells this stretched or graded need kept factors, and those do not fit in memory. Raise "
+    "memory_budget, use a smaller batch_size or more ranks, or improve the mesh."
+)
 
 _PRECONDITIONER_EVENT = PETSc.Log.Event("SLDGPreconditioner")
 
 
-@contextmanager
-def _ctrl_c_deferred() -> Iterator[None]:
-    """An exception inside a callback would leave the KSP's vectors locked for good."""
-    ours = threading.current_thread() is threading.main_thread()
-    if not ours or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
-        yield
-        return
-    received = []
-    signal.signal(signal.SIGINT, lambda *_: received.append(True))
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-    if received:
-        raise KeyboardInterrupt
-
-
-class _Shell:
-    """The context of a Python Mat or PC. It does not refer to the solver, so no cycle forms."""
-
-    def __init__(self, batch: int) -> None:
-        self.action: Callable[..., None]
-        #: Passed to the action before the two vectors.
-        self.arguments: tuple[object, ...] = ()
-        self._shape = (-1, 2, batch)
-
-    def mult(self, _: object, x: Vec, y: Vec) -> None:
-        self.action(*self.arguments, x.array_r.reshape(self._shape), y.array_w.reshape(self._shape))
-
-    apply = mult
-
-
 class ShellSolver(Solver):
-    """Takes the direct solver where it applies, and otherwise iterates."""
+    """Takes the direct solver where it applies, and otherwise iterates.
 
-    def __init__(
-        self,
-        hamiltonian: Mat,
-        coarse_space: Callable[[], Mat],
-        block: int,
-        batch: int,
-        options: Options,
-    ) -> None:
-        self._hamiltonian, self._coarse_space = hamiltonian, coarse_space
-        self._block, self._batch = block, batch
-        self._comm = comm = hamiltonian.comm.tompi4py()
-        self._product = BatchMatrix(hamiltonian, block, batch)
-        self._matrix, self._preconditioner = _Shell(batch), _Shell(batch)
-        self._matrix.action = self._product.shifted
-        self._inner: InnerIteration | None = None
+    If the cycles prove slow on this mesh, it changes to kept factors for good.
+    """
 
-        sizes = (2 * batch * self._product.size, None)
-        operator = PETSc.Mat().createPython((sizes, sizes), self._matrix, comm=comm)
-        operator.setUp()
-        self._rhs, self._x = operator.createVecs()
-        self.ksp = PETSc.KSP().create(comm)
-        self.ksp.setOperators(operator)
-        self.ksp.getPC().setType("python")
-        self.ksp.getPC().setPythonContext(self._preconditioner)
+    def __init__(self, choice: Choice, weight: float, options: Options) -> None:
+        operators = choice.discrete.operators
+        self._choice, self._weight, self._comm = choice, weight, operators.comm
+        self._hamiltonian, self._block = operators.hamiltonian(weight), operators.block
+        self._product = BatchMatrix(self._hamiltonian, self._block, choice.batch)
+        self._shells = BatchKSP(operators.size, choice.batch, self._comm)
+        self._shells.matrix.action, self.ksp = self._product.shifted, self._shells.ksp
+        self._inner: InnerIteration | FactorIteration | None = None
+        self._fixed_blocks: Array | None = None
         self.ksp.setTolerances(rtol=_TOLERANCE, atol=0.0, divtol=1e30)
         try:
-            self._preconditioner.action = Chain(hamiltonian, block, batch).solve
-            self._direct = True
-            self.ksp.setType("preonly")
+            chain = Chain(self._hamiltonian, self._block, choice.batch)
+            self._shells.preconditioner.action, self.method = chain.solve, _DIRECT
         except NotAChain:
-            self._direct = False
+            self.method = ""
             self.ksp.setType("fgmres")
             self.ksp.setGMRESRestart(_RESTART)
-            self._residual, self._correction = operator.createVecs()
+            self._residual, self._correction = self._shells.operator.createVecs()
         options.set_from_options(self.ksp)
 
     @property
     def iterations(self) -> int:
         return super().iterations if self._inner is None else self._inner.cycles
 
-    def set_typical_blocks(self, blocks: Array) -> None:
-        if self._direct:
-            return
-        with _PRECONDITIONER_EVENT:
-            diagonal = block_diagonal(blocks[:, packed_positions(self._block), 0])
-            hamiltonian = from_rows(diagonal, self._comm)
-            hamiltonian.axpy(1.0, self._hamiltonian, PETSc.Mat.Structure.DIFFERENT)
-            norm = hamiltonian.norm(PETSc.NormType.INFINITY)
-            form = Format(self._batch, double=norm > _DOUBLE_STIFFNESS)
-            level: Level
-            stiffness = self._hamiltonian.getDiagonal().norm() / hamiltonian.getSize()[0] ** 0.5
-            if stiffness > _MULTIGRID_STIFFNESS:
-                level = multigrid(hamiltonian, self._coarse_space(), self._block, form)
-            else:
-                level = Level(hamiltonian, self._block, form)
-            self._inner = InnerIteration(level, blocks, self._block, form, self._comm, norm)
-            self._preconditioner.action = self._inner.apply
-            hamiltonian.destroy()
-            PETSc.garbage_cleanup(self._comm)
+    def _work(self) -> str:
+        return f"{self.iterations} cycles of {self.method}"
 
-    def solve(self, blocks: Array, rhs: Array, guess: Array, x: Array) -> None:
-        if not self._direct and guess is not x:
+    def set_typical_blocks(self, blocks: Array, barriers: Array) -> None:
+        self._typical, self._fixed_blocks = blocks, None
+        if self.method == _FACTORS:
+            self._take_factors()
+        elif self.method != _DIRECT:
+            with _PRECONDITIONER_EVENT:
+                self._take_cycles(barriers)
+                PETSc.garbage_cleanup(self._comm)
+
+    def _take_cycles(self, blocks: Array) -> None:
+        diagonal = block_diagonal(blocks[:, packed_positions(self._block)])
+        hamiltonian = from_rows(diagonal, self._comm)
+        hamiltonian.axpy(1.0, self._hamiltonian, PETSc.Mat.Structure.DIFFERENT)
+        norm = hamiltonian.norm(PETSc.NormType.INFINITY)
+        form = Format(self._choice.batch, double=norm > _DOUBLE_STIFFNESS)
+        level: Level
+        stiffness = self._hamiltonian.getDiagonal().norm() / hamiltonian.getSize()[0] ** 0.5
+        if stiffness > _MULTIGRID_STIFFNESS:
+            hats = self._choice.discrete.operators.continuous_subspace
+            level, self.method = multigrid(hamiltonian, hats, self._block, form), "multigrid"
+        else:
+            level, self.method = Level(hamiltonian, self._block, form), "incomplete factors"
+        self._inner = InnerIteration(level, blocks, self._block, form, self._comm, norm)
+        self._shells.preconditioner.action = self._inner.apply
+        hamiltonian.destroy()
+
+    def _take_factors(self) -> None:
+        self._inner, self._shells.preconditioner.action = None, np.copyto  # frees the old one first
+        norm = self._hamiltonian.norm(PETSc.NormType.INFINITY)
+        self._inner = FactorIteration(self._choice, self._weight, self._typical, norm)
+        self._shells.preconditioner.action, self.method = self._inner.apply, _FACTORS
+
+    def solve(self, blocks: Array | None, rhs: Array, guess: Array, x: Array) -> None:
+        if blocks is None:
+            if self._fixed_blocks is None:
+                self._fixed_blocks = np.repeat(self._typical[..., None], rhs.shape[-1], axis=2)
+            blocks = self._fixed_blocks
+        if self._inner is not None and guess is not x:
             x[...] = guess
-        self._matrix.arguments = (blocks,)
-        with _ctrl_c_deferred():
-            self._rhs.placeArray(rhs.reshape(-1))
-            self._x.placeArray(x.reshape(-1))
-            if self._inner is None:
-                self._preconditioner.arguments = (blocks,)
-                self.ksp.solve(self._rhs, self._x)
-            else:
-                self._iterate(self._inner, blocks)
-            self._preconditioner.arguments = ()  # they refer to the KSP, which owns the shell
-            self._rhs.resetArray()
-            self._x.resetArray()
+        may_change = self.method not in (_DIRECT, _FACTORS)
+        self._attempt(blocks, rhs, x, _PATIENCE if may_change else _MOST_CYCLES)
+        failed = self.ksp.getConvergedReason() < 0
+        if may_change and (failed or self.iterations >= _FEW_CYCLES):
+            if self._choice.factors_beat(math.inf if failed else self.iterations):
+                with ctrl_c_deferred():
+                    self._take_factors()
+                x[...], failed = rhs, True
+            if failed:
+                self._attempt(blocks, rhs, x, _MOST_CYCLES)
         if self.ksp.getConvergedReason() < 0:
-            raise self._failure(self._worst_lane(blocks, rhs, x))
+            too_slow = self.ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT
+            advice = _NO_ROOM if too_slow and self.method != _FACTORS else ""
+            raise self._failure(self._worst_lane(blocks, rhs, x), advice)
 
-    def _iterate(self, inner: InnerIteration, blocks: Array) -> None:
+    def _attempt(self, blocks: Array, rhs: Array, x: Array, most_cycles: int) -> None:
+        shells = self._shells
+        shells.matrix.arguments = shells.preconditioner.arguments = (blocks,)
+        with shells.holding(rhs, x):
+            if self._inner is None:
+                self.ksp.solve(shells.rhs, shells.x)
+            else:
+                self._iterate(self._inner, blocks, most_cycles)
+
+    def _iterate(
+        self, inner: InnerIteration | FactorIteration, blocks: Array, most_cycles: int
+    ) -> None:
         """Solve for corrections, and update the residual by each.
 
         PETSc's own restart recomputes b - Ax, whose round-off lies above the goal if H is large.
         """
         ksp, residual, correction = self.ksp, self._residual, self._correction
-        operator, scale = ksp.getOperators()[0], self._rhs.norm()
+        operator, rhs, x = self._shells.operator, self._shells.rhs, self._shells.x
+        scale = rhs.norm()
         inner.prepare(blocks)
-        operator.mult(self._x, residual)
-        residual.aypx(-1.0, self._rhs)
+        operator.mult(x, residual)
+        residual.aypx(-1.0, rhs)
         if scale < residual.norm() < np.inf:  # rough data and a long step: zero is a better guess
-            self._x.zeroEntries()
-            self._rhs.copy(residual)
+            x.zeroEntries()
+            rhs.copy(residual)
         goal = _TOLERANCE * scale
-        for _ in range(_MOST_RESTARTS):
+        while inner.cycles < most_cycles:
             aim = max(goal, _DEEPEST_REDUCTION * residual.norm())
-            self._preconditioner.arguments = (aim, ksp.getResidualNorm)
+            self._shells.preconditioner.arguments = (aim, ksp.getResidualNorm)
             ksp.setTolerances(rtol=0.0, atol=aim, max_it=_RESTART)
             ksp.solve(residual, correction)
-            self._x.axpy(1.0, correction)
+            x.axpy(1.0, correction)
             reason = ksp.getConvergedReason()
             if reason != PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT and (reason < 0 or aim == goal):
                 return

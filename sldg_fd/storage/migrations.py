@@ -12,7 +12,7 @@ def migrated(tree: Tree) -> Tree:
         tree["parameters"]["scheme"] = "midpoint"
         tree["fine_fingerprint"] = {}
         if tree["kind"] != "stepper":
-            tree["resolution"] = {}
+            tree["resolution"], tree["solvers"] = {}, ""
         if tree["kind"] == "checkpoint":
             tree["biased"] = False
     return tree

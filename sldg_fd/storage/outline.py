@@ -55,10 +55,10 @@ def outline(problem: Problem, dt: float, steps: int, *, as_format_1: bool = Fals
         initial, start = integrals(initial_values()), coefficients()
     initial[:, -1] = initial[:, -1].sum()
     driven = problem.potential is not None and problem.clock.drives([problem.potential])
-    count, potentials = min(steps, _MOST_TIMES) * driven, [integrals(start.linear)]
+    count, potentials = min(steps, _MOST_TIMES) * driven, [integrals(start.potential)]
     for step in np.arange(count) * steps // max(count, 1):
         with problem.clock.at((step + 0.5) * dt):
-            potentials.append(integrals(coefficients().linear))
+            potentials.append(integrals(coefficients().potential))
     constants = terminals([problem.potential], fd.Constant) if 0 < count < steps else []
     parameters = [v for c in constants if c is not problem.time for v in c.values()]
     noise = None if start.noise is None else mix_modes(start.noise, problem.modes, quadrature.size)

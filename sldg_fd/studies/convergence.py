@@ -45,6 +45,8 @@ def temporal_convergence(
     seed: Seed | None = None,
     *,
     reference: float | Exact | None = None,
+    scheme: str = "midpoint",
+    pade_degree: int | None = None,
     clip: Clip = True,
     ensemble: Ensemble | None = None,
     progress: bool | None = None,
@@ -69,9 +71,9 @@ def temporal_convergence(
         target = problem, positive_number("reference", reference)
         if reference > steps[-1] * (1 - 1e-9):
             raise ValueError(f"The reference step {reference} must be smaller than all of dts.")
-    scheme = make_scheme(SchemeOptions(clip, solver_parameters))
-    sampling = _Sampling(t_end, samples, seed, scheme, ensemble, progress)
-    order = scheme.strong_order(problem)
+    method = make_scheme(SchemeOptions(clip, solver_parameters, None, pade_degree), scheme)
+    sampling = _Sampling(t_end, samples, seed, method, ensemble, progress)
+    order = method.strong_order(problem)
     result = _study("dt", steps, order, [(problem, dt) for dt in steps], target, sampling)
     _warn(result, None if callable(reference) else (reference / steps[-1]) ** order, "the mesh")
     return result
@@ -85,6 +87,8 @@ def spatial_convergence(
     samples: int,
     seed: Seed | None = None,
     *,
+    scheme: str = "midpoint",
+    pade_degree: int | None = None,
     clip: Clip = True,
     ensemble: Ensemble | None = None,
     progress: bool | None = None,
@@ -102,8 +106,8 @@ def spatial_convergence(
     if any(problem.degree != degree for problem in levels):
         raise ValueError("The problems have different degrees; study one degree at a time.")
     target = reference if callable(reference) else (check_problem(reference), dt)
-    scheme = make_scheme(SchemeOptions(clip, solver_parameters))
-    sampling = _Sampling(t_end, samples, seed, scheme, ensemble, progress)
+    method = make_scheme(SchemeOptions(clip, solver_parameters, None, pade_degree), scheme)
+    sampling = _Sampling(t_end, samples, seed, method, ensemble, progress)
     result = _study("h", widths, degree + 1.0, [(p, dt) for p in levels], target, sampling)
     share = None if callable(reference) else _spatial_share(levels[-1], reference)
     _warn(result, share, "the time step")
@@ -125,6 +129,8 @@ def cost_convergence(
     seed: Seed | None = None,
     *,
     reference: Problem | Exact | None = None,
+    scheme: str = "midpoint",
+    pade_degree: int | None = None,
     clip: Clip = True,
     ensemble: Ensemble | None = None,
     progress: bool | None = None,
@@ -152,8 +158,8 @@ def cost_convergence(
         reference = problem_with(4 * cells)
     finest_dt = levels[-1][1] / _REFERENCE_REFINEMENT
     target = reference if callable(reference) else (check_problem(reference), finest_dt)
-    scheme = make_scheme(SchemeOptions(clip, solver_parameters))
-    sampling = _Sampling(t_end, samples, seed, scheme, ensemble, progress)
+    method = make_scheme(SchemeOptions(clip, solver_parameters, None, pade_degree), scheme)
+    sampling = _Sampling(t_end, samples, seed, method, ensemble, progress)
     result = _study("cost", sizes, rate, levels, target, sampling)
     _warn(result, None if callable(reference) else _spatial_share(levels[-1][0], reference), "data")
     return result
@@ -188,11 +194,17 @@ def _study(
     check_nested(dts, finest_dt)
     for dt in dts:
         count_steps("t_end", t_end, dt)
-    size = plan_batch(sampling.scheme, problems, -(-samples // ranks.members), comm=ranks.world)
+    size, allowance = plan_batch(
+        sampling.scheme,
+        problems,
+        -(-samples // ranks.members),
+        steps=t_end / finest_dt,
+        comm=ranks.world,
+    )
     with ranks.shared_errors():
         for problem in problems[:-1]:
             check_same_noise(problem, problems[-1])
-        integrators = [sampling.scheme.integrator(*run, size) for run in runs]
+        integrators = [sampling.scheme.integrator(*run, size, allowance) for run in runs]
         measures = {
             problem: against_exact(problem, reference, t_end, seed, finest_dt)
             if callable(reference)

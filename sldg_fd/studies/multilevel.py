@@ -100,10 +100,12 @@ class _Sampler:
         self._scheme, (self.problem, self.dt) = scheme, runs[0]
         ranks.check(self.problem.mesh)
         problems = [problem for problem, _ in runs]
-        self._size = plan_batch(scheme, problems, 256 if index == 0 else 64, comm=ranks.world)
+        self._size, allowance = plan_batch(
+            scheme, problems, 256 if index == 0 else 64, steps=t_end / self.dt, comm=ranks.world
+        )
         with ranks.shared_errors():
             check_same_noise(runs[-1][0], self.problem)
-            self._integrators = [scheme.integrator(*run, self._size) for run in runs]
+            self._integrators = [scheme.integrator(*run, self._size, allowance) for run in runs]
             self._meters = [Meter(problem, self._size) for problem in problems]
             self._wanted = [
                 parse_observables(
@@ -176,6 +178,8 @@ def multilevel_mean(
     max_levels: int = 10,
     max_samples: int = 10**7,
     cost: str = "time",
+    scheme: str = "midpoint",
+    pade_degree: int | None = None,
     clip: Clip = True,
     ensemble: Ensemble | None = None,
     progress: bool | None = None,
@@ -210,14 +214,17 @@ def multilevel_mean(
         chosen = problems[index] if isinstance(problems, Sequence) else problems
         return check_problem(chosen(index) if callable(chosen) else chosen), dt / refinement**index
 
-    runs, scheme = [run_at(0)], make_scheme(SchemeOptions(clip, solver_parameters))
+    runs, method = (
+        [run_at(0)],
+        make_scheme(SchemeOptions(clip, solver_parameters, None, pade_degree), scheme),
+    )
     ranks = Ranks([runs[0][0].mesh], ensemble)
     seed, samplers = shared_seed(seed, ranks.world), list[_Sampler]()
 
     def add_level() -> None:
         if samplers:
             runs.insert(0, run_at(len(samplers)))
-        samplers.append(_Sampler(ranks, len(samplers), runs[:2], observable, t_end, seed, scheme))
+        samplers.append(_Sampler(ranks, len(samplers), runs[:2], observable, t_end, seed, method))
         bar.total += initial
         samplers[-1].draw(initial, bar)
 
@@ -226,7 +233,7 @@ def multilevel_mean(
             add_level()
         while True:
             levels = [sampler.level(cost) for sampler in samplers]
-            bias = _bias(levels, refinement**scheme.weak_order)
+            bias = _bias(levels, refinement**method.weak_order)
             # Sampling gets whatever the bias leaves of the tolerance, and at least its own share.
             allowed = tolerance**2 - min(bias**2, _BIAS_SHARE * tolerance**2)
             cautious = _with_unseen_jumps(samplers, levels)

@@ -69,6 +69,8 @@ def regularity_study(
     seed: Seed | None = None,
     *,
     p: float = 1,
+    scheme: str = "midpoint",
+    pade_degree: int | None = None,
     clip: Clip = True,
     ensemble: Ensemble | None = None,
     progress: bool | None = None,
@@ -83,12 +85,12 @@ def regularity_study(
     check_nested(steps, steps[-1])
     counts = [count_steps("t_end", positive_number("t_end", t_end), dt) for dt in steps]
     samples, seed = whole_number("samples", samples, 2), shared_seed(seed, ranks.world)
-    scheme = make_scheme(SchemeOptions(clip))
-    size = plan_batch(
-        scheme, [problem] * len(steps), -(-samples // (2 * ranks.members)), comm=ranks.world
+    method = make_scheme(SchemeOptions(clip, pade_degree=pade_degree), scheme)
+    size, allowance = plan_batch(
+        method, [problem] * len(steps), -(-samples // (2 * ranks.members)), comm=ranks.world
     )
     with ranks.shared_errors():
-        integrators = [scheme.integrator(problem, dt, size) for dt in steps]
+        integrators = [method.integrator(problem, dt, size, allowance) for dt in steps]
     meter = Meter(problem, size)
 
     def norms(u: Array) -> Array:
@@ -98,7 +100,7 @@ def regularity_study(
     def follow(integrator: Integrator, count: int, ids: list[int]) -> Generator[None, None, Array]:
         marks, found = set(np.linspace(count, 1, min(count, _MOST_TIMES)).astype(int)), []
         before = integrator.start(ids).u.copy()
-        for state in run_coupled(scheme, integrator, ids, seed, steps[-1], t_end):
+        for state in run_coupled(method, integrator, ids, seed, steps[-1], t_end):
             if state.step in marks:
                 found.append([norms(state.u), norms(state.u - before)])
             before = state.u

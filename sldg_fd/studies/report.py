@@ -18,9 +18,9 @@ from ..support.types import Array, Comm, PathLike
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# Local orders scatter by about this much. Two levels cannot show it, so they give an interval
+# Local orders scatter by this much at least. Two levels cannot show it, so they give an interval
 # only where the sampling error is larger.
-_USUAL_SCATTER = 0.1
+_USUAL_SCATTER = 0.05
 
 
 class ConvergenceResult:

@@ -21,7 +21,8 @@ from ..mesh import geometry, spaces
 from ..mesh.expressions import real_scalar
 from ..noise.brownian import shared_seed
 from ..problem import Problem, check_problem
-from ..stepper import MidpointStepper
+from ..schemes import SchemeOptions, make_scheme
+from ..stepper import STEPPERS, MidpointStepper, SplittingStepper
 from ..support.arguments import positive_number, whole_number
 from ..support.firedrake_types import Data, Expr, Form, Pair
 from ..support.parallel import largest
@@ -86,7 +87,9 @@ class _Walk:
         self.every = whole_number("record_every", every, 1)
         self.marks = [*range(self.every, self.steps, self.every), self.steps]
 
-    def start(self, scheme: MakeStepper) -> AnyStepper:
+    def start(self, scheme: str | MakeStepper) -> AnyStepper:
+        if isinstance(scheme, str):
+            scheme = STEPPERS[make_scheme(SchemeOptions(), scheme).name]
         return scheme(self.problem, dt=self.dt, seed=self.seed)
 
     def along(
@@ -126,7 +129,7 @@ def check_charge(
     *,
     record_every: int = 1,
     tolerance: float | None = None,
-    scheme: MakeStepper = MidpointStepper,
+    scheme: str | MakeStepper = MidpointStepper,
 ) -> StructureCheck:
     """Whether ∫|u|² stays constant; by default to 1e-11 per 1,000 steps."""
     walk = _Walk(problem, dt, steps, seed, record_every)
@@ -145,17 +148,18 @@ def check_local_balance(
     *,
     record_every: int = 1,
     tolerance: float = 1e-10,
-    scheme: MakeStepper = MidpointStepper,
+    scheme: str | MakeStepper = MidpointStepper,
 ) -> StructureCheck:
     """Whether each cell's change of charge in a step equals the paper's flux Φ̂ into it.
 
+    For the splitting, that flux is summed over the midpoint steps inside the drifts.
     The defect is that of the worst cell, relative to the largest charge in a cell.
     """
     walk = _Walk(problem, dt, steps, seed, record_every)
     stepper, mesh, dx = walk.start(scheme), problem.mesh, problem.quadrature.dx
     new, old = (stepper.real, stepper.imag), [fd.Function(problem.space) for _ in "rs"]
     _charge_form(problem, *new)
-    r, s = ((a + b) / 2 for a, b in zip(new, old))
+    r, s, length = fd.Function(problem.space), fd.Function(problem.space), fd.Constant(0.0)
     vectors = spaces.vector_dg_space(mesh, problem.degree)
     q, p, w = fd.Function(vectors), fd.Function(vectors), fd.TestFunction(vectors)
     mass = forms.mass(problem, fd.TrialFunction(vectors), w)
@@ -171,17 +175,36 @@ def check_local_balance(
     ]
     cell = fd.TestFunction(spaces.dg_space(mesh, 0))
     before = (old[0] ** 2 + old[1] ** 2) * cell * dx
-    balance = (new[0] ** 2 + new[1] ** 2) * cell * dx - before
-    balance += forms.charge_outflow(problem, (r, p, s, q), fd.Constant(walk.dt), cell)
+    after = (new[0] ** 2 + new[1] ** 2) * cell * dx
+    outflow, flows = forms.charge_outflow(problem, (r, p, s, q), length, cell), list[Array]()
 
-    def worst(form: Form) -> float:
-        return largest(mesh.comm, np.nan_to_num(np.abs(fd.assemble(form).dat.data_ro), nan=1e300))
+    def by_cell(form: Form) -> Array:
+        return np.array(fd.assemble(form).dat.data_ro)
 
-    defects = []
-    for _ in walk.along([stepper], lambda: [a.assign(b) for a, b in zip(old, new)]):
+    def add_flow(dt: float, real: Expr, imag: Expr) -> None:
+        length.assign(dt), r.assign(real), s.assign(imag)
         for solver in gradients:
             solver.solve()
-        defects.append(worst(balance) / worst(before))
+        flows.append(by_cell(outflow))
+
+    def worst(values: Array) -> float:
+        return largest(mesh.comm, np.nan_to_num(np.abs(values), nan=1e300))
+
+    def start_step() -> None:
+        for earlier, present in zip(old, new):
+            earlier.assign(present)
+        if isinstance(stepper, SplittingStepper):
+            stepper.watch_stages(add_flow)
+
+    defects = []
+    for _ in walk.along([stepper], start_step):
+        if isinstance(stepper, SplittingStepper):
+            stepper.watch_stages(None)
+        else:
+            add_flow(walk.dt, *((a + b) / 2 for a, b in zip(new, old)))
+        charges = by_cell(before)
+        defects.append(worst(by_cell(after) - charges + sum(flows)) / worst(charges))
+        flows.clear()
     return walk.outcome("The cell-by-cell charge balance", defects, tolerance)
 
 
@@ -194,7 +217,7 @@ def check_symplectic(
     other: Sequence[Data] | None = None,
     record_every: int = 1,
     tolerance: float | None = None,
-    scheme: MakeStepper = MidpointStepper,
+    scheme: str | MakeStepper = MidpointStepper,
 ) -> StructureCheck:
     """Whether ω(u, v) = ∫(Re u Im v - Im u Re v) stays constant, relative to |u| |v|.
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import ClassVar, Protocol, Self
 
 from ..mesh.quadrature import Quadrature
@@ -24,12 +25,20 @@ class Setting:
 
 @dataclass(frozen=True)
 class TermValues:
-    """A share of du = -i (linear + cubic |u|²) u dt - i u ∘ dW at the quadrature points."""
+    """At the quadrature points, in du = -i (linear + driven + cubic |u|²) u dt - i u ∘ dW."""
 
+    #: It stands still: the same array comes back until the user changes its data.
     linear: Array | None = None
     cubic: float | None = None
     #: Makes ΔW from the draws.
     noise: Synthesis | None = None
+    driven: Array | None = None
+
+    @cached_property
+    def potential(self) -> Array | None:
+        if self.linear is None or self.driven is None:
+            return self.driven if self.linear is None else self.linear
+        return self.linear + self.driven
 
 
 class DensityIntegrals(Protocol):

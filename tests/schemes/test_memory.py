@@ -28,7 +28,7 @@ def test_the_batch_shrinks_to_fit_the_budget():
     problem = generic_problem(box_mesh("quadrilateral", 32))
     _, kept, sample = estimate_bytes(SCHEME, problem)
     sizes = [
-        plan_batch(SCHEME, [problem], 64, memory_budget=kept + n * sample) for n in (100, 5, 1)
+        plan_batch(SCHEME, [problem], 64, memory_budget=kept + n * sample)[0] for n in (100, 5, 1)
     ]
     assert sizes == [8, 4, 1]
 

@@ -173,7 +173,7 @@ def test_unstructured_meshes_need_few_cycles_at_any_step(name, degree):
         assert advance(sl.MidpointStepper(problem, dt, 1, clip=False), 1).iterations < 85
 
 
-@pytest.mark.parametrize("prefix", ["", "mine"])
+@pytest.mark.parametrize("prefix", ["", "short"])
 def test_only_solver_options_in_the_database_drop_the_tuned_solver(prefix, request):
     database = PETSc.Options(prefix and f"{prefix}_")
     for name, expected in (("cells", "python"), ("other_pc_type", "python"), ("pc_type", "lu")):

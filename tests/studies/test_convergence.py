@@ -50,7 +50,7 @@ def test_order_one_in_time_shows_once_the_mesh_is_fine_enough():
     assert study(16).errors[-1] > 2 * fine.errors[-1]
 
 
-@pytest.mark.parametrize("dts", [[4e-3, 1e-3], [4e-3, 2e-3, 1e-3]])
+@pytest.mark.parametrize("dts", [[4e-3, 1e-3], [8e-3, 4e-3, 1e-3]])
 def test_the_interval_of_the_order_covers_it(wave, dts):
     covered = 0
     for seed in range(40):

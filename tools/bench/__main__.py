@@ -15,6 +15,7 @@ SECTIONS = {
     "kernels": kernels.report,
     "multilevel": multilevel.report,
     "accuracy": accuracy.report,
+    "pade": accuracy.pade_degrees,
 }
 
 parser = argparse.ArgumentParser(description=__doc__)

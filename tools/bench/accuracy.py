@@ -1,126 +1,234 @@
-"""Error against time, beside split-step Fourier, on shared Brownian paths."""
+"""The time to a pathwise error, on shared paths, with each method at its best."""
 
-import firedrake as fd
+from dataclasses import dataclass
+from functools import cache
+
 import matplotlib.pyplot as plt
 import numpy as np
 
-import sldg_fd as sl
+from sldg_fd.discrete import discretise
 from sldg_fd.mesh import spaces
-from sldg_fd.noise import BrownianPath
-from sldg_fd.schemes import Midpoint, SchemeOptions
-from sldg_fd.studies.coupling import run_coupled
+from sldg_fd.schemes import SchemeOptions, make_scheme
+from sldg_fd.solvers import Allowance
 
 from ..markdown import table
-from .peers import SplitStep
-from .workloads import LENGTH, best_of
+from .cases import BARRIER, SMOOTH, SMOOTH_2D, WALLED, box_noise
+from .peers import SplitStep, SplitStepWithAreas
+from .ratios import duration
+from .workloads import LENGTH, SEED, best_of, seconds
 
 FIGURE = None
-T_END, SAMPLES, FINEST_STEPS = 0.25, 32, 2**14
-NOISE = sl.FourierNoise.power_law(LENGTH, amplitude_decay=3, total_variance=0.25, modes=8)
-PROBES = (np.arange(2048) + 0.5) * LENGTH / 2048
-STEPS = (2**4, 2**6, 2**8, 2**10)
+_TIMED_STEPS = 24
 
 
-def barrier(x, where):
-    return where(abs(x - np.pi) < np.pi / 4, -40.0, 0.0)
+@dataclass(frozen=True)
+class Ldg:
+    resolution: tuple | None
+    scheme: str = "splitting"
+    pade_degree: int | None = None
+
+    def __str__(self):
+        mesh = "{} cells, degree {}, ".format(*self.resolution) if self.resolution else ""
+        return mesh + (f"Padé {self.pade_degree}, " if self.pade_degree else "")
+
+    def _integrator(self, case, steps, lanes):
+        scheme = make_scheme(SchemeOptions(False, pade_degree=self.pade_degree), self.scheme)
+        problem, allowance = case.problem(self.resolution), Allowance(sample_steps=case.job * steps)
+        return scheme, scheme.integrator(problem, case.t_end / steps, lanes, allowance)
+
+    def nodal(self, case, steps):
+        """The final values, (cells, nodes, samples)."""
+        scheme, integrator = self._integrator(case, steps, case.samples)
+        problem, operators = integrator.problem, integrator.discrete.operators
+        state = integrator.start(range(case.samples))
+        for draws in case.draws(steps, problem.modes):
+            state = integrator.advance(state, draws[: scheme.draws_per_step(problem)])
+        values = operators.to_nodes(state.u)
+        return (values[:, 0] + 1j * values[:, 1]).reshape(operators.cells, operators.block, -1)
+
+    def solve(self, case, steps):
+        """Points, weights and values."""
+        problem = case.problem(self.resolution)
+        rule = problem.quadrature
+        values = spaces.tabulate(problem.space, rule.reference_points) @ self.nodal(case, steps)
+        return rule.points, rule.weights, values.reshape(rule.size, -1)
+
+    def time(self, case, steps):
+        """For one sample: its draws and steps, and its share of making the solver."""
+        unknowns = discretise(case.problem(self.resolution)).operators.size
+        batches = (64, 256) if unknowns < 1000 else (8, 32) if self.scheme == "splitting" else (8,)
+        return min(self._time(case, steps, lanes) for lanes in batches)
+
+    def _time(self, case, steps, lanes):
+        made, timed = [], min(steps, _TIMED_STEPS)
+
+        def walk(count):
+            scheme, integrator = made[-1]
+            path = scheme.path(integrator.problem, SEED, range(lanes))
+            state = integrator.start(range(lanes))
+            for step in range(count):
+                state = integrator.advance(state, path.normals(step))
+
+        # The first step may change the solver.
+        set_up = seconds(lambda: (made.append(self._integrator(case, steps, lanes)), walk(1)))
+        (stepping,) = best_of(3 if case.box else 1, lambda: walk(timed))
+        return max(set_up - stepping / timed, 0) / case.job + stepping * steps / timed / lanes
 
 
-POTENTIALS = {
-    "smooth potential": (lambda x: -20 * (1 - fd.cos(x)), lambda x: -20 * (1 - np.cos(x))),
-    "square barrier": (lambda x: barrier(x, fd.conditional), lambda x: barrier(x, np.where)),
-}
+@dataclass(frozen=True)
+class Fourier:
+    points: int
+    kind: type = SplitStep
+
+    def __str__(self):
+        return f"{self.points} points, "
+
+    def _peer(self, case, steps):
+        dimension, initial, potential = case.box
+        # No point falls on a jump, which is this method's best case.
+        x = (np.indices([self.points] * dimension) + 0.5) * LENGTH / self.points
+        noise = box_noise(dimension)
+        peer = self.kind(x, LENGTH, initial(x), potential(x), noise, case.t_end / steps)
+        return x, peer, noise.count, noise.count * (1 + (self.kind is SplitStepWithAreas))
+
+    def solve(self, case, steps):
+        x, peer, modes, count = self._peer(case, steps)
+        draws = case.draws(steps, modes)
+        values = peer.run(case.samples, steps, lambda step: draws[step, :count].T)
+        return x.reshape(len(x), -1).T, np.ones(x[0].size), values.reshape(case.samples, -1).T
+
+    def time(self, case, steps):
+        (_, peer, _, count), rng = self._peer(case, steps), np.random.default_rng(0)
+        timed = min(steps, 2 * _TIMED_STEPS)
+
+        def run(batch):
+            return lambda: peer.run(batch, timed, lambda _: rng.normal(size=(batch, count)))
+
+        batches = (8, 64, 256) if case.box[0] == 1 else (4, 32)
+        return min(best_of(3, *map(run, batches)) / batches) * steps / timed
 
 
-def ldg(potential, cells, steps, degree=3):
-    """The solutions at the probes, and the seconds per sample on draws of the run's own step."""
-    mesh = fd.PeriodicIntervalMesh(cells, LENGTH)
-    (x,) = fd.SpatialCoordinate(mesh)
-    envelope = fd.exp(6 * (fd.cos(x) - 1))
-    initial = envelope * fd.cos(4 * x), envelope * fd.sin(4 * x)
-    problem = sl.Problem(mesh, degree, initial, potential(x), NOISE)
-    scheme, dt, samples = Midpoint(SchemeOptions(clip=False)), T_END / steps, list(range(SAMPLES))
-    integrator = scheme.integrator(problem, dt, SAMPLES)
+@cache
+def reference(case):
+    """A function from points to the values there, from a far finer run."""
+    if case.box is None:
+        values = Ldg(None, pade_degree=3).solve(case, case.finest // 16)[2]
+        return lambda points: values
+    if case is BARRIER:
+        problem = case.problem(resolution := (128, 5))
+        nodal = Ldg(resolution, pade_degree=3).nodal(case, case.finest)
+        corners = spaces.cell_vertices(problem.mesh)[:, :, 0]
 
-    timed = min(steps, 64)
+        def piecewise(points):
+            cell = np.argsort(corners.min(axis=1))[(points[:, 0] / LENGTH * len(nodal)).astype(int)]
+            local = (points[:, 0] - corners[cell, 0]) / (corners[cell, 1] - corners[cell, 0])
+            basis = spaces.tabulate(problem.space, local[:, None])
+            return np.einsum("pi,pis->ps", basis, nodal[cell])
 
-    def run():
-        for _ in run_coupled(scheme, integrator, samples, 1, dt, timed * dt):
-            pass
-
-    elapsed = best_of(2, run)[0] * steps / timed
-    state = integrator.start(samples)
-    for normals in draws(steps):
-        state = integrator.advance(state, normals)
-    nodal = integrator.discrete.operators.to_nodes(state.u).reshape(cells, degree + 1, 2, SAMPLES)
-    corners = spaces.cell_vertices(mesh)[:, :, 0]
-    cell = np.argsort(corners.min(axis=1))[(PROBES / LENGTH * cells).astype(int)]
-    local = (PROBES - corners[cell, 0]) / (corners[cell, 1] - corners[cell, 0])
-    basis = spaces.tabulate(problem.space, local[:, None])
-    return np.einsum("pi,pics,c->sp", basis, nodal[cell], [1, 1j]), elapsed / SAMPLES
-
-
-def fourier(potential, points, steps):
-    # No point falls on a jump, which is this method's best case.
-    x = (np.arange(points) + 0.5) * LENGTH / points
-    peer = SplitStep(
-        x, LENGTH, np.exp(6 * (np.cos(x) - 1) + 4j * x), potential(x), NOISE, T_END / steps
+        return piecewise
+    count, dimension = 48, case.box[0]
+    grid, _, values = Fourier(count, SplitStepWithAreas).solve(case, case.finest // 2)
+    spectrum = np.fft.fftn(values.reshape(*[count] * dimension, -1), axes=range(dimension))
+    waves = np.fft.fftfreq(count, 1 / count)[np.indices([count] * dimension).reshape(dimension, -1)]
+    return lambda points: (
+        np.exp(1j * (points - grid[0]) @ waves) @ spectrum.reshape(len(grid), -1) / len(grid)
     )
-    rng, shared = np.random.default_rng(0), draws(steps)
-    timed = min(steps, 64)
-    elapsed = best_of(2, lambda: peer.run(SAMPLES, timed, lambda _: rng.normal(size=(SAMPLES, 8))))
-    spectrum = np.fft.fft(peer.run(SAMPLES, steps, lambda step: shared[step].T)) / points
-    waves = np.exp(1j * np.outer(np.fft.fftfreq(points, 1 / points), PROBES - x[0]))
-    return spectrum @ waves, elapsed[0] * steps / timed / SAMPLES
 
 
-_finest = []
+@cache
+def error(case, method, steps):
+    points, weights, values = method.solve(case, steps)
+    exact = reference(case)(points)
+    return np.sqrt((weights @ abs(values - exact) ** 2).sum() / (weights @ abs(exact) ** 2).sum())
 
 
-def draws(steps):
-    if not _finest:
-        path = BrownianPath(1, range(SAMPLES), NOISE.count)
-        _finest.append(np.array([path.normals(step) for step in range(FINEST_STEPS)]))
-    grouped = _finest[0].reshape(steps, -1, NOISE.count, SAMPLES)
-    return grouped.sum(axis=1) / np.sqrt(grouped.shape[1])
+def fewest_steps(case, method, goal):
+    """None if the resolution cannot reach the goal."""
+    ladder, index = case.ladder, 0
+    while index < len(ladder):
+        found = error(case, method, ladder[index])
+        if found <= goal:
+            while index and error(case, method, ladder[index - 1]) <= goal:
+                index -= 1
+            return ladder[index]
+        if found < 0.05 and index >= 4 and found > 0.9 * error(case, method, ladder[index - 4]):
+            return None
+        index = (
+            min(index + 1 + (found > 4 * goal), len(ladder) - 1)
+            if index < len(ladder) - 1
+            else len(ladder)
+        )
+    return None
 
 
-def frontier(runs, reference):
-    """The (seconds, relative error) of the runs that no faster run beats."""
-    points, scale = [], np.linalg.norm(reference)
-    for values, elapsed in sorted(runs, key=lambda run: run[1]):
-        error = np.linalg.norm(values - reference) / scale
-        if not points or error < 0.9 * points[-1][1]:
-            points.append((elapsed, error))
-    return np.array(points)
+@cache
+def timed(case, method, steps):
+    return method.time(case, steps)
+
+
+def best(case, methods, goal):
+    """The least time, and how it was reached; infinity if none of the methods gets there."""
+    found = [(m, steps) for m in methods if (steps := fewest_steps(case, m, goal))]
+    times = [(timed(case, m, steps), f"{m}{steps} steps") for m, steps in found]
+    return min(times, default=(np.inf, "not reached"))
+
+
+def contenders(case):
+    if case.box is None:
+        splitting = [Ldg(None, pade_degree=degree) for degree in (2, 3)]
+        return {"splitting": splitting, "midpoint": [Ldg(None, "midpoint")]}
+    if case is SMOOTH_2D:
+        meshes, points = [(6, 5), (8, 4), (12, 3)], (16, 20, 24, 32)
+    else:
+        meshes = [(8, 5), (12, 5), (16, 3), (16, 5), (24, 3), (24, 5), (32, 3)]
+        meshes = [mesh for mesh in meshes if case is SMOOTH or mesh[0] % 8 == 0]  # jumps on facets
+        points = (24, 32, 48) if case is SMOOTH else (32, 64, 128, 192, 256, 384, 512)
+    return {
+        "splitting": [Ldg(mesh, pade_degree=degree) for mesh in meshes for degree in (2, 3, 4)],
+        "midpoint": [Ldg(mesh, "midpoint") for mesh in meshes if case is not SMOOTH_2D],
+        "Fourier, Strang": [Fourier(n) for n in points],
+        "Fourier, this splitting": [Fourier(n, SplitStepWithAreas) for n in points],
+    }
 
 
 def report():
-    figure, axes = plt.subplots(1, 2, figsize=(9, 3.8), layout="constrained", sharey=True)
     rows = []
-    for ax, (title, (symbolic, numeric)) in zip(axes, POTENTIALS.items()):
-        reference, _ = ldg(symbolic, 256, FINEST_STEPS)
-        other, _ = fourier(numeric, 1024, FINEST_STEPS // 4)
-        gap = np.linalg.norm(other - reference) / np.linalg.norm(reference)
-        curves = {
-            "LDG, degree 3": [ldg(symbolic, n, s) for n in (16, 32, 64, 128) for s in STEPS],
-            "split-step": [fourier(numeric, n, s) for n in (32, 64, 128, 256, 512) for s in STEPS],
-        }
-        for label, runs in curves.items():
-            curve = frontier(runs, reference)
-            ax.loglog(*curve.T, "o-", label=label)
-            reach = [curve[curve[:, 1] < goal, 0] for goal in (1e-2, 1e-3)]
-            times = [f"{1e3 * t[0]:.2g} ms" if len(t) else "not reached" for t in reach]
-            rows.append([title, label, *times, f"{gap:.0e}"])
-        ax.set(title=title, xlabel="seconds per sample")
-        ax.legend()
+    for case in (SMOOTH, BARRIER, SMOOTH_2D, *WALLED):
+        found = {name: best(case, ms, case.goal) for name, ms in contenders(case).items() if ms}
+        label, ours = f"{case.title}, error {case.goal:g}", found["splitting"][0]
+        for name, (time, how) in found.items():
+            ratio = (
+                ""
+                if name == "splitting"
+                else f"**{time / ours:.{0 if time > 30 * ours else 1}f}×**"
+            )
+            rows.append([label, name, how, duration(time), ratio])
+            print(*rows[-1], sep=" | ", flush=True)
+            label = ""
+    draw()
+    return table(["problem", "method", "at its best", "per sample", "over splitting"], rows)
+
+
+def draw():
+    figure, axes = plt.subplots(1, 3, figsize=(11, 3.8), layout="constrained", sharey=True)
+    for ax, case in zip(axes, (SMOOTH, BARRIER, SMOOTH_2D)):
+        goals = [1e-2, 3e-3, 1e-3] + [3e-4] * (case is SMOOTH)
+        for index, (name, methods) in enumerate(contenders(case).items()):
+            times = [1e3 * best(case, methods, goal)[0] for goal in goals]
+            ax.loglog(times, goals, "o-" if index < 2 else "s--", color=f"C{index}", label=name)
+        ax.set(title=case.title, xlabel="milliseconds per sample")
+        ax.tick_params(which="minor", labelbottom=False, labelleft=False)
     axes[0].set_ylabel("relative RMS L² error")
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
     FIGURE.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(FIGURE, dpi=100)
-    header = [
-        "problem",
-        "method",
-        "time to 1e-2",
-        "to 1e-3",
-        "reference against a fine split-step run",
-    ]
-    return table(header, rows)
+
+
+def pade_degrees():
+    """Each degree at its best, beside the best of them."""
+    rows, degrees = [], (1, 2, 3, 4)
+    for case in (SMOOTH, BARRIER, SMOOTH_2D, *WALLED):
+        meshes = dict.fromkeys(method.resolution for method in contenders(case)["splitting"])
+        times = [best(case, [Ldg(m, pade_degree=d) for m in meshes], case.goal)[0] for d in degrees]
+        rows.append([case.title, *(f"{time / min(times):.1f}" for time in times)])
+    return table(["time over the best degree's", *degrees], rows)

@@ -128,30 +128,61 @@ class Careful:
 
 
 class SplitStep:
-    """Strang splitting with FFTs on a batch of samples; inner half steps are merged."""
+    """Strang splitting with FFTs on a batch of samples; inner half steps are merged.
 
-    def __init__(self, x, length, initial, potential, noise, dt):
+    ``points`` is a uniform grid, (dimension, n, ...), on which ``initial`` and ``potential`` lie.
+    """
+
+    def __init__(self, points, length, initial, potential, noise, dt):
         self.initial, self.dt, self.potential = initial, dt, dt * potential
-        k = 2 * np.pi * np.fft.fftfreq(len(x), length / len(x))
-        self.half, self.whole = np.exp(0.5j * dt * k**2), np.exp(1j * dt * k**2)
-        angles = noise.wavevectors * x
+        n, self.axes = len(initial), tuple(range(-initial.ndim, 0))
+        k = 2 * np.pi * np.fft.fftfreq(n, length / n)
+        self.phases = dt * sum(np.meshgrid(*[k**2] * initial.ndim, indexing="ij"))
+        self.half, self.whole = np.exp(0.5j * self.phases), np.exp(1j * self.phases)
+        angles = noise.wavevectors @ points.reshape(initial.ndim, -1)
         waves = np.stack([np.cos(angles), np.sin(angles)], axis=1) * noise.amplitudes[:, None, None]
-        self.modes = np.sqrt(dt) * waves.reshape(-1, len(x))
+        self.modes = np.sqrt(dt) * waves.reshape(-1, initial.size)
+
+    def _start(self, samples, first_drift):
+        spectrum = np.stack([np.fft.fftn(self.initial) * first_drift] * samples)
+        self._u, self._turn = np.empty_like(spectrum), np.empty_like(spectrum)
+        return spectrum
+
+    def _kick(self, spectrum, coefficients, potential):
+        u, turn = self._u, self._turn
+        np.fft.ifftn(spectrum, axes=self.axes, out=u)
+        angle = (coefficients @ self.modes).reshape(u.shape)
+        np.subtract(-potential, angle, out=angle)
+        np.cos(angle, out=turn.real)
+        np.sin(angle, out=turn.imag)
+        u *= turn
+        np.fft.fftn(u, axes=self.axes, out=spectrum)
 
     def run(self, samples, steps, draw):
         """``draw(step)`` gives the normals, (samples, modes)."""
-        spectrum = np.tile(np.fft.fft(self.initial) * self.half, (samples, 1))
-        u, turn = np.empty_like(spectrum), np.empty_like(spectrum)
+        spectrum = self._start(samples, self.half)
         for step in range(steps):
-            np.fft.ifft(spectrum, out=u)
-            angle = draw(step) @ self.modes
-            np.subtract(-self.potential, angle, out=angle)
-            np.cos(angle, out=turn.real)
-            np.sin(angle, out=turn.imag)
-            u *= turn
-            np.fft.fft(u, out=spectrum)
+            self._kick(spectrum, draw(step), self.potential)
             spectrum *= self.whole if step < steps - 1 else self.half
-        return np.fft.ifft(spectrum)
+        return np.fft.ifftn(spectrum, axes=self.axes)
+
+
+class SplitStepWithAreas(SplitStep):
+    """The package's splitting, with exact drifts by FFT. ``draw`` gives the areas too."""
+
+    def run(self, samples, steps, draw):
+        share, potential = (3 - np.sqrt(3)) / 6, self.potential / 2
+        short, joined, long = (
+            np.exp(1j * s * self.phases) for s in (share, 2 * share, 1 - 2 * share)
+        )
+        spectrum = self._start(samples, short)
+        for step in range(steps):
+            xi, zeta = np.split(draw(step) / 2, 2, axis=1)
+            self._kick(spectrum, xi + zeta, potential)
+            spectrum *= long
+            self._kick(spectrum, xi - zeta, potential)
+            spectrum *= joined if step < steps - 1 else short
+        return np.fft.ifftn(spectrum, axes=self.axes)
 
 
 def check_against_package(problem, dt, make_peer, steps):

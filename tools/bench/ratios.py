@@ -40,7 +40,7 @@ def best_careful(problem):
 def split_step_run(problem, workload, batch):
     x = np.arange(768) * workload.length / 768
     initial, rng = np.exp(np.cos(x) - 1 + 1j * x), np.random.default_rng(0)
-    peer = SplitStep(x, workload.length, initial, np.cos(x), problem.noise, DT)
+    peer = SplitStep(x[None], workload.length, initial, np.cos(x), problem.noise, DT)
     return lambda: peer.run(
         batch, workload.steps, lambda _: rng.normal(size=(batch, problem.modes))
     )

@@ -1,0 +1,218 @@
+"""The high-order Strang splitting of Foster, dos Reis and Strange (arXiv:2210.17543).
+
+A step is drift, kick, drift, kick, drift. A drift is a diagonal Padé approximant of the noise-free
+flow, which is a product of midpoint steps with complex lengths. Its matrices are the same for all
+samples and steps.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from ..kernels.compiler import aligned_zeros
+from ..noise.levy_areas import PathWithAreas
+from ..problem import Problem
+from ..solvers import Allowance, Choice, Solver, make_solver
+from ..support.arguments import is_infinity, whole_number
+from ..support.parallel import anywhere
+from ..support.types import Array
+from ..terms import TermValues
+from .base import UNLIMITED, BatchState, Integrator, MemoryNeed, Motion, SchemeOptions
+from .kicks import Kicks
+from .memory import ProblemSize
+
+DEFAULT_PADE_DEGREE, _HIGHEST_PADE_DEGREE = 2, 8
+#: The outer drifts and the inner one, as shares of the step.
+_SHORT, _LONG = (3 - math.sqrt(3)) / 6, 1 / math.sqrt(3)
+#: Multigrid needs I - H definite, so it is told of no larger shift.
+_LARGEST_SHIFT = 0.6
+
+_NOISE_EVENT, _KICK_EVENT = PETSc.Log.Event("SLDGNoise"), PETSc.Log.Event("SLDGKick")
+
+
+def pade_roots(degree: int) -> list[complex]:
+    """The z with exp(x) ≈ Π (conj(z) + x) / (z - x). The last is the nearest to real."""
+    terms = [(-1) ** j * math.comb(degree, j) / math.perm(2 * degree, j) for j in range(degree + 1)]
+    roots = map(complex, np.polynomial.Polynomial(terms).roots())
+    return sorted(roots, key=lambda z: (-round(abs(z.imag), 9), z.imag))
+
+
+@dataclass(frozen=True)
+class Splitting:
+    name: ClassVar[str] = "splitting"
+    weak_order: ClassVar[float] = 2.0
+
+    options: SchemeOptions
+
+    def __post_init__(self) -> None:
+        clip = self.options.clip
+        if not (clip is None or isinstance(clip, (bool, np.bool_)) or is_infinity(clip)):
+            raise ValueError('scheme="splitting" needs no clipping, and does none; leave clip out.')
+        if self.degree > _HIGHEST_PADE_DEGREE:
+            raise ValueError(
+                f"pade_degree must be at most {_HIGHEST_PADE_DEGREE}, but is {self.degree}; beyond "
+                "that, a smaller dt gains more."
+            )
+
+    @property
+    def degree(self) -> int:
+        chosen = self.options.pade_degree
+        return DEFAULT_PADE_DEGREE if chosen is None else whole_number("pade_degree", chosen, 1)
+
+    def strong_order(self, problem: Problem) -> float:
+        return 2.0
+
+    def draws_per_step(self, problem: Problem) -> int:
+        return 2 * problem.modes
+
+    def path(
+        self,
+        problem: Problem,
+        seed: int,
+        samples: Sequence[int],
+        *,
+        coarsening: int = 1,
+        halved: bool = False,
+    ) -> PathWithAreas:
+        return PathWithAreas(seed, samples, problem.modes, coarsening=coarsening, halved=halved)
+
+    def memory_need(self, problem: Problem) -> MemoryNeed:
+        """With the iterative solver in 3D. Factors come out of what the budget has to spare."""
+        size, solvers = ProblemSize.of(problem), 2 * self.degree
+        if problem.dimension < 3:
+            kept = size.unknowns * (110 * size.row_entries + 8 * solvers * size.block)
+            return MemoryNeed(kept, 16 * 6 * size.unknowns + 8 * size.points)
+        kept = size.unknowns * (
+            40 * size.row_entries + solvers * (70 * size.row_entries + 48 * size.block)
+        )
+        iterating = solvers * (16 * 26 + 6 * (size.block + 1))
+        return MemoryNeed(kept, size.unknowns * (16 * 4 + iterating) + 8 * size.points)
+
+    def integrator(
+        self, problem: Problem, dt: float, lanes: int, allowance: Allowance = UNLIMITED
+    ) -> Integrator:
+        return SplittingIntegrator(problem, dt, lanes, self, allowance)
+
+
+@dataclass(frozen=True)
+class _Stage:
+    """u ← 2 Re(z) (z - iτA)⁻¹ u - u, for one root z and a drift of length τ."""
+
+    root: complex
+    length: float
+    solver: Solver
+
+    @property
+    def weight(self) -> float:
+        """Half the length of the midpoint step that it equals, but for a turn of the phase."""
+        return self.length / self.root.real
+
+
+class SplittingIntegrator(Integrator):
+    drive_times = (_SHORT, 1 - _SHORT)
+    feels_strong_noise = False
+
+    def __init__(
+        self, problem: Problem, dt: float, lanes: int, scheme: Splitting, allowance: Allowance
+    ) -> None:
+        degree, options = scheme.degree, scheme.options
+        self.parameters = {"clip": math.inf, "pade_degree": degree}
+        super().__init__(problem, dt, lanes)
+        # The phase at which the drifts slow a wave packet as much as a midpoint step does at 1/2.
+        slowing = (_LONG ** (2 * degree + 1) + 2 * _SHORT ** (2 * degree + 1)) / math.perm(
+            2 * degree, degree
+        ) ** 2
+        self.phase_scale = 2 * (16 * slowing) ** (-0.5 / degree)
+        choice = Choice(self.discrete, lanes, allowance, matrices=2 * degree, solves=1.5)
+
+        def drift(length: float) -> list[_Stage]:
+            solving = options.solver_parameters, options.options_prefix
+            return [
+                _Stage(z, length, make_solver(choice, length / z.real, *solving, fixed=True))
+                for z in pade_roots(degree)
+            ]
+
+        self._short, self._long = drift(_SHORT * dt), drift(_LONG * dt)
+        self.solver = self._long[-1].solver
+        self._kicks = Kicks(self.discrete.operators, lanes)
+        self._spare = aligned_zeros(self.discrete.operators.size, 2, lanes)
+        self._noise = aligned_zeros(problem.quadrature.size, lanes)
+        #: If set, it gets the length and the two ends of each midpoint step inside a drift.
+        self.on_stage: Callable[[float, Array, Array], None] | None = None
+        self._adopt(self.discrete.coefficients().linear)
+
+    def _adopt(self, potential: Array | None) -> None:
+        """Factorise for the part of Q that stands still."""
+        self._potential = potential
+        values = np.zeros(self.problem.quadrature.size) if potential is None else potential
+        whole, barriers = (
+            self.kernels.shared_blocks(2 * v) for v in (values, np.minimum(values, 0))
+        )
+        i, j = np.tril_indices(self.discrete.operators.block)
+        for stage in self._short + self._long:
+            shift = stage.root.imag / stage.root.real
+            stage.solver.set_typical_blocks(
+                stage.weight * whole + shift * (i == j),
+                stage.weight * barriers + min(shift, _LARGEST_SHIFT) * (i == j),
+            )
+
+    def increment(self, draws: Array) -> Array | None:
+        if (synthesis := self.discrete.coefficients().noise) is None:
+            return None
+        synthesis(self._padded(math.sqrt(self.dt) * draws[: self.problem.modes]), self._noise)
+        return self._noise
+
+    def _step(self, state: BatchState, draws: Array, new: Array) -> None:
+        modes, draws = self.problem.modes, self._padded(math.sqrt(self.dt) / 2 * draws)
+        # The stages take turns with two arrays, and the last one writes into ``new``.
+        targets = iter([self._spare, new] * (3 * len(self._short)))
+        if len(self._short) % 2:
+            next(targets)
+        u = state.u
+        for kick, drift in enumerate((self._short, self._long, self._short)):
+            if kick < 2:
+                self.problem.set_time((state.step + self.drive_times[kick]) * self.dt)
+                values = self.discrete.coefficients()
+                self._follow(values.linear)
+            for stage in drift:
+                before, u = u, next(targets)
+                stage.solver.solve(None, before, before, u)
+                self._extrapolate(stage.solver, before, u)
+                if self.on_stage is not None:
+                    self.on_stage(2 * stage.weight, before, u)
+            if kick < 2:
+                # ΔW/2 ± √3 H, where H has a twelfth of the variance of ΔW.
+                self._kick(values, draws[:modes] + (1 - 2 * kick) * draws[modes:], u, kick)
+
+    def _follow(self, potential: Array | None) -> None:
+        if (known := self._potential) is not potential:
+            same = known is not None and potential is not None and np.array_equal(known, potential)
+            if anywhere(self.discrete.operators.comm, not same):
+                self._adopt(potential)
+            self._potential = potential
+
+    def _kick(self, values: TermValues, coefficients: Array, u: Array, which: int) -> None:
+        if values.noise is not None:
+            with _NOISE_EVENT:
+                values.noise(coefficients, self._noise)
+        noise = None if values.noise is None else self._noise
+        driven = None if values.driven is None else self.dt / 2 * values.driven
+        with _KICK_EVENT:
+            # In opposite orders, which keeps the step symmetric.
+            for is_cubic in (False, True)[:: 1 - 2 * which]:
+                if is_cubic and values.cubic:
+                    weights = self.discrete.operators.weights
+                    self._kicks.turn_by_density(self.dt / 2 * values.cubic / weights, u)
+                elif not is_cubic and (noise is not None or driven is not None):
+                    self._kicks.turn(noise, driven, u)
+
+    def motion(self, old: BatchState, new: BatchState) -> Motion:
+        """The last stage: over a whole step, the phase of a fast wave could come full circle."""
+        scaled = self._short[-1].root / (2 * _SHORT * self.phase_scale)
+        return Motion(self._spare, new.u, scaled.real, scaled.imag)

@@ -1,0 +1,92 @@
+"""Whether kept factors fit in memory, and whether they pay."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+from firedrake.petsc import PETSc
+
+from ..discrete import Discretisation
+from ..mesh import spaces
+from ..support.parallel import largest, total
+from .factors import Workspace
+
+# Rough times in seconds on one core. Only their ratios count.
+_OPERATION, _FRONT_ENTRY, _CYCLE_PER_ENTRY = 2.5e-11, 4e-8, 5e-10
+#: What the iterative solver takes for a long step, on boxes and on simplices.
+_USUAL_CYCLES = {False: 20, True: 45}
+#: Around the factors, for a matrix that the noise changes.
+_CYCLES_WITH_FACTORS = 10
+#: Factors are worth this much more for each solve, since their count of cycles is certain.
+_PREMIUM = 3.0
+
+
+@dataclass(frozen=True)
+class Allowance:
+    """What an integrator may use beyond its estimate, and how long it will be in use."""
+
+    spare_bytes: float = math.inf
+    #: Steps times samples, on this member.
+    sample_steps: float = math.inf
+
+
+@dataclass
+class Choice:
+    """For the ``matrices`` of one step, each of which is solved ``solves`` times in a step."""
+
+    discrete: Discretisation
+    batch: int
+    allowance: Allowance
+    matrices: int = 1
+    solves: float = 1
+
+    @cached_property
+    def workspace(self) -> Workspace:
+        return Workspace(self.discrete.trace_basis, self.batch)
+
+    @cached_property
+    def factors_fit(self) -> bool:
+        operators, spare = self.discrete.operators, self.allowance.spare_bytes
+        # The order of elimination is itself about as large as K.
+        sparse = 100 * self._row_entries * largest(operators.comm, operators.size)
+        if sparse > spare:
+            return False
+        order = self.discrete.trace_basis.dissection
+        vectors = 3 * self.batch * largest(operators.comm, order.rows)
+        return sparse + 16 * (self.matrices * order.entries + order.scratch + vectors) <= spare
+
+    @cached_property
+    def factors_pay_at_once(self) -> bool:
+        """For matrices that never change."""
+        operators, mesh = self.discrete.operators, self.discrete.operators.space.mesh()
+        iterating = self._iterating(_USUAL_CYCLES[spaces.is_simplex(mesh)])
+        if spaces.dimension(mesh) < 3:
+            return self.factors_fit
+        # A cut through a cube bounds the work from below, and spares large meshes the analysis.
+        cut = float(total(operators.comm, operators.size)) ** (2 / 3) / 2
+        if 50 * cut**2 * _OPERATION > iterating * operators.comm.size or not self.factors_fit:
+            return False
+        order = self.discrete.trace_basis.dissection
+        once = order.factorising * _OPERATION + order.assembling * _FRONT_ENTRY
+        solves = max(self.solves * self.allowance.sample_steps, 1)
+        return order.operations * _OPERATION + once / solves < iterating
+
+    def factors_beat(self, cycles: float) -> bool:
+        """As the preconditioner, in place of an iteration that took so many cycles."""
+        if not self.factors_fit:
+            return False
+        solving = self.discrete.trace_basis.dissection.operations * _OPERATION
+        return _CYCLES_WITH_FACTORS * solving < _PREMIUM * self._iterating(cycles)
+
+    @cached_property
+    def _row_entries(self) -> float:
+        stiffness = self.discrete.operators.stiffness
+        entries = stiffness.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"]
+        return float(entries / stiffness.getSize()[0])
+
+    def _iterating(self, cycles: float) -> float:
+        operators = self.discrete.operators
+        entries = (self._row_entries + operators.block) * largest(operators.comm, operators.size)
+        return cycles * entries * _CYCLE_PER_ENTRY

@@ -1,0 +1,135 @@
+"""Kept factors of I + i(W - weight K), for a W that all samples share.
+
+The matrix is complex symmetric, and its real part is definite. So block LDLᵀ needs no pivoting
+between fronts, and one triangle serves both sweeps. PETSc here is real, and its LU of the real
+form would hold four times the entries, and take a batch one sample at a time.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.sparse as sp
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+
+from ..discrete.dissection import Dissection
+from ..discrete.trace_basis import TraceBasis
+from ..kernels.compiler import Kernels, aligned_zeros
+from ..support.parallel import total
+from ..support.types import Array, Comm
+from .base import packed_positions
+
+_EVENT = PETSc.Log.Event("SLDGFactorise")
+
+
+class Workspace:
+    """The kernels, the fronts' layout and the work arrays, which several factors can share."""
+
+    def __init__(self, basis: TraceBasis, batch: int) -> None:
+        self.basis, order = basis, basis.dissection
+        self.kernels, lanes = (
+            Kernels("factors.c", basis.comm, batch, NB=basis.block),
+            np.zeros(1, np.int64),
+        )
+        self.kernels.count_lanes(lanes)
+        shape = batch // int(lanes[0]), order.rows, 2 * int(lanes[0])
+        self.reduced, self.solution = aligned_zeros(*shape), aligned_zeros(*shape)
+
+        pivots = np.concatenate([*(tier.pivots for tier in order.tiers), [len(order.shared)]])
+        borders = np.concatenate([*(tier.borders for tier in order.tiers), [0]])
+        first, index, matrix = (
+            np.cumsum(n) - n for n in (pivots, borders, pivots * (pivots + borders))
+        )
+        fronts = np.c_[first, pivots, borders, index, matrix][pivots > 0].astype(np.int64)
+        indices = np.concatenate([*(tier.border_rows()[2] for tier in order.tiers), [0]])
+        self.entries = int(pivots @ (pivots + borders))
+        stride = basis.block**2 if len(basis.change) > 1 else 0
+        self.layout = (
+            *(order.rows, basis.cells, basis.change, stride, order.own_rows.astype(np.int32)),
+            *(len(fronts), fronts, indices.astype(np.int32)),
+        )
+
+
+class Factors:
+    """``blocks`` is W, packed: (cells, entries)."""
+
+    def __init__(self, workspace: Workspace, weight: float, blocks: Array) -> None:
+        self.workspace, basis = workspace, workspace.basis
+        self._values = np.empty(workspace.entries, dtype=complex)
+        with _EVENT:
+            _factorise(_matrix(basis, weight, blocks), basis.dissection, basis.comm, self._values)
+
+    def solve(self, rhs: Array, x: Array) -> None:
+        """``x`` may be ``rhs``."""
+        work = self.workspace
+        comm, shared = work.basis.comm, work.reduced[:, work.basis.dissection.inner :]
+        if comm.size > 1:
+            shared[...] = 0.0
+        work.kernels.eliminate(*work.layout, self._values, rhs, work.reduced)
+        if comm.size > 1:
+            shared[...] = total(comm, shared)
+        work.kernels.substitute(*work.layout, self._values, work.reduced, work.solution, x)
+
+
+def _matrix(basis: TraceBasis, weight: float, blocks: Array) -> sp.coo_array:
+    """This rank's rows in the trace basis, with rows and columns in the order of elimination."""
+    cells, block, order = basis.cells, basis.block, basis.dissection
+    diagonal = np.eye(block) + 1j * blocks[:, packed_positions(block)]
+    diagonal = basis.change.transpose(0, 2, 1) @ diagonal @ basis.change
+    cell, i, j = np.indices((cells, block, block)).reshape(3, -1)
+    where = cell * block + i, basis.first + cell * block + j
+    rows = (
+        sp.csr_array((diagonal.ravel(), where), basis.stiffness.shape)
+        - 1j * weight * basis.stiffness
+    )
+    rows = rows.tocoo()
+    # An entry in another rank's inner column is that rank's, by symmetry.
+    ours = (columns := order.rows_of(rows.col)) >= 0
+    where = order.own_rows[rows.row[ours]], columns[ours]
+    return sp.coo_array((rows.data[ours], where), (order.rows, order.rows))
+
+
+def _symmetric(matrices: np.ndarray) -> np.ndarray:
+    """Any asymmetry, even of round-off, would make the charge drift steadily."""
+    return np.asarray((matrices + matrices.swapaxes(-1, -2)) / 2)
+
+
+def _factorise(matrix: sp.coo_array, order: Dissection, comm: Comm, out: np.ndarray) -> None:
+    """All fronts of a tier at once, padded to one size, and with a last slot for the padding."""
+    last, filled = len(order.tiers), 0
+    heights = np.append(order.height, np.full(len(order.shared), last))
+    tier_of = np.where(heights[matrix.col] >= heights[matrix.row], heights[matrix.row], -1)
+    updates = np.zeros((0, 0, 0), dtype=complex)
+    for level, tier in enumerate(order.tiers):
+        (p, b), count = tier.shape, len(tier.pivots)
+        fronts = np.zeros((count, p + b + 1, p + b + 1), dtype=complex)
+        row, column, values = (a[tier_of == level] for a in (matrix.row, matrix.col, matrix.data))
+        part = order.part[row]
+        fronts[part, tier.slots(part, row), tier.slots(part, column)] = values
+        if level:
+            child, place, row = order.tiers[level - 1].border_rows()
+            slots = np.full(updates.shape[:2], p + b)
+            slots[child, place] = tier.slots(child // 2, row)
+            for side in (slice(0, None, 2), slice(1, None, 2)):
+                where = np.arange(count)[:, None, None], slots[side, :, None], slots[side, None, :]
+                fronts[where] += updates[side]
+        is_pivot, is_border = (
+            np.arange(p) < tier.pivots[:, None],
+            np.arange(b) < tier.borders[:, None],
+        )
+        fronts[:, np.arange(p), np.arange(p)] += ~is_pivot
+        coupling = fronts[:, :p, p:-1]
+        inverse = _symmetric(np.linalg.inv(fronts[:, :p, :p]))
+        minus_g = -inverse @ coupling
+        updates = _symmetric(fronts[:, p:-1, p:-1] + coupling.swapaxes(1, 2) @ minus_g)
+        real = is_pivot[:, :, None] & np.c_[is_pivot, is_border][:, None, :]
+        kept = np.concatenate([inverse, minus_g], axis=2)[real]
+        out[filled : filled + len(kept)], filled = kept, filled + len(kept)
+
+    if comm.size > 1:
+        top, own = np.zeros((len(order.shared),) * 2, dtype=complex), tier_of == last
+        top[matrix.row[own] - order.inner, matrix.col[own] - order.inner] = matrix.data[own]
+        border = order.tiers[-1].border_rows()[2] - order.inner
+        top[np.ix_(border, border)] += updates[0]
+        comm.Allreduce(MPI.IN_PLACE, top)
+        out[filled:] = _symmetric(np.linalg.inv(top)).ravel()

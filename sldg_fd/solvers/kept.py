@@ -1,0 +1,89 @@
+"""Solvers around kept factors: direct for a fixed matrix, and a preconditioner for a noisy one."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from ..kernels.compiler import aligned_zeros
+from ..support.firedrake_types import Options
+from ..support.parallel import total
+from ..support.types import Array
+from .base import Solver
+from .callbacks import BatchKSP
+from .choice import Choice
+from .factors import Factors
+from .sparse import BatchMatrix
+
+# Cycles that gain less than this are better left to the Krylov method.
+_SLOWEST_RATE = 0.5
+
+
+class KeptSolver(Solver):
+    method = "kept factors"
+
+    def __init__(self, choice: Choice, weight: float, options: Options) -> None:
+        operators = choice.discrete.operators
+        self._choice, self._weight = choice, weight
+        self._batch_ksp = BatchKSP(operators.size, choice.batch, operators.comm)
+        self.ksp = self._batch_ksp.ksp
+        self.ksp.setTolerances(rtol=1e-14)  # which the check of the charge goes by
+        options.set_from_options(self.ksp)
+
+    def set_typical_blocks(self, blocks: Array, barriers: Array) -> None:
+        shell = self._batch_ksp
+        shell.preconditioner.action = np.copyto  # lets the old factors go before new ones come
+        shell.preconditioner.action = Factors(self._choice.workspace, self._weight, blocks).solve
+        shell.matrix.action = partial(_multiply, self._choice, self._weight, blocks)
+
+    def solve(self, blocks: Array | None, rhs: Array, guess: Array, x: Array) -> None:
+        assert blocks is None
+        with self._batch_ksp.holding(rhs, x):
+            self.ksp.solve(self._batch_ksp.rhs, self._batch_ksp.x)
+
+
+def _multiply(choice: Choice, weight: float, blocks: Array, x: Array, y: Array) -> None:
+    """Only monitors ask for this, so nothing is kept for it."""
+    operators = choice.discrete.operators
+    matrix = BatchMatrix(operators.hamiltonian(weight), operators.block, choice.batch)
+    matrix.shifted(np.repeat(blocks[..., None], choice.batch, axis=2), x, y)
+
+
+class FactorIteration:
+    """As ``InnerIteration``, but each cycle solves exactly for all except the noise."""
+
+    def __init__(self, choice: Choice, weight: float, typical: Array, norm: float) -> None:
+        self._factors, self._typical = Factors(choice.workspace, weight, typical), typical
+        self._kernels, operators = choice.workspace.kernels, choice.discrete.operators
+        self._comm, self._work = operators.comm, aligned_zeros(operators.size, 2, choice.batch)
+        #: The relative residual that the round-off of a solve leaves anyway.
+        self._floor = min(1e-16 * (1 + norm), 0.01)
+        self.cycles, self._stalled = 0, False
+
+    def prepare(self, blocks: Array) -> None:
+        self._blocks, self.cycles, self._stalled = blocks, 0, False
+
+    def apply(self, aim: float, residual: Callable[[], float], x: Array, y: Array) -> None:
+        """Approximate y = A⁻¹x for a unit vector x, while the KSP takes its residual to ``aim``."""
+        if not self._stalled:
+            self._stalled = not self._converge(max(0.5 * aim / residual(), self._floor), x, y)
+        if self._stalled:
+            self._factors.solve(x, y)
+            self.cycles += 1
+
+    def _converge(self, goal: float, x: Array, y: Array) -> bool:
+        y[...], norm, count = 0.0, 1.0, 0
+        while norm > goal:
+            self._factors.solve(self._work if count else x, self._work)
+            sums = np.zeros(x.shape[-1])
+            self._kernels.correct(
+                len(self._typical), self._blocks, self._typical, self._work, y, sums
+            )
+            before, norm = norm, math.sqrt(total(self._comm, sums.sum()))
+            self.cycles, count = self.cycles + 1, count + 1
+            if not norm < _SLOWEST_RATE * before:
+                return norm < _SLOWEST_RATE**count
+        return True

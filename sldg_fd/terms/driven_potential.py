@@ -1,0 +1,69 @@
+"""The values of a potential that depends on time, with Firedrake called as seldom as can be."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import reduce
+
+import numpy as np
+from ufl.algebra import Sum
+
+from ..mesh.expressions import Tracked
+from ..mesh.formula import formula_of, function_of_time
+from ..mesh.quadrature import Quadrature
+from ..mesh.separation import separated
+from ..support.firedrake_types import Expr
+from ..support.types import Array
+from .base import TermValues
+from .clock import Clock
+
+
+class DrivenPotential:
+    """Of each f(t) g(x), g is tabulated once and f is worked out in Python."""
+
+    def __init__(self, name: str, expression: Expr, clock: Clock, quadrature: Quadrature) -> None:
+        self._name, self._clock, self._quadrature = name, clock, quadrature
+        self._expression, parts = expression, separated(expression, clock.constant)
+        self._whole: Callable[[], Array] | None = None
+        comm = quadrature.mesh.comm
+
+        def evaluator(summands: list[Expr]) -> Callable[[], Array]:
+            evaluate = quadrature.evaluator(name, [reduce(Sum, summands)])
+            return lambda: evaluate()[:, 0]
+
+        self._still = Tracked(parts.still, evaluator(parts.still), comm) if parts.still else None
+        self._rest = evaluator(parts.rest) if parts.rest else None
+        self._products = None
+        if parts.products:
+            factors, shapes = zip(*parts.products)
+            tabulate, names = quadrature.evaluator(name, shapes), {"t": clock.constant}
+
+            def table() -> Array | None:
+                try:
+                    return np.ascontiguousarray(tabulate().T)
+                except ValueError:  # perhaps only in a branch that the time does not take
+                    return None
+
+            def in_time() -> Callable[[float], list[float]]:
+                return function_of_time([formula_of(factor, names) for factor in factors])
+
+            self._products = (
+                Tracked(factors, in_time, comm, clock.constant),
+                Tracked(shapes, table, comm),
+            )
+
+    def __call__(self) -> TermValues:
+        still, driven = self._still() if self._still else None, self._rest() if self._rest else None
+        if self._products:
+            factors, table = self._products[0]()(self._clock.now), self._products[1]()
+            if table is None or not np.isfinite(sum(factors)):
+                return self._unseparated(still)
+            driven = np.dot(factors, table) + (0.0 if driven is None else driven)
+        return TermValues(linear=still, driven=driven)
+
+    def _unseparated(self, still: Array | None) -> TermValues:
+        """It gives the right values, or the right error."""
+        self._whole = self._whole or self._quadrature.evaluator(self._name, [self._expression])
+        return TermValues(
+            linear=still, driven=self._whole()[:, 0] - (0.0 if still is None else still)
+        )
