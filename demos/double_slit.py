@@ -12,9 +12,9 @@ import sldg_fd as sl
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--mesh", default=str(Path(__file__).parent / "meshes" / "double_slit.msh"))
-parser.add_argument("--degree", type=int, default=2)
-parser.add_argument("--samples", type=int, default=16)
-parser.add_argument("--dt", type=float, default=1e-2)
+parser.add_argument("--degree", type=int, default=3)
+parser.add_argument("--samples", type=int, default=256)
+parser.add_argument("--dt", type=float, default=1 / 12)
 parser.add_argument("--variances", type=float, nargs="+", default=[0.0, 1.0, 6.0])
 parser.add_argument("--output", type=Path, default=Path("output"))
 args, _ = parser.parse_known_args()
@@ -47,7 +47,9 @@ for variance, ax in zip(args.variances, axes[0]):
         )
     problem = sl.Problem(mesh, args.degree, packet, noise=noise, boundary={1: "dirichlet"})
     samples = args.samples if variance else 1
-    result = sl.run_ensemble(problem, args.dt, 1.0, samples, 1, 50, observables=detectors)
+    result = sl.run_ensemble(
+        problem, args.dt, 1.0, samples, 1, 50, observables=detectors, scheme="splitting"
+    )
     bright, dark = result.mean["bright"][-1], result.mean["dark"][-1]
     results.append(result)
     visibilities.append((bright - dark) / (bright + dark))

@@ -45,11 +45,9 @@ class CellKernels:
         self._kernels.density_integrals(*self._table, np.ascontiguousarray(f), weights, u, sums)
         return sums
 
-    def extrapolate(self, old: Array, mid: Array) -> Array:
-        """Overwrite ``mid`` with 2 mid - old; return the old charges and their changes."""
-        sums = np.zeros((2, self._batch))
+    def extrapolate(self, old: Array, mid: Array, sums: Array) -> None:
+        """Overwrite ``mid`` with 2 mid - old; add the old charges and their changes to ``sums``."""
         self._kernels.extrapolate(len(old), old, mid, sums)
-        return total(self._operators.comm, sums)
 
     def compare(self, new: Array, old: Array) -> Array:
         """|new|² and |new - old|² of each sample."""

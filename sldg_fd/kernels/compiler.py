@@ -38,18 +38,22 @@ class Kernels:
         self._batch = batch
 
     def __getattr__(self, name: str) -> Callable[..., None]:
+        setattr(self, name, call := self.bound(name))
+        return call
+
+    def bound(self, name: str, *first: np.ndarray | int | None) -> Callable[..., None]:
+        """A function whose first arguments are fixed, and so are converted only once."""
         # Called through cffi, which finds an array's address ten times faster than ctypes.
         address = ctypes.cast(getattr(self._library, name), ctypes.c_void_p).value
-        batch, function = self._batch, None
+        fixed, function = [self._batch, *map(_as_c, first)], None
 
         def call(*arguments: np.ndarray | int | None) -> None:
             nonlocal function
             if function is None:
-                types = ["long" if isinstance(a, int) else "void *" for a in (batch, *arguments)]
+                types = ["long" if isinstance(a, int) else "void *" for a in (*fixed, *arguments)]
                 function = _FFI.cast(f"void (*)({', '.join(types)})", address)
-            function(batch, *[_as_c(argument) for argument in arguments])
+            function(*fixed, *map(_as_c, arguments))
 
-        setattr(self, name, call)
         return call
 
 

@@ -13,7 +13,13 @@ typedef struct {
     int64_t first, pivots, border, index, matrix;
 } front;
 
-#define GROUP(work) ((work) + g / LANES * rows)
+/* The samples that go through the factors together, and the rows of a work array. */
+typedef struct {
+    long first, last, rows;
+} span;
+
+#define EACH_OF_SPAN for (long g = s.first; g < s.last; g += LANES)
+#define GROUP(work) ((work) + (g - s.first) / LANES * s.rows)
 
 void count_lanes(long B, int64_t *count) { *count = LANES; }
 
@@ -48,9 +54,9 @@ INLINE void accumulate(int tile, number *sum, const double *m, long across, long
     case 5: action(5); break;                                                                  \
     }
 
-INLINE void down(int tile, long B, long rows, front f, long i, const int32_t *border,
+INLINE void down(int tile, long B, span s, front f, long i, const int32_t *border,
                  const double *m, number *work) {
-    EACH_GROUP {
+    EACH_OF_SPAN {
         number sum[6], *x = GROUP(work);
         UNROLL for (int t = 0; t < tile; t++) sum[t] = x[border[i + t]];
         accumulate(tile, sum, m + 2 * (f.pivots + i), 1, f.pivots + f.border, f.pivots, x + f.first, 0);
@@ -58,10 +64,10 @@ INLINE void down(int tile, long B, long rows, front f, long i, const int32_t *bo
     }
 }
 
-INLINE void up(int tile, long B, long rows, front f, long i, const int32_t *border, const double *m,
+INLINE void up(int tile, long B, span s, front f, long i, const int32_t *border, const double *m,
                const number *reduced, number *solution) {
     const long width = f.pivots + f.border;
-    EACH_GROUP {
+    EACH_OF_SPAN {
         number sum[6], *y = GROUP(solution);
         UNROLL for (int t = 0; t < tile; t++) sum[t] = (number){ZERO, ZERO};
         accumulate(tile, sum, m + 2 * i * width, width, 1, f.pivots, GROUP(reduced) + f.first, 0);
@@ -71,11 +77,10 @@ INLINE void up(int tile, long B, long rows, front f, long i, const int32_t *bord
 }
 
 /* Take the right-hand side to the basis of the factors, and eliminate down to the shared rows. */
-void eliminate(long B, long rows, long cells, const double *change, long stride,
+static void eliminate(long B, span s, long cells, const double *change, long stride,
                const int32_t *place, long count, const front *fronts, const int32_t *indices,
                const double *matrices, double *rhs, number *work) {
-    FLUSH_SUBNORMALS;
-    for (long cell = 0; cell < cells; cell++) EACH_GROUP {
+    for (long cell = 0; cell < cells; cell++) EACH_OF_SPAN {
         const double *S = change + cell * stride;
         number u[NB];
         UNROLL for (int i = 0; i < NB; i++) u[i] = (number){RE(rhs, cell * NB + i), IM(rhs, cell * NB + i)};
@@ -88,23 +93,21 @@ void eliminate(long B, long rows, long cells, const double *change, long stride,
     }
     for (long n = 0; n < count; n++) {
         const front f = fronts[n];
-#define DOWN(tile) down(tile, B, rows, f, i, indices + f.index, matrices + 2 * f.matrix, work)
+#define DOWN(tile) down(tile, B, s, f, i, indices + f.index, matrices + 2 * f.matrix, work)
         IN_TILES(f.border, DOWN)
     }
-    RESTORE_SUBNORMALS;
 }
 
 /* Substitute back, and return to the orthonormal basis. */
-void substitute(long B, long rows, long cells, const double *change, long stride,
+static void substitute(long B, span s, long cells, const double *change, long stride,
                 const int32_t *place, long count, const front *fronts, const int32_t *indices,
                 const double *matrices, const number *reduced, number *solution, double *out) {
-    FLUSH_SUBNORMALS;
     for (long n = count - 1; n >= 0; n--) {
         const front f = fronts[n];
-#define UP(tile) up(tile, B, rows, f, i, indices + f.index, matrices + 2 * f.matrix, reduced, solution)
+#define UP(tile) up(tile, B, s, f, i, indices + f.index, matrices + 2 * f.matrix, reduced, solution)
         IN_TILES(f.pivots, UP)
     }
-    for (long cell = 0; cell < cells; cell++) EACH_GROUP {
+    for (long cell = 0; cell < cells; cell++) EACH_OF_SPAN {
         const double *S = change + cell * stride;
         number y[NB];
         UNROLL for (int j = 0; j < NB; j++) y[j] = GROUP(solution)[place[cell * NB + j]];
@@ -114,6 +117,23 @@ void substitute(long B, long rows, long cells, const double *change, long stride
                 sum.re += S[i * NB + j] * y[j].re, sum.im += S[i * NB + j] * y[j].im;
             RE(out, cell * NB + i) = sum.re, IM(out, cell * NB + i) = sum.im;
         }
+    }
+}
+
+/* `sweeps` has 1 for eliminating and 2 for substituting. `width` samples go at a time, which keeps
+   their work arrays in cache. */
+void solve(long B, long width, long rows, long cells, const double *change, long stride,
+           const int32_t *place, long count, const front *fronts, const int32_t *indices,
+           number *reduced, number *solution, const double *matrices, long sweeps, double *rhs,
+           double *out) {
+    FLUSH_SUBNORMALS;
+    for (long first = 0; first < B; first += width) {
+        const span s = {first, first + width < B ? first + width : B, rows};
+        if (sweeps & 1)
+            eliminate(B, s, cells, change, stride, place, count, fronts, indices, matrices, rhs, reduced);
+        if (sweeps & 2)
+            substitute(B, s, cells, change, stride, place, count, fronts, indices, matrices, reduced,
+                       solution, out);
     }
     RESTORE_SUBNORMALS;
 }

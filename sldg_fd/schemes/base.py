@@ -17,6 +17,8 @@ from ..errors import ConvergenceError
 from ..kernels.compiler import aligned_zeros
 from ..problem import Problem
 from ..solvers import Allowance, SolveFailure, Solver
+from ..solvers.callbacks import ctrl_c_deferred
+from ..support.parallel import total
 from ..support.types import Array, Clip, SolverParameters, Tree
 
 UNLIMITED = Allowance()
@@ -117,7 +119,8 @@ class Integrator(ABC):
         with _STEP_EVENT:
             self.problem.quadrature.check_mesh_unmoved()
             try:
-                self._step(state, draws, self._arrays[1])
+                with ctrl_c_deferred():
+                    self._step(state, draws, self._arrays[1])
             except SolveFailure as failure:
                 sample = state.samples[min(failure.lane, len(state.samples) - 1)]
                 raise ConvergenceError(
@@ -146,11 +149,11 @@ class Integrator(ABC):
             return np.hstack([coefficients, coefficients[:, [-1] * spare]])
         return coefficients
 
-    def _extrapolate(self, solver: Solver, old: Array, mid: Array) -> None:
-        """Overwrite the solution ``mid`` with 2 mid - old, and check its charge."""
-        charge, change = self.kernels.extrapolate(old, mid)
+    def _check_charge(self, sums: Array) -> None:
+        """For this rank's sums from ``CellKernels.extrapolate``."""
+        charge, change = total(self.discrete.operators.comm, sums)
         # The last line of defence, against overflow and any solver that reports a false success.
-        sound = np.abs(change) <= max(1e-9, 1e3 * solver.ksp.getTolerances()[0]) * charge
+        sound = np.abs(change) <= max(1e-9, 1e3 * self.solver.ksp.getTolerances()[0]) * charge
         if not (sound.all() and math.isfinite(charge.sum())):
             lane = int(np.argmin(sound))
             raise SolveFailure(

@@ -129,7 +129,8 @@ class MidpointIntegrator(Integrator):
         self._solve_linear(noise, state.u, state.u, new)
         if self._cubic is not None:
             self._settle_cubic(noise, state.u, new)
-        self._extrapolate(self.solver, state.u, new)
+        self.kernels.extrapolate(state.u, new, sums := np.zeros((2, self.lanes)))
+        self._check_charge(sums)
 
     def _solve_linear(self, noise: Array | None, old: Array, guess: Array, mid: Array) -> None:
         with _BLOCKS_EVENT:

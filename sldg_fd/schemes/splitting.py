@@ -174,7 +174,7 @@ class SplittingIntegrator(Integrator):
         targets = iter([self._spare, new] * (3 * len(self._short)))
         if len(self._short) % 2:
             next(targets)
-        u = state.u
+        u, sums = state.u, np.zeros((2, self.lanes))
         for kick, drift in enumerate((self._short, self._long, self._short)):
             if kick < 2:
                 self.problem.set_time((state.step + self.drive_times[kick]) * self.dt)
@@ -183,12 +183,13 @@ class SplittingIntegrator(Integrator):
             for stage in drift:
                 before, u = u, next(targets)
                 stage.solver.solve(None, before, before, u)
-                self._extrapolate(stage.solver, before, u)
+                self.kernels.extrapolate(before, u, sums)
                 if self.on_stage is not None:
                     self.on_stage(2 * stage.weight, before, u)
             if kick < 2:
                 # ΔW/2 ± √3 H, where H has a twelfth of the variance of ΔW.
                 self._kick(values, draws[:modes] + (1 - 2 * kick) * draws[modes:], u, kick)
+        self._check_charge(sums / [[3 * len(self._short)], [1]])
 
     def _follow(self, potential: Array | None) -> None:
         if (known := self._potential) is not potential:

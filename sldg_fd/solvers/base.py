@@ -37,7 +37,7 @@ class Solver(ABC):
     def solve(self, blocks: Array | None, rhs: Array, guess: Array, x: Array) -> None:
         """Solve into ``x``, which may be ``guess``, or raise SolveFailure on all ranks.
 
-        Without ``blocks``, W is the typical one.
+        Without ``blocks``, W is the typical one. Call it inside ``ctrl_c_deferred``.
         """
 
     @abstractmethod

@@ -47,7 +47,7 @@ class Shell:
 
 
 class BatchKSP:
-    """Set the actions of ``matrix`` and ``preconditioner``, and solve inside ``holding``."""
+    """Set the actions of ``matrix`` and ``preconditioner``, and ``run`` with Ctrl-C deferred."""
 
     def __init__(self, unknowns: int, batch: int, comm: Comm) -> None:
         self.matrix, self.preconditioner = Shell(batch), Shell(batch)
@@ -64,14 +64,12 @@ class BatchKSP:
         self.ksp.getPC().setPythonContext(self.preconditioner)
         self.ksp.setType("preonly")
 
-    @contextmanager
-    def holding(self, rhs: Array, x: Array) -> Iterator[None]:
-        with ctrl_c_deferred():
-            self.rhs.placeArray(rhs.reshape(-1))
-            self.x.placeArray(x.reshape(-1))
-            try:
-                yield
-            finally:
-                self.preconditioner.arguments = ()  # they may refer to the shell's owner, the KSP
-                self.rhs.resetArray()
-                self.x.resetArray()
+    def run(self, solve: Callable[[Vec, Vec], object], rhs: Array, x: Array) -> None:
+        self.rhs.placeArray(rhs.reshape(-1))
+        self.x.placeArray(x.reshape(-1))
+        try:
+            solve(self.rhs, self.x)
+        finally:
+            self.preconditioner.arguments = ()  # they may refer to the shell's owner, the KSP
+            self.rhs.resetArray()
+            self.x.resetArray()

@@ -14,11 +14,13 @@ from mpi4py import MPI
 
 from ..discrete.dissection import Dissection
 from ..discrete.trace_basis import TraceBasis
-from ..kernels.compiler import Kernels, aligned_zeros
+from ..kernels.compiler import LANES, Kernels, aligned_zeros
 from ..support.parallel import total
 from ..support.types import Array, Comm
 from .base import packed_positions
 
+_CACHED_ENTRIES = 10**6
+_ELIMINATE, _SUBSTITUTE = 1, 2
 _EVENT = PETSc.Log.Event("SLDGFactorise")
 
 
@@ -32,7 +34,11 @@ class Workspace:
             np.zeros(1, np.int64),
         )
         self.kernels.count_lanes(lanes)
-        shape = batch // int(lanes[0]), order.rows, 2 * int(lanes[0])
+        # Large factors come from memory, so as many samples as can be should share each read.
+        width = (
+            batch if order.entries > _CACHED_ENTRIES or basis.comm.size > 1 else min(batch, LANES)
+        )
+        shape = width // int(lanes[0]), order.rows, 2 * int(lanes[0])
         self.reduced, self.solution = aligned_zeros(*shape), aligned_zeros(*shape)
 
         pivots = np.concatenate([*(tier.pivots for tier in order.tiers), [len(order.shared)]])
@@ -45,8 +51,15 @@ class Workspace:
         self.entries = int(pivots @ (pivots + borders))
         stride = basis.block**2 if len(basis.change) > 1 else 0
         self.layout = (
-            *(order.rows, basis.cells, basis.change, stride, order.own_rows.astype(np.int32)),
-            *(len(fronts), fronts, indices.astype(np.int32)),
+            *(
+                width,
+                order.rows,
+                basis.cells,
+                basis.change,
+                stride,
+                order.own_rows.astype(np.int32),
+            ),
+            *(len(fronts), fronts, indices.astype(np.int32), self.reduced, self.solution),
         )
 
 
@@ -58,17 +71,19 @@ class Factors:
         self._values = np.empty(workspace.entries, dtype=complex)
         with _EVENT:
             _factorise(_matrix(basis, weight, blocks), basis.dissection, basis.comm, self._values)
+        self._sweep = workspace.kernels.bound("solve", *workspace.layout, self._values)
 
     def solve(self, rhs: Array, x: Array) -> None:
         """``x`` may be ``rhs``."""
-        work = self.workspace
-        comm, shared = work.basis.comm, work.reduced[:, work.basis.dissection.inner :]
-        if comm.size > 1:
-            shared[...] = 0.0
-        work.kernels.eliminate(*work.layout, self._values, rhs, work.reduced)
-        if comm.size > 1:
-            shared[...] = total(comm, shared)
-        work.kernels.substitute(*work.layout, self._values, work.reduced, work.solution, x)
+        basis = self.workspace.basis
+        if basis.comm.size == 1:
+            self._sweep(_ELIMINATE | _SUBSTITUTE, rhs, x)
+            return
+        shared = self.workspace.reduced[:, basis.dissection.inner :]
+        shared[...] = 0.0
+        self._sweep(_ELIMINATE, rhs, x)
+        shared[...] = total(basis.comm, shared)
+        self._sweep(_SUBSTITUTE, rhs, x)
 
 
 def _matrix(basis: TraceBasis, weight: float, blocks: Array) -> sp.coo_array:

@@ -41,8 +41,7 @@ class KeptSolver(Solver):
 
     def solve(self, blocks: Array | None, rhs: Array, guess: Array, x: Array) -> None:
         assert blocks is None
-        with self._batch_ksp.holding(rhs, x):
-            self.ksp.solve(self._batch_ksp.rhs, self._batch_ksp.x)
+        self._batch_ksp.run(self.ksp.solve, rhs, x)
 
 
 def _multiply(choice: Choice, weight: float, blocks: Array, x: Array, y: Array) -> None:

@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 import math
+from functools import partial
 
 import numpy as np
 from firedrake.petsc import PETSc
 
 from ..discrete.matrices import block_diagonal, from_rows
 from ..kernels.compiler import aligned_zeros
-from ..support.firedrake_types import Options
+from ..support.firedrake_types import Options, Vec
 from ..support.parallel import total
 from ..support.types import Array
 from .base import Solver, packed_positions
-from .callbacks import BatchKSP, ctrl_c_deferred
+from .callbacks import BatchKSP
 from .chain import Chain, NotAChain
 from .choice import Choice
 from .inner import InnerIteration
@@ -121,8 +122,7 @@ class ShellSolver(Solver):
         failed = self.ksp.getConvergedReason() < 0
         if may_change and (failed or self.iterations >= _FEW_CYCLES):
             if self._choice.factors_beat(math.inf if failed else self.iterations):
-                with ctrl_c_deferred():
-                    self._take_factors()
+                self._take_factors()
                 x[...], failed = rhs, True
             if failed:
                 self._attempt(blocks, rhs, x, _MOST_CYCLES)
@@ -134,22 +134,25 @@ class ShellSolver(Solver):
     def _attempt(self, blocks: Array, rhs: Array, x: Array, most_cycles: int) -> None:
         shells = self._shells
         shells.matrix.arguments = shells.preconditioner.arguments = (blocks,)
-        with shells.holding(rhs, x):
-            if self._inner is None:
-                self.ksp.solve(shells.rhs, shells.x)
-            else:
-                self._iterate(self._inner, blocks, most_cycles)
+        if self._inner is None:
+            shells.run(self.ksp.solve, rhs, x)
+        else:
+            shells.run(partial(self._iterate, self._inner, blocks, most_cycles), rhs, x)
 
     def _iterate(
-        self, inner: InnerIteration | FactorIteration, blocks: Array, most_cycles: int
+        self,
+        inner: InnerIteration | FactorIteration,
+        blocks: Array,
+        most_cycles: int,
+        rhs: Vec,
+        x: Vec,
     ) -> None:
         """Solve for corrections, and update the residual by each.
 
         PETSc's own restart recomputes b - Ax, whose round-off lies above the goal if H is large.
         """
         ksp, residual, correction = self.ksp, self._residual, self._correction
-        operator, rhs, x = self._shells.operator, self._shells.rhs, self._shells.x
-        scale = rhs.norm()
+        operator, scale = self._shells.operator, rhs.norm()
         inner.prepare(blocks)
         operator.mult(x, residual)
         residual.aypx(-1.0, rhs)

@@ -64,7 +64,7 @@ def test_soliton(demo):
 
 
 def test_double_slit(demo):
-    found = demo("double_slit", "--degree 2 --samples 8 --dt 0.02 --variances 0 6")
+    found = demo("double_slit", "--degree 2 --samples 8 --dt 0.1 --variances 0 6")
     quiet, noisy = found.visibilities
     assert quiet > 0.7 and noisy < quiet / 2
     for result in found.results:

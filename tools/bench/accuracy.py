@@ -19,6 +19,8 @@ from .workloads import LENGTH, SEED, best_of, seconds
 
 FIGURE = None
 _TIMED_STEPS = 24
+#: By the dimension of a box. Short runs need more tries to meet a quiet moment.
+_REPEATS = {1: 8, 2: 3, None: 2}
 
 
 @dataclass(frozen=True)
@@ -60,7 +62,7 @@ class Ldg:
         return min(self._time(case, steps, lanes) for lanes in batches)
 
     def _time(self, case, steps, lanes):
-        made, timed = [], min(steps, _TIMED_STEPS)
+        made, timed = [], min(steps, _TIMED_STEPS if case.box else 4)
 
         def walk(count):
             scheme, integrator = made[-1]
@@ -71,7 +73,7 @@ class Ldg:
 
         # The first step may change the solver.
         set_up = seconds(lambda: (made.append(self._integrator(case, steps, lanes)), walk(1)))
-        (stepping,) = best_of(3 if case.box else 1, lambda: walk(timed))
+        (stepping,) = best_of(_REPEATS[case.box and case.box[0]], lambda: walk(timed))
         return max(set_up - stepping / timed, 0) / case.job + stepping * steps / timed / lanes
 
 
@@ -105,14 +107,14 @@ class Fourier:
             return lambda: peer.run(batch, timed, lambda _: rng.normal(size=(batch, count)))
 
         batches = (8, 64, 256) if case.box[0] == 1 else (4, 32)
-        return min(best_of(3, *map(run, batches)) / batches) * steps / timed
+        return min(best_of(_REPEATS[case.box[0]], *map(run, batches)) / batches) * steps / timed
 
 
 @cache
 def reference(case):
     """A function from points to the values there, from a far finer run."""
     if case.box is None:
-        values = Ldg(None, pade_degree=3).solve(case, case.finest // 16)[2]
+        values = Ldg(None, pade_degree=3).solve(case, case.finest // 32)[2]
         return lambda points: values
     if case is BARRIER:
         problem = case.problem(resolution := (128, 5))
@@ -145,6 +147,8 @@ def error(case, method, steps):
 def fewest_steps(case, method, goal):
     """None if the resolution cannot reach the goal."""
     ladder, index = case.ladder, 0
+    if case.box is None:  # these runs are slow, so start near the answer and walk either way
+        index = ladder.index(128 if method.scheme == "midpoint" else 8)
     while index < len(ladder):
         found = error(case, method, ladder[index])
         if found <= goal:
@@ -184,7 +188,7 @@ def contenders(case):
         meshes = [mesh for mesh in meshes if case is SMOOTH or mesh[0] % 8 == 0]  # jumps on facets
         points = (24, 32, 48) if case is SMOOTH else (32, 64, 128, 192, 256, 384, 512)
     return {
-        "splitting": [Ldg(mesh, pade_degree=degree) for mesh in meshes for degree in (2, 3, 4)],
+        "splitting": [Ldg(mesh, pade_degree=degree) for mesh in meshes for degree in (2, 3)],
         "midpoint": [Ldg(mesh, "midpoint") for mesh in meshes if case is not SMOOTH_2D],
         "Fourier, Strang": [Fourier(n) for n in points],
         "Fourier, this splitting": [Fourier(n, SplitStepWithAreas) for n in points],
@@ -227,7 +231,7 @@ def draw():
 def pade_degrees():
     """Each degree at its best, beside the best of them."""
     rows, degrees = [], (1, 2, 3, 4)
-    for case in (SMOOTH, BARRIER, SMOOTH_2D, *WALLED):
+    for case in (SMOOTH, BARRIER, SMOOTH_2D, *WALLED[:2]):
         meshes = dict.fromkeys(method.resolution for method in contenders(case)["splitting"])
         times = [best(case, [Ldg(m, pade_degree=d) for m in meshes], case.goal)[0] for d in degrees]
         rows.append([case.title, *(f"{time / min(times):.1f}" for time in times)])

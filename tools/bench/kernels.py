@@ -11,7 +11,7 @@ from sldg_fd.discrete import discretise
 from sldg_fd.kernels.compiler import Kernels, aligned_zeros
 
 from ..markdown import table
-from .workloads import HEXAHEDRA, LINE, QUADRILATERALS, best_of, ensemble_run, seconds
+from .workloads import HEXAHEDRA, LINE, QUADRILATERALS, TRIANGLES, best_of, ensemble_run, seconds
 
 
 def machine_limits():
@@ -25,7 +25,7 @@ def machine_limits():
     return ", ".join(found)
 
 
-def counts(problem, batch):
+def counts(problem, batch, scheme):
     """Each kernel's floating-point operations and least bytes moved, for one call."""
     operators, points = discretise(problem).operators, problem.quadrature.size
     n, nb = operators.size, operators.block
@@ -39,16 +39,21 @@ def counts(problem, batch):
         "residual": (product, 4 * packed + 24 * n, 8 * entries),
         "sweep": (4 * coupling + 16 * n * nb, 48 * n, 8 * coupling + 16 * packed),
         "extrapolate": (16 * n, 48 * n, 0),
+        # With a series of about 8 terms.
+        "turn": (points * nb * (nb + 2) + 8 * 4 * n * (nb + 1), 8 * points + 32 * n, 0),
     }
+    if scheme == "splitting":
+        order = discretise(problem).trace_basis.dissection
+        per_sample["solve"] = order.operations + 8 * n * nb, 32 * n + 96 * n, 32 * order.entries
     return {k: (batch * f, batch * b + shared) for k, (f, b, shared) in per_sample.items()}
 
 
-def profile(workload):
+def profile(workload, scheme):
     """The seconds, calls and batch size of each kernel in a real run, and the run's seconds."""
-    spent, original = defaultdict(lambda: [0.0, 0, 0]), Kernels.__getattr__
+    spent, original = defaultdict(lambda: [0.0, 0, 0]), Kernels.bound
 
-    def timed(kernels, name):
-        function = original(kernels, name)
+    def timed(kernels, name, *first):
+        function = original(kernels, name, *first)
 
         def call(*arguments):
             started = time.perf_counter()
@@ -57,27 +62,31 @@ def profile(workload):
             spent[name][1] += 1
             spent[name][2] = kernels._batch
 
-        setattr(kernels, name, call)
         return call
 
-    Kernels.__getattr__ = timed
+    Kernels.bound = timed
     try:
         problem = workload.problem()
-        ensemble_run(problem, 1, workload.samples)()
+        ensemble_run(problem, 1, workload.samples, scheme=scheme)()
         spent.clear()
-        return problem, spent, seconds(ensemble_run(problem, workload.steps, workload.samples))
+        return (
+            problem,
+            spent,
+            seconds(ensemble_run(problem, workload.steps, workload.samples, scheme=scheme)),
+        )
     finally:
-        Kernels.__getattr__ = original
+        Kernels.bound = original
 
 
 def report():
     rows = []
-    for workload in (LINE, QUADRILATERALS, HEXAHEDRA):
-        problem, spent, whole = profile(workload)
-        label, listed = str(workload), 0.0
+    runs = [(workload, "midpoint") for workload in (LINE, QUADRILATERALS, HEXAHEDRA)]
+    for workload, scheme in runs + [(LINE, "splitting"), (TRIANGLES, "splitting")]:
+        problem, spent, whole = profile(workload, scheme)
+        label, listed = f"{scheme}; {workload}", 0.0
         for name, (elapsed, calls, batch) in sorted(spent.items(), key=lambda item: -item[1][0]):
             if elapsed > 0.04 * whole:
-                work = counts(problem, batch).get(name)
+                work = counts(problem, batch, scheme).get(name)
                 rates = [f"{calls * w / elapsed / 1e9:.0f}" for w in work] if work else ["", ""]
                 rows.append([label, f"`{name}`", f"{elapsed / whole:.0%}", *rates])
                 label, listed = "", listed + elapsed

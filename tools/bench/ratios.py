@@ -103,21 +103,24 @@ def monitor_share(workload):
 
 def extras():
     rows = []
-    for workload in (LINE, QUADRILATERALS, HEXAHEDRA):
-        problem, size = workload.problem(), (workload.steps, workload.samples)
-        runs = [ensemble_run(problem, *size), ensemble_run(problem, *size, record_every=1)]
+    for scheme, workload in [
+        *(("midpoint", workload) for workload in (LINE, QUADRILATERALS, HEXAHEDRA)),
+        *(("splitting", workload) for workload in (LINE, QUADRILATERALS)),
+    ]:
+        steps = workload.steps // (4 if scheme == "splitting" and workload is LINE else 1)
+        run = partial(ensemble_run, steps=steps, samples=workload.samples, scheme=scheme)
+        problem = workload.problem()
+        runs = [run(problem), run(problem, record_every=1), run(workload.problem(driven=True))]
         if workload is LINE:
-            runs.append(ensemble_run(workload.problem(nonlinearity=2.0), *size))
-        plain, recorded, *cubic = best_of(3, *runs)
-        rows.append(
-            [
-                f"recording charge and energy at every step; {workload}",
-                f"{recorded / plain - 1:+.0%}",
-            ]
-        )
-        rows += [
-            [f"a cubic step, λ = 2; {workload}", f"{c / plain:.1f} linear steps"] for c in cubic
+            runs.append(run(workload.problem(nonlinearity=2.0)))
+        plain, recorded, driven, *cubic = best_of(4, *runs)
+        costs = [
+            f"recording at every step {recorded / plain - 1:+.0%}",
+            f"driven {driven / plain:.2f}×",
         ]
+        rows.append(
+            [f"{scheme}; {workload}", ", ".join(costs + [f"cubic {c / plain:.1f}×" for c in cubic])]
+        )
     for workload in (LINE, QUADRILATERALS, HEXAHEDRA):
         rows.append([f"the resolution monitor; {workload}", f"{monitor_share(workload):.1%}"])
     start = min(launch("first_step")["seconds"] for _ in range(3))

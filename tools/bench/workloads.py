@@ -43,7 +43,7 @@ class Workload:
         quadrilateral = {"quadrilateral": True, "triangle": False}[self.cell]
         return fd.PeriodicSquareMesh(n, n, side, quadrilateral=quadrilateral, comm=comm)
 
-    def problem(self, comm=fd.COMM_WORLD, **options):
+    def problem(self, comm=fd.COMM_WORLD, driven=False, **options):
         mesh = self.mesh(comm)
         x = fd.Constant(LENGTH / self.length) * fd.SpatialCoordinate(mesh)
         envelope, phase = fd.exp(sum(fd.cos(axis) - 1 for axis in x)), sum(x)
@@ -51,7 +51,11 @@ class Workload:
             mesh, amplitude_decay=2, total_variance=0.25, modes=self.modes
         )
         initial = envelope * fd.cos(phase), envelope * fd.sin(phase)
-        return sl.Problem(mesh, self.degree, initial, fd.cos(x[0]), noise, **options)
+        potential = fd.cos(x[0])
+        if driven:
+            options["time"] = t = fd.Constant(0.0)
+            potential += fd.sin(5 * t) * fd.sin(x[0]) + fd.cos(2 * x[0] - 3 * t)
+        return sl.Problem(mesh, self.degree, initial, potential, noise, **options)
 
 
 LINE = Workload("interval", 256, 2, 32, 256, 400)
