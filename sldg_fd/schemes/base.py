@@ -177,6 +177,8 @@ class Scheme(Protocol):
     name: ClassVar[str]
     #: The order in dt of the error in a mean.
     weak_order: ClassVar[float]
+    #: The batch that suits it on a large mesh.
+    least_lanes: ClassVar[int]
 
     def __init__(self, options: SchemeOptions) -> None: ...
 

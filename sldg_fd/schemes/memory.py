@@ -91,7 +91,9 @@ def plan_batch(
         size = whole_number("batch_size", batch_size, 1)
     else:
         unknowns = largest(comm, [spaces.cell_nodes(p.space).size for p in problems])
-        size = min(_WIDEST, max(LANES, int(_CACHED_UNKNOWNS / unknowns) // LANES * LANES))
+        size = min(
+            _WIDEST, max(scheme.least_lanes, int(_CACHED_UNKNOWNS / unknowns) // LANES * LANES)
+        )
         rounds = -(-samples // size)
         size = -(-samples // rounds)
         # From three samples on, idle SIMD lanes cost less than scalar arithmetic.

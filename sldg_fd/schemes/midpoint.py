@@ -11,7 +11,7 @@ from typing import ClassVar
 import numpy as np
 from firedrake.petsc import PETSc
 
-from ..kernels.compiler import aligned_zeros
+from ..kernels.compiler import LANES, aligned_zeros
 from ..noise import BrownianPath, clipping_bound
 from ..noise.base import Synthesis
 from ..problem import Problem
@@ -35,6 +35,7 @@ class Midpoint:
 
     name: ClassVar[str] = "midpoint"
     weak_order: ClassVar[float] = 1.0
+    least_lanes: ClassVar[int] = LANES
 
     options: SchemeOptions
 

@@ -15,7 +15,7 @@ from typing import ClassVar
 import numpy as np
 from firedrake.petsc import PETSc
 
-from ..kernels.compiler import aligned_zeros
+from ..kernels.compiler import LANES, aligned_zeros
 from ..noise.levy_areas import PathWithAreas
 from ..problem import Problem
 from ..solvers import Allowance, Choice, Solver, make_solver
@@ -32,6 +32,8 @@ DEFAULT_PADE_DEGREE, _HIGHEST_PADE_DEGREE = 2, 8
 _SHORT, _LONG = (3 - math.sqrt(3)) / 6, 1 / math.sqrt(3)
 #: Multigrid needs I - H definite, so it is told of no larger shift.
 _LARGEST_SHIFT = 0.6
+#: The memory that factorising takes for a while, in sets of factors.
+_FACTORISING = 6
 
 _NOISE_EVENT, _KICK_EVENT = PETSc.Log.Event("SLDGNoise"), PETSc.Log.Event("SLDGKick")
 
@@ -47,6 +49,8 @@ def pade_roots(degree: int) -> list[complex]:
 class Splitting:
     name: ClassVar[str] = "splitting"
     weak_order: ClassVar[float] = 2.0
+    # Its factors come from memory, and more samples share the cost of that.
+    least_lanes: ClassVar[int] = 2 * LANES
 
     options: SchemeOptions
 
@@ -66,6 +70,7 @@ class Splitting:
         return DEFAULT_PADE_DEGREE if chosen is None else whole_number("pade_degree", chosen, 1)
 
     def strong_order(self, problem: Problem) -> float:
+        """That of the leading error. A far smaller term from the noise has order 3/2."""
         return 2.0
 
     def draws_per_step(self, problem: Problem) -> int:
@@ -83,16 +88,16 @@ class Splitting:
         return PathWithAreas(seed, samples, problem.modes, coarsening=coarsening, halved=halved)
 
     def memory_need(self, problem: Problem) -> MemoryNeed:
-        """With the iterative solver in 3D. Factors come out of what the budget has to spare."""
+        """With factors in 1D and 2D, where they are the smaller, and else the iterative solver."""
         size, solvers = ProblemSize.of(problem), 2 * self.degree
+        kept, per_sample = 70 * size.row_entries, 16 * 5
         if problem.dimension < 3:
-            kept = size.unknowns * (110 * size.row_entries + 8 * solvers * size.block)
-            return MemoryNeed(kept, 16 * 6 * size.unknowns + 8 * size.points)
-        kept = size.unknowns * (
-            40 * size.row_entries + solvers * (70 * size.row_entries + 48 * size.block)
-        )
-        iterating = solvers * (16 * 26 + 6 * (size.block + 1))
-        return MemoryNeed(kept, size.unknowns * (16 * 4 + iterating) + 8 * size.points)
+            fill = size.block + (6 if problem.dimension == 1 else 4 * math.log2(2 + size.unknowns))
+            kept += int(16 * (solvers + _FACTORISING) * fill)
+        else:
+            kept += solvers * (70 * size.row_entries + 48 * size.block)
+            per_sample += solvers * (16 * 26 + 6 * (size.block + 1))
+        return MemoryNeed(size.unknowns * kept, size.unknowns * per_sample + 8 * size.points)
 
     def integrator(
         self, problem: Problem, dt: float, lanes: int, allowance: Allowance = UNLIMITED

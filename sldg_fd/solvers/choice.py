@@ -63,7 +63,10 @@ class Choice:
         operators, mesh = self.discrete.operators, self.discrete.operators.space.mesh()
         iterating = self._iterating(_USUAL_CYCLES[spaces.is_simplex(mesh)])
         if spaces.dimension(mesh) < 3:
-            return self.factors_fit
+            # The estimate has room for them. But all ranks hold the unknowns between ranks.
+            shared = len(self.discrete.trace_basis.dissection.shared) ** 2
+            fits = 16 * (self.matrices + 4) * shared <= max(self.allowance.spare_bytes, 0)
+            return fits and 8 * shared * _OPERATION <= iterating
         # A cut through a cube bounds the work from below, and spares large meshes the analysis.
         cut = float(total(operators.comm, operators.size)) ** (2 / 3) / 2
         if 50 * cut**2 * _OPERATION > iterating * operators.comm.size or not self.factors_fit:

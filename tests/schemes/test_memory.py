@@ -11,8 +11,9 @@ from helpers import (
 
 import sldg_fd as sl
 from sldg_fd.discrete import is_discretised
-from sldg_fd.schemes import Midpoint, SchemeOptions
+from sldg_fd.schemes import Midpoint, SchemeOptions, Splitting
 from sldg_fd.schemes.memory import estimate_bytes, plan_batch
+from sldg_fd.solvers import Allowance
 
 SCHEME = Midpoint(SchemeOptions())
 
@@ -38,15 +39,16 @@ import json, re, sys
 import psutil
 from helpers import box_mesh, generic_problem
 import sldg_fd as sl
-from sldg_fd.schemes import Midpoint, SchemeOptions
+from sldg_fd.schemes import SchemeOptions, make_scheme
 from sldg_fd.schemes.memory import estimate_bytes
 
-cell, cells, lanes = json.loads(sys.argv[1])
+scheme, cell, cells, lanes = json.loads(sys.argv[1])
 def run(problem):
-    sl.run_ensemble(problem, 1e-3, 2e-3, lanes, 1, batch_size=lanes)
-run(generic_problem(box_mesh(cell, 16)))
-problem = generic_problem(box_mesh(cell, cells))
-assembly, kept, sample = estimate_bytes(Midpoint(SchemeOptions()), problem)
+    sl.run_ensemble(problem, 1e-3, 2e-3, lanes, 1, batch_size=lanes, scheme=scheme)
+degree = 1 if cell == "hexahedron" else 2
+run(generic_problem(box_mesh(cell, min(16, cells // 2)), degree))
+problem = generic_problem(box_mesh(cell, cells), degree)
+assembly, kept, sample = estimate_bytes(make_scheme(SchemeOptions(), scheme), problem)
 before = psutil.Process().memory_info().rss
 run(problem)
 # Not getrusage, whose peak starts from that of the parent process.
@@ -56,10 +58,27 @@ print(max(assembly, kept + lanes * sample) / (peak - before))
 
 
 @pytest.mark.parametrize(
-    "cell, cells, lanes",
-    [("interval", 4096, 256), ("triangle", 64, 1), ("quadrilateral", 32, 64)],
-    ids=["direct solver", "matrices", "iterative solver"],
+    "scheme, cell, cells, lanes",
+    [
+        ("midpoint", "interval", 4096, 256),
+        ("midpoint", "triangle", 64, 1),
+        ("midpoint", "quadrilateral", 32, 64),
+        ("splitting", "interval", 4096, 256),
+        ("splitting", "triangle", 64, 1),
+        ("splitting", "quadrilateral", 64, 16),
+        ("splitting", "hexahedron", 16, 16),
+    ],
 )
-def test_the_estimate_is_near_the_measured_peak(cell, cells, lanes):
-    ratio = float(run_python("-c", PEAK, json.dumps([cell, cells, lanes])).stdout)
+def test_the_estimate_is_near_the_measured_peak(scheme, cell, cells, lanes):
+    ratio = float(run_python("-c", PEAK, json.dumps([scheme, cell, cells, lanes])).stdout)
     assert 0.9 < ratio < 2
+
+
+def test_factors_are_kept_only_where_they_fit_and_pay():
+    problem = generic_problem(box_mesh("tetrahedron", 5), 1)
+
+    def solver(**allowance):
+        return Splitting(SchemeOptions()).integrator(problem, 0.1, 8, Allowance(**allowance)).solver
+
+    assert solver().method == "kept factors"
+    assert "kept factors" not in (solver(spare_bytes=1e7).method, solver(sample_steps=1).method)
