@@ -201,11 +201,7 @@ def report():
         found = {name: best(case, ms, case.goal) for name, ms in contenders(case).items() if ms}
         label, ours = f"{case.title}, error {case.goal:g}", found["splitting"][0]
         for name, (time, how) in found.items():
-            ratio = (
-                ""
-                if name == "splitting"
-                else f"**{time / ours:.{0 if time > 30 * ours else 1}f}×**"
-            )
+            ratio = "" if name == "splitting" else f"**{float(f'{time / ours:.2g}'):g}×**"
             rows.append([label, name, how, duration(time), ratio])
             print(*rows[-1], sep=" | ", flush=True)
             label = ""
