@@ -74,6 +74,12 @@ firedrake() {
     OMP_NUM_THREADS=1 "$env_dir/bin/python" -c "import firedrake"
 }
 
+slepc() {
+    compile_quickly slepc
+    compile_quickly slepc4py
+    "$env_dir/bin/python" -c "from slepc4py import SLEPc"
+}
+
 report_failure() {
     tail -n 25 "$log" >&2
     echo "The build stopped. The full log is $log; the same command resumes it." >&2
@@ -102,18 +108,19 @@ cd "$env_dir"  # away from any folder that shares a package's name
 unset PETSC_DIR PETSC_ARCH PYTHONPATH
 trap '[ $? = 0 ] || report_failure' EXIT
 echo "Building Firedrake in $env_dir."
-echo "This takes about 25 minutes on 2 cores, once. Log: $log"
+echo "From nothing, this takes about 25 minutes on 2 cores, once. Log: $log"
 
 # Checked every time: a cached environment can outlive the system it was built on.
 mapfile -t missing < <(missing_packages)
 if [ ${#missing[@]} -gt 0 ]; then
-    echo "[1/5] System packages (the only stage that uses sudo)"
+    echo "[1/6] System packages (the only stage that uses sudo)"
     system_packages "${missing[@]}" >>"$log" 2>&1
 else
-    echo "[1/5] System packages: present"
+    echo "[1/6] System packages: present"
 fi
-stage "[2/5] Build tools" build_tools
-stage "[3/5] PETSc with MUMPS, PT-Scotch and HDF5" petsc
-stage "[4/5] petsc4py, parallel h5py and libsupermesh" bindings
-stage "[5/5] Firedrake" firedrake
+stage "[2/6] Build tools" build_tools
+stage "[3/6] PETSc with MUMPS, PT-Scotch and HDF5" petsc
+stage "[4/6] petsc4py, parallel h5py and libsupermesh" bindings
+stage "[5/6] Firedrake" firedrake
+stage "[6/6] SLEPc and slepc4py" slepc
 touch "$stamps/complete"

@@ -29,7 +29,9 @@ def main() -> None:
     shared = "--shared" in sys.argv
     config = configparser.ConfigParser()
     config.read(TOOLS.parent / "setup.cfg", encoding="utf-8")
-    lists = [config["options"]["install_requires"], *config["options.extras_require"].values()]
+    # SLEPc must be compiled for the environment's own PETSc, so the build script adds it.
+    extras = [text for name, text in config["options.extras_require"].items() if name != "slepc"]
+    lists = [config["options"]["install_requires"], *extras]
     missing = sorted({name for text in lists for name in text.split() if not is_installed(name)})
     hook = Path(sysconfig.get_path("purelib"), "_sldg_fd_own_clone.pth")
     needs_hook = shared and not (hook.exists() and hook.read_text() == OWN_CLONE)
