@@ -5,11 +5,19 @@ from types import ModuleType
 
 from . import forms
 from .ensemble import EnsembleResult, FieldStatistics, load_result, merge_results, run_ensemble
-from .errors import AccuracyWarning, ConvergenceError, ResolutionWarning, StorageError
-from .noise import CorrelatedNoise, FourierNoise, ModalNoise, areas, normals
-from .observables import DensityIntegral
+from .errors import (
+    AccuracyWarning,
+    ConvergenceError,
+    NoGroundState,
+    ResolutionWarning,
+    StorageError,
+)
+from .mesh.absorbing import absorbing_layer
+from .noise import CorrelatedNoise, FourierNoise, ModalNoise, WhiteNoise, areas, normals
+from .observables import Coherence, DensityIntegral, Overlap, PointValues, Spectrum
 from .problem import Problem
 from .resolution import Resolution
+from .states import State, eigenstates, ground_state
 from .stepper import MidpointStepper, SplittingStepper
 from .studies import (
     ConvergenceResult,
@@ -30,6 +38,7 @@ from .version import __version__
 
 __all__ = [
     "AccuracyWarning",
+    "Coherence",
     "ConvergenceError",
     "ConvergenceResult",
     "CorrelatedNoise",
@@ -40,25 +49,34 @@ __all__ = [
     "MidpointStepper",
     "ModalNoise",
     "MultilevelResult",
+    "NoGroundState",
+    "Overlap",
+    "PointValues",
     "Problem",
     "RegularityResult",
     "Resolution",
     "ResolutionWarning",
+    "Spectrum",
     "SplittingStepper",
+    "State",
     "StorageError",
     "StructureCheck",
+    "WhiteNoise",
     "__version__",
+    "absorbing_layer",
     "areas",
     "check_charge",
     "check_local_balance",
     "check_symplectic",
     "cost_convergence",
+    "eigenstates",
     "forms",
+    "ground_state",
     "load_result",
     "merge_results",
     "multilevel_mean",
-    "regularity_study",
     "normals",
+    "regularity_study",
     "run_ensemble",
     "spatial_convergence",
     "split_cost",

@@ -10,7 +10,7 @@ import firedrake
 
 
 class ConvergenceError(firedrake.ConvergenceError):
-    """A step could not be solved. The state stays at time ``t``, the last good step."""
+    """A step or a ground state could not be solved. After a step, the state stays at time ``t``."""
 
     def __init__(self, message: str, sample: int | None = None, t: float | None = None) -> None:
         super().__init__(message)
@@ -18,6 +18,10 @@ class ConvergenceError(firedrake.ConvergenceError):
         self.t = t
         #: From ``run_ensemble``: the result of the samples that had finished.
         self.partial_result: object = None
+
+
+class NoGroundState(ConvergenceError, ValueError):
+    """A focusing nonlinearity makes the state collapse."""
 
 
 class StorageError(ValueError):

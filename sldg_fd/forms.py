@@ -4,13 +4,13 @@ With u = r + is, p = ∇s and q = ∇r, one midpoint step of the paper's real sy
 
     r' - r =  (∇·p + Q s) Δt + s ΔW,        s' - s = -(∇·q + Q r) Δt - r ΔW,
 
-with the fields on the right at the half step. ``midpoint_residual`` is its LDG form. The
-stepper assembles its matrices from the pieces that this form is made of.
+with the fields on the right at the half step. With a dispersion a, p is a∇s and q is a∇r.
+``midpoint_residual`` is its LDG form. The stepper assembles its matrices from the same pieces.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import firedrake as fd
 from ufl import avg, div, dot, dS, ds, inner, jump, split
@@ -49,6 +49,13 @@ def mass(problem: Problem, u: Expr, v: Expr) -> Form:
     return inner(u, v) * problem.quadrature.dx
 
 
+def flux_mass(problem: Problem, p: Expr, w: Expr) -> Form:
+    """∫ (a⁻¹p)·w. Set equal to ``gradient``, it makes p the flux a∇u, and keeps K symmetric."""
+    if (a := problem.dispersion) is None:
+        return mass(problem, p, w)
+    return mass(problem, fd.inv(a) * p if a.ufl_shape else p / problem.quadrature.settled(a), w)
+
+
 def gradient(problem: Problem, u: Expr, w: Expr) -> Form:
     """∫ ∇u·w, with û from upwind; û is 0 on Dirichlet walls and u on Neumann walls."""
     n = fd.FacetNormal(problem.mesh)
@@ -67,42 +74,68 @@ def divergence(problem: Problem, p: Expr, v: Expr) -> Form:
     return form + _over_dirichlet(problem, dot(p, n) * v)
 
 
-def _penalty_strength(problem: Problem) -> Expr:
-    """(k + 1)² / h, for the width h of a cell across a facet."""
-    mesh = problem.mesh
-    across = fd.JacobianInverse(mesh) * fd.FacetNormal(mesh)
+def _penalty_strength(problem: Problem, weighted: bool) -> Expr:
+    """(k + 1)² / h, for the width h of a cell across a facet; if ``weighted``, times n·an."""
+    mesh, n = problem.mesh, fd.FacetNormal(problem.mesh)
+    across = fd.JacobianInverse(mesh) * n
     inverse_width = fd.sqrt(dot(across, across))
     if mesh.ufl_cell().is_simplex:
         # The expression above depends on which vertex of a simplex is numbered first.
         inverse_width = fd.FacetArea(mesh) / fd.CellVolume(mesh)
-    return (problem.degree + 1) ** 2 * inverse_width
+    strength = (problem.degree + 1) ** 2 * inverse_width
+    if (a := problem.dispersion) is None or not weighted:
+        return strength
+    return strength * (dot(n, a * n) if a.ufl_shape else problem.quadrature.settled(a))
 
 
-def wall_penalty(problem: Problem, u: Expr, v: Expr) -> Form | int:
+def wall_penalty(problem: Problem, u: Expr, v: Expr, weighted: bool = True) -> Form | int:
     """The penalty on the Dirichlet walls that have no cell downwind; 0 if there are none."""
     where = outflow(problem, fd.FacetNormal(problem.mesh))
-    return _over_dirichlet(problem, where * _penalty_strength(problem) * u * v)
+    return _over_dirichlet(problem, where * _penalty_strength(problem, weighted) * u * v)
 
 
-def _jump_strength(problem: Problem) -> Expr | float:
+def _jump_strength(problem: Problem, weighted: bool = True) -> Expr | float:
     if problem.penalised_facets is None:
         return 0.0
-    return 2 * avg(problem.penalised_facets * _penalty_strength(problem))
+    return 2 * avg(problem.penalised_facets * _penalty_strength(problem, weighted))
 
 
-def jump_penalty(problem: Problem, u: Expr, v: Expr) -> Form | int:
+def jump_penalty(problem: Problem, u: Expr, v: Expr, weighted: bool = True) -> Form | int:
     """The penalty where the flux enters a cell through two opposite facets; 0 if it never does."""
     if problem.penalised_facets is None:
         return 0
-    form = _jump_strength(problem) * jump(u) * jump(v) * _interior_facets(problem)
+    form = _jump_strength(problem, weighted) * jump(u) * jump(v) * _interior_facets(problem)
     inflow = 1 - outflow(problem, fd.FacetNormal(problem.mesh))
-    on_walls = inflow * problem.penalised_facets * _penalty_strength(problem)
+    on_walls = inflow * problem.penalised_facets * _penalty_strength(problem, weighted)
     return form + _over_dirichlet(problem, on_walls * u * v)
 
 
-def penalty(problem: Problem, u: Expr, v: Expr) -> Form | int:
+def penalty(problem: Problem, u: Expr, v: Expr, weighted: bool = True) -> Form | int:
     """Both penalties. They are real and symmetric, so charge and symplecticity survive them."""
-    return wall_penalty(problem, u, v) + jump_penalty(problem, u, v)
+    return wall_penalty(problem, u, v, weighted) + jump_penalty(problem, u, v, weighted)
+
+
+def _sum_of(problem: Problem, parts: Iterable[Expr | None]) -> Data:
+    return sum(problem.quadrature.settled(part) for part in parts if part is not None)
+
+
+def multiplier(problem: Problem, density: Expr) -> Data:
+    """Q + f(density)."""
+    return _sum_of(problem, (term.multiplier(density) for term in problem.terms))
+
+
+def loss_rate(problem: Problem, density: Expr) -> Data:
+    """γ(density)."""
+    return _sum_of(problem, (term.loss_rate(density) for term in problem.terms))
+
+
+def decay(problem: Problem, density: Expr, duration: Data) -> Data:
+    """The factor by which the damping alone shrinks u in a short time, from ``density`` on.
+
+    The steppers project u times this. Where γ changes quickly, they take shorter times.
+    """
+    halfway = density * fd.exp(-duration * loss_rate(problem, density))
+    return fd.exp(-duration * loss_rate(problem, halfway))
 
 
 def four_field_space(problem: Problem) -> Space:
@@ -113,38 +146,51 @@ def four_field_space(problem: Problem) -> Space:
 
 
 def midpoint_residual(
-    problem: Problem, unknown: Expr, old: Pair, dt: Data, increment: Data
+    problem: Problem,
+    unknown: Expr,
+    old: Pair,
+    dt: Data,
+    increment: Data,
+    forcing: Pair | None = None,
+    *,
+    unitary: bool = False,
 ) -> Form:
     """The four-field residual of one step, the paper's full-discrete method.
 
     Args:
         unknown: a Function or TrialFunction in ``four_field_space``: r and s at the new time,
-            p and q at the half step. A cubic problem needs a Function.
+            p and q at the half step. A nonlinear problem needs a Function.
         old: the pair (r, s) at the old time.
         increment: ΔW, clipped and scaled, as any UFL expression.
+        forcing: the pair ΔV, which a problem with a forcing needs. It is added to ``old``.
+        unitary: leave the damping out. The stepper solves that form, between two half steps of
+            ``decay``; the whole form takes γ at the half step, and agrees to second order.
 
     The caller sets ``problem.time`` to the midpoint if the potential depends on it.
     """
     r_new, p, s_new, q = split(unknown)
     nu, omega, alpha, beta = fd.TestFunctions(unknown.function_space())
-    r_old, s_old = old
+    if problem.forcing is not None and forcing is None:
+        raise ValueError(
+            "This problem has a forcing; pass its increment as forcing=(real, imag), as "
+            "stepper.forcing_increment() gives it."
+        )
+    r_old, s_old = old if forcing is None else (old[0] + forcing[0], old[1] + forcing[1])
     r, s = (r_new + r_old) / 2, (s_new + s_old) / 2
 
-    multiplier = increment
-    for term in problem.terms:
-        if (part := term.multiplier(r**2 + s**2)) is not None:
-            multiplier = multiplier + dt * problem.quadrature.settled(part)
+    turn = increment + dt * multiplier(problem, r**2 + s**2)
+    loss = 0 if unitary else dt * loss_rate(problem, r**2 + s**2)
 
     return (
-        mass(problem, r_new - r_old - multiplier * s, nu)
+        mass(problem, r_new - r_old - turn * s + loss * r, nu)
         - divergence(problem, dt * p, nu)
         + penalty(problem, dt * s, nu)
-        + mass(problem, p, omega)
+        + flux_mass(problem, p, omega)
         - gradient(problem, s, omega)
-        + mass(problem, s_new - s_old + multiplier * r, alpha)
+        + mass(problem, s_new - s_old + turn * r + loss * s, alpha)
         + divergence(problem, dt * q, alpha)
         - penalty(problem, dt * r, alpha)
-        + mass(problem, q, beta)
+        + flux_mass(problem, q, beta)
         - gradient(problem, r, beta)
     )
 

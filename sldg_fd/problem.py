@@ -2,23 +2,39 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .errors import warn_accuracy
 from .mesh import spaces
-from .mesh.expressions import real_scalar, stand_in
+from .mesh.complex_data import ComplexData, complex_pair
+from .mesh.expressions import stand_in
 from .mesh.fluxes import opposed_inflows
 from .mesh.geometry import check_mesh
 from .mesh.quadrature import Quadrature
 from .mesh.walls import resolve_boundary
 from .noise import Noise
 from .support.arguments import real_array, whole_number
-from .support.firedrake_types import Constant, Data, Mesh, Pair
-from .terms import TERMS, Cubic, Potential, Setting, Term
+from .support.firedrake_types import Constant, Data, Expr, Mesh
+from .terms import (
+    TERMS,
+    Cubic,
+    Damping,
+    Dispersion,
+    Forcing,
+    InitialNoise,
+    MultiplicativeNoise,
+    Nonlinearity,
+    Potential,
+    Setting,
+    Term,
+)
 from .terms.clock import Clock
+
+T = TypeVar("T", bound=Term)
 
 # Powers of the inverse plastic number have no integer relation, so no facet of a lattice mesh
 # is parallel to this direction.
@@ -26,19 +42,29 @@ _DEFAULT_DIRECTION = (1.0, 0.7548776662466927, 0.5698402909980532)
 
 
 class Problem:
-    """``i du - (Δu + Q u + λ|u|²u) dt = u ∘ dW`` with ``u(0) = initial``, discretised by LDG.
+    """An equation and its initial value, discretised by LDG:
+
+        du = -i (∇·(a∇u) + Q u + f(|u|²) u) dt - γ u dt - i u ∘ dW + dV
+
+    With the defaults, that is the paper's ``i du - (Δu + Q u) dt = u ∘ dW``.
 
     Args:
         mesh: intervals, triangles, quadrilaterals, tetrahedra or hexahedra.
         degree: the polynomial degree k, from 0.
-        initial: a (real, imaginary) pair, or one real value; UFL, Function or number.
-        potential: Q, real. The physicist's potential is -Q.
-        noise: a ``ModalNoise``, ``FourierNoise`` or ``CorrelatedNoise``.
+        initial: a number or UFL, real or complex; a (real, imaginary) pair; a NumPy function of
+            the coordinates; or a state, as from ``ground_state``.
+        potential: Q, real. With a > 0 the physicist's potential is -Q, and with a < 0 it is Q.
+        noise: W, as a ``ModalNoise``, ``FourierNoise``, ``CorrelatedNoise`` or ``WhiteNoise``.
         boundary: "dirichlet", "neumann", or a dict of those by marker and by "otherwise".
-        nonlinearity: λ, a number or a Constant. λ > 0 focuses.
-        time: the Constant that stands for time in the potential. Steppers set it.
+        nonlinearity: f, as a function from the density to UFL; or λ in f = λ|u|², as a number,
+            a Constant or a field. It focuses where it grows with the sign of a.
+        dispersion: a, of one sign: a number, a scalar field or a constant symmetric matrix.
+        damping: γ, real: a number, a field or a function of the density. It is gain if negative.
+        forcing: a noise whose modes h make V = Σ h (B + iB')/√2.
+        initial_noise: a noise whose modes h add Σ h (ξ + iξ')/√2 to each sample's initial value.
+        time: the Constant that stands for time in Q, f or γ. Steppers set it.
         flux_direction: the fluxes of u come from the upwind side of this vector.
-        quadrature_degree: of all cell integrals; 2k + 2 by default, and 4k or more if cubic.
+        quadrature_degree: of all cell integrals; 2k + 2 by default, and 4k or more if nonlinear.
         terms: any further term in ``terms.TERMS``, by its keyword.
     """
 
@@ -46,12 +72,16 @@ class Problem:
         self,
         mesh: Mesh,
         degree: int,
-        initial: Data | Sequence[Data],
+        initial: ComplexData,
         potential: Data | None = None,
         noise: Noise | None = None,
         *,
         boundary: str | Mapping[int | str, str] | None = None,
-        nonlinearity: Constant | float | None = 0.0,
+        nonlinearity: Data | Callable[[Expr], Data] | None = 0.0,
+        dispersion: Data | ArrayLike = 1.0,
+        damping: Data | Callable[[Expr], Data] | None = None,
+        forcing: Noise | None = None,
+        initial_noise: Noise | None = None,
         time: Constant | None = None,
         flux_direction: ArrayLike | None = None,
         quadrature_degree: int | None = None,
@@ -64,16 +94,26 @@ class Problem:
         self.walls = resolve_boundary(mesh, boundary)
         self.has_walls = boundary is not None
         self.flux_direction = _unit_direction(flux_direction, self.dimension)
-        self.initial = _initial_pair(initial, mesh)
         self.clock = Clock(time)
         self.time = self.clock.constant
         terms |= {"potential": potential, "noise": noise, "nonlinearity": nonlinearity}
-        self.terms = _checked_terms(terms, Setting(mesh, self.clock))
-        self.potential = next((t.expression for t in self.terms if isinstance(t, Potential)), None)
-        self.nonlinearity = next((t.strength for t in self.terms if isinstance(t, Cubic)), None)
-        self.noise = noise
-        #: The number of Brownian motions.
+        terms |= {"dispersion": dispersion, "damping": damping}
+        terms |= {"forcing": forcing, "initial_noise": initial_noise}
+        self.terms = _checked_terms(terms, Setting(mesh, self.degree, self.clock))
+        # The checked data of each term, or None without it.
+        self.potential: Expr | None = self._of(Potential, "expression")
+        self.dispersion: Expr | None = self._of(Dispersion, "expression")
+        self.damping: Expr | None = self._of(Damping, "rate")
+        self.nonlinearity: Expr | None = self._of(Nonlinearity, "function") or self._of(
+            Cubic, "strength"
+        )
+        self.noise: Noise | None = self._of(MultiplicativeNoise, "noise")
+        self.forcing: Noise | None = self._of(Forcing, "noise")
+        self.initial_noise: Noise | None = self._of(InitialNoise, "noise")
+        #: The number of Brownian motions in W.
         self.modes = sum(term.modes for term in self.terms)
+        #: Whether its samples differ.
+        self.is_random = bool(self.modes or self.forcing or self.initial_noise)
 
         least = 2 * self.degree + 2
         if quadrature_degree is None:
@@ -92,9 +132,10 @@ class Problem:
         self.real = stand_in(self.space, "real")
         self.imag = stand_in(self.space, "imag")
 
-        self.quadrature.evaluate("initial", self.initial)
+        self.initial = complex_pair("initial", initial, self.space, self.quadrature)
+        density = np.square(self.quadrature.evaluate("initial", self.initial)).sum(axis=1)
         for term in self.terms:
-            term.check_on(self.quadrature, self.degree)
+            term.check_on(self.quadrature, self.degree, density)
         if self.degree == 0 and self.dimension > 1 and spaces.is_simplex(mesh):
             warn_accuracy(
                 "With degree 0 on triangles or tetrahedra the LDG gradient is inconsistent: the "
@@ -110,6 +151,12 @@ class Problem:
             )
         super().__setattr__(name, value)
 
+    def term(self, kind: type[T]) -> T | None:
+        return next((term for term in self.terms if isinstance(term, kind)), None)
+
+    def _of(self, kind: type[Term], member: str) -> Any:
+        return getattr(self.term(kind), member, None)
+
     def set_time(self, t: float) -> None:
         """Set the Constant ``time``, as a scheme of one's own must before it evaluates a form."""
         self.clock.set(t)
@@ -121,17 +168,8 @@ def check_problem(problem: object) -> Problem:
     return problem
 
 
-def _initial_pair(initial: Data | Sequence[Data], mesh: Mesh) -> Pair:
-    parts = initial if isinstance(initial, (tuple, list)) else (initial, 0.0)
-    if len(parts) != 2:
-        raise ValueError(
-            f"initial has {len(parts)} parts; give a (real, imaginary) pair or one real value."
-        )
-    return real_scalar("initial", parts[0], mesh), real_scalar("initial", parts[1], mesh)
-
-
 def _checked_terms(given: Mapping[str, object], setting: Setting) -> tuple[Term, ...]:
-    known = [kind.keyword for kind in TERMS]
+    known = list(dict.fromkeys(kind.keyword for kind in TERMS))
     if unknown := [keyword for keyword in given if keyword not in known]:
         raise TypeError(
             f"Problem got an unexpected keyword argument {unknown[0]!r}; its terms are {known}."

@@ -15,8 +15,8 @@ from .observables import Meter, Observable, parse_observables
 from .problem import Problem, check_problem
 from .resolution import Monitor, Readings, Resolution
 from .schemes import BatchState, Midpoint, Scheme, SchemeOptions, Splitting
-from .schemes.base import Path
 from .schemes.memory import plan_batch
+from .schemes.paths import Draws, Path
 from .schemes.splitting import SplittingIntegrator
 from .storage.snapshot import read_snapshot, write_snapshot
 from .support.arguments import positive_number, real_array
@@ -51,10 +51,10 @@ class Stepper:
         self._imag = fd.Function(problem.space, name="imag")
         self._edits = Watch([self._real, self._imag])
         self._monitor, self._warned = Monitor(self._integrator, self._meter), False
-        self._draws: Array | None
+        self._draws: Draws | None
         self._path: Path
         self._readings: Readings
-        self._begin(seed, self._integrator.start([sample]))
+        self._begin(seed, self._integrator.start([sample], seed))
 
     problem = property(lambda self: self._problem)
     real = property(lambda self: self._real, doc="The real part of u, a Function.")
@@ -74,7 +74,7 @@ class Stepper:
     @property
     def normals(self) -> Array | None:
         """The unclipped draws that the last ``advance`` used."""
-        return None if self._draws is None else self._draws[: self._problem.modes, 0].copy()
+        return None if self._draws is None else self._draws.noise[: self._problem.modes, 0].copy()
 
     @property
     def resolution(self) -> Resolution:
@@ -92,9 +92,11 @@ class Stepper:
                     f"The time Constant was set to {self._problem.clock.now}, but the stepper "
                     f"is at t = {self.t}. The stepper sets it; leave it alone."
                 )
-            draws = self._checked(given) if given else self._path.normals(self.step)
-        if given and self._comm.size > 1:
-            if anywhere(self._comm, not np.array_equal(draws, self._comm.bcast(draws))):
+            values = self._checked(given) if given else None
+        draws = self._path.draws(self.step)
+        if values is not None:
+            draws = draws._replace(noise=values)
+            if anywhere(self._comm, not np.array_equal(values, self._comm.bcast(values))):
                 names = " or ".join(given)
                 raise ValueError(f"{names} differ between ranks; give all ranks the same values.")
         self._take_edits()
@@ -108,12 +110,12 @@ class Stepper:
                 self._warned = True
                 self._monitor.warn_if_unresolved(self._readings)
 
-    def measure(self, observable: Observable) -> float | Array:
-        """One observable now: "charge", "energy", "momentum", UFL or a function of (real, imag)."""
+    def measure(self, observable: Observable) -> float | complex | np.ndarray:
+        """One observable now: any that ``run_ensemble`` takes."""
         self._take_edits()
         parsed = parse_observables(self._problem, {"measured": observable})
         value = self._meter(parsed, self._state)["measured"][..., 0]
-        return value if value.ndim else float(value)
+        return value if value.ndim else value.item()
 
     def density(self) -> Function:
         """|u|² as a new Function, in a space that holds it exactly."""
@@ -126,6 +128,13 @@ class Stepper:
         if values is None:
             values = np.zeros(self._problem.quadrature.size)
         return spaces.nodal_function(self._problem.quadrature.space, values, "increment")
+
+    def forcing_increment(self) -> tuple[Function, Function]:
+        """The last step's ΔV, projected, as new Functions for its real and imaginary part."""
+        parts = fd.Function(self._problem.space), fd.Function(self._problem.space)
+        if self._draws and (values := self._integrator.forcing_increment(self._draws)) is not None:
+            self._discrete.operators.write(values[..., 0], *parts)
+        return parts
 
     def save(self, path: PathLike) -> None:
         """Write the state, atomically, for ``restore`` to read on any number of ranks."""
@@ -244,7 +253,7 @@ class SplittingStepper(Stepper):
     @property
     def areas(self) -> Array | None:
         """The N(0, 1) draws of the Lévy areas that the last ``advance`` used."""
-        return None if self._draws is None else self._draws[self._problem.modes :, 0].copy()
+        return None if self._draws is None else self._draws.noise[self._problem.modes :, 0].copy()
 
     def advance(self, normals: ArrayLike | None = None, areas: ArrayLike | None = None) -> None:
         """Take one step, with its own draws, or with N(0, 1) values for increments and areas."""

@@ -17,6 +17,7 @@ ROOT = Path(__file__).parent.parent
 DIMENSIONS = {"interval": 1, "triangle": 2, "quadrilateral": 2, "tetrahedron": 3, "hexahedron": 3}
 CELLS = list(DIMENSIONS)
 TWO_PI = 2 * np.pi
+STEPPERS = {"midpoint": sl.MidpointStepper, "splitting": sl.SplittingStepper}
 
 
 def box_mesh(cell, n, length=TWO_PI, periodic=True, comm=fd.COMM_WORLD):
@@ -83,6 +84,10 @@ def fields(stepper):
 
 def values(stepper):
     return np.array([f.dat.data_ro for f in fields(stepper)])
+
+
+def complex_values(stepper):
+    return [1, 1j] @ values(stepper)
 
 
 def advance(stepper, steps):

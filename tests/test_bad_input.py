@@ -21,16 +21,14 @@ def test_bad_data(role):
     x = fd.SpatialCoordinate(mesh)
     gap = fd.Function(fd.FunctionSpace(mesh, "DG", 1))
     gap.dat.data[3] = np.nan
-    for value, message in [
-        (1j, "complex"),
-        (1j * x[0], "complex"),
+    only_as_initial = [(1j, "complex"), (1j * x[0], "complex"), (lambda x: x, "UFL expression")]
+    for value, message in only_as_initial * (role != "initial") + [
         (np.nan, "finite"),
         (gap, "NaN"),
         (fd.sqrt(x[0] - 1), "NaN"),
         (fd.Constant(np.inf), "infinite"),
         (x, "shape"),
         (np.ones(5), "UFL expression"),
-        (lambda x: x, "UFL expression"),
         (fd.SpatialCoordinate(other)[0], "another mesh"),
         (fd.Function(fd.FunctionSpace(other, "DG", 1)), "another mesh"),
         (fd.TestFunction(gap.function_space()), "test or trial"),
@@ -101,7 +99,7 @@ def test_bad_spectra(options, message):
         ({"observables": {"a/b": abs}}, "cannot name"),
         ({"observables": {"a": fd.Constant(1.0)}}, "does not depend on the solution"),
         ({"observables": {"a": lambda r, s: np.nan}}, "NaN"),
-        ({"observables": {"a": lambda r, s: 1j}}, "real numbers"),
+        ({"observables": {"a": lambda r, s: complex(np.nan, 1)}}, "NaN"),
         ({"observables": {"a": lambda r, s: None}}, "real numbers"),
         ({"target_stderr": {"mass": 1}}, "unknown observables"),
         ({"target_stderr": 0.1}, "dict"),

@@ -9,6 +9,8 @@ import numpy as np
 from ..kernels.compiler import Kernels, aligned_zeros
 from ..support.parallel import total
 from ..support.types import Array
+from ..terms.density_law import DensityLaw
+from .law_kernels import LawKernels
 from .operators import Operators
 
 
@@ -18,32 +20,52 @@ class CellKernels:
         distinct, points, block = operators.basis.shape
         self._table = operators.cells, operators.basis, points * block if distinct > 1 else 0
         self._kernels = Kernels("cells.c", operators.comm, batch, NB=block, NQ=points)
+        self._laws = dict[str, LawKernels]()
 
     def empty_blocks(self) -> Array:
         block = self._operators.block
         return aligned_zeros(self._operators.cells, block * (block + 1) // 2, self._batch)
 
-    def multiplier_blocks(
-        self, noise: Array | None, shared: Array, cubic: Array | None, u: Array | None, out: Array
-    ) -> None:
-        """Half the mass matrices weighted by noise + shared + cubic · weight · |u|²."""
-        self._kernels.multiplier_blocks(*self._table, noise, shared, cubic, u, out)
+    def multiplier_blocks(self, noise: Array | None, shared: Array, out: Array) -> None:
+        """Half the mass matrices weighted by noise + shared."""
+        self._kernels.multiplier_blocks(*self._table, noise, shared, out)
 
     def shared_blocks(self, values: Array) -> Array:
         """As ``multiplier_blocks``, for values that all samples share: (cells, packed block)."""
         blocks = self._alone.empty_blocks()
-        self._alone.multiplier_blocks(None, values, None, None, blocks)
+        self._alone.multiplier_blocks(None, values, blocks)
         return blocks[..., 0]
 
     @cached_property
     def _alone(self) -> CellKernels:
         return CellKernels(self._operators, 1)
 
-    def density_integrals(self, u: Array, f: Array, quartic: bool = False) -> Array:
-        """This rank's share of ∫|u|², ∫f|u|² and, if asked for, ∫|u|⁴."""
-        sums, weights = aligned_zeros(3, self._batch), self._operators.weights if quartic else None
-        self._kernels.density_integrals(*self._table, np.ascontiguousarray(f), weights, u, sums)
+    def for_law(self, law: DensityLaw) -> LawKernels:
+        """One set serves each text, whatever its numbers are."""
+        if (text := law.code.text) not in self._laws:
+            self._laws[text] = LawKernels(self._operators, self._batch, law)
+        return self._laws[text].taking(law)
+
+    def cell_products(
+        self, matrices: Array, x: Array, start: Array | None, out: Array, *, shared: bool = False
+    ) -> None:
+        """out = start + matrix x in each cell. All cells may share a matrix, or else all of x."""
+        distinct, block, columns = matrices.shape
+        stride, advance = block * columns if distinct > 1 else 0, 0 if shared else columns
+        cells = self._operators.cells
+        self._kernels.cell_products(cells, columns, matrices, stride, x, advance, start, out)
+
+    def density_integrals(self, u: Array, f: Array) -> Array:
+        """This rank's share of ∫|u|² and ∫f|u|²."""
+        sums = aligned_zeros(2, self._batch)
+        self._kernels.density_integrals(*self._table, np.ascontiguousarray(f), u, sums)
         return sums
+
+    def largest_density(self, table: Array, scales: Array, u: Array) -> Array:
+        """On this rank, at the points of ``Operators.basis_at``."""
+        most, stride = np.zeros(self._batch), table[0].size if len(table) > 1 else 0
+        self._kernels.largest_density(len(scales), table, table.shape[1], stride, scales, u, most)
+        return most
 
     def extrapolate(self, old: Array, mid: Array, sums: Array) -> None:
         """Overwrite ``mid`` with 2 mid - old; add the old charges and their changes to ``sums``."""

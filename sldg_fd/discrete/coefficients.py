@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Sequence
+from dataclasses import fields
 from functools import reduce
+from typing import Any
 
 from ..mesh.expressions import Tracked
 from ..mesh.quadrature import Quadrature
@@ -24,18 +26,12 @@ class Coefficients:
         """The sum over the terms. The same object comes back while none of them changes."""
         parts = [values() for values in self.by_term.values()]
         if len(parts) != len(self._parts) or any(map(operator.is_not, parts, self._parts)):
-            linear = [part.linear for part in parts if part.linear is not None]
-            driven = [part.driven for part in parts if part.driven is not None]
-            cubic = [part.cubic for part in parts if part.cubic is not None]
-            noises = [part.noise for part in parts if part.noise is not None]
-            assert len(noises) < 2, "a second noise needs draws of its own"
-            self._parts, self.latest = (
-                parts,
-                TermValues(
-                    reduce(operator.add, linear) if linear else None,
-                    sum(cubic) if cubic else None,
-                    noises[0] if noises else None,
-                    reduce(operator.add, driven) if driven else None,
-                ),
-            )
+            self._parts = parts
+            self.latest = TermValues(**{f.name: _sum(parts, f.name) for f in fields(TermValues)})
         return self.latest
+
+
+def _sum(parts: Sequence[TermValues], name: str) -> Any:
+    """Only arrays and numbers add up; a second noise would need draws of its own."""
+    given = [value for part in parts if (value := getattr(part, name)) is not None]
+    return reduce(operator.add, given) if given else None

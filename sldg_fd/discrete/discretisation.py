@@ -9,9 +9,11 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from ..mesh import spaces
+from ..mesh.expressions import Watch
 from ..noise.base import Synthesis
 from ..problem import Problem
 from ..support.firedrake_types import Space
+from ..support.parallel import anywhere
 from ..support.types import Array
 from .coefficients import Coefficients
 from .noise_scales import NoiseScales
@@ -28,13 +30,19 @@ class Discretisation:
     def __init__(self, problem: Problem) -> None:
         self.coefficients = Coefficients(problem.terms, problem.quadrature)
         with PETSc.Log.Event("SLDGAssemble"):
-            self.operators = Operators(problem)
+            self.operators = Operators(problem, self.coefficients().dispersion)
             PETSc.garbage_cleanup(problem.mesh.comm)
         #: Gives the present initial value at the quadrature points: (points, 2).
         self.initial_values = problem.quadrature.evaluator("initial", problem.initial)
+        self._dispersion = Watch([] if problem.dispersion is None else [problem.dispersion])
         self._space, self._degree = problem.space, problem.degree
         self._quadrature, self._modes = problem.quadrature, problem.modes
         self._noise_scales: tuple[Synthesis, NoiseScales] | None = None
+
+    @property
+    def is_stale(self) -> bool:
+        """Whether the user has changed the dispersion, which the matrices hold."""
+        return bool(self._dispersion) and anywhere(self.operators.comm, self._dispersion.changed())
 
     def initial_state(self) -> Array:
         """The L² projection of the initial value: (unknowns, 2)."""
@@ -75,7 +83,7 @@ _SHARED: WeakKeyDictionary[Problem, Discretisation] = WeakKeyDictionary()
 
 def discretise(problem: Problem) -> Discretisation:
     problem.quadrature.check_mesh_unmoved()
-    if problem not in _SHARED:
+    if problem not in _SHARED or _SHARED[problem].is_stale:
         _SHARED[problem] = Discretisation(problem)
     return _SHARED[problem]
 

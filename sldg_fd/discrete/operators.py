@@ -1,7 +1,8 @@
 """Assemble the forms once, and eliminate p and q.
 
 Everything is expressed in a basis that is orthonormal on each cell. The mass matrix is then
-the identity, the charge is a sum of squares, and K = DᵀD. Unknowns run cell after cell.
+the identity, the charge is a sum of squares, and K = ±GᵀG, where G is the gradient D times the
+root of the dispersion's size. Unknowns run cell after cell.
 """
 
 from __future__ import annotations
@@ -15,14 +16,15 @@ from .. import forms
 from ..mesh import spaces
 from ..problem import Problem
 from ..support.firedrake_types import Form, Function, Mat, Space
+from ..support.parallel import total
 from ..support.types import Array, Sparse
 from .matrices import block_diagonal, drop_roundoff, from_rows, symmetrised
 
 
 class Operators:
-    """The matrices of one problem."""
+    """The matrices of one problem, whose dispersion has the given values."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, dispersion: Array | None) -> None:
         self.space, self.comm = problem.space, problem.mesh.comm
         nodes = spaces.cell_nodes(self.space)
         self.cells, self.block = nodes.shape
@@ -37,7 +39,8 @@ class Operators:
         self._to_nodes = block_diagonal(inverse)
         self._from_nodes = block_diagonal(factors.transpose(0, 2, 1))
         #: √weight times the basis at the quadrature points; one cell's if all are affine.
-        self.basis = self._weighted_basis(problem, inverse)
+        self.basis = self._weighted_basis(problem.quadrature.distinct_cells, inverse)
+        self._inverse = inverse[: len(self.basis)].copy()
 
         change = from_rows(self._to_nodes[np.argsort(self._nodes)], self.comm)
 
@@ -51,14 +54,51 @@ class Operators:
         for unit in np.eye(problem.dimension):
             axis.assign(unit)
             self.gradient.append(orthonormal(component))
-        penalty = forms.penalty(problem, u, v)
-        self.penalty = None if isinstance(penalty, int) else orthonormal(penalty)
 
-        terms = [d.transposeMatMult(d) for d in self.gradient]
-        for term in terms[1:] + ([] if self.penalty is None else [self.penalty]):
-            terms[0].axpy(1.0, term)
+        def penalty(weighted: bool) -> Mat | None:
+            form = forms.penalty(problem, u, v, weighted)
+            return None if isinstance(form, int) else orthonormal(form)
+
+        #: The sign of the dispersion, and its mean size.
+        self.sign, self.dispersion_size = 1.0, 1.0
+        #: K is ``sign`` times the sum of GᵀG over these, plus ``penalty``.
+        self.roots, self.penalty = self.gradient, penalty(True)
+        #: The penalty for a dispersion of 1.
+        self.plain_penalty = self.penalty if dispersion is None else penalty(False)
+        if dispersion is not None:
+            self._weigh_by(problem, dispersion, inverse)
         # Any asymmetry, even of round-off, would make the charge drift steadily.
-        self.stiffness = symmetrised(drop_roundoff(terms[0]))
+        self.stiffness = symmetrised(drop_roundoff(self.sum_of_squares(self.roots, self.penalty)))
+
+    def sum_of_squares(self, roots: list[Mat], penalty: Mat | None) -> Mat:
+        """K from its parts, which may be in another basis."""
+        whole = roots[0].transposeMatMult(roots[0])
+        for root in roots[1:]:
+            whole.axpy(1.0, term := root.transposeMatMult(root))
+            term.destroy()
+        whole.scale(self.sign)
+        if penalty is not None:
+            whole.axpy(1.0, penalty)
+        return whole
+
+    def _weigh_by(self, problem: Problem, dispersion: Array, inverse: Array) -> None:
+        """Eliminate the flux from ``forms.flux_mass``."""
+        if dispersion.ndim == 2:
+            mean = float(np.trace(dispersion)) / len(dispersion)
+            factor = np.linalg.cholesky(np.sign(mean) * dispersion)
+            self.roots = [_combination(self.gradient, column) for column in factor.T]
+        else:
+            integral, volume = total(self.comm, [self.weights @ dispersion, self.weights.sum()])
+            mean, u, v = (
+                integral / volume,
+                fd.TrialFunction(self.space),
+                fd.TestFunction(self.space),
+            )
+            blocks = np.sign(mean) * self._cell_blocks(forms.flux_mass(problem, u, v))
+            factors = np.linalg.cholesky(inverse.transpose(0, 2, 1) @ blocks @ inverse)
+            root = from_rows(block_diagonal(np.linalg.inv(factors)), self.comm)
+            self.roots = [drop_roundoff(root.matMult(d)) for d in self.gradient]
+        self.sign, self.dispersion_size = float(np.sign(mean)), float(abs(mean))
 
     def _cell_blocks(self, form: Form) -> Array:
         matrix = _assemble(form)
@@ -69,11 +109,9 @@ class Operators:
         rows = dense.reshape(self.size, self.block)[self._nodes].reshape(dense.shape)
         return np.take_along_axis(rows, local[:, None, :], axis=2)
 
-    def _weighted_basis(self, problem: Problem, inverse: Array) -> Array:
-        table = spaces.tabulate(self.space, problem.quadrature.reference_points)
+    def _weighted_basis(self, distinct: int, inverse: Array) -> Array:
+        table = spaces.tabulate(self.space, self._reference_points)
         weights = self.weights.reshape(self.cells, len(table))
-        shares = weights / weights.sum(axis=1, keepdims=True)
-        distinct = 1 if np.allclose(shares, shares[:1], rtol=1e-12, atol=0) else self.cells
         return np.ascontiguousarray(
             np.sqrt(weights[:distinct, :, None]) * (table @ inverse[:distinct])
         )
@@ -84,11 +122,38 @@ class Operators:
         weighted = (np.sqrt(self.weights)[:, None] * values).reshape(self.cells, points, count)
         return (self.basis.transpose(0, 2, 1) @ weighted).reshape(self.size, count)
 
+    def at_points(self, coefficients: Array) -> Array:
+        """The values at the quadrature points: (unknowns, n) to (points, n)."""
+        count = coefficients.shape[1]
+        weighted = self.basis @ coefficients.reshape(self.cells, self.block, count)
+        return weighted.reshape(len(self.weights), count) / np.sqrt(self.weights)[:, None]
+
+    def weighted_blocks(self, values: Array) -> Array:
+        """The mass matrices weighted by values at the quadrature points: (cells, block, block)."""
+        by_cell = values.reshape(self.cells, 1, self.basis.shape[1])
+        return np.asarray(self.basis.transpose(0, 2, 1) * by_cell @ self.basis)
+
+    def basis_at(self, points: Array) -> tuple[Array, Array]:
+        """At reference points: (cells as in ``basis``, points, block), and for each cell the square
+        of the factor by which its own differs from that.
+        """
+        volumes = self.weights.reshape(self.cells, self.basis.shape[1]).sum(axis=1)
+        table = np.ascontiguousarray(spaces.tabulate(self.space, points) @ self._inverse)
+        return table, volumes[: len(table)] / volumes
+
+    def barriers(self, potential: Array) -> Array:
+        """The part of a potential that adds to -K, and so keeps it definite."""
+        return self.sign * np.minimum(self.sign * potential, 0.0)
+
     def hamiltonian(self, weight: float) -> Mat:
         """A new matrix, -weight K."""
         matrix = self.stiffness.copy()
         matrix.scale(-weight)
         return matrix
+
+    def on_nodal_values(self, functionals: Sparse | np.ndarray) -> Sparse | np.ndarray:
+        """Rows that act on nodal values, made to act on the coefficients."""
+        return functionals @ self._to_nodes
 
     def to_nodes(self, coefficients: Array) -> Array:
         """Nodal values, in the order of ``spaces.cell_nodes``, along the first axis."""
@@ -132,6 +197,15 @@ class Operators:
 
 def _assemble(form: Form) -> Mat:
     return fd.assemble(form, mat_type="aij").petscmat
+
+
+def _combination(matrices: list[Mat], weights: Array) -> Mat:
+    first, *rest = np.flatnonzero(weights)
+    result = matrices[first].copy()
+    result.scale(weights[first])
+    for index in rest:
+        result.axpy(weights[index], matrices[index])
+    return result
 
 
 def _apply(matrix: Sparse, array: Array) -> Array:

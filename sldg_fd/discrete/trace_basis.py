@@ -30,7 +30,8 @@ class TraceBasis:
         every = np.broadcast_to(self.change, (self.cells, self.block, self.block))
         change = from_rows(block_diagonal(every), self.comm)
 
-        self._parts = [drop_roundoff(d.matMult(change), _ROUNDOFF) for d in operators.gradient]
+        self._parts = [drop_roundoff(d.matMult(change), _ROUNDOFF) for d in operators.roots]
+        self._operators = operators
         self._penalty = None
         if operators.penalty is not None:
             self._penalty = symmetrised(drop_roundoff(operators.penalty.ptap(change), _ROUNDOFF))
@@ -48,11 +49,6 @@ class TraceBasis:
     @cached_property
     def stiffness(self) -> Sparse:
         """This rank's rows."""
-        whole = self._parts[0].transposeMatMult(self._parts[0])
-        for part in self._parts[1:]:
-            whole.axpy(1.0, part.transposeMatMult(part))
-        if self._penalty is not None:
-            whole.axpy(1.0, self._penalty)
-        rows = owned_rows(symmetrised(whole))
+        rows = owned_rows(symmetrised(self._operators.sum_of_squares(self._parts, self._penalty)))
         rows.eliminate_zeros()
         return rows

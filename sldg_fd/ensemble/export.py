@@ -3,20 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Collection
+from copy import deepcopy
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..observables import BUILT_IN
+from ..observables import RESERVED
+from ..statistics.complex_values import with_complex
 from ..statistics.intervals import UNSEEN
 from ..statistics.moments import Moments
+from ..storage.identity import RunIdentity
 from ..support.tables import plain_table
-from ..support.types import Array, Indices, Tree
+from ..support.types import Array, Indices
 from .finished import FinishedSamples
+from .stops import Stops
 
 if TYPE_CHECKING:
     import xarray
 
+_MOST_COMPONENTS = 6
 _ENDINGS = {
     "samples": "all samples were run",
     "target_stderr": "the target standard error was reached",
@@ -27,13 +32,18 @@ _ENDINGS = {
 
 
 def summary(
-    finished: FinishedSamples, step_errors: dict[str, Moments], parameters: Tree, stopped_by: str
+    finished: FinishedSamples,
+    step_errors: dict[str, Moments],
+    identity: RunIdentity,
+    stopped_by: str,
 ) -> str:
-    count = len(finished.samples)
+    count, parameters = len(finished.samples), identity.parameters
+    observables = with_complex(finished.observables, identity.complex_names)
     rows = [["observable", "at t = 0", f"mean at t = {parameters['t_end']:g}", "standard error"]]
     rows[0] += ["time-step error"] * bool(step_errors)
-    for name, moments in finished.observables.items():
-        for component in np.ndindex(moments.mean.shape[1:]):
+    for name, moments in observables.items():
+        components = list(np.ndindex(moments.mean.shape[1:]))
+        for component in components[:_MOST_COMPONENTS]:
             last = (-1, *component)
             rows.append(
                 [
@@ -44,6 +54,8 @@ def summary(
                     *([f"{abs(step_errors[name].mean[last]):.2g}"] if step_errors else []),
                 ]
             )
+        if len(components) > _MOST_COMPONENTS:
+            rows.append([f"… to {name}[{len(components) - 1}]"] + [""] * (len(rows[0]) - 1))
     seeds = ", ".join(map(str, finished.samples.seeds)) or "none"
     degree = f", Padé degree {parameters['pade_degree']}" if "pade_degree" in parameters else ""
     solvers = " and ".join(sorted(finished.solvers)) or "not recorded"
@@ -54,20 +66,30 @@ def summary(
         f"Scheme: {parameters['scheme']}{degree}; solver: {solvers}.",
         repr(finished.readings.figures(parameters["degree"])),
     ]
+    if finished.stops:
+        stops = Stops.of(finished, parameters["dt"])
+        lines.append(
+            f"{stops} (allowed: {parameters['stop_when']}). They count with the values that they "
+            "stopped at."
+        )
     if count == 1:
         lines.append("One sample has no standard error.")
-    elif count and parameters["modes"] and parameters["steps"]:
+    elif count and identity.is_random and parameters["steps"]:
         lines += [
             f'All samples gave the same final "{name}"; other values may still be as common as '
             f"{UNSEEN} in {count}."
-            for name, moments in finished.observables.items()
-            if name not in BUILT_IN and count > UNSEEN and not moments.m2[-1].any()
+            for name, moments in observables.items()
+            if name not in RESERVED and count > UNSEEN and not moments.m2[-1].any()
         ]
     return "\n".join(lines)
 
 
 def dataset(
-    finished: FinishedSamples, step_errors: dict[str, Moments], times: Array, attributes: Tree
+    finished: FinishedSamples,
+    step_errors: dict[str, Moments],
+    identity: RunIdentity,
+    stopped_by: str,
+    times: Array,
 ) -> xarray.Dataset:
     try:
         import xarray
@@ -76,22 +98,30 @@ def dataset(
     names, variables = finished.observables, {}
     coordinates: dict[str, object] = {"time": times}
     kept: dict[str, Array] = {}
-    if finished.kept:
-        ids, kept = finished.kept_in_order()
+    if finished.kept or finished.stops:
+        ids, kept = finished.kept_in_order() if finished.kept else (finished.stops_in_order(), {})
         coordinates["sample"] = _for_netcdf(ids[:, 1])
         coordinates[_unused("seed", names)] = "sample", _for_netcdf(ids[:, 0])
     for name, moments in names.items():
-        axes = ("time", _unused(f"{name}_component", names))[: moments.mean.ndim]
-        variables[name] = axes, moments.mean.copy()
+        # netCDF has no complex numbers.
+        parts = (_unused("part", names),) * (name in identity.complex_names)
+        coordinates |= dict.fromkeys(parts, ["real", "imag"])
+        whole = ("time", _unused(f"{name}_component", names))[: moments.mean.ndim - len(parts)]
+        variables[name] = (axes := whole + parts), moments.mean.copy()
         derived = {"stderr": (axes, moments.stderr)}
         if step_errors:
-            derived["time_step_error"] = axes, np.abs(step_errors[name].mean)
+            derived["time_step_error"] = whole, np.abs(step_errors[name].mean)
         if kept:
             derived["samples"] = ("sample", *axes), kept[name]
         for suffix, variable in derived.items():
             variables[_unused(f"{name}_{suffix}", names)] = variable
+    if finished.stops:
+        stops = Stops.of(finished, identity.parameters["dt"])
+        variables[_unused("survival", names)] = ("time",), stops.survival(times).mean
+        variables[_unused("stopping_times", names)] = ("sample",), stops.times
 
     # netCDF has no booleans, and its classic format no lists of strings.
+    attributes = deepcopy(identity.parameters) | {"stopped_by": stopped_by}
     attributes = {k: int(v) if isinstance(v, bool) else v for k, v in attributes.items()}
     seeds = _for_netcdf(np.array(finished.samples.seeds, dtype=np.int64))
     attributes["samples"] = len(finished.samples)

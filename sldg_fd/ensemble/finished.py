@@ -11,7 +11,7 @@ from ..mesh.node_order import NodeOrder
 from ..resolution import Readings
 from ..statistics.moments import Moments, merge_named
 from ..statistics.samples import SampleSet
-from ..support.types import Array, Tree
+from ..support.types import Array, Indices, Tree
 
 #: Which space each field lives in.
 FIELD_SPACES = {"real": "solution", "imag": "solution", "density": "density"}
@@ -28,6 +28,8 @@ class FinishedSamples:
     fields: dict[str, Moments] = field(default_factory=dict)
     #: If kept: rows of (seed, sample), and each observable with those rows as its first axis.
     kept: tuple[tuple[np.ndarray, dict[str, Array]], ...] = ()
+    #: With ``stop_when``: rows of (seed, sample, the step at which it stopped or NEVER).
+    stops: tuple[Indices, ...] = ()
     #: Of the resolution monitor. They include what it saw of unfinished samples.
     readings: Readings = field(default_factory=Readings)
     #: The methods that solved their steps.
@@ -40,6 +42,7 @@ class FinishedSamples:
             merge_named(self.half_step_change, other.half_step_change),
             merge_named(self.fields, other.fields),
             self.kept + other.kept,
+            self.stops + other.stops,
             self.readings + other.readings,
             self.solvers | other.solvers,
         )
@@ -67,6 +70,10 @@ class FinishedSamples:
             for name in self.kept[0][1]
         }
 
+    def stops_in_order(self) -> Indices:
+        rows = np.concatenate(self.stops)
+        return np.asarray(rows[np.lexsort(rows.T[::-1])])
+
     def to_tree(self) -> Tree:
         tree: Tree = {"sample_ranges": self.samples.as_array(), "samples": len(self.samples)}
         for group in ("observables", "half_step_change", "fields"):
@@ -81,6 +88,8 @@ class FinishedSamples:
         tree["solvers"] = "/".join(sorted(self.solvers))
         if self.kept:
             tree["sample_ids"], tree["sample_values"] = self.kept_in_order()
+        if self.stops:
+            tree["stops"] = self.stops_in_order()
         return tree
 
     @classmethod
@@ -95,4 +104,5 @@ class FinishedSamples:
         kept = ((tree["sample_ids"], tree["sample_values"]),) if "sample_ids" in tree else ()
         samples, readings = SampleSet(tree["sample_ranges"]), Readings(**tree["resolution"])
         solvers = frozenset(filter(None, tree["solvers"].split("/")))
-        return cls(samples, observables, changes, fields, kept, readings, solvers)
+        stops = (tree["stops"],) if "stops" in tree else ()
+        return cls(samples, observables, changes, fields, kept, stops, readings, solvers)

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from ..errors import ConvergenceError, warn_accuracy
 from ..observables import can_jump
 from ..resolution import Monitor
+from ..statistics.complex_values import with_complex
 from ..statistics.intervals import UNSEEN
 from ..statistics.stopping import milestones, shows_no_variance, targets_met
 from ..support.firedrake_types import Space
@@ -54,7 +55,7 @@ class Job:
         self.monitor.warn_if_unresolved(result.finished.readings, also)
         if reason == "target_stderr":
             for name in self._may_jump() & self.request.goal.target_stderr.keys():
-                if shows_no_variance(result.finished.observables[name]):
+                if shows_no_variance(result.moments[name]):
                     warn_accuracy(
                         f'All {result.samples} samples gave the same "{name}", so its standard '
                         f"error of 0 says only that other values are rarer than about {UNSEEN} in "
@@ -63,7 +64,7 @@ class Job:
         return result
 
     def _may_jump(self) -> set[str]:
-        random = self.request.problem.modes > 0
+        random = self.request.problem.is_random
         return {
             name for name, kind in self.request.observables.items() if random and can_jump(kind)
         }
@@ -91,7 +92,8 @@ class Job:
                 if due:
                     self._save()
                     next_save = time.monotonic() + interval
-            if targets_met(goal.target_stderr, queue.observables(), self._may_jump()):
+            moments = with_complex(queue.observables(), queue.start.identity.complex_names)
+            if targets_met(goal.target_stderr, moments, self._may_jump()):
                 return "target_stderr"
         return "samples"
 

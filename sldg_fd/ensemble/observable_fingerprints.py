@@ -15,9 +15,10 @@ import ufl
 
 from ..discrete import discretise
 from ..mesh.formula import in_order
-from ..observables import DensityIntegral, Meter, Observables
+from ..observables import BatchObservable, Meter, Observables
 from ..problem import Problem
 from ..schemes import BatchState
+from ..statistics.complex_values import as_parts
 from ..storage.fingerprint import Probe
 from ..storage.outline import probe_functions
 from ..support.firedrake_types import Form
@@ -30,20 +31,25 @@ _TRIALS, _TRIALS_OF_EVENTS = 3, 16
 def observable_fingerprints(
     problem: Problem, observables: Observables, duration: float
 ) -> Fingerprint:
-    own = {name: value for name, value in observables.items() if not isinstance(value, str)}
+    own = {name: value for name, value in observables.items() if not _is_itself(name, value)}
     if not own:
         return {}
     probe, marks = Probe(problem, duration), dict[str, Array | str]()
     with problem.clock.at(0.0):
         for name, observable in own.items():
-            if isinstance(observable, DensityIntegral):
-                values = problem.quadrature.evaluate("The weight", [observable.weight])
-                marks[name] = probe.formula(observable.weight) or probe.own_scale(values, most=1.0)
+            if isinstance(observable, str):
+                marks[name] = observable
+            elif isinstance(observable, BatchObservable):
+                marks[name] = observable.fingerprint(problem, probe)
             elif isinstance(observable, ufl.Form):
                 marks[name] = _form_text(observable, probe)
             else:
                 marks |= _Trials(problem, duration).fingerprint(name, observable)
     return marks
+
+
+def _is_itself(name: str, observable: object) -> bool:
+    return isinstance(observable, str) and observable == name
 
 
 def _form_text(form: Form, probe: Probe) -> str:
@@ -83,7 +89,7 @@ class _Trials:
         """Nothing for a state on which the function is not defined."""
         state = self._state(trial)
         try:
-            return self._meter({name: function}, state)[name].ravel()
+            return as_parts(self._meter({name: function}, state)[name]).ravel()
         except Exception as error:
             try:
                 self._meter({name: function}, state)

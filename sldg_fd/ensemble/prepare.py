@@ -9,6 +9,7 @@ import numpy as np
 
 from ..discrete import discretise
 from ..mesh.node_order import NodeOrder
+from ..observables import BatchObservable
 from ..schemes.memory import plan_batch
 from ..solvers import Allowance
 from ..storage.identity import RunIdentity
@@ -39,15 +40,7 @@ def prepared(request: Request, ranks: Ranks) -> Iterator[Job]:
 
         lanes, allowance = _batch_size(request, ranks)
         with ranks.shared_errors():
-            runner = BatchRunner(
-                request.scheme,
-                problem,
-                request.schedule,
-                request.observables,
-                seed,
-                lanes,
-                allowance,
-            )
+            runner = BatchRunner(request, seed, lanes, allowance)
             identity = _identity(request, runner)
         _check_members_agree(ranks, identity, request.goal.samples, first)
 
@@ -73,7 +66,14 @@ def _batch_size(request: Request, ranks: Ranks) -> tuple[int, Allowance]:
         batch_size=request.batch_size,
         memory_budget=request.memory_budget,
         snapshots=len(schedule.field_steps),
-        record_bytes=40 * schedule.records * len(request.observables) * schedule.repeats,
+        record_bytes=40 * schedule.records * _components(request) * schedule.repeats,
+    )
+
+
+def _components(request: Request) -> int:
+    """Those of a user's function are not known before it is called."""
+    return sum(
+        o.size if isinstance(o, BatchObservable) else 1 for o in request.observables.values()
     )
 
 
@@ -83,6 +83,10 @@ def _identity(request: Request, runner: BatchRunner) -> RunIdentity:
     parameters["observables"] = "/".join(sorted(request.observables))
     parameters |= {"degree": problem.degree, "modes": problem.modes}
     parameters["scheme"] = request.scheme.name
+    if request.bounds:
+        parameters["stop_when"] = str(request.bounds)
+    if runner.complex:
+        parameters["complex"] = "/".join(sorted(runner.complex))
     identity = RunIdentity.of(problem, parameters, schedule.steps)
     for name, value in runner.at_start.items():
         if not isinstance(request.observables[name], str):

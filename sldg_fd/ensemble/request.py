@@ -13,6 +13,7 @@ from ..schemes import Scheme
 from ..statistics.stopping import checked_targets
 from ..support.arguments import is_infinity, limit, non_negative_number, whole_number
 from ..support.types import PathLike, Seed
+from .bounds import Bounds
 from .result import EnsembleResult
 from .schedule import Schedule
 
@@ -61,6 +62,7 @@ class Request:
     scheme: Scheme
     schedule: Schedule
     observables: Observables
+    bounds: Bounds
     goal: Goal
     continuation: Continuation
     batch_size: int | None

@@ -11,8 +11,9 @@ import numpy as np
 from mpi4py import MPI
 
 from ..errors import warn_accuracy
-from ..observables import BUILT_IN
+from ..observables import RESERVED
 from ..schemes import SCHEMES
+from ..statistics.complex_values import joined, with_complex
 from ..statistics.intervals import event_interval, is_event, student_interval
 from ..statistics.moments import Moments
 from ..storage.hdf5 import versions
@@ -25,6 +26,7 @@ from ..support.types import Array, Comm, PathLike, Tree
 from . import export
 from .fields import Fields, PackedFields
 from .finished import FinishedSamples
+from .stops import Stops
 
 if TYPE_CHECKING:
     import xarray
@@ -74,8 +76,13 @@ class EnsembleResult:
         #: The methods that solved the steps, such as "kept factors".
         self.solvers = sorted(finished.solvers)
         self.resolution = finished.readings.figures(self.parameters["degree"])
-        self.mean = {name: m.mean.copy() for name, m in finished.observables.items()}
-        self.variance = {name: m.variance for name, m in finished.observables.items()}
+        self.mean = {name: m.mean.copy() for name, m in self.moments.items()}
+        #: Of a complex observable, E|z - Ez|².
+        self.variance = {name: m.variance for name, m in self.moments.items()}
+
+    @property
+    def moments(self) -> dict[str, Moments]:
+        return with_complex(self.finished.observables, self.identity.complex_names)
 
     def _times(self) -> tuple[Array, Array]:
         run = self.identity.parameters
@@ -102,18 +109,24 @@ class EnsembleResult:
         """The standard errors of ``mean``."""
         if self.samples == 1:
             warn_accuracy("One sample has no standard error, so stderr is NaN; run more samples.")
-        return {name: m.stderr for name, m in self.finished.observables.items()}
+        return {name: m.stderr for name, m in self.moments.items()}
 
     def confidence_interval(self, name: str, level: float = 0.95) -> tuple[Array, Array]:
-        """For the mean at each time: Student's, or for an event that of Clopper and Pearson."""
+        """For the mean at each time: Student's, or for an event that of Clopper and Pearson.
+
+        For a complex observable, the real and the imaginary parts each bound their own.
+        """
         self.check_observable(name)
         if self.samples < 2:
             raise ValueError("One sample has no standard error; run at least 2 samples.")
         moments, level = self.finished.observables[name], fraction("level", level)
         interval = np.array(student_interval(moments, level))
-        if self.identity.parameters["modes"] and name not in BUILT_IN:
+        if name in self.identity.complex_names:
+            interval = joined(interval)
+        elif self.identity.is_random and name not in RESERVED:
             exact = np.where(is_event(moments), event_interval(moments, level), interval)
-            interval[:, 1:] = exact[:, 1:]  # nothing is random at time 0
+            first = 0 if self.identity.has_random_start else 1
+            interval[:, first:] = exact[:, first:]
         return interval[0], interval[1]
 
     def check_observable(self, name: str) -> None:
@@ -138,19 +151,42 @@ class EnsembleResult:
     def _step_errors(self) -> dict[str, Moments]:
         order = SCHEMES[self.identity.parameters["scheme"]].weak_order
         factor = 1 / (1 - 2**-order)
-        return {name: m.scaled(factor) for name, m in self.finished.half_step_change.items()}
+        changes = with_complex(self.finished.half_step_change, self.identity.complex_names)
+        return {name: m.scaled(factor) for name, m in changes.items()}
 
     @cached_property
     def sample_values(self) -> dict[str, Array]:
         """Each observable as (samples, times), in the order of ``sample_ids``."""
         self._require("keep_samples")
-        return self.finished.kept_in_order()[1]
+        names, kept = self.identity.complex_names, self.finished.kept_in_order()[1]
+        return {name: joined(values) if name in names else values for name, values in kept.items()}
 
     @property
     def sample_ids(self) -> np.ndarray:
-        """The (seed, sample) of each row of ``sample_values``."""
+        """The (seed, sample) of each row of ``sample_values`` and ``stopping_times``."""
+        if self.finished.stops:
+            return self.finished.stops_in_order()[:, :2]
         self._require("keep_samples")
         return self.finished.kept_in_order()[0]
+
+    def _stops(self) -> Stops:
+        if not self.finished.stops:
+            raise ValueError('This result does not hold that; run with stop_when={"peak": ...}.')
+        return Stops.of(self.finished, self.identity.parameters["dt"])
+
+    @property
+    def stopping_times(self) -> Array:
+        """For each sample, when it passed a bound of ``stop_when``; infinity if it never did."""
+        return self._stops().times
+
+    @property
+    def survival(self) -> Array:
+        """The share of the samples that are still running, at each of ``times``."""
+        return self._stops().survival(self._times()[0]).mean
+
+    def survival_interval(self, level: float = 0.95) -> tuple[Array, Array]:
+        """The exact interval of Clopper and Pearson, at each of ``times``."""
+        return event_interval(self._stops().survival(self._times()[0]), fraction("level", level))
 
     def _require(self, option: str) -> None:
         if not self.identity.parameters[option]:
@@ -210,12 +246,13 @@ class EnsembleResult:
 
     def to_xarray(self) -> xarray.Dataset:
         """The observables as an ``xarray.Dataset``."""
-        attributes = deepcopy(self.identity.parameters) | {"stopped_by": self.stopped_by}
-        return export.dataset(self.finished, self._step_errors(), self._times()[0], attributes)
+        times = self._times()[0]
+        return export.dataset(
+            self.finished, self._step_errors(), self.identity, self.stopped_by, times
+        )
 
     def __repr__(self) -> str:
-        run = self.identity.parameters
-        return export.summary(self.finished, self._step_errors(), run, self.stopped_by)
+        return export.summary(self.finished, self._step_errors(), self.identity, self.stopped_by)
 
     def __getstate__(self) -> dict[str, object]:
         fields = self._fields

@@ -11,6 +11,7 @@ from ..problem import Problem, check_problem
 from ..schemes import SchemeOptions, make_scheme
 from ..support.firedrake_types import Ensemble
 from ..support.types import Clip, PathLike, Seed, SolverParameters
+from .bounds import Bounds
 from .prepare import prepared
 from .ranks import Ranks
 from .request import Continuation, Goal, Request
@@ -34,6 +35,7 @@ def run_ensemble(
     time_step_error: bool = False,
     clip: Clip = True,
     first_sample: int | None = None,
+    stop_when: Mapping[str, float | tuple[float | None, float | None]] | None = None,
     target_stderr: Mapping[str, float] | None = None,
     max_seconds: float | None = None,
     extend: EnsembleResult | None = None,
@@ -53,12 +55,15 @@ def run_ensemble(
         record_every: the steps between records. The start and the end are always recorded.
         scheme: the paper's "midpoint" rule, or the second-order "splitting".
         pade_degree: of the splitting's drifts.
-        observables: what to record beside charge and energy: "momentum", and a dict of your own.
+        observables: what to record beside charge and energy: "momentum", "hamiltonian",
+            "gradient", "peak", and a dict of your own.
         field_times: when to take statistics of the fields, beside ``t_end``.
         keep_samples: keep every sample's observables too.
         time_step_error: repeat the paths at dt/2, to estimate the error that dt causes.
         clip: True for the paper's bound on the normal draws, a number, or False for none.
         first_sample: the index of the first path; 0 by default.
+        stop_when: by observable, an upper bound or (lower, upper). A sample freezes at the first
+            step that passes one.
         target_stderr: stop early, once these observables are this accurate at all times.
         max_seconds: stop after this wall time, with the samples finished by then.
         extend: a finished result to add to. ``samples`` is then the new total.
@@ -73,6 +78,8 @@ def run_ensemble(
     with ranks.shared_errors():
         wanted = parse_observables(problem, ["charge", "energy"])
         wanted |= parse_observables(problem, () if observables is None else observables)
+        bounds = Bounds.checked(stop_when, wanted)
+        wanted |= {name: name for name in bounds.by_name if name not in wanted}
         request = Request(
             problem,
             make_scheme(
@@ -80,6 +87,7 @@ def run_ensemble(
             ),
             Schedule.checked(dt, t_end, record_every, field_times, keep_samples, time_step_error),
             wanted,
+            bounds,
             Goal.checked(samples, target_stderr, max_seconds, wanted),
             Continuation(seed, first_sample, extend, checkpoint, checkpoint_seconds),
             batch_size,

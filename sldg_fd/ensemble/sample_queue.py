@@ -68,7 +68,7 @@ class SampleQueue:
         schedule = self._runner.schedule
         ticks = sum(len(batch.samples) * batch.tick for batch in self._suspended)
         if batch := self._running:
-            ticks += len(batch.state.samples) * schedule.ticks_to(batch.repeat, batch.state.step)
+            ticks += len(batch.samples) * schedule.ticks_to(batch.repeat, batch.state.step)
         return len(self._finished.samples) + ticks / max(schedule.ticks, 1)
 
     def observables(self) -> dict[str, Moments]:

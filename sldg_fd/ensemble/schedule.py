@@ -67,6 +67,9 @@ class Schedule:
             return self.records - 1
         return None if step % self.record_every else step // self.record_every
 
+    def first_record_from(self, step: int) -> int:
+        return -(-step // self.record_every)
+
     def parameters(self) -> Tree:
         return {
             "dt": self.dt,

@@ -7,7 +7,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..support.types import Array, Tree
+from ..support.types import Array, Indices, Tree
+
+#: In place of the step at which a sample stopped.
+NEVER = -1
 
 
 @dataclass(frozen=True)
@@ -21,10 +24,14 @@ class UnfinishedBatch:
     records: dict[str, Array]
     #: Nodal values, (nodes, field times + 1, 2, samples). The last slot is the present state.
     states: Array
+    #: For each repeat, the step at which a sample stopped. Its later records are filled in.
+    stops: Indices
 
     def select(self, part: slice) -> UnfinishedBatch:
         records = {name: values[..., part] for name, values in self.records.items()}
-        return UnfinishedBatch(self.samples[part], self.tick, records, self.states[..., part])
+        return UnfinishedBatch(
+            self.samples[part], self.tick, records, self.states[..., part], self.stops[:, part]
+        )
 
     def moved(self, move: Callable[[Array], Array]) -> UnfinishedBatch:
         return replace(self, states=move(self.states))
@@ -34,4 +41,6 @@ class UnfinishedBatch:
 
     @classmethod
     def from_tree(cls, tree: Tree) -> UnfinishedBatch:
-        return cls(tree["samples"].tolist(), tree["tick"], tree["records"], tree["states"])
+        return cls(
+            tree["samples"].tolist(), tree["tick"], tree["records"], tree["states"], tree["stops"]
+        )

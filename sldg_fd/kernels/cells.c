@@ -1,55 +1,68 @@
-/* The kernels of CellKernels. NB is the number of unknowns in a cell and NQ that of quadrature
-   points. `basis` is (NQ, NB) for each cell, `stride` apart; affine cells share one. */
+/* The kernels of CellKernels. */
+#include "in_a_cell.h"
 
-/* Weight times |u|² at quadrature point q of a cell. */
-INLINE lanes weighted_density(long B, long g, const double *table, int q, double *u, long cell) {
-    lanes re = ZERO, im = ZERO;
-    UNROLL for (int i = 0; i < NB; i++) {
-        re += table[q * NB + i] * RE(u, cell * NB + i);
-        im += table[q * NB + i] * IM(u, cell * NB + i);
-    }
-    return re * re + im * im;
-}
-
-/* Sum ∫|u|² and ∫f|u|², and ∫|u|⁴ if the quadrature weights are given. */
+/* Sum ∫|u|² and ∫f|u|². */
 void density_integrals(long B, long cells, const double *basis, long stride, const double *f,
-                       const double *weights, double *u, double *sums) {
+                       double *u, double *sums) {
     FLUSH_SUBNORMALS;
     for (long cell = 0; cell < cells; cell++) EACH_GROUP {
-        lanes plain = ZERO, weighted = ZERO, quartic = ZERO;
+        lanes plain = ZERO, weighted = ZERO;
         UNROLL for (int q = 0; q < NQ; q++) {
             lanes density = weighted_density(B, g, basis + cell * stride, q, u, cell);
             plain += density;
             weighted += f[cell * NQ + q] * density;
-            if (weights) quartic += density * density * (1 / weights[cell * NQ + q]);
         }
-        AT(sums, 0) += plain, AT(sums, 1) += weighted, AT(sums, 2) += quartic;
+        AT(sums, 0) += plain, AT(sums, 1) += weighted;
     }
     RESTORE_SUBNORMALS;
 }
 
-/* Half the mass matrices weighted by noise + shared + cubic * weight * |u|². */
+/* Half the mass matrices weighted by noise + shared. */
 void multiplier_blocks(long B, long cells, const double *basis, long stride, double *noise,
-                       const double *shared, const double *cubic, double *u, double *blocks) {
+                       const double *shared, double *blocks) {
     FLUSH_SUBNORMALS;
     for (long cell = 0; cell < cells; cell++) EACH_GROUP {
-        const double *table = basis + cell * stride;
         lanes half[NQ];
-        UNROLL for (int q = 0; q < NQ; q++) {
-            lanes value = ZERO + shared[cell * NQ + q];
-            if (noise) value += AT(noise, cell * NQ + q);
-            if (cubic) value += cubic[cell * NQ + q] * weighted_density(B, g, table, q, u, cell);
-            half[q] = 0.5 * value;
-        }
+        UNROLL for (int q = 0; q < NQ; q++)
+            half[q] = 0.5 * (shared[cell * NQ + q] + (noise ? AT(noise, cell * NQ + q) : ZERO));
+        store_block(B, g, basis + cell * stride, half, blocks, cell);
+    }
+    RESTORE_SUBNORMALS;
+}
+
+/* out = start + matrix x in each cell, for matrices (NB, columns) that lie `stride` apart and parts
+   of x that lie `advance` rows apart. `start` may be missing, and `out` may be it or x. */
+void cell_products(long B, long cells, long columns, const double *matrices, long stride, double *x,
+                   long advance, double *start, double *out) {
+    FLUSH_SUBNORMALS;
+    for (long cell = 0; cell < cells; cell++) EACH_GROUP {
+        const double *matrix = matrices + cell * stride;
+        lanes re[NB], im[NB];
         UNROLL for (int i = 0; i < NB; i++) {
-            lanes row[NB];
-            UNROLL for (int j = 0; j <= i; j++) row[j] = ZERO;
-            for (int q = 0; q < NQ; q++) {
-                lanes scaled = half[q] * table[q * NB + i];
-                UNROLL for (int j = 0; j <= i; j++) row[j] += scaled * table[q * NB + j];
-            }
-            UNROLL for (int j = 0; j <= i; j++) AT(blocks, cell * NP + PACKED(i, j)) = row[j];
+            re[i] = start ? RE(start, cell * NB + i) : ZERO;
+            im[i] = start ? IM(start, cell * NB + i) : ZERO;
         }
+        for (long j = 0; j < columns; j++) {
+            const lanes r = RE(x, cell * advance + j), s = IM(x, cell * advance + j);
+            UNROLL for (int i = 0; i < NB; i++)
+                re[i] += matrix[i * columns + j] * r, im[i] += matrix[i * columns + j] * s;
+        }
+        UNROLL for (int i = 0; i < NB; i++) RE(out, cell * NB + i) = re[i], IM(out, cell * NB + i) = im[i];
+    }
+    RESTORE_SUBNORMALS;
+}
+
+/* The largest |u|² at `count` points of each cell, where its basis is `values` times √scale. */
+void largest_density(long B, long cells, const double *values, long count, long stride,
+                     const double *scales, double *u, double *most) {
+    FLUSH_SUBNORMALS;
+    for (long cell = 0; cell < cells; cell++) EACH_GROUP {
+        lanes peak = AT(most, 0);
+        for (int q = 0; q < count; q++) {
+            const lanes density = scales[cell] * weighted_density(B, g, values + cell * stride, q, u, cell);
+            peak = CHOOSE(density > peak, density, peak);
+        }
+        AT(most, 0) = peak;
     }
     RESTORE_SUBNORMALS;
 }

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import ctypes
 import math
+import re
 from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 
 import cffi
@@ -18,7 +20,6 @@ LANES = 8
 
 _FFI = cffi.FFI()
 _FOLDER = Path(__file__).parent
-_PRELUDE = (_FOLDER / "lanes.h").read_text()
 # The sums must run as written, or the error analysis behind charge conservation fails.
 _FLAGS = ("-fno-fast-math", "-ffp-contract=fast", "-fno-math-errno", "-Wno-unused-function")
 
@@ -28,12 +29,15 @@ class Kernels:
 
     Every C function takes the batch size first; it is passed for the caller. Arrays, which
     must be contiguous, go by address, None as a null pointer and integers as ``long``.
+    ``generated`` is C that follows the file, and defines what that has only declared.
     """
 
-    def __init__(self, source: str | Path, comm: Comm, batch: int, **macros: int) -> None:
+    def __init__(
+        self, source: str | Path, comm: Comm, batch: int, generated: str = "", **macros: int
+    ) -> None:
         macros["WIDE"] = int(batch % LANES == 0)
         defines = "".join(f"#define {name} {value}\n" for name, value in macros.items())
-        code = defines + _PRELUDE + (_FOLDER / source).read_text()
+        code = defines + _text("lanes.h") + _text(source) + generated
         self._library = compile_c(code, _FLAGS, comm)
         self._batch = batch
 
@@ -57,6 +61,13 @@ class Kernels:
         return call
 
 
+@cache
+def _text(source: str | Path) -> str:
+    """With the package's own headers written out, so that the cache's key sees them."""
+    text = (_FOLDER / source).read_text()
+    return re.sub(r'#include "(.+)"', lambda found: _text(found[1]), text)
+
+
 def _as_c(argument: np.ndarray | int | None) -> object:
     if isinstance(argument, int):
         return argument
@@ -65,7 +76,13 @@ def _as_c(argument: np.ndarray | int | None) -> object:
 
 def aligned_zeros(*shape: int) -> np.ndarray:
     """Zeros that start on a cache line, so that no SIMD load straddles two."""
-    count = math.prod(shape)
-    raw = np.zeros(count + 8)
-    start = (-raw.ctypes.data % 64) // 8
-    return raw[start : start + count].reshape(shape)
+    return _aligned(np.zeros(math.prod(shape) + 8), shape)
+
+
+def aligned_empty(*shape: int) -> np.ndarray:
+    return _aligned(np.empty(math.prod(shape) + 8), shape)
+
+
+def _aligned(raw: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    start = (-raw.__array_interface__["data"][0] % 64) // 8
+    return raw[start : start + len(raw) - 8].reshape(shape)

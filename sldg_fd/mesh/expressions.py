@@ -5,7 +5,7 @@ from __future__ import annotations
 import numbers
 from collections.abc import Callable, Iterable
 from functools import reduce
-from typing import Generic, TypeVar
+from typing import Generic, TypeGuard, TypeVar
 from weakref import WeakValueDictionary
 
 import firedrake as fd
@@ -21,6 +21,11 @@ from ..support.private_api import with_operands
 from ..support.types import Array, Comm
 
 T = TypeVar("T")
+
+_COMPLEX_REMEDY = (
+    "For loss or gain give damping=, for a turn of the phase potential=, and for complex additive "
+    "noise forcing=."
+)
 
 
 # By id, since UFL gives == another meaning.
@@ -82,7 +87,7 @@ def real_scalar(
     name: str, value: Data, mesh: Mesh | None = None, stand_ins: Iterable[Function] = ()
 ) -> Expr:
     """``value`` as a real scalar UFL expression, on ``mesh`` if that is given."""
-    complex_remedy = f"{name} is complex; give real data, and u as a (real, imaginary) pair."
+    complex_remedy = f"{name} is complex, but must be real. {_COMPLEX_REMEDY}"
     if isinstance(value, numbers.Complex) and not isinstance(value, numbers.Real):
         raise TypeError(complex_remedy)
     if isinstance(value, numbers.Real) or (isinstance(value, np.ndarray) and not value.ndim):
@@ -158,6 +163,11 @@ def _arrays(data: Array | tuple[Array, ...]) -> tuple[Array, ...]:
 def value_of(uniform: Constant) -> float:
     """The number in a scalar Constant; ``float`` would send it through UFL, which is slow."""
     return float(uniform.dat.data_ro.flat[0])
+
+
+def is_function(value: object) -> TypeGuard[Callable[..., object]]:
+    """Whether it is a Python function. UFL's objects can be called too."""
+    return callable(value) and not isinstance(value, (ufl.core.expr.Expr, ufl.BaseForm))
 
 
 def is_uniform(value: object) -> bool:

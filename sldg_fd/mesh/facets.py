@@ -18,6 +18,12 @@ def _reference_normals(mesh: Mesh) -> Array:
     return np.stack([-axes, axes], axis=1).reshape(-1, dimension)
 
 
+def facet_vertices(mesh: Mesh) -> Indices:
+    """For each facet of a cell, which of ``spaces.cell_vertices`` lie on it."""
+    heights = _reference_normals(mesh) @ spaces.reference_vertices(mesh).T
+    return np.array([np.flatnonzero(np.isclose(row, row.max())) for row in heights])
+
+
 def facet_space(mesh: Mesh) -> Space:
     """One number for each facet of each cell."""
     count = len(_reference_normals(mesh))

@@ -89,7 +89,7 @@ def apply(name: str, operands: Sequence[Array | float]) -> Array:
         return _OPERATIONS[name][1](*operands) if name in _OPERATIONS else np.array(np.nan)
 
 
-def _operation(name: str, *operands: Formula) -> Formula:
+def operation_on(name: str, *operands: Formula) -> Formula:
     if name in ("sum", "product"):
         same = [
             o.operands if isinstance(o, Operation) and o.name == name else [o] for o in operands
@@ -134,23 +134,23 @@ def formula_of(expression: Expr, names: Mapping[str, Expr]) -> Formula:
             return visit(parts[component[0]], component[1:], indices)
         if isinstance(node, classes.IndexSum):
             each = ({**indices, parts[1][0].count(): i} for i in range(node.dimension()))
-            return _operation("sum", *(visit(parts[0], component, values) for values in each))
+            return operation_on("sum", *(visit(parts[0], component, values) for values in each))
         if isinstance(node, (classes.Variable, classes.Conj, classes.Real)):
             return visit(parts[0], component, indices)
         if not parts or isinstance(node, (classes.Grad, fd.Interpolate)):
             return _leaf(node, component, symbols)
         operands = [visit(part, component if part.ufl_shape else (), indices) for part in parts]
         if isinstance(node, classes.Division):
-            return _operation("product", operands[0], _operation("power", operands[1], -1.0))
+            return operation_on("product", operands[0], operation_on("power", operands[1], -1.0))
         if isinstance(node, classes.Sqrt):
-            return _operation("power", operands[0], 0.5)
+            return operation_on("power", operands[0], 0.5)
         if isinstance(node, (classes.GT, classes.GE)):
-            return _operation(
+            return operation_on(
                 "less" if isinstance(node, classes.GT) else "at_most", *operands[::-1]
             )
         if isinstance(node, classes.Restricted):
-            return _operation("this_side" if node.side() == "+" else "other_side", *operands)
-        return _operation(_NAMES.get(type(node), type(node).__name__.lower()), *operands)
+            return operation_on("this_side" if node.side() == "+" else "other_side", *operands)
+        return operation_on(_NAMES.get(type(node), type(node).__name__.lower()), *operands)
 
     def look_inside(node: Expr) -> Expr | None:
         """An interpolation counts as a field, unless it holds a symbol such as the time."""

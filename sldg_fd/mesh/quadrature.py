@@ -55,6 +55,13 @@ class Quadrature:
         volume, cells = total(self.mesh.comm, [self.weights.sum(), cells])
         return float((volume / cells) ** (1 / spaces.dimension(self.mesh)))
 
+    @cached_property
+    def distinct_cells(self) -> int:
+        """1 if all of this rank's cells are affine, so that they share tables; else their count."""
+        weights = self.weights.reshape(-1, len(self.reference_points))
+        shares = weights / weights.sum(axis=1, keepdims=True)
+        return 1 if np.allclose(shares, shares[:1], rtol=1e-12, atol=0) else len(weights)
+
     def check_mesh_unmoved(self) -> None:
         if anywhere(self.mesh.comm, self._coordinates.changed()):
             raise ValueError(

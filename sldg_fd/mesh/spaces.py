@@ -48,6 +48,12 @@ def reference_vertices(mesh: Mesh) -> Array:
     return reference_nodes(dg_space(mesh, 1, "equispaced"))
 
 
+def reference_lattice(mesh: Mesh, divisions: int) -> Array:
+    """Evenly spaced points of the reference cell."""
+    grid = np.indices([divisions + 1] * dimension(mesh)).reshape(dimension(mesh), -1).T
+    return (grid[grid.sum(axis=1) <= divisions] if is_simplex(mesh) else grid) / divisions
+
+
 def cell_vertices(mesh: Mesh) -> Array:
     """The corners of every owned cell, unwrapped at a periodic seam."""
     return physical_points(mesh, reference_vertices(mesh))

@@ -6,6 +6,7 @@ from .correlated import CorrelatedNoise
 from .fourier import FourierNoise
 from .levy_areas import areas
 from .modal import ModalNoise
+from .white import WhiteNoise
 
 __all__ = [
     "BrownianPath",
@@ -13,6 +14,7 @@ __all__ = [
     "FourierNoise",
     "ModalNoise",
     "Noise",
+    "WhiteNoise",
     "areas",
     "clipping_bound",
     "normals",

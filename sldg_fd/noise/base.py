@@ -8,8 +8,8 @@ from collections.abc import Callable
 import numpy as np
 
 from ..mesh.quadrature import Quadrature
-from ..support.firedrake_types import Expr
-from ..support.types import Array
+from ..support.firedrake_types import Expr, Mesh
+from ..support.types import Array, Labels
 from .brownian import normals
 
 #: Takes coefficients c, (modes, samples), and writes Σ c_m g_m into (points, samples).
@@ -23,6 +23,15 @@ class Noise(ABC):
     count: int
     #: UFL data behind the modes, which the user may change between steps.
     inputs: tuple[Expr, ...] = ()
+
+    def on(self, mesh: Mesh, degree: int) -> Noise:
+        """The noise itself, unless its modes are those of the DG space."""
+        return self
+
+    @property
+    def labels(self) -> Labels:
+        """Of the modes that reach this rank's cells."""
+        return np.arange(self.count, dtype=np.uint64)
 
     @abstractmethod
     def check(self, quadrature: Quadrature, degree: int) -> None:

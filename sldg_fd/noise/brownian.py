@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 import secrets
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy.special import erfc, ndtri
@@ -60,6 +60,7 @@ class BrownianPath:
 
     ``coarsening=r`` gives the same paths at r times the step, by summing the draws.
     ``halved=True`` gives them at half the step, by a Brownian bridge.
+    ``source(step, stream)`` gives other underlying draws than this file's.
     """
 
     def __init__(
@@ -70,9 +71,10 @@ class BrownianPath:
         *,
         coarsening: int = 1,
         halved: bool = False,
+        source: Callable[[int, int], Array] | None = None,
     ) -> None:
         self.seed, self.samples, self.modes = seed, [int(s) for s in samples], modes
-        self._coarsening, self._halved = coarsening, halved
+        self._coarsening, self._halved, self._source = coarsening, halved, source
         self._bits = np.random.Philox(key=seed)
         self._state = self._bits.state
         self._blocks: dict[int, tuple[int, Array]] = {}
@@ -95,6 +97,8 @@ class BrownianPath:
         return result
 
     def _draws(self, step: int, stream: int) -> Array:
+        if self._source is not None:
+            return self._source(step, stream)
         block, offset = divmod(step, _BLOCK)
         if stream not in self._blocks or self._blocks[stream][0] != block:
             self._blocks[stream] = block, self._uniforms(block, stream)

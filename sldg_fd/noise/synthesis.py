@@ -25,11 +25,11 @@ class TableSum(_Sum):
 
     def __init__(self, table: Array, comm: Comm) -> None:
         super().__init__(comm)
-        self._table = np.ascontiguousarray(table)
+        self.table = np.ascontiguousarray(table)
 
     def __call__(self, coefficients: Array, out: Array) -> None:
         coefficients = np.ascontiguousarray(coefficients)
-        self._kernels(out.shape[1]).table_sum(*self._table.shape, self._table, coefficients, out)
+        self._kernels(out.shape[1]).table_sum(*self.table.shape, self.table, coefficients, out)
 
 
 class SeparableSum(_Sum):

@@ -27,6 +27,11 @@ _LABELS = {
 }
 
 
+def top_share_limit(degree: int) -> float:
+    """A wave with this share of its charge in the highest degree has an error of about 2%."""
+    return float(0.045 / degree**1.5) if degree else 0.01
+
+
 def phase_of(lost: Array | float, kept: Array | float) -> Array:
     """The θ = ω dt for which lost : kept is θ²/4 : 1, as the midpoint rule divides a response."""
     return np.asarray(2 * np.sqrt(lost / np.maximum(kept, 1e-300)))
@@ -52,8 +57,7 @@ class Resolution:
 
     @property
     def limits(self) -> dict[str, float]:
-        # A wave with this share in the highest degree has an error of about 2%.
-        top = 0.045 / self.degree**1.5 if self.degree else 0.01
+        top = top_share_limit(self.degree)
         return dict(
             zip(_LABELS, (self.phase_limit, self.phase_limit, DRIVE_LIMIT, top, NOISE_SHARE_LIMIT))
         )

@@ -7,9 +7,11 @@ from collections.abc import Callable
 
 import numpy as np
 from firedrake.petsc import PETSc
+from scipy.special import exprel
 
 from ..discrete.noise_scales import NoiseScales
 from ..errors import ResolutionWarning, warn_accuracy
+from ..noise import WhiteNoise
 from ..observables import Meter
 from ..schemes import BatchState, Integrator
 from ..schemes.base import Motion
@@ -41,10 +43,11 @@ class Monitor:
         self._drive_steps: dict[int, dict[int, tuple[float, float]]] = {}
         self._noise: tuple[NoiseScales | None, tuple[float, float, float]] = None, (0.0, 0.0, 1.0)
 
-    def read(self, old: BatchState, new: BatchState) -> Readings | None:
+    def read(self, old: BatchState, new: BatchState, insist: bool = False) -> Readings | None:
         """Of the step from ``old`` to ``new``, if that is one to look at."""
         step, drive = new.step, self._drive_at(old.step) if self._driven else None
-        if step % _EVERY and step not in _EARLY_STEPS and step != self._steps and drive is None:
+        is_due = step % _EVERY == 0 or step in _EARLY_STEPS or step == self._steps
+        if not (is_due or insist or drive):
             return None
         with _EVENT:
             pair = self._integrator.motion(old, new)
@@ -56,9 +59,10 @@ class Monitor:
                 slopes = total(self._problem.mesh.comm, self._meter.squared_gradient(new.u))
                 top = slopes[: len(new.samples)] * self._width**2 / 12
             whole = change + both + _TINY
-            lost, motion = change / whole, np.zeros((2, PERIODS))
+            white = np.minimum(self._white_charge(new.t) / (charge + _TINY), 1)
+            lost, motion = np.maximum(change / whole - white, 0), np.zeros((2, PERIODS))
             motion[:, int(old.step * PERIODS / self._steps)] = lost.sum(), (both / whole).sum()
-            share = float((top / (charge + _TINY)).max())
+            share = float((top / (charge + _TINY) - white).max())
             noise_phase, noise_share, divisor = self._noise_figures()
             missed, drive_divisor = drive or (0.0, 1.0)
             if lost.max() > _lost(PHASE_LIMIT):
@@ -72,6 +76,21 @@ class Monitor:
                 self._scale,
             ]
             return Readings(motion, np.array([v if v > _ROUNDOFF else 0.0 for v in largest]))
+
+    def _white_charge(self, t: float) -> float:
+        """About the most that white noise has brought. It lies in all modes, on purpose."""
+        start, rate = (
+            noise.variance * (noise.count + 5 * math.sqrt(noise.count))
+            if isinstance(noise, WhiteNoise)
+            else 0.0
+            for noise in (self._problem.initial_noise, self._problem.forcing)
+        )
+        damping, quadrature = self._discrete.coefficients.latest.damping, self._problem.quadrature
+        if not (start or rate) or not isinstance(damping, np.ndarray):
+            return start + rate * t
+        loss, volume = quadrature.integrate(np.c_[2 * damping * t, np.ones_like(damping)])
+        exponent = min(-loss / volume, 100)
+        return float(start * math.exp(exponent) + rate * t * exprel(exponent))
 
     def _drive_at(self, step: int) -> tuple[float, float] | None:
         if (index := step // SCAN) not in self._drive_steps:
@@ -101,9 +120,9 @@ class Monitor:
         if scales is not None and scales is not self._noise[0]:
 
             def lost(divisor: float) -> float:
+                frequencies = self._discrete.operators.dispersion_size * scales.squared_wavenumbers
                 return float(
-                    scales.heating
-                    @ _lost(scales.squared_wavenumbers * self._dt / (divisor * self._scale))
+                    scales.heating @ _lost(frequencies * self._dt / (divisor * self._scale))
                 )
 
             phase = self._scale * float(phase_of(lost(1), 1 - lost(1)))

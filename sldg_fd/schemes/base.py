@@ -13,13 +13,18 @@ from firedrake.petsc import PETSc
 
 from ..discrete import discretise
 from ..discrete.cell_kernels import CellKernels
+from ..discrete.sources import Source
 from ..errors import ConvergenceError
 from ..kernels.compiler import aligned_zeros
+from ..noise.labelled import INITIAL_STREAM, LabelledDraws
 from ..problem import Problem
 from ..solvers import Allowance, SolveFailure, Solver
 from ..solvers.callbacks import ctrl_c_deferred
-from ..support.parallel import total
+from ..support.parallel import anywhere, largest, total
 from ..support.types import Array, Clip, SolverParameters, Tree
+from ..terms import TermValues
+from ..terms.density_law import DensityLaw
+from .paths import Draws, Path
 
 UNLIMITED = Allowance()
 
@@ -69,11 +74,21 @@ class Motion:
     beta: float = 0.0
 
 
-class Path(Protocol):
-    """The draws of some samples."""
+def overflow(lane: int) -> SolveFailure:
+    return SolveFailure(
+        "the solution overflowed, or the damping is not finite on its way",
+        lane,
+        "Check the sign of damping, which is gain where it is negative, or let the gain saturate.",
+    )
 
-    def normals(self, step: int) -> Array:
-        """The N(0, 1) draws of one step: (draws, samples)."""
+
+def unsettled(values: TermValues, lane: int, limit: str) -> SolveFailure:
+    kind = "nonlinear" if values.cubic is None else "cubic"
+    return SolveFailure(
+        f"the {kind} term did not settle, as happens near blow-up or when f(|u|²) dt {limit}",
+        lane,
+        'Use a smaller dt; or, to count blow-up as an outcome, stop_when={"peak": ...}.',
+    )
 
 
 class Integrator(ABC):
@@ -100,10 +115,17 @@ class Integrator(ABC):
         PETSc.garbage_cleanup(problem.mesh.comm)
         self._initial = self.discrete.initial_state()
         self.kernels = CellKernels(self.discrete.operators, lanes)
+        self._initial_noise = None
+        if (synthesis := self.discrete.coefficients().initial_noise) is not None:
+            self._initial_noise = Source(synthesis, 1.0, self.discrete.operators, self.kernels)
         self._arrays = [aligned_zeros(len(self._initial), 2, lanes) for _ in range(2)]
 
-    def start(self, samples: Sequence[int]) -> BatchState:
-        return self.state_at(samples, 0, self._initial[:, :, None])
+    def start(self, samples: Sequence[int], seed: int) -> BatchState:
+        state = self.state_at(samples, 0, self._initial[:, :, None])
+        if self._initial_noise is not None and (noise := self.problem.initial_noise) is not None:
+            draws = LabelledDraws(seed, samples, noise.labels, self.problem.mesh.comm)
+            self._initial_noise.add(self._padded(draws(0, INITIAL_STREAM)), state.u, state.u)
+        return state
 
     def state_at(self, samples: Sequence[int], step: int, u: Array) -> BatchState:
         """The state with the values u, (unknowns, 2, samples)."""
@@ -112,16 +134,22 @@ class Integrator(ABC):
         ours[..., : u.shape[-1]], ours[..., u.shape[-1] :] = u, u[..., -1:]
         return BatchState(list(samples), step, step * self.dt, ours)
 
-    def advance(self, state: BatchState, draws: Array) -> BatchState:
+    def advance(self, state: BatchState, draws: Draws) -> BatchState:
         """The state one step later. ``state`` is left as it was, also if the step fails."""
         if state.u is not self._arrays[0]:
             self._arrays.reverse()
         with _STEP_EVENT:
             self.problem.quadrature.check_mesh_unmoved()
+            if self.discrete.is_stale:
+                raise ValueError(
+                    "The dispersion changed during the run, but the matrices hold it. Make a new "
+                    "stepper; it can start from this one, as Problem(initial=stepper)."
+                )
             try:
                 with ctrl_c_deferred():
                     self._step(state, draws, self._arrays[1])
-            except SolveFailure as failure:
+            except SolveFailure as found:
+                failure = self._fault_in_a_law(state) or found
                 sample = state.samples[min(failure.lane, len(state.samples) - 1)]
                 raise ConvergenceError(
                     f"The step from t = {state.t:.10g} failed for sample {sample}: {failure}. The "
@@ -147,15 +175,34 @@ class Integrator(ABC):
         """With the last sample's values in the spare lanes."""
         if (spare := self.lanes - coefficients.shape[1]) > 0:
             return np.hstack([coefficients, coefficients[:, [-1] * spare]])
-        return coefficients
+        return coefficients[:, : self.lanes]
+
+    def _fault_in_a_law(self, state: BatchState) -> SolveFailure | None:
+        values, operators = self.discrete.coefficients(), self.discrete.operators
+        laws = {"nonlinearity": values.nonlinear, "damping": values.damping}
+        for name, law in laws.items():
+            if not isinstance(law, DensityLaw):
+                continue
+            for lane in range(len(state.samples)):
+                with np.errstate(all="ignore"):
+                    density = np.square(operators.at_points(state.u[..., lane])).sum(axis=1)
+                if anywhere(operators.comm, (faulty := ~np.isfinite(law(density))).any()):
+                    where = largest(operators.comm, density[faulty])
+                    advice = "Make it finite at every density that the solution reaches."
+                    return SolveFailure(
+                        f"{name} is not finite at density {where:.3g}", lane, advice
+                    )
+        return None
 
     def _check_charge(self, sums: Array) -> None:
-        """For this rank's sums from ``CellKernels.extrapolate``."""
+        """For this rank's sums from ``CellKernels.extrapolate``, over the unitary parts."""
         charge, change = total(self.discrete.operators.comm, sums)
         # The last line of defence, against overflow and any solver that reports a false success.
         sound = np.abs(change) <= max(1e-9, 1e3 * self.solver.ksp.getTolerances()[0]) * charge
         if not (sound.all() and math.isfinite(charge.sum())):
-            lane = int(np.argmin(sound))
+            lane = int(np.argmin(sound & np.isfinite(charge)))
+            if self.problem.damping is not None and not np.isfinite(charge[lane]):
+                raise overflow(lane)
             raise SolveFailure(
                 f"the solve was inaccurate, and changed the charge {charge[lane]:.3g} by "
                 f"{change[lane]:.3g}",
@@ -163,12 +210,22 @@ class Integrator(ABC):
             )
 
     @abstractmethod
-    def _step(self, state: BatchState, draws: Array, new: Array) -> None:
+    def _step(self, state: BatchState, draws: Draws, new: Array) -> None:
         """Write the next u into ``new``, or raise SolveFailure on all ranks."""
 
     @abstractmethod
-    def increment(self, draws: Array) -> Array | None:
+    def increment(self, draws: Draws) -> Array | None:
         """ΔW at the quadrature points, (points, lanes), in an array that a step overwrites."""
+
+    def forcing_increment(self, draws: Draws) -> Array | None:
+        """The projection of ΔV, in the shape of a state."""
+        synthesis, forcing = self.discrete.coefficients().forcing, self.problem.forcing
+        if synthesis is None or forcing is None or draws.forcing is None:
+            return None
+        out = np.zeros_like(self._arrays[0])
+        source = Source(synthesis, self.dt, self.discrete.operators, self.kernels)
+        source.add(self._padded(draws.forcing[: 2 * len(forcing.labels)]), None, out)
+        return out
 
 
 class Scheme(Protocol):
@@ -185,7 +242,8 @@ class Scheme(Protocol):
     def strong_order(self, problem: Problem) -> float:
         """The order in dt of the root-mean-square error."""
 
-    def draws_per_step(self, problem: Problem) -> int: ...
+    def draws_per_step(self, problem: Problem) -> int:
+        """Those for W."""
 
     def path(
         self,

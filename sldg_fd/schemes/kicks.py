@@ -1,4 +1,4 @@
-"""The parts of a splitting that stay inside each cell. Each is unitary and symplectic."""
+"""The kick of a splitting by a real field. It is unitary and symplectic in each cell."""
 
 from __future__ import annotations
 
@@ -6,13 +6,11 @@ import numpy as np
 
 from ..discrete.operators import Operators
 from ..kernels.compiler import Kernels
-from ..solvers import SolveFailure
-from ..support.parallel import total
 from ..support.types import Array
 
 
 class Kicks:
-    """They change ``u`` in place."""
+    """It changes ``u`` in place."""
 
     def __init__(self, operators: Operators, batch: int) -> None:
         self._operators = operators
@@ -47,15 +45,3 @@ class Kicks:
         turned = np.einsum("cij,cj->ci", vectors, np.exp(-1j * angles) * modes)
         turned[~finite] = np.nan  # the check of the charge names the sample, on all ranks
         by_cell[cells, :, :, lanes] = np.stack([turned.real, turned.imag], axis=2)
-
-    def turn_by_density(self, cubic: Array, u: Array) -> None:
-        """The flow of the multiplier cubic · weight · |u|², as in ``multiplier_blocks``."""
-        self._kernels.turn_by_density(*self._table, cubic, u, self._left)
-        unsettled = total(self._operators.comm, self._left.any(axis=0))
-        self._left[...] = False
-        if unsettled.any():
-            raise SolveFailure(
-                "the cubic term did not settle, as happens near blow-up or when |λ| |u|² dt "
-                "changes by more than about 1 across a cell",
-                int(np.argmax(unsettled)),
-            )

@@ -54,6 +54,10 @@ def estimate_bytes(scheme: Scheme, problem: Problem, snapshots: int = 1) -> tupl
     kept += 48 * snapshots * (2 * size.unknowns + size.density_nodes)
     sample = stepping.per_sample + 32 * snapshots * size.unknowns + 24 * size.density_nodes
     sample += 1024 * scheme.draws_per_step(problem)
+    if problem.damping is not None or problem.forcing is not None:
+        kept, sample = kept + 24 * size.unknowns * size.block, sample + 16 * size.unknowns
+    for noise in filter(None, (problem.forcing, problem.initial_noise)):
+        sample += 96 * len(noise.labels) + 16 * size.points
     return 0 if is_discretised(problem) else assembly, kept, sample
 
 

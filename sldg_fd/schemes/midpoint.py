@@ -15,16 +15,28 @@ from ..kernels.compiler import LANES, aligned_zeros
 from ..noise import BrownianPath, clipping_bound
 from ..noise.base import Synthesis
 from ..problem import Problem
-from ..solvers import Allowance, Choice, SolveFailure, make_solver
+from ..solvers import Allowance, Choice, make_solver
 from ..support.parallel import anywhere
 from ..support.types import Array
 from ..terms import TermValues
-from .base import UNLIMITED, BatchState, Integrator, MemoryNeed, SchemeOptions
+from .base import (
+    UNLIMITED,
+    BatchState,
+    Integrator,
+    MemoryNeed,
+    Motion,
+    SchemeOptions,
+    overflow,
+    unsettled,
+)
+from .exchange import Exchange
 from .memory import ProblemSize
+from .paths import Draws, Path
 
-_CUBIC_TOLERANCE = 1e-14
-_CUBIC_ROUNDOFF = 1e-11
-_CUBIC_ITERATIONS = 100
+# For the iteration on a nonlinear term.
+_TOLERANCE = 1e-14
+_ROUNDOFF = 1e-11
+_ITERATIONS = 100
 
 _NOISE_EVENT, _BLOCKS_EVENT = PETSc.Log.Event("SLDGNoise"), PETSc.Log.Event("SLDGBlocks")
 
@@ -46,7 +58,9 @@ class Midpoint:
             )
 
     def strong_order(self, problem: Problem) -> float:
-        return 1.0 if problem.modes else 2.0
+        if problem.modes and problem.forcing:  # they do not commute
+            return 0.5
+        return 1.0 if problem.modes or problem.forcing else 2.0
 
     def draws_per_step(self, problem: Problem) -> int:
         return problem.modes
@@ -59,8 +73,8 @@ class Midpoint:
         *,
         coarsening: int = 1,
         halved: bool = False,
-    ) -> BrownianPath:
-        return BrownianPath(seed, samples, problem.modes, coarsening=coarsening, halved=halved)
+    ) -> Path:
+        return Path(BrownianPath, problem, seed, samples, coarsening, halved)
 
     def memory_need(self, problem: Problem) -> MemoryNeed:
         size = ProblemSize.of(problem)
@@ -91,11 +105,12 @@ class MidpointIntegrator(Integrator):
         self.solver = make_solver(choice, dt / 2, options.solver_parameters, options.options_prefix)
         self._blocks = self.kernels.empty_blocks()
         self._increment = aligned_zeros(problem.quadrature.size, lanes)
+        self._exchange = Exchange(self._operators, self.kernels, dt / 2, dt)
         self._preconditioned_for: Array | None = None
         self._adopt(self.discrete.coefficients())
 
-    def increment(self, draws: Array) -> Array | None:
-        return self._synthesise(self.discrete.coefficients().noise, draws)
+    def increment(self, draws: Draws) -> Array | None:
+        return self._synthesise(self.discrete.coefficients().noise, draws.noise)
 
     def _synthesise(self, synthesis: Synthesis | None, draws: Array) -> Array | None:
         if synthesis is None:
@@ -110,57 +125,76 @@ class MidpointIntegrator(Integrator):
         self._values, weights = values, self._operators.weights
         potential = values.potential
         self._shared = np.zeros_like(weights) if potential is None else self.dt * potential
-        self._cubic = None if values.cubic is None else self.dt * values.cubic / weights
-        barriers, known = np.minimum(self._shared, 0.0), self._preconditioned_for
+        barriers, known = self._operators.barriers(self._shared), self._preconditioned_for
         if known is None or anywhere(
-            self._operators.comm, (np.abs(barriers - known) > 2 - known / 2).any()
+            self._operators.comm, (np.abs(barriers - known) > 2 + np.abs(known) / 2).any()
         ):
             # The wells of a drive come and go, so only those that stand still are typical.
-            wells = 0.0 if values.linear is None else np.maximum(self.dt * values.linear, 0.0)
+            still = np.zeros_like(weights) if values.linear is None else self.dt * values.linear
+            wells = still - self._operators.barriers(still)
             self.solver.set_typical_blocks(
                 *map(self.kernels.shared_blocks, (barriers + wells, barriers))
             )
             self._preconditioned_for = barriers
 
-    def _step(self, state: BatchState, draws: Array, new: Array) -> None:
+    def _step(self, state: BatchState, draws: Draws, new: Array) -> None:
         self.problem.set_time((state.step + 0.5) * self.dt)
         if (values := self.discrete.coefficients()) is not self._values:
             self._adopt(values)
-        noise = self._synthesise(values.noise, draws)
-        self._solve_linear(noise, state.u, state.u, new)
-        if self._cubic is not None:
-            self._settle_cubic(noise, state.u, new)
-        self.kernels.extrapolate(state.u, new, sums := np.zeros((2, self.lanes)))
+        noise, old = self._synthesise(values.noise, draws.noise), state.u
+        if values.damping is not None:
+            old = self._exchange.damp(values, old, self._before)
+        if draws.forcing is not None:
+            old = self._exchange.force(values, self._padded(draws.forcing), old, self._before)
+        self._solve_linear(noise, old, old, new)
+        if values.nonlinear is not None:
+            self._settle(noise, old, new)
+        self.kernels.extrapolate(old, new, sums := np.zeros((2, self.lanes)))
         self._check_charge(sums)
+        self._exchange.damp(values, new, new)
+        if self._exchange.may_overflow:
+            sound = np.isfinite(self.kernels.compare(new, new)[0])
+            if not sound.all():
+                raise overflow(int(np.argmin(sound)))
+
+    def motion(self, old: BatchState, new: BatchState) -> Motion:
+        """After the forcing, whose increments are no motion."""
+        is_open = self.problem.damping is not None or self.problem.forcing is not None
+        return Motion(self._before if is_open else old.u, new.u)
 
     def _solve_linear(self, noise: Array | None, old: Array, guess: Array, mid: Array) -> None:
         with _BLOCKS_EVENT:
-            self.kernels.multiplier_blocks(noise, self._shared, self._cubic, guess, self._blocks)
+            if (law := self._values.nonlinear) is None:
+                self.kernels.multiplier_blocks(noise, self._shared, self._blocks)
+            else:
+                kernels = self.kernels.for_law(law)
+                kernels.multiplier_blocks(self.dt, noise, self._shared, guess, self._blocks)
         self.solver.solve(self._blocks, old, guess, mid)
+
+    @cached_property
+    def _before(self) -> Array:
+        """What enters the solve, where that is not the old state."""
+        return aligned_zeros(self._operators.size, 2, self.lanes)
 
     @cached_property
     def _spare(self) -> Array:
         return aligned_zeros(self._operators.size, 2, self.lanes)
 
-    def _settle_cubic(self, noise: Array | None, old: Array, mid: Array) -> None:
+    def _settle(self, noise: Array | None, old: Array, mid: Array) -> None:
         """Iterate on |u_mid|². Each iterate has a real multiplier, so each conserves charge."""
         latest, previous = mid, self._spare
         before, settled = np.zeros(self.lanes), np.zeros(self.lanes, dtype=bool)
-        for count in range(_CUBIC_ITERATIONS):
+        for count in range(_ITERATIONS):
             latest, previous = previous, latest
             self._solve_linear(noise, old, previous, latest)
             norm, distance = np.sqrt(self.kernels.compare(latest, previous))
             # With contraction ρ = distance / before, what remains is distance ρ / (1 - ρ).
-            settled |= distance <= _CUBIC_TOLERANCE * norm
-            settled |= distance**2 <= _CUBIC_TOLERANCE * norm * (before - distance)
-            settled |= (count > 0) & (before <= distance) & (distance <= _CUBIC_ROUNDOFF * norm)
+            settled |= distance <= _TOLERANCE * norm
+            settled |= distance**2 <= _TOLERANCE * norm * (before - distance)
+            settled |= (count > 0) & (before <= distance) & (distance <= _ROUNDOFF * norm)
             if settled.all():
                 if latest is not mid:
                     mid[...] = latest
                 return
             before = distance
-        raise SolveFailure(
-            f"the cubic term did not settle in {_CUBIC_ITERATIONS} iterations, as happens near "
-            "blow-up or when |λ| |u|² dt is not small",
-            int(np.argmin(settled)),
-        )
+        raise unsettled(self._values, int(np.argmin(settled)), "is not small")

@@ -23,9 +23,11 @@ from ..support.arguments import is_infinity, whole_number
 from ..support.parallel import anywhere
 from ..support.types import Array
 from ..terms import TermValues
-from .base import UNLIMITED, BatchState, Integrator, MemoryNeed, Motion, SchemeOptions
+from .base import UNLIMITED, BatchState, Integrator, MemoryNeed, Motion, SchemeOptions, unsettled
+from .exchange import Exchange
 from .kicks import Kicks
 from .memory import ProblemSize
+from .paths import Draws, Path
 
 DEFAULT_PADE_DEGREE, _HIGHEST_PADE_DEGREE = 2, 8
 #: The outer drifts and the inner one, as shares of the step.
@@ -71,7 +73,7 @@ class Splitting:
 
     def strong_order(self, problem: Problem) -> float:
         """That of the leading error. A far smaller term from the noise has order 3/2."""
-        return 2.0
+        return 0.5 if problem.modes and problem.forcing else 2.0  # those two do not commute
 
     def draws_per_step(self, problem: Problem) -> int:
         return 2 * problem.modes
@@ -84,8 +86,8 @@ class Splitting:
         *,
         coarsening: int = 1,
         halved: bool = False,
-    ) -> PathWithAreas:
-        return PathWithAreas(seed, samples, problem.modes, coarsening=coarsening, halved=halved)
+    ) -> Path:
+        return Path(PathWithAreas, problem, seed, samples, coarsening, halved)
 
     def memory_need(self, problem: Problem) -> MemoryNeed:
         """With factors in 1D and 2D, where they are the smaller, and else the iterative solver."""
@@ -146,6 +148,8 @@ class SplittingIntegrator(Integrator):
         self._short, self._long = drift(_SHORT * dt), drift(_LONG * dt)
         self.solver = self._long[-1].solver
         self._kicks = Kicks(self.discrete.operators, lanes)
+        # Each kick has the sum or the difference of two draws, and half the step's variance.
+        self._exchange = Exchange(self.discrete.operators, self.kernels, dt / 2, dt / 4)
         self._spare = aligned_zeros(self.discrete.operators.size, 2, lanes)
         self._noise = aligned_zeros(problem.quadrature.size, lanes)
         #: If set, it gets the length and the two ends of each midpoint step inside a drift.
@@ -156,25 +160,25 @@ class SplittingIntegrator(Integrator):
         """Factorise for the part of Q that stands still."""
         self._potential = potential
         values = np.zeros(self.problem.quadrature.size) if potential is None else potential
+        operators, sign = self.discrete.operators, self.discrete.operators.sign
         whole, barriers = (
-            self.kernels.shared_blocks(2 * v) for v in (values, np.minimum(values, 0))
+            self.kernels.shared_blocks(2 * v) for v in (values, operators.barriers(values))
         )
-        i, j = np.tril_indices(self.discrete.operators.block)
+        i, j = np.tril_indices(operators.block)
         for stage in self._short + self._long:
             shift = stage.root.imag / stage.root.real
             stage.solver.set_typical_blocks(
                 stage.weight * whole + shift * (i == j),
-                stage.weight * barriers + min(shift, _LARGEST_SHIFT) * (i == j),
+                stage.weight * barriers + sign * min(sign * shift, _LARGEST_SHIFT) * (i == j),
             )
 
-    def increment(self, draws: Array) -> Array | None:
+    def increment(self, draws: Draws) -> Array | None:
         if (synthesis := self.discrete.coefficients().noise) is None:
             return None
-        synthesis(self._padded(math.sqrt(self.dt) * draws[: self.problem.modes]), self._noise)
+        synthesis(self._padded(math.sqrt(self.dt) * draws.noise[: self.problem.modes]), self._noise)
         return self._noise
 
-    def _step(self, state: BatchState, draws: Array, new: Array) -> None:
-        modes, draws = self.problem.modes, self._padded(math.sqrt(self.dt) / 2 * draws)
+    def _step(self, state: BatchState, draws: Draws, new: Array) -> None:
         # The stages take turns with two arrays, and the last one writes into ``new``.
         targets = iter([self._spare, new] * (3 * len(self._short)))
         if len(self._short) % 2:
@@ -192,8 +196,7 @@ class SplittingIntegrator(Integrator):
                 if self.on_stage is not None:
                     self.on_stage(2 * stage.weight, before, u)
             if kick < 2:
-                # ΔW/2 ± √3 H, where H has a twelfth of the variance of ΔW.
-                self._kick(values, draws[:modes] + (1 - 2 * kick) * draws[modes:], u, kick)
+                self._kick(values, draws, u, kick)
         self._check_charge(sums / [[3 * len(self._short)], [1]])
 
     def _follow(self, potential: Array | None) -> None:
@@ -203,20 +206,31 @@ class SplittingIntegrator(Integrator):
                 self._adopt(potential)
             self._potential = potential
 
-    def _kick(self, values: TermValues, coefficients: Array, u: Array, which: int) -> None:
+    def _share(self, draws: Array, which: int) -> Array:
+        """ΔW/2 ± √3 H over √dt/2, where H has a twelfth of the variance of ΔW."""
+        half = len(draws) // 2
+        return self._padded((np.subtract if which else np.add)(draws[:half], draws[half:]))
+
+    def _kick(self, values: TermValues, draws: Draws, u: Array, which: int) -> None:
+        noise = None if values.noise is None else self._noise
         if values.noise is not None:
             with _NOISE_EVENT:
-                values.noise(coefficients, self._noise)
-        noise = None if values.noise is None else self._noise
+                values.noise(math.sqrt(self.dt) / 2 * self._share(draws.noise, which), self._noise)
         driven = None if values.driven is None else self.dt / 2 * values.driven
         with _KICK_EVENT:
             # In opposite orders, which keeps the step symmetric.
-            for is_cubic in (False, True)[:: 1 - 2 * which]:
-                if is_cubic and values.cubic:
-                    weights = self.discrete.operators.weights
-                    self._kicks.turn_by_density(self.dt / 2 * values.cubic / weights, u)
-                elif not is_cubic and (noise is not None or driven is not None):
+            for part in ("turn", "nonlinear", "damp", "force")[:: 1 - 2 * which]:
+                if part == "turn" and (noise is not None or driven is not None):
                     self._kicks.turn(noise, driven, u)
+                elif part == "nonlinear" and values.nonlinear is not None:
+                    failures = self.kernels.for_law(values.nonlinear).turn(self.dt / 2, u)
+                    if failures.any():
+                        limit = "changes by more than about 1 across a cell"
+                        raise unsettled(values, int(np.argmax(failures)), limit)
+                elif part == "damp":
+                    self._exchange.damp(values, u, u)
+                elif part == "force" and draws.forcing is not None:
+                    self._exchange.force(values, self._share(draws.forcing, which), u, u)
 
     def motion(self, old: BatchState, new: BatchState) -> Motion:
         """The last stage: over a whole step, the phase of a fast wave could come full circle."""

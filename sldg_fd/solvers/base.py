@@ -42,9 +42,9 @@ class Solver(ABC):
 
     @abstractmethod
     def set_typical_blocks(self, blocks: Array, barriers: Array) -> None:
-        """The part of W that samples and steps share, (cells, packed block), and its negative part.
+        """The part of W that samples and steps share, (cells, packed block), and its barriers.
 
-        Multigrid takes only that, which keeps its matrix definite.
+        Multigrid takes only those, which keeps its matrix definite.
         """
 
     def _failure(self, lane: int, advice: str = "") -> SolveFailure:

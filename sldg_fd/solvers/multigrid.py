@@ -72,11 +72,12 @@ class MultigridLevel(Level):
         self.sweep(self.work, x, add=True)
 
 
-def multigrid(hamiltonian: Mat, hats: Mat, block: int, form: Format) -> MultigridLevel:
-    return MultigridLevel(hamiltonian, block, form, list(_coarse_levels(hamiltonian, hats)))
+def multigrid(hamiltonian: Mat, sign: float, hats: Mat, block: int, form: Format) -> MultigridLevel:
+    """``sign`` is that of K, and so of -H."""
+    return MultigridLevel(hamiltonian, block, form, list(_coarse_levels(hamiltonian, sign, hats)))
 
 
-def _coarse_levels(hamiltonian: Mat, hats: Mat) -> Iterator[tuple[Mat, Mat]]:
+def _coarse_levels(hamiltonian: Mat, sign: float, hats: Mat) -> Iterator[tuple[Mat, Mat]]:
     """The prolongation and H of each level, in bases whose lumped mass matrix is I."""
     mass = hats.transposeMatMult(hats)
     coarse = drop_roundoff(hamiltonian.ptap(hats))
@@ -85,7 +86,7 @@ def _coarse_levels(hamiltonian: Mat, hats: Mat) -> Iterator[tuple[Mat, Mat]]:
     scale = _inverse_root_of_lumped(mass, constant)
     yield _scaled(hats, None, scale), _scaled(coarse, scale, scale)
 
-    for prolongation in _aggregate(mass, coarse):
+    for prolongation in _aggregate(mass, coarse, sign):
         constant = _represent(prolongation, constant)
         mass, coarse = mass.ptap(prolongation), coarse.ptap(prolongation)
         finer = scale.copy()
@@ -94,12 +95,12 @@ def _coarse_levels(hamiltonian: Mat, hats: Mat) -> Iterator[tuple[Mat, Mat]]:
         yield _scaled(prolongation, finer, scale), _scaled(coarse, scale, scale)
 
 
-def _aggregate(mass: Mat, hamiltonian: Mat) -> list[Mat]:
-    """GAMG's prolongations for the positive definite M - H, finest first."""
+def _aggregate(mass: Mat, hamiltonian: Mat, sign: float) -> list[Mat]:
+    """GAMG's prolongations for the positive definite M - sign H, finest first."""
     if mass.getSize()[0] <= _DENSE_SIZE:
         return []
     definite = mass.copy()
-    definite.axpy(-1.0, hamiltonian)
+    definite.axpy(-sign, hamiltonian)
     definite.setOption(PETSc.Mat.Option.SPD, True)
     gamg = PETSc.PC().create(mass.comm)
     gamg.setOperators(definite)

@@ -96,8 +96,9 @@ class ShellSolver(Solver):
         level: Level
         stiffness = self._hamiltonian.getDiagonal().norm() / hamiltonian.getSize()[0] ** 0.5
         if stiffness > _MULTIGRID_STIFFNESS:
-            hats = self._choice.discrete.operators.continuous_subspace
-            level, self.method = multigrid(hamiltonian, hats, self._block, form), "multigrid"
+            operators, self.method = self._choice.discrete.operators, "multigrid"
+            hats = operators.continuous_subspace
+            level = multigrid(hamiltonian, operators.sign, hats, self._block, form)
         else:
             level, self.method = Level(hamiltonian, self._block, form), "incomplete factors"
         self._inner = InnerIteration(level, blocks, self._block, form, self._comm, norm)

@@ -60,7 +60,7 @@ class Moments:
     @property
     def variance(self) -> Array:
         """The unbiased variance; NaN for fewer than two samples."""
-        return self.m2 / (self.count - 1) if self.count > 1 else np.full_like(self.mean, np.nan)
+        return self.m2 / (self.count - 1) if self.count > 1 else np.full_like(self.m2, np.nan)
 
     @property
     def largest_deviation(self) -> Array:

@@ -64,17 +64,20 @@ class Probe:
     def formula(self, expression: Expr) -> str:
         return self.text(expression) if self._problem.clock.drives([expression]) else ""
 
-    def text(self, expression: Expr) -> str:
-        problem = self._problem
-        formula = formula_of(expression, {"t": problem.time, "r": problem.real, "s": problem.imag})
-        return text_of(formula, self._numbers_of, self._tiny)
+    def text(self, expression: Expr, **symbols: Expr) -> str:
+        symbols |= {"t": self._problem.time, "r": self._problem.real, "s": self._problem.imag}
+
+        def numbers_of(leaf: Leaf) -> Sequence[float]:
+            is_symbol = any(leaf.source is symbol for symbol in symbols.values())
+            return [] if is_symbol else self._numbers_of(leaf)
+
+        # A coefficient of the density has its unit, so none is too small to count.
+        tiny = 0.0 if "density" in symbols else self._tiny
+        return text_of(formula_of(expression, symbols), numbers_of, tiny)
 
     def _numbers_of(self, leaf: Leaf) -> Sequence[float]:
         """For a Function, its largest value and some numbers of order one."""
-        source, problem = leaf.source, self._problem
-        if any(source is symbol for symbol in (problem.time, problem.real, problem.imag)):
-            return []
-        if not isinstance(source, (fd.Function, fd.Interpolate)):
+        if not isinstance(leaf.source, (fd.Function, fd.Interpolate)):
             return []
         if (values := self._quadrature.try_to_evaluate(leaf.expression)) is None:
             return []

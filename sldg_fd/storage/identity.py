@@ -21,8 +21,25 @@ class RunIdentity:
     @classmethod
     def of(cls, problem: Problem, parameters: Tree, steps: int) -> RunIdentity:
         dt = parameters["dt"]
+        # Work of format 1 has no fingerprint in which these could be missed.
+        if further := [term.keyword for term in problem.terms if not term.is_in_format_1]:
+            parameters = parameters | {"further_terms": "/".join(sorted(further))}
         marks = fingerprint(problem, Probe(problem, dt * max(steps, 1)))
         return cls(parameters, outline(problem, dt, steps), marks)
+
+    @property
+    def has_random_start(self) -> bool:
+        return "initial_noise" in self.parameters.get("further_terms", "")
+
+    @property
+    def is_random(self) -> bool:
+        forced = "forcing" in self.parameters.get("further_terms", "")
+        return bool(self.parameters["modes"]) or forced or self.has_random_start
+
+    @property
+    def complex_names(self) -> list[str]:
+        """The observables that are kept as a real and an imaginary part."""
+        return list(filter(None, self.parameters.get("complex", "").split("/")))
 
     def differences(self, other: RunIdentity) -> str:
         """A list for an error message; empty if there are none."""

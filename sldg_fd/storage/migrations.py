@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from ..support.types import Tree
 
 FORMAT_VERSION = 2
@@ -15,4 +17,7 @@ def migrated(tree: Tree) -> Tree:
             tree["resolution"], tree["solvers"] = {}, ""
         if tree["kind"] == "checkpoint":
             tree["biased"] = False
+            for batch in tree["cohorts"].values():
+                repeats = len(batch["records"]["charge"])
+                batch["stops"] = np.full((repeats, len(batch["samples"])), -1)
     return tree

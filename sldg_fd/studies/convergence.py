@@ -222,13 +222,13 @@ def _study(
         # The variances of sums give the covariances between levels, which the order's error needs.
         return {"squares": squares, "sums": squares[:, None] + squares[None]}
 
-    initial = integrators[0].start([0]).u[..., 0]
+    initial = integrators[0].start([0], seed).u[..., 0]
     norm = float(np.sqrt(total(ranks.space, np.square(initial).sum())))
     with ranks.progress_bar(sampling.progress, f"error against {variable}", samples) as bar:
         moments = average(ranks, task, range(samples), size, bar)
     variances = moments["squares"].variance
     covariance = (moments["sums"].variance - variances - variances[:, None]) / (2 * samples)
-    if not problems[0].modes:
+    if not problems[0].is_random:
         covariance = np.zeros_like(covariance)
     return ConvergenceResult(
         variable,

@@ -11,7 +11,7 @@ import ufl
 
 from ..discrete import discretise
 from ..mesh.expressions import terminals
-from ..noise import CorrelatedNoise, FourierNoise, ModalNoise, Noise, normals
+from ..noise import CorrelatedNoise, FourierNoise, ModalNoise, Noise, WhiteNoise, normals
 from ..problem import Problem
 from ..schemes import BatchState, Integrator, Scheme
 from ..support.arguments import count_steps
@@ -28,10 +28,10 @@ def run_coupled(
     t_end: float,
 ) -> Generator[BatchState, None, BatchState]:
     """Yield the state after each step, on paths drawn at ``finest_dt``, and return the last."""
-    coarsening, state = round(integrator.dt / finest_dt), integrator.start(samples)
+    coarsening, state = round(integrator.dt / finest_dt), integrator.start(samples, seed)
     path = scheme.path(integrator.problem, seed, samples, coarsening=coarsening)
     for step in range(count_steps("t_end", t_end, integrator.dt)):
-        state = integrator.advance(state, path.normals(step))
+        state = integrator.advance(state, path.draws(step))
         yield state
     return state
 
@@ -53,28 +53,35 @@ def check_nested(dts: list[float], finest: float) -> None:
 def check_same_noise(coarse: Problem, fine: Problem) -> None:
     if coarse.dimension != fine.dimension:
         raise ValueError("The problems have different dimensions; all must mesh one domain.")
-    if coarse.modes != fine.modes or (coarse.modes and not _same_modes(coarse, fine)):
-        raise ValueError(
-            "The noise differs between levels, so they would not share a path. Give every level "
-            "the same modes in the same order; one FourierNoise or CorrelatedNoise serves all."
-        )
+    for kind in ("noise", "forcing", "initial_noise"):
+        if coarse is not fine and not _same_modes(coarse, fine, kind):
+            raise ValueError(
+                f"The {kind} differs between levels, so they would not share a path. Give every "
+                "level the same modes in the same order; one FourierNoise or CorrelatedNoise "
+                "serves all, but a WhiteNoise has other modes on every mesh."
+            )
 
 
-def _same_modes(coarse: Problem, fine: Problem) -> bool:
-    if coarse.noise is fine.noise:
+def _same_modes(coarse: Problem, fine: Problem, kind: str) -> bool:
+    ours, theirs = getattr(coarse, kind), getattr(fine, kind)
+    if ours is theirs:
         return True
-    mix = normals(0, 0, 2, fine.modes).T.copy()
+    if ours is None or theirs is None or ours.count != theirs.count:
+        return False
+    if isinstance(ours, WhiteNoise) or isinstance(theirs, WhiteNoise):
+        return repr(ours) == repr(theirs) and coarse.mesh is fine.mesh
+    mix = normals(0, 0, 2, theirs.count).T.copy()
     expected = np.empty((fine.quadrature.size, 2))
-    discretise(fine).coefficients().noise(mix, expected)  # type: ignore[misc]
+    getattr(discretise(fine).coefficients(), kind)(mix, expected)
     scale = fine.quadrature.integrate(expected**2).sum()
     found = np.empty_like(expected)
-    if (noise := _on_mesh(coarse.noise, coarse.mesh, fine.mesh)) is not None:
+    if (noise := _on_mesh(ours, coarse.mesh, fine.mesh)) is not None:
         noise.synthesis(fine.quadrature)(mix, found)
         return bool(fine.quadrature.integrate((found - expected) ** 2).sum() <= 1e-14 * scale)
 
     # Modes given as Functions can only agree up to the coarse mesh's resolution.
     found = np.empty((coarse.quadrature.size, 2))
-    discretise(coarse).coefficients().noise(mix, found)  # type: ignore[misc]
+    getattr(discretise(coarse).coefficients(), kind)(mix, found)
     a, b = (
         discretise(p).operators.to_nodes(discretise(p).operators.project(values))[..., None]
         for p, values in ((coarse, found), (fine, expected))

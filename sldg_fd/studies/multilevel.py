@@ -114,10 +114,12 @@ class _Sampler:
                 for p, _ in runs
             ]
             # Also compiles what the observable needs, outside the measured cost.
-            starts = [integrator.start([0]) for integrator in self._integrators]
-            if self._measure(starts).shape != (len(runs), 1):
-                raise ValueError("multilevel_mean needs a scalar observable; pick one component.")
-        self._can_jump = bool(self.problem.modes) and can_jump(self._wanted[0]["value"])
+            starts = [integrator.start([0], seed) for integrator in self._integrators]
+            if (found := self._measure(starts)).shape != (len(runs), 1) or np.iscomplexobj(found):
+                raise ValueError(
+                    "multilevel_mean needs a real scalar observable; pick one component or part."
+                )
+        self._can_jump = self.problem.is_random and can_jump(self._wanted[0]["value"])
         self._unchanged = 0.0
         self.work = sum(
             float(total(ranks.space, spaces.cell_nodes(p.space).size)) * t_end / dt
@@ -191,7 +193,7 @@ def multilevel_mean(
         problems: a list with one problem per level, coarsest first, or a function from the
             level to its problem. A single problem refines only dt, so its mesh error is not
             part of the bias.
-        observable: "charge", "energy" or, in 1D, "momentum"; or a function from a level's
+        observable: the name of a built-in scalar, such as "energy"; or a function from a level's
             problem to any scalar observable on it.
         dt: the step of level 0. Each level divides it by ``refinement``.
         initial_samples: the samples with which a new level's variance is first estimated.

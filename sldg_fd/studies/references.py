@@ -10,7 +10,7 @@ import numpy as np
 
 from ..discrete import discretise
 from ..mesh import spaces
-from ..mesh.expressions import real_scalar
+from ..mesh.complex_data import complex_pair
 from ..mesh.quadrature import Quadrature
 from ..noise import BrownianPath
 from ..problem import Problem
@@ -23,7 +23,7 @@ from .distance import Distance
 #: Gives the squared L² error of each lane, from a state and that of the reference run, if any.
 SquaredErrors = Callable[[BatchState, BatchState], Array]
 #: ``(x, t, beta) -> (real, imag)`` in UFL, for the Brownian motions β at time t.
-Exact = Callable[[Expr, float, Constant], Sequence[Data]]
+Exact = Callable[[Expr, float, Constant], Sequence[Data] | Expr]
 
 
 def against_run(problem: Problem, reference: Problem) -> SquaredErrors:
@@ -37,16 +37,21 @@ def against_run(problem: Problem, reference: Problem) -> SquaredErrors:
 def against_exact(
     problem: Problem, exact: Exact, t_end: float, seed: int, finest_dt: float
 ) -> SquaredErrors:
+    if problem.forcing or problem.initial_noise:
+        raise ValueError(
+            "An exact solution gets the Brownian motions of W alone, so it cannot follow a forcing "
+            "or an initial noise. Use a finer run as the reference."
+        )
     mesh = problem.mesh
     beta = fd.Constant(np.zeros(max(problem.modes, 1)))
     with guarded(mesh.comm):
         parts = exact(fd.SpatialCoordinate(mesh), t_end, beta)
-    if not isinstance(parts, (tuple, list)) or len(parts) != 2:
-        raise TypeError("The exact solution must return a (real, imaginary) pair of UFL values.")
+    if not (len(parts) == 2 if isinstance(parts, (tuple, list)) else hasattr(parts, "ufl_shape")):
+        raise TypeError("The exact solution must return UFL, or a (real, imaginary) pair of it.")
     # Finer than the method's own rule, at whose points the error is unusually small.
     rule = Quadrature(mesh, 2 * problem.degree + 4)
     name = "The exact solution"
-    evaluate = rule.evaluator(name, [real_scalar(name, part, mesh) for part in parts])
+    evaluate = rule.evaluator(name, complex_pair(name, parts, problem.space, rule))
     table = spaces.tabulate(problem.space, rule.reference_points)
 
     def measure(state: BatchState, _: BatchState) -> Array:

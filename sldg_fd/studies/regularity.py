@@ -99,7 +99,7 @@ def regularity_study(
 
     def follow(integrator: Integrator, count: int, ids: list[int]) -> Generator[None, None, Array]:
         marks, found = set(np.linspace(count, 1, min(count, _MOST_TIMES)).astype(int)), []
-        before = integrator.start(ids).u.copy()
+        before = integrator.start(ids, seed).u.copy()
         for state in run_coupled(method, integrator, ids, seed, steps[-1], t_end):
             if state.step in marks:
                 found.append([norms(state.u), norms(state.u - before)])

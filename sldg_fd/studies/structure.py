@@ -7,7 +7,7 @@ they are independent of the fast path and can judge any other scheme.
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -18,13 +18,13 @@ from .. import forms
 from ..discrete import discretise
 from ..errors import ResolutionWarning
 from ..mesh import geometry, spaces
-from ..mesh.expressions import real_scalar
+from ..mesh.complex_data import ComplexData, complex_pair
 from ..noise.brownian import shared_seed
 from ..problem import Problem, check_problem
 from ..schemes import SchemeOptions, make_scheme
 from ..stepper import STEPPERS, MidpointStepper, SplittingStepper
 from ..support.arguments import positive_number, whole_number
-from ..support.firedrake_types import Data, Expr, Form, Pair
+from ..support.firedrake_types import Expr, Form, Pair
 from ..support.parallel import largest
 from ..support.types import Array, Seed
 
@@ -107,6 +107,10 @@ class _Walk:
             if marked:
                 yield
 
+    def decay(self, damping: float) -> Iterator[float]:
+        """exp(-2γt) at each mark."""
+        return iter(np.exp(-2 * damping * self.dt * np.array(self.marks)))
+
     def outcome(self, name: str, defects: list[float], tolerance: float | None) -> StructureCheck:
         if tolerance is None:
             tolerance = 1e-11 * max(1.0, self.steps / 1000)
@@ -121,6 +125,29 @@ def _charge_form(problem: Problem, real: Expr, imag: Expr) -> Form:
     return form
 
 
+def _uniform_damping(problem: Problem, law: str) -> float:
+    """The constant γ, with which ``law`` holds for exp(γt) u."""
+    if problem.damping is None:
+        return 0.0
+    rates, comm = discretise(problem).coefficients().damping, problem.mesh.comm
+    if isinstance(rates, np.ndarray) and not problem.clock.drives([problem.damping]):
+        if (most := largest(comm, rates)) + largest(comm, -rates) <= 1e-14 * abs(most):
+            return most
+    raise ValueError(
+        f"{law} does not hold under a damping that varies with position, time or the density. "
+        "Check the problem without its damping, or with a constant one."
+    )
+
+
+def _refuse_forcing(problem: Problem, law: str) -> None:
+    if problem.forcing is not None:
+        raise ValueError(
+            f"{law} does not hold on a path with a forcing, which brings charge. Check the problem "
+            "without it, or compare run_ensemble's mean charge with d/dt charge = -2γ charge + "
+            "∫Σh²."
+        )
+
+
 def check_charge(
     problem: Problem,
     dt: float,
@@ -131,13 +158,19 @@ def check_charge(
     tolerance: float | None = None,
     scheme: str | MakeStepper = MidpointStepper,
 ) -> StructureCheck:
-    """Whether ∫|u|² stays constant; by default to 1e-11 per 1,000 steps."""
+    """Whether ∫|u|² stays constant; by default to 1e-11 per 1,000 steps.
+
+    Under a constant damping, it must follow exp(-2γt).
+    """
     walk = _Walk(problem, dt, steps, seed, record_every)
+    _refuse_forcing(problem, "Charge conservation")
+    decay = walk.decay(_uniform_damping(problem, "Charge conservation"))
     stepper = walk.start(scheme)
     charge = _charge_form(problem, stepper.real, stepper.imag)
     start = fd.assemble(charge)
-    defects = [abs(fd.assemble(charge) / start - 1) for _ in walk.along([stepper])]
-    return walk.outcome("Charge conservation", defects, tolerance)
+    defects = [abs(fd.assemble(charge) / (start * next(decay)) - 1) for _ in walk.along([stepper])]
+    name = "Charge conservation" if problem.damping is None else "The decay of the charge"
+    return walk.outcome(name, defects, tolerance)
 
 
 def check_local_balance(
@@ -156,13 +189,20 @@ def check_local_balance(
     The defect is that of the worst cell, relative to the largest charge in a cell.
     """
     walk = _Walk(problem, dt, steps, seed, record_every)
+    _refuse_forcing(problem, "The balance of charge and flux")
+    if problem.damping is not None:
+        raise ValueError(
+            "The balance of charge and flux does not hold under a damping, which takes charge "
+            "inside the cells. Check the problem without it, or use check_charge for a constant "
+            "one."
+        )
     stepper, mesh, dx = walk.start(scheme), problem.mesh, problem.quadrature.dx
     new, old = (stepper.real, stepper.imag), [fd.Function(problem.space) for _ in "rs"]
     _charge_form(problem, *new)
     r, s, length = fd.Function(problem.space), fd.Function(problem.space), fd.Constant(0.0)
     vectors = spaces.vector_dg_space(mesh, problem.degree)
     q, p, w = fd.Function(vectors), fd.Function(vectors), fd.TestFunction(vectors)
-    mass = forms.mass(problem, fd.TrialFunction(vectors), w)
+    mass = forms.flux_mass(problem, fd.TrialFunction(vectors), w)
     cellwise = {"ksp_type": "preonly", "pc_type": "bjacobi", "sub_pc_type": "lu"}
     gradients = [
         fd.LinearVariationalSolver(
@@ -214,30 +254,30 @@ def check_symplectic(
     steps: int,
     seed: Seed | None = None,
     *,
-    other: Sequence[Data] | None = None,
+    other: ComplexData | None = None,
     record_every: int = 1,
     tolerance: float | None = None,
     scheme: str | MakeStepper = MidpointStepper,
 ) -> StructureCheck:
     """Whether ω(u, v) = ∫(Re u Im v - Im u Re v) stays constant, relative to |u| |v|.
 
-    u and v are solutions on one path, from the problem's initial value and from ``other``, a
-    (real, imaginary) pair; by default a smoothly modulated i·u. A cubic equation conserves ω
-    only between tangent vectors, so there u and v are central differences of solutions in
-    those two directions, and the default tolerance is 1e-7.
+    u and v are solutions on one path, from the problem's initial value and from ``other``, given
+    in the same way; by default a smoothly modulated i·u. A nonlinear or forced equation
+    conserves ω only between tangent vectors, so there u and v are central differences of
+    solutions in those two directions, and the default tolerance is 1e-7. Under a constant
+    damping, ω must follow exp(-2γt).
     """
     walk = _Walk(problem, dt, steps, seed, record_every)
+    decay = walk.decay(_uniform_damping(problem, "Symplecticity"))
     operators, dx = discretise(problem).operators, problem.quadrature.dx
     if other is None:
         other = _modulated(problem)
-    elif not isinstance(other, (tuple, list)) or len(other) != 2:
-        raise TypeError("other must be a (real, imaginary) pair.")
-    parts = [real_scalar("other", part, problem.mesh) for part in other]
+    parts = complex_pair("other", other, problem.space, problem.quadrature)
     first = discretise(problem).initial_state()
     second = operators.project(problem.quadrature.evaluate("other", parts))
 
     starts = [first, second]
-    if problem.nonlinearity is not None:
+    if problem.nonlinearity is not None or problem.forcing is not None:
         starts = [first + sign * _DIFFERENCE_STEP * v for v in starts for sign in (1, -1)]
         tolerance = 1e-7 if tolerance is None else tolerance
     steppers = [walk.start(scheme) for _ in starts]
@@ -251,7 +291,7 @@ def check_symplectic(
     def defect() -> float:
         # Tangent vectors of a cubic equation can grow, and their round-off with them.
         scale = np.sqrt(fd.assemble(charges[0]) * fd.assemble(charges[1]))
-        return float(abs(fd.assemble(omega) - start) / scale)
+        return float(abs(fd.assemble(omega) - start * next(decay)) / scale)
 
     return walk.outcome("Symplecticity", [defect() for _ in walk.along(steppers)], tolerance)
 

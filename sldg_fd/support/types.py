@@ -13,6 +13,8 @@ from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[np.float64]
 Indices: TypeAlias = NDArray[np.integer[Any]]
+#: Numbers that name things, the same on every partition.
+Labels: TypeAlias = NDArray[np.uint64]
 Sparse: TypeAlias = scipy.sparse.csr_array
 Comm: TypeAlias = MPI.Intracomm
 PathLike: TypeAlias = str | os.PathLike[str]

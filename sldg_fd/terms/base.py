@@ -13,6 +13,7 @@ from ..noise.base import Synthesis
 from ..support.firedrake_types import Expr, Mesh
 from ..support.types import Array, Fingerprint
 from .clock import Clock
+from .density_law import DensityLaw
 
 
 @dataclass(frozen=True)
@@ -20,19 +21,30 @@ class Setting:
     """What a term may need to know to check its input."""
 
     mesh: Mesh
+    degree: int
     clock: Clock
 
 
 @dataclass(frozen=True)
 class TermValues:
-    """At the quadrature points, in du = -i (linear + driven + cubic |u|²) u dt - i u ∘ dW."""
+    """At the quadrature points, in
+
+    du = -i (∇·(dispersion ∇u) + (linear + driven + nonlinear) u) dt - damping u dt - i u ∘ dW + dV
+    """
 
     #: It stands still: the same array comes back until the user changes its data.
     linear: Array | None = None
-    cubic: float | None = None
-    #: Makes ΔW from the draws.
-    noise: Synthesis | None = None
     driven: Array | None = None
+    nonlinear: DensityLaw | None = None
+    #: λ, if that law is λ|u|².
+    cubic: float | None = None
+    #: One number for each point, or one matrix for all.
+    dispersion: Array | None = None
+    damping: Array | DensityLaw | None = None
+    #: These make ΔW, ΔV and the random part of u(0) from the draws.
+    noise: Synthesis | None = None
+    forcing: Synthesis | None = None
+    initial_noise: Synthesis | None = None
 
     @cached_property
     def potential(self) -> Array | None:
@@ -47,8 +59,8 @@ class DensityIntegrals(Protocol):
     def weighted(self, weight: Array) -> Array:
         """∫ weight |u|², for values at the quadrature points."""
 
-    def quartic(self) -> Array:
-        """∫|u|⁴."""
+    def primitive(self, law: DensityLaw) -> Array:
+        """∫F(|u|²), where F' is the law and F(0) = 0."""
 
 
 class Probe(Protocol):
@@ -63,8 +75,14 @@ class Probe(Protocol):
     def field(self, values: Array, floor: float) -> Array:
         """For values at the quadrature points, each beside its own size or else ``floor``."""
 
+    def own_scale(self, values: Array, most: float = ...) -> Array:
+        """As ``field`` where nothing gives a floor."""
+
     def formula(self, expression: Expr) -> str:
         """The expression itself, if it depends on time: no set of times shows all of it."""
+
+    def text(self, expression: Expr, **symbols: Expr) -> str:
+        """The expression itself, in which the given terminals stay names."""
 
 
 class Term(ABC):
@@ -72,9 +90,11 @@ class Term(ABC):
 
     #: The argument of ``Problem`` that gives it.
     keyword: ClassVar[str]
+    #: Whether files of format 1 can tell it. They know nothing of the others.
+    is_in_format_1: ClassVar[bool] = False
     #: The UFL behind it. It is evaluated again when a Constant or Function in there changes.
     inputs: tuple[Expr, ...]
-    #: The Brownian motions that drive it.
+    #: The Brownian motions of W that drive it.
     modes = 0
 
     @classmethod
@@ -86,13 +106,17 @@ class Term(ABC):
         """The degree of quadrature that it wants by default, if that is above the usual."""
         return 0
 
-    def check_on(self, quadrature: Quadrature, degree: int) -> None:
-        """Raise or warn if it does not suit this discretisation."""
+    def check_on(self, quadrature: Quadrature, degree: int, density: Array) -> None:
+        """Raise or warn if it does not suit this discretisation, or the initial ``density``."""
         self.evaluator(quadrature)()
 
-    @abstractmethod
     def multiplier(self, density: Expr) -> Expr | None:
         """Its part of the real m in du = -i m u dt, in UFL, for the density |u|²."""
+        return None
+
+    def loss_rate(self, density: Expr) -> Expr | None:
+        """Its part of γ in du = -γ u dt."""
+        return None
 
     @abstractmethod
     def evaluator(self, quadrature: Quadrature) -> Callable[[], TermValues]:
@@ -102,9 +126,9 @@ class Term(ABC):
         """The memory that its values take on this rank, beyond one number for each point."""
         return 0
 
-    @abstractmethod
     def energy(self, values: TermValues, integrals: DensityIntegrals) -> Array | float:
-        """Its part of the energy."""
+        """Its part of the energy, beside the kinetic one."""
+        return 0.0
 
     @abstractmethod
     def fingerprint(self, values: TermValues, probe: Probe) -> Fingerprint:

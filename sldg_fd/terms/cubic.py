@@ -13,10 +13,11 @@ from ..support.arguments import real_number
 from ..support.firedrake_types import Constant, Expr
 from ..support.types import Array, Fingerprint
 from .base import DensityIntegrals, Probe, Setting, Term, TermValues
+from .density_law import DensityLaw
 
 
 class Cubic(Term):
-    keyword = "nonlinearity"
+    keyword, is_in_format_1 = "nonlinearity", True
 
     def __init__(self, strength: Constant) -> None:
         self.strength, self.inputs = strength, (strength,)
@@ -25,6 +26,8 @@ class Cubic(Term):
     def checked(cls, value: object, setting: Setting) -> Self | None:
         if is_uniform(value):
             return cls(value)
+        if callable(value):  # a function of the density, or a field
+            return None
         strength = 0.0 if value is None else real_number(cls.keyword, value)
         return cls(fd.Constant(strength)) if strength else None
 
@@ -35,10 +38,15 @@ class Cubic(Term):
         return self.strength * density
 
     def evaluator(self, quadrature: Quadrature) -> Callable[[], TermValues]:
-        return lambda: TermValues(cubic=real_number(self.keyword, value_of(self.strength)))
+        def evaluate() -> TermValues:
+            strength = real_number(self.keyword, value_of(self.strength))
+            return TermValues(cubic=strength, nonlinear=DensityLaw.linear(strength))
 
-    def energy(self, values: TermValues, integrals: DensityIntegrals) -> Array | float:
-        return -values.cubic / 4 * integrals.quartic() if values.cubic else 0.0
+        return evaluate
+
+    def energy(self, values: TermValues, integrals: DensityIntegrals) -> Array:
+        assert values.nonlinear is not None
+        return -integrals.primitive(values.nonlinear) / 2
 
     def fingerprint(self, values: TermValues, probe: Probe) -> Fingerprint:
         return {self.keyword: probe.numbers(values.cubic or 0.0)}

@@ -8,44 +8,41 @@ from typing import Self
 from ..mesh.quadrature import Quadrature
 from ..noise import Noise
 from ..noise.base import mix_modes
-from ..support.firedrake_types import Expr
-from ..support.types import Fingerprint
-from .base import DensityIntegrals, Probe, Setting, Term, TermValues
+from ..support.types import Array, Fingerprint
+from .base import Probe, Setting, Term, TermValues
+
+
+def checked_noise(name: str, value: object, setting: Setting) -> Noise:
+    if not isinstance(value, Noise):
+        raise TypeError(
+            f"{name} must be a noise object, not {type(value).__name__}; "
+            "wrap a list of modes as ModalNoise([...])."
+        )
+    if setting.clock.drives(value.inputs):
+        raise ValueError(f"The modes of {name} depend on time, which no noise's modes may.")
+    return value.on(setting.mesh, setting.degree)
 
 
 class MultiplicativeNoise(Term):
-    keyword = "noise"
+    """It has no part in dt. The forms take ΔW as an argument."""
+
+    keyword, is_in_format_1 = "noise", True
 
     def __init__(self, noise: Noise) -> None:
         self.noise, self.inputs, self.modes = noise, noise.inputs, noise.count
 
     @classmethod
     def checked(cls, value: object, setting: Setting) -> Self | None:
-        if value is None:
-            return None
-        if not isinstance(value, Noise):
-            raise TypeError(
-                f"noise must be a noise object, not {type(value).__name__}; "
-                "wrap a list of modes as ModalNoise([...])."
-            )
-        if setting.clock.drives(value.inputs):
-            raise ValueError("The noise modes depend on time; only the potential may.")
-        return cls(value)
+        return None if value is None else cls(checked_noise(cls.keyword, value, setting))
 
-    def check_on(self, quadrature: Quadrature, degree: int) -> None:
+    def check_on(self, quadrature: Quadrature, degree: int, density: Array) -> None:
         self.noise.check(quadrature, degree)
-
-    def multiplier(self, density: Expr) -> None:
-        """It has no part in dt. The forms take ΔW as an argument."""
 
     def evaluator(self, quadrature: Quadrature) -> Callable[[], TermValues]:
         return lambda: TermValues(noise=self.noise.synthesis(quadrature))
 
     def table_bytes(self, quadrature: Quadrature) -> int:
         return self.noise.table_bytes(quadrature)
-
-    def energy(self, values: TermValues, integrals: DensityIntegrals) -> float:
-        return 0.0
 
     def fingerprint(self, values: TermValues, probe: Probe) -> Fingerprint:
         assert values.noise is not None

@@ -15,7 +15,7 @@ from .driven_potential import DrivenPotential
 
 
 class Potential(Term):
-    keyword = "potential"
+    keyword, is_in_format_1 = "potential", True
 
     def __init__(self, expression: Expr, clock: Clock) -> None:
         self.expression, self.inputs, self._clock = expression, (expression,), clock

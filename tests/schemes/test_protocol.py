@@ -15,9 +15,9 @@ def scheme(request):
 
 def test_a_step_leaves_its_input_alone_and_can_be_taken_again(scheme):
     problem = line_problem(nonlinearity=1.0)
-    integrator, draws = scheme.integrator(problem, 0.01, 3), scheme.path(problem, 1, [4, 9]).normals
-    assert draws(0).shape == (scheme.draws_per_step(problem), 2)
-    state = integrator.advance(integrator.start([4, 9]), draws(0))
+    integrator, draws = scheme.integrator(problem, 0.01, 3), scheme.path(problem, 1, [4, 9]).draws
+    assert draws(0).noise.shape == (scheme.draws_per_step(problem), 2)
+    state = integrator.advance(integrator.start([4, 9], 1), draws(0))
     before, first = state.u.copy(), integrator.advance(state, draws(1)).u.copy()
     again = integrator.advance(state, draws(1))
     np.testing.assert_array_equal(state.u, before)
@@ -31,7 +31,9 @@ def test_a_lane_of_a_batch_is_the_path_of_a_stepper(scheme):
         scheme.integrator(problem, 0.01, 8),
         Stepper(scheme, problem, 0.01, 1, 9, None),
     )
-    state = integrator.advance(integrator.start([4, 9]), scheme.path(problem, 1, [4, 9]).normals(0))
+    state = integrator.advance(
+        integrator.start([4, 9], 1), scheme.path(problem, 1, [4, 9]).draws(0)
+    )
     stepper.advance()
     alone = integrator.discrete.operators.read(stepper.real, stepper.imag)
     np.testing.assert_allclose(state.u[..., 1], alone, atol=1e-13)

@@ -9,6 +9,7 @@ import numpy as np
 from sldg_fd.discrete import discretise
 from sldg_fd.mesh import spaces
 from sldg_fd.schemes import SchemeOptions, make_scheme
+from sldg_fd.schemes.paths import Draws
 from sldg_fd.solvers import Allowance
 
 from ..markdown import table
@@ -42,9 +43,9 @@ class Ldg:
         """The final values, (cells, nodes, samples)."""
         scheme, integrator = self._integrator(case, steps, case.samples)
         problem, operators = integrator.problem, integrator.discrete.operators
-        state = integrator.start(range(case.samples))
+        state = integrator.start(range(case.samples), SEED)
         for draws in case.draws(steps, problem.modes):
-            state = integrator.advance(state, draws[: scheme.draws_per_step(problem)])
+            state = integrator.advance(state, Draws(draws[: scheme.draws_per_step(problem)]))
         values = operators.to_nodes(state.u)
         return (values[:, 0] + 1j * values[:, 1]).reshape(operators.cells, operators.block, -1)
 
@@ -67,9 +68,9 @@ class Ldg:
         def walk(count):
             scheme, integrator = made[-1]
             path = scheme.path(integrator.problem, SEED, range(lanes))
-            state = integrator.start(range(lanes))
+            state = integrator.start(range(lanes), SEED)
             for step in range(count):
-                state = integrator.advance(state, path.normals(step))
+                state = integrator.advance(state, path.draws(step))
 
         # The first step may change the solver.
         set_up = seconds(lambda: (made.append(self._integrator(case, steps, lanes)), walk(1)))

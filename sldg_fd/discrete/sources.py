@@ -1,0 +1,43 @@
+"""Add a complex noise, projected onto the DG space, to a batch."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ..kernels.compiler import aligned_zeros
+from ..noise.base import Synthesis
+from ..noise.synthesis import TableSum
+from ..noise.white import WhiteSum
+from ..support.types import Array
+from .cell_kernels import CellKernels
+from .operators import Operators
+
+
+class Source:
+    """Σ h_m (ξ_m + iξ'_m) √(duration / 2), for the modes h of ``synthesis``."""
+
+    def __init__(
+        self, synthesis: Synthesis, duration: float, operators: Operators, kernels: CellKernels
+    ) -> None:
+        self.synthesis, self._operators, self._kernels = synthesis, operators, kernels
+        self._values: Array | None = None
+        matrices = operators.basis.transpose(0, 2, 1)
+        if isinstance(synthesis, WhiteSum):
+            matrices = matrices @ synthesis.weighted_modes
+        elif isinstance(synthesis, TableSum):
+            shape = operators.cells, operators.block, synthesis.table.shape[1]
+            matrices = operators.project(synthesis.table).reshape(shape)
+        self._matrices = np.ascontiguousarray(math.sqrt(duration / 2) * matrices)
+
+    def add(self, draws: Array, u: Array | None, out: Array) -> None:
+        """``draws`` are those of ``LabelledDraws``, for all lanes. ``out`` may be ``u``."""
+        draws, weights = np.ascontiguousarray(draws), self._operators.weights
+        if not isinstance(self.synthesis, (WhiteSum, TableSum)):
+            if self._values is None:
+                self._values = aligned_zeros(len(weights), 2 * draws.shape[1])
+            self.synthesis(draws.reshape(len(draws) // 2, -1), self._values)
+            draws = np.multiply(self._values, np.sqrt(weights)[:, None], out=self._values)
+        shared = isinstance(self.synthesis, TableSum)
+        self._kernels.cell_products(self._matrices, draws, u, out, shared=shared)

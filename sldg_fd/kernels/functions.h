@@ -1,0 +1,98 @@
+/* Elementary functions of all lanes at once, to a few units in the last place. The C library has
+   no portable vector versions. */
+#include <math.h>
+#include <stdint.h>
+
+#if LANES == 1
+typedef uint64_t words;
+#define LANE(vector, l) (vector)
+#define CHOOSE(condition, a, b) ((condition) ? (a) : (b))
+#define lane_exp exp
+#define lane_log log
+INLINE lanes from_bits(words bits) { return (union { words bits; double value; }){bits}.value; }
+#else
+typedef uint64_t words __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
+#define LANE(vector, l) (vector)[l]
+#define CHOOSE(condition, a, b) blend((words)(condition), (a) - ZERO, (b) - ZERO)
+INLINE lanes from_bits(words bits) { return (lanes)bits; }
+INLINE lanes blend(words mask, lanes a, lanes b) {
+    return (lanes)((mask & (words)a) | (~mask & (words)b));
+}
+
+#define LN2_HIGH 0x1.62e42fee00000p-1
+#define LN2_LOW 0x1.a39ef35793c76p-33
+
+INLINE lanes lane_exp(lanes x) {
+    /* Adding this constant leaves the nearest whole number in the lowest bits. */
+    const lanes shifted = x * 0x1.71547652b82fep0 + 0x1.8p52, n = shifted - 0x1.8p52;
+    const lanes r = x - n * LN2_HIGH - n * LN2_LOW, z = r * r;
+    static const double TAYLOR[] = {1. / 2,     1. / 6,      1. / 24,      1. / 120,
+                                    1. / 720,   1. / 5040,   1. / 40320,   1. / 362880,
+                                    1. / 3628800, 1. / 39916800, 1. / 479001600, 1. / 6227020800};
+    lanes even = ZERO + TAYLOR[10], odd = ZERO + TAYLOR[11];
+    UNROLL for (int k = 8; k >= 0; k -= 2) even = even * z + TAYLOR[k], odd = odd * z + TAYLOR[k + 1];
+    const lanes value = (1 + (r + z * (even + r * odd))) * (lanes)(((words)shifted + 1023) << 52);
+    return CHOOSE(x < -708, 0.0, CHOOSE(x > 709, HUGE_VAL, value));
+}
+
+INLINE lanes lane_log(lanes x) {
+    /* x = 2^e m with m between 1/sqrt(2) and sqrt(2), and log m = 2 atanh((m - 1) / (m + 1)). */
+    const uint64_t root_half = 0x3fe6a09e667f3bcd;
+    const words bits = (words)x + (0x3ff0000000000000 - root_half);
+    const lanes e = (lanes)(bits >> 52 | 0x4330000000000000) - (0x1p52 + 1023);
+    const lanes m = (lanes)((bits & 0x000fffffffffffff) + root_half);
+    const lanes s = (m - 1) / (m + 1), z = s * s, w = z * z;
+    lanes even = ZERO + 2. / 19, odd = ZERO + 2. / 21;
+    UNROLL for (int k = 15; k > 0; k -= 4) even = even * w + 2. / k, odd = odd * w + 2. / (k + 2);
+    const lanes value = e * LN2_HIGH + (2 * s + (s * z * (even + z * odd) + e * LN2_LOW));
+    /* The second term is NaN for infinity. */
+    return CHOOSE(x > 0, value + 0 * x, CHOOSE(x == 0, -HUGE_VAL, (double)NAN));
+}
+#endif
+
+/* A function of the C library, lane by lane. */
+#define BY_LANE(call)                                                                          \
+    ({                                                                                         \
+        lanes result;                                                                          \
+        UNROLL for (int l = 0; l < LANES; l++) LANE(result, l) = call;                         \
+        result;                                                                                \
+    })
+
+#if LANES > 1 && defined(__SSE2__)
+#include <immintrin.h>
+#endif
+INLINE lanes lane_sqrt(lanes x) {
+#if LANES == 8
+    return _mm512_sqrt_pd(x);
+#elif LANES == 4
+    return _mm256_sqrt_pd(x);
+#else
+    return BY_LANE(sqrt(LANE(x, l)));
+#endif
+}
+
+INLINE lanes lane_tanh(lanes x) {
+    /* Near 0 the quotient would cancel, and the series is short. */
+    const lanes z = x * x, e = lane_exp(-2 * CHOOSE(x < 0, -x, x)), far = (1 - e) / (1 + e);
+    const lanes series = -1. / 3 + z * (2. / 15 + z * (-17. / 315 + z * (62. / 2835 - z * (1382. / 155925))));
+    return CHOOSE(z < 4e-3, x + x * z * series, CHOOSE(x < 0, -far, far));
+}
+
+/* The cosine and sine of angles whose squares are below 0.8. */
+INLINE void small_turn(lanes angle, lanes *cosine, lanes *sine) {
+    const lanes square = angle * angle;
+    lanes c = ZERO - 1. / 6402373705728000, s = ZERO - 1. / 121645100408832000;
+    double factorial = 20922789888000;
+    UNROLL for (int n = 16; n > 0; n -= 2) {
+        c = c * square + 1 / factorial, s = s * square + 1 / (factorial * (n + 1));
+        factorial /= -n * (n - 1);
+    }
+    *cosine = 1 + c * square, *sine = angle + angle * square * s;
+}
+
+/* Infinity if any lane is NaN. */
+INLINE double largest(lanes x) {
+    double most = LANE(x, 0), sum = 0;
+    UNROLL for (int l = 0; l < LANES; l++) most = LANE(x, l) > most ? LANE(x, l) : most, sum += LANE(x, l);
+    return sum == sum ? most : INFINITY;
+}

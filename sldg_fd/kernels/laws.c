@@ -1,0 +1,154 @@
+/* The kernels of LawKernels, for a function of the density whose C follows this file. It reads its
+   numbers from c, and NF fields at a point. Each cell has NQ rows of those, and then their mean. */
+#include "in_a_cell.h"
+
+INLINE lanes law(lanes rho, const double *c, const double *field);
+/* Its integral from 0, if HAS_PRIMITIVE. */
+INLINE lanes primitive(lanes rho, const double *c, const double *field);
+
+#define CELLS_AND_LAW                                                                          \
+    long B, long cells, const double *basis, long stride, const double *inverse_weights,       \
+        const double *c, const double *fields
+#define FIELDS(q) (fields + (cell * (NQ + 1) + (q)) * NF)
+/* Never quite 0, so that a law may hold a logarithm or 0/0. */
+#define DENSITY(q, weighted) ((weighted) * inverse_weights[cell * NQ + (q)] + 1e-300)
+
+/* Half the mass matrices weighted by noise + shared + dt f(|u|²). */
+void multiplier_blocks(CELLS_AND_LAW, const double *dt, double *noise, const double *shared,
+                       double *u, double *blocks) {
+    FLUSH_SUBNORMALS;
+    for (long cell = 0; cell < cells; cell++) EACH_GROUP {
+        const double *table = basis + cell * stride;
+        lanes half[NQ];
+        UNROLL for (int q = 0; q < NQ; q++) {
+            const lanes f = law(DENSITY(q, weighted_density(B, g, table, q, u, cell)), c, FIELDS(q));
+            half[q] = 0.5 * (shared[cell * NQ + q] + (noise ? AT(noise, cell * NQ + q) : ZERO) + *dt * f);
+        }
+        store_block(B, g, table, half, blocks, cell);
+    }
+    RESTORE_SUBNORMALS;
+}
+
+/* Sum ∫F(|u|²), with F' = f. Without a formula for it, `rule` has nodes and weights on [0, 1]. */
+void integrate_primitive(CELLS_AND_LAW, long count, const double *rule, double *u, double *sums) {
+    FLUSH_SUBNORMALS;
+    for (long cell = 0; cell < cells; cell++) EACH_GROUP {
+        for (int q = 0; q < NQ; q++) {
+            const lanes weighted = weighted_density(B, g, basis + cell * stride, q, u, cell);
+            const lanes rho = DENSITY(q, weighted);
+#if HAS_PRIMITIVE
+            AT(sums, 0) += primitive(rho, c, FIELDS(q)) * (1 / inverse_weights[cell * NQ + q]);
+#else
+            lanes mean = ZERO;
+            for (long n = 0; n < count; n++) mean += rule[count + n] * law(rule[n] * rho + 1e-300, c, FIELDS(q));
+            AT(sums, 0) += mean * weighted;
+#endif
+        }
+    }
+    RESTORE_SUBNORMALS;
+}
+
+/* The flow of the multiplier f(|u|²) in each cell. The cell's mean density is conserved, so f of
+   that turns the phase exactly; the rest takes one step of the midpoint rule. `left` gets a 1 for
+   each cell and sample in which that did not settle. */
+void turn(CELLS_AND_LAW, const double *duration, double *u, char *left) {
+    FLUSH_SUBNORMALS;
+    const double tau = *duration;
+    for (long cell = 0; cell < cells; cell++) {
+        const double *table = basis + cell * stride;
+        double volume = 0;
+        for (int q = 0; q < NQ; q++) volume += 1 / inverse_weights[cell * NQ + q];
+        const double uniform = 1 / volume;
+        EACH_GROUP {
+            lanes re[NB], im[NB], charge = ZERO, excess = ZERO;
+            UNROLL for (int i = 0; i < NB; i++) {
+                re[i] = RE(u, cell * NB + i), im[i] = IM(u, cell * NB + i);
+                charge += re[i] * re[i] + im[i] * im[i];
+            }
+            for (int count = 0; count < 100; count++) {
+                lanes a[NB], b[NB], squares = ZERO, change = ZERO;
+                UNROLL for (int i = 0; i < NB; i++) squares += re[i] * re[i] + im[i] * im[i];
+                const lanes mean = tau * law(uniform * squares + 1e-300, c, FIELDS(NQ));
+                UNROLL for (int i = 0; i < NB; i++) a[i] = -mean * re[i], b[i] = -mean * im[i];
+                for (int q = 0; q < NQ; q++) {
+                    lanes r = ZERO, s = ZERO;
+                    UNROLL for (int i = 0; i < NB; i++) r += table[q * NB + i] * re[i], s += table[q * NB + i] * im[i];
+                    const lanes w = tau * law(DENSITY(q, r * r + s * s), c, FIELDS(q));
+                    r *= w, s *= w;
+                    UNROLL for (int i = 0; i < NB; i++) a[i] += table[q * NB + i] * r, b[i] += table[q * NB + i] * s;
+                }
+                UNROLL for (int i = 0; i < NB; i++) {
+                    const lanes r = RE(u, cell * NB + i) + 0.5 * b[i], s = IM(u, cell * NB + i) - 0.5 * a[i];
+                    change += (r - re[i]) * (r - re[i]) + (s - im[i]) * (s - im[i]);
+                    re[i] = r, im[i] = s;
+                }
+                /* A large mean leaves its round-off in what is left of the multiplier, and a law
+                   may have more of its own. */
+                excess = change - (count < 50 ? 2e-31 : 1e-28) * (1 + mean * mean) * charge;
+                if (largest(excess) <= 0) break;
+            }
+            for (int l = 0; l < LANES; l++) left[cell * B + g + l] = !(LANE(excess, l) <= 0);
+            UNROLL for (int i = 0; i < NB; i++)
+                re[i] = 2 * re[i] - RE(u, cell * NB + i), im[i] = 2 * im[i] - IM(u, cell * NB + i);
+            store_turned(B, g, tau * law(uniform * charge + 1e-300, c, FIELDS(NQ)), re, im, u, cell);
+        }
+    }
+    RESTORE_SUBNORMALS;
+}
+
+/* The square of the most that γ dt may change by in half a step. */
+#define STEEPEST 1e-6
+
+/* ∫γ dt along ρ' = -2γ(ρ)ρ, by the exponential midpoint rule. Each sample takes shorter steps where
+   γ changes quickly, and gets NaN if that leads nowhere. */
+static __attribute__((noinline)) lanes loss_in_steps(lanes rho, double duration, const double *c,
+                                                     const double *field) {
+    lanes loss = ZERO, left = ZERO + duration, step = left;
+    for (int count = 0; count < 5000; count++) {
+        const lanes rate = law(rho, c, field), middle = law(rho * lane_exp(-step * rate) + 1e-300, c, field);
+        const lanes error = step * (middle - rate), squared = error * error;
+        const lanes taken = CHOOSE(squared <= STEEPEST, step, 0.0);
+        const lanes lost = CHOOSE(taken > 0, taken * middle, 0 * rate);
+        loss += lost, rho = rho * lane_exp(-2 * lost) + 1e-300;
+        left = CHOOSE(loss == loss, left - taken, 0.0);
+        step = CHOOSE(taken > 0, 2 * step, 0.5 * step);
+        step = CHOOSE(step < left, step, left);
+        if (largest(left) <= 0) break;
+    }
+    return CHOOSE(left > 0, (double)NAN, loss);
+}
+
+/* exp(-x) for |x| up to 0.01. */
+INLINE lanes small_decay(lanes x) {
+    return 1 - x * (1 - x * (1. / 2 - x * (1. / 6 - x * (1. / 24 - x * (1. / 120 - x * (1. / 720))))));
+}
+
+/* out = the projection of exp(-∫γ dt) u, for the damping γ(|u|²). `out` may be u. */
+void decay(CELLS_AND_LAW, const double *duration, double *u, double *out) {
+    FLUSH_SUBNORMALS;
+    const double tau = *duration;
+    for (long cell = 0; cell < cells; cell++) EACH_GROUP {
+        const double *table = basis + cell * stride;
+        lanes r[NQ], s[NQ], factor[NQ], size = ZERO, steepness = ZERO;
+        UNROLL for (int q = 0; q < NQ; q++) {
+            r[q] = s[q] = ZERO;
+            UNROLL for (int i = 0; i < NB; i++)
+                r[q] += table[q * NB + i] * RE(u, cell * NB + i), s[q] += table[q * NB + i] * IM(u, cell * NB + i);
+            const lanes rho = DENSITY(q, r[q] * r[q] + s[q] * s[q]), first = tau * law(rho, c, FIELDS(q));
+            const lanes loss = tau * law(rho * small_decay(first), c, FIELDS(q));
+            factor[q] = small_decay(loss);
+            size += first * first, steepness += (loss - first) * (loss - first);
+        }
+        /* The short way above gives the same, where it holds. */
+        if (!(largest(size * 1e4 + steepness * (1 / STEEPEST)) <= 1))
+            for (int q = 0; q < NQ; q++)
+                factor[q] = lane_exp(-loss_in_steps(DENSITY(q, r[q] * r[q] + s[q] * s[q]), tau, c, FIELDS(q)));
+        UNROLL for (int q = 0; q < NQ; q++) r[q] *= factor[q], s[q] *= factor[q];
+        UNROLL for (int i = 0; i < NB; i++) {
+            lanes re = ZERO, im = ZERO;
+            UNROLL for (int q = 0; q < NQ; q++) re += table[q * NB + i] * r[q], im += table[q * NB + i] * s[q];
+            RE(out, cell * NB + i) = re, IM(out, cell * NB + i) = im;
+        }
+    }
+    RESTORE_SUBNORMALS;
+}

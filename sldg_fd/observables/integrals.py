@@ -1,0 +1,147 @@
+"""Observables that are integrals over the domain."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..discrete import discretise
+from ..discrete.cell_kernels import CellKernels
+from ..mesh import geometry, spaces
+from ..mesh.complex_data import ComplexData, complex_pair, has_parts
+from ..mesh.expressions import Tracked, real_scalar
+from ..mesh.quadrature import Quadrature
+from ..problem import Problem
+from ..support.firedrake_types import Data, Expr
+from ..support.parallel import anywhere, free_bytes, largest, total
+from ..support.types import Array, Comm
+from ..terms.base import Probe
+from .kinds import BatchObservable, Measure, as_vectors, frozen_array, vectors_text
+
+
+class DensityIntegral(BatchObservable):
+    """The observable ∫ weight |u|², measured on a whole batch at once.
+
+    It costs far less than the same integral written in UFL, which is assembled per sample.
+    """
+
+    def __init__(self, weight: Data) -> None:
+        self.weight = real_scalar("The weight of a DensityIntegral", weight)
+
+    definition = property(lambda self: self.weight)
+
+    def check(self, label: str, problem: Problem) -> None:
+        real_scalar(label, self.weight, problem.mesh)
+
+    def measure_for(self, problem: Problem, kernels: CellKernels) -> Measure:
+        evaluate, comm = (
+            problem.quadrature.evaluator("The weight", [self.weight]),
+            problem.mesh.comm,
+        )
+        weight = Tracked([self.weight], evaluate, comm)
+        return lambda u: total(comm, kernels.density_integrals(u, weight()[:, 0])[1])
+
+    def fingerprint(self, problem: Problem, probe: Probe) -> Array | str:
+        values = problem.quadrature.evaluate("The weight", [self.weight])
+        return probe.formula(self.weight) or probe.own_scale(values, most=1.0)
+
+
+class Overlap(BatchObservable):
+    """The complex observable ∫ conj(f) u.
+
+    ``f`` is anything that ``Problem`` takes as ``initial``. A list of states gives a vector.
+    """
+
+    def __init__(self, f: ComplexData | Sequence[ComplexData]) -> None:
+        self._is_vector = isinstance(f, (list, tuple)) and bool(f) and all(map(has_parts, f))
+        self._fields = list(f) if isinstance(f, (list, tuple)) and self._is_vector else [f]
+        self.size = 2 * len(self._fields)
+
+    def _parts(self, label: str, problem: Problem) -> list[Expr]:
+        pairs = (complex_pair(label, f, problem.space, problem.quadrature) for f in self._fields)
+        return [part for pair in pairs for part in pair]
+
+    def check(self, label: str, problem: Problem) -> None:
+        self._parts(label, problem)
+
+    def measure_for(self, problem: Problem, kernels: CellKernels) -> Measure:
+        parts, comm = self._parts("An Overlap", problem), problem.mesh.comm
+        evaluate = problem.quadrature.evaluator("An Overlap", parts)
+        project, chosen = (
+            discretise(problem).operators.project,
+            slice(None) if self._is_vector else 0,
+        )
+        rows = Tracked(parts, lambda: np.ascontiguousarray(project(evaluate()).T), comm)
+        return lambda u: _overlaps(rows(), u, comm)[chosen]
+
+    def fingerprint(self, problem: Problem, probe: Probe) -> Array | str:
+        parts = self._parts("An Overlap", problem)
+        if problem.clock.drives(parts):
+            return "; ".join(map(probe.text, parts))
+        return probe.own_scale(problem.quadrature.evaluate("An Overlap", parts))
+
+
+class Spectrum(BatchObservable):
+    """The observable |∫ exp(-ik·x) u|² / volume, for each of some wavevectors k.
+
+    Over all wavevectors of a periodic box, it adds up to the charge.
+    """
+
+    def __init__(self, wavevectors: ArrayLike) -> None:
+        self._wavevectors = frozen_array("wavevectors", wavevectors)
+        self.size = self._wavevectors.size
+
+    wavevectors = property(lambda self: self._wavevectors)
+
+    def check(self, label: str, problem: Problem) -> None:
+        wavevectors, comm = (
+            as_vectors(label, self.wavevectors, problem.dimension)[0],
+            problem.mesh.comm,
+        )
+        if (phase := _phase_across_a_cell(problem, wavevectors)) > (
+            most := 4 * np.pi * (problem.degree + 1) * problem.dimension
+        ):
+            raise ValueError(
+                f"{label} has a wave that turns by {phase:.3g} radians across a cell, far beyond "
+                f"what the mesh holds; keep that below {most:.3g}, or refine the mesh."
+            )
+        need = 16 * len(wavevectors) * spaces.cell_nodes(problem.space).size
+        if anywhere(comm, need > free_bytes(comm) / 2):
+            raise ValueError(
+                f"{label} needs {largest(comm, need) / 2**30:.3g} GiB on a rank for its "
+                f"{len(wavevectors)} wavevectors; ask for fewer, or spread the mesh over more "
+                "ranks."
+            )
+
+    def measure_for(self, problem: Problem, kernels: CellKernels) -> Measure:
+        wavevectors, chosen = as_vectors("A Spectrum", self.wavevectors, problem.dimension)
+        operators, phase = discretise(problem).operators, _phase_across_a_cell(problem, wavevectors)
+        # The method's own rule is too coarse for short waves.
+        rule = Quadrature(problem.mesh, problem.degree + 2 * math.ceil(0.35 * phase) + 10)
+        table, comm = spaces.tabulate(problem.space, rule.reference_points), operators.comm
+        rows = np.empty((2 * len(wavevectors), operators.size))
+        for row, wavevector in zip(np.split(rows, len(wavevectors)), wavevectors):
+            angles = rule.points @ wavevector
+            waves = rule.weights * np.array([np.cos(angles), np.sin(angles)])
+            nodal = waves.reshape(-1, len(table)) @ table
+            row[...] = operators.on_nodal_values(nodal.reshape(2, operators.size))
+        volume = total(comm, rule.weights.sum())
+        return lambda u: np.abs(_overlaps(rows, u, comm)[chosen]) ** 2 / volume
+
+    def fingerprint(self, problem: Problem, probe: Probe) -> str:
+        return vectors_text("spectrum", self.wavevectors)
+
+
+def _phase_across_a_cell(problem: Problem, wavevectors: Array) -> float:
+    reach = np.abs(wavevectors).max(axis=0)
+    return largest(problem.mesh.comm, geometry.cell_extents(problem.mesh) @ reach)
+
+
+def _overlaps(rows: Array, u: Array, comm: Comm) -> np.ndarray:
+    """``rows`` has the coefficients of the real and the imaginary part of each f in turn."""
+    lanes = u.shape[-1]
+    sums = total(comm, rows @ u.reshape(len(u), 2 * lanes)).reshape(-1, 2, 2, lanes)
+    return np.asarray(sums[:, 0, 0] + sums[:, 1, 1] + 1j * (sums[:, 0, 1] - sums[:, 1, 0]))

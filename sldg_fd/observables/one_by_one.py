@@ -1,0 +1,85 @@
+"""UFL and users' functions, which are evaluated sample by sample."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import firedrake as fd
+import numpy as np
+import ufl
+from ufl.algorithms.map_integrands import map_integrands
+
+from ..discrete import discretise
+from ..mesh.expressions import terminals
+from ..problem import Problem
+from ..schemes import BatchState
+from ..support.arguments import real_array
+from ..support.firedrake_types import Expr, Form, Function
+from ..support.parallel import guarded
+from ..support.private_api import refresh_halos
+from ..support.types import Array
+from .kinds import Observables
+from .parsing import as_form, integrands
+
+
+class OneByOne:
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self._comm = problem, problem.mesh.comm
+        self._operators = discretise(problem).operators
+        self._forms: dict[str, tuple[Form | Expr, Form, list[Function]]] = {}
+        #: The names of the observables that have returned a bool.
+        self.events: set[str] = set()
+
+    def __call__(self, observables: Observables, state: BatchState) -> dict[str, np.ndarray]:
+        values: dict[str, list[Array]] = {name: [] for name in observables}
+        for lane, sample in enumerate(state.samples):
+            for name, observable in observables.items():
+                # Written anew each time, in case a user's function alters its arguments.
+                self._operators.write(state.u[..., lane], self._problem.real, self._problem.imag)
+                label = f'The observable "{name}" (sample {sample}, t = {state.t:g})'
+                values[name].append(self._call(name, label, observable))
+        for name, found in values.items():
+            if len({value.shape for value in found}) > 1:
+                raise ValueError(f'The observable "{name}" must always return the same shape.')
+        return {name: np.stack(found, axis=-1) for name, found in values.items()}
+
+    def _assemble(self, name: str, label: str, value: Form | Expr) -> float:
+        if name not in self._forms or self._forms[name][0] is not value:
+            form = as_form(self._problem, label, value)
+            settled = map_integrands(self._problem.quadrature.settled, form)
+            self._forms[name] = value, settled, terminals(integrands(form), fd.Function)
+        _, settled, functions = self._forms[name]
+        refresh_halos(functions)
+        return float(fd.assemble(settled))
+
+    def _call(self, name: str, label: str, observable: Form | Callable[..., object]) -> Array:
+        problem = self._problem
+        with guarded(self._comm):
+            is_form = isinstance(observable, ufl.Form)
+            value = observable if is_form else observable(problem.real, problem.imag)
+        if isinstance(value, (ufl.Form, ufl.core.expr.Expr)):
+            value = self._assemble(name, label, value)
+        if isinstance(value, (bool, np.bool_)):
+            self.events.add(name)
+        arrays = [_numbers(label, v) for v in self._comm.allgather(value)]
+        if arrays[0].ndim > 1:
+            raise ValueError(f"{label} has shape {arrays[0].shape}; return a number or a vector.")
+        if any(
+            a.shape != arrays[0].shape or not np.allclose(a, arrays[0], 1e-9, 0) for a in arrays
+        ):
+            raise ValueError(
+                f"{label} differs between the ranks of the mesh; reduce it over mesh.comm, as "
+                "assemble does."
+            )
+        return arrays[0]
+
+
+def _numbers(label: str, value: object) -> np.ndarray:
+    try:
+        is_complex = np.iscomplexobj(np.asarray(value))
+    except ValueError:
+        is_complex = False  # the next line says what is wrong
+    if not is_complex:
+        return real_array(label, value, or_bool=True)
+    array = np.asarray(value)
+    return np.asarray(real_array(label, array.real) + 1j * real_array(label, array.imag))

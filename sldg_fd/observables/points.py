@@ -1,0 +1,87 @@
+"""Observables that are values at points."""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import ArrayLike
+
+from ..discrete import discretise
+from ..discrete.cell_kernels import CellKernels
+from ..mesh import spaces
+from ..mesh.locate import cells_holding
+from ..problem import Problem
+from ..support.parallel import total
+from ..support.types import Array
+from ..terms.base import Probe
+from .kinds import BatchObservable, Measure, as_vectors, frozen_array, vectors_text
+
+
+class PointValues(BatchObservable):
+    """The complex observable u(x), for each of some points. Between cells it is their mean."""
+
+    def __init__(self, points: ArrayLike) -> None:
+        self._points = frozen_array("points", points)
+        self.size = 2 * self._points.size
+
+    points = property(lambda self: self._points)
+
+    def check(self, label: str, problem: Problem) -> None:
+        cells_holding(label, problem.mesh, as_vectors(label, self.points, problem.dimension)[0])
+
+    def measure_for(self, problem: Problem, kernels: CellKernels) -> Measure:
+        points, chosen = as_vectors("PointValues", self.points, problem.dimension)
+        values = _values_at(points, problem)
+        return lambda u: values(u)[chosen]
+
+    def fingerprint(self, problem: Problem, probe: Probe) -> str:
+        return vectors_text("values", self.points)
+
+
+class Coherence(PointValues):
+    """The complex observable u(x) conj(u(origin)), for each of some points x."""
+
+    def __init__(self, points: ArrayLike, origin: ArrayLike) -> None:
+        super().__init__(points)
+        self._origin = frozen_array("origin", origin)
+
+    origin = property(lambda self: self._origin)
+
+    def check(self, label: str, problem: Problem) -> None:
+        super().check(label, problem)
+        if self.origin.size != problem.dimension:
+            raise ValueError(
+                f"{label} needs one point of {problem.dimension}D space as its origin."
+            )
+        cells_holding(label, problem.mesh, self.origin.reshape(1, -1))
+
+    def measure_for(self, problem: Problem, kernels: CellKernels) -> Measure:
+        points, chosen = as_vectors("Coherence", self.points, problem.dimension)
+        values = _values_at(np.vstack([points, self.origin.ravel()]), problem)
+
+        def measure(u: Array) -> np.ndarray:
+            found = values(u)
+            return np.asarray((found[:-1] * found[-1].conj())[chosen])
+
+        return measure
+
+    def fingerprint(self, problem: Problem, probe: Probe) -> str:
+        return vectors_text("coherence", self.points, self.origin)
+
+
+def _values_at(points: Array, problem: Problem) -> Measure:
+    operators, found = discretise(problem).operators, cells_holding("A point", problem.mesh, points)
+    block, comm = operators.block, operators.comm
+    basis = (
+        spaces.tabulate(problem.space, found.reference) if len(found.cells) else np.zeros((0, 1))
+    )
+    columns = (found.cells[:, None] * block + np.arange(block)).ravel()
+    entries = (basis * found.shares[:, None]).ravel(), (np.repeat(found.points, block), columns)
+    matrix = operators.on_nodal_values(sp.csr_array(entries, (len(points), operators.size)))
+
+    def measure(u: Array) -> np.ndarray:
+        lanes = u.shape[-1]
+        parts = total(comm, matrix @ u.reshape(len(u), 2 * lanes))
+        return parts[:, :lanes] + 1j * parts[:, lanes:]
+
+    return measure

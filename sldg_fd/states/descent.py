@@ -1,0 +1,131 @@
+"""Minimise the Hamiltonian at a fixed charge: preconditioned conjugate gradients on the sphere,
+after Antoine, Levitt and Tang (arXiv:1611.02045).
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from firedrake.petsc import PETSc
+from petsctools import OptionsManager
+from scipy.optimize import brentq
+
+from ..support.parallel import total
+from ..support.types import Array
+from .state import Balance, Hamiltonian
+
+#: In radians on the sphere. A longer step could leap out of a metastable state.
+_LONGEST_STEP = 0.3
+#: In 3D, factors of more unknowns than this cost more than the cycles that they save.
+_MOST_FACTORISED = 20_000
+_DIRECT = {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
+_TWO_LEVELS = {"mg_levels_pc_type": "sor", "mg_levels_ksp_max_it": 3, "mg_coarse_pc_type": "gamg"}
+
+
+class _Preconditioner:
+    """About the inverse of the Hessian, made definite."""
+
+    def __init__(self, hamiltonian: Hamiltonian, balance: Balance) -> None:
+        repulsion = np.maximum(balance.potential - hamiltonian.potential, 0)
+        above = np.maximum(balance.potential - balance.chemical_potential, 0)
+        self.shift = balance.kinetic + hamiltonian.least_scale
+        matrix = hamiltonian.matrix(above + 2 * repulsion + self.shift)
+        matrix.setOption(PETSc.Mat.Option.SPD, True)
+        self._pc, (self._x, self._y) = PETSc.PC().create(matrix.comm), matrix.createVecs()
+        self._pc.setOperators(matrix)
+        is_large = hamiltonian.problem.dimension == 3 and matrix.getSize()[0] > _MOST_FACTORISED
+        if is_large:
+            self._pc.setType("mg")
+            self._pc.setMGLevels(2)
+            self._pc.setMGInterpolation(1, hamiltonian.operators.continuous_subspace)
+        chosen = _TWO_LEVELS | {"pc_mg_galerkin": "both"} if is_large else _DIRECT
+        options = OptionsManager(chosen, default_prefix="sldg_fd_ground_")
+        options.set_from_options(self._pc)
+        with options.inserted_options():
+            self._pc.setUp()
+            self(np.zeros(hamiltonian.operators.size))  # which sets up the levels
+
+    def __call__(self, defect: Array) -> Array:
+        self._x.array_w = defect
+        self._pc.apply(self._x, self._y)
+        return np.array(self._y.array_r)
+
+
+def descend(
+    hamiltonian: Hamiltonian, u: Array, tolerance: float, iterations: int
+) -> tuple[Array, bool]:
+    """The last iterate, and whether it reached the tolerance or else the level of round-off."""
+    dot, charge, balance = hamiltonian.dot, hamiltonian.dot(u, u), hamiltonian.balance(u)
+    direction, last_defect, last_size = 0 * u, 0 * u, 1.0
+    precondition, renewal, angle = _Preconditioner(hamiltonian, balance), 10, _LONGEST_STEP
+    diagonal, best, stalled = (
+        hamiltonian.operators.stiffness.getDiagonal().array_r.copy(),
+        math.inf,
+        0,
+    )
+    for count in range(iterations):
+        stalled = 0 if balance.residual < 0.9 * best else stalled + 1
+        best = min(best, balance.residual)
+        roundoff = math.sqrt(dot(diagonal * u, diagonal * u) / charge) + abs(
+            balance.chemical_potential
+        )
+        is_at_floor = stalled >= 5 and balance.residual < 2e-15 * roundoff / balance.scale
+        if balance.residual <= tolerance or is_at_floor:
+            return u, True
+        if (
+            count == renewal
+            or not 0.2 < (balance.kinetic + hamiltonian.least_scale) / precondition.shift < 5
+        ):
+            del precondition  # frees its factors first
+            precondition, direction = _Preconditioner(hamiltonian, balance), 0 * u
+            renewal = max(renewal, 4 * count)
+            PETSc.garbage_cleanup(hamiltonian.comm)
+        gradient = precondition(balance.defect)
+        memory = max(dot(gradient, balance.defect - last_defect) / last_size, 0)
+        last_defect, last_size = balance.defect, dot(gradient, balance.defect)
+        direction = memory * direction - gradient
+        if dot(direction, balance.defect) >= 0:
+            direction = -gradient
+        direction -= dot(direction, u) / charge * u
+        tangent = direction * math.sqrt(charge / dot(direction, direction))
+        angle = _best_angle(hamiltonian, balance, u, tangent, angle)
+        u = math.cos(angle) * u + math.sin(angle) * tangent
+        u *= math.sqrt(charge / dot(u, u))
+        balance = hamiltonian.balance(u)
+    return u, balance.residual <= tolerance
+
+
+def _best_angle(
+    hamiltonian: Hamiltonian, balance: Balance, u: Array, tangent: Array, guess: float
+) -> float:
+    """By the energy's slope on the great circle; its differences would drown in round-off."""
+    here, there = hamiltonian.at_points(u), hamiltonian.at_points(tangent)
+    weights, frozen = hamiltonian.operators.weights, balance.potential - balance.chemical_potential
+    start = hamiltonian.dot(tangent, balance.defect)
+    curvature = hamiltonian.dot(tangent, hamiltonian.kinetic(tangent))
+    curvature += hamiltonian.integrate(frozen * there**2)
+    before = hamiltonian.interaction(here**2)
+
+    def slope(angle: float) -> float:
+        c, s = math.cos(angle), math.sin(angle)
+        result = start * (c * c - s * s) + curvature * c * s
+        if hamiltonian.is_linear:
+            return result
+        values = c * here + s * there
+        change = (hamiltonian.interaction(values**2) - before) * values * (c * there - s * here)
+        return result + float(total(hamiltonian.comm, weights @ change))
+
+    if start >= 0:
+        return guess * 1e-3
+    lower, upper = 0.0, min(2 * guess, _LONGEST_STEP)
+    while (found := slope(upper)) < 0:
+        if upper == _LONGEST_STEP:
+            return upper
+        lower, upper = upper, min(4 * upper, _LONGEST_STEP)
+    if not math.isfinite(found):
+        raise ValueError(
+            "The nonlinearity is not finite at a density that the search for the ground state "
+            "reached. Make it finite at all densities, or start nearer to the answer."
+        )
+    return float(brentq(slope, lower, upper, xtol=1e-300, rtol=1e-2)) or guess * 1e-3

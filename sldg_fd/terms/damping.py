@@ -1,0 +1,57 @@
+"""The term -γu: loss, or gain where γ is negative."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Callable
+from typing import Self
+
+import numpy as np
+
+from ..mesh.expressions import is_function, real_scalar
+from ..mesh.quadrature import Quadrature
+from ..support.firedrake_types import Expr
+from ..support.types import Array, Fingerprint
+from .base import Probe, Setting, Term, TermValues
+from .density_law import DensityFunction
+
+
+class Damping(Term):
+    keyword = "damping"
+
+    def __init__(self, rate: Expr | DensityFunction) -> None:
+        self.rate = rate
+        self.inputs = rate.inputs if isinstance(rate, DensityFunction) else (rate,)
+
+    @classmethod
+    def checked(cls, value: object, setting: Setting) -> Self | None:
+        if value is None or (isinstance(value, numbers.Real) and value == 0):
+            return None
+        if is_function(value):
+            return cls(DensityFunction(cls.keyword, value, setting.mesh))
+        return cls(real_scalar(cls.keyword, value, setting.mesh))
+
+    def check_on(self, quadrature: Quadrature, degree: int, density: Array) -> None:
+        if isinstance(self.rate, DensityFunction):
+            self.rate.check_finite(quadrature, density)
+        else:
+            super().check_on(quadrature, degree, density)
+
+    def loss_rate(self, density: Expr) -> Expr:
+        return self.rate(density) if isinstance(self.rate, DensityFunction) else self.rate
+
+    def evaluator(self, quadrature: Quadrature) -> Callable[[], TermValues]:
+        if isinstance(self.rate, DensityFunction):
+            law = self.rate.evaluator(quadrature)
+            return lambda: TermValues(damping=law())
+        evaluate = quadrature.evaluator(self.keyword, self.inputs)
+        return lambda: TermValues(damping=evaluate()[:, 0])
+
+    def fingerprint(self, values: TermValues, probe: Probe) -> Fingerprint:
+        if isinstance(self.rate, DensityFunction):
+            return {self.keyword: probe.text(self.rate.expression, density=self.rate.symbol)}
+        assert isinstance(values.damping, np.ndarray)
+        return {
+            self.keyword: probe.field(values.damping, floor=1 / probe.duration),
+            f"{self.keyword} formula": probe.formula(self.rate),
+        }

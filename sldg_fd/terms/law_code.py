@@ -1,0 +1,146 @@
+"""C for a function of the density. Its numbers stay outside, so that new ones need no compiler."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+
+from ..mesh.formula import Formula, Leaf, Operation, operation_on, parts_of
+from ..support.types import Array
+
+DENSITY = "density"
+
+_MOST_TERMS = 32
+_NOT_SMOOTH = ("if", "min", "max", "abs")
+_TEMPLATES = {
+    "power": "lane_exp({1} * lane_log({0}))",
+    "exp": "lane_exp({0})",
+    "ln": "lane_log({0})",
+    "tanh": "lane_tanh({0})",
+    "abs": "CHOOSE({0} < 0, -{0}, {0})",
+    "min": "CHOOSE({0} < {1}, {0}, {1})",
+    "max": "CHOOSE({0} > {1}, {0}, {1})",
+    "if": "CHOOSE({0} != 0, {1}, {2})",
+    "and": "{0} * {1}",
+    "or": "{0} + {1} - {0} * {1}",
+    "not": "1 - {0}",
+    "atan2": "BY_LANE(atan2(LANE({0}, l), LANE({1}, l)))",
+    **{
+        name: f"CHOOSE({{0}} {sign} {{1}}, 1.0, 0.0)"
+        for name, sign in {"less": "<", "at_most": "<=", "equal": "==", "unequal": "!="}.items()
+    },
+    **{
+        name: f"BY_LANE({name}(LANE({{0}}, l)))"
+        for name in ("cos", "sin", "tan", "cosh", "sinh", "acos", "asin", "atan", "erf")
+    },
+}
+
+#: Pairs of an exponent and its coefficient.
+_Powers = list[tuple[float, Formula]]
+
+
+@dataclass(frozen=True)
+class LawCode:
+    #: Defines ``law`` and, if there is a formula for it, ``primitive``; see ``kernels/laws.c``.
+    text: str
+    numbers: Array
+    has_primitive: bool
+    is_smooth: bool
+    #: The name of an operation that has no C here, if any.
+    unknown: str
+
+
+def law_code(formula: Formula, leaves: Sequence[Leaf]) -> LawCode:
+    names = {part.name for part in parts_of(formula) if isinstance(part, Operation)}
+    if unknown := sorted(names - {"sum", "product", *_TEMPLATES}):
+        return LawCode("", np.zeros(0), False, False, unknown[0])
+    numbers = list[float]()
+    text, primitive = _function("law", formula, leaves, numbers), _primitive(formula)
+    if primitive is not None:
+        text += _function("primitive", primitive, leaves, numbers)
+    smooth = names.isdisjoint(_NOT_SMOOTH)
+    return LawCode(text, np.array([*numbers, 0.0]), primitive is not None, smooth, "")
+
+
+def _function(name: str, formula: Formula, leaves: Sequence[Leaf], numbers: list[float]) -> str:
+    lines, variables = list[str](), dict[Formula, str]()
+
+    def define(value: str) -> str:
+        # Subtracting zero spreads a number over the lanes, and costs nothing.
+        lines.append(f"    const lanes v{len(lines)} = ({value}) - ZERO;\n")
+        return f"v{len(lines) - 1}"
+
+    def operand(part: Formula) -> str:
+        if isinstance(part, float):
+            numbers.append(part)
+            return define(f"c[{len(numbers) - 1}]")
+        return variables[part]
+
+    for part in parts_of(formula):
+        if isinstance(part, Leaf):
+            value = "rho" if part.name == DENSITY else f"field[{leaves.index(part)}]"
+        elif part.name in ("sum", "product"):
+            value = (" + " if part.name == "sum" else " * ").join(map(operand, part.operands))
+        elif part.name == "power" and (quarters := _quarters(part.operands[1])):
+            value = _by_roots(operand(part.operands[0]), quarters)
+        else:
+            value = _TEMPLATES[part.name].format(*map(operand, part.operands))
+        variables[part] = define(value)
+    result = operand(formula)
+    head = f"INLINE lanes {name}(lanes rho, const double *c, const double *field)"
+    return f"\n{head} {{\n{''.join(lines)}    return {result};\n}}\n"
+
+
+def _quarters(exponent: Formula) -> int:
+    """Four times an exponent that products and square roots can make, or else 0."""
+    simple = isinstance(exponent, float) and (4 * exponent).is_integer() and abs(exponent) <= 16
+    return int(4 * exponent) if isinstance(exponent, float) and simple else 0
+
+
+def _by_roots(base: str, quarters: int) -> str:
+    whole, rest = divmod(abs(quarters), 4)
+    factors = [base] * whole + [f"lane_sqrt({base})"] * (rest // 2)
+    product = " * ".join(factors + [f"lane_sqrt(lane_sqrt({base}))"] * (rest % 2))
+    return product if quarters > 0 else f"1 / ({product})"
+
+
+def _primitive(formula: Formula) -> Formula | None:
+    """For a sum of powers of the density, which most laws are."""
+    if (powers := _as_powers(formula)) is None or any(p <= -1 for p, _ in powers):
+        return None
+    density = Leaf(DENSITY, None, None)
+    # Not folded, so that a coefficient of exactly 1 does not change the text.
+    terms = (
+        Operation("product", (c, Operation("power", (density, p + 1)), 1 / (p + 1)))
+        for p, c in powers
+    )
+    return Operation("sum", tuple(terms))
+
+
+def _as_powers(formula: Formula) -> _Powers | None:
+    if not any(isinstance(p, Leaf) and p.name == DENSITY for p in parts_of(formula)):
+        return [(0.0, formula)]
+    if not isinstance(formula, Operation):
+        return [(1.0, 1.0)]
+    parts = [found for operand in formula.operands if (found := _as_powers(operand)) is not None]
+    if len(parts) < len(formula.operands):
+        return None
+    if formula.name == "sum":
+        return [term for part in parts for term in part]
+    if formula.name == "power" and isinstance(exponent := formula.operands[1], float):
+        if len(parts[0]) == 1:
+            ((p, c),) = parts[0]
+            return [(p * exponent, operation_on("power", c, exponent))]
+        if exponent not in (2, 3, 4):
+            return None
+        parts = parts[:1] * int(exponent)
+    elif formula.name != "product":
+        return None
+    return reduce(_times, parts) if np.prod(list(map(len, parts))) <= _MOST_TERMS else None
+
+
+def _times(first: _Powers, second: _Powers) -> _Powers:
+    return [(p + q, operation_on("product", a, b)) for p, a in first for q, b in second]

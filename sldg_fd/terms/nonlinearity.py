@@ -1,0 +1,49 @@
+"""The term f(|u|²)u, for any f."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Self
+
+from ..mesh.expressions import is_function, is_uniform, real_scalar
+from ..mesh.quadrature import Quadrature
+from ..support.firedrake_types import Expr
+from ..support.types import Array, Fingerprint
+from .base import DensityIntegrals, Probe, Setting, Term, TermValues
+from .density_law import DensityFunction
+
+
+class Nonlinearity(Term):
+    keyword = "nonlinearity"
+
+    def __init__(self, function: DensityFunction) -> None:
+        self.function, self.inputs = function, function.inputs
+
+    @classmethod
+    def checked(cls, value: object, setting: Setting) -> Self | None:
+        if is_function(value):
+            return cls(DensityFunction(cls.keyword, value, setting.mesh))
+        if not callable(value) or is_uniform(value):  # those belong to the cubic term
+            return None
+        strength = real_scalar(cls.keyword, value, setting.mesh)
+        return cls.checked(lambda density: strength * density, setting)
+
+    def quadrature_degree(self, degree: int) -> int:
+        return 4 * degree
+
+    def check_on(self, quadrature: Quadrature, degree: int, density: Array) -> None:
+        self.function.check_finite(quadrature, density)
+
+    def multiplier(self, density: Expr) -> Expr:
+        return self.function(density)
+
+    def evaluator(self, quadrature: Quadrature) -> Callable[[], TermValues]:
+        law = self.function.evaluator(quadrature)
+        return lambda: TermValues(nonlinear=law())
+
+    def energy(self, values: TermValues, integrals: DensityIntegrals) -> Array:
+        assert values.nonlinear is not None
+        return -integrals.primitive(values.nonlinear) / 2
+
+    def fingerprint(self, values: TermValues, probe: Probe) -> Fingerprint:
+        return {self.keyword: probe.text(self.function.expression, density=self.function.symbol)}
