@@ -43,3 +43,20 @@ def test_a_2d_density_covers_the_periodic_box(cell, ax):
     area = np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1])).sum() / 2
     assert area == pytest.approx((2 * np.pi) ** 2)
     assert picture.get_array().max() == pytest.approx(8 * np.pi)
+
+
+def test_complex_profiles_and_survival(ax):
+    wanted = {"u": sl.PointValues([2.0, 1.0, 3.0])}
+    result = sl.run_ensemble(
+        line_problem(), 0.01, 0.1, 8, seed=1, observables=wanted, stop_when={"peak": 7.6}
+    )
+    sl.plot.profile(result, "u", [2, 1, 3], time=0.05, ax=ax)
+    np.testing.assert_array_equal(ax.lines[1].get_ydata(), result.mean["u"][5, [1, 0, 2]].imag)
+    sl.plot.survival(result, ax=ax)
+    np.testing.assert_array_equal(ax.lines[2].get_ydata(), result.survival)
+    sl.plot.observable(result, "u", ax=ax)
+    assert [line.get_label() for line in ax.lines[3:6]] == ["Re u[0]", "Im u[0]", "Re u[1]"]
+    with pytest.raises(ValueError, match="vector observable"):
+        sl.plot.profile(result, "energy")
+    with pytest.raises(ValueError, match="Nothing was recorded"):
+        sl.plot.profile(result, "u", time=0.055)

@@ -10,6 +10,7 @@ import sldg_fd as sl
 
 from ..bench.workloads import LENGTH, Workload
 from ..markdown import table
+from .reflection import by_a_packet, by_the_stationary_equation
 
 SEED = 1
 
@@ -170,7 +171,18 @@ def long_run(figure, quick):
     return table(["law", f"largest relative defect in {steps:,} steps"], rows), checks
 
 
+def reflection(figure, quick):
+    widths, shares = ((1, 2), (1.0,)) if quick else ((0.5, 1, 2, 4), (0.25, 1.0, 2.0))
+    found = [
+        [(by_a_packet(w, s), by_the_stationary_equation(w, s)) for w in widths] for s in shares
+    ]
+    rows = [[f"{s:g}", *(f"{a:.1e} ({b:.1e})" for a, b in row)] for s, row in zip(shares, found)]
+    header = ["the waves' speed over `speed`", *(f"width {w:g}" for w in widths)]
+    return table(header, rows), found
+
+
 EXPERIMENTS = {
+    "reflection": reflection,
     "time": in_time,
     "space": in_space,
     "small_steps": small_steps,
