@@ -69,3 +69,26 @@ def test_double_slit(demo):
     assert quiet > 0.7 and noisy < quiet / 2
     for result in found.results:
         assert np.ptp(result.mean["charge"]) < 1e-11 * result.mean["charge"][0]
+
+
+def test_condensate(demo):
+    found = demo("condensate", "--samples 16 --t-end 3")
+    assert found.ground.chemical_potential == pytest.approx(found.thomas_fermi, rel=2e-3)
+    assert (found.amplitude, found.frequency) == pytest.approx((1, 1), abs=0.01)
+
+
+def test_fibre(demo):
+    found = demo("fibre", "--samples 256 --length 4")
+    np.testing.assert_allclose(found.variance[1:], found.predicted[1:], 3 * found.relative_stderr)
+
+
+def test_collapse(demo):
+    found = demo("collapse", "--samples 16 --variances 4")
+    assert abs(found.quiet.stopping_times[0] - found.exact_time) < 1.5 * found.dt
+    assert 0 < found.noisy[0].survival[-1] < 1
+
+
+def test_turbulence(demo):
+    found = demo("turbulence", "--samples 64 --distance 0.5")
+    assert (abs(found.found - found.predicted) < 3 * found.stderr).all()
+    assert abs(found.markov(1.0, 0) - found.predicted[5]) > 3 * found.stderr[5]
