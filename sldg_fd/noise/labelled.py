@@ -29,7 +29,7 @@ class LabelledDraws:
 
     def __init__(self, seed: int, samples: Sequence[int], labels: Labels, comm: Comm) -> None:
         spare = -len(samples) % LANES if len(samples) > 2 else 0
-        self.samples = [*samples, *[samples[-1]] * spare]
+        self.samples = [*samples, *list(samples[-1:]) * spare]
         self._keys = scrambled(
             scrambled(np.array([seed], np.uint64)) + np.array(self.samples, np.uint64)
         )

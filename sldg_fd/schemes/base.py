@@ -186,12 +186,13 @@ class Integrator(ABC):
             for lane in range(len(state.samples)):
                 with np.errstate(all="ignore"):
                     density = np.square(operators.at_points(state.u[..., lane])).sum(axis=1)
-                if anywhere(operators.comm, (faulty := ~np.isfinite(law(density))).any()):
-                    where = largest(operators.comm, density[faulty])
-                    advice = "Make it finite at every density that the solution reaches."
-                    return SolveFailure(
-                        f"{name} is not finite at density {where:.3g}", lane, advice
-                    )
+                # The step may have gone a little beyond the last good state.
+                for nearby in np.outer([1, 1.1, 0.9, 1.5, 0.6], density):
+                    if anywhere(operators.comm, (faulty := ~np.isfinite(law(nearby))).any()):
+                        where = largest(operators.comm, nearby[faulty])
+                        advice = "Make it finite at every density that the solution reaches."
+                        reason = f"{name} is not finite at density {where:.3g}, near the solution's"
+                        return SolveFailure(reason, lane, advice)
         return None
 
     def _check_charge(self, sums: Array) -> None:

@@ -18,37 +18,39 @@ from ..terms.density_law import DensityLaw
 
 
 class Exchange:
-    """A call damps for ``damping_time``, or forces for ``forcing_time``. ``out`` may be ``u``."""
+    """Each forcing has the variance of ``forcing_time``. ``out`` may be ``u``."""
 
-    def __init__(
-        self, operators: Operators, kernels: CellKernels, damping_time: float, forcing_time: float
-    ) -> None:
+    def __init__(self, operators: Operators, kernels: CellKernels, forcing_time: float) -> None:
         self._operators, self._kernels = operators, kernels
-        self._damping_time, self._forcing_time = damping_time, forcing_time
+        self._forcing_time, self._blocks = forcing_time, dict[float, Array]()
         self._rates: Array | None = None
         self._source: Source | None = None
         #: Whether the last damping could make the solution infinite.
         self.may_overflow = False
 
-    def damp(self, values: TermValues, u: Array, out: Array) -> Array:
+    def damp(self, values: TermValues, duration: float, u: Array, out: Array) -> Array:
         """The projection of u times ``forms.decay``. Without damping, it is ``u`` itself."""
         if (rates := values.damping) is None:
             return u
         if isinstance(rates, DensityLaw):
-            self._kernels.for_law(rates).decay(self._damping_time, u, out)
+            self._kernels.for_law(rates).decay(duration, u, out)
             self.may_overflow = True
             return out
         if rates is not self._rates:
-            with np.errstate(all="ignore"):  # the check of the charge reports an overflow
-                factors = np.exp(-self._damping_time * rates)
-                # The identity is kept apart, so that round-off takes no charge where γ is 0.
-                blocks = self._operators.weighted_blocks(factors - 1)
-            self._rates, self._blocks = rates, blocks + np.eye(self._operators.block)
+            self._rates, self._blocks = rates, {}
             self.may_overflow = anywhere(self._operators.comm, (rates < 0).any())
-            if len(factors) and not np.ptp(rates):
-                self._blocks = factors[0] * np.eye(self._operators.block)[None]
-        self._kernels.cell_products(self._blocks, u, None, out)
+        if duration not in self._blocks:
+            with np.errstate(all="ignore"):  # the check of the charge reports an overflow
+                self._blocks[duration] = self._projected(np.exp(-duration * rates))
+        self._kernels.cell_products(self._blocks[duration], u, None, out)
         return out
+
+    def _projected(self, factors: Array) -> Array:
+        identity = np.eye(self._operators.block)[None]
+        if len(factors) and (factors == factors[0]).all():
+            return np.asarray(factors[0] * identity)
+        # The identity is kept apart, so that round-off takes no charge where γ is 0.
+        return identity + self._operators.weighted_blocks(factors - 1)
 
     def force(self, values: TermValues, draws: Array | None, u: Array, out: Array) -> Array:
         if (forcing := values.forcing) is None:

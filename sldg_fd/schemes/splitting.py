@@ -98,7 +98,7 @@ class Splitting:
             kept += int(16 * (solvers + _FACTORISING) * fill)
         else:
             kept += solvers * (70 * size.row_entries + 48 * size.block)
-            per_sample += solvers * (16 * 26 + 6 * (size.block + 1))
+            per_sample += 48 + 4 * (size.block + 1) + solvers * (32 + 2 * (size.block + 1))
         return MemoryNeed(size.unknowns * kept, size.unknowns * per_sample + 8 * size.points)
 
     def integrator(
@@ -119,6 +119,17 @@ class _Stage:
     def weight(self) -> float:
         """Half the length of the midpoint step that it equals, but for a turn of the phase."""
         return self.length / self.root.real
+
+
+def _parts_of_a_kick(problem: Problem) -> list[tuple[str, float]]:
+    """Those of the first kick, each with its share of the step."""
+    local = ["turn", "nonlinear", "damp"]
+    if problem.forcing is None or problem.modes:
+        return [*((part, 0.5) for part in local), ("force", 0.5)]
+    # For order 2, the forcing must enter when all other terms have acted up to its own time.
+    # Beside W it has order 1/2 anyway.
+    before, after = [(part, _SHORT) for part in local], [(part, _LONG / 2) for part in local]
+    return [*before, ("force", 0.5), *after[::-1]]
 
 
 class SplittingIntegrator(Integrator):
@@ -149,7 +160,8 @@ class SplittingIntegrator(Integrator):
         self.solver = self._long[-1].solver
         self._kicks = Kicks(self.discrete.operators, lanes)
         # Each kick has the sum or the difference of two draws, and half the step's variance.
-        self._exchange = Exchange(self.discrete.operators, self.kernels, dt / 2, dt / 4)
+        self._exchange = Exchange(self.discrete.operators, self.kernels, dt / 4)
+        self._parts = _parts_of_a_kick(problem)
         self._spare = aligned_zeros(self.discrete.operators.size, 2, lanes)
         self._noise = aligned_zeros(problem.quadrature.size, lanes)
         #: If set, it gets the length and the two ends of each midpoint step inside a drift.
@@ -216,19 +228,19 @@ class SplittingIntegrator(Integrator):
         if values.noise is not None:
             with _NOISE_EVENT:
                 values.noise(math.sqrt(self.dt) / 2 * self._share(draws.noise, which), self._noise)
-        driven = None if values.driven is None else self.dt / 2 * values.driven
         with _KICK_EVENT:
             # In opposite orders, which keeps the step symmetric.
-            for part in ("turn", "nonlinear", "damp", "force")[:: 1 - 2 * which]:
-                if part == "turn" and (noise is not None or driven is not None):
+            for part, share in self._parts[:: 1 - 2 * which]:
+                if part == "turn" and (noise is not None or values.driven is not None):
+                    driven = None if values.driven is None else share * self.dt * values.driven
                     self._kicks.turn(noise, driven, u)
                 elif part == "nonlinear" and values.nonlinear is not None:
-                    failures = self.kernels.for_law(values.nonlinear).turn(self.dt / 2, u)
+                    failures = self.kernels.for_law(values.nonlinear).turn(share * self.dt, u)
                     if failures.any():
                         limit = "changes by more than about 1 across a cell"
                         raise unsettled(values, int(np.argmax(failures)), limit)
                 elif part == "damp":
-                    self._exchange.damp(values, u, u)
+                    self._exchange.damp(values, share * self.dt, u, u)
                 elif part == "force" and draws.forcing is not None:
                     self._exchange.force(values, self._share(draws.forcing, which), u, u)
 

@@ -62,7 +62,8 @@ class DensityFunction:
     """``function`` takes the density and gives UFL, which may hold fields and Constants."""
 
     def __init__(self, name: str, function: Callable[[Expr], object], mesh: Mesh) -> None:
-        self._name, self.symbol = name, fd.Function(spaces.dg_space(mesh, 0), name="density")
+        # Of degree 1, or UFL would make its derivatives 0 before they can be refused.
+        self._name, self.symbol = name, fd.Function(spaces.dg_space(mesh, 1), name="density")
         # A Constant would let math.exp(density) pass for a number. NaN exposes an integral of it.
         self.symbol.dat.data_wo[:] = np.nan
         remedy = (

@@ -3,7 +3,7 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from helpers import STEPPERS, assert_same_result, box_mesh, line_problem
+from helpers import STEPPERS, assert_same_result, box_mesh, cut_after, line_problem
 
 import sldg_fd as sl
 from sldg_fd.ensemble.batch_runner import BatchRunner
@@ -47,21 +47,10 @@ def test_each_sample_freezes_at_its_first_step_beyond_the_bound(problem, scheme)
 
 
 @pytest.mark.parametrize("steps", [7, 19, 35])
-def test_stops_survive_a_checkpoint_at_any_point(problem, steps, tmp_path, monkeypatch):
+def test_stops_survive_a_checkpoint_at_any_point(problem, steps, tmp_path):
     options = {"time_step_error": True, "checkpoint": tmp_path / "run.h5"}
-    whole, advance, calls = (
-        run(problem, time_step_error=True),
-        BatchRunner.advance,
-        iter(range(steps)),
-    )
-
-    def failing(runner, batch):
-        if next(calls, None) is None:
-            raise RuntimeError("cut")
-        return advance(runner, batch)
-
-    with monkeypatch.context() as patch, pytest.raises(RuntimeError, match="cut"):
-        patch.setattr(BatchRunner, "advance", failing)
+    whole = run(problem, time_step_error=True)
+    with cut_after(steps, BatchRunner, "advance"):
         run(problem, **options)
     resumed = run(problem, batch_size=1, **options)
     assert_same_result(resumed, whole)

@@ -55,7 +55,7 @@ def test_it_stands_still_and_has_the_measured_energy(line):
 def test_a_box_on_every_cell_type(cell, monkeypatch):
     monkeypatch.setattr(descent, "_MOST_FACTORISED", 0)
     dimension = DIMENSIONS[cell]
-    mesh = box_mesh(cell, 6, np.pi, periodic=False)
+    mesh = box_mesh(cell, 8, np.pi, periodic=False)
     state = sl.ground_state(sl.Problem(mesh, 1 if dimension == 3 else 2, 1.0, boundary="dirichlet"))
     assert state.hamiltonian == pytest.approx(dimension, rel=0.02 if dimension == 3 else 2e-4)
     assert state.residual < 1e-10

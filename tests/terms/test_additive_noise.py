@@ -95,14 +95,23 @@ def test_a_forced_mode_is_an_ornstein_uhlenbeck_process(scheme):
 @pytest.mark.parametrize("scheme, order", [("midpoint", 1), ("splitting", 2)])
 def test_the_strong_orders(scheme, order):
     quiet = line_problem(
-        64, 3, noise=None, forcing=FOURIER, initial=0, damping=0.3, initial_noise=FOURIER
+        64,
+        3,
+        noise=None,
+        forcing=FOURIER,
+        initial=0,
+        damping=0.3,
+        initial_noise=FOURIER,
     )
     study = sl.temporal_convergence(
         quiet, [0.04, 0.02, 0.01], 0.16, 16, 1, scheme=scheme, clip=False
     )
     assert study.predicted_order == order and abs(study.order - order) < 0.25
+    cubic = line_problem(64, 3, noise=None, forcing=FOURIER, initial=1.0, nonlinearity=1.0)
+    study = sl.temporal_convergence(cubic, [0.04, 0.02], 0.16, 16, 1, scheme=scheme, clip=False)
+    assert study.order > 0.75 * order
     both = line_problem(initial=0, forcing=FOURIER)
-    study = sl.temporal_convergence(both, [0.004, 0.002, 0.001], 0.04, 64, 1, scheme=scheme)
+    study = sl.temporal_convergence(both, [0.004, 0.002, 0.001], 0.016, 128, 1, scheme=scheme)
     assert study.predicted_order == 0.5 and abs(study.order - 0.5) < 0.15
 
 

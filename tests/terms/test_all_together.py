@@ -13,6 +13,7 @@ from helpers import (
     fields,
     generic_problem,
     phase,
+    solve_residual,
     values,
 )
 
@@ -51,8 +52,9 @@ def test_the_forms_give_the_steppers_step():
 
     def solved(start, **options):
         unknown = fd.Function(sl.forms.four_field_space(problem))
-        residual = sl.forms.midpoint_residual(problem, unknown, start, dt, *noises, **options)
-        fd.solve(residual == 0, unknown, solver_parameters={"snes_rtol": 1e-14, "snes_atol": 1e-13})
+        solve_residual(
+            sl.forms.midpoint_residual(problem, unknown, start, dt, *noises, **options), unknown
+        )
         return unknown.subfunctions[::2]
 
     same = decayed(*solved(decayed(*old), unitary=True))
@@ -66,7 +68,7 @@ def test_the_forms_give_the_steppers_step():
 
 def run(problem, samples=5, **options):
     where = np.array([[0.0, 0.0, 0.0], [1.0, 2.0, 3.0]])[:, : problem.dimension]
-    own = {"values": sl.PointValues(where), "spectrum": sl.Spectrum(where)}
+    own = {"values": sl.PointValues(where), "overlap": sl.Overlap(1j)}
     options = {"seed": 2, "observables": ["peak", "gradient", own]} | options
     return sl.run_ensemble(problem, 0.01, 0.04, samples, **options)
 
@@ -76,8 +78,9 @@ def test_every_layout_gives_one_answer(shared_path):
     ensemble = fd.Ensemble(fd.COMM_WORLD, 1)
     for cell in CELLS:
         three = DIMENSIONS[cell] == 3
+        lighter = {"dispersion": -0.5} if three else {}  # the forms of a field compile slowly there
         spread, alone = (
-            everything(distort(box_mesh(cell, 3 if three else 5, comm=comm)), 2 - three)
+            everything(distort(box_mesh(cell, 3 if three else 5, comm=comm)), 2 - three, **lighter)
             for comm in (fd.COMM_WORLD, ensemble.comm)
         )
         for scheme in STEPPERS:

@@ -105,5 +105,5 @@ def test_changes_that_cannot_take_effect_raise():
     problem.mesh.coordinates.dat.data[:] *= 2
     with pytest.raises(ValueError, match="coordinates changed"):
         stepper.advance()
-    with pytest.raises(ValueError, match="only the potential"):
+    with pytest.raises(ValueError, match="noise depend on time"):
         line_problem(noise=sl.ModalNoise([t]), time=t)

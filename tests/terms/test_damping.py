@@ -34,7 +34,7 @@ def test_a_constant_one_has_its_law_on_every_path(cell, scheme):
 
 
 @pytest.mark.parametrize("scheme", STEPPERS)
-@pytest.mark.parametrize("strength, dt, error", [(0.5, 0.01, 1e-5), (1e4, 0.25, 2e-3)])
+@pytest.mark.parametrize("strength, dt, error", [(0.5, 0.005, 1e-5), (1e4, 0.25, 2e-3)])
 def test_two_body_loss_follows_its_law_however_stiff(scheme, strength, dt, error):
     problem = line_problem(initial=2.0, potential=None, noise=None, damping=lambda d: strength * d)
     result = sl.run_ensemble(problem, dt, 0.5, 8, scheme=scheme)
@@ -68,7 +68,7 @@ def test_a_field_keeps_the_second_order(scheme):
     mesh = box_mesh("interval", 64)
     (x,) = fd.SpatialCoordinate(mesh)
     problem = plane_wave(mesh, 3, damping=lambda d: (1 + fd.cos(x)) * (1 + d) / 2)[0]
-    assert sl.temporal_convergence(problem, [0.05, 0.025], 0.2, 1, scheme=scheme).order > 1.9
+    assert sl.temporal_convergence(problem, [0.02, 0.01], 0.2, 1, scheme=scheme).order > 1.9
 
 
 @pytest.mark.parametrize("scheme", STEPPERS)

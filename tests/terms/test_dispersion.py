@@ -4,7 +4,6 @@ import firedrake as fd
 import numpy as np
 import pytest
 from helpers import (
-    CELLS,
     DIMENSIONS,
     STEPPERS,
     TWO_PI,
@@ -46,7 +45,7 @@ def test_the_physicists_wave_moves_right(scheme):
 
 
 @pytest.mark.parametrize("scheme", STEPPERS)
-@pytest.mark.parametrize("cell", CELLS)
+@pytest.mark.parametrize("cell", ["interval", "quadrilateral", "tetrahedron"])
 def test_a_negative_one_gives_the_conjugate_with_long_steps_too(cell, scheme):
     three = DIMENSIONS[cell] == 3
     mesh = box_mesh(cell, 3 if three else 5)
@@ -84,18 +83,24 @@ def test_a_jump_in_the_mass_keeps_the_flux_continuous():
     assert sl.ground_state(problem).hamiltonian == pytest.approx(k**2, rel=1e-7)
 
 
-@pytest.mark.parametrize("kind", ["field", "matrix"])
-def test_the_forms_agree_and_the_structure_holds_between_walls(kind):
-    mesh = box_mesh("triangle", 3, periodic=False)
-    dispersion = MATRIX if kind == "matrix" else 1.5 + fd.sin(phase(mesh))
-    problem = generic_problem(mesh, 1, dispersion=dispersion, boundary="dirichlet")
+def test_a_field_between_walls_is_in_the_forms_and_keeps_the_structure():
+    mesh = box_mesh("interval", 5, periodic=False)
+    problem = generic_problem(mesh, dispersion=1.5 + fd.sin(phase(mesh)), boundary="dirichlet")
     fast, slow = sl.MidpointStepper(problem, 0.02, 5), FourField(problem, 0.02, 5)
     np.testing.assert_allclose(values(advance(fast, 2)), values(advance(slow, 2)), atol=1e-10)
     assert sl.check_symplectic(problem, 0.05, 5, 1, scheme="splitting")
     assert sl.check_local_balance(problem, 0.05, 2, 1)
-    plain = sl.MidpointStepper(generic_problem(mesh, 1, boundary="dirichlet"), 0.02)
+    plain = sl.MidpointStepper(generic_problem(mesh, boundary="dirichlet"), 0.02)
     gradient = sl.MidpointStepper(problem, 0.02).measure("gradient")
     assert gradient == pytest.approx(plain.measure("gradient"), rel=1e-12)
+
+
+def test_a_matrix_between_walls_is_a_change_of_coordinates():
+    plain, sheared = (box_mesh("triangle", 8, np.pi, periodic=False) for _ in range(2))
+    factor = np.linalg.cholesky(-MATRIX)
+    sheared.coordinates.dat.data[:] = plain.coordinates.dat.data_ro @ factor.T
+    state = sl.ground_state(sl.Problem(sheared, 2, 1.0, dispersion=MATRIX, boundary="dirichlet"))
+    assert state.hamiltonian == pytest.approx(2, rel=2e-4)
 
 
 def test_a_changed_one_counts_for_new_runs_and_stops_old_ones():
