@@ -15,6 +15,7 @@ from collections.abc import Iterable, Sequence
 import firedrake as fd
 from ufl import avg, div, dot, dS, ds, inner, jump, split
 
+from .mesh.expressions import with_numbers_as_data
 from .mesh.fluxes import leaves
 from .mesh.spaces import dg_space, vector_dg_space
 from .problem import Problem
@@ -49,11 +50,15 @@ def mass(problem: Problem, u: Expr, v: Expr) -> Form:
     return inner(u, v) * problem.quadrature.dx
 
 
+def _field(problem: Problem, expression: Expr) -> Expr:
+    return problem.quadrature.settled(with_numbers_as_data(expression))
+
+
 def flux_mass(problem: Problem, p: Expr, w: Expr) -> Form:
     """∫ (a⁻¹p)·w. Set equal to ``gradient``, it makes p the flux a∇u, and keeps K symmetric."""
     if (a := problem.dispersion) is None:
         return mass(problem, p, w)
-    return mass(problem, fd.inv(a) * p if a.ufl_shape else p / problem.quadrature.settled(a), w)
+    return mass(problem, fd.inv(a) * p if a.ufl_shape else p / _field(problem, a), w)
 
 
 def gradient(problem: Problem, u: Expr, w: Expr) -> Form:
@@ -85,7 +90,7 @@ def _penalty_strength(problem: Problem, weighted: bool) -> Expr:
     strength = (problem.degree + 1) ** 2 * inverse_width
     if (a := problem.dispersion) is None or not weighted:
         return strength
-    return strength * (dot(n, a * n) if a.ufl_shape else problem.quadrature.settled(a))
+    return strength * (dot(n, a * n) if a.ufl_shape else _field(problem, a))
 
 
 def wall_penalty(problem: Problem, u: Expr, v: Expr, weighted: bool = True) -> Form | int:

@@ -73,6 +73,39 @@ def without_interpolations(expression: Expr) -> tuple[Expr, list[tuple[Expr, Fun
     return rewritten(expression, rule), pairs
 
 
+def with_numbers_as_data(expression: Expr) -> Expr:
+    """With its numbers in one Constant, so that other values need no compiler."""
+
+    def lifted(entry: Callable[[float], Expr]) -> Expr:
+        def rule(node: Expr) -> Expr | None:
+            if isinstance(node, (fd.Interpolate, ufl.classes.Derivative)):
+                return node
+            if isinstance(node, ufl.classes.BesselFunction):
+                order, argument = node.ufl_operands
+                return with_operands(node, [order, rewritten(argument, rule)])
+            if isinstance(node, ufl.classes.Power) and _is_whole(power := node.ufl_operands[1]):
+                return with_operands(node, [rewritten(node.ufl_operands[0], rule), power])
+            return entry(float(node)) if isinstance(node, ufl.classes.RealValue) else None
+
+        return rewritten(expression, rule)
+
+    values = list[float]()
+
+    def note(value: float) -> Expr:
+        values.append(value)
+        return placeholder
+
+    placeholder = fd.Constant(0.0)
+    if lifted(note) is expression:
+        return expression
+    entries = iter(fd.Constant(values + [0.0]))
+    return lifted(lambda _: next(entries))
+
+
+def _is_whole(number: Expr) -> bool:
+    return isinstance(number, ufl.classes.RealValue) and float(number).is_integer()
+
+
 def check_stand_ins(name: str, expressions: Iterable[Expr], allowed: Iterable[Function]) -> None:
     used = {id(f) for f in terminals(expressions, fd.Function)} - set(map(id, allowed))
     if not used.isdisjoint(_STAND_INS):

@@ -14,7 +14,7 @@ from ..support.parallel import anywhere, total
 from ..support.private_api import refresh_halos
 from ..support.types import Array
 from . import spaces
-from .expressions import Watch, real_scalar, terminals, without_interpolations
+from .expressions import Watch, real_scalar, terminals, with_numbers_as_data, without_interpolations
 from .geometry import bounding_box
 from .tetrahedron_rules import symmetric_rule
 from .ties import Ties
@@ -92,9 +92,11 @@ class Quadrature:
         space = fd.VectorFunctionSpace(self.mesh, self._element, dim=count)
         parts, interpolations = zip(*map(without_interpolations, expressions))
         inner = [(fd.get_interpolator(node), f) for pairs in interpolations for node, f in pairs]
+        if self._settles_ties:  # format 1's round-off came from literal numbers
+            parts = tuple(map(with_numbers_as_data, parts))
         # Interpolation wants a mesh in the expression, and a kernel that writes every entry.
         zero = fd.Constant(0.0) * fd.SpatialCoordinate(self.mesh)[0]
-        operator = fd.interpolate(fd.as_vector([self.settled(e) + zero for e in parts]), space)
+        operator = fd.interpolate(fd.as_vector([e + zero for e in map(self.settled, parts)]), space)
         interpolator, target = fd.get_interpolator(operator), fd.Function(space)
 
         def evaluate() -> Array:

@@ -11,7 +11,7 @@ import numpy as np
 import ufl
 
 from ..mesh import spaces
-from ..mesh.expressions import real_scalar, terminals, without_interpolations
+from ..mesh.expressions import real_scalar, terminals, with_numbers_as_data, without_interpolations
 from ..mesh.quadrature import Quadrature
 from ..support.arguments import real_array
 from ..support.firedrake_types import Expr
@@ -74,7 +74,7 @@ class Dispersion(Term):
         if interpolations or not ufl.domain.extract_domains(expression):
             return np.zeros(0)
         corners = fd.Function(spaces.dg_space(quadrature.mesh, 1, "equispaced"))
-        values = corners.interpolate(expression).dat.data_ro
+        values = corners.interpolate(with_numbers_as_data(expression)).dat.data_ro
         return np.asarray(values[np.isfinite(values)])
 
     def fingerprint(self, values: TermValues, probe: Probe) -> Fingerprint:
