@@ -14,6 +14,7 @@ import numpy as np
 
 from ..support.private_api import compile_c
 from ..support.types import Comm
+from .processor import flags_for
 
 #: Batches whose size is a multiple of this fill the SIMD registers of any current processor.
 LANES = 8
@@ -38,7 +39,7 @@ class Kernels:
         macros["WIDE"] = int(batch % LANES == 0)
         defines = "".join(f"#define {name} {value}\n" for name, value in macros.items())
         code = defines + _text("lanes.h") + _text(source) + generated
-        self._library = compile_c(code, _FLAGS, comm)
+        self._library = compile_c(code, _FLAGS + flags_for(comm), comm)
         self._batch = batch
 
     def __getattr__(self, name: str) -> Callable[..., None]:
