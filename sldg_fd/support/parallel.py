@@ -8,7 +8,6 @@ import time
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import TypeVar, cast
 
 import numpy as np
@@ -16,6 +15,7 @@ import psutil
 from mpi4py import MPI
 from numpy.typing import ArrayLike
 
+from . import cgroups
 from .types import Array, Comm
 
 T = TypeVar("T")
@@ -46,14 +46,8 @@ def same_ranks(first: Comm, second: Comm) -> bool:
 
 
 def free_bytes(comm: Comm) -> float:
-    """This rank's share of the memory that its node, and its container if any, has free."""
-    free = float(psutil.virtual_memory().available)
-    for limit in ("memory.max", "memory/memory.limit_in_bytes"):
-        try:
-            allowed = float(Path("/sys/fs/cgroup", limit).read_text())
-        except (OSError, ValueError):
-            continue
-        free = min(free, allowed - psutil.Process().memory_info().rss)
+    """This rank's share of the memory that its node, and its container or job if any, has free."""
+    free = min(float(psutil.virtual_memory().available), cgroups.free_bytes())
     names = comm.allgather(MPI.Get_processor_name())
     return free / names.count(names[comm.rank])
 
