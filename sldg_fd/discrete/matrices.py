@@ -35,10 +35,11 @@ def from_rows(block: Sparse, comm: Comm) -> Mat:
     return from_owned_rows(block.tocsr(), ((size, None),) * 2, comm, comm.exscan(size) or 0)
 
 
-def drop_roundoff(matrix: Mat, share: float = _ROUNDOFF) -> Mat:
+def drop_roundoff(matrix: Mat, share: float = _ROUNDOFF, keep: bool = False) -> Mat:
     """Replace ``matrix`` by one without the entries that are round-off beside their row."""
     rows, sizes, comm = owned_rows(matrix), matrix.getSizes(), matrix.comm
-    matrix.destroy()
+    if not keep:
+        matrix.destroy()
     for first in range(0, rows.shape[0], _CHUNK):
         starts = rows.indptr[first : first + _CHUNK + 1]
         values = rows.data[starts[0] : starts[-1]]

@@ -18,6 +18,7 @@ from ..problem import Problem
 from ..support.firedrake_types import Form, Function, Mat, Space
 from ..support.parallel import total
 from ..support.types import Array, Sparse
+from .assembly import Assembler
 from .matrices import block_diagonal, drop_roundoff, from_rows, symmetrised
 
 
@@ -34,7 +35,10 @@ class Operators:
         self._reference_points = problem.quadrature.reference_points
         u, v = fd.TrialFunction(self.space), fd.TestFunction(self.space)
 
-        factors = np.linalg.cholesky(self._cell_blocks(forms.mass(problem, u, v)))
+        assembler = Assembler(self.space, forms.mass(problem, u, v))
+        factors, flux_mass = np.linalg.cholesky(assembler.mass_blocks), None
+        if dispersion is not None and dispersion.ndim == 1:
+            flux_mass = assembler.cell_blocks(forms.flux_mass(problem, u, v))
         inverse = np.linalg.inv(factors).transpose(0, 2, 1)
         self._to_nodes = block_diagonal(inverse)
         self._from_nodes = block_diagonal(factors.transpose(0, 2, 1))
@@ -45,7 +49,7 @@ class Operators:
         change = from_rows(self._to_nodes[np.argsort(self._nodes)], self.comm)
 
         def orthonormal(form: Form) -> Mat:
-            return drop_roundoff(drop_roundoff(_assemble(form)).ptap(change))
+            return drop_roundoff(assembler.sparse(form).ptap(change))
 
         # One component at a time, which keeps the peak memory low and compiles one form.
         axis = fd.Constant(np.zeros(problem.dimension))
@@ -65,8 +69,9 @@ class Operators:
         self.roots, self.penalty = self.gradient, penalty(True)
         #: The penalty for a dispersion of 1.
         self.plain_penalty = self.penalty if dispersion is None else penalty(False)
+        assembler.close()
         if dispersion is not None:
-            self._weigh_by(problem, dispersion, inverse)
+            self._weigh_by(dispersion, flux_mass, inverse)
         # Any asymmetry, even of round-off, would make the charge drift steadily.
         self.stiffness = symmetrised(drop_roundoff(self.sum_of_squares(self.roots, self.penalty)))
 
@@ -81,33 +86,20 @@ class Operators:
             whole.axpy(1.0, penalty)
         return whole
 
-    def _weigh_by(self, problem: Problem, dispersion: Array, inverse: Array) -> None:
+    def _weigh_by(self, dispersion: Array, flux_mass: Array | None, inverse: Array) -> None:
         """Eliminate the flux from ``forms.flux_mass``."""
-        if dispersion.ndim == 2:
+        if flux_mass is None:
             mean = float(np.trace(dispersion)) / len(dispersion)
             factor = np.linalg.cholesky(np.sign(mean) * dispersion)
             self.roots = [_combination(self.gradient, column) for column in factor.T]
         else:
             integral, volume = total(self.comm, [self.weights @ dispersion, self.weights.sum()])
-            mean, u, v = (
-                integral / volume,
-                fd.TrialFunction(self.space),
-                fd.TestFunction(self.space),
-            )
-            blocks = np.sign(mean) * self._cell_blocks(forms.flux_mass(problem, u, v))
+            mean = integral / volume
+            blocks = np.sign(mean) * flux_mass
             factors = np.linalg.cholesky(inverse.transpose(0, 2, 1) @ blocks @ inverse)
             root = from_rows(block_diagonal(np.linalg.inv(factors)), self.comm)
             self.roots = [drop_roundoff(root.matMult(d)) for d in self.gradient]
         self.sign, self.dispersion_size = float(np.sign(mean)), float(abs(mean))
-
-    def _cell_blocks(self, form: Form) -> Array:
-        matrix = _assemble(form)
-        dense = matrix.getValuesCSR()[2].reshape(self.cells, self.block, self.block)
-        matrix.destroy()
-        # A cell's nodes are consecutive, but the element may list them in another order.
-        local = (self._nodes % self.block).reshape(self.cells, self.block)
-        rows = dense.reshape(self.size, self.block)[self._nodes].reshape(dense.shape)
-        return np.take_along_axis(rows, local[:, None, :], axis=2)
 
     def _weighted_basis(self, distinct: int, inverse: Array) -> Array:
         table = spaces.tabulate(self.space, self._reference_points)
@@ -193,10 +185,6 @@ class Operators:
             return change
         hats = fd.TrialFunction(fd.FunctionSpace(self.space.mesh(), "CG", 1))
         return drop_roundoff(change.matMult(fd.assemble(fd.interpolate(hats, self.space)).petscmat))
-
-
-def _assemble(form: Form) -> Mat:
-    return fd.assemble(form, mat_type="aij").petscmat
 
 
 def _combination(matrices: list[Mat], weights: Array) -> Mat:

@@ -8,11 +8,12 @@ from __future__ import annotations
 import firedrake as fd
 import numpy as np
 
-from ..support.firedrake_types import Expr, Mesh
+from ..support.firedrake_types import Mesh
 from ..support.parallel import anywhere, largest, total
-from ..support.private_api import has_overlap, most_cells_on_a_facet, refresh_halos
+from ..support.private_api import has_overlap, inner_facets, most_cells_on_a_facet, refresh_halos
 from ..support.types import Array
 from . import spaces
+from .facets import facet_vertices
 
 _FOLDED_REMEDY = "A periodic mesh needs at least 3 cells in each periodic direction."
 
@@ -67,21 +68,17 @@ def _check_cells(mesh: Mesh) -> None:
 
 
 def _check_facets(mesh: Mesh) -> None:
-    n, x = fd.FacetNormal(mesh), fd.SpatialCoordinate(mesh)
-    mismatch = fd.dot(n("+") + n("-"), n("+") + n("-"))
-    facet_area = cell_extents(mesh).max(axis=1) ** (spaces.dimension(mesh) - 1)
-
-    def somewhere(defect: Expr) -> bool:
-        # One entry per cell, so that a single bad facet on a fine mesh still shows.
-        cell = fd.TestFunction(spaces.dg_space(mesh, 0))
-        sums = spaces.nodal_values(fd.assemble(defect * (cell("+") + cell("-")) * fd.dS(degree=2)))
-        return anywhere(mesh.comm, not (sums[:, 0] <= 1e-10 * facet_area).all())
-
-    if not somewhere(mismatch):
+    """The two outward normals of each facet between cells must be opposite."""
+    corners, (cells, facets) = spaces.cell_vertices(mesh, with_halo=True), inner_facets(mesh)
+    centres, normals = _centres_and_normals(corners, corners[:, facet_vertices(mesh)])
+    gap = centres[cells[:, 0], facets[:, 0]] - centres[cells[:, 1], facets[:, 1]]
+    mismatch = normals[cells[:, 0], facets[:, 0]] + normals[cells[:, 1], facets[:, 1]]
+    faulty = ~(np.square(mismatch).sum(axis=1) <= 1e-10)
+    if not anywhere(mesh.comm, faulty.any()):
         return
     lower, upper = bounding_box(mesh)
-    gap = (x("+") - x("-")) / fd.Constant(np.linalg.norm(upper - lower))
-    if not somewhere(fd.conditional(fd.dot(gap, gap) < 1e-16, mismatch, 0)):
+    touching = np.linalg.norm(gap, axis=1) < 1e-8 * np.linalg.norm(upper - lower)
+    if not anywhere(mesh.comm, (faulty & touching).any()):
         raise ValueError(
             "The mesh is periodic by a rotation or a reflection, as a sector is, and only seams "
             f"that are translations are supported. Mesh the whole domain. {_FOLDED_REMEDY}"
@@ -90,6 +87,19 @@ def _check_facets(mesh: Mesh) -> None:
         f"The mesh is folded: neighbouring cells overlap. {_FOLDED_REMEDY} "
         "Otherwise, mesh the domain again."
     )
+
+
+def _centres_and_normals(corners: Array, vertices: Array) -> tuple[Array, Array]:
+    """For the vertices of each cell's facets: (cells, facets, vertices, dimension)."""
+    centres, count = vertices.mean(axis=2), vertices.shape[2]
+    normals = outward = centres - corners.mean(axis=1, keepdims=True)
+    if count > 1:
+        # Those of a quadrilateral are its diagonals.
+        along = vertices[:, :, -1] - vertices[:, :, 0]
+        across = vertices[:, :, 1] - vertices[:, :, 2 * (count == 4)]
+        normals = along[..., ::-1] * [1, -1] if count == 2 else np.cross(along, across)
+    sides = np.sign(np.einsum("cfd,cfd->cf", normals, outward))
+    return centres, normals * (sides / np.linalg.norm(normals, axis=2))[..., None]
 
 
 def has_parallel_facets(mesh: Mesh) -> bool:

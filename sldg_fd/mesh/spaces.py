@@ -36,12 +36,13 @@ def cell_nodes(space: Space) -> Indices:
     return np.asarray(space.cell_node_map().values)
 
 
-def physical_points(mesh: Mesh, points: Array) -> Array:
+def physical_points(mesh: Mesh, points: Array, with_halo: bool = False) -> Array:
     """The images of reference points in every owned cell: (cells, points, dimension)."""
     coordinates = mesh.coordinates
     space = coordinates.function_space()
     values = coordinates.dat.data_ro_with_halos.reshape(-1, dimension(mesh))
-    return tabulate(space, points) @ values[cell_nodes(space)]
+    nodes = space.cell_node_map().values_with_halo if with_halo else cell_nodes(space)
+    return tabulate(space, points) @ values.take(nodes, axis=0)
 
 
 def reference_vertices(mesh: Mesh) -> Array:
@@ -54,9 +55,9 @@ def reference_lattice(mesh: Mesh, divisions: int) -> Array:
     return (grid[grid.sum(axis=1) <= divisions] if is_simplex(mesh) else grid) / divisions
 
 
-def cell_vertices(mesh: Mesh) -> Array:
+def cell_vertices(mesh: Mesh, with_halo: bool = False) -> Array:
     """The corners of every owned cell, unwrapped at a periodic seam."""
-    return physical_points(mesh, reference_vertices(mesh))
+    return physical_points(mesh, reference_vertices(mesh), with_halo)
 
 
 def nodal_function(space: Space, values: Array, name: str) -> Function:

@@ -10,7 +10,7 @@ from importlib import metadata
 import firedrake as fd
 import numpy as np
 
-from .firedrake_types import Expr
+from .firedrake_types import Expr, Form
 from .types import Array, Comm, Indices
 
 TESTED_FIREDRAKE = "2026.10"
@@ -35,6 +35,13 @@ def compile_c(code: str, flags: Sequence[str], comm: Comm) -> ctypes.CDLL:
     return load(code, "c", flags, comm=comm)
 
 
+def add_form(form: Form, matrix: fd.Matrix) -> None:
+    """As ``assemble(tensor=)``, whose zeroing would give back the room that a matrix has."""
+    with _using("firedrake.assemble.ExplicitMatrixAssembler"):
+        from firedrake.assemble import ExplicitMatrixAssembler
+    ExplicitMatrixAssembler(form, mat_type="aij", needs_zeroing=False).assemble(tensor=matrix)
+
+
 def most_cells_on_a_facet(mesh: fd.MeshGeometry) -> int:
     with _using("a mesh's topology_dm"):
         plex = mesh.topology_dm
@@ -46,6 +53,14 @@ def has_overlap(mesh: fd.MeshGeometry) -> bool:
     with _using("a mesh's interior_facets"):
         cells, owned = mesh.interior_facets.facet_cell.reshape(-1, 2), mesh.cell_set.size
     return not ((cells.min(axis=1) < 0) & (cells.max(axis=1) < owned)).any()
+
+
+def inner_facets(mesh: fd.MeshGeometry) -> tuple[Indices, Indices]:
+    """For this rank's facets between cells: the two cells, and the facet's number in each."""
+    with _using("a mesh's interior_facets"):
+        facets = mesh.interior_facets
+        cells = facets.facet_cell.reshape(-1, 2)[: facets.set.size]
+        return cells, facets.local_facet_dat.data_ro.reshape(-1, 2).astype(int)
 
 
 def wall_facets(mesh: fd.MeshGeometry) -> tuple[Indices, dict[int, np.ndarray]]:
