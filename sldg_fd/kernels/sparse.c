@@ -73,7 +73,7 @@ void squared_product(long B, long rows, const csr *A, double *x, double *halo, d
     RESTORE_SUBNORMALS;
 }
 
-/* y = (I + i(A + blocks)) x */
+/* y = (I + i(A + blocks)) x, where the blocks may be missing. */
 void shifted(long B, long cells, const csr *A, double *blocks, double *x, double *halo, double *y) {
     const csr own = A[0], other = A[1];
     FLUSH_SUBNORMALS;
@@ -82,7 +82,7 @@ void shifted(long B, long cells, const csr *A, double *blocks, double *x, double
         UNROLL for (int i = 0; i < NB; i++) {
             ROW_PRODUCT(first + i);
             lanes block_re = ZERO, block_im = ZERO;
-            UNROLL for (int j = 0; j < NB; j++) {
+            if (blocks) UNROLL for (int j = 0; j < NB; j++) {
                 lanes entry = AT(blocks, cell * NP + PACKED(i, j));
                 block_re += entry * RE(x, first + j);
                 block_im += entry * IM(x, first + j);

@@ -70,6 +70,7 @@ def plan_batch(
     memory_budget: float | None = None,
     snapshots: int = 1,
     record_bytes: int = 0,
+    held_bytes: int = 0,
     steps: float = math.inf,
     comm: Comm | None = None,
 ) -> tuple[int, Allowance]:
@@ -77,6 +78,7 @@ def plan_batch(
     and what each of their integrators is allowed beyond that.
 
     ``comm`` holds all ranks that must agree, and ``record_bytes`` is what one sample records.
+    ``held_bytes`` is what kept and waiting samples take, whatever the batch.
     """
     comm = problems[0].mesh.comm if comm is None else comm
     if memory_budget is None:
@@ -85,8 +87,11 @@ def plan_batch(
         budget = limit("memory_budget", memory_budget)
     assembly, kept, sample = zip(*(estimate_bytes(scheme, p, snapshots) for p in problems))
 
+    def running(size: int) -> int:
+        return int(sum(kept) + held_bytes + size * (sum(sample) + record_bytes))
+
     def need(size: int) -> float:
-        return float(max(max(assembly), sum(kept) + size * (sum(sample) + record_bytes)))
+        return float(max(max(assembly), running(size)))
 
     def fits(size: int) -> bool:
         return largest(comm, need(size) - budget) <= 0
@@ -105,11 +110,13 @@ def plan_batch(
         while size > 1 and not fits(size):
             size = size - LANES if size > LANES else size // 2
     if not fits(size):
+        held = largest(comm, held_bytes) / 2**30
+        why = f"keep_states, keep_samples and waiting samples take {held:.3g} GiB. " * (held > 0)
         raise ValueError(
             f"This job needs about {largest(comm, need(size)) / 2**30:.3g} GiB of memory per rank "
             f"with a batch of {size}, but the budget is {-largest(comm, -budget) / 2**30:.3g} GiB. "
-            "Spread the mesh over more ranks or nodes, use a coarser mesh or fewer records, or "
-            "raise memory_budget (in bytes)."
+            f"{why}Spread the mesh over more ranks or nodes, use a coarser mesh or fewer records, "
+            "or raise memory_budget (in bytes)."
         )
-    spare = -largest(comm, sum(kept) + size * (sum(sample) + record_bytes) - budget)
+    spare = -largest(comm, running(size) - budget)
     return size, Allowance(spare / len(problems), steps * max(samples, size))

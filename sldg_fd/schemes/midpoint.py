@@ -78,8 +78,8 @@ class Midpoint:
 
     def memory_need(self, problem: Problem) -> MemoryNeed:
         size = ProblemSize.of(problem)
-        # The iterative solver keeps two Krylov bases; the direct one, in 1D on one rank, none.
-        vectors = 6 if problem.dimension == 1 == problem.mesh.comm.size else 30
+        # The iterative solver has work vectors; the direct one, in 1D on one rank, none.
+        vectors = 4 if problem.dimension == 1 == problem.mesh.comm.size else 9
         return MemoryNeed(
             size.unknowns * (110 * size.row_entries + 48 * size.block),
             size.unknowns * (16 * vectors + 6 * (size.block + 1)) + 8 * size.points,
@@ -105,7 +105,7 @@ class MidpointIntegrator(Integrator):
         self.solver = make_solver(choice, dt / 2, options.solver_parameters, options.options_prefix)
         self._blocks = self.kernels.empty_blocks()
         self._increment = aligned_zeros(problem.quadrature.size, lanes)
-        self._exchange = Exchange(self._operators, self.kernels, dt / 2, dt)
+        self._exchange = Exchange(self._operators, self.kernels, dt)
         self._preconditioned_for: Array | None = None
         self._adopt(self.discrete.coefficients())
 
@@ -143,7 +143,7 @@ class MidpointIntegrator(Integrator):
             self._adopt(values)
         noise, old = self._synthesise(values.noise, draws.noise), state.u
         if values.damping is not None:
-            old = self._exchange.damp(values, old, self._before)
+            old = self._exchange.damp(values, self.dt / 2, old, self._before)
         if draws.forcing is not None:
             old = self._exchange.force(values, self._padded(draws.forcing), old, self._before)
         self._solve_linear(noise, old, old, new)
@@ -151,7 +151,7 @@ class MidpointIntegrator(Integrator):
             self._settle(noise, old, new)
         self.kernels.extrapolate(old, new, sums := np.zeros((2, self.lanes)))
         self._check_charge(sums)
-        self._exchange.damp(values, new, new)
+        self._exchange.damp(values, self.dt / 2, new, new)
         if self._exchange.may_overflow:
             sound = np.isfinite(self.kernels.compare(new, new)[0])
             if not sound.all():

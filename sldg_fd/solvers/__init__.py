@@ -41,4 +41,4 @@ def make_solver(
         return AssembledSolver(operators.hamiltonian(weight), operators.block, options)
     if fixed and choice.factors_pay_at_once:
         return KeptSolver(choice, weight, options)
-    return ShellSolver(choice, weight, options)
+    return ShellSolver(choice, weight, options, fixed)

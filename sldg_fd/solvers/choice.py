@@ -10,6 +10,7 @@ from firedrake.petsc import PETSc
 
 from ..discrete import Discretisation
 from ..mesh import spaces
+from ..support.firedrake_types import Vec
 from ..support.parallel import largest, total
 from .factors import Workspace
 
@@ -21,6 +22,7 @@ _USUAL_CYCLES = {False: 20, True: 45}
 _CYCLES_WITH_FACTORS = 10
 #: Factors are worth this much more for each solve, since their count of cycles is certain.
 _PREMIUM = 3.0
+_BASIS_VECTORS = 22
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,23 @@ class Choice:
     @cached_property
     def workspace(self) -> Workspace:
         return Workspace(self.discrete.trace_basis, self.batch)
+
+    @cached_property
+    def work_vectors(self) -> tuple[Vec, Vec, Vec]:
+        """The solvers take turns, so they share these."""
+        operators = self.discrete.operators
+        first = PETSc.Vec().createMPI((2 * self.batch * operators.size, None), comm=operators.comm)
+        return first, first.duplicate(), first.duplicate()
+
+    @cached_property
+    def vector_bytes(self) -> float:
+        operators = self.discrete.operators
+        return 16 * self.batch * largest(operators.comm, operators.size)
+
+    @property
+    def basis_fits(self) -> bool:
+        """Whether the solvers may have FGMRES's vectors."""
+        return self.matrices * _BASIS_VECTORS * self.vector_bytes <= self.allowance.spare_bytes
 
     @cached_property
     def factors_fit(self) -> bool:

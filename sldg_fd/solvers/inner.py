@@ -34,18 +34,20 @@ class InnerIteration:
         self._blocks = form.zeros(typical.size // 2 + 2)
         #: The cycles since ``prepare``.
         self.cycles = 0
-        self._stalled = False
+        self.stalled = False
 
-    def prepare(self, blocks: Array) -> None:
-        self._kernels.pack_blocks(len(self._typical), blocks, self._typical, self._blocks)
-        self.cycles, self._stalled = 0, False
+    def prepare(self, blocks: Array | None) -> None:
+        """For a solve. None keeps the blocks of the last one."""
+        if blocks is not None:
+            self._kernels.pack_blocks(len(self._typical), blocks, self._typical, self._blocks)
+        self.cycles, self.stalled = 0, False
 
     def apply(self, aim: float, residual: Callable[[], float], x: Array, y: Array) -> None:
         """Approximate y = A⁻¹x for a unit vector x, while the KSP takes its residual to ``aim``."""
         self._kernels.pack(len(x), x, self._rhs)
-        if not self._stalled:
-            self._stalled = not self._converge(aim / residual())
-        if self._stalled:
+        if not self.stalled:
+            self.stalled = not self._converge(aim / residual())
+        if self.stalled:
             # Strong noise, which the factors do not know. One cycle without it cannot diverge.
             self._cycle(None, first=True)
         self._kernels.unpack(len(x), self._x, y)

@@ -60,16 +60,19 @@ class FactorIteration:
         self._comm, self._work = operators.comm, aligned_zeros(operators.size, 2, choice.batch)
         #: The relative residual that the round-off of a solve leaves anyway.
         self._floor = min(1e-16 * (1 + norm), 0.01)
-        self.cycles, self._stalled = 0, False
+        self.cycles, self.stalled = 0, False
 
-    def prepare(self, blocks: Array) -> None:
-        self._blocks, self.cycles, self._stalled = blocks, 0, False
+    def prepare(self, blocks: Array | None) -> None:
+        self._blocks, self.cycles, self.stalled = blocks, 0, False
 
     def apply(self, aim: float, residual: Callable[[], float], x: Array, y: Array) -> None:
         """Approximate y = A⁻¹x for a unit vector x, while the KSP takes its residual to ``aim``."""
-        if not self._stalled:
-            self._stalled = not self._converge(max(0.5 * aim / residual(), self._floor), x, y)
-        if self._stalled:
+        if self._blocks is None:  # the factors are exact
+            self._factors.solve(x, y)
+            self.cycles += 1
+        elif not self.stalled:
+            self.stalled = not self._converge(max(0.5 * aim / residual(), self._floor), x, y)
+        if self.stalled:
             self._factors.solve(x, y)
             self.cycles += 1
 

@@ -10,7 +10,8 @@ from firedrake.petsc import PETSc
 
 from ..discrete.matrices import block_diagonal, from_rows
 from ..kernels.compiler import aligned_zeros
-from ..support.firedrake_types import Options, Vec
+from ..mesh import spaces
+from ..support.firedrake_types import Mat, Options, Vec
 from ..support.parallel import total
 from ..support.types import Array
 from .base import Solver, packed_positions
@@ -32,6 +33,11 @@ _DOUBLE_STIFFNESS = 1e6
 #: Round-off in its basis keeps one pass of GMRES from reducing a residual further.
 _DEEPEST_REDUCTION = 1e-14
 _RESTART = 8
+#: In bytes. Above this, a Krylov basis would be most of the memory.
+_SMALL_VECTOR = 2**22
+#: Refinement that gains less than this in one pass needs a basis.
+_SLOW_REFINEMENT = 0.1
+_REASON = PETSc.KSP.ConvergedReason
 #: From the first count of cycles on, factors are considered; at the second, they are taken if
 #: they fit; at the third, a solve has failed.
 _FEW_CYCLES, _PATIENCE, _MOST_CYCLES = 30, 200, 4000
@@ -48,28 +54,48 @@ _PRECONDITIONER_EVENT = PETSc.Log.Event("SLDGPreconditioner")
 class ShellSolver(Solver):
     """Takes the direct solver where it applies, and otherwise iterates.
 
-    If the cycles prove slow on this mesh, it changes to kept factors for good.
+    Large batches start by plain refinement, and get a Krylov basis only if that proves slow. If
+    the cycles prove slow on this mesh, it changes to kept factors for good.
     """
 
-    def __init__(self, choice: Choice, weight: float, options: Options) -> None:
-        operators = choice.discrete.operators
-        self._choice, self._weight, self._comm = choice, weight, operators.comm
-        self._hamiltonian, self._block = operators.hamiltonian(weight), operators.block
-        self._product = BatchMatrix(self._hamiltonian, self._block, choice.batch)
-        self._shells = BatchKSP(operators.size, choice.batch, self._comm)
-        self._shells.matrix.action, self.ksp = self._product.shifted, self._shells.ksp
+    def __init__(self, choice: Choice, weight: float, options: Options, fixed: bool) -> None:
+        self._operators = operators = choice.discrete.operators
+        self._choice, self._weight, self._comm, self._fixed = choice, weight, operators.comm, fixed
+        self._block, self._shells = (
+            operators.block,
+            BatchKSP(operators.size, choice.batch, self._comm),
+        )
+        self.ksp, self._norm = (
+            self._shells.ksp,
+            weight * operators.stiffness.norm(PETSc.NormType.INFINITY),
+        )
         self._inner: InnerIteration | FactorIteration | None = None
-        self._fixed_blocks: Array | None = None
+        self._has_basis = False
         self.ksp.setTolerances(rtol=_TOLERANCE, atol=0.0, divtol=1e30)
+        hamiltonian = operators.hamiltonian(weight)
+        self._multiply_by(hamiltonian)
         try:
-            chain = Chain(self._hamiltonian, self._block, choice.batch)
+            if spaces.dimension(operators.space.mesh()) > 1:
+                raise NotAChain
+            chain = Chain(hamiltonian, self._block, choice.batch)
             self._shells.preconditioner.action, self.method = chain.solve, _DIRECT
         except NotAChain:
             self.method = ""
-            self.ksp.setType("fgmres")
-            self.ksp.setGMRESRestart(_RESTART)
-            self._residual, self._correction = self._shells.operator.createVecs()
+            self._residual, self._correction, self._change = choice.work_vectors
+            is_watched = any(key.startswith("ksp_") for key in options.parameters)
+            if is_watched or (choice.vector_bytes <= _SMALL_VECTOR and choice.basis_fits):
+                self._take_a_basis()
+        hamiltonian.destroy()
         options.set_from_options(self.ksp)
+
+    def _multiply_by(self, matrix: Mat) -> None:
+        self._product = BatchMatrix(matrix, self._block, self._choice.batch)
+        self._shells.matrix.action = self._product.shifted
+
+    def _take_a_basis(self) -> None:
+        self._has_basis = True
+        self.ksp.setType("fgmres")
+        self.ksp.setGMRESRestart(_RESTART)
 
     @property
     def iterations(self) -> int:
@@ -78,47 +104,60 @@ class ShellSolver(Solver):
     def _work(self) -> str:
         return f"{self.iterations} cycles of {self.method}"
 
+    def _with_blocks(self, blocks: Array) -> Mat:
+        matrix = from_rows(block_diagonal(blocks[:, packed_positions(self._block)]), self._comm)
+        matrix.axpy(-self._weight, self._operators.stiffness, PETSc.Mat.Structure.DIFFERENT)
+        return matrix
+
+    def _for_each_sample(self) -> Array:
+        return np.repeat(self._typical[..., None], self._choice.batch, axis=2)
+
     def set_typical_blocks(self, blocks: Array, barriers: Array) -> None:
-        self._typical, self._fixed_blocks = blocks, None
+        self._typical = blocks
         if self.method == _FACTORS:
             self._take_factors()
         elif self.method != _DIRECT:
             with _PRECONDITIONER_EVENT:
                 self._take_cycles(barriers)
                 PETSc.garbage_cleanup(self._comm)
+        if self._fixed and self.method == _DIRECT:
+            self._fixed_blocks = self._for_each_sample()
+        elif self._fixed:  # the matrix takes them, which saves a copy for each sample
+            self._multiply_by(matrix := self._with_blocks(blocks))
+            matrix.destroy()
 
     def _take_cycles(self, blocks: Array) -> None:
-        diagonal = block_diagonal(blocks[:, packed_positions(self._block)])
-        hamiltonian = from_rows(diagonal, self._comm)
-        hamiltonian.axpy(1.0, self._hamiltonian, PETSc.Mat.Structure.DIFFERENT)
+        self._inner, self._shells.preconditioner.action = None, np.copyto  # frees the old one first
+        hamiltonian, operators = self._with_blocks(blocks), self._operators
         norm = hamiltonian.norm(PETSc.NormType.INFINITY)
         form = Format(self._choice.batch, double=norm > _DOUBLE_STIFFNESS)
         level: Level
-        stiffness = self._hamiltonian.getDiagonal().norm() / hamiltonian.getSize()[0] ** 0.5
-        if stiffness > _MULTIGRID_STIFFNESS:
-            operators, self.method = self._choice.discrete.operators, "multigrid"
-            hats = operators.continuous_subspace
+        diagonal = operators.stiffness.getDiagonal().norm() / hamiltonian.getSize()[0] ** 0.5
+        if self._weight * diagonal > _MULTIGRID_STIFFNESS:
+            hats, self.method = operators.continuous_subspace, "multigrid"
             level = multigrid(hamiltonian, operators.sign, hats, self._block, form)
         else:
             level, self.method = Level(hamiltonian, self._block, form), "incomplete factors"
+        hamiltonian.destroy()
         self._inner = InnerIteration(level, blocks, self._block, form, self._comm, norm)
         self._shells.preconditioner.action = self._inner.apply
-        hamiltonian.destroy()
+        if self._fixed:
+            self._inner.prepare(self._for_each_sample())
 
     def _take_factors(self) -> None:
-        self._inner, self._shells.preconditioner.action = None, np.copyto  # frees the old one first
-        norm = self._hamiltonian.norm(PETSc.NormType.INFINITY)
-        self._inner = FactorIteration(self._choice, self._weight, self._typical, norm)
+        self._inner, self._shells.preconditioner.action = None, np.copyto
+        self._inner = FactorIteration(self._choice, self._weight, self._typical, self._norm)
         self._shells.preconditioner.action, self.method = self._inner.apply, _FACTORS
 
     def solve(self, blocks: Array | None, rhs: Array, guess: Array, x: Array) -> None:
-        if blocks is None:
-            if self._fixed_blocks is None:
-                self._fixed_blocks = np.repeat(self._typical[..., None], rhs.shape[-1], axis=2)
-            blocks = self._fixed_blocks
-        if self._inner is not None and guess is not x:
+        if self._inner is None:
+            given = (self._fixed_blocks if blocks is None else blocks,)
+            self._shells.matrix.arguments = self._shells.preconditioner.arguments = given
+            self._shells.run(self.ksp.solve, rhs, x)
+            return
+        if guess is not x:
             x[...] = guess
-        may_change = self.method not in (_DIRECT, _FACTORS)
+        may_change = self.method != _FACTORS
         self._attempt(blocks, rhs, x, _PATIENCE if may_change else _MOST_CYCLES)
         failed = self.ksp.getConvergedReason() < 0
         if may_change and (failed or self.iterations >= _FEW_CYCLES):
@@ -128,25 +167,18 @@ class ShellSolver(Solver):
             if failed:
                 self._attempt(blocks, rhs, x, _MOST_CYCLES)
         if self.ksp.getConvergedReason() < 0:
-            too_slow = self.ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT
+            too_slow = self.ksp.getConvergedReason() == _REASON.DIVERGED_MAX_IT
             advice = _NO_ROOM if too_slow and self.method != _FACTORS else ""
             raise self._failure(self._worst_lane(blocks, rhs, x), advice)
 
-    def _attempt(self, blocks: Array, rhs: Array, x: Array, most_cycles: int) -> None:
-        shells = self._shells
-        shells.matrix.arguments = shells.preconditioner.arguments = (blocks,)
-        if self._inner is None:
-            shells.run(self.ksp.solve, rhs, x)
-        else:
-            shells.run(partial(self._iterate, self._inner, blocks, most_cycles), rhs, x)
+    def _attempt(self, blocks: Array | None, rhs: Array, x: Array, most_cycles: int) -> None:
+        assert self._inner is not None
+        self._inner.prepare(blocks)
+        self._shells.matrix.arguments = (blocks,)
+        self._shells.run(partial(self._iterate, self._inner, most_cycles), rhs, x)
 
     def _iterate(
-        self,
-        inner: InnerIteration | FactorIteration,
-        blocks: Array,
-        most_cycles: int,
-        rhs: Vec,
-        x: Vec,
+        self, inner: InnerIteration | FactorIteration, most_cycles: int, rhs: Vec, x: Vec
     ) -> None:
         """Solve for corrections, and update the residual by each.
 
@@ -154,13 +186,14 @@ class ShellSolver(Solver):
         """
         ksp, residual, correction = self.ksp, self._residual, self._correction
         operator, scale = self._shells.operator, rhs.norm()
-        inner.prepare(blocks)
         operator.mult(x, residual)
         residual.aypx(-1.0, rhs)
         if scale < residual.norm() < np.inf:  # rough data and a long step: zero is a better guess
             x.zeroEntries()
             rhs.copy(residual)
         goal = _TOLERANCE * scale
+        if not self._has_basis and self._refine(inner, most_cycles, goal, x):
+            return
         while inner.cycles < most_cycles:
             aim = max(goal, _DEEPEST_REDUCTION * residual.norm())
             self._shells.preconditioner.arguments = (aim, ksp.getResidualNorm)
@@ -168,17 +201,44 @@ class ShellSolver(Solver):
             ksp.solve(residual, correction)
             x.axpy(1.0, correction)
             reason = ksp.getConvergedReason()
-            if reason != PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT and (reason < 0 or aim == goal):
+            if reason != _REASON.DIVERGED_MAX_IT and (reason < 0 or aim == goal):
                 return
-            product = operator * correction
-            residual.axpy(-1.0, product)
-            product.destroy()
+            operator.mult(correction, self._change)
+            residual.axpy(-1.0, self._change)
 
-    def _worst_lane(self, blocks: Array, rhs: Array, x: Array) -> int:
+    def _refine(
+        self, inner: InnerIteration | FactorIteration, most_cycles: int, goal: float, x: Vec
+    ) -> bool:
+        """Without a basis. False if it has taken one, which must go on from here."""
+        residual, correction, change = self._residual, self._correction, self._change
+        norm = size = residual.norm()
+        while goal < norm < math.inf and inner.cycles < most_cycles:
+            residual.scale(1 / size)
+            self._shells.preconditioner.arguments = (goal, lambda norm=norm: norm)
+            self.ksp.solve(residual, correction)
+            self._shells.operator.mult(correction, change)
+            # The step of the least residual, where the cycles alone gain little.
+            step = 1.0 if not inner.stalled else change.dot(residual) / change.dot(change)
+            x.axpy(step * norm, correction)
+            residual.axpy(-step, change)
+            before, size = norm, residual.norm()
+            norm *= size
+            if size > _SLOW_REFINEMENT and norm > goal and self._choice.basis_fits:
+                residual.scale(before)
+                self._take_a_basis()
+                self.ksp.setConvergedReason(_REASON.DIVERGED_MAX_IT)
+                return False
+        failure = _REASON.DIVERGED_MAX_IT if math.isfinite(norm) else _REASON.DIVERGED_NANORINF
+        self.ksp.setConvergedReason(_REASON.CONVERGED_ATOL if norm <= goal < math.inf else failure)
+        return True
+
+    def _worst_lane(self, blocks: Array | None, rhs: Array, x: Array) -> int:
         product = aligned_zeros(*x.shape)
         self._product.shifted(blocks, x, product)
         with np.errstate(all="ignore"):
             squares = total(self._comm, np.square(product - rhs).sum(axis=(0, 1)))
             if not np.isfinite(squares).any():  # one sample's overflow has reached them all
-                squares = total(self._comm, np.abs(blocks).sum(axis=(0, 1)))
+                squares = total(
+                    self._comm, np.abs(rhs if blocks is None else blocks).sum(axis=(0, 1))
+                )
         return int(np.argmax(squares))

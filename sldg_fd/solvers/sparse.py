@@ -68,7 +68,7 @@ class BatchMatrix:
         self._kernels = Kernels("sparse.c", comm, batch, NB=block)
         self._cells, self._batch = self.size // block, batch
 
-    def shifted(self, blocks: Array, x: Array, y: Array) -> None:
+    def shifted(self, blocks: Array | None, x: Array, y: Array) -> None:
         """y = (I + i(A + blocks)) x."""
         self._kernels.shifted(self._cells, self._rows.pointers, blocks, x, self._halo.fetch(x), y)
 
