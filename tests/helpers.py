@@ -4,10 +4,12 @@ import os
 import shutil
 import subprocess
 import sys
+from contextlib import contextmanager
 from pathlib import Path
 
 import firedrake as fd
 import numpy as np
+import pytest
 from firedrake.assemble import get_assembler
 from scipy.optimize import newton_krylov
 
@@ -119,11 +121,24 @@ def assert_same_result(found, expected, tolerance=1e-10):
     )
 
 
-class FourField:
-    """The public four-field form, solved as it stands, with the modes summed in UFL.
+def solve_residual(residual, unknown):
+    """Newton-Krylov needs only the residual; the Jacobian's 14 kernels take long to compile."""
+    assembler, defect = get_assembler(residual), fd.Cofunction(unknown.function_space().dual())
 
-    Newton-Krylov needs only the residual; the Jacobian's 14 kernels take long to compile.
-    """
+    def evaluate(vector):
+        with unknown.dat.vec_wo as values:
+            values.array[:] = vector
+        with assembler.assemble(tensor=defect).dat.vec_ro as values:
+            return values.array_r.copy()
+
+    with unknown.dat.vec_ro as last:
+        guess = last.array_r.copy()
+    options = {"method": "gmres", "inner_maxiter": 500, "line_search": None, "rdiff": 1e-6}
+    evaluate(newton_krylov(evaluate, guess, f_tol=1e-13, maxiter=30, **options))
+
+
+class FourField:
+    """The public four-field form, solved as it stands, with the modes summed in UFL."""
 
     def __init__(self, problem, dt, seed=0):
         self.problem, self.dt, self.seed, self.step = problem, dt, seed, 0
@@ -132,17 +147,10 @@ class FourField:
         self.draws = fd.Constant(np.zeros(max(problem.modes, 1)))
         modes = [] if problem.noise is None else problem.noise.inputs
         increment = sum((self.draws[m] * g for m, g in enumerate(modes)), fd.Constant(0))
-        self.assembler = get_assembler(self.residual(fd.Constant(dt), increment))
-        self.defect = fd.Cofunction(self.unknown.function_space().dual())
+        self.form = self.residual(fd.Constant(dt), increment)
 
     def residual(self, dt, increment):
         return sl.forms.midpoint_residual(self.problem, self.unknown, fields(self), dt, increment)
-
-    def _evaluate(self, vector):
-        with self.unknown.dat.vec_wo as unknown:
-            unknown.array[:] = vector
-        with self.assembler.assemble(tensor=self.defect).dat.vec_ro as defect:
-            return defect.array_r.copy()
 
     def advance(self):
         if self.problem.modes:
@@ -150,14 +158,25 @@ class FourField:
             normals = sl.normals(self.seed, 0, self.step + 1, self.problem.modes)[-1]
             self.draws.assign(np.sqrt(self.dt) * np.clip(normals, -bound, bound))
         self.problem.set_time((self.step + 0.5) * self.dt)
-        with self.unknown.dat.vec_ro as last:
-            guess = last.array_r.copy()
-        options = {"method": "gmres", "inner_maxiter": 500, "line_search": None, "rdiff": 1e-6}
-        solution = newton_krylov(self._evaluate, guess, f_tol=1e-13, maxiter=30, **options)
-        self._evaluate(solution)
+        solve_residual(self.form, self.unknown)
         for ours, theirs in zip(fields(self), self.unknown.subfunctions[::2]):
             ours.dat.data[:] = theirs.dat.data_ro
         self.step += 1
+
+
+@contextmanager
+def cut_after(calls, owner, name):
+    """The block must end with an error, which a method raises after so many calls."""
+    original, allowed = getattr(owner, name), iter(range(calls))
+
+    def failing(*arguments):
+        if next(allowed, None) is None:
+            raise RuntimeError("cut")
+        return original(*arguments)
+
+    with pytest.MonkeyPatch.context() as patch, pytest.raises(RuntimeError, match="cut"):
+        patch.setattr(owner, name, failing)
+        yield
 
 
 def python_command(*arguments, ranks=1):

@@ -14,9 +14,8 @@ from ..schemes import BatchState
 from ..schemes.paths import Path
 from ..solvers import Allowance
 from ..statistics.complex_values import as_parts
-from ..statistics.moments import Moments
-from ..statistics.samples import SampleSet
 from ..support.types import Array, Indices
+from .batch_statistics import field_sums_of, statistics_of, without_samples
 from .finished import FinishedSamples
 from .request import Request
 from .unfinished import NEVER, UnfinishedBatch
@@ -26,31 +25,34 @@ from .unfinished import NEVER, UnfinishedBatch
 class RunningBatch:
     """The whole progress of a batch. Its present state may not have been recorded yet."""
 
-    samples: list[int]
+    #: Its records and fields, with room for all. Recording writes there, and may be done again.
+    log: UnfinishedBatch
     #: 0 at dt, and 1 in the repeat at dt/2.
     repeat: int
     #: Of the samples that have not stopped.
     state: BatchState
     path: Path
-    #: As in ``UnfinishedBatch``. Recording writes into the first two, and may be done again.
-    records: dict[str, Array]
-    states: Array
-    stops: Indices
     readings: Readings
 
     @property
     def going(self) -> Indices | slice:
         """Where the samples of ``state`` are among all."""
-        if len(self.state.samples) == len(self.samples):
+        if len(self.state.samples) == len(self.log.samples):
             return slice(None)
-        return np.flatnonzero(self.stops[self.repeat] == NEVER)
+        return np.flatnonzero(self.log.stops[self.repeat] == NEVER)
 
 
 class BatchRunner:
     """It knows no batch: each goes in, and comes out one step later."""
 
-    def __init__(self, request: Request, seed: int, lanes: int, allowance: Allowance) -> None:
-        self._scheme, self._problem, self._seed = request.scheme, request.problem, seed
+    def __init__(
+        self, request: Request, keep_states: bool, lanes: int, allowance: Allowance
+    ) -> None:
+        self._scheme, self._problem, self._keep_states = (
+            request.scheme,
+            request.problem,
+            keep_states,
+        )
         self.schedule, self.lanes = request.schedule, lanes
         self._observables, self._bounds = request.observables, request.bounds
         self._watched = {name: self._observables[name] for name in self._bounds.by_name}
@@ -72,60 +74,94 @@ class BatchRunner:
                 "stop at time 0. A number is an upper bound; for a lower one, give (lower, None)."
             )
 
-    def fresh(self, samples: list[int]) -> UnfinishedBatch:
+    def fresh(self, seed: int, samples: list[int]) -> UnfinishedBatch:
         schedule, count = self.schedule, len(samples)
         records = {
             name: np.zeros((schedule.repeats, schedule.records, *value.shape, count))
             for name, value in self.at_start.items()
         }
-        shape = self._discrete.operators.size, len(schedule.field_steps) + 1, 2, count
-        stops = np.full((schedule.repeats, count), NEVER)
-        return UnfinishedBatch(samples, 0, records, np.zeros(shape), stops)
+        stops, none = np.full((schedule.repeats, count), NEVER), self._nodal_zeros(0, count)
+        return UnfinishedBatch(seed, samples, 0, records, stops, none, self._nodal_zeros(1, count))
+
+    def _nodal_zeros(self, slots: int, count: int) -> Array:
+        return np.zeros((self._discrete.operators.size, slots, 2, count))
 
     def resume(self, saved: UnfinishedBatch) -> RunningBatch:
-        repeat, step = self.schedule.position(saved.tick)
-        integrator, going = self.integrators[repeat], np.flatnonzero(saved.stops[repeat] == NEVER)
-        samples = [saved.samples[place] for place in going]
+        (repeat, step), fields = self.schedule.position(saved.tick), saved.fields
+        integrator, stopped = self.integrators[repeat], saved.stops[repeat] != NEVER
+        samples, present = np.array(saved.samples)[~stopped].tolist(), saved.states[:, -1]
         if not samples:
             state = self._none_left(repeat)
         elif step:
-            u = self._discrete.operators.from_nodes(saved.states[:, -1][..., going])
+            u = self._discrete.operators.from_nodes(present[..., ~stopped])
             state = integrator.state_at(samples, step, u)
         else:
-            state = integrator.start(samples, self._seed)
-        path, stored = self._path(repeat, samples), (saved.records, saved.states, saved.stops)
-        batch = RunningBatch(saved.samples, repeat, state, path, *stored, Readings())
+            state = integrator.start(samples, saved.seed)
+        if (held := fields.shape[1]) < (slots := len(self._field_slots) - saved.first_slot):
+            fields = self._nodal_zeros(slots, len(saved.samples))
+            fields[:, :held] = saved.fields
+            fields[:, held:][..., stopped] = present[:, None][..., stopped]
+        log = replace(saved, fields=fields, states=saved.states[:, :-1].copy())
+        batch = RunningBatch(log, repeat, state, self._path(log, repeat, samples), Readings())
         return self._without(batch, self._stopping(state)) if samples and not step else batch
 
     def suspend(self, batch: RunningBatch) -> UnfinishedBatch:
+        log, step = batch.log, batch.state.step
+        passed = None if batch.repeat else max(self._slot_from(step) - log.first_slot, 0)
+        states = self._present(batch)
+        if log.half_step:
+            states = np.concatenate([log.states, states], axis=1)
+        tick = self.schedule.ticks_to(batch.repeat, step)
+        return replace(log, tick=tick, fields=log.fields[:, :passed], states=states)
+
+    def _present(self, batch: RunningBatch) -> Array:
+        if isinstance(batch.going, slice):
+            return self._nodal(batch.state)[:, None]
+        states = batch.log.fields[:, -1:].copy()  # which has the stopped samples
         if batch.state.samples:
-            batch.states[:, -1][..., batch.going] = self._nodal(batch.state)
-        tick = self.schedule.ticks_to(batch.repeat, batch.state.step)
-        return UnfinishedBatch(batch.samples, tick, batch.records, batch.states, batch.stops)
+            states[:, 0][..., batch.going] = self._nodal(batch.state)
+        return states
+
+    def _slot_from(self, step: int) -> int:
+        return bisect_left(self.schedule.field_steps, step)
 
     def advance(self, batch: RunningBatch) -> RunningBatch | FinishedSamples:
         """Record the present state and take a step; at the end, give the batch's statistics."""
         self._record(batch)
-        repeat, old, readings = batch.repeat, batch.state, batch.readings
-        stored = batch.records, batch.states, batch.stops
+        log, repeat, old, readings = batch.log, batch.repeat, batch.state, batch.readings
         if old.step < self.schedule.steps * 2**repeat:
             new = self.integrators[repeat].advance(old, batch.path.draws(old.step))
             stopping = self._stopping(new)
             if not repeat and (seen := self.monitor.read(old, new, stopping is not None)):
                 readings += seen
-            batch = RunningBatch(batch.samples, repeat, new, batch.path, *stored, readings)
-            return self._without(batch, stopping)
+            return self._without(RunningBatch(log, repeat, new, batch.path, readings), stopping)
         if repeat + 1 < self.schedule.repeats:
-            tick = self.schedule.ticks_to(repeat + 1, 0)
-            return replace(
-                self.resume(UnfinishedBatch(batch.samples, tick, *stored)), readings=readings
-            )
-        finished = self._statistics(batch.samples, batch.records, batch.states[:, :-1], batch.stops)
+            tick = self.schedule.ticks_to(1, log.half_step)
+            states = log.states if log.half_step else log.fields[:, -1:]
+            again = self.resume(replace(log, tick=tick, states=states, half_step=0))
+            return replace(again, readings=readings)
         solvers = frozenset(integrator.solver.method for integrator in self.integrators)
-        return replace(finished, readings=readings, solvers=solvers)
+        finished = statistics_of(log, self.schedule, bool(self._bounds))
+        kept = (self._final_states(batch),) if self._keep_states else ()
+        fields = field_sums_of(log, self._discrete)
+        return replace(
+            finished, fields=fields, readings=readings, solvers=solvers, final_states=kept
+        )
 
-    def _path(self, repeat: int, samples: list[int]) -> Path:
-        return self._scheme.path(self._problem, self._seed, samples, halved=bool(repeat))
+    def _final_states(self, batch: RunningBatch) -> UnfinishedBatch:
+        log, steps = batch.log, self.schedule.steps
+        parts = [self._present(batch)] if batch.repeat and steps else []
+        return replace(
+            log,
+            tick=steps,
+            fields=self._nodal_zeros(0, len(log.samples)),
+            states=np.concatenate([*parts, log.fields[:, -1:]], axis=1),
+            first_slot=len(self._field_slots),
+            half_step=2 * steps * batch.repeat,
+        )
+
+    def _path(self, log: UnfinishedBatch, repeat: int, samples: list[int]) -> Path:
+        return self._scheme.path(self._problem, log.seed, samples, halved=bool(repeat))
 
     def _none_left(self, repeat: int) -> BatchState:
         step = self.schedule.steps * 2**repeat
@@ -142,13 +178,13 @@ class BatchRunner:
         """Give some samples their present values at all later times, and free their lanes."""
         if stopping is None:
             return batch
-        repeat, state, stops = batch.repeat, batch.state, batch.stops.copy()
-        places = np.arange(len(batch.samples))[batch.going][stopping]
+        log, repeat, state, stops = batch.log, batch.repeat, batch.state, batch.log.stops.copy()
+        places = np.arange(len(log.samples))[batch.going][stopping]
         first = self.schedule.first_record_from(-(-state.step // 2**repeat))
         for name, values in self._measured(state).items():
-            batch.records[name][repeat, first:][..., places] = values[..., stopping]
+            log.records[name][repeat, first:][..., places] = values[..., stopping]
         if not repeat:
-            later = batch.states[:, bisect_left(self.schedule.field_steps, state.step) : -1]
+            later = log.fields[:, max(self._slot_from(state.step) - log.first_slot, 0) :]
             later[..., places] = self._nodal(state)[:, None][..., stopping]
         stops[repeat, places], lanes = state.step, np.flatnonzero(~stopping)
         if len(lanes):
@@ -156,7 +192,8 @@ class BatchRunner:
             state = replace(state, samples=[state.samples[lane] for lane in lanes])
         else:
             state = self._none_left(repeat)
-        return replace(batch, state=state, path=self._path(repeat, state.samples), stops=stops)
+        path = self._path(log, repeat, state.samples)
+        return RunningBatch(replace(log, stops=stops), repeat, state, path, batch.readings)
 
     def _nodal(self, state: BatchState) -> Array:
         return self._discrete.operators.to_nodes(state.u)[..., : len(state.samples)]
@@ -179,38 +216,12 @@ class BatchRunner:
             return
         if (index := self.schedule.record_index(step)) is not None:
             for name, values in self._measured(batch.state).items():
-                batch.records[name][batch.repeat, index][..., batch.going] = values
-        if not batch.repeat and step in self._field_slots:
-            batch.states[:, self._field_slots[step]][..., batch.going] = self._nodal(batch.state)
-
-    def _statistics(
-        self, samples: list[int], records: dict[str, Array], states: Array, stops: Indices
-    ) -> FinishedSamples:
-        # One field time after another, since the densities are the largest arrays of a run.
-        densities = [Moments.of(self._discrete.nodal_density(s)) for s in states.swapaxes(0, 1)]
-        ids = np.array([(self._seed, sample) for sample in samples], dtype=np.int64)
-        kept = {name: np.moveaxis(values[0], -1, 0).copy() for name, values in records.items()}
-        return FinishedSamples(
-            SampleSet.of(self._seed, samples),
-            {name: Moments.of(values[0], with_extremes=True) for name, values in records.items()},
-            {name: Moments.of(v[1] - v[0]) for name, v in records.items() if len(v) > 1},
-            {
-                "real": Moments.of(states[:, :, 0]),
-                "imag": Moments.of(states[:, :, 1]),
-                "density": Moments.stacked(densities, axis=1),
-            },
-            ((ids, kept),) if self.schedule.keep_samples else (),
-            (np.c_[ids, stops[0]],) if self._bounds else (),
-        )
+                batch.log.records[name][batch.repeat, index][..., batch.going] = values
+        if (
+            not batch.repeat
+            and (slot := self._field_slots.get(step, -1) - batch.log.first_slot) >= 0
+        ):
+            batch.log.fields[:, slot][..., batch.going] = self._nodal(batch.state)
 
     def no_samples(self) -> FinishedSamples:
-        """The statistics of no samples: the right shapes, filled with NaN."""
-        blank = self.fresh([0])
-        one = self._statistics(blank.samples, blank.records, blank.states[:, :-1], blank.stops)
-        observables, changes, fields = (
-            {name: Moments(0, m.mean * np.nan, m.m2) for name, m in group.items()}
-            for group in (one.observables, one.half_step_change, one.fields)
-        )
-        kept = tuple((ids[:0], {n: v[:0] for n, v in values.items()}) for ids, values in one.kept)
-        stops = tuple(rows[:0] for rows in one.stops)
-        return FinishedSamples(SampleSet(), observables, changes, fields, kept, stops)
+        return without_samples(statistics_of(self.fresh(0, [0]), self.schedule, bool(self._bounds)))

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import tempfile
-from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
@@ -12,13 +11,16 @@ import numpy as np
 from mpi4py import MPI
 
 from ..mesh import spaces
-from ..mesh.node_order import NodeOrder
+from ..mesh.node_order import NodeTransfer, SharedOrder, node_keys
 from ..statistics.moments import Moments
 from ..storage.result_file import read_result, write_result
+from ..storage.spread import NodeReader, spread_keys
 from ..support.firedrake_types import Function, Mesh, Space
-from ..support.parallel import same_ranks
+from ..support.parallel import same_ranks, shared_errors, total
 from ..support.types import Comm, PathLike, Tree
-from .finished import FIELD_SPACES
+from .field_sums import FIELD_SPACES, FieldSums
+from .nodal_files import read_batches, stored_batches
+from .unfinished import UnfinishedBatch
 
 _STATISTICS = ("mean", "variance")
 
@@ -27,24 +29,65 @@ _STATISTICS = ("mean", "variance")
 class Fields:
     #: The "solution" space and the "density" space.
     spaces: dict[str, Space]
-    #: By field, on this rank's nodes: (nodes, field times).
-    moments: dict[str, Moments]
+    moments: FieldSums
+    #: With ``keep_states``: this member's share of the samples.
+    final_states: tuple[UnfinishedBatch, ...] = ()
 
     @property
     def mesh(self) -> Mesh:
         return self.spaces["solution"].mesh()
 
+    @property
+    def slots(self) -> int:
+        return len(self.moments) // len(FIELD_SPACES)
+
+    @property
+    def has_gaps(self) -> bool:
+        return bool(np.isnan(self.moments["real", 0].mean[:1]).any())
+
     def function(self, name: str, statistic: str, slot: int) -> Function:
-        moments = self.moments[name].map(lambda array: array[:, slot])
-        space = self.spaces[FIELD_SPACES[name]]
+        moments, space = (
+            self.moments[name, range(self.slots)[slot]],
+            self.spaces[FIELD_SPACES[name]],
+        )
         return spaces.nodal_function(space, getattr(moments, statistic), f"{statistic}_{name}")
 
-    def stored_functions(self) -> Iterator[list[Function]]:
-        for slot in range(self.moments["real"].mean.shape[1]):
-            yield [self.function(name, s, slot) for name in FIELD_SPACES for s in _STATISTICS]
+    def final_state(self, seed: int, sample: int, across: Comm) -> tuple[Function, Function]:
+        """On all members, from the one that holds it."""
+        space, values = self.spaces["solution"], None
+        for batch in self.final_states:
+            if batch.seed == seed and sample in batch.samples:
+                values = batch.states[:, -1, :, batch.samples.index(sample)]
+        if len(set(across.allgather((seed, sample)))) > 1:
+            raise ValueError("The members asked for different states; ask for one on all ranks.")
+        if across.size > 1:
+            order = SharedOrder(space, across)
+            own = np.zeros((len(order.keys), 2)) if values is None else order.to_shared(values)
+            values = order.to_own(total(across, own))
+        if values is None:
+            raise ValueError(
+                "This result was pickled from an ensemble, so it does not have the states. Use "
+                "save and load_result to move those."
+            )
+        real, imag = (
+            spaces.nodal_function(space, *part) for part in zip(values.T, ("real", "imag"))
+        )
+        return real, imag
 
-    def node_orders(self) -> dict[str, NodeOrder]:
-        return {name: NodeOrder(space) for name, space in self.spaces.items()}
+    def write(self, path: PathLike, tree: Tree, comm: Comm, across: Comm) -> None:
+        """All members hold the same moments, so the first one writes those."""
+        order = SharedOrder(self.spaces["solution"], across)
+        headers, spreads = stored_batches("final_states", self.final_states, order)
+        if spreads:
+            spreads["node_keys/solution"] = spread_keys(order)
+        functions = (
+            [self.function(name, s, slot) for name in FIELD_SPACES for s in _STATISTICS]
+            for slot in range(self.slots)
+        )
+        size = 16 * self.slots * sum(self.spaces[space].dim() for space in FIELD_SPACES.values())
+        write_result(
+            path, tree | headers, self.mesh, None if across.rank else functions, size, spreads, comm
+        )
 
     def moved_to(self, others: dict[str, Space]) -> Fields:
         """On other spaces, over the same mesh in any partition."""
@@ -54,27 +97,29 @@ class Fields:
             raise ValueError(
                 "The meshes are on different communicators; load all with the same comm."
             )
-        theirs = self.node_orders()
-        ours = {name: NodeOrder(space).adopt(theirs[name].keys) for name, space in others.items()}
-        moments = {
-            name: self.moments[name].map(theirs[space].collect).map(ours[space].distribute)
-            for name, space in FIELD_SPACES.items()
+        moves = {
+            name: NodeTransfer(node_keys(self.spaces[name]), node_keys(space), self.mesh.comm)
+            for name, space in others.items()
         }
-        return Fields(others, moments)
+        moments = {key: m.map(moves[FIELD_SPACES[key[0]]]) for key, m in self.moments.items()}
+        return Fields(others, moments, tuple(b.moved(moves["solution"]) for b in self.final_states))
 
 
-def read_fields(path: PathLike, comm: Comm) -> tuple[Tree, Fields]:
+def read_fields(path: PathLike, comm: Comm, across: Comm) -> tuple[Tree, Fields]:
     """A result file's tree, and its fields on the stored mesh."""
     names = {name: [f"{statistic}_{name}" for statistic in _STATISTICS] for name in FIELD_SPACES}
     tree, functions = read_result(path, [n for pair in names.values() for n in pair], comm)
-    moments, found = {}, {}
+    moments, found, states = FieldSums(), {}, []
     for name, pair in names.items():
-        mean, variance = (
-            np.stack([spaces.nodal_values(f).ravel() for f in functions[n]], axis=1) for n in pair
-        )
-        moments[name] = Moments.from_variance(tree["samples"], mean, variance)
+        for slot, both in enumerate(zip(*(functions[n] for n in pair))):
+            mean, variance = (spaces.nodal_values(function).ravel() for function in both)
+            moments[name, slot] = Moments.from_variance(tree["samples"], mean, variance)
         found[FIELD_SPACES[name]] = functions[pair[0]][0].function_space()
-    return tree, Fields(found, moments)
+    if tree["final_states"]:
+        with shared_errors(across):
+            read = NodeReader(path, tree["node_keys"]["solution"], found["solution"])
+            states = read_batches(tree["final_states"], read, across.rank, across.size)
+    return tree, Fields(found, moments, tuple(states))
 
 
 @dataclass(frozen=True)
@@ -85,14 +130,15 @@ class PackedFields:
     image: bytes | None
 
     @classmethod
-    def of(cls, fields: Fields) -> PackedFields:
+    def of(cls, fields: Fields, across: Comm) -> PackedFields:
         if fields.mesh.comm.size > 1:
             return cls(None)
-        real = fields.moments["real"]
-        tree = {"samples": real.count, "field_times": np.zeros(real.mean.shape[1])}
+        tree = {"samples": fields.moments["real", 0].count, "field_times": np.zeros(fields.slots)}
+        if across.size > 1:
+            fields = replace(fields, final_states=())
         with tempfile.TemporaryDirectory() as folder:
             path = Path(folder, "fields.h5")
-            write_result(path, tree, fields.mesh, fields.stored_functions(), fields.mesh.comm)
+            fields.write(path, tree, fields.mesh.comm, MPI.COMM_SELF)
             return cls(path.read_bytes())
 
     def __reduce__(self) -> tuple[type, tuple[bytes | None]]:
@@ -109,4 +155,4 @@ class PackedFields:
         with tempfile.TemporaryDirectory() as folder:
             path = Path(folder, "fields.h5")
             path.write_bytes(self.image)
-            return read_fields(path, MPI.COMM_SELF)[1]
+            return read_fields(path, MPI.COMM_SELF, MPI.COMM_SELF)[1]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import firedrake as fd
+from mpi4py import MPI
 
 from ..mesh import spaces
 from ..storage.identity import RunIdentity
@@ -29,11 +30,10 @@ def load_result(
     """
     if comm is None:
         comm = getattr(ensemble, "comm", fd.COMM_WORLD) if mesh is None else mesh.comm
-    tree, fields = read_fields(path, comm)
-    if ensemble is None:
-        ensemble = ensemble_of(comm)
-    else:
-        Ranks([fields.mesh], ensemble)
+    ensemble = ensemble_of(comm) if ensemble is None else ensemble
+    across = MPI.COMM_SELF if ensemble is None else Ranks([], ensemble).across
+    tree, fields = read_fields(path, comm, across)
+    Ranks([fields.mesh], ensemble)
     if mesh is not None:
         degree = tree["parameters"]["degree"]
         ours = spaces.dg_space(mesh, degree), spaces.dg_space(mesh, 2 * degree)

@@ -2,19 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ..mesh.node_order import NodeOrder
 from ..resolution import Readings
 from ..statistics.moments import Moments, merge_named
 from ..statistics.samples import SampleSet
 from ..support.types import Array, Indices, Tree
-
-#: Which space each field lives in.
-FIELD_SPACES = {"real": "solution", "imag": "solution", "density": "density"}
+from .field_sums import FieldSums
+from .unfinished import UnfinishedBatch
 
 
 @dataclass(frozen=True)
@@ -24,8 +21,7 @@ class FinishedSamples:
     observables: dict[str, Moments] = field(default_factory=dict)
     #: The same for the value at dt/2 minus that at dt, on one path.
     half_step_change: dict[str, Moments] = field(default_factory=dict)
-    #: By field, with shape (nodes, field times).
-    fields: dict[str, Moments] = field(default_factory=dict)
+    fields: FieldSums = field(default_factory=dict)
     #: If kept: rows of (seed, sample), and each observable with those rows as its first axis.
     kept: tuple[tuple[np.ndarray, dict[str, Array]], ...] = ()
     #: With ``stop_when``: rows of (seed, sample, the step at which it stopped or NEVER).
@@ -34,6 +30,8 @@ class FinishedSamples:
     readings: Readings = field(default_factory=Readings)
     #: The methods that solved their steps.
     solvers: frozenset[str] = frozenset()
+    #: With ``keep_states``, on this rank's nodes.
+    final_states: tuple[UnfinishedBatch, ...] = ()
 
     def __add__(self, other: FinishedSamples) -> FinishedSamples:
         return FinishedSamples(
@@ -45,22 +43,12 @@ class FinishedSamples:
             self.stops + other.stops,
             self.readings + other.readings,
             self.solvers | other.solvers,
+            self.final_states + other.final_states,
         )
 
-    def _moved(self, move: Callable[[str], Callable[[Array], Array]]) -> FinishedSamples:
-        fields = {name: m.map(move(FIELD_SPACES[name])) for name, m in self.fields.items()}
-        return replace(self, fields=fields)
-
-    def collected(self, orders: dict[str, NodeOrder]) -> FinishedSamples:
-        """With the fields whole on rank 0 of the mesh."""
-        return self._moved(lambda space: orders[space].collect)
-
-    def distributed(self, orders: dict[str, NodeOrder]) -> FinishedSamples:
-        return self._moved(lambda space: orders[space].distribute)
-
     def without_nodes(self) -> FinishedSamples:
-        """The form that the other ranks of a mesh hold while rank 0 has the whole fields."""
-        return self._moved(lambda space: lambda array: array[:0])
+        """The part that is the same on all ranks of a mesh."""
+        return replace(self, fields={}, final_states=())
 
     def kept_in_order(self) -> tuple[np.ndarray, dict[str, Array]]:
         ids = np.concatenate([ids for ids, _ in self.kept])
@@ -76,12 +64,11 @@ class FinishedSamples:
 
     def to_tree(self) -> Tree:
         tree: Tree = {"sample_ranges": self.samples.as_array(), "samples": len(self.samples)}
-        for group in ("observables", "half_step_change", "fields"):
+        for group in ("observables", "half_step_change"):
             tree[group] = {}
             for name, moments in getattr(self, group).items():
                 entry = tree[group][name] = {"mean": moments.mean, "m2": moments.m2}
-                if group != "fields":
-                    entry["stderr"] = moments.stderr
+                entry["stderr"] = moments.stderr
                 if moments.extremes is not None:
                     entry["extremes"] = moments.extremes
         tree["resolution"] = vars(self.readings)
@@ -94,15 +81,15 @@ class FinishedSamples:
 
     @classmethod
     def from_tree(cls, tree: Tree) -> FinishedSamples:
-        observables, changes, fields = (
+        observables, changes = (
             {
                 name: Moments(tree["samples"], m["mean"], m["m2"], m.get("extremes"))
                 for name, m in tree[group].items()
             }
-            for group in ("observables", "half_step_change", "fields")
+            for group in ("observables", "half_step_change")
         )
         kept = ((tree["sample_ids"], tree["sample_values"]),) if "sample_ids" in tree else ()
         samples, readings = SampleSet(tree["sample_ranges"]), Readings(**tree["resolution"])
         solvers = frozenset(filter(None, tree["solvers"].split("/")))
         stops = (tree["stops"],) if "stops" in tree else ()
-        return cls(samples, observables, changes, fields, kept, stops, readings, solvers)
+        return cls(samples, observables, changes, {}, kept, stops, readings, solvers)

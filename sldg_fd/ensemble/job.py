@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from ..errors import ConvergenceError, warn_accuracy
@@ -13,11 +13,8 @@ from ..resolution import Monitor
 from ..statistics.complex_values import with_complex
 from ..statistics.intervals import UNSEEN
 from ..statistics.stopping import milestones, shows_no_variance, targets_met
-from ..support.firedrake_types import Space
-from ..support.parallel import shared_errors, total
-from ..support.types import Array
-from .checkpoint import Checkpoint
-from .fields import Fields
+from ..storage.checkpoint import Checkpoint
+from ..support.parallel import anywhere, total
 from .interrupts import Interrupts
 from .ranks import Ranks
 from .request import Request
@@ -31,8 +28,6 @@ class Job:
     ranks: Ranks
     queue: SampleQueue
     monitor: Monitor
-    spaces: dict[str, Space]
-    #: On the first rank only.
     file: Checkpoint | None
     interrupts: Interrupts
 
@@ -50,6 +45,11 @@ class Job:
         result = self._result(reason)
         if not result.samples:
             warn_accuracy("No sample finished within max_seconds, so all statistics are NaN.")
+        elif anywhere(self.ranks.world, result.fields.has_gaps):
+            warn_accuracy(
+                "Not all kept samples have reached the later t_end, so the fields of the earlier "
+                "field times are NaN. They come back when the run is completed."
+            )
         doubt = " time_step_error does not show all of the error at such a step."
         also = doubt * self.request.schedule.time_step_error
         self.monitor.warn_if_unresolved(result.finished.readings, also)
@@ -82,9 +82,7 @@ class Job:
 
         for count in milestones(goal.target_stderr, len(queue.taken), goal.samples):
             queue.fill_to(count)
-            for done, signals, late, due in self._saving_on_error(
-                self.ranks.work(queue.step, status)
-            ):
+            for done, signals, late, due in self.ranks.work(queue.step, status, self._after_error):
                 show(done)
                 if signals or late:
                     complete = queue.observables()["charge"].count == goal.samples
@@ -97,24 +95,19 @@ class Job:
                 return "target_stderr"
         return "samples"
 
-    def _saving_on_error(self, work: Iterator[Array]) -> Iterator[Array]:
-        try:
-            yield from work
-        except Exception as error:
-            self._save()
-            if isinstance(error, ConvergenceError):
-                error.partial_result = self._result("failure")
-            raise
+    def _after_error(self, error: Exception) -> None:
+        self._save()
+        if isinstance(error, ConvergenceError):
+            error.partial_result = self._result("failure")
 
     def _save(self) -> None:
-        if self.request.continuation.checkpoint is not None:
-            run = self.queue.saved()
-            with shared_errors(self.ranks.world):
-                if self.file is not None:
-                    self.file.write(run)
+        if self.file is not None:
+            self.queue.save(self.file)
 
     def _result(self, reason: str) -> EnsembleResult:
-        finished = self.queue.finished().distributed(self.queue.orders)
-        start, fields = self.queue.start, Fields(self.spaces, finished.fields)
-        reason = "failure" if start.biased else reason
+        start, finished = self.queue.start, self.queue.finished()
+        fields, reason = (
+            self.queue.fields(len(finished.samples)),
+            "failure" if start.biased else reason,
+        )
         return EnsembleResult(start.identity, finished, fields, reason, self.ranks.ensemble)

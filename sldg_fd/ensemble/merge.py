@@ -8,6 +8,7 @@ from dataclasses import replace
 from .fields import Fields
 from .finished import FinishedSamples
 from .result import EnsembleResult
+from .unfinished import shares
 
 
 def merge_results(results: Iterable[EnsembleResult]) -> EnsembleResult:
@@ -16,7 +17,8 @@ def merge_results(results: Iterable[EnsembleResult]) -> EnsembleResult:
     if not parts or not all(isinstance(part, EnsembleResult) for part in parts):
         raise TypeError("merge_results takes a list of results, from run_ensemble or load_result.")
     first, finished = parts[0], FinishedSamples()
-    spaces = first.fields.spaces
+    spaces, across = first.fields.spaces, max((p.across for p in parts), key=lambda c: c.size)
+    ensemble = next((part.ensemble for part in parts if part.ensemble is not None), None)
     # One that was stored in format 1 says less, and would let others differ from each other.
     identity = next((p.identity for p in parts if p.identity.fingerprint), first.identity)
     for index, part in enumerate(parts):
@@ -28,8 +30,13 @@ def merge_results(results: Iterable[EnsembleResult]) -> EnsembleResult:
                 "Only runs of one problem with the same settings can be merged."
             )
         identity.warn_of_mixed_methods(part.identity)
-        finished += replace(part.finished, fields=part.fields.moved_to(spaces).moments)
+        fields = part.fields.moved_to(spaces)
+        states = fields.final_states
+        if part.across.size < across.size:  # every member has them all
+            mine = shares([len(batch.samples) for batch in states], across.rank, across.size)
+            states = tuple(states[index].select(chosen) for index, chosen in mine)
+        finished += replace(part.finished, fields=fields.moments, final_states=states)
     # The bias of a run that failed must stay visible.
     reason = "failure" if any(part.stopped_by == "failure" for part in parts) else "merged"
-    ensemble = next((part.ensemble for part in parts if part.ensemble is not None), None)
-    return EnsembleResult(identity, finished, Fields(spaces, finished.fields), reason, ensemble)
+    fields = Fields(spaces, finished.fields, finished.final_states)
+    return EnsembleResult(identity, finished, fields, reason, ensemble)

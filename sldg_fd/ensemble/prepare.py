@@ -4,69 +4,93 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from functools import cache, partial
 
 import numpy as np
 
 from ..discrete import discretise
-from ..mesh.node_order import NodeOrder
 from ..observables import BatchObservable
-from ..schemes.memory import plan_batch
+from ..schemes.memory import ProblemSize, plan_batch
 from ..solvers import Allowance
+from ..statistics.samples import SampleSet
+from ..storage.checkpoint import Checkpoint
 from ..storage.identity import RunIdentity
 from .batch_runner import BatchRunner
-from .checkpoint import Checkpoint
+from .earlier import EarlierWork, Share
 from .interrupts import Interrupts
 from .job import Job
 from .observable_fingerprints import observable_fingerprints
 from .ranks import Ranks
 from .request import Request
-from .resume import chosen_paths, continued_run, earlier_work, new_run
+from .resume import check_continuation, chosen_paths, earlier_work, keeps_states, with_a_later_end
 from .sample_queue import SampleQueue
+from .schedule import Schedule
 
 
 @contextmanager
 def prepared(request: Request, ranks: Ranks) -> Iterator[Job]:
     """The job holds the signals and its checkpoint's lock until the block ends."""
-    problem, continuation = request.problem, request.continuation
+    problem, continuation, schedule = request.problem, request.continuation, request.schedule
     with Interrupts(continuation.checkpoint is not None) as interrupts, ExitStack() as cleanup:
         cleanup.callback(problem.set_time, 0.0)
         file = None
-        with ranks.shared_errors():
-            if continuation.checkpoint is not None and ranks.world.rank == 0:
-                file = Checkpoint(continuation.checkpoint)
-                cleanup.callback(file.close)
+        if continuation.checkpoint is not None:
+            file = cleanup.enter_context(
+                Checkpoint(continuation.checkpoint, "checkpoint", ranks.world)
+            )
         earlier = earlier_work(ranks, file, continuation.extend)
         seed, first = chosen_paths(ranks, continuation, earlier)
+        keep_states = keeps_states(continuation, earlier)
 
-        lanes, allowance = _batch_size(request, ranks)
+        lanes, allowance = _batch_size(request, ranks, keep_states, earlier)
         with ranks.shared_errors():
-            runner = BatchRunner(request, seed, lanes, allowance)
-            identity = _identity(request, runner)
+            runner = BatchRunner(request, keep_states, lanes, allowance)
+            identity_for = cache(partial(_identity, request, runner, keep_states))
+            identity = identity_for(schedule)
         _check_members_agree(ranks, identity, request.goal.samples, first)
 
         spaces = {"solution": problem.space, "density": discretise(problem).density_space}
-        orders = {name: NodeOrder(space) for name, space in spaces.items()}
-        if earlier is None:
-            start = new_run(ranks, identity, seed, first, orders, runner.no_samples())
-        else:
-            start = continued_run(earlier, request, identity, seed, first)
-        with ranks.shared_errors():
-            queue = SampleQueue(ranks, runner, orders, start)
-        yield Job(request, ranks, queue, runner.monitor, spaces, file, interrupts)
+        start, share = EarlierWork(identity, seed, first, runner.no_samples(), SampleSet()), Share()
+        if earlier is not None:
+            with ranks.shared_errors():
+                check_continuation(earlier, request, identity_for, seed, first)
+            goes_on = schedule.steps > earlier.identity.parameters["steps"]
+            share = earlier.load(spaces, keep_states or goes_on)
+            if goes_on:
+                earlier, share = with_a_later_end(earlier, share, schedule, start.finished)
+            biased = earlier.biased or getattr(continuation.extend, "stopped_by", "") == "failure"
+            start = replace(
+                start, finished=earlier.finished, samples=earlier.samples, biased=biased
+            )
+        queue = SampleQueue(ranks, runner, spaces, start, share)
+        del share  # the queue frees each batch when it has run
+        yield Job(request, ranks, queue, runner.monitor, file, interrupts)
 
 
-def _batch_size(request: Request, ranks: Ranks) -> tuple[int, Allowance]:
-    schedule = request.schedule
+def _batch_size(
+    request: Request, ranks: Ranks, keep_states: bool, earlier: EarlierWork | None
+) -> tuple[int, Allowance]:
+    schedule, samples = request.schedule, -(-request.goal.samples // ranks.members)
+    nodes, records = (
+        ProblemSize.of(request.problem).unknowns,
+        schedule.records * _components(request),
+    )
+    held = 8 * nodes * (0 if earlier is None else earlier.unfinished_values) // ranks.members
+    if keep_states or (earlier is not None and earlier.identity.keeps_states):
+        held += samples * schedule.repeats * (16 * nodes + 8 * records)
+    held += 24 * request.goal.samples * records * schedule.keep_samples
     return plan_batch(
         request.scheme,
         [request.problem] * schedule.repeats,
-        -(-request.goal.samples // ranks.members),
+        samples,
         steps=schedule.steps,
         comm=ranks.world,
         batch_size=request.batch_size,
         memory_budget=request.memory_budget,
         snapshots=len(schedule.field_steps),
-        record_bytes=40 * schedule.records * _components(request) * schedule.repeats,
+        record_bytes=40 * records * schedule.repeats,
+        held_bytes=held,
     )
 
 
@@ -77,12 +101,15 @@ def _components(request: Request) -> int:
     )
 
 
-def _identity(request: Request, runner: BatchRunner) -> RunIdentity:
-    problem, schedule = request.problem, request.schedule
-    parameters = schedule.parameters() | runner.integrators[0].parameters
+def _identity(
+    request: Request, runner: BatchRunner, keep_states: bool, schedule: Schedule
+) -> RunIdentity:
+    problem, parameters = request.problem, schedule.parameters() | runner.integrators[0].parameters
     parameters["observables"] = "/".join(sorted(request.observables))
     parameters |= {"degree": problem.degree, "modes": problem.modes}
     parameters["scheme"] = request.scheme.name
+    if keep_states:
+        parameters["keep_states"] = True
     if request.bounds:
         parameters["stop_when"] = str(request.bounds)
     if runner.complex:

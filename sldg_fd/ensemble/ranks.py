@@ -76,12 +76,17 @@ class Ranks:
             bar_format="{l_bar}{bar}| {n:.0f}/{total:.0f} samples [{elapsed}<{remaining}]",
         )
 
-    def work(self, step: Callable[[], bool], report: Callable[[], list[float]]) -> Iterator[Array]:
+    def work(
+        self,
+        step: Callable[[], bool],
+        report: Callable[[], list[float]],
+        on_error: Callable[[Exception], object] = bool,
+    ) -> Iterator[Array]:
         """Let each member ``step`` until that gives False; yield sums of ``report`` over leaders.
 
         All ranks see the same sequence of sums, each time between two steps, so they can act
         on one together. Members do not wait for each other to exchange them. An error that
-        ``step`` raises on the ranks of one member is raised on all.
+        ``step`` raises on the ranks of one member is raised on all, after ``on_error``.
         """
         failure, busy, request, posted = None, True, None, 0.0
         while True:
@@ -103,7 +108,11 @@ class Ranks:
                 status = np.array(rest)
             if ready:
                 if status[1]:
-                    raise_everywhere(self.world, failure)
+                    try:
+                        raise_everywhere(self.world, failure)
+                    except Exception as error:
+                        on_error(error)
+                        raise
                 yield status[2:]
                 if not status[0]:
                     return

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import time
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -11,7 +10,8 @@ from ..observables import Observables
 from ..problem import Problem
 from ..schemes import Scheme
 from ..statistics.stopping import checked_targets
-from ..support.arguments import is_infinity, limit, non_negative_number, whole_number
+from ..storage.checkpoint import check_arguments
+from ..support.arguments import limit, whole_number
 from ..support.types import PathLike, Seed
 from .bounds import Bounds
 from .result import EnsembleResult
@@ -45,13 +45,10 @@ class Continuation:
     extend: EnsembleResult | None
     checkpoint: PathLike | None
     checkpoint_seconds: float
+    keep_states: bool | None
 
     def __post_init__(self) -> None:
-        path, seconds = self.checkpoint, self.checkpoint_seconds
-        if not is_infinity(seconds):
-            non_negative_number("checkpoint_seconds", seconds)
-        if path is not None and not isinstance(path, (str, os.PathLike)):
-            raise TypeError(f"checkpoint must be a file's path, not {type(path).__name__}.")
+        check_arguments(self.checkpoint, self.checkpoint_seconds)
         if self.extend is not None and not isinstance(self.extend, EnsembleResult):
             raise TypeError("extend must be a result, from run_ensemble or load_result.")
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from copy import deepcopy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -18,9 +18,8 @@ from ..statistics.intervals import event_interval, is_event, student_interval
 from ..statistics.moments import Moments
 from ..storage.hdf5 import versions
 from ..storage.identity import RunIdentity
-from ..storage.result_file import write_result
 from ..storage.vtk import write_vtk
-from ..support.arguments import count_steps, fraction
+from ..support.arguments import count_steps, fraction, whole_number
 from ..support.firedrake_types import Ensemble, Function, Mesh
 from ..support.types import Array, Comm, PathLike, Tree
 from . import export
@@ -58,7 +57,7 @@ class EnsembleResult:
         ensemble: Ensemble | None = None,
         made_with: dict[str, str] | None = None,
     ) -> None:
-        self.identity, self.finished = identity, replace(finished, fields={})
+        self.identity, self.finished = identity, finished.without_nodes()
         self._fields, self.ensemble = fields, ensemble
         #: "samples", "target_stderr", "max_seconds", "merged" or "failure".
         self.stopped_by = stopped_by
@@ -103,6 +102,11 @@ class EnsembleResult:
         if isinstance(self._fields, PackedFields):
             return MPI.COMM_SELF
         return self.mesh.comm if self.ensemble is None else self.ensemble.global_comm
+
+    @property
+    def across(self) -> Comm:
+        """One rank of each member."""
+        return MPI.COMM_SELF if self.ensemble is None else self.ensemble.ensemble_comm
 
     @property
     def stderr(self) -> dict[str, Array]:
@@ -189,8 +193,23 @@ class EnsembleResult:
         return event_interval(self._stops().survival(self._times()[0]), fraction("level", level))
 
     def _require(self, option: str) -> None:
-        if not self.identity.parameters[option]:
+        if not self.identity.parameters.get(option):
             raise ValueError(f"This result does not hold that; run with {option}=True.")
+
+    def state(self, sample: int, seed: int | None = None) -> tuple[Function, Function]:
+        """One sample's u at ``t_end``, as new Functions for its real and imaginary part.
+
+        ``seed`` is needed only where runs with several were merged. Call it on all ranks.
+        """
+        self._require("keep_states")
+        sample, ranges = whole_number("sample", sample), self.finished.samples.ranges
+        seeds = [s for s, start, stop in ranges if start <= sample < stop and seed in (None, s)]
+        if len(seeds) != 1:
+            raise ValueError(
+                f"This result has {len(seeds) or 'no'} samples with the number {sample}; give "
+                f"one, and its seed, from these (seed, first, one past the last): {ranges}."
+            )
+        return self.fields.final_state(seeds[0], sample, self.across)
 
     def fields_at(self, time: float) -> FieldStatistics:
         """New Functions with the statistics at one of ``field_times``."""
@@ -228,8 +247,7 @@ class EnsembleResult:
         tree["times"], tree["field_times"] = self._times()
         if self.seed is not None:
             tree["seed"] = self.seed
-        functions = self.fields.stored_functions() if self._writes else None
-        write_result(path, tree, self.mesh, functions, self.comm)
+        self.fields.write(path, tree, self.comm, self.across)
 
     def write_vtk(self, path: PathLike) -> None:
         """Write the fields at all ``field_times`` to a .pvd file. Call it on all ranks."""
@@ -237,12 +255,7 @@ class EnsembleResult:
             (at.time, [*at.mean_field, at.mean_density, at.density_variance])
             for at in map(self.fields_at, self._times()[1])
         )
-        write_vtk(path, frames if self._writes else None, self.mesh, self.comm)
-
-    @property
-    def _writes(self) -> bool:
-        """All members hold the same fields, so the first one writes them."""
-        return bool(self.ensemble is None or self.ensemble.ensemble_comm.rank == 0)
+        write_vtk(path, None if self.across.rank else frames, self.mesh, self.comm)
 
     def to_xarray(self) -> xarray.Dataset:
         """The observables as an ``xarray.Dataset``."""
@@ -256,7 +269,7 @@ class EnsembleResult:
 
     def __getstate__(self) -> dict[str, object]:
         fields = self._fields
-        packed = PackedFields.of(fields) if isinstance(fields, Fields) else fields
+        packed = PackedFields.of(fields, self.across) if isinstance(fields, Fields) else fields
         return self._plain_members() | {"_fields": packed, "ensemble": None}
 
     def __copy__(self) -> EnsembleResult:

@@ -2,51 +2,33 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable
 from dataclasses import replace
 
 from ..errors import StorageError
-from ..mesh.node_order import NodeOrder
 from ..noise.brownian import checked_index, shared_seed
+from ..storage.checkpoint import Checkpoint
 from ..storage.identity import RunIdentity
-from ..support.parallel import on_root
-from .checkpoint import Checkpoint, SavedRun
+from .earlier import EarlierWork, Share, from_checkpoint, from_result
 from .finished import FinishedSamples
 from .ranks import Ranks
 from .request import Continuation, Request
 from .result import EnsembleResult
+from .schedule import Schedule
 
 
 def earlier_work(
     ranks: Ranks, checkpoint: Checkpoint | None, extend: EnsembleResult | None
-) -> SavedRun | None:
-    """The checkpoint's content, or else that of ``extend``; whole on each member's rank 0."""
-    found: list[SavedRun] = []
-
-    def read() -> bool:
-        if checkpoint is not None and (run := checkpoint.read()) is not None:
-            found.append(run)
-        return bool(found)
-
-    stored = on_root(ranks.world, read)
-    if extend is not None:
-        orders = extend.fields.node_orders()
-        finished = replace(extend.finished, fields=extend.fields.moments).collected(orders)
-        keys = {name: order.keys for name, order in orders.items()}
-        seed, first, _ = extend.finished.samples.ranges[0] if extend.samples else (-1, 0, 0)
-        found.append(
-            SavedRun(
-                extend.identity, seed, first, keys, finished, [], extend.stopped_by == "failure"
-            )
-        )
-    elif not stored:
-        return None
-    whole = ranks.across.bcast(found[0] if found else None) if ranks.is_leader else None
-    light = ranks.space.bcast(None if whole is None else whole.without_nodes())
-    return light if whole is None else whole
+) -> EarlierWork | None:
+    """The checkpoint's content, or else that of ``extend``."""
+    if checkpoint is not None and (tree := checkpoint.read()) is not None:
+        return from_checkpoint(checkpoint.path, tree, ranks)
+    return None if extend is None else from_result(extend, ranks)
 
 
 def chosen_paths(
-    ranks: Ranks, continuation: Continuation, earlier: SavedRun | None
+    ranks: Ranks, continuation: Continuation, earlier: EarlierWork | None
 ) -> tuple[int, int]:
     """The seed and the first sample: the user's, or else those of the earlier work."""
     seed, first = continuation.seed, continuation.first_sample
@@ -58,52 +40,81 @@ def chosen_paths(
     )
 
 
-def new_run(
-    ranks: Ranks,
-    identity: RunIdentity,
+def keeps_states(continuation: Continuation, earlier: EarlierWork | None) -> bool:
+    if continuation.keep_states is not None:
+        return bool(continuation.keep_states)
+    return earlier is not None and earlier.identity.keeps_states
+
+
+def check_continuation(
+    earlier: EarlierWork,
+    request: Request,
+    identity_for: Callable[[Schedule], RunIdentity],
     seed: int,
     first: int,
-    orders: dict[str, NodeOrder],
-    no_samples: FinishedSamples,
-) -> SavedRun:
-    # Members need not partition the mesh alike, so all take the first one's order.
-    keys = ranks.across.bcast({name: order.keys for name, order in orders.items()})
-    return SavedRun(identity, seed, first, keys, no_samples.collected(orders), [])
-
-
-def continued_run(
-    earlier: SavedRun, request: Request, identity: RunIdentity, seed: int, first: int
-) -> SavedRun:
+) -> None:
     """Refuses to go on from work that another problem, or other samples, produced."""
     source, extend = request.continuation.checkpoint, request.continuation.extend
     label = "The result to extend" if source is None else f"The checkpoint {source}"
     remedy = "Use its settings" + ("." if source is None else ", or another path; it is unchanged.")
     kind = ValueError if source is None else StorageError
-    changed = identity.obstacles_to_continuing(
-        earlier.identity, request.problem, request.schedule.steps
-    )
-    if extend is None or earlier.unfinished:
-        for name, theirs, ours in [
+
+    old, new = Schedule.stored_in(earlier.identity.parameters), request.schedule
+    goes_on = new.steps > old.steps and math.isclose(new.dt, old.dt, rel_tol=1e-13)
+    # Fingerprints depend on the length of a run, so ours is taken for the stored length.
+    schedule = replace(new, steps=old.steps, field_steps=old.field_steps) if goes_on else new
+    ours = identity_for(schedule)
+    if earlier.identity.keeps_states:
+        ours = replace(ours, parameters=ours.parameters | {"keep_states": True})
+    changed = ours.obstacles_to_continuing(earlier.identity, request.problem, schedule.steps)
+    if extend is None or len(earlier.samples) > len(earlier.finished.samples):
+        for name, theirs, given in [
             ("seed", earlier.seed, seed),
             ("first_sample", earlier.first_sample, first),
         ]:
-            changed = changed or (f"{name} ({theirs}, not {ours})" if theirs != ours else "")
+            changed = changed or (f"{name} ({theirs}, not {given})" if theirs != given else "")
     if changed:
         raise kind(f"{label} belongs to a run with another {changed}. {remedy}")
+    if goes_on and not earlier.identity.keeps_states:
+        raise kind(
+            f"{label} belongs to a run with another t_end ({old.steps * old.dt:g}, not "
+            f"{new.steps * new.dt:g}), and cannot go on in time, since that run did not have "
+            f"keep_states=True. {remedy}"
+        )
+    if missed := [
+        s * new.dt for s in new.field_steps if s <= old.steps and s not in old.field_steps
+    ]:
+        raise kind(
+            f"{label} has passed the field times {missed} without keeping them; leave them out."
+        )
 
     held = earlier.samples
     needed = len(held)
     if extend is None and held.seeds == [seed]:
         needed = held.ranges[-1][2] - first
     elif extend is not None:
-        done = earlier.finished.samples
         for other_seed, start, stop in extend.finished.samples.ranges:
-            if done.unused(other_seed, start, 1)[0].start < stop:
+            if held.unused(other_seed, start, 1)[0].start < stop:
                 raise kind(f"{label} does not hold the samples of the result to extend. {remedy}")
     if request.goal.samples < needed:
         raise kind(
             f"{label} holds more samples than samples = {request.goal.samples}, which is the "
             f"total wanted; ask for at least {needed}."
         )
-    biased = earlier.biased or (extend is not None and extend.stopped_by == "failure")
-    return replace(earlier, identity=identity, seed=seed, first_sample=first, biased=biased)
+
+
+def with_a_later_end(
+    earlier: EarlierWork, share: Share, new: Schedule, no_samples: FinishedSamples
+) -> tuple[EarlierWork, Share]:
+    """The finished samples become unfinished again. Their earlier fields stay counted."""
+    old = Schedule.stored_in(earlier.identity.parameters)
+    slots = {
+        slot: new.field_steps.index(s)
+        for slot, s in enumerate(old.field_steps)
+        if s in new.field_steps
+    }
+    fields = {(name, slots[slot]): m for (name, slot), m in share.fields.items() if slot in slots}
+    unfinished = [batch.rescheduled(old, new) for batch in share.final_states + share.unfinished]
+    readings = earlier.finished.readings.squeezed(old.steps / new.steps)
+    finished = replace(no_samples, readings=readings, solvers=earlier.finished.solvers)
+    return replace(earlier, finished=finished), Share(fields, unfinished)

@@ -32,6 +32,7 @@ def run_ensemble(
     observables: str | Observables | Iterable[str | Observables] | None = (),
     field_times: ArrayLike | None = None,
     keep_samples: bool = False,
+    keep_states: bool | None = None,
     time_step_error: bool = False,
     clip: Clip = True,
     first_sample: int | None = None,
@@ -59,6 +60,8 @@ def run_ensemble(
             "gradient", "peak", and a dict of your own.
         field_times: when to take statistics of the fields, beside ``t_end``.
         keep_samples: keep every sample's observables too.
+        keep_states: keep every sample's final state, for ``result.state`` and to go on to a later
+            ``t_end``. By default, only if the work that this run continues has them.
         time_step_error: repeat the paths at dt/2, to estimate the error that dt causes.
         clip: True for the paper's bound on the normal draws, a number, or False for none.
         first_sample: the index of the first path; 0 by default.
@@ -66,7 +69,8 @@ def run_ensemble(
             step that passes one.
         target_stderr: stop early, once these observables are this accurate at all times.
         max_seconds: stop after this wall time, with the samples finished by then.
-        extend: a finished result to add to. ``samples`` is then the new total.
+        extend: a finished result to add to. ``samples`` is then the new total, and with
+            kept states ``t_end`` may be later.
         ensemble: a ``firedrake.Ensemble``, whose members share the samples.
         checkpoint: a file to save to every ``checkpoint_seconds``, and to resume from.
         progress: show a progress bar; by default only in a terminal or a notebook.
@@ -89,7 +93,7 @@ def run_ensemble(
             wanted,
             bounds,
             Goal.checked(samples, target_stderr, max_seconds, wanted),
-            Continuation(seed, first_sample, extend, checkpoint, checkpoint_seconds),
+            Continuation(seed, first_sample, extend, checkpoint, checkpoint_seconds, keep_states),
             batch_size,
             memory_budget,
         )

@@ -5,39 +5,44 @@ from __future__ import annotations
 import operator
 from collections import deque
 from collections.abc import Iterator
-from dataclasses import replace
+from functools import cached_property
 
-from ..mesh.node_order import NodeOrder
+from ..mesh.node_order import SharedOrder
 from ..statistics.moments import Moments, merge_named
-from ..statistics.samples import SampleSet, batches, share
+from ..statistics.samples import SampleSet, batches
+from ..storage.checkpoint import Checkpoint
+from ..storage.spread import spread_keys
+from ..support.firedrake_types import Space
 from ..support.parallel import guarded
 from .batch_runner import BatchRunner, RunningBatch
-from .checkpoint import SavedRun
+from .earlier import EarlierWork, Share
+from .field_sums import whole_sums
+from .fields import Fields
 from .finished import FinishedSamples
+from .nodal_files import stored_batches, stored_sums
 from .ranks import Ranks
-from .unfinished import UnfinishedBatch
 
 
 class SampleQueue:
-    """Goes on from ``start``, whose fields are whole on each member's rank 0."""
-
     def __init__(
-        self, ranks: Ranks, runner: BatchRunner, orders: dict[str, NodeOrder], start: SavedRun
+        self,
+        ranks: Ranks,
+        runner: BatchRunner,
+        spaces: dict[str, Space],
+        start: EarlierWork,
+        share: Share,
     ) -> None:
-        self._ranks, self._runner, self.orders, self.start = ranks, runner, orders, start
-        for name, order in orders.items():
-            order.adopt(start.node_keys.get(name))
+        self._ranks, self._runner, self._spaces, self.start = ranks, runner, spaces, start
         #: All samples that are finished or have been handed to some member.
         self.taken = start.samples
         self._fresh: Iterator[list[int]] = iter(())
-        self._suspended: deque[UnfinishedBatch] = deque()
         self._running: RunningBatch | None = None
-        self._finished = FinishedSamples()
-        for batch in start.unfinished:
-            mine = batch.select(share(len(batch.samples), ranks.member, ranks.members))
-            for first in range(0, len(mine.samples), runner.lanes):
-                part = mine.select(slice(first, first + runner.lanes))
-                self._suspended.append(part.moved(orders["solution"].distribute))
+        self._finished = FinishedSamples(fields=share.fields, final_states=(*share.final_states,))
+        self._suspended = deque(
+            batch.select(slice(first, first + runner.lanes))
+            for batch in share.unfinished
+            for first in range(0, len(batch.samples), runner.lanes)
+        )
 
     def fill_to(self, samples: int) -> None:
         """Hand out new samples, up to a total of ``samples`` over all members."""
@@ -53,7 +58,9 @@ class SampleQueue:
         if fresh is None:
             return False
         with guarded(self._ranks.space):
-            batch = batch or runner.resume(runner.fresh(fresh) if fresh else self._suspended[0])
+            batch = batch or runner.resume(
+                runner.fresh(self.start.seed, fresh) if fresh else self._suspended[0]
+            )
             outcome = runner.advance(batch)
             if isinstance(outcome, FinishedSamples):
                 finished += outcome
@@ -68,7 +75,7 @@ class SampleQueue:
         schedule = self._runner.schedule
         ticks = sum(len(batch.samples) * batch.tick for batch in self._suspended)
         if batch := self._running:
-            ticks += len(batch.samples) * schedule.ticks_to(batch.repeat, batch.state.step)
+            ticks += len(batch.log.samples) * schedule.ticks_to(batch.repeat, batch.state.step)
         return len(self._finished.samples) + ticks / max(schedule.ticks, 1)
 
     def observables(self) -> dict[str, Moments]:
@@ -77,15 +84,37 @@ class SampleQueue:
         return self._ranks.world.bcast(merge_named(self.start.finished.observables, combined))
 
     def finished(self) -> FinishedSamples:
-        """Those of all members, with whole fields on each member's rank 0."""
-        own = self._finished.collected(self.orders)
+        """Those of all members, without what lives on the nodes."""
+        own = self._finished.without_nodes()
         if self._running:
             own += FinishedSamples(readings=self._running.readings)
         return self.start.finished + self._ranks.combine(own, operator.add)
 
-    def saved(self) -> SavedRun:
-        """Everything that a checkpoint needs; complete on the first rank of all."""
-        mine = [self._runner.suspend(self._running)] if self._running else []
-        mine = [batch.moved(self.orders["solution"].collect) for batch in [*mine, *self._suspended]]
-        unfinished = [batch for part in self._ranks.across.gather(mine) or [] for batch in part]
-        return replace(self.start, finished=self.finished(), unfinished=unfinished)
+    @cached_property
+    def _orders(self) -> dict[str, SharedOrder]:
+        return {
+            name: SharedOrder(space, self._ranks.across) for name, space in self._spaces.items()
+        }
+
+    def fields(self, samples: int) -> Fields:
+        """Over the ``samples`` that all members have finished."""
+        slots = len(self._runner.schedule.field_steps)
+        sums = whole_sums(self._finished.fields, slots, samples, self._orders)
+        return Fields(self._spaces, sums, self._finished.final_states)
+
+    def save(self, checkpoint: Checkpoint) -> None:
+        start, orders = self.start, self._orders
+        with self._ranks.shared_errors():
+            running = [self._runner.suspend(self._running)] if self._running else []
+        slots = len(self._runner.schedule.field_steps)
+        counts, spreads = stored_sums(self._finished.fields, slots, orders)
+        spreads |= {f"node_keys/{name}": spread_keys(order) for name, order in orders.items()}
+        tree = start.identity.to_tree() | self.finished().to_tree() | {"field_counts": counts}
+        tree |= {"seed": start.seed, "first_sample": start.first_sample, "biased": start.biased}
+        for group, held in [
+            ("cohorts", [*running, *self._suspended]),
+            ("final_states", [*self._finished.final_states]),
+        ]:
+            headers, states = stored_batches(group, held, orders["solution"])
+            tree, spreads = tree | headers, spreads | states
+        checkpoint.write(tree, spreads)

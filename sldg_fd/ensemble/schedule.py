@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -66,6 +66,12 @@ class Schedule:
         if step == self.steps:
             return self.records - 1
         return None if step % self.record_every else step // self.record_every
+
+    @classmethod
+    def stored_in(cls, parameters: Tree) -> Schedule:
+        values = {field.name: parameters[field.name] for field in fields(cls)}
+        values["field_steps"] = tuple(parameters["field_steps"].tolist())
+        return cls(**values)
 
     def first_record_from(self, step: int) -> int:
         return -(-step // self.record_every)

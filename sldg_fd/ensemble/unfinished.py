@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..statistics.samples import share
 from ..support.types import Array, Indices, Tree
+from .schedule import Schedule
 
 #: In place of the step at which a sample stopped.
 NEVER = -1
@@ -15,32 +17,83 @@ NEVER = -1
 
 @dataclass(frozen=True)
 class UnfinishedBatch:
-    """Samples count only when they finish. They are the last axis of each array."""
+    """Samples count only when they finish. They are the last axis of each array.
 
+    A kept final state is one too: it has merely got as far as its run went.
+    """
+
+    seed: int
     samples: list[int]
     #: How far they are, in the count of ``Schedule.ticks_to``.
     tick: int
     #: By observable: (repeats, recorded times, components if any, samples).
     records: dict[str, Array]
-    #: Nodal values, (nodes, field times + 1, 2, samples). The last slot is the present state.
-    states: Array
     #: For each repeat, the step at which a sample stopped. Its later records are filled in.
     stops: Indices
+    #: Nodal values at the field times that it has passed: (nodes, field times, 2, samples).
+    fields: Array
+    #: The present state, after that of a waiting repeat at dt/2: (nodes, 1 or 2, 2, samples).
+    states: Array
+    #: Where ``fields`` begins. The statistics have these samples at the field times before.
+    first_slot: int = 0
+    #: The step at which the repeat at dt/2 waits.
+    half_step: int = 0
 
     def select(self, part: slice) -> UnfinishedBatch:
         records = {name: values[..., part] for name, values in self.records.items()}
-        return UnfinishedBatch(
-            self.samples[part], self.tick, records, self.states[..., part], self.stops[:, part]
+        chosen = replace(
+            self, samples=self.samples[part], records=records, stops=self.stops[:, part]
         )
+        return chosen.moved(lambda values: values[..., part])
 
     def moved(self, move: Callable[[Array], Array]) -> UnfinishedBatch:
-        return replace(self, states=move(self.states))
+        return replace(self, fields=move(self.fields), states=move(self.states))
 
-    def to_tree(self) -> Tree:
-        return vars(self) | {"samples": np.array(self.samples, dtype=np.int64)}
+    def rescheduled(self, old: Schedule, new: Schedule) -> UnfinishedBatch:
+        """For a later end. The earlier field times of ``new`` are among those of ``old``."""
+        (repeat, step), states, half_step = old.position(self.tick), self.states, self.half_step
+        if repeat:
+            states = np.concatenate([states[:, : bool(step)], self.fields[:, -1:]], axis=1)
+            step, half_step = old.steps, step
+        # The last record is what stopped samples keep, and the others overwrite.
+        rows = np.arange(new.records)
+        rows[rows > old.steps // old.record_every] = old.records - 1
+        records = {name: values[:, rows] for name, values in self.records.items()}
+        wanted = np.isin(old.field_steps, new.field_steps)
+        fields = self.fields[:, wanted[self.first_slot :][: self.fields.shape[1]]]
+        first_slot = int(wanted[: self.first_slot].sum())
+        return UnfinishedBatch(
+            self.seed,
+            self.samples,
+            step,
+            records,
+            self.stops,
+            fields,
+            states,
+            first_slot,
+            half_step,
+        )
+
+    def header(self) -> Tree:
+        """All but the nodal values."""
+        plain = {k: v for k, v in vars(self).items() if k not in ("fields", "states")}
+        return plain | {"samples": np.array(self.samples, dtype=np.int64)}
 
     @classmethod
-    def from_tree(cls, tree: Tree) -> UnfinishedBatch:
-        return cls(
-            tree["samples"].tolist(), tree["tick"], tree["records"], tree["states"], tree["stops"]
-        )
+    def of(cls, header: Tree, part: slice, nodal: Array) -> UnfinishedBatch:
+        """``nodal`` has the fields and the states of that part of the samples, side by side."""
+        records = {name: values[..., part] for name, values in header["records"].items()}
+        fields, states = np.split(nodal, [-1 - bool(header["half_step"])], axis=1)
+        position = header["seed"], header["samples"][part].tolist(), header["tick"]
+        later = header["first_slot"], header["half_step"]
+        return cls(*position, records, header["stops"][:, part], fields, states, *later)
+
+
+def shares(sizes: Sequence[int], member: int, members: int) -> Iterator[tuple[int, slice]]:
+    """Which batches a member takes, and which of their samples, for an even division."""
+    mine, first = share(sum(sizes), member, members), 0
+    for index, size in enumerate(sizes):
+        start, stop = max(mine.start - first, 0), min(mine.stop - first, size)
+        if start < stop:
+            yield index, slice(start, stop)
+        first += size

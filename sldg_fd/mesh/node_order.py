@@ -1,17 +1,25 @@
-"""Move nodal values between ranks and one array that does not depend on the partition.
+"""Move nodal values between two partitions of one mesh.
 
 Numberings change with the partition, even inside a cell, so nodes are known by position.
 """
 
 from __future__ import annotations
 
+import math
+from functools import cached_property
+
 import numpy as np
 from scipy.spatial import KDTree
 
 from ..support.firedrake_types import Space
-from ..support.parallel import shared_errors
-from ..support.types import Array, Indices
+from ..support.parallel import anywhere, largest, total
+from ..support.types import Array, Comm, Indices
 from . import spaces
+
+_TOLERANCE = 1e-9
+_SLANT = np.array([1.0, 0.7548776662, 0.5698402910])
+#: On one rank. It bounds the buffers, and keeps counts within MPI's 32 bits.
+_MESSAGE_ENTRIES = 2**21
 
 
 def node_keys(space: Space) -> Array:
@@ -22,51 +30,92 @@ def node_keys(space: Space) -> Array:
     return ((nodes + centres) / 2).reshape(-1, spaces.dimension(mesh))
 
 
-class NodeOrder:
-    """One order of all nodes of a space, known to rank 0 of the mesh.
+class NodeTransfer:
+    """Moves rows from the nodes at ``source`` to the same nodes at ``target``.
 
-    ``keys`` are the ``node_keys`` in that order. By default the ranks follow each other.
+    Both are ``node_keys``, spread in any way over ``comm``. No rank ever sees more than its share.
     """
 
-    def __init__(self, space: Space) -> None:
-        self._comm = space.mesh().comm
-        parts = self._comm.gather(node_keys(space))
-        self._splits = np.cumsum([len(part) for part in parts or []])[:-1]
-        self._own = self.keys = np.concatenate(parts) if parts else np.empty((0, 0))
-        self._places: Indices | None = None
+    def __init__(self, source: Array, target: Array, comm: Comm) -> None:
+        self._comm, self.is_identity = comm, not anywhere(comm, not np.array_equal(source, target))
+        if self.is_identity:
+            return
+        owners, rows = _match(source, target, comm)
+        wanted = _by_rank(owners, comm.size)
+        asked = comm.alltoall([rows[part] for part in wanted])
+        self._arrivals, self._departures = np.concatenate(wanted), np.concatenate(asked)
+        self._counts = [len(part) for part in asked], [len(part) for part in wanted]
+        self._width = max(1, int(_MESSAGE_ENTRIES / largest(comm, [len(source), len(target)])))
 
-    def adopt(self, keys: Array | None) -> NodeOrder:
-        """Use the order of ``keys``, which only rank 0 needs to hold."""
-        with shared_errors(self._comm):
-            if self._comm.rank == 0 and keys is not None:
-                self._places, self.keys = _match(self._own, keys), keys
-        return self
-
-    def collect(self, local: Array) -> Array:
-        """The whole array on rank 0, and an empty one elsewhere. Nodes are on the first axis."""
-        parts = self._comm.gather(local) if self._comm.size > 1 else [local]
-        if not parts:
-            return local[:0]
-        whole = np.concatenate(parts)
-        if self._places is not None:
-            whole[self._places] = whole.copy()
-        return whole
-
-    def distribute(self, whole: Array | None) -> Array:
-        """The inverse of ``collect``."""
-        parts = None
-        if self._comm.rank == 0 and whole is not None:
-            parts = np.split(whole if self._places is None else whole[self._places], self._splits)
-        return np.asarray(parts[0] if parts and self._comm.size == 1 else self._comm.scatter(parts))
+    def __call__(self, values: Array) -> Array:
+        """Nodes are on the first axis. The result may be ``values`` itself."""
+        if self.is_identity:
+            return values
+        if self._comm.size == 1:
+            return values[self._departures]
+        columns = values.reshape(len(values), math.prod(values.shape[1:]))
+        result = np.empty((len(self._arrivals), columns.shape[1]))
+        for first in range(0, columns.shape[1], self._width):
+            part = slice(first, first + self._width)
+            sent = np.ascontiguousarray(columns[self._departures, part])
+            received = np.empty((len(result), sent.shape[1]))
+            out, back = (sent.shape[1] * np.array(counts) for counts in self._counts)
+            self._comm.Alltoallv([sent, out], [received, back])
+            result[self._arrivals, part] = received
+        return result.reshape(len(result), *values.shape[1:])
 
 
-def _match(own: Array, keys: Array) -> Indices | None:
-    """The row of ``keys`` at each row of ``own``, or None if they are in one order already."""
-    if np.array_equal(own, keys):
-        return None
-    if own.shape == keys.shape:
-        extent = np.ptp(keys, axis=0) + 1e-4 * np.abs(keys).max()
-        distances, places = KDTree(keys / extent).query(own / extent)
-        if distances.max() < 1e-9 and len(np.unique(places)) == len(places):
-            return np.asarray(places)
-    raise ValueError("The stored fields belong to another mesh or degree; use the same ones.")
+class SharedOrder:
+    """The first member's partition of a space, in which all members of an ensemble can meet.
+
+    ``across`` joins the ranks that have the same number in each member.
+    """
+
+    def __init__(self, space: Space, across: Comm) -> None:
+        self.comm, self.across, self._own = space.mesh().comm, across, node_keys(space)
+        self.keys: Array = across.bcast(self._own) if across.size > 1 else self._own
+        #: Where this rank's rows begin, and how many there are on all.
+        self.first, self.size = self.comm.exscan(len(self.keys)) or 0, int(space.dim())
+        self.to_shared = NodeTransfer(self._own, self.keys, self.comm)
+
+    @cached_property
+    def to_own(self) -> NodeTransfer:
+        return NodeTransfer(self.keys, self._own, self.comm)
+
+
+def _by_rank(ranks: Indices, size: int) -> list[Indices]:
+    """For each rank, the positions that name it."""
+    order = np.argsort(ranks, kind="stable")
+    return np.split(order, np.searchsorted(ranks[order], np.arange(1, size)))
+
+
+def _match(source: Array, target: Array, comm: Comm) -> tuple[Indices, Indices]:
+    """The rank and the row of each target's source. They meet on the rank of a slab of space."""
+    mismatch = "The stored fields belong to another mesh or degree; use the same ones."
+    counts = total(comm, [len(source), len(target)])
+    if source.shape[1] != target.shape[1] or counts[0] != counts[1]:
+        raise ValueError(mismatch)
+    upper, lower = (np.array([largest(comm, s * axis) for axis in source.T]) for s in (1, -1))
+    extent = upper + lower + 1e-4 * np.abs([upper, lower]).max()
+    source, target, slant = source / extent, target / extent, _SLANT[: len(extent)]
+    heights = source @ slant
+    spread = np.sort(np.concatenate(comm.allgather(heights[:: len(heights) // 64 + 1])))
+    cuts = spread[np.arange(1, comm.size) * len(spread) // comm.size]
+    # A source near a cut goes to both sides.
+    below, above = (np.searchsorted(cuts, heights + side * _TOLERANCE) for side in (-2, 2))
+    rows = np.append(np.arange(len(source)), np.flatnonzero(below != above))
+    offered = [rows[p] for p in _by_rank(np.append(below, above[below != above]), comm.size)]
+    offers = comm.alltoall([(source[part], part) for part in offered])
+    asking = _by_rank(np.searchsorted(cuts, target @ slant), comm.size)
+    questions = comm.alltoall([target[part] for part in asking])
+
+    keys, places = (np.concatenate(parts) for parts in zip(*offers))
+    distances, found = KDTree(keys, balanced_tree=False).query(np.concatenate(questions))
+    if anywhere(comm, (distances > _TOLERANCE).any() or len(np.unique(found)) < len(found)):
+        raise ValueError(mismatch)
+    owners = np.repeat(np.arange(comm.size), [len(part) for part, _ in offers])
+    ends = np.cumsum([len(question) for question in questions])[:-1]
+    answers = np.empty((len(target), 2), dtype=np.int64)
+    replies = comm.alltoall(np.split(np.c_[owners[found], places[found]], ends))
+    answers[np.concatenate(asking)] = np.concatenate(replies)
+    return answers[:, 0], answers[:, 1]

@@ -90,6 +90,13 @@ class Readings:
     def __add__(self, other: Readings) -> Readings:
         return Readings(self.motion + other.motion, np.fmax(self.largest, other.largest))
 
+    def squeezed(self, share: float) -> Readings:
+        """As those of the first ``share`` of a longer run."""
+        periods = (np.arange(PERIODS) * share).astype(int)
+        return Readings(
+            np.array([np.bincount(periods, row, PERIODS) for row in self.motion]), self.largest
+        )
+
     def worse_with(self, other: Readings) -> Readings:
         """As ``+``, but the larger phase counts, and not the average."""
         motion = max(other.motion, self.motion, key=lambda sums: phase_of(*sums).max())

@@ -4,10 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 
 from ..support.types import Array
+
+Key = TypeVar("Key")
 
 
 @dataclass(frozen=True)
@@ -36,10 +39,10 @@ class Moments:
         return cls(count, mean, variance * (count - 1) if count > 1 else np.zeros_like(mean))
 
     @classmethod
-    def stacked(cls, parts: Sequence[Moments], axis: int) -> Moments:
-        """From the moments of several arrays over the same samples."""
+    def joined(cls, parts: Sequence[Moments]) -> Moments:
+        """From the moments of the pieces of an array, over the same samples."""
         means, squares = [part.mean for part in parts], [part.m2 for part in parts]
-        return cls(parts[0].count, np.stack(means, axis), np.stack(squares, axis))
+        return cls(parts[0].count, np.concatenate(means), np.concatenate(squares))
 
     def __add__(self, other: Moments) -> Moments:
         if not (self.count and other.count):
@@ -74,5 +77,5 @@ class Moments:
         return np.sqrt(self.variance / max(self.count, 1))
 
 
-def merge_named(a: Mapping[str, Moments], b: Mapping[str, Moments]) -> dict[str, Moments]:
+def merge_named(a: Mapping[Key, Moments], b: Mapping[Key, Moments]) -> dict[Key, Moments]:
     return {**a, **b} | {name: a[name] + b[name] for name in a if name in b}

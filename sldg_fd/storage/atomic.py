@@ -1,4 +1,4 @@
-"""Replace a file so that a crash leaves the old one or the new one. Nothing here communicates."""
+"""Replace a file so that a crash leaves the old one or the new one."""
 
 from __future__ import annotations
 
@@ -11,10 +11,11 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from ..errors import StorageError
-from ..support.types import PathLike
+from ..support.parallel import on_root, shared_errors
+from ..support.types import Comm, PathLike
 
 _LONGEST_NAME = 80  # bytes that leave room for suffixes, the package's and MPI's
-_CANNOT_SYNC = (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP)
+_NOT_OFFERED = (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP)
 
 
 def short_digest(name: str) -> str:
@@ -64,31 +65,61 @@ def write_text(path: PathLike, text: str) -> None:
     Path(path).write_text(text)
 
 
+def check_shared(path: Path, comm: Comm) -> None:
+    """For a file that the first rank has just made."""
+    with shared_errors(comm):
+        with suppress(OSError):
+            if not path.exists():
+                os.listdir(path.parent)  # NFS may remember that there was no such file
+        if not path.exists():
+            raise OSError("not all ranks see it; use a file system that all nodes share")
+
+
+def reserve(path: Path, more: int) -> None:
+    """Lengthen a file by bytes that are really there, where the file system can promise that."""
+    with open(path, "ab") as file:
+        try:
+            if hasattr(os, "posix_fallocate"):
+                os.posix_fallocate(file.fileno(), file.tell(), more)
+        except OSError as error:
+            if error.errno not in _NOT_OFFERED:
+                raise
+
+
 @contextmanager
-def writing(path: PathLike) -> Iterator[Path]:
-    """Give the partial file's name, and move that over ``path`` if the block succeeds."""
+def writing_together(path: PathLike, comm: Comm) -> Iterator[Path]:
+    """Give the partial file's name, and move that over ``path`` if the block succeeds.
+
+    The block must raise on all ranks or on none.
+    """
     partial = partial_path(path)
+
+    def move() -> None:
+        sync(partial)
+        os.replace(partial, Path(path).resolve())
+        # The file is whole and in place. Many network file systems cannot sync a directory.
+        with suppress(OSError):
+            sync(partial.parent)
+
     try:
         yield partial
-        _sync(partial)
-        os.replace(partial, Path(path).resolve())
-    except OSError as error:
-        partial.unlink(missing_ok=True)
+        on_root(comm, move)
+    except Exception as error:
+        on_root(comm, lambda: partial.unlink(missing_ok=True))
+        if not isinstance(error, OSError):
+            raise
         raise OSError(
             f"Writing {path} failed ({error}); any earlier file there is intact. Check the free "
             "space and quota."
         ) from error
-    # The file is whole and in place. Many network file systems cannot sync a directory.
-    with suppress(OSError):
-        _sync(partial.parent)
 
 
-def _sync(path: Path) -> None:
+def sync(path: Path) -> None:
     descriptor = os.open(path, os.O_RDONLY)
     try:
         os.fsync(descriptor)
     except OSError as error:
-        if error.errno not in _CANNOT_SYNC:
+        if error.errno not in _NOT_OFFERED:
             raise
     finally:
         os.close(descriptor)

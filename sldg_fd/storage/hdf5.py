@@ -1,11 +1,13 @@
-"""Atomic, versioned HDF5 files that hold nested dicts. Nothing here communicates."""
+"""Versioned HDF5 files that hold nested dicts. Nothing here communicates."""
 
 from __future__ import annotations
 
 import fcntl
 import io
+import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import dataclass
 from importlib import metadata
 from pathlib import Path
 from typing import BinaryIO
@@ -14,12 +16,23 @@ import h5py
 import numpy as np
 
 from ..errors import StorageError
-from ..support.types import PathLike, Tree
+from ..support.types import Labels, PathLike, Tree
 from ..version import __version__
-from .atomic import check_writable, first_bytes, writing
+from .atomic import check_writable, first_bytes
 from .migrations import FORMAT_VERSION, migrated
 
-_ROOT = "sldg_fd"
+ROOT, CHECKSUMS = "sldg_fd", "sldg_fd_checksums"
+_BY_NODE_IN_FORMAT_1 = re.compile(r"node_keys(/.*)?|state|fields/.*|cohorts/\d+/states")
+
+
+@dataclass(frozen=True)
+class Stored:
+    """In a tree that was read, in place of a dataset with a row for each node."""
+
+    name: str
+    shape: tuple[int, ...]
+    #: None in format 1, where HDF5 has its own.
+    checksum: Labels | None
 
 
 def versions() -> dict[str, str]:
@@ -29,16 +42,15 @@ def versions() -> dict[str, str]:
 
 def add_tree(file: h5py.File, kind: str, tree: Mapping[str, object]) -> None:
     header = {"kind": kind, "format_version": FORMAT_VERSION, "versions": versions()}
-    _write_group(file.create_group(_ROOT, track_order=True), header | dict(tree))
+    _write_group(file.create_group(ROOT, track_order=True), header | dict(tree))
 
 
-def write_tree(path: PathLike, kind: str, tree: Mapping[str, object]) -> None:
-    # Built in memory, since HDF5 does not recover from a full disk but Python's writes do.
+def image_of(kind: str, tree: Mapping[str, object]) -> memoryview:
+    """Built in memory, since HDF5 does not recover from a full disk but Python's writes do."""
     image = io.BytesIO()
     with h5py.File(image, "w", libver=("v110", "v110")) as file:
         add_tree(file, kind, tree)
-    with writing(path) as partial:
-        partial.write_bytes(image.getbuffer())
+    return image.getbuffer()
 
 
 def _write_group(group: h5py.Group, tree: Mapping[str, object]) -> None:
@@ -79,7 +91,7 @@ def _is_being_written(stream: BinaryIO) -> bool:
 
 
 def _check_kind(path: PathLike, file: h5py.File, kind: str) -> None:
-    header = file[_ROOT].attrs if _ROOT in file else {}
+    header = file[ROOT].attrs if ROOT in file else {}
     if header.get("kind") != kind:
         found = f"an sldg_fd {header['kind']}" if "kind" in header else "some other HDF5"
         raise StorageError(f"{path} is {found} file, not a {kind}; use another path.")
@@ -103,11 +115,20 @@ def read_tree(path: PathLike, kind: str) -> Tree:
         raise FileNotFoundError(f"There is no {kind} file at {path}.")
     with reading(path) as file:
         _check_kind(path, file, kind)
-        return migrated(_read_group(file[_ROOT]))
+        return migrated(_read_group(file[ROOT]))
 
 
 def _read_group(group: h5py.Group) -> Tree:
     tree = {k: v.item() if isinstance(v, np.generic) else v for k, v in group.attrs.items()}
     for name, item in group.items():
-        tree[name] = _read_group(item) if isinstance(item, h5py.Group) else item[...]
+        tree[name] = _read_group(item) if isinstance(item, h5py.Group) else _read_dataset(item)
     return tree
+
+
+def _read_dataset(dataset: h5py.Dataset) -> np.ndarray | Stored:
+    name = dataset.name.removeprefix(f"/{ROOT}/")
+    if (checksum := dataset.file.get(f"{CHECKSUMS}/{name}")) is not None:
+        return Stored(name, dataset.shape, checksum[...])
+    if _BY_NODE_IN_FORMAT_1.fullmatch(name):
+        return Stored(name, dataset.shape, None)
+    return np.asarray(dataset[...])

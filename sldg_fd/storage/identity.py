@@ -41,6 +41,10 @@ class RunIdentity:
         """The observables that are kept as a real and an imaginary part."""
         return list(filter(None, self.parameters.get("complex", "").split("/")))
 
+    @property
+    def keeps_states(self) -> bool:
+        return bool(self.parameters.get("keep_states"))
+
     def differences(self, other: RunIdentity) -> str:
         """A list for an error message; empty if there are none."""
         ours, theirs = self.parameters, other.parameters

@@ -14,10 +14,12 @@ def migrated(tree: Tree) -> Tree:
         tree["parameters"]["scheme"] = "midpoint"
         tree["fine_fingerprint"] = {}
         if tree["kind"] != "stepper":
-            tree["resolution"], tree["solvers"] = {}, ""
+            tree["resolution"], tree["solvers"], tree["final_states"] = {}, "", {}
         if tree["kind"] == "checkpoint":
             tree["biased"] = False
+            tree["field_counts"] = np.full(len(tree["parameters"]["field_steps"]), tree["samples"])
             for batch in tree["cohorts"].values():
+                batch |= {"seed": tree["seed"], "first_slot": 0, "half_step": 0}
                 repeats = len(batch["records"]["charge"])
                 batch["stops"] = np.full((repeats, len(batch["samples"])), -1)
     return tree

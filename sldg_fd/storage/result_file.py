@@ -3,44 +3,64 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Iterable, Sequence
+import math
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 import firedrake as fd
 import h5py
+import numpy as np
 from firedrake.petsc import PETSc
 
 from ..errors import StorageError
+from ..mesh import spaces
 from ..support.firedrake_types import Function, Mesh
 from ..support.parallel import on_root, shared_errors
 from ..support.types import Comm, PathLike, Tree
-from .atomic import partial_path, writing
-from .hdf5 import add_tree, check_replaceable, read_tree, reading
+from .atomic import reserve, writing_together
+from .hdf5 import add_tree, check_replaceable, image_of, read_tree, reading
 from .short_path import short_path
+from .spread import Spread, add_spreads, row_blocks
 
 _KIND = "result"
+_MESH_BYTES_PER_CELL, _METADATA_BYTES = 1000, 2**18
 
 
 def write_result(
-    path: PathLike, tree: Tree, mesh: Mesh, fields: Iterable[Iterable[Function]] | None, comm: Comm
+    path: PathLike,
+    tree: Tree,
+    mesh: Mesh,
+    fields: Iterable[Iterable[Function]] | None,
+    field_bytes: int,
+    spreads: Mapping[str, Spread],
+    comm: Comm,
 ) -> None:
     """``fields`` has the Functions of each field time, on the ranks of one copy of the mesh."""
     on_root(comm, lambda: check_replaceable(path, _KIND))
-    try:
-        with shared_errors(comm):
-            if fields is not None:
-                _write_fields(partial_path(path), mesh, fields)
-    except Exception as error:
-        on_root(comm, lambda: partial_path(path).unlink(missing_ok=True))
-        raise OSError(
-            f"Writing {path} failed; any earlier file there is intact. Check the free space and "
-            "quota."
-        ) from error
+    tree = tree | {"mesh_name": mesh.name}
+    # Firedrake stores some numbers for each vertex, edge, face and cell.
+    mesh_bytes = _MESH_BYTES_PER_CELL * spaces.dg_space(mesh, 0).dim()
 
-    def finish() -> None:
-        with writing(path) as partial, h5py.File(partial, "a") as file:
-            add_tree(file, _KIND, tree | {"mesh_name": mesh.name, "fields_sha256": _digest(file)})
+    with writing_together(path, comm) as partial:
 
-    on_root(comm, finish)
+        def probe() -> None:
+            partial.write_bytes(b"")
+            reserve(partial, field_bytes + mesh_bytes + _METADATA_BYTES)
+
+        def finish() -> None:
+            reserve(partial, 2 * len(image_of(_KIND, tree)))
+            with h5py.File(partial, "a") as file:
+                add_tree(file, _KIND, tree | {"fields_sha256": _digest(file)})
+
+        on_root(comm, probe)
+        try:
+            with shared_errors(comm):
+                if fields is not None:
+                    _write_fields(partial, mesh, fields)
+        except Exception as error:
+            raise OSError(f"{type(error).__name__} inside Firedrake") from error
+        on_root(comm, finish)
+        if spreads:
+            add_spreads(partial, spreads, comm)
 
 
 def _write_fields(path: PathLike, mesh: Mesh, fields: Iterable[Iterable[Function]]) -> None:
@@ -58,10 +78,22 @@ def _digest(file: h5py.File) -> str:
 
     def add(name: str, item: object) -> None:
         if isinstance(item, h5py.Dataset) and item.dtype.kind in "iuf":
-            digest.update(item[...].astype(item.dtype.newbyteorder("<")).tobytes())
+            kind = item.dtype.newbyteorder("<")
+            for part in _pieces(item.shape):
+                digest.update(np.asarray(item[part]).astype(kind).tobytes())
 
     file["topologies"].visititems(add)
     return digest.hexdigest()
+
+
+def _pieces(shape: tuple[int, ...]) -> Iterator[tuple[int | slice, ...]]:
+    """Of an array in order, each small, so that no whole field is ever in memory."""
+    if not shape:
+        yield ()
+    elif math.prod(shape[1:]) > 2**18:
+        yield from ((row, *rest) for row in range(shape[0]) for rest in _pieces(shape[1:]))
+    else:
+        yield from ((rows,) for rows in row_blocks(shape[0], shape[1:]))
 
 
 def _read_checked(path: PathLike) -> Tree:

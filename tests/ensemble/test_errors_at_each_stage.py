@@ -11,11 +11,11 @@ import sldg_fd as sl
 from sldg_fd.discrete import Discretisation
 from sldg_fd.discrete.operators import Operators
 from sldg_fd.ensemble.batch_runner import BatchRunner
-from sldg_fd.ensemble.checkpoint import Checkpoint
 from sldg_fd.ensemble.finished import FinishedSamples
 from sldg_fd.noise import BrownianPath
 from sldg_fd.observables import Meter
 from sldg_fd.schemes.midpoint import MidpointIntegrator
+from sldg_fd.storage.checkpoint import Checkpoint
 
 #: Each is made to fail after it has done its work, so that every side effect has happened.
 STAGES = [

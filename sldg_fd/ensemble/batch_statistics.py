@@ -1,0 +1,53 @@
+"""What a batch adds to a run's statistics when it finishes."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..discrete import Discretisation
+from ..statistics.moments import Moments
+from ..statistics.samples import SampleSet
+from .field_sums import FieldSums
+from .finished import FinishedSamples
+from .schedule import Schedule
+from .unfinished import UnfinishedBatch
+
+_CACHED_VALUES = 2**14
+
+
+def statistics_of(batch: UnfinishedBatch, schedule: Schedule, may_stop: bool) -> FinishedSamples:
+    ids, records = np.array([(batch.seed, s) for s in batch.samples], dtype=np.int64), batch.records
+    kept = {name: np.moveaxis(values[0], -1, 0).copy() for name, values in records.items()}
+    return FinishedSamples(
+        SampleSet.of(batch.seed, batch.samples),
+        {name: Moments.of(values[0], with_extremes=True) for name, values in records.items()},
+        {name: Moments.of(v[1] - v[0]) for name, v in records.items() if len(v) > 1},
+        kept=((ids, kept),) if schedule.keep_samples else (),
+        stops=(np.c_[ids, batch.stops[0]],) if may_stop else (),
+    )
+
+
+def without_samples(some: FinishedSamples) -> FinishedSamples:
+    """The same shapes, filled with NaN."""
+    observables, changes = (
+        {name: Moments(0, m.mean * np.nan, m.m2) for name, m in group.items()}
+        for group in (some.observables, some.half_step_change)
+    )
+    kept = tuple((ids[:0], {n: v[:0] for n, v in values.items()}) for ids, values in some.kept)
+    return FinishedSamples(
+        SampleSet(), observables, changes, {}, kept, tuple(r[:0] for r in some.stops)
+    )
+
+
+def field_sums_of(batch: UnfinishedBatch, discrete: Discretisation) -> FieldSums:
+    """A few cells at a time, since the densities would be the largest arrays of a run."""
+    block, sums = discrete.operators.block, FieldSums()
+    rows = block * (1 + _CACHED_VALUES // (block * len(batch.samples)))
+    for slot, values in enumerate(batch.fields.swapaxes(0, 1), batch.first_slot):
+        pieces = np.split(values, range(rows, len(values), rows))
+        sums["real", slot] = Moments.joined([Moments.of(piece[:, 0]) for piece in pieces])
+        sums["imag", slot] = Moments.joined([Moments.of(piece[:, 1]) for piece in pieces])
+        sums["density", slot] = Moments.joined(
+            [Moments.of(discrete.nodal_density(p)) for p in pieces]
+        )
+    return sums

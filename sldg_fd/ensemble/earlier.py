@@ -1,0 +1,144 @@
+"""The work that a run goes on from: a checkpoint's, or a finished result's."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..mesh.node_order import NodeTransfer, node_keys
+from ..statistics.samples import SampleSet
+from ..storage.identity import RunIdentity
+from ..storage.spread import NodeReader
+from ..support.firedrake_types import Space
+from ..support.parallel import anywhere, same_ranks, total
+from ..support.types import PathLike, Tree
+from .field_sums import FIELD_SPACES, FieldSums
+from .finished import FinishedSamples
+from .nodal_files import read_batches, read_sums
+from .ranks import Ranks
+from .result import EnsembleResult
+from .unfinished import UnfinishedBatch, shares
+
+
+@dataclass(frozen=True)
+class Share:
+    """What one member takes over, on its own nodes. Only the first one takes the fields."""
+
+    fields: FieldSums = field(default_factory=dict)
+    unfinished: list[UnfinishedBatch] = field(default_factory=list)
+    final_states: list[UnfinishedBatch] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class EarlierWork:
+    """The same on all ranks. What lives on the nodes waits for ``load``."""
+
+    identity: RunIdentity
+    seed: int
+    first_sample: int
+    finished: FinishedSamples
+    #: The finished ones and the unfinished.
+    samples: SampleSet
+    #: Whether it extends the samples that survived a failed run.
+    biased: bool = False
+    #: The numbers that the unfinished samples hold for each node.
+    unfinished_values: int = 0
+    #: Takes the spaces, and whether the final states are wanted.
+    load: Callable[[dict[str, Space], bool], Share] = lambda spaces, with_states: Share()
+
+
+def from_checkpoint(path: PathLike, tree: Tree, ranks: Ranks) -> EarlierWork:
+    finished, headers = FinishedSamples.from_tree(tree), list(tree["cohorts"].values())
+    begun = SampleSet((h["seed"], s, s + 1) for h in headers for s in h["samples"])
+
+    def load(spaces: dict[str, Space], with_states: bool) -> Share:
+        with ranks.shared_errors():
+            wanted = list(spaces)[: 1 if ranks.member else None]
+            readers = {
+                name: NodeReader(path, tree["node_keys"][name], spaces[name]) for name in wanted
+            }
+            unfinished, final = (
+                read_batches(group, readers["solution"], ranks.member, ranks.members)
+                for group in (tree["cohorts"], tree["final_states"] if with_states else {})
+            )
+            return Share({} if ranks.member else read_sums(tree, readers), unfinished, final)
+
+    return EarlierWork(
+        RunIdentity.from_tree(tree),
+        tree["seed"],
+        tree["first_sample"],
+        finished,
+        finished.samples + begun,
+        tree["biased"],
+        sum(math.prod(header["states"].shape[1:]) for header in headers),
+        load,
+    )
+
+
+def from_result(result: EnsembleResult, ranks: Ranks) -> EarlierWork:
+    """The result may be on any layout of these ranks. The copy that has the first rank counts."""
+    seed, first, _ = result.finished.samples.ranges[0] if result.samples else (-1, 0, 0)
+    counts = anywhere(result.comm, ranks.world.rank == 0)
+    #: Which member of the result this rank gives for; -1 for none.
+    giver = result.across.rank if counts else -1
+
+    def transfer(space: str, to: Space, member: int, taker: int) -> NodeTransfer:
+        theirs, ours = node_keys(result.fields.spaces[space]), node_keys(to)
+        source, target = (
+            theirs[: None if giver == member else 0],
+            ours[: None if ranks.member == taker else 0],
+        )
+        return NodeTransfer(source, target, ranks.world)
+
+    def fields(spaces: dict[str, Space]) -> FieldSums:
+        moves = {name: transfer(name, space, 0, 0) for name, space in spaces.items()}
+        moved = {
+            key: moments.map(lambda v: v[: None if giver == 0 else 0]).map(
+                moves[FIELD_SPACES[key[0]]]
+            )
+            for key, moments in result.fields.moments.items()
+        }
+        return {} if ranks.member or not result.samples else moved
+
+    def final_states(space: Space) -> list[UnfinishedBatch]:
+        held, taken = result.fields.final_states, []
+        gives = giver >= 0 and result.mesh.comm.rank == 0
+        if total(ranks.world, gives * sum(len(batch.samples) for batch in held)) != result.samples:
+            raise ValueError(
+                "The result to extend has its final states on other ranks than this run's; save "
+                "it, and load it on these."
+            )
+        alike = same_ranks(result.comm, ranks.world) and same_ranks(result.mesh.comm, ranks.space)
+        if not anywhere(ranks.world, not alike):
+            move = NodeTransfer(
+                node_keys(result.fields.spaces["solution"]), node_keys(space), ranks.space
+            )
+            return [batch.moved(move) for batch in held]
+        own = [
+            (giver, i, batch.header(), batch.states.shape[1])
+            for i, batch in enumerate(held)
+            if gives
+        ]
+        every = [entry for part in ranks.world.allgather(own) for entry in part]
+        for taker in range(ranks.members):
+            moves = dict[int, NodeTransfer]()
+            for place, part in shares(
+                [len(entry[2]["samples"]) for entry in every], taker, ranks.members
+            ):
+                member, index, header, width = every[place]
+                if member not in moves:
+                    moves[member] = transfer("solution", space, member, taker)
+                none = np.zeros((0, width, 2, part.stop - part.start))
+                states = moves[member](held[index].states[..., part] if giver == member else none)
+                if ranks.member == taker:
+                    taken.append(UnfinishedBatch.of(header, part, states))
+        return taken
+
+    def load(spaces: dict[str, Space], with_states: bool) -> Share:
+        return Share(fields(spaces), [], final_states(spaces["solution"]) if with_states else [])
+
+    finished, biased = result.finished, result.stopped_by == "failure"
+    return EarlierWork(result.identity, seed, first, finished, finished.samples, biased, 0, load)

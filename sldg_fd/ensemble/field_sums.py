@@ -1,0 +1,45 @@
+"""The moments of the fields on this rank's nodes, and their sum over the members."""
+
+from __future__ import annotations
+
+from typing import TypeAlias
+
+import numpy as np
+
+from ..mesh.node_order import SharedOrder
+from ..statistics.moments import Moments
+from ..support.parallel import total
+from ..support.types import Array, Comm
+
+#: Which space each field lives in.
+FIELD_SPACES = {"real": "solution", "imag": "solution", "density": "density"}
+
+#: By field and field time. One with no samples may be missing.
+FieldSums: TypeAlias = dict[tuple[str, int], Moments]
+
+
+def over_members(
+    counts: np.ndarray | int, mean: Array, m2: Array, across: Comm
+) -> tuple[Array, Array]:
+    """Each rank meets only those that hold the same nodes in the other members."""
+    if across.size == 1:
+        return mean, m2
+    whole = total(across, counts * mean) / np.maximum(total(across, counts), 1)
+    return whole, total(across, m2 + counts * (mean - whole) ** 2)
+
+
+def whole_sums(
+    sums: FieldSums, slots: int, samples: int, orders: dict[str, SharedOrder]
+) -> FieldSums:
+    """Of all members, on each. They are NaN unless they are over exactly the finished samples."""
+    whole: FieldSums = {}
+    for name, space in FIELD_SPACES.items():
+        order = orders[space]
+        none = Moments(0, *np.zeros((2, len(order.keys))))
+        for slot in range(slots):
+            own = sums[name, slot].map(order.to_shared) if (name, slot) in sums else none
+            mean, m2 = over_members(own.count, own.mean, own.m2, order.across)
+            if not samples or total(order.across, own.count) != samples:
+                mean = m2 = np.full_like(mean, np.nan)
+            whole[name, slot] = Moments(samples, mean, m2).map(order.to_own)
+    return whole
