@@ -2,25 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..ensemble.average import average
 from ..ensemble.ranks import Ranks
 from ..errors import warn_accuracy
-from ..noise.brownian import shared_seed
 from ..problem import Problem, check_problem
-from ..schemes import Scheme, SchemeOptions, make_scheme
+from ..schemes import BatchState, Scheme, SchemeOptions, make_scheme
 from ..schemes.memory import plan_batch
 from ..support.arguments import count_steps, positive_number, real_array, whole_number
 from ..support.firedrake_types import Ensemble
 from ..support.parallel import total
-from ..support.types import Array, Clip, Seed, SolverParameters
-from .coupling import check_nested, check_same_noise, check_sizes, run_coupled
-from .references import Exact, against_exact, against_run
+from ..support.types import Array, Clip, Fingerprint, PathLike, Seed, SolverParameters
+from .coupling import check_nested, check_same_noise, check_sizes
+from .references import Exact, against_exact, against_run, exact_text
 from .report import ConvergenceResult
+from .sampler import Sampler
+from .study import study
 
 _REFERENCE_REFINEMENT = 16
 
@@ -35,6 +35,8 @@ class _Sampling:
     scheme: Scheme
     ensemble: Ensemble | None
     progress: bool | None
+    checkpoint: PathLike | None
+    checkpoint_seconds: float
 
 
 def temporal_convergence(
@@ -51,28 +53,34 @@ def temporal_convergence(
     ensemble: Ensemble | None = None,
     progress: bool | None = None,
     solver_parameters: SolverParameters | None = None,
+    checkpoint: PathLike | None = None,
+    checkpoint_seconds: float = 60,
 ) -> ConvergenceResult:
     """The root-mean-square L² error at ``t_end`` for each step size, on shared paths.
 
-    ``reference`` is a much smaller step, by default min(dts)/16, or an exact solution
-    ``(x, t, beta) -> (real, imag)``, in UFL, where ``beta[m]`` is the Brownian motion of mode m.
+    ``reference`` is a much smaller step, by default min(dts)/16 (1/64 at order 1/2), or an exact
+    solution ``(x, t, beta) -> (real, imag)`` in UFL, with mode m's Brownian motion ``beta[m]``.
     """
     check_problem(problem)
     steps = [positive_number("Each of dts", dt) for dt in real_array("dts", dts).ravel()]
     steps = sorted(steps, reverse=True)
     check_sizes("dts", steps)
     check_nested(steps, steps[-1])
+    method = make_scheme(SchemeOptions(clip, solver_parameters, None, pade_degree), scheme)
     target: tuple[Problem, float] | Exact
     if callable(reference):
         target = reference
     else:
         if reference is None:
-            reference = steps[-1] / _REFERENCE_REFINEMENT
+            reference = (
+                steps[-1] / _REFERENCE_REFINEMENT / (4 if method.strong_order(problem) < 1 else 1)
+            )
         target = problem, positive_number("reference", reference)
         if reference > steps[-1] * (1 - 1e-9):
             raise ValueError(f"The reference step {reference} must be smaller than all of dts.")
-    method = make_scheme(SchemeOptions(clip, solver_parameters, None, pade_degree), scheme)
-    sampling = _Sampling(t_end, samples, seed, method, ensemble, progress)
+    sampling = _Sampling(
+        t_end, samples, seed, method, ensemble, progress, checkpoint, checkpoint_seconds
+    )
     order = method.strong_order(problem)
     result = _study("dt", steps, order, [(problem, dt) for dt in steps], target, sampling)
     _warn(result, None if callable(reference) else (reference / steps[-1]) ** order, "the mesh")
@@ -93,6 +101,8 @@ def spatial_convergence(
     ensemble: Ensemble | None = None,
     progress: bool | None = None,
     solver_parameters: SolverParameters | None = None,
+    checkpoint: PathLike | None = None,
+    checkpoint_seconds: float = 60,
 ) -> ConvergenceResult:
     """The root-mean-square L² error at ``t_end`` on each mesh, on shared paths.
 
@@ -107,7 +117,9 @@ def spatial_convergence(
         raise ValueError("The problems have different degrees; study one degree at a time.")
     target = reference if callable(reference) else (check_problem(reference), dt)
     method = make_scheme(SchemeOptions(clip, solver_parameters, None, pade_degree), scheme)
-    sampling = _Sampling(t_end, samples, seed, method, ensemble, progress)
+    sampling = _Sampling(
+        t_end, samples, seed, method, ensemble, progress, checkpoint, checkpoint_seconds
+    )
     result = _study("h", widths, degree + 1.0, [(p, dt) for p in levels], target, sampling)
     share = None if callable(reference) else _spatial_share(levels[-1], reference)
     _warn(result, share, "the time step")
@@ -135,6 +147,8 @@ def cost_convergence(
     ensemble: Ensemble | None = None,
     progress: bool | None = None,
     solver_parameters: SolverParameters | None = None,
+    checkpoint: PathLike | None = None,
+    checkpoint_seconds: float = 60,
 ) -> ConvergenceResult:
     """The error against the cost M = N·J, with each cost divided by ``split_cost``.
 
@@ -159,7 +173,9 @@ def cost_convergence(
     finest_dt = levels[-1][1] / _REFERENCE_REFINEMENT
     target = reference if callable(reference) else (check_problem(reference), finest_dt)
     method = make_scheme(SchemeOptions(clip, solver_parameters, None, pade_degree), scheme)
-    sampling = _Sampling(t_end, samples, seed, method, ensemble, progress)
+    sampling = _Sampling(
+        t_end, samples, seed, method, ensemble, progress, checkpoint, checkpoint_seconds
+    )
     result = _study("cost", sizes, rate, levels, target, sampling)
     _warn(result, None if callable(reference) else _spatial_share(levels[-1][0], reference), "data")
     return result
@@ -190,42 +206,50 @@ def _study(
     ranks = Ranks([problem.mesh for problem in problems], sampling.ensemble)
     t_end = positive_number("t_end", sampling.t_end)
     samples = whole_number("samples", sampling.samples, 1)
-    seed, finest_dt = shared_seed(sampling.seed, ranks.world), min(dts)
+    finest_dt, scheme = min(dts), sampling.scheme
     check_nested(dts, finest_dt)
     for dt in dts:
         count_steps("t_end", t_end, dt)
-    size, allowance = plan_batch(
-        sampling.scheme,
-        problems,
-        -(-samples // ranks.members),
-        steps=t_end / finest_dt,
-        comm=ranks.world,
-    )
-    with ranks.shared_errors():
-        for problem in problems[:-1]:
-            check_same_noise(problem, problems[-1])
-        integrators = [sampling.scheme.integrator(*run, size, allowance) for run in runs]
-        measures = {
-            problem: against_exact(problem, reference, t_end, seed, finest_dt)
-            if callable(reference)
-            else against_run(problem, problems[-1])
-            for problem in dict.fromkeys(problems[: len(levels)])
-        }
 
-    def task(ids: list[int]) -> Generator[object, None, dict[str, Array]]:
-        ends = []
-        for integrator in integrators:
-            run = run_coupled(sampling.scheme, integrator, ids, seed, finest_dt, t_end)
-            ends.append((yield from run))
+    def measure(ends: list[BatchState]) -> dict[str, Array]:
         errors = [measures[problem](end, ends[-1]) for (problem, _), end in zip(levels, ends)]
-        squares = np.array(errors)[:, : len(ids)]
+        squares = np.array(errors)[:, : len(ends[0].samples)]
         # The variances of sums give the covariances between levels, which the order's error needs.
         return {"squares": squares, "sums": squares[:, None] + squares[None]}
 
-    initial = integrators[0].start([0], seed).u[..., 0]
-    norm = float(np.sqrt(total(ranks.space, np.square(initial).sum())))
-    with ranks.progress_bar(sampling.progress, f"error against {variable}", samples) as bar:
-        moments = average(ranks, task, range(samples), size, bar)
+    def marks() -> Fingerprint:
+        return (
+            {"reference": exact_text(problems[0], reference, t_end)} if callable(reference) else {}
+        )
+
+    parameters = {"kind": variable, "scheme": scheme.name, "t_end": t_end}
+    with study(
+        ranks, parameters, sampling.seed, sampling.checkpoint, sampling.checkpoint_seconds
+    ) as work:
+        seed, share = work.seed, -(-samples // ranks.members)
+        size, allowance = plan_batch(
+            scheme, problems, share, steps=t_end / finest_dt, comm=ranks.world
+        )
+        with ranks.shared_errors():
+            for problem in problems[:-1]:
+                check_same_noise(problem, problems[-1])
+            integrators = [scheme.integrator(*run, size, allowance) for run in runs]
+            measures = {
+                problem: against_exact(problem, reference, t_end, seed, finest_dt)
+                if callable(reference)
+                else against_run(problem, problems[-1])
+                for problem in dict.fromkeys(problems[: len(levels)])
+            }
+        initial = integrators[0].start([0], seed).u[..., 0]
+        norm = float(np.sqrt(total(ranks.space, np.square(initial).sum())))
+        sampler = Sampler(ranks, scheme, integrators, measure, seed, finest_dt, t_end)
+        work.add(sampler, marks)
+        if (begun := max((stop for *_, stop in sampler.taken.ranges), default=0)) > samples:
+            raise work.refusal(f"number of samples (it needs at least {begun})")
+        sampler.goal = samples
+        with ranks.progress_bar(sampling.progress, f"error against {variable}", samples) as bar:
+            work.reach_goals(bar)
+    moments = sampler.moments
     variances = moments["squares"].variance
     covariance = (moments["sums"].variance - variances - variances[:, None]) / (2 * samples)
     if not problems[0].is_random:

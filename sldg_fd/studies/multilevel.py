@@ -3,18 +3,15 @@
 from __future__ import annotations
 
 import math
-import time
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from tqdm import tqdm
 
-from ..ensemble.average import average
+from ..ensemble.observable_fingerprints import observable_fingerprints
 from ..ensemble.ranks import Ranks
 from ..errors import warn_accuracy
 from ..mesh import spaces
-from ..noise.brownian import shared_seed
 from ..observables import Meter, Observable, can_jump, parse_observables
 from ..problem import Problem, check_problem
 from ..schemes import BatchState, Scheme, SchemeOptions, make_scheme
@@ -25,8 +22,10 @@ from ..support.arguments import count_steps, positive_number, whole_number
 from ..support.firedrake_types import Ensemble
 from ..support.parallel import total
 from ..support.tables import plain_table
-from ..support.types import Array, Clip, Seed, SolverParameters
-from .coupling import check_same_noise, run_coupled
+from ..support.types import Array, Clip, Fingerprint, PathLike, Seed, SolverParameters
+from .coupling import check_same_noise
+from .sampler import Sampler
+from .study import study
 
 _LEVEL_STRIDE = 2**40  # each level draws from its own range of sample indices
 _BIAS_SHARE = 0.25  # of the squared tolerance
@@ -78,7 +77,7 @@ class MultilevelResult:
         )
 
 
-class _Sampler:
+class _Differences:
     """Draws one level's differences. ``runs`` is its (problem, dt), then those of the one below."""
 
     def __init__(
@@ -91,22 +90,16 @@ class _Sampler:
         seed: int,
         scheme: Scheme,
     ) -> None:
-        self._ranks, self._first, self._t_end, self._seed = (
-            ranks,
-            index * _LEVEL_STRIDE,
-            t_end,
-            seed,
-        )
-        self._scheme, (self.problem, self.dt) = scheme, runs[0]
+        self._index, self._t_end, (self.problem, self.dt) = index, t_end, runs[0]
         ranks.check(self.problem.mesh)
         problems = [problem for problem, _ in runs]
-        self._size, allowance = plan_batch(
+        size, allowance = plan_batch(
             scheme, problems, 256 if index == 0 else 64, steps=t_end / self.dt, comm=ranks.world
         )
         with ranks.shared_errors():
             check_same_noise(runs[-1][0], self.problem)
-            self._integrators = [scheme.integrator(*run, self._size, allowance) for run in runs]
-            self._meters = [Meter(problem, self._size) for problem in problems]
+            integrators = [scheme.integrator(*run, size, allowance) for run in runs]
+            self._meters = [Meter(problem, size) for problem in problems]
             self._wanted = [
                 parse_observables(
                     p, {"value": observable(p) if callable(observable) else observable}
@@ -114,56 +107,51 @@ class _Sampler:
                 for p, _ in runs
             ]
             # Also compiles what the observable needs, outside the measured cost.
-            starts = [integrator.start([0], seed) for integrator in self._integrators]
+            starts = [integrator.start([0], seed) for integrator in integrators]
             if (found := self._measure(starts)).shape != (len(runs), 1) or np.iscomplexobj(found):
                 raise ValueError(
                     "multilevel_mean needs a real scalar observable; pick one component or part."
                 )
         self._can_jump = self.problem.is_random and can_jump(self._wanted[0]["value"])
-        self._unchanged = 0.0
         self.work = sum(
             float(total(ranks.space, spaces.cell_nodes(p.space).size)) * t_end / dt
             for p, dt in runs
         )
-        self.moments, self._seconds, self._lanes = Moments(0, np.zeros(()), np.zeros(())), 0.0, 0
+        first = index * _LEVEL_STRIDE
+        self.sampler = Sampler(
+            ranks, scheme, integrators, self._compare, seed, self.dt, t_end, first
+        )
+
+    def marks(self) -> Fingerprint:
+        return observable_fingerprints(self.problem, self._wanted[0], self._t_end)
 
     def _measure(self, states: list[BatchState]) -> Array:
         found = (meter(w, state) for meter, w, state in zip(self._meters, self._wanted, states))
         return np.array([values["value"] for values in found])
 
-    def _task(self, samples: list[int]) -> Generator[object, None, dict[str, Array]]:
-        started, ends = time.perf_counter(), []
-        for integrator in self._integrators:
-            run = run_coupled(self._scheme, integrator, samples, self._seed, self.dt, self._t_end)
-            ends.append((yield from run))
+    def _compare(self, ends: list[BatchState]) -> dict[str, Array]:
         values = self._measure(ends)
-        self._seconds += time.perf_counter() - started
-        self._lanes += self._size
         difference = values[0] - values[1:].sum(axis=0)
         return {"difference": difference, "unchanged": 1.0 * (difference == 0)}
 
-    def draw(self, count: int, bar: tqdm) -> None:
-        first = self._first + self.moments.count
-        found = average(self._ranks, self._task, range(first, first + count), self._size, bar)
-        self.moments += found["difference"]
-        self._unchanged += count * float(found["unchanged"].mean)
+    @property
+    def moments(self) -> Moments:
+        return self.sampler.moments["difference"]
 
     @property
     def is_flat(self) -> bool:
         """Whether most paths give exactly the value of the level below, as for an event."""
-        return self._can_jump and self._first > 0 and self._unchanged > self.moments.count / 2
+        unchanged = float(self.sampler.moments["unchanged"].mean)
+        return self._can_jump and self._index > 0 and unchanged > 0.5 + 1e-12
 
     def level(self, cost: str) -> Level:
-        seconds, lanes = self._ranks.world.bcast(
-            total(self._ranks.across, [self._seconds, self._lanes])
-        )
         return Level(
             self.dt,
             self.problem.quadrature.cell_width,
             self.moments.count,
             float(self.moments.mean),
             float(self.moments.variance),
-            float(seconds / lanes) if cost == "time" else self.work,
+            float(self.sampler.moments["seconds"].mean) if cost == "time" else self.work,
         )
 
 
@@ -186,6 +174,8 @@ def multilevel_mean(
     ensemble: Ensemble | None = None,
     progress: bool | None = None,
     solver_parameters: SolverParameters | None = None,
+    checkpoint: PathLike | None = None,
+    checkpoint_seconds: float = 60,
 ) -> MultilevelResult:
     """The mean of an observable at ``t_end``, to a root-mean-square error of ``tolerance``.
 
@@ -200,6 +190,7 @@ def multilevel_mean(
         max_levels, max_samples: give up at this many levels, or samples on one level.
         cost: "time" shares samples by measured seconds. "work" counts unknowns times steps
             instead, which makes the result repeat exactly.
+        checkpoint: a file to save to every ``checkpoint_seconds``, and to resume from.
     """
     dt, tolerance = positive_number("dt", dt), positive_number("tolerance", tolerance)
     count_steps("t_end", positive_number("t_end", t_end), dt)
@@ -221,19 +212,28 @@ def multilevel_mean(
         make_scheme(SchemeOptions(clip, solver_parameters, None, pade_degree), scheme),
     )
     ranks = Ranks([runs[0][0].mesh], ensemble)
-    seed, samplers = shared_seed(seed, ranks.world), list[_Sampler]()
+    samplers = list[_Differences]()
 
     def add_level() -> None:
         if samplers:
             runs.insert(0, run_at(len(samplers)))
-        samplers.append(_Sampler(ranks, len(samplers), runs[:2], observable, t_end, seed, method))
-        bar.total += initial
-        samplers[-1].draw(initial, bar)
+        samplers.append(
+            _Differences(ranks, len(samplers), runs[:2], observable, t_end, work.seed, method)
+        )
+        work.add(sampler := samplers[-1].sampler, samplers[-1].marks)
+        sampler.goal = max(sampler.goal, initial)
 
-    with ranks.progress_bar(progress, "multilevel", 0) as bar:
-        for _ in range(min(3, max_levels)):
+    parameters = {"kind": "multilevel", "scheme": method.name, "t_end": float(t_end)}
+    with (
+        study(ranks, parameters, seed, checkpoint, checkpoint_seconds) as work,
+        ranks.progress_bar(progress, "multilevel", 0) as bar,
+    ):
+        if work.stored_levels > max_levels:
+            raise work.refusal(f"number of levels (it needs at least {work.stored_levels})")
+        for _ in range(max(min(3, max_levels), work.stored_levels)):
             add_level()
         while True:
+            work.reach_goals(bar)
             levels = [sampler.level(cost) for sampler in samplers]
             bias = _bias(levels, refinement**method.weak_order)
             # Sampling gets whatever the bias leaves of the tolerance, and at least its own share.
@@ -244,10 +244,8 @@ def multilevel_mean(
                 wanted = min(samples_to_trust_no_variance(tolerance), max_samples)
                 extra = [max(0, min(wanted, 4 * v.samples) - v.samples) for v in levels]
             if any(extra):
-                bar.total += sum(extra)
-                for sampler, count in zip(samplers, extra):
-                    if count:
-                        sampler.draw(count, bar)
+                for differences, count in zip(samplers, extra):
+                    differences.sampler.goal += count
             elif bias**2 > _BIAS_SHARE * tolerance**2 and len(levels) < max_levels:
                 add_level()
             else:
@@ -255,7 +253,7 @@ def multilevel_mean(
 
     stderr = math.sqrt(sum(level.variance / level.samples for level in cautious))
     mean = sum(level.mean for level in levels)
-    result = MultilevelResult(mean, stderr, bias, tolerance, levels, seed, blind)
+    result = MultilevelResult(mean, stderr, bias, tolerance, levels, work.seed, blind)
     if blind:
         warn_accuracy(
             f"The tolerance {tolerance:g} was not reached: all {levels[0].samples} samples of each "
@@ -270,7 +268,7 @@ def multilevel_mean(
     return result
 
 
-def _with_unseen_jumps(samplers: list[_Sampler], levels: list[Level]) -> list[Level]:
+def _with_unseen_jumps(samplers: list[_Differences], levels: list[Level]) -> list[Level]:
     """For an event, each level may hide a few jumps as large as any that some level has shown."""
     if not any(sampler.is_flat for sampler in samplers):
         return levels

@@ -15,6 +15,7 @@ from ..mesh.quadrature import Quadrature
 from ..noise import BrownianPath
 from ..problem import Problem
 from ..schemes import BatchState
+from ..storage.fingerprint import Probe
 from ..support.firedrake_types import Constant, Data, Expr
 from ..support.parallel import guarded, total
 from ..support.types import Array
@@ -34,20 +35,31 @@ def against_run(problem: Problem, reference: Problem) -> SquaredErrors:
     return lambda a, b: distance.squared(ours.to_nodes(a.u), theirs.to_nodes(b.u))
 
 
-def against_exact(
-    problem: Problem, exact: Exact, t_end: float, seed: int, finest_dt: float
-) -> SquaredErrors:
+def _exact_parts(problem: Problem, exact: Exact, t_end: float) -> tuple[object, Constant]:
     if problem.forcing or problem.initial_noise:
         raise ValueError(
             "An exact solution gets the Brownian motions of W alone, so it cannot follow a forcing "
             "or an initial noise. Use a finer run as the reference."
         )
-    mesh = problem.mesh
     beta = fd.Constant(np.zeros(max(problem.modes, 1)))
-    with guarded(mesh.comm):
-        parts = exact(fd.SpatialCoordinate(mesh), t_end, beta)
+    with guarded(problem.mesh.comm):
+        parts = exact(fd.SpatialCoordinate(problem.mesh), t_end, beta)
     if not (len(parts) == 2 if isinstance(parts, (tuple, list)) else hasattr(parts, "ufl_shape")):
         raise TypeError("The exact solution must return UFL, or a (real, imaginary) pair of it.")
+    return parts, beta
+
+
+def exact_text(problem: Problem, exact: Exact, t_end: float) -> str:
+    """Its fingerprint."""
+    (parts, beta), probe = _exact_parts(problem, exact, t_end), Probe(problem, t_end)
+    pair = complex_pair("The exact solution", parts, problem.space, problem.quadrature)
+    return "; ".join(probe.text(part, beta=beta) for part in pair)
+
+
+def against_exact(
+    problem: Problem, exact: Exact, t_end: float, seed: int, finest_dt: float
+) -> SquaredErrors:
+    mesh, (parts, beta) = problem.mesh, _exact_parts(problem, exact, t_end)
     # Finer than the method's own rule, at whose points the error is unusually small.
     rule = Quadrature(mesh, 2 * problem.degree + 4)
     name = "The exact solution"
