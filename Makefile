@@ -7,7 +7,7 @@ demo:
 	@$(RUN) python demos/wave_packet.py
 
 test:
-	@$(RUN) python -m pytest -n 2 --dist worksteal $(ARGS)
+	@$(RUN) tools/test $(ARGS)
 
 lint:
 	@$(RUN) python -m ruff check .

@@ -1,4 +1,5 @@
 import ctypes
+import gc
 import itertools
 import os
 
@@ -8,6 +9,7 @@ from mpi4py import MPI
 # So that plain `pytest` works as `make test` does, and idle ranks leave the cores to busy ones.
 for name, value in {
     "FIREDRAKE_DISABLE_OPTIONS_LEFT": "1",
+    "LOOPY_NO_CACHE": "1",  # PyOP2 caches the same code, and writing it twice takes time
     "MPLBACKEND": "Agg",
     "OMP_NUM_THREADS": "1",
     "OMPI_ALLOW_RUN_AS_ROOT": "1",
@@ -25,6 +27,15 @@ if MPI.COMM_WORLD.size == 1:
     for entry in list(itertools.takewhile(bool, entries)):
         if (name := entry.partition(b"=")[0]) not in os.environb:
             os.unsetenv(name)
+
+# Compiling forms makes millions of objects, and the usual threshold scans them again and again.
+gc.set_threshold(50_000, 20, 20)
+
+
+def pytest_collection_finish(session):
+    for item in session.items:
+        if not any(item.get_closest_marker(f"parallel[{ranks}]") for ranks in range(1, 5)):
+            raise pytest.UsageError(f"{item.name} needs more ranks than tools/test runs.")
 
 
 @pytest.fixture
