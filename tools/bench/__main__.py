@@ -3,11 +3,15 @@
 import argparse
 
 from ..markdown import DOCS, replace_region
-from . import accuracy, kernels, multilevel, ratios, scaling
+from . import accuracy, kernels, memory, multilevel, ratios, scaling, terms
 
 SECTIONS = {
     "peers": ratios.peers,
     "extras": ratios.extras,
+    "terms": terms.costs,
+    "ground": terms.ground_states,
+    "budget": memory.budget,
+    "checkpoint": memory.checkpoint,
     "ranks": scaling.ranks,
     "growth": scaling.growth,
     "iterations": scaling.iterations,

@@ -2,15 +2,27 @@
 
 import json
 import os
-import resource
+import re
+import signal
 import subprocess
 import sys
+import tempfile
 import time
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+from unittest import mock
 
 import firedrake as fd
+import numpy as np
 import psutil
+from mpi4py import MPI
 
 import sldg_fd as sl
+from sldg_fd.ensemble.batch_runner import BatchRunner
+from sldg_fd.ensemble.sample_queue import SampleQueue
+from sldg_fd.schemes import SchemeOptions, make_scheme
+from sldg_fd.schemes.memory import estimate_bytes
 
 from .workloads import DT, LINE, Workload, best_of, ensemble_run, seconds
 
@@ -28,29 +40,121 @@ def launch(job, ranks=1, **arguments):
     return json.loads(done.stdout.splitlines()[-1])
 
 
+def resident():
+    return psutil.Process().memory_info().rss
+
+
+def peak():
+    """Since the start or the last ``forget_peak``."""
+    return 1024 * int(re.search("VmHWM:(.*)kB", Path("/proc/self/status").read_text())[1])
+
+
+def forget_peak():
+    Path("/proc/self/clear_refs").write_text("5")
+
+
+def warm_up(workload, comm=fd.COMM_WORLD, **options):
+    small = Workload(workload.cell, 4 if "hedron" in workload.cell else 8, workload.degree, 4, 8, 1)
+    ensemble_run(small.problem(comm), 1, 8, **options)()
+
+
 def first_step():
     started = time.perf_counter()
     ensemble_run(LINE.problem(), 1, LINE.samples)()
     return {"seconds": time.perf_counter() - started}
 
 
-def timed_run(workload, dt=DT, ranks_per_mesh=1, repeats=3):
+def timed_run(workload, dt=DT, repeats=3):
     """The seconds of a whole run and of one without steps, and the peak memory."""
-    workload, ensemble = Workload(**workload), fd.Ensemble(fd.COMM_WORLD, ranks_per_mesh)
-    small = Workload(workload.cell, 8, workload.degree, 4, 8, 1)
-    ensemble_run(small.problem(ensemble.comm), 1, 8, ensemble=ensemble)()
-    idle, problems = psutil.Process().memory_info().rss, []
-    options = {"samples": workload.samples, "dt": dt, "ensemble": ensemble}
+    workload = Workload(**workload)
+    warm_up(workload)
+    idle, problems = resident(), []
 
     def set_up():
-        problems.append(workload.problem(ensemble.comm))
-        ensemble_run(problems[0], 0, **options)()
+        problems.append(workload.problem())
+        ensemble_run(problems[0], 0, workload.samples, dt)()
 
     first = seconds(set_up)
-    runs = [ensemble_run(problems[0], steps, **options) for steps in (workload.steps, 0)]
+    runs = [ensemble_run(problems[0], n, workload.samples, dt) for n in (workload.steps, 0)]
     whole, empty = best_of(repeats, *runs)
-    peak = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return {"set_up": first, "whole": whole, "empty": empty, "peak": peak, "added": peak - idle}
+    return {"set_up": first, "whole": whole, "empty": empty, "peak": peak(), "added": peak() - idle}
+
+
+def speed_up(workload, scheme, over_space, repeats=4):
+    """On two ranks: the seconds of one alone, of both together, and of each with its own job."""
+    workload, world = Workload(**workload), fd.COMM_WORLD
+    members = fd.Ensemble(world, 1)
+    own = workload.problem(members.comm)
+    run = partial(ensemble_run, steps=workload.steps, samples=workload.samples, scheme=scheme)
+    together = run(workload.problem(world)) if over_space else run(own, ensemble=members)
+
+    def timed(action):
+        action()
+        arrival = world.Ibarrier()
+        while not arrival.Test():  # asleep, so that an idle rank takes nothing from the other
+            time.sleep(0.001)
+
+    actions = [bool if world.rank else run(own), together, run(own)]
+    return best_of(repeats, *(partial(timed, action) for action in actions)).tolist()
+
+
+def against_the_estimate(workload, scheme, saving):
+    """The estimate for a run, over the memory that it really adds."""
+    workload, method = Workload(**workload), make_scheme(SchemeOptions(), scheme)
+    with tempfile.TemporaryDirectory() as folder:
+        warm_up(workload, scheme=scheme, checkpoint=Path(folder, "small.h5"))
+        problem, times = workload.problem(), DT * np.arange(workload.steps + 1)
+        assembly, kept, sample = estimate_bytes(method, problem, len(times))
+        estimate, before = max(assembly, kept + workload.samples * sample), resident()
+        options = {
+            "batch_size": workload.samples,
+            "memory_budget": 1.01 * estimate,
+            "field_times": times,
+        }
+        if saving:
+            options |= {"checkpoint": Path(folder, "run.h5"), "checkpoint_seconds": 0}
+        forget_peak()
+        ensemble_run(problem, workload.steps, 2 * workload.samples, scheme=scheme, **options)()
+    return {"estimate": estimate, "used": peak() - before}
+
+
+def large_checkpoint(workload, path, stop_at=None, ranks_per_mesh=1):
+    """A run with fields at every step, which may stop itself; and what its last save cost."""
+    workload, members = Workload(**workload), fd.Ensemble(fd.COMM_WORLD, ranks_per_mesh)
+    problem, found = workload.problem(members.comm), {}
+    save, advance, prepare = SampleQueue.save, BatchRunner.advance, SampleQueue.__init__
+
+    def measured_save(*arguments):
+        before, started = peak(), time.perf_counter()
+        save(*arguments)
+        found["save"] = time.perf_counter() - started
+        found["growth"] = fd.COMM_WORLD.allreduce(peak() / before - 1, MPI.MAX)
+
+    def stopping_advance(runner, batch):
+        if batch.state.step + 1 == stop_at:
+            os.kill(os.getpid(), signal.SIGTERM)
+        return advance(runner, batch)
+
+    def noted_start(*arguments):
+        found["start"] = time.perf_counter() - started
+        prepare(*arguments)
+
+    options = {"field_times": DT * np.arange(workload.steps), "ensemble": members}
+    options |= {
+        "checkpoint": path,
+        "checkpoint_seconds": np.inf,
+        "batch_size": workload.samples // members.ensemble_comm.size,
+    }
+    with (
+        mock.patch.multiple(SampleQueue, save=measured_save, __init__=noted_start),
+        mock.patch.object(BatchRunner, "advance", stopping_advance),
+        suppress(SystemExit),
+    ):
+        started = time.perf_counter()
+        result = ensemble_run(problem, workload.steps, workload.samples, **options)()
+        variance = result.fields_at(DT * (workload.steps // 2)).density_variance
+        found["values"] = [result.mean["energy"][-1], fd.assemble(variance * fd.dx)]
+    return found
 
 
 def cycles(cell, degree, sizes, length):

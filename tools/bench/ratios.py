@@ -5,8 +5,10 @@ from functools import partial
 from time import perf_counter
 from unittest import mock
 
+import firedrake as fd
 import numpy as np
 
+import sldg_fd as sl
 from sldg_fd.resolution import Monitor
 
 from ..markdown import table
@@ -101,6 +103,17 @@ def monitor_share(workload):
     return np.median(shares)
 
 
+def sweep():
+    """The mean over 19 Python floats in a potential, which no cache has seen."""
+    mesh, values = LINE.mesh(), np.random.default_rng().uniform(1, 2, 20).tolist()
+    (x,) = fd.SpatialCoordinate(mesh)
+
+    def run(value):
+        return seconds(lambda: ensemble_run(sl.Problem(mesh, 2, 1.0, value * fd.cos(x)), 1, 8)())
+
+    return np.mean([run(value) for value in values][1:])
+
+
 def extras():
     rows = []
     for scheme, workload in [
@@ -125,4 +138,5 @@ def extras():
         rows.append([f"the resolution monitor; {workload}", f"{monitor_share(workload):.1%}"])
     start = min(launch("first_step")["seconds"] for _ in range(3))
     rows.append([f"from the imports to the first step, warm caches; {LINE}", duration(start)])
+    rows.append([f"each further value of a sweep, up to the first step; {LINE}", duration(sweep())])
     return table(["what", "cost"], rows)

@@ -1,7 +1,6 @@
 """How time, memory and iterations change with the mesh and the ranks."""
 
 from dataclasses import asdict, replace
-from functools import partial
 
 from ..markdown import table
 from .jobs import launch
@@ -13,15 +12,17 @@ GIB = 2**30
 
 def ranks():
     rows = []
-    for split, workload, ranks_per_mesh in [
-        ("samples", replace(LINE, samples=512), 1),
-        ("space", Workload("quadrilateral", 128, 2, 16, 8, 6), 2),
+    for over_space, workload in [
+        (False, replace(LINE, samples=512, steps=300)),
+        (True, Workload("quadrilateral", 128, 2, 16, 8, 20)),
     ]:
-        run = partial(launch, "timed_run", workload=asdict(workload), repeats=2)
-        one, two = run(1)["whole"], run(2, ranks_per_mesh=ranks_per_mesh)["whole"]
-        label = f"{workload}, {workload.samples} samples, {workload.steps} steps"
-        rows.append([split, label, duration(one), duration(two), f"**{one / two:.2f}×**"])
-    return table(["split over", "workload", "1 rank", "2 ranks", "speed-up"], rows)
+        for scheme in ("midpoint", "splitting"):
+            arguments = {"workload": asdict(workload), "scheme": scheme, "over_space": over_space}
+            one, two, apart = launch("speed_up", 2, **arguments)
+            label = f"{scheme}; {workload}, {workload.samples} samples, {workload.steps} steps"
+            row = ["space" if over_space else "samples", label, duration(one), duration(two)]
+            rows.append([*row, f"**{one / two:.2f}×**", f"{2 * one / apart:.2f}×"])
+    return table(["split over", "workload", "1 rank", "2 ranks", "speed-up", "limit"], rows)
 
 
 def growth():

@@ -29,7 +29,7 @@ class Workload:
     def __str__(self):
         n = self.cells
         size = {"interval": f"{n}", "quadrilateral": f"{n}×{n}", "triangle": f"{n}×{n}×2"}
-        cells = "hexahedra" if self.cell == "hexahedron" else f"{self.cell}s"
+        cells = f"{self.cell}s".replace("hedrons", "hedra")
         side = "" if self.length == LENGTH else f", side {self.length:g}"
         return f"{size.get(self.cell, f'{n}³')} {cells}, degree {self.degree}{side}"
 
@@ -43,8 +43,8 @@ class Workload:
         quadrilateral = {"quadrilateral": True, "triangle": False}[self.cell]
         return fd.PeriodicSquareMesh(n, n, side, quadrilateral=quadrilateral, comm=comm)
 
-    def problem(self, comm=fd.COMM_WORLD, driven=False, **options):
-        mesh = self.mesh(comm)
+    def problem(self, comm=fd.COMM_WORLD, driven=False, forced=False, mesh=None, **options):
+        mesh = self.mesh(comm) if mesh is None else mesh
         x = fd.Constant(LENGTH / self.length) * fd.SpatialCoordinate(mesh)
         envelope, phase = fd.exp(sum(fd.cos(axis) - 1 for axis in x)), sum(x)
         noise = sl.FourierNoise.power_law(
@@ -52,6 +52,8 @@ class Workload:
         )
         initial = envelope * fd.cos(phase), envelope * fd.sin(phase)
         potential = fd.cos(x[0])
+        if forced:
+            options["forcing"] = noise
         if driven:
             options["time"] = t = fd.Constant(0.0)
             potential += fd.sin(5 * t) * fd.sin(x[0]) + fd.cos(2 * x[0] - 3 * t)
