@@ -1,4 +1,4 @@
-"""A chirped quintic soliton collapses at a known time. Noise delays or averts it."""
+"""A chirped quintic soliton collapses at a known time. Noise shifts or averts it."""
 
 import argparse
 from pathlib import Path

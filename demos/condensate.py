@@ -54,7 +54,7 @@ sl.plot.observable(result, "centre", ax=right, marker=".", linestyle="none", lab
 if COMM_WORLD.rank == 0:
     right.plot(times, shift * np.cos(times), "k", linewidth=0.8, label="Kohn's theorem")
     right.set_ylim(-1.1, 1.6)
-    right.legend(ncols=2, loc="upper center")
+    right.legend(ncols=2, loc="upper center", fontsize="small")
     args.output.mkdir(parents=True, exist_ok=True)
     figure.savefig(args.output / "condensate.png", dpi=100)
     print(f"Figure: {args.output / 'condensate.png'}")
