@@ -9,6 +9,7 @@ import numpy as np
 from ..mesh.node_order import SharedOrder
 from ..statistics.moments import Moments
 from ..storage.spread import NodeReader, Spread, row_blocks, spread_values
+from ..support.parallel import gathered
 from ..support.types import Array, Indices, Tree
 from .field_sums import FIELD_SPACES, FieldSums, over_members
 from .unfinished import UnfinishedBatch, shares
@@ -19,7 +20,7 @@ def stored_batches(
 ) -> tuple[Tree, dict[str, Spread]]:
     """Those of all members. The tree is whole on the first rank."""
     shapes = [(b.fields.shape[1] + b.states.shape[1], 2, len(b.samples)) for b in batches]
-    headers = order.across.gather([b.header() for b in batches] if order.comm.rank == 0 else [])
+    headers = gathered(order.across, [b.header() for b in batches] if order.comm.rank == 0 else [])
     spreads = dict[str, Spread]()
     for member, theirs in enumerate(order.across.allgather(shapes)):
         for index, shape in enumerate(theirs):
@@ -29,7 +30,7 @@ def stored_batches(
                 else []
             )
             spreads[f"{group}/{len(spreads)}/states"] = spread_values(order, shape, own)
-    every = [header for part in headers or [] for header in part]
+    every = [header for part in headers for header in part]
     return {group: {str(index): header for index, header in enumerate(every)}}, spreads
 
 

@@ -15,7 +15,15 @@ from mpi4py import MPI
 from tqdm.auto import tqdm
 
 from ..support.firedrake_types import Ensemble, Mesh
-from ..support.parallel import anywhere, guarded, raise_everywhere, same_ranks, shared_errors, total
+from ..support.parallel import (
+    anywhere,
+    guarded,
+    merged,
+    raise_everywhere,
+    same_ranks,
+    shared_errors,
+    total,
+)
 from ..support.types import Array, Comm
 
 T = TypeVar("T")
@@ -60,7 +68,7 @@ class Ranks:
 
     def combine(self, value: T, merge: Callable[[T, T], T]) -> T:
         """Merge one value from each member, in a tree, and give the result to all."""
-        return value if self.members == 1 else self.across.allreduce(value, merge)
+        return merged(self.across, value, merge)
 
     def progress_bar(
         self, enabled: bool | None, label: str, length: float, done: float = 0

@@ -13,7 +13,7 @@ from ..statistics.samples import SampleSet, batches
 from ..storage.checkpoint import Checkpoint
 from ..storage.spread import spread_keys
 from ..support.firedrake_types import Space
-from ..support.parallel import guarded
+from ..support.parallel import broadcast, guarded
 from .batch_runner import BatchRunner, RunningBatch
 from .earlier import EarlierWork, Share
 from .field_sums import whole_sums
@@ -81,7 +81,7 @@ class SampleQueue:
     def observables(self) -> dict[str, Moments]:
         """The moments over the finished samples of all members, on all ranks."""
         combined = self._ranks.combine(self._finished.observables, merge_named)
-        return self._ranks.world.bcast(merge_named(self.start.finished.observables, combined))
+        return broadcast(self._ranks.world, merge_named(self.start.finished.observables, combined))
 
     def finished(self) -> FinishedSamples:
         """Those of all members, without what lives on the nodes."""

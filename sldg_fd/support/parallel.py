@@ -13,6 +13,7 @@ from typing import TypeVar, cast
 import numpy as np
 import psutil
 from mpi4py import MPI
+from mpi4py.util import pkl5
 from numpy.typing import ArrayLike
 
 from . import cgroups
@@ -82,10 +83,41 @@ def on_root(comm: Comm, action: Callable[[], T]) -> T:
     """Run ``action`` on rank 0, and give all ranks its value or its error."""
     with shared_errors(comm):
         value = action() if comm.rank == 0 else None
-    return comm.bcast(value) if comm.size > 1 else value  # type: ignore[return-value]
+    return cast("T", broadcast(comm, value))
+
+
+def broadcast(comm: Comm, value: T) -> T:
+    """Rank 0's value. Here and below, pkl5 lifts MPI's limit of 2 GiB for an object."""
+    return pkl5.Intracomm(comm).bcast(value) if comm.size > 1 else value
+
+
+def gathered(comm: Comm, value: T) -> list[T]:
+    """The values of all ranks on rank 0, and none elsewhere."""
+    return pkl5.Intracomm(comm).gather(value) or [] if comm.size > 1 else [value]
+
+
+def merged(comm: Comm, value: T, merge: Callable[[T, T], T]) -> T:
+    """The values of all ranks, merged in order along a tree, on all ranks."""
+    if comm.size == 1:
+        return value
+    side, reach = pkl5.Intracomm(_side_channel(comm)), 1
+    while reach < comm.size and not comm.rank & reach:
+        if comm.rank + reach < comm.size:
+            value = merge(value, side.recv(source=comm.rank + reach))
+        reach *= 2
+    if comm.rank:
+        side.send(value, comm.rank - reach)
+    return broadcast(comm, value)
 
 
 _side_channel_key = MPI.Comm.Create_keyval(delete_fn=lambda comm, key, side: side.Free())
+
+
+def _side_channel(comm: Comm) -> Comm:
+    """The same ranks, where no message of the user's can interfere."""
+    if (side := comm.Get_attr(_side_channel_key)) is None:
+        comm.Set_attr(_side_channel_key, side := comm.Dup())
+    return cast("Comm", side)
 
 
 @contextmanager
@@ -98,11 +130,7 @@ def guarded(comm: Comm) -> Iterator[None]:
     if comm.size == 1:
         yield
         return
-    side = cast("Comm | None", comm.Get_attr(_side_channel_key))
-    if side is None:
-        side = comm.Dup()
-        comm.Set_attr(_side_channel_key, side)
-    failure = None
+    side, failure = _side_channel(comm), None
     try:
         yield
     except Exception as error:
