@@ -39,9 +39,11 @@ class ProblemSize:
         cells, block = spaces.cell_nodes(problem.space).shape
         dimension, degree = problem.dimension, problem.degree
         facets, row = 2 * dimension, (3 * degree + 3) * dimension
-        if spaces.is_simplex(problem.mesh):  # K reaches some neighbours of neighbours
-            facets, row = dimension + 1, block * (1 + dimension * (dimension + 1))
         density_nodes = cells * (2 * degree + 1) ** dimension
+        if spaces.is_simplex(problem.mesh):
+            # K also joins the cells whose fluxes enter one neighbour.
+            facets, row = dimension + 1, block * (2 + dimension + math.comb(dimension, 2))
+            density_nodes = cells * math.comb(2 * degree + dimension, dimension)
         return cls(cells * block, block, facets, row, problem.quadrature.size, density_nodes)
 
 
@@ -52,7 +54,7 @@ def estimate_bytes(scheme: Scheme, problem: Problem, snapshots: int = 1) -> tupl
     kept = stepping.kept + 100 * size.points + tables
     assembly = size.unknowns * size.block * (size.facets + 1) * 28 + kept // 2
     kept += 48 * snapshots * (2 * size.unknowns + size.density_nodes)
-    sample = stepping.per_sample + 32 * snapshots * size.unknowns + 24 * size.density_nodes
+    sample = stepping.per_sample + 16 * snapshots * size.unknowns
     sample += 1024 * scheme.draws_per_step(problem)
     if problem.damping is not None or problem.forcing is not None:
         kept, sample = kept + 24 * size.unknowns * size.block, sample + 16 * size.unknowns

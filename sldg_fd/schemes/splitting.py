@@ -97,7 +97,7 @@ class Splitting:
             fill = size.block + (6 if problem.dimension == 1 else 4 * math.log2(2 + size.unknowns))
             kept += int(16 * (solvers + _FACTORISING) * fill)
         else:
-            kept += solvers * (70 * size.row_entries + 48 * size.block)
+            kept += solvers * (45 * size.row_entries + 48 * size.block)
             per_sample += 48 + 4 * (size.block + 1) + solvers * (32 + 2 * (size.block + 1))
         return MemoryNeed(size.unknowns * kept, size.unknowns * per_sample + 8 * size.points)
 
