@@ -75,4 +75,4 @@ def test_an_error_at_every_call_of_a_stage(owner, name, tmp_path):
 def test_an_error_on_one_rank_of_a_mesh(shared_path):
     problem = line_problem()
     check_stage(problem, BatchRunner, "advance", shared_path / "a", range(1, 100))
-    check_stage(problem, Discretisation, "nodal_density", shared_path / "b", range(2, 100))
+    check_stage(problem, Discretisation, "nodal_density", shared_path / "b", range(1, 100))

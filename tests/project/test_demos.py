@@ -83,12 +83,12 @@ def test_fibre(demo):
 
 
 def test_collapse(demo):
-    found = demo("collapse", "--samples 16 --variances 4")
+    found = demo("collapse", "--samples 16 --variances 1")
     assert abs(found.quiet.stopping_times[0] - found.exact_time) < 1.5 * found.dt
     assert 0 < found.noisy[0].survival[-1] < 1
 
 
 def test_turbulence(demo):
-    found = demo("turbulence", "--samples 64 --distance 0.5")
+    found = demo("turbulence", "--samples 128 --distance 0.5")
     assert (abs(found.found - found.predicted) < 3 * found.stderr).all()
     assert abs(found.markov(1.0, 0) - found.predicted[5]) > 3 * found.stderr[5]
