@@ -46,14 +46,15 @@ class CellKernels:
             self._laws[text] = LawKernels(self._operators, self._batch, law)
         return self._laws[text].taking(law)
 
-    def cell_products(
-        self, matrices: Array, x: Array, start: Array | None, out: Array, *, shared: bool = False
-    ) -> None:
-        """out = start + matrix x in each cell. All cells may share a matrix, or else all of x."""
+    def cell_products(self, matrices: Array, x: Array, start: Array | None, out: Array) -> None:
+        """out = start + matrix x in each cell. All cells may share a matrix."""
         distinct, block, columns = matrices.shape
-        stride, advance = block * columns if distinct > 1 else 0, 0 if shared else columns
-        cells = self._operators.cells
-        self._kernels.cell_products(cells, columns, matrices, stride, x, advance, start, out)
+        stride, cells = block * columns if distinct > 1 else 0, self._operators.cells
+        self._kernels.cell_products(cells, columns, matrices, stride, x, start, out)
+
+    def table_product(self, table: Array, x: Array, start: Array | None, out: Array) -> None:
+        """out = start + table x, for a table with a row for each unknown."""
+        self._kernels.table_product(*table.shape, table, x, start, out)
 
     def density_integrals(self, u: Array, f: Array) -> Array:
         """This rank's share of ∫|u|² and ∫f|u|²."""

@@ -27,17 +27,18 @@ class Source:
         if isinstance(synthesis, WhiteSum):
             matrices = matrices @ synthesis.weighted_modes
         elif isinstance(synthesis, TableSum):
-            shape = operators.cells, operators.block, synthesis.table.shape[1]
-            matrices = operators.project(synthesis.table).reshape(shape)
+            matrices = operators.project(synthesis.table)
         self._matrices = np.ascontiguousarray(math.sqrt(duration / 2) * matrices)
 
     def add(self, draws: Array, u: Array | None, out: Array) -> None:
         """``draws`` are those of ``LabelledDraws``, for all lanes. ``out`` may be ``u``."""
         draws, weights = np.ascontiguousarray(draws), self._operators.weights
-        if not isinstance(self.synthesis, (WhiteSum, TableSum)):
+        if isinstance(self.synthesis, TableSum):
+            self._kernels.table_product(self._matrices, draws, u, out)
+            return
+        if not isinstance(self.synthesis, WhiteSum):
             if self._values is None:
                 self._values = aligned_zeros(len(weights), 2 * draws.shape[1])
             self.synthesis(draws.reshape(len(draws) // 2, -1), self._values)
             draws = np.multiply(self._values, np.sqrt(weights)[:, None], out=self._values)
-        shared = isinstance(self.synthesis, TableSum)
-        self._kernels.cell_products(self._matrices, draws, u, out, shared=shared)
+        self._kernels.cell_products(self._matrices, draws, u, out)
