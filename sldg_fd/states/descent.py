@@ -35,12 +35,13 @@ class _Preconditioner:
         self._pc, (self._x, self._y) = PETSc.PC().create(matrix.comm), matrix.createVecs()
         self._pc.setOperators(matrix)
         is_large = hamiltonian.problem.dimension == 3 and matrix.getSize()[0] > _MOST_FACTORISED
+        chosen = _TWO_LEVELS | {"pc_mg_galerkin": "both"} if is_large else _DIRECT
+        options = OptionsManager(chosen, default_prefix="sldg_fd_ground_")
         if is_large:
+            self._pc.setOptionsPrefix(options.options_prefix)  # the levels take it when made
             self._pc.setType("mg")
             self._pc.setMGLevels(2)
             self._pc.setMGInterpolation(1, hamiltonian.operators.continuous_subspace)
-        chosen = _TWO_LEVELS | {"pc_mg_galerkin": "both"} if is_large else _DIRECT
-        options = OptionsManager(chosen, default_prefix="sldg_fd_ground_")
         options.set_from_options(self._pc)
         with options.inserted_options():
             self._pc.setUp()

@@ -7,6 +7,7 @@ from helpers import CELLS, DIMENSIONS, TWO_PI, advance, box_mesh, distance, fiel
 
 import sldg_fd as sl
 from sldg_fd.states import descent
+from sldg_fd.states.state import Hamiltonian
 
 TOWNES_CHARGE = 11.70090  # of ΔR - R + R³ = 0 in 2D (Weinstein, 1983)
 
@@ -59,6 +60,15 @@ def test_a_box_on_every_cell_type(cell, monkeypatch):
     state = sl.ground_state(sl.Problem(mesh, 1 if dimension == 3 else 2, 1.0, boundary="dirichlet"))
     assert state.hamiltonian == pytest.approx(dimension, rel=0.02 if dimension == 3 else 2e-4)
     assert state.residual < 1e-10
+
+
+def test_a_large_3d_mesh_is_not_factorised(monkeypatch):
+    monkeypatch.setattr(descent, "_MOST_FACTORISED", 0)
+    mesh = box_mesh("hexahedron", 8, np.pi, periodic=False)
+    hamiltonian = Hamiltonian(sl.Problem(mesh, 1, 1.0, boundary="dirichlet"), linear=False)
+    balance = hamiltonian.balance(hamiltonian.project(hamiltonian.initial[:, 0]))
+    preconditioner = descent._Preconditioner(hamiltonian, balance)
+    assert preconditioner._pc.getMGCoarseSolve().getPC().getType() == "gamg"
 
 
 def test_collapse_is_refused_and_the_same_charge_below_it_is_not():
