@@ -83,8 +83,9 @@ void squared_product(long B, long rows, const csr *A, double *x, double *halo, d
     RESTORE_SUBNORMALS;
 }
 
-/* y = (I + i(A + blocks)) x, where the blocks may be missing. */
-void shifted(long B, long cells, const csr *A, double *blocks, double *x, double *halo, double *y) {
+/* y = (I + i(A + blocks)) x, or `start` minus that. It and the blocks may be missing. */
+void shifted(long B, long cells, const csr *A, double *blocks, double *x, double *halo, double *start,
+             double *y) {
     const csr own = A[0], other = A[1];
     FLUSH_SUBNORMALS;
     for (long cell = 0; cell < cells; cell++) EACH_GROUP {
@@ -97,8 +98,9 @@ void shifted(long B, long cells, const csr *A, double *blocks, double *x, double
                 block_re += entry * RE(x, first + j);
                 block_im += entry * IM(x, first + j);
             }
-            RE(y, first + i) = RE(x, first + i) - (im + block_im);
-            IM(y, first + i) = IM(x, first + i) + (re + block_re);
+            lanes r = RE(x, first + i) - (im + block_im), s = IM(x, first + i) + (re + block_re);
+            if (start) r = RE(start, first + i) - r, s = IM(start, first + i) - s;
+            RE(y, first + i) = r, IM(y, first + i) = s;
         }
     }
     RESTORE_SUBNORMALS;

@@ -49,11 +49,15 @@ class Choice:
         return Workspace(self.discrete.trace_basis, self.batch)
 
     @cached_property
-    def work_vectors(self) -> tuple[Vec, Vec, Vec]:
+    def work_vectors(self) -> tuple[Vec, Vec]:
         """The solvers take turns, so they share these."""
         operators = self.discrete.operators
         first = PETSc.Vec().createMPI((2 * self.batch * operators.size, None), comm=operators.comm)
-        return first, first.duplicate(), first.duplicate()
+        return first, first.duplicate()
+
+    @cached_property
+    def spare_vector(self) -> Vec:
+        return self.work_vectors[0].duplicate()
 
     @cached_property
     def vector_bytes(self) -> float:

@@ -25,7 +25,7 @@ class InnerIteration:
     def __init__(
         self, level: Level, typical: Array, block: int, form: Format, comm: Comm, norm: float
     ) -> None:
-        self._level, self._typical, self._comm = level, typical.flatten(), comm
+        self._level, self._typical, self._comm = level, typical.ravel(), comm
         #: The smallest relative residual that this precision can reach.
         self._floor = float(np.clip(np.finfo(form.real).eps * (1 + norm / 4), 1e-7, 0.01))
         self._kernels, size = form.kernels(comm, block), level.operator.size

@@ -46,9 +46,10 @@ class Format:
 class Operator:
     """A real matrix whose cells have ``block`` unknowns."""
 
-    def __init__(self, matrix: Mat, block: int, form: Format) -> None:
+    def __init__(self, matrix: Mat, block: int, form: Format, rows: Sparse | None = None) -> None:
+        rows = owned_rows(matrix) if rows is None else rows
         comm, self.size = matrix.comm.tompi4py(), matrix.getLocalSize()[0]
-        self._rows, foreign = split_columns(matrix, form.real)
+        self._rows, foreign = split_columns(matrix, rows, form.real)
         ranges = matrix.getOwnershipRangesColumn()
         self._halo = Halo(foreign, ranges, comm, form.zeros(len(foreign)))
         self._kernels, self._cells = form.kernels(comm, block), self.size // block
@@ -74,8 +75,8 @@ class Level:
     """
 
     def __init__(self, hamiltonian: Mat, block: int, form: Format) -> None:
-        self.operator = Operator(hamiltonian, block, form)
         comm, rows = hamiltonian.comm.tompi4py(), owned_rows(hamiltonian)
+        self.operator = Operator(hamiltonian, block, form, rows)
         first, last = hamiltonian.getOwnershipRange()
         outside = np.unique(rows.indices[(rows.indices < first) | (rows.indices >= last)] // block)
         overlap = (outside[:, None] * block + np.arange(block)).ravel()
@@ -94,8 +95,10 @@ class Level:
         side = np.sign(rows.indices // block - row // block)
         self._sides = Rows([_entries(rows, side == sign) for sign in (-1, 1)], form.real)
         pivots = np.zeros((self._cells, block, block), dtype=complex) + np.eye(block)
-        row, column = row[side == 0], rows.indices[side == 0]
-        pivots.imag[row // block, row % block, column % block] = rows.data[side == 0]
+        inside = np.flatnonzero(side == 0)
+        pivots.reshape(-1, block).imag[row[inside], rows.indices[inside] % block] = rows.data[
+            inside
+        ]
         self._kernels = form.kernels(comm, block)
         stiffness = np.abs(pivots.diagonal(axis1=1, axis2=2)).mean(axis=1)
         shares = np.clip(_SAFE_STIFFNESS / stiffness, 0.5, 1.0)
@@ -122,6 +125,6 @@ class Level:
 
 
 def _entries(rows: Sparse, keep: np.ndarray) -> Sparse:
-    part = sp.csr_array((rows.data * keep, rows.indices.copy(), rows.indptr.copy()), rows.shape)
-    part.eliminate_zeros()
-    return part
+    kept = np.flatnonzero(keep)
+    starts = np.searchsorted(kept, rows.indptr).astype(rows.indptr.dtype)
+    return sp.csr_array((rows.data[kept], rows.indices[kept], starts), rows.shape)

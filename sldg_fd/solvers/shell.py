@@ -81,7 +81,7 @@ class ShellSolver(Solver):
             self._shells.preconditioner.action, self.method = chain.solve, _DIRECT
         except NotAChain:
             self.method = ""
-            self._residual, self._correction, self._change = choice.work_vectors
+            self._residual, self._correction = choice.work_vectors
             is_watched = any(key.startswith("ksp_") for key in options.parameters)
             if is_watched or (choice.vector_bytes <= _SMALL_VECTOR and choice.basis_fits):
                 self._take_a_basis()
@@ -174,7 +174,7 @@ class ShellSolver(Solver):
     def _attempt(self, blocks: Array | None, rhs: Array, x: Array, most_cycles: int) -> None:
         assert self._inner is not None
         self._inner.prepare(blocks)
-        self._shells.matrix.arguments = (blocks,)
+        self._blocks, self._shells.matrix.arguments = blocks, (blocks,)
         self._shells.run(partial(self._iterate, self._inner, most_cycles), rhs, x)
 
     def _iterate(
@@ -185,9 +185,8 @@ class ShellSolver(Solver):
         PETSc's own restart recomputes b - Ax, whose round-off lies above the goal if H is large.
         """
         ksp, residual, correction = self.ksp, self._residual, self._correction
-        operator, scale = self._shells.operator, rhs.norm()
-        operator.mult(x, residual)
-        residual.aypx(-1.0, rhs)
+        scale = rhs.norm()
+        self._find_residual(rhs, x)
         if scale < residual.norm() < np.inf:  # rough data and a long step: zero is a better guess
             x.zeroEntries()
             rhs.copy(residual)
@@ -203,24 +202,29 @@ class ShellSolver(Solver):
             reason = ksp.getConvergedReason()
             if reason != _REASON.DIVERGED_MAX_IT and (reason < 0 or aim == goal):
                 return
-            operator.mult(correction, self._change)
-            residual.axpy(-1.0, self._change)
+            self._find_residual(residual, correction)
+
+    def _find_residual(self, rhs: Vec, x: Vec) -> None:
+        """In one pass, and in place if ``rhs`` is the residual so far."""
+        blocks, shape = self._blocks, (-1, 2, self._choice.batch)
+        start, values = (vector.array_r.reshape(shape) for vector in (rhs, x))
+        self._product.shifted(blocks, values, self._residual.array.reshape(shape), start)
 
     def _refine(
         self, inner: InnerIteration | FactorIteration, most_cycles: int, goal: float, x: Vec
     ) -> bool:
         """Without a basis. False if it has taken one, which must go on from here."""
-        residual, correction, change = self._residual, self._correction, self._change
+        residual, correction = self._residual, self._correction
         norm = size = residual.norm()
         while goal < norm < math.inf and inner.cycles < most_cycles:
             residual.scale(1 / size)
             self._shells.preconditioner.arguments = (goal, lambda norm=norm: norm)
             self.ksp.solve(residual, correction)
-            self._shells.operator.mult(correction, change)
-            # The step of the least residual, where the cycles alone gain little.
-            step = 1.0 if not inner.stalled else change.dot(residual) / change.dot(change)
-            x.axpy(step * norm, correction)
-            residual.axpy(-step, change)
+            if inner.stalled:  # the cycles alone gain little, so take the step of least residual
+                self._shells.operator.mult(correction, change := self._choice.spare_vector)
+                correction.scale(change.dot(residual) / change.dot(change))
+            x.axpy(norm, correction)
+            self._find_residual(residual, correction)
             before, size = norm, residual.norm()
             norm *= size
             if size > _SLOW_REFINEMENT and norm > goal and self._choice.basis_fits:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from functools import cache
 
 import numpy as np
+import scipy.sparse as sp
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
@@ -43,16 +44,18 @@ class Rows:
 
     def __init__(self, matrices: list[Sparse], real: type = float) -> None:
         self._arrays: list[np.ndarray] = [
-            np.array(array, dtype)
+            np.ascontiguousarray(array, dtype)
             for m in matrices
             for array, dtype in ((m.indptr, np.int64), (m.indices, np.int32), (m.data, real))
         ]
         self.pointers = np.array([array.ctypes.data for array in self._arrays], dtype=np.uintp)
 
 
-def split_columns(matrix: Mat, real: type = float) -> tuple[Rows, Indices]:
-    """This rank's rows, split into its own columns and the others, and those others."""
-    rows, (first, last) = owned_rows(matrix), matrix.getOwnershipRangeColumn()
+def split_columns(matrix: Mat, rows: Sparse, real: type = float) -> tuple[Rows, Indices]:
+    """This rank's ``rows``, split into its own columns and the others, and those others."""
+    first, last = matrix.getOwnershipRangeColumn()
+    if matrix.comm.size == 1:  # slices would copy
+        return Rows([rows, sp.csr_array((rows.shape[0], 0))], real), np.zeros(0, dtype=int)
     foreign = np.unique(rows.indices[(rows.indices < first) | (rows.indices >= last)])
     return Rows([rows[:, first:last], rows[:, foreign]], real), foreign
 
@@ -62,15 +65,16 @@ class BatchMatrix:
 
     def __init__(self, matrix: Mat, block: int, batch: int) -> None:
         comm, self.size = matrix.comm.tompi4py(), matrix.getLocalSize()[0]
-        self._rows, foreign = split_columns(matrix)
+        self._rows, foreign = split_columns(matrix, owned_rows(matrix))
         values = aligned_zeros(len(foreign), 2, batch)
         self._halo = Halo(foreign, matrix.getOwnershipRangesColumn(), comm, values)
         self._kernels = Kernels("sparse.c", comm, batch, NB=block)
         self._cells, self._batch = self.size // block, batch
 
-    def shifted(self, blocks: Array | None, x: Array, y: Array) -> None:
-        """y = (I + i(A + blocks)) x."""
-        self._kernels.shifted(self._cells, self._rows.pointers, blocks, x, self._halo.fetch(x), y)
+    def shifted(self, blocks: Array | None, x: Array, y: Array, start: Array | None = None) -> None:
+        """y = (I + i(A + blocks)) x; or ``start``, which may be y, minus that."""
+        halo = self._halo.fetch(x)
+        self._kernels.shifted(self._cells, self._rows.pointers, blocks, x, halo, start, y)
 
     def squared_product(self, x: Array) -> Array:
         """This rank's share of |Ax|²."""
