@@ -61,11 +61,19 @@ def flux_mass(problem: Problem, p: Expr, w: Expr) -> Form:
     return mass(problem, fd.inv(a) * p if a.ufl_shape else p / _field(problem, a), w)
 
 
-def gradient(problem: Problem, u: Expr, w: Expr) -> Form:
-    """∫ ∇u·w, with û from upwind; û is 0 on Dirichlet walls and u on Neumann walls."""
-    n = fd.FacetNormal(problem.mesh)
-    form = -u * div(w) * problem.quadrature.dx
-    form += upwind(problem, u) * jump(w, n) * _interior_facets(problem)
+def gradient(problem: Problem, u: Expr, w: Expr, degree: int | None = None) -> Form:
+    """∫ ∇u·w, with û from upwind; û is 0 on Dirichlet walls and u on Neumann walls.
+
+    ``degree`` replaces that of the problem's quadrature in the cells and between them.
+    """
+    n, inside, between = (
+        fd.FacetNormal(problem.mesh),
+        problem.quadrature.dx,
+        _interior_facets(problem),
+    )
+    if degree is not None:
+        inside, between = (m(domain=problem.mesh, degree=degree) for m in (fd.dx, dS))
+    form = -u * div(w) * inside + upwind(problem, u) * jump(w, n) * between
     if problem.has_walls:
         form += u * dot(w, n) * ds(domain=problem.mesh, degree=problem.quadrature.degree)
     return form + _over_dirichlet(problem, -u * dot(w, n))

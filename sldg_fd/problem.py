@@ -13,7 +13,7 @@ from .mesh import spaces
 from .mesh.complex_data import ComplexData, complex_pair
 from .mesh.expressions import stand_in
 from .mesh.fluxes import opposed_inflows
-from .mesh.geometry import check_mesh
+from .mesh.geometry import check_mesh, has_parallel_facets
 from .mesh.quadrature import Quadrature
 from .mesh.walls import resolve_boundary
 from .noise import Noise
@@ -123,10 +123,14 @@ class Problem:
         self.quadrature = Quadrature(
             mesh, whole_number("quadrature_degree", quadrature_degree, least)
         )
+        #: Whether every cell is an affine image of the reference cell.
+        self.is_affine = has_parallel_facets(mesh)
         #: 1 on the facets that need the jump penalty, or None if none does.
-        self.penalised_facets = opposed_inflows(
-            mesh, self.flux_direction, self.walls, self.quadrature.degree
-        )
+        self.penalised_facets = None
+        if not (self.is_affine or spaces.is_simplex(mesh)):
+            self.penalised_facets = opposed_inflows(
+                mesh, self.flux_direction, self.walls, self.quadrature.degree
+            )
         self.space = spaces.dg_space(mesh, self.degree)
         #: Stand-ins for the solution, from which users write observables in UFL.
         self.real = stand_in(self.space, "real")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
 from weakref import WeakKeyDictionary
 
@@ -9,7 +10,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from ..mesh import spaces
-from ..mesh.expressions import Watch
+from ..mesh.expressions import Tracked, Watch
 from ..noise.base import Synthesis
 from ..problem import Problem
 from ..support.firedrake_types import Space
@@ -32,8 +33,11 @@ class Discretisation:
         with PETSc.Log.Event("SLDGAssemble"):
             self.operators = Operators(problem, self.coefficients().dispersion)
             PETSc.garbage_cleanup(problem.mesh.comm)
+        evaluate = problem.quadrature.evaluator("initial", problem.initial)
         #: Gives the present initial value at the quadrature points: (points, 2).
-        self.initial_values = problem.quadrature.evaluator("initial", problem.initial)
+        self.initial_values: Callable[[], Array] = Tracked(
+            problem.initial, evaluate, problem.mesh.comm
+        )
         self._dispersion = Watch([] if problem.dispersion is None else [problem.dispersion])
         self._space, self._degree = problem.space, problem.degree
         self._quadrature, self._modes = problem.quadrature, problem.modes

@@ -54,7 +54,7 @@ def drop_roundoff(matrix: Mat, share: float = _ROUNDOFF, keep: bool = False) -> 
 def symmetrised(matrix: Mat) -> Mat:
     """Replace ``matrix`` by its symmetric part, which is symmetric to the last bit."""
     result = matrix.transpose(PETSc.Mat())
-    result.axpy(1.0, matrix, PETSc.Mat.Structure.DIFFERENT)
+    result.axpy(1.0, matrix, PETSc.Mat.Structure.UNKNOWN)
     result.scale(0.5)
     matrix.destroy()
     return result

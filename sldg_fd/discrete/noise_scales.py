@@ -14,7 +14,7 @@ from ..support.types import Array
 from .operators import Operators
 
 _MOST_BANDS = 4
-_CHUNK = 2048  # cells fitted at once
+_CHUNK = 2048  # cells at once, so that the temporaries stay small
 
 
 @dataclass(frozen=True)
@@ -41,28 +41,23 @@ class NoiseScales:
         )
         for band, out in zip(bands, values):
             synthesis(signs * np.isin(np.arange(modes), band)[:, None], out)
-        fields, comm = values[..., 0].T, quadrature.mesh.comm
-        volume, squares = quadrature.integrate(np.ones(quadrature.size)), fields**2
-        shape = operators.cells, len(quadrature.reference_points)
-        variance, size = (
-            squares.sum(axis=1).reshape(shape).mean(axis=1),
-            quadrature.integrate(squares),
-        )
-        fields = fields - quadrature.integrate(fields) / volume
-        spread = quadrature.integrate(fields**2)
-        held = total(comm, np.square(operators.project(fields)).sum(axis=0))
-
+        comm, shape = quadrature.mesh.comm, (operators.cells, len(quadrature.reference_points))
+        volume = float(total(comm, quadrature.weights.sum()))
+        means = total(comm, values[..., 0] @ quadrature.weights) / volume
         points = quadrature.points.reshape(*shape, quadrature.points.shape[1])
-        volumes, fields = (
-            quadrature.weights.reshape(shape).sum(axis=1),
-            fields.reshape(*shape, len(bands)),
-        )
-        sums = np.zeros((2, len(bands)))
+        sums, variance = np.zeros((5, len(bands))), np.empty(operators.cells)
         for cells in (slice(first, first + _CHUNK) for first in range(0, operators.cells, _CHUNK)):
-            sums += volumes[cells] @ _squared_derivatives(
-                points[cells], fields[cells], operators.block > 1
-            )
-        gradient, laplacian = total(comm, sums)
+            fields = np.moveaxis(values.reshape(len(bands), *shape)[:, cells], 0, 2)
+            weights = quadrature.weights.reshape(shape)[cells]
+            basis = operators.basis[cells] if len(operators.basis) > 1 else operators.basis
+            centred = np.sqrt(weights)[..., None] * (fields - means)
+            variance[cells] = np.square(fields).sum(axis=2).mean(axis=1)
+            sums[0] += np.tensordot(weights, fields**2, 2)
+            sums[1] += np.square(centred).sum(axis=(0, 1))
+            sums[2] += np.square(basis.transpose(0, 2, 1) @ centred).sum(axis=(0, 1))
+            derivatives = _squared_derivatives(points[cells], fields, operators.block > 1)
+            sums[3:] += weights.sum(axis=1) @ derivatives
+        size, spread, held, gradient, laplacian = total(comm, sums)
         varies = gradient * volume ** (2 / points.shape[2]) > 1e-12 * size
         gradient, laplacian, spread, held = (a[varies] for a in (gradient, laplacian, spread, held))
         # The first ratio sees a fine part beside a coarse one; the second, piecewise linear modes.

@@ -53,7 +53,10 @@ class Operators:
 
         # One component at a time, which keeps the peak memory low and compiles one form.
         axis = fd.Constant(np.zeros(problem.dimension))
-        component = forms.gradient(problem, u, axis * v)
+        # On affine cells the integrands are polynomials, and a smaller rule is exact.
+        component = forms.gradient(
+            problem, u, axis * v, 2 * problem.degree if problem.is_affine else None
+        )
         self.gradient = []
         for unit in np.eye(problem.dimension):
             axis.assign(unit)

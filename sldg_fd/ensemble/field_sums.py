@@ -35,7 +35,7 @@ def whole_sums(
     whole: FieldSums = {}
     for name, space in FIELD_SPACES.items():
         order = orders[space]
-        none = Moments(0, *np.zeros((2, len(order.keys))))
+        none = Moments(0, *np.zeros((2, order.rows)))
         for slot in range(slots):
             own = sums[name, slot].map(order.to_shared) if (name, slot) in sums else none
             mean, m2 = over_members(own.count, own.mean, own.m2, order.across)

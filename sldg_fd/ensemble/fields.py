@@ -62,7 +62,7 @@ class Fields:
             raise ValueError("The members asked for different states; ask for one on all ranks.")
         if across.size > 1:
             order = SharedOrder(space, across)
-            own = np.zeros((len(order.keys), 2)) if values is None else order.to_shared(values)
+            own = np.zeros((order.rows, 2)) if values is None else order.to_shared(values)
             values = order.to_own(total(across, own))
         if values is None:
             raise ValueError(

@@ -55,7 +55,7 @@ def stored_sums(
 
         def blocks() -> Iterator[tuple[int, Array]]:
             shared = {s: sums[name, s].map(order.to_shared) for s in range(slots) if own[s]}
-            for rows in row_blocks(len(order.keys), (slots,)):
+            for rows in row_blocks(order.rows, (slots,)):
                 mean, m2 = np.zeros((2, rows.stop - rows.start, slots))
                 for slot, moments in shared.items():
                     mean[:, slot], m2[:, slot] = moments.mean[rows], moments.m2[rows]

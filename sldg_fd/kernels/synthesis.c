@@ -36,7 +36,8 @@ void separable_sum(long B, long dimension, long points, const int64_t *order, co
     const long nx = reach[0] + 1, ny = 2 * reach[1] + 1;
     double re[reach[0] + reach[1] + reach[2] + 1], im[reach[0] + reach[1] + reach[2] + 1];
     for (long p = 0; p < points; p++) {
-        const double *turn = turns + 2 * dimension * p;
+        const double *turn = turns;
+        turns += 2 * (moved[p] + 1);
         if (p == 0 || moved[p] == 2) {
             powers(turn + 2 * (dimension - 1), reach[2], re, im);
             memset(plane, 0, sizeof(double) * nx * ny * 2 * B);

@@ -12,7 +12,6 @@ from ..support.firedrake_types import Expr, Mesh
 from ..support.parallel import anywhere
 from . import spaces
 from .facets import facet_indicator, facet_space, on_this_facet
-from .geometry import has_parallel_facets
 from .walls import Walls
 
 # A facet this close to parallel to the flux direction counts as parallel: far above the
@@ -39,9 +38,8 @@ def opposed_inflows(
 
     The gradient in such a cell takes neither trace from the cell itself, so it cannot see the
     cell's highest polynomial across those facets. That would be a false mode of low energy.
+    It takes quadrilaterals or hexahedra; affine ones never have such facets.
     """
-    if spaces.is_simplex(mesh) or has_parallel_facets(mesh):
-        return None
     n, space = fd.FacetNormal(mesh), facet_space(mesh)
     inflow = (1 - leaves(direction, n)) * on_this_facet(mesh, fd.TestFunction(space))
     form = (inflow("+") + inflow("-")) * fd.dS(domain=mesh, degree=quadrature_degree)

@@ -6,6 +6,7 @@ Numberings change with the partition, even inside a cell, so nodes are known by 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -72,15 +73,30 @@ class SharedOrder:
     """
 
     def __init__(self, space: Space, across: Comm) -> None:
-        self.comm, self.across, self._own = space.mesh().comm, across, node_keys(space)
-        self.keys: Array = across.bcast(self._own) if across.size > 1 else self._own
-        #: Where this rank's rows begin, and how many there are on all.
-        self.first, self.size = self.comm.exscan(len(self.keys)) or 0, int(space.dim())
-        self.to_shared = NodeTransfer(self._own, self.keys, self.comm)
+        self.comm, self.across, self._space = space.mesh().comm, across, space
+        self.rows, self.size = spaces.cell_nodes(space).size, int(space.dim())
+        self.to_shared: Callable[[Array], Array] = np.asarray
+        if across.size > 1:
+            self.keys = across.bcast(self._own)
+            self.rows, self.to_shared = (
+                len(self.keys),
+                NodeTransfer(self._own, self.keys, self.comm),
+            )
+        #: Where this rank's ``rows`` begin, among the ``size`` of all ranks.
+        self.first = self.comm.exscan(self.rows) or 0
 
     @cached_property
-    def to_own(self) -> NodeTransfer:
-        return NodeTransfer(self.keys, self._own, self.comm)
+    def _own(self) -> Array:
+        return node_keys(self._space)
+
+    @cached_property
+    def keys(self) -> Array:
+        """A single member needs them only for a file."""
+        return self._own
+
+    @cached_property
+    def to_own(self) -> Callable[[Array], Array]:
+        return NodeTransfer(self.keys, self._own, self.comm) if self.across.size > 1 else np.asarray
 
 
 def _by_rank(ranks: Indices, size: int) -> list[Indices]:

@@ -49,6 +49,11 @@ class Quadrature:
         return points.reshape(self.size, spaces.dimension(self.mesh))
 
     @cached_property
+    def box(self) -> tuple[Array, Array]:
+        """The mesh's lower and upper corner."""
+        return bounding_box(self.mesh)
+
+    @cached_property
     def cell_width(self) -> float:
         """h = (volume / cells)^(1 / dimension), over all ranks."""
         cells = self.size // len(self.reference_points)
@@ -74,7 +79,7 @@ class Quadrature:
 
     @cached_property
     def _ties(self) -> Ties:
-        return Ties(self.mesh, np.abs(bounding_box(self.mesh)).max(axis=0))
+        return Ties(self.mesh, np.abs(self.box).max(axis=0))
 
     def settled(self, expression: Expr) -> Expr:
         """What to evaluate for ``expression``, so that its jumps do not depend on the partition."""
@@ -97,14 +102,14 @@ class Quadrature:
         # Interpolation wants a mesh in the expression, and a kernel that writes every entry.
         zero = fd.Constant(0.0) * fd.SpatialCoordinate(self.mesh)[0]
         operator = fd.interpolate(fd.as_vector([e + zero for e in map(self.settled, parts)]), space)
-        interpolator, target = fd.get_interpolator(operator), fd.Function(space)
+        interpolator = fd.get_interpolator(operator)
 
         def evaluate() -> Array:
             refresh_halos(functions)
             for first, function in inner:
                 first.assemble(tensor=function)
-            interpolator.assemble(tensor=target)
-            values = target.dat.data_ro.reshape(-1, count)[self._order]
+            interpolator.assemble(tensor=(target := fd.Function(space)))
+            values = target.dat.data_ro.reshape(-1, count).take(self._order, axis=0)
             if anywhere(self.mesh.comm, not np.isfinite(values).all()):
                 raise ValueError(
                     f"{name} is NaN or infinite somewhere on the mesh; look for a division by "

@@ -154,7 +154,7 @@ class FourierNoise(Noise):
             )
 
     def table_bytes(self, quadrature: Quadrature) -> int:
-        separable = (16 * len(self.lengths) + 9) * quadrature.size
+        separable = (16 * len(self.lengths) + 9) * quadrature.size  # at most
         return max(separable, min(super().table_bytes(quadrature), _LARGEST_TABLE_BYTES))
 
     def synthesis(self, quadrature: Quadrature) -> Synthesis:

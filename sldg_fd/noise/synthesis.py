@@ -48,8 +48,11 @@ class SeparableSum(_Sum):
         #: For each point in turn, the last axis on which it differs from the one before.
         self._moved = np.zeros(len(points), dtype=np.int8)
         for axis, key in enumerate(keys):
-            self._moved[np.diff(key[self._order], prepend=np.iinfo(np.int64).max // 2) != 0] = axis
-        self._turns = np.exp(2j * np.pi * points[self._order])
+            self._moved[1:][np.diff(key[self._order]) != 0] = axis
+        self._moved[:1] = self._dimension - 1
+        #: For each point in turn, exp(2πi y) on its axes up to that one.
+        needed = np.arange(self._dimension) <= self._moved[:, None]
+        self._turns = np.exp(2j * np.pi * points[self._order][needed])
 
         indices = np.pad(indices, ((0, 0), (0, 3 - self._dimension)))
         self._reach = np.abs(indices).max(axis=0).astype(np.int64)

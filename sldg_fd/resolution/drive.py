@@ -11,7 +11,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..mesh.formula import Formula, Leaf, Operation, apply, formula_of, parts_of
-from ..mesh.geometry import bounding_box
 from ..problem import Problem
 from ..support.firedrake_types import Expr
 from ..support.types import Array, Indices
@@ -50,7 +49,7 @@ class Drive:
         self._parts = list(parts_of(self._formula))
         quadrature, comm = problem.quadrature, problem.mesh.comm
         # Scattered points, chosen by position so that the partition does not matter.
-        lower, upper = bounding_box(problem.mesh)
+        lower, upper = problem.quadrature.box
         slant = np.array([7919.37, 6841.71, 5003.19])[: len(lower)]
         keys = ((quadrature.points - lower) / (upper - lower) @ slant + 0.137) % 1
         own = np.argsort(keys)[:_CANDIDATES]

@@ -11,7 +11,6 @@ from ..discrete import discretise
 from ..discrete.cell_kernels import CellKernels
 from ..discrete.matrices import block_diagonal, from_rows
 from ..errors import ResolutionWarning, warn_accuracy
-from ..mesh import geometry
 from ..problem import Problem
 from ..resolution.figures import top_share_limit
 from ..support.firedrake_types import Function, Mat
@@ -67,7 +66,7 @@ class Hamiltonian:
             0 * self.operators.weights if potential is None else potential
         )
         self._vector, self._product = self.operators.stiffness.createVecs()
-        lower, upper = geometry.bounding_box(problem.mesh)
+        lower, upper = problem.quadrature.box
         #: The kinetic energy of a wave as long as the domain, near enough.
         self.least_scale = self.operators.dispersion_size / float(np.square(upper - lower).sum())
 

@@ -13,7 +13,6 @@ import firedrake as fd
 import numpy as np
 
 from ..discrete import discretise
-from ..mesh import geometry
 from ..mesh.formula import Leaf, formula_of, same_text, text_of
 from ..problem import Problem
 from ..support.firedrake_types import Expr
@@ -35,10 +34,9 @@ class Probe:
     def __init__(self, problem: Problem, duration: float) -> None:
         self._problem, self._quadrature, self._comm = problem, problem.quadrature, problem.mesh.comm
         self.points, self.duration = problem.quadrature.size, duration
-        # Unweighted, so that the smallest cells count as much as the largest.
-        self._probes = np.vstack([np.ones(self.points), probe_functions(self._quadrature)])
+        self.functions = probe_functions(self._quadrature)
         self._count = float(total(self._comm, self.points))
-        lower, upper = geometry.bounding_box(problem.mesh)
+        lower, upper = problem.quadrature.box
         self._tiny = 1e-14 * min(1.0, duration, *(upper - lower))
 
     def numbers(self, *numbers: float) -> Array:
@@ -51,7 +49,9 @@ class Probe:
         sizes = floor + np.abs(cells).max(axis=(1, 2), keepdims=True, initial=0.0)
         logarithms = np.broadcast_to(np.log(sizes / floor), (len(cells), per_cell, 1))
         features = np.concatenate([cells / sizes, logarithms], axis=2)
-        sums = self._probes @ features.reshape(self.points, features.shape[2])
+        features = features.reshape(self.points, features.shape[2])
+        # Unweighted, so that the smallest cells count as much as the largest.
+        sums = np.vstack([np.ones(self.points) @ features, self.functions @ features])
         means = total(self._comm, sums).T / self._count
         return np.c_[means, np.ones(len(means))]
 

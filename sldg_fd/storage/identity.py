@@ -24,8 +24,9 @@ class RunIdentity:
         # Work of format 1 has no fingerprint in which these could be missed.
         if further := [term.keyword for term in problem.terms if not term.is_in_format_1]:
             parameters = parameters | {"further_terms": "/".join(sorted(further))}
-        marks = fingerprint(problem, Probe(problem, dt * max(steps, 1)))
-        return cls(parameters, outline(problem, dt, steps), marks)
+        probe = Probe(problem, dt * max(steps, 1))
+        marks = fingerprint(problem, probe)
+        return cls(parameters, outline(problem, dt, steps, probes=probe.functions), marks)
 
     @property
     def has_random_start(self) -> bool:

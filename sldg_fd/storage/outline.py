@@ -11,7 +11,7 @@ import numpy as np
 
 from ..discrete import discretise
 from ..discrete.coefficients import Coefficients
-from ..mesh import geometry, spaces
+from ..mesh import spaces
 from ..mesh.expressions import terminals
 from ..mesh.quadrature import Quadrature
 from ..noise.base import mix_modes
@@ -26,29 +26,43 @@ _MOST_TIMES = 128
 
 def probe_functions(quadrature: Quadrature) -> Array:
     """Their values at the quadrature points: (probes, points)."""
-    lower, upper = geometry.bounding_box(quadrature.mesh)
+    lower, upper = quadrature.box
     shares = (quadrature.points - lower) / (upper - lower)
-    return np.asarray(np.cos(_WAVES[:, : len(lower)] @ shares.T + 0.7))
+    phases = _WAVES[:, : len(lower)] @ shares.T
+    phases += 0.7
+    return np.asarray(np.cos(phases, out=phases))
 
 
 def exactly(*numbers: float) -> Array:
     return np.array([[number, abs(number)] for number in numbers]).reshape(-1, 2)
 
 
-def outline(problem: Problem, dt: float, steps: int, *, as_format_1: bool = False) -> Fingerprint:
-    """``as_format_1`` leaves jumps on quadrature points to round-off, as its writers did."""
+def outline(
+    problem: Problem,
+    dt: float,
+    steps: int,
+    *,
+    as_format_1: bool = False,
+    probes: Array | None = None,
+) -> Fingerprint:
+    """``as_format_1`` leaves jumps on quadrature points to round-off, as its writers did.
+
+    ``probes`` are those of ``probe_functions``, if they are at hand.
+    """
     quadrature, discrete = problem.quadrature, discretise(problem)
     coefficients, initial_values = discrete.coefficients, discrete.initial_values
     if as_format_1:
         quadrature = quadrature.leaving_ties_to_roundoff()
         coefficients = Coefficients(problem.terms, quadrature)
         initial_values = quadrature.evaluator("initial", problem.initial)
-    lower, upper = geometry.bounding_box(problem.mesh)
-    probes = probe_functions(quadrature) * quadrature.weights
+    lower, upper = problem.quadrature.box
+    probes = probe_functions(quadrature) if probes is None else probes
 
     def integrals(values: Array | None) -> Array:
         values = np.c_[np.zeros(quadrature.size) if values is None else values]
-        rows = np.vstack([probes @ values, quadrature.weights @ np.abs(values)])
+        rows = np.vstack(
+            [probes @ (quadrature.weights[:, None] * values), quadrature.weights @ np.abs(values)]
+        )
         return total(problem.mesh.comm, rows.T)
 
     with problem.clock.at(0.0):

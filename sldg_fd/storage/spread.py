@@ -45,7 +45,7 @@ def row_blocks(rows: int, row_shape: tuple[int, ...], least: int = 1) -> Iterato
 
 def spread_keys(order: SharedOrder) -> Spread:
     def blocks() -> Iterator[tuple[int, Array]]:
-        for rows in row_blocks(len(order.keys) * (order.across.rank == 0), order.keys.shape[1:]):
+        for rows in row_blocks(order.rows * (order.across.rank == 0), order.keys.shape[1:]):
             yield order.first + rows.start, order.keys[rows]
 
     return Spread((order.size, order.keys.shape[1]), blocks)
@@ -56,7 +56,7 @@ def spread_values(order: SharedOrder, row_shape: tuple[int, ...], parts: list[Ar
 
     def blocks() -> Iterator[tuple[int, Array]]:
         shared = [order.to_shared(part) for part in parts]
-        for rows in row_blocks(len(order.keys) * bool(parts), row_shape):
+        for rows in row_blocks(order.rows * bool(parts), row_shape):
             yield order.first + rows.start, np.concatenate([p[rows] for p in shared], axis=1)
 
     return Spread((order.size, *row_shape), blocks)

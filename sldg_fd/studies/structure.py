@@ -17,7 +17,7 @@ import numpy as np
 from .. import forms
 from ..discrete import discretise
 from ..errors import ResolutionWarning
-from ..mesh import geometry, spaces
+from ..mesh import spaces
 from ..mesh.complex_data import ComplexData, complex_pair
 from ..noise.brownian import shared_seed
 from ..problem import Problem, check_problem
@@ -297,7 +297,7 @@ def check_symplectic(
 
 
 def _modulated(problem: Problem) -> Pair:
-    lower, upper = geometry.bounding_box(problem.mesh)
+    lower, upper = problem.quadrature.box
     phase = fd.dot(fd.Constant(2 * np.pi / (upper - lower)), fd.SpatialCoordinate(problem.mesh))
     a, b = 0.5 * fd.sin(phase + 0.3), 1 + 0.5 * fd.cos(phase + 1.1)
     r, s = problem.initial

@@ -35,6 +35,13 @@ def compile_c(code: str, flags: Sequence[str], comm: Comm) -> ctypes.CDLL:
     return load(code, "c", flags, comm=comm)
 
 
+def empty_matrix(form: Form) -> fd.Matrix:
+    """For the spaces of ``form``, without the search for its pattern."""
+    with _using("firedrake.assemble.ExplicitMatrixAssembler"):
+        from firedrake.assemble import ExplicitMatrixAssembler
+    return ExplicitMatrixAssembler(form, mat_type="aij", allocation_integral_types=()).allocate()
+
+
 def add_form(form: Form, matrix: fd.Matrix) -> None:
     """As ``assemble(tensor=)``, whose zeroing would give back the room that a matrix has."""
     with _using("firedrake.assemble.ExplicitMatrixAssembler"):

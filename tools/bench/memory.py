@@ -36,7 +36,7 @@ def budget():
 
 
 def checkpoint():
-    arguments = {"workload": asdict(Workload("interval", 16_384, 2, 4, 128, 27))}
+    arguments = {"workload": asdict(Workload("interval", 16_384, 2, 4, 128, 27, length=400.0))}
     with tempfile.TemporaryDirectory() as folder:
         first, path = Path(folder, "first.h5"), Path(folder, "run.h5")
         written = launch(
