@@ -76,6 +76,14 @@ INLINE void up(int tile, long B, span s, front f, long i, const int32_t *border,
     }
 }
 
+/* Fronts are read by columns, or from last to first, which the processor does not foresee.
+   FAR says that they do not stay in its nearest caches. */
+#define MOST_FETCHED 8192
+INLINE void fetch(front f, const double *matrices) {
+    const long size = 2 * f.pivots * (f.pivots + f.border);
+    for (long k = 0; k < size && k < MOST_FETCHED; k += 8) __builtin_prefetch(matrices + 2 * f.matrix + k);
+}
+
 /* Take the right-hand side to the basis of the factors, and eliminate down to the shared rows. */
 static void eliminate(long B, span s, long cells, const double *change, long stride,
                const int32_t *place, long count, const front *fronts, const int32_t *indices,
@@ -93,6 +101,7 @@ static void eliminate(long B, span s, long cells, const double *change, long str
     }
     for (long n = 0; n < count; n++) {
         const front f = fronts[n];
+        if (FAR && n + 1 < count) fetch(fronts[n + 1], matrices);
 #define DOWN(tile) down(tile, B, s, f, i, indices + f.index, matrices + 2 * f.matrix, work)
         IN_TILES(f.border, DOWN)
     }
@@ -104,6 +113,7 @@ static void substitute(long B, span s, long cells, const double *change, long st
                 const double *matrices, const number *reduced, number *solution, double *out) {
     for (long n = count - 1; n >= 0; n--) {
         const front f = fronts[n];
+        if (FAR && n) fetch(fronts[n - 1], matrices);
 #define UP(tile) up(tile, B, s, f, i, indices + f.index, matrices + 2 * f.matrix, reduced, solution)
         IN_TILES(f.pivots, UP)
     }

@@ -19,7 +19,7 @@ from ..support.parallel import total
 from ..support.types import Array, Comm
 from .base import packed_positions
 
-_CACHED_ENTRIES = 10**6
+_NEAR_ENTRIES, _CACHED_ENTRIES = 50_000, 10**6
 _ELIMINATE, _SUBSTITUTE = 1, 2
 _EVENT = PETSc.Log.Event("SLDGFactorise")
 
@@ -29,10 +29,8 @@ class Workspace:
 
     def __init__(self, basis: TraceBasis, batch: int) -> None:
         self.basis, order = basis, basis.dissection
-        self.kernels, lanes = (
-            Kernels("factors.c", basis.comm, batch, NB=basis.block),
-            np.zeros(1, np.int64),
-        )
+        far, lanes = int(order.entries > _NEAR_ENTRIES), np.zeros(1, np.int64)
+        self.kernels = Kernels("factors.c", basis.comm, batch, NB=basis.block, FAR=far)
         self.kernels.count_lanes(lanes)
         # Large factors come from memory, so as many samples as can be should share each read.
         width = (
