@@ -80,7 +80,7 @@ def timed_run(workload, dt=DT, repeats=3):
     return {"set_up": first, "whole": whole, "empty": empty, "peak": peak(), "added": peak() - idle}
 
 
-def speed_up(workload, scheme, over_space, repeats=4):
+def speed_up(workload, scheme, over_space, repeats):
     """On two ranks: the seconds of one alone, of both together, and of each with its own job."""
     workload, world = Workload(**workload), fd.COMM_WORLD
     members = fd.Ensemble(world, 1)

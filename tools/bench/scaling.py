@@ -12,16 +12,17 @@ GIB = 2**30
 
 def ranks():
     rows = []
-    for over_space, workload in [
-        (False, replace(LINE, samples=512, steps=300)),
-        (True, Workload("quadrilateral", 128, 2, 16, 8, 20)),
+    for over_space, scheme, workload, repeats in [
+        (False, "midpoint", replace(LINE, samples=512, steps=400), 6),
+        (False, "splitting", replace(LINE, samples=512, steps=100), 6),
+        (True, "midpoint", Workload("quadrilateral", 128, 2, 16, 8, 8), 4),
+        (True, "splitting", Workload("quadrilateral", 128, 2, 16, 8, 16), 4),
     ]:
-        for scheme in ("midpoint", "splitting"):
-            arguments = {"workload": asdict(workload), "scheme": scheme, "over_space": over_space}
-            one, two, apart = launch("speed_up", 2, **arguments)
-            label = f"{scheme}; {workload}, {workload.samples} samples, {workload.steps} steps"
-            row = ["space" if over_space else "samples", label, duration(one), duration(two)]
-            rows.append([*row, f"**{one / two:.2f}×**", f"{2 * one / apart:.2f}×"])
+        arguments = {"workload": asdict(workload), "scheme": scheme, "over_space": over_space}
+        one, two, apart = launch("speed_up", 2, repeats=repeats, **arguments)
+        label = f"{scheme}; {workload}, {workload.samples} samples, {workload.steps} steps"
+        row = ["space" if over_space else "samples", label, duration(one), duration(two)]
+        rows.append([*row, f"**{one / two:.2f}×**", f"{2 * one / apart:.2f}×"])
     return table(["split over", "workload", "1 rank", "2 ranks", "speed-up", "limit"], rows)
 
 
