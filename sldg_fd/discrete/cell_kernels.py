@@ -62,6 +62,12 @@ class CellKernels:
         self._kernels.density_integrals(*self._table, np.ascontiguousarray(f), u, sums)
         return sums
 
+    def block_integrals(self, u: Array, blocks: Array) -> Array:
+        """As ``density_integrals``, and sooner, for the ``shared_blocks`` of f."""
+        sums = np.zeros((2, self._batch))
+        self._kernels.block_integrals(len(blocks), blocks, u, sums)
+        return sums
+
     def largest_density(self, table: Array, scales: Array, u: Array) -> Array:
         """On this rank, at the points of ``Operators.basis_at``."""
         most, stride = np.zeros(self._batch), table[0].size if len(table) > 1 else 0

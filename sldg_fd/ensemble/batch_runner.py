@@ -214,14 +214,16 @@ class BatchRunner:
         step, between = divmod(batch.state.step, 2**batch.repeat)
         if between or not batch.state.samples:
             return
+        going = batch.going
         if (index := self.schedule.record_index(step)) is not None:
+            records, where = batch.log.records, (batch.repeat, index)
             for name, values in self._measured(batch.state).items():
-                batch.log.records[name][batch.repeat, index][..., batch.going] = values
+                records[name][where][..., going] = values
         if (
             not batch.repeat
             and (slot := self._field_slots.get(step, -1) - batch.log.first_slot) >= 0
         ):
-            batch.log.fields[:, slot][..., batch.going] = self._nodal(batch.state)
+            batch.log.fields[:, slot][..., going] = self._nodal(batch.state)
 
     def no_samples(self) -> FinishedSamples:
         return without_samples(statistics_of(self.fresh(0, [0]), self.schedule, bool(self._bounds)))

@@ -20,6 +20,27 @@ void density_integrals(long B, long cells, const double *basis, long stride, con
     RESTORE_SUBNORMALS;
 }
 
+/* The same from the packed `blocks` of half the mass matrices weighted by f, in half the work. */
+void block_integrals(long B, long cells, const double *blocks, double *u, double *sums) {
+    FLUSH_SUBNORMALS;
+    for (long first = 0; first < cells; first += 4) EACH_GROUP {
+        lanes plain = ZERO, diagonal = ZERO, others = ZERO;
+        for (long cell = first; cell < cells && cell < first + 4; cell++) {
+            const long top = cell * NB;
+            UNROLL for (int i = 0; i < NB; i++) {
+                const double *row = blocks + cell * NP + PACKED(i, 0);
+                const lanes r = RE(u, top + i), s = IM(u, top + i), square = r * r + s * s;
+                lanes re = ZERO, im = ZERO;
+                UNROLL for (int j = 0; j < i; j++) re += row[j] * RE(u, top + j), im += row[j] * IM(u, top + j);
+                plain += square, diagonal += row[i] * square;
+                if (i) others += re * r + im * s;
+            }
+        }
+        AT(sums, 0) += plain, AT(sums, 1) += 2 * diagonal + 4 * others;
+    }
+    RESTORE_SUBNORMALS;
+}
+
 /* Half the mass matrices weighted by noise + shared. */
 void multiplier_blocks(long B, long cells, const double *basis, long stride, double *noise,
                        const double *shared, double *blocks) {

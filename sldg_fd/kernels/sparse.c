@@ -48,41 +48,6 @@ void products(long B, long rows, const csr *A, double *x, double *halo, double *
     RESTORE_SUBNORMALS;
 }
 
-/* Add |Ax|² for `groups` groups of samples from g on. */
-INLINE void add_squares(long B, long g, int groups, long first, long last, const csr *A, int parts,
-                        double *x, double *halo, double *sums) {
-    lanes squares[4] = {ZERO};
-    for (long row = first; row < last; row++) {
-        lanes re[4] = {ZERO}, im[4] = {ZERO};
-        UNROLL for (int part = 0; part < parts; part++) {
-            const csr M = A[part];
-            for (long k = M.start[row], end = M.start[row + 1]; k < end; k++) {
-                const lanes *r = &RE(part ? halo : x, M.column[k]), *s = &IM(part ? halo : x, M.column[k]);
-                UNROLL for (int t = 0; t < groups; t++) re[t] += M.value[k] * r[t], im[t] += M.value[k] * s[t];
-            }
-        }
-        UNROLL for (int t = 0; t < groups; t++) squares[t] += re[t] * re[t], squares[t] += im[t] * im[t];
-    }
-    UNROLL for (int t = 0; t < groups; t++) (&AT(sums, 0))[t] += squares[t];
-}
-
-/* Sum |Ax|² alone, which the energy needs at every record. Rows are short, so several groups of
-   samples share each pass over a row. */
-void squared_product(long B, long rows, const csr *A, double *x, double *halo, double *sums) {
-    FLUSH_SUBNORMALS;
-    for (long first = 0; first < rows; first += 8) {
-        const long last = first + 8 < rows ? first + 8 : rows;
-        const int far = A[1].start[first] != A[1].start[last];
-        long g = 0;
-        for (; !far && g + 4 * LANES <= B; g += 4 * LANES) add_squares(B, g, 4, first, last, A, 1, x, halo, sums);
-        for (; !far && g + 2 * LANES <= B; g += 2 * LANES) add_squares(B, g, 2, first, last, A, 1, x, halo, sums);
-        for (; g < B; g += LANES)
-            if (far) add_squares(B, g, 1, first, last, A, 2, x, halo, sums);
-            else add_squares(B, g, 1, first, last, A, 1, x, halo, sums);
-    }
-    RESTORE_SUBNORMALS;
-}
-
 /* y = (I + i(A + blocks)) x, or `start` minus that. It and the blocks may be missing. */
 void shifted(long B, long cells, const csr *A, double *blocks, double *x, double *halo, double *start,
              double *y) {

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import cached_property
 from weakref import WeakKeyDictionary
 
@@ -15,10 +14,11 @@ from ..discrete.cell_kernels import CellKernels
 from ..mesh import spaces
 from ..problem import Problem
 from ..schemes import BatchState
-from ..solvers.sparse import BatchMatrix
+from ..solvers.sparse import BatchMatrix, SquaredNorm
 from ..support.firedrake_types import Mat
 from ..support.parallel import total
 from ..support.types import Array
+from ..terms import Term
 from ..terms.density_law import DensityLaw
 from .kinds import BatchObservable, Measure, Observables
 from .one_by_one import OneByOne
@@ -27,10 +27,15 @@ _EVENT = PETSc.Log.Event("SLDGObserve")
 
 
 class _DensityIntegrals:
-    """Integrals over one state. A weighted one gives the charge too."""
+    """Integrals over the state ``u``. A weighted one gives the charge too."""
 
-    def __init__(self, kernels: CellKernels, weights: Array, u: Array) -> None:
-        self._kernels, self._any_weight, self._u = kernels, weights, u
+    def __init__(self, kernels: CellKernels, weights: Array) -> None:
+        self._kernels, self._any_weight = kernels, weights
+        #: The last weight, and its blocks.
+        self._weight: Array | None = None
+
+    def take(self, u: Array) -> None:
+        self._u = u
         self._charge: Array | None = None
 
     def charge(self) -> Array:
@@ -39,8 +44,11 @@ class _DensityIntegrals:
         return self._charge
 
     def weighted(self, weight: Array) -> Array:
-        self._charge, result = self._kernels.density_integrals(self._u, weight)
-        return np.asarray(result)
+        if weight is not self._weight:
+            self._weight, self._blocks = weight, self._kernels.shared_blocks(weight)
+        sums = self._kernels.block_integrals(self._u, self._blocks)
+        self._charge = sums[0]
+        return np.asarray(sums[1])
 
     def primitive(self, law: DensityLaw) -> Array:
         return self._kernels.for_law(law).primitive(self._u)
@@ -52,44 +60,55 @@ class Meter:
     def __init__(self, problem: Problem, lanes: int) -> None:
         self._problem, self._lanes, self._comm = problem, lanes, problem.mesh.comm
         discrete = discretise(problem)
-        self._operators, self._coefficients = discrete.operators, discrete.coefficients
+        self._operators, terms = discrete.operators, discrete.coefficients.by_term.items()
+        self._energetic = [pair for pair in terms if type(pair[0]).energy is not Term.energy]
         self._kernels, self._one_by_one = CellKernels(self._operators, lanes), OneByOne(problem)
+        self._integrals = _DensityIntegrals(self._kernels, self._operators.weights)
         self._measures = WeakKeyDictionary[BatchObservable, tuple[object, Measure]]()
-        self._matrices = dict[int, BatchMatrix]()
+        self._matrices, self._norms = dict[int, BatchMatrix](), dict[int, SquaredNorm]()
+        self._is_spread = self._comm.size > 1
         #: The names of the observables that have returned a bool.
         self.events = self._one_by_one.events
 
     def __call__(self, observables: Observables, state: BatchState) -> dict[str, np.ndarray]:
         """The values by name, real or complex, with the samples on the last axis."""
-        with _EVENT:
-            self._problem.set_time(state.t)
-            built_in = self._built_in(
-                {o for o in observables.values() if isinstance(o, str)}, state.u
-            )
-            values, slow, count = {}, {}, len(state.samples)
-            for name, observable in observables.items():
-                if isinstance(observable, str):
-                    values[name] = built_in[observable][..., :count]
-                elif isinstance(observable, BatchObservable):
-                    values[name] = self._measure(observable)(state.u)[..., :count]
-                else:
-                    slow[name] = observable
-            if slow:
-                values.update(self._one_by_one(slow, state))
-        return values
+        _EVENT.begin()
+        try:
+            return self._values(observables, state)
+        finally:
+            _EVENT.end()
 
-    def _built_in(self, names: set[str], u: Array) -> dict[str, Array]:
-        integrals, found = _DensityIntegrals(self._kernels, self._operators.weights, u), {}
+    def _values(self, observables: Observables, state: BatchState) -> dict[str, np.ndarray]:
+        self._problem.set_time(state.t)
+        built_in = self._built_in([o for o in observables.values() if isinstance(o, str)], state.u)
+        values, slow, count = {}, {}, len(state.samples)
+        for name, observable in observables.items():
+            if isinstance(observable, str):
+                values[name] = built_in[observable]
+            elif isinstance(observable, BatchObservable):
+                values[name] = self._measure(observable)(state.u)
+            else:
+                slow[name] = observable
+        if count < self._lanes:
+            values = {name: found[..., :count] for name, found in values.items()}
+        return values | self._one_by_one(slow, state) if slow else values
+
+    def _built_in(self, names: list[str], u: Array) -> dict[str, Array]:
+        self._integrals.take(u)
+        found = {}
         # The energy comes first, since its passes give the charge for nothing.
-        if not names.isdisjoint(("energy", "hamiltonian")):
-            energy = found["energy"] = total(self._comm, self._energy(u, integrals))
-            found["hamiltonian"] = 2 * self._operators.sign * energy
-        sums: dict[str, Callable[[], Array]] = {
-            "charge": integrals.charge,
-            "gradient": lambda: self.squared_gradient(u),
-            "momentum": lambda: self._momentum(u),
-        }
-        found |= {name: total(self._comm, local()) for name, local in sums.items() if name in names}
+        if "energy" in names or "hamiltonian" in names:
+            found["energy"] = self._energy(u)
+        if "charge" in names:
+            found["charge"] = self._integrals.charge()
+        if "gradient" in names:
+            found["gradient"] = self.squared_gradient(u)
+        if "momentum" in names:
+            found["momentum"] = self._momentum(u)
+        if self._is_spread:
+            found = {name: total(self._comm, share) for name, share in found.items()}
+        if "hamiltonian" in names:
+            found["hamiltonian"] = 2 * self._operators.sign * found["energy"]
         if "peak" in names:
             found["peak"] = self._kernels.largest_density(*self._peak_points, u)
             self._comm.Allreduce(MPI.IN_PLACE, found["peak"], MPI.MAX)
@@ -100,22 +119,32 @@ class Meter:
             self._matrices[id(matrix)] = BatchMatrix(matrix, 1, self._lanes)
         return self._matrices[id(matrix)]
 
-    def _quadratic(self, u: Array, sign: float, roots: list[Mat], penalty: Mat | None) -> Array:
-        """Summing |Gu|² avoids the cancellation in u*Ku."""
-        result = sign * sum(self._batched(root).squared_product(u) for root in roots)
+    def _norm(self, matrix: Mat) -> SquaredNorm:
+        if id(matrix) not in self._norms:
+            # In 1D, the rows of a cell's gradient all read the same unknowns.
+            run = self._operators.block if self._problem.dimension == 1 else 1
+            self._norms[id(matrix)] = SquaredNorm(matrix, run, self._lanes)
+        return self._norms[id(matrix)]
+
+    def _quadratic(self, u: Array, roots: list[Mat], penalty: Mat | None, sign: float) -> Array:
+        """u*Ku times ``sign``. Summing |Gu|² avoids its cancellation."""
+        result = np.zeros(self._lanes)
+        for root in roots:
+            self._norm(root).add(u, result)
         if penalty is not None:
-            result = result + self._batched(penalty).products(u)[1]
-        return np.asarray(result)
+            result += sign * self._batched(penalty).products(u)[1]
+        return result
 
     def squared_gradient(self, u: Array) -> Array:
         """This rank's share of ∫|∇u|², with any penalty."""
-        return self._quadratic(u, 1.0, self._operators.gradient, self._operators.plain_penalty)
+        return self._quadratic(u, self._operators.gradient, self._operators.plain_penalty, 1.0)
 
-    def _energy(self, u: Array, integrals: _DensityIntegrals) -> Array:
+    def _energy(self, u: Array) -> Array:
         operators = self._operators
-        energy = self._quadratic(u, operators.sign, operators.roots, operators.penalty) / 2
-        for term, values in self._coefficients.by_term.items():
-            energy += term.energy(values(), integrals)
+        energy = self._quadratic(u, operators.roots, operators.penalty, operators.sign)
+        energy *= operators.sign / 2
+        for term, values in self._energetic:
+            energy += term.energy(values(), self._integrals)
         return energy
 
     def _momentum(self, u: Array) -> Array:

@@ -51,13 +51,36 @@ class Rows:
         self.pointers = np.array([array.ctypes.data for array in self._arrays], dtype=np.uintp)
 
 
-def split_columns(matrix: Mat, rows: Sparse, real: type = float) -> tuple[Rows, Indices]:
-    """This rank's ``rows``, split into its own columns and the others, and those others."""
-    first, last = matrix.getOwnershipRangeColumn()
-    if matrix.comm.size == 1:  # slices would copy
-        return Rows([rows, sp.csr_array((rows.shape[0], 0))], real), np.zeros(0, dtype=int)
-    foreign = np.unique(rows.indices[(rows.indices < first) | (rows.indices >= last)])
-    return Rows([rows[:, first:last], rows[:, foreign]], real), foreign
+def split_columns(
+    matrix: Mat, rows: Sparse, real: type = float, run: int = 1
+) -> tuple[Rows, Indices]:
+    """This rank's ``rows``, split into its own columns and the others, and those others.
+
+    Each ``run`` rows share their columns, with zeros where need be.
+    """
+    parts, foreign = [rows, sp.csr_array((rows.shape[0], 1))], np.zeros(0, dtype=int)
+    if matrix.comm.size > 1:
+        first, last = matrix.getOwnershipRangeColumn()
+        foreign = np.unique(rows.indices[(rows.indices < first) | (rows.indices >= last)])
+        parts = [rows[:, first:last], rows[:, foreign]]
+    return Rows([part.tobsr((run, 1)) for part in parts] if run > 1 else parts, real), foreign
+
+
+class SquaredNorm:
+    """|Ax|² on a batch, for a matrix whose rows come in dense bands of ``run``, or 1."""
+
+    def __init__(self, matrix: Mat, run: int, batch: int) -> None:
+        comm, count = matrix.comm.tompi4py(), matrix.getLocalSize()[0] // run
+        self._rows, foreign = split_columns(matrix, owned_rows(matrix), run=run)
+        values = aligned_zeros(len(foreign), 2, batch)
+        self._halo = Halo(foreign, matrix.getOwnershipRangesColumn(), comm, values)
+        kernels = Kernels("squares.c", comm, batch, RUN=run)
+        self._add = kernels.bound("squared_product", count, self._rows.pointers, values)
+
+    def add(self, x: Array, sums: Array) -> None:
+        """This rank's share."""
+        self._halo.fetch(x)
+        self._add(x, sums)
 
 
 class BatchMatrix:
@@ -75,12 +98,6 @@ class BatchMatrix:
         """y = (I + i(A + blocks)) x; or ``start``, which may be y, minus that."""
         halo = self._halo.fetch(x)
         self._kernels.shifted(self._cells, self._rows.pointers, blocks, x, halo, start, y)
-
-    def squared_product(self, x: Array) -> Array:
-        """This rank's share of |Ax|²."""
-        sums = aligned_zeros(self._batch)
-        self._kernels.squared_product(self.size, self._rows.pointers, x, self._halo.fetch(x), sums)
-        return sums
 
     def products(self, x: Array) -> Array:
         """This rank's share of |Ax|², Re(x*Ax) and Im(x*Ax): (3, samples)."""
