@@ -22,6 +22,7 @@ from .workloads import (
     TRIANGLES,
     best_of,
     ensemble_run,
+    one_batch,
     seconds,
 )
 
@@ -120,13 +121,13 @@ def extras():
         *(("midpoint", workload) for workload in (LINE, QUADRILATERALS, HEXAHEDRA)),
         *(("splitting", workload) for workload in (LINE, QUADRILATERALS)),
     ]:
-        steps = workload.steps // (4 if scheme == "splitting" and workload is LINE else 1)
-        run = partial(ensemble_run, steps=steps, samples=workload.samples, scheme=scheme)
+        steps, samples, repeats = one_batch(workload, scheme)
+        run = partial(ensemble_run, steps=steps, samples=samples, scheme=scheme)
         problem = workload.problem()
         runs = [run(problem), run(problem, record_every=1), run(workload.problem(driven=True))]
         if workload is LINE:
             runs.append(run(workload.problem(nonlinearity=2.0)))
-        plain, recorded, driven, *cubic = best_of(4, *runs)
+        plain, recorded, driven, *cubic = best_of(2 * repeats, *runs)
         costs = [
             f"recording at every step {recorded / plain - 1:+.0%}",
             f"driven {driven / plain:.2f}×",

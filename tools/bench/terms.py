@@ -7,7 +7,7 @@ import sldg_fd as sl
 
 from ..markdown import table
 from .ratios import duration
-from .workloads import LINE, QUADRILATERALS, best_of, ensemble_run, seconds
+from .workloads import LINE, QUADRILATERALS, best_of, ensemble_run, one_batch, seconds
 
 CUBIC = {"nonlinearity": 2.0}
 #: By title: the options of the problem, and those of the problem that it is compared with.
@@ -47,16 +47,16 @@ def costs():
 
         pairs = [(problem(options(x)), problem(base)) for options, base in TERMS.values()]
         for scheme in ("midpoint", "splitting"):
-            steps = workload.steps // (4 if workload is LINE else 2)
+            steps, samples, repeats = one_batch(workload, scheme)
 
-            def run(problem, steps=steps, samples=workload.samples, scheme=scheme, **options):
+            def run(problem, steps=steps, samples=samples, scheme=scheme, **options):
                 return ensemble_run(problem, steps, samples, scheme=scheme, **options)
 
             runs, wanted = {p: run(p) for p in made.values()}, observables(len(x))
             runs["all"] = run(problem({}), record_every=1)
             for title, observable in wanted.items():
                 runs[title] = run(problem({}), record_every=1, observables={"own": observable})
-            times = dict(zip(runs, best_of(5 if workload is LINE else 3, *runs.values())))
+            times = dict(zip(runs, best_of(repeats, *runs.values())))
             ratios = [times[ours] / times[base] for ours, base in pairs]
             ratios += [times[title] / times["all"] for title in wanted]
             columns.append([f"{ratio:.2f}" for ratio in ratios])

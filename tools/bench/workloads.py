@@ -77,6 +77,13 @@ def best_of(repeats, *actions):
     return np.min([[seconds(action) for action in actions] for _ in range(repeats)], axis=0)
 
 
+def one_batch(workload, scheme):
+    """The steps, samples and repeats for a ratio. Many short runs find the host's quiet moments."""
+    if workload is LINE:
+        return (80 if scheme == "splitting" else 300), 64, 15
+    return workload.steps, min(workload.samples, 16), 5
+
+
 def ensemble_run(problem, steps, samples, dt=DT, **options):
     options.setdefault("record_every", max(steps, 1))
     return lambda: sl.run_ensemble(
