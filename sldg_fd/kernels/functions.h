@@ -2,6 +2,9 @@
    no portable vector versions. */
 #include <math.h>
 #include <stdint.h>
+#if LANES > 1 && defined(__SSE2__)
+#include <immintrin.h>
+#endif
 
 #if LANES == 1
 typedef uint64_t words;
@@ -22,6 +25,37 @@ INLINE lanes blend(words mask, lanes a, lanes b) {
 #define LN2_HIGH 0x1.62e42fee00000p-1
 #define LN2_LOW 0x1.a39ef35793c76p-33
 
+#if LANES == 8
+/* Two registers hold a table of 16 entries, which makes the series short. The compiler fills it. */
+#define EIGHT(f, k) (lanes){f(k), f(k + 1), f(k + 2), f(k + 3), f(k + 4), f(k + 5), f(k + 6), f(k + 7)}
+#define LOOK_UP(f, index) _mm512_permutex2var_pd(EIGHT(f, 0), (__m512i)(index), EIGHT(f, 8))
+#define ROOT_OF_TWO(k) exp2((k) / 16.)
+#define INVERSE(k) ((k) < 8 ? 16. / (16 + (k)) : 32. / (16 + (k)))
+#define LOG_OF_INVERSE(k) log(INVERSE(k))
+
+INLINE lanes lane_exp(lanes x) {
+    x = _mm512_min_pd(ZERO + 750, _mm512_max_pd(ZERO - 750, x));
+    /* Adding this constant leaves the nearest sixteenths in the lowest bits. */
+    const lanes shifted = x * 0x1.71547652b82fep0 + 0x1.8p48, n = shifted - 0x1.8p48;
+    const lanes r = x - n * LN2_HIGH - n * LN2_LOW, z = r * r, root = LOOK_UP(ROOT_OF_TWO, shifted);
+    const lanes series = (1. / 2 + r * (1. / 6)) + z * ((1. / 24 + r * (1. / 120)) + z * (1. / 720 + r * (1. / 5040)));
+    return _mm512_scalef_pd(root + root * (r + z * series), n);
+}
+
+INLINE lanes lane_log(lanes x) {
+    /* x = 2^e m with m between 47/64 and 47/32, and m is within 1/32 of an entry's inverse. */
+    const uint64_t least = 0x3fe7800000000000;
+    const words bits = (words)x + (0x3ff0000000000000 - least), index = ((words)x + (1ul << 47)) >> 48;
+    const lanes e = _mm512_getexp_pd((lanes)bits), m = (lanes)((bits & 0x000fffffffffffff) + least);
+    const lanes r = _mm512_fmsub_pd(m, LOOK_UP(INVERSE, index), ZERO + 1), z = r * r;
+    lanes even = ZERO - 1. / 10, odd = ZERO + 1. / 9;
+    UNROLL for (int k = 8; k > 0; k -= 2) even = even * z - 1. / k;
+    UNROLL for (int k = 7; k > 1; k -= 2) odd = odd * z + 1. / k;
+    const lanes value = (e * M_LN2 - LOOK_UP(LOG_OF_INVERSE, index)) + (r + z * (even + r * odd));
+    /* The table of answers for NaN, zero, the infinities and negative numbers. */
+    return _mm512_fixupimm_pd(value, x, _mm512_set1_epi64(0x03530421), 0);
+}
+#else
 INLINE lanes lane_exp(lanes x) {
     /* Adding this constant leaves the nearest whole number in the lowest bits. */
     const lanes shifted = x * 0x1.71547652b82fep0 + 0x1.8p52, n = shifted - 0x1.8p52;
@@ -45,9 +79,9 @@ INLINE lanes lane_log(lanes x) {
     lanes even = ZERO + 2. / 19, odd = ZERO + 2. / 21;
     UNROLL for (int k = 15; k > 0; k -= 4) even = even * w + 2. / k, odd = odd * w + 2. / (k + 2);
     const lanes value = e * LN2_HIGH + (2 * s + (s * z * (even + z * odd) + e * LN2_LOW));
-    /* The second term is NaN for infinity. */
-    return CHOOSE(x > 0, value + 0 * x, CHOOSE(x == 0, -HUGE_VAL, (double)NAN));
+    return CHOOSE(x > 0, CHOOSE(x < HUGE_VAL, value, x), CHOOSE(x == 0, -HUGE_VAL, (double)NAN));
 }
+#endif
 #endif
 
 /* A function of the C library, lane by lane. */
@@ -58,9 +92,6 @@ INLINE lanes lane_log(lanes x) {
         result;                                                                                \
     })
 
-#if LANES > 1 && defined(__SSE2__)
-#include <immintrin.h>
-#endif
 INLINE lanes lane_sqrt(lanes x) {
 #if LANES == 8
     return _mm512_sqrt_pd(x);

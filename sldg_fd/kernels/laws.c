@@ -13,6 +13,11 @@ INLINE lanes primitive(lanes rho, const double *c, const double *field);
 /* Never quite 0, so that a law may hold a logarithm or 0/0. */
 #define DENSITY(q, weighted) ((weighted) * inverse_weights[cell * NQ + (q)] + 1e-300)
 
+/* The law in place, at consecutive points. Side by side, their long chains of operations overlap. */
+INLINE void laws(int count, lanes *rho, const double *c, const double *field) {
+    _Pragma("GCC unroll 6") for (int q = 0; q < count; q++) rho[q] = law(rho[q], c, field + q * NF);
+}
+
 /* Half the mass matrices weighted by noise + shared + dt f(|u|²). */
 void multiplier_blocks(CELLS_AND_LAW, const double *dt, double *noise, const double *shared,
                        double *u, double *blocks) {
@@ -20,10 +25,10 @@ void multiplier_blocks(CELLS_AND_LAW, const double *dt, double *noise, const dou
     for (long cell = 0; cell < cells; cell++) EACH_GROUP {
         const double *table = basis + cell * stride;
         lanes half[NQ];
-        UNROLL for (int q = 0; q < NQ; q++) {
-            const lanes f = law(DENSITY(q, weighted_density(B, g, table, q, u, cell)), c, FIELDS(q));
-            half[q] = 0.5 * (shared[cell * NQ + q] + (noise ? AT(noise, cell * NQ + q) : ZERO) + *dt * f);
-        }
+        UNROLL for (int q = 0; q < NQ; q++) half[q] = DENSITY(q, weighted_density(B, g, table, q, u, cell));
+        laws(NQ, half, c, FIELDS(0));
+        UNROLL for (int q = 0; q < NQ; q++)
+            half[q] = 0.5 * (shared[cell * NQ + q] + (noise ? AT(noise, cell * NQ + q) : ZERO) + *dt * half[q]);
         store_block(B, g, table, half, blocks, cell);
     }
     RESTORE_SUBNORMALS;
@@ -60,7 +65,7 @@ void turn(CELLS_AND_LAW, const double *duration, double *u, char *left) {
         for (int q = 0; q < NQ; q++) volume += 1 / inverse_weights[cell * NQ + q];
         const double uniform = 1 / volume;
         EACH_GROUP {
-            lanes re[NB], im[NB], charge = ZERO, excess = ZERO;
+            lanes re[NB], im[NB], charge = ZERO, excess = ZERO, angle = ZERO;
             UNROLL for (int i = 0; i < NB; i++) {
                 re[i] = RE(u, cell * NB + i), im[i] = IM(u, cell * NB + i);
                 charge += re[i] * re[i] + im[i] * im[i];
@@ -68,15 +73,21 @@ void turn(CELLS_AND_LAW, const double *duration, double *u, char *left) {
             for (int count = 0; count < 100; count++) {
                 lanes a[NB], b[NB], squares = ZERO, change = ZERO;
                 UNROLL for (int i = 0; i < NB; i++) squares += re[i] * re[i] + im[i] * im[i];
-                const lanes mean = tau * law(uniform * squares + 1e-300, c, FIELDS(NQ));
-                UNROLL for (int i = 0; i < NB; i++) a[i] = -mean * re[i], b[i] = -mean * im[i];
-                for (int q = 0; q < NQ; q++) {
-                    lanes r = ZERO, s = ZERO;
-                    UNROLL for (int i = 0; i < NB; i++) r += table[q * NB + i] * re[i], s += table[q * NB + i] * im[i];
-                    const lanes w = tau * law(DENSITY(q, r * r + s * s), c, FIELDS(q));
-                    r *= w, s *= w;
-                    UNROLL for (int i = 0; i < NB; i++) a[i] += table[q * NB + i] * r, b[i] += table[q * NB + i] * s;
+                lanes r[NQ], s[NQ], w[NQ + 1];
+                UNROLL for (int q = 0; q < NQ; q++) {
+                    r[q] = s[q] = ZERO;
+                    UNROLL for (int i = 0; i < NB; i++) r[q] += table[q * NB + i] * re[i], s[q] += table[q * NB + i] * im[i];
+                    w[q] = DENSITY(q, r[q] * r[q] + s[q] * s[q]);
                 }
+                w[NQ] = uniform * squares + 1e-300;
+                laws(NQ + 1, w, c, FIELDS(0));
+                const lanes mean = tau * w[NQ];
+                UNROLL for (int i = 0; i < NB; i++) a[i] = -mean * re[i], b[i] = -mean * im[i];
+                UNROLL for (int q = 0; q < NQ; q++) {
+                    r[q] *= tau * w[q], s[q] *= tau * w[q];
+                    UNROLL for (int i = 0; i < NB; i++) a[i] += table[q * NB + i] * r[q], b[i] += table[q * NB + i] * s[q];
+                }
+                if (!count) angle = mean;
                 UNROLL for (int i = 0; i < NB; i++) {
                     const lanes r = RE(u, cell * NB + i) + 0.5 * b[i], s = IM(u, cell * NB + i) - 0.5 * a[i];
                     change += (r - re[i]) * (r - re[i]) + (s - im[i]) * (s - im[i]);
@@ -90,7 +101,7 @@ void turn(CELLS_AND_LAW, const double *duration, double *u, char *left) {
             for (int l = 0; l < LANES; l++) left[cell * B + g + l] = !(LANE(excess, l) <= 0);
             UNROLL for (int i = 0; i < NB; i++)
                 re[i] = 2 * re[i] - RE(u, cell * NB + i), im[i] = 2 * im[i] - IM(u, cell * NB + i);
-            store_turned(B, g, tau * law(uniform * charge + 1e-300, c, FIELDS(NQ)), re, im, u, cell);
+            store_turned(B, g, angle, re, im, u, cell);
         }
     }
     RESTORE_SUBNORMALS;
