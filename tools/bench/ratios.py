@@ -23,6 +23,7 @@ from .workloads import (
     best_of,
     ensemble_run,
     one_batch,
+    over,
     seconds,
 )
 
@@ -124,17 +125,10 @@ def extras():
         steps, samples, repeats = one_batch(workload, scheme)
         run = partial(ensemble_run, steps=steps, samples=samples, scheme=scheme)
         problem = workload.problem()
-        runs = [run(problem), run(problem, record_every=1), run(workload.problem(driven=True))]
-        if workload is LINE:
-            runs.append(run(workload.problem(nonlinearity=2.0)))
-        plain, recorded, driven, *cubic = best_of(2 * repeats, *runs)
-        costs = [
-            f"recording at every step {recorded / plain - 1:+.0%}",
-            f"driven {driven / plain:.2f}×",
-        ]
-        rows.append(
-            [f"{scheme}; {workload}", ", ".join(costs + [f"cubic {c / plain:.1f}×" for c in cubic])]
-        )
+        recorded = over(3 * repeats, run(problem, record_every=1), run(problem))
+        driven = over(repeats, run(workload.problem(driven=True)), run(problem))
+        cost = f"recording at every step {recorded - 1:+.0%}, driven {driven:.2f}×"
+        rows.append([f"{scheme}; {workload}", cost])
     for workload in (LINE, QUADRILATERALS, HEXAHEDRA):
         rows.append([f"the resolution monitor; {workload}", f"{monitor_share(workload):.1%}"])
     start = min(launch("first_step")["seconds"] for _ in range(3))

@@ -7,7 +7,7 @@ import sldg_fd as sl
 
 from ..markdown import table
 from .ratios import duration
-from .workloads import LINE, QUADRILATERALS, best_of, ensemble_run, one_batch, seconds
+from .workloads import LINE, QUADRILATERALS, ensemble_run, one_batch, over, seconds
 
 CUBIC = {"nonlinearity": 2.0}
 #: By title: the options of the problem, and those of the problem that it is compared with.
@@ -52,13 +52,12 @@ def costs():
             def run(problem, steps=steps, samples=samples, scheme=scheme, **options):
                 return ensemble_run(problem, steps, samples, scheme=scheme, **options)
 
-            runs, wanted = {p: run(p) for p in made.values()}, observables(len(x))
-            runs["all"] = run(problem({}), record_every=1)
-            for title, observable in wanted.items():
-                runs[title] = run(problem({}), record_every=1, observables={"own": observable})
-            times = dict(zip(runs, best_of(repeats, *runs.values())))
-            ratios = [times[ours] / times[base] for ours, base in pairs]
-            ratios += [times[title] / times["all"] for title in wanted]
+            wanted, plain = observables(len(x)), problem({})
+            runs = [(run(ours), run(base)) for ours, base in pairs]
+            for observable in wanted.values():
+                own = run(plain, record_every=1, observables={"own": observable})
+                runs.append((own, run(plain, record_every=1)))
+            ratios = [over(repeats, *pair) for pair in runs]
             columns.append([f"{ratio:.2f}" for ratio in ratios])
             header.append(f"{scheme}; {workload}")
     titles = [*TERMS, *(f"{title}, at every step" for title in wanted)]

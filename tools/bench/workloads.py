@@ -77,11 +77,17 @@ def best_of(repeats, *actions):
     return np.min([[seconds(action) for action in actions] for _ in range(repeats)], axis=0)
 
 
+def over(repeats, action, base):
+    """The median ratio of times. The two run back to back, so they see the host in one mood."""
+    times = np.array([seconds(each) for each in [base, action] * repeats + [base]])
+    return np.median(2 * times[1::2] / (times[:-1:2] + times[2::2]))
+
+
 def one_batch(workload, scheme):
-    """The steps, samples and repeats for a ratio. Many short runs find the host's quiet moments."""
+    """The steps and samples of a short run, and how often to repeat it for a ratio."""
     if workload is LINE:
-        return (80 if scheme == "splitting" else 300), 64, 15
-    return workload.steps, min(workload.samples, 16), 5
+        return (40 if scheme == "splitting" else 200), 64, 9
+    return (workload.steps, 16, 3) if scheme == "splitting" else (workload.steps, 8, 5)
 
 
 def ensemble_run(problem, steps, samples, dt=DT, **options):
