@@ -73,6 +73,8 @@ def _squared_derivatives(points: Array, values: Array, quadratic: bool) -> Array
     Unlike the LDG derivatives, these do not see walls, or jumps between cells.
     """
     dimension, offsets = points.shape[2], points - points.mean(axis=1, keepdims=True)
+    if (np.abs(offsets - offsets[0]) <= 1e-12 * np.abs(offsets[0]).max(axis=0)).all():
+        offsets = offsets[:1]  # cells that are shifted copies share the fit
     # Coordinates in which every cell is round keep the fit well conditioned.
     rounded, triangle = np.linalg.qr(offsets)
     inverse = np.linalg.inv(triangle)
@@ -80,7 +82,7 @@ def _squared_derivatives(points: Array, values: Array, quadratic: bool) -> Array
     design = np.concatenate([rounded, rounded[..., i] * rounded[..., j]], axis=2)
     design -= design.mean(axis=1, keepdims=True)
     transposed = design.transpose(0, 2, 1)
-    fit = np.linalg.solve(transposed @ design, transposed @ values)
+    fit = np.linalg.inv(transposed @ design) @ (transposed @ values)
     metric = inverse.transpose(0, 2, 1) @ inverse
-    laplacian = 2 * np.einsum("cm,cmf->cf", metric[:, i, j], fit[:, dimension:])
+    laplacian = 2 * (metric[:, None, i, j] @ fit[:, dimension:])[:, 0]
     return np.array([np.square(inverse @ fit[:, :dimension]).sum(axis=1), laplacian**2])

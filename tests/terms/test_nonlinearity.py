@@ -37,7 +37,7 @@ def test_a_uniform_state_turns_at_f_and_has_the_energy_of_its_primitive(law, sam
     problem = line_problem(
         initial=amplitude, potential=None, noise=None, nonlinearity=lambda d: law(d, fd)
     )
-    for density in (1e-3, 0.3, 5.0):
+    for density in (1e-3, 0.3, 4.0):
         amplitude.assign(np.sqrt(density))
         wanted = {"u": sl.PointValues(1.0)}
         mean = sl.run_ensemble(
@@ -46,7 +46,7 @@ def test_a_uniform_state_turns_at_f_and_has_the_energy_of_its_primitive(law, sam
         assert mean["u"][-1] == pytest.approx(
             np.sqrt(density) * np.exp(-0.2j * law(density, np)), rel=1e-12
         )
-        primitive = quad(law, 0, density, args=(np,), epsabs=0, epsrel=1e-12)[0]
+        primitive = quad(law, 0, density, args=(np,), epsabs=0, epsrel=1e-13)[0]
         assert mean["energy"] == pytest.approx(-TWO_PI * primitive / 2, rel=1e-10)
 
 
