@@ -13,6 +13,10 @@ from sldg_fd.discrete.matrices import owned_rows
 from sldg_fd.mesh import spaces
 
 
+class PeerFailed(Exception):
+    """Its solver broke down, as BiCGStab can on a stiff matrix."""
+
+
 class Textbook:
     """Four fields, Firedrake's default solver, and the increment in a Function."""
 
@@ -123,6 +127,8 @@ class Careful:
             started = time.perf_counter()
             self.ksp.solve(rhs, mid)
             least = min(least, time.perf_counter() - started)
+        if self.ksp.getConvergedReason() < 0:
+            raise PeerFailed
         self.real.dat.data[:], self.imag.dat.data[:] = (2 * mid.array.reshape(-1, 2) - old).T
         return least
 

@@ -1,5 +1,6 @@
 """The cost of a step beside the peers, and what the optional features add to it."""
 
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from time import perf_counter
@@ -13,7 +14,7 @@ from sldg_fd.resolution import Monitor
 
 from ..markdown import table
 from .jobs import launch
-from .peers import Careful, SplitStep, Textbook, check_against_package
+from .peers import Careful, PeerFailed, SplitStep, Textbook, check_against_package
 from .workloads import (
     DT,
     HEXAHEDRA,
@@ -34,11 +35,12 @@ def duration(span):
 
 
 def best_careful(problem):
-    matrices = Careful.eliminate(problem, DT)
-    return min(
-        (check_against_package(problem, DT, partial(Careful, problem, matrices, method=m), 1), m)
-        for m in Careful.methods(problem)
-    )
+    matrices, times = Careful.eliminate(problem, DT), []
+    for method in Careful.methods(problem):
+        with suppress(PeerFailed):
+            peer = partial(Careful, problem, matrices, method=method)
+            times.append((check_against_package(problem, DT, peer, 1), method))
+    return min(times)
 
 
 def split_step_run(problem, workload, batch):
