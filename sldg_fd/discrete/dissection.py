@@ -99,14 +99,16 @@ class Dissection:
         last = float(len(self.shared)) ** 2
         #: The most on any rank: complex numbers kept, those needed on the way, and real
         #: operations for one right-hand side.
-        self.entries = largest(comm, sum(p @ (p + b) for p, b in pairs) + last)
+        self.entries = largest(comm, sum(p @ (p + b) for p, b in pairs) + last / comm.size)
         fronts = [len(tier.pivots) * (1.0 + sum(tier.shape)) ** 2 for tier in self.tiers]
         self.scratch = 4 * largest(comm, [*fronts, last])
         #: The real operations of one factorisation, in the padded fronts.
         padded = [(len(tier.pivots), *map(float, tier.shape)) for tier in self.tiers]
         work = sum(n * p * (2 * p * p + p * b + b * b) for n, p, b in padded) + 2 * last**1.5
         self.factorising, self.assembling = 8 * largest(comm, work), largest(comm, sum(fronts))
-        self.operations = 8 * largest(comm, sum(p @ (p + 2 * b) for p, b in pairs) + last)
+        self.operations = 8 * largest(
+            comm, sum(p @ (p + 2 * b) for p, b in pairs) + last / comm.size
+        )
 
     def rows_of(self, unknowns: Indices) -> Indices:
         """For global numbers; -1 for the inner unknowns of other ranks."""

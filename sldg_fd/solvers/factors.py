@@ -39,8 +39,8 @@ class Workspace:
         shape = width // int(lanes[0]), order.rows, 2 * int(lanes[0])
         self.reduced, self.solution = aligned_zeros(*shape), aligned_zeros(*shape)
 
-        pivots = np.concatenate([*(tier.pivots for tier in order.tiers), [len(order.shared)]])
-        borders = np.concatenate([*(tier.borders for tier in order.tiers), [0]])
+        pivots = np.concatenate([tier.pivots for tier in order.tiers])
+        borders = np.concatenate([tier.borders for tier in order.tiers])
         first, index, matrix = (
             np.cumsum(n) - n for n in (pivots, borders, pivots * (pivots + borders))
         )
@@ -68,7 +68,12 @@ class Factors:
         self.workspace, basis = workspace, workspace.basis
         self._values = np.empty(workspace.entries, dtype=complex)
         with _EVENT:
-            _factorise(_matrix(basis, weight, blocks), basis.dissection, basis.comm, self._values)
+            matrix = _matrix(basis, weight, blocks)
+            inverse = _factorise(matrix, basis.dissection, basis.comm, self._values)
+        # Each rank applies some rows of the inverse on the unknowns between ranks.
+        size, rank, ranks = len(inverse), basis.comm.rank, basis.comm.size
+        self._rows = slice(size * rank // ranks, size * (rank + 1) // ranks)
+        self._top = np.concatenate([inverse[self._rows].real, inverse[self._rows].imag])
         self._sweep = workspace.kernels.bound("solve", *workspace.layout, self._values)
 
     def solve(self, rhs: Array, x: Array) -> None:
@@ -80,8 +85,18 @@ class Factors:
         shared = self.workspace.reduced[:, basis.dissection.inner :]
         shared[...] = 0.0
         self._sweep(_ELIMINATE, rhs, x)
-        shared[...] = total(basis.comm, shared)
+        self.workspace.solution[:, basis.dissection.inner :] = self._solve_shared(shared)
         self._sweep(_SUBSTITUTE, rhs, x)
+
+    def _solve_shared(self, own: Array) -> Array:
+        """For this rank's part of the right-hand side: (groups, unknowns, re and im by lane)."""
+        (groups, size, width), comm = own.shape, self.workspace.basis.comm
+        whole = total(comm, own.swapaxes(0, 1)).reshape(size, groups * width)
+        real, imag = (self._top @ whole).reshape(2, len(self._top) // 2, groups, 2, width // 2)
+        solution = np.zeros((size, groups, 2, width // 2))
+        solution[self._rows, :, 0] = real[:, :, 0] - imag[:, :, 1]
+        solution[self._rows, :, 1] = real[:, :, 1] + imag[:, :, 0]
+        return total(comm, solution).reshape(size, groups, width).swapaxes(0, 1)
 
 
 def _matrix(basis: TraceBasis, weight: float, blocks: Array) -> sp.coo_array:
@@ -107,8 +122,11 @@ def _symmetric(matrices: np.ndarray) -> np.ndarray:
     return np.asarray((matrices + matrices.swapaxes(-1, -2)) / 2)
 
 
-def _factorise(matrix: sp.coo_array, order: Dissection, comm: Comm, out: np.ndarray) -> None:
-    """All fronts of a tier at once, padded to one size, and with a last slot for the padding."""
+def _factorise(matrix: sp.coo_array, order: Dissection, comm: Comm, out: np.ndarray) -> np.ndarray:
+    """All fronts of a tier at once, padded to one size, and with a last slot for the padding.
+
+    It gives the inverse of what is left on the unknowns between ranks.
+    """
     last, filled = len(order.tiers), 0
     heights = np.append(order.height, np.full(len(order.shared), last))
     tier_of = np.where(heights[matrix.col] >= heights[matrix.row], heights[matrix.row], -1)
@@ -139,10 +157,11 @@ def _factorise(matrix: sp.coo_array, order: Dissection, comm: Comm, out: np.ndar
         kept = np.concatenate([inverse, minus_g], axis=2)[real]
         out[filled : filled + len(kept)], filled = kept, filled + len(kept)
 
-    if comm.size > 1:
-        top, own = np.zeros((len(order.shared),) * 2, dtype=complex), tier_of == last
-        top[matrix.row[own] - order.inner, matrix.col[own] - order.inner] = matrix.data[own]
-        border = order.tiers[-1].border_rows()[2] - order.inner
-        top[np.ix_(border, border)] += updates[0]
-        comm.Allreduce(MPI.IN_PLACE, top)
-        out[filled:] = _symmetric(np.linalg.inv(top)).ravel()
+    top, own = np.zeros((len(order.shared),) * 2, dtype=complex), tier_of == last
+    if comm.size == 1:
+        return top
+    top[matrix.row[own] - order.inner, matrix.col[own] - order.inner] = matrix.data[own]
+    border = order.tiers[-1].border_rows()[2] - order.inner
+    top[np.ix_(border, border)] += updates[0]
+    comm.Allreduce(MPI.IN_PLACE, top)
+    return _symmetric(np.linalg.inv(top))
