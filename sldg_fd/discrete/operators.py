@@ -11,6 +11,7 @@ from functools import cached_property
 
 import firedrake as fd
 import numpy as np
+import scipy.sparse as sp
 
 from .. import forms
 from ..mesh import spaces
@@ -19,7 +20,14 @@ from ..support.firedrake_types import Form, Function, Mat, Space
 from ..support.parallel import total
 from ..support.types import Array, Sparse
 from .assembly import Assembler
-from .matrices import block_diagonal, drop_roundoff, from_rows, symmetrised
+from .matrices import (
+    block_diagonal,
+    drop_roundoff,
+    from_owned_rows,
+    from_rows,
+    owned_rows,
+    symmetrised,
+)
 
 
 class Operators:
@@ -80,10 +88,10 @@ class Operators:
 
     def sum_of_squares(self, roots: list[Mat], penalty: Mat | None) -> Mat:
         """K from its parts, which may be in another basis."""
-        whole = roots[0].transposeMatMult(roots[0])
-        for root in roots[1:]:
-            whole.axpy(1.0, term := root.transposeMatMult(root))
-            term.destroy()
+        rows = sp.vstack([owned_rows(root) for root in roots], format="csr")
+        stacked = from_owned_rows(rows, ((rows.shape[0], None), roots[0].getSizes()[1]), self.comm)
+        whole = stacked.transposeMatMult(stacked)
+        stacked.destroy()
         whole.scale(self.sign)
         if penalty is not None:
             whole.axpy(1.0, penalty)
