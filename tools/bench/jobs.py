@@ -68,16 +68,18 @@ def timed_run(workload, dt=DT, repeats=3):
     """The seconds of a whole run and of one without steps, and the peak memory."""
     workload = Workload(**workload)
     warm_up(workload)
-    idle, problems = resident(), []
+    idle, problems, meshes, meshing = resident(), [], [], []
 
     def set_up():
-        problems.append(workload.problem())
+        meshing.append(seconds(lambda: meshes.append(workload.mesh())))
+        problems.append(workload.problem(mesh=meshes[0]))
         ensemble_run(problems[0], 0, workload.samples, dt)()
 
     first = seconds(set_up)
     runs = [ensemble_run(problems[0], n, workload.samples, dt) for n in (workload.steps, 0)]
     whole, empty = best_of(repeats, *runs)
-    return {"set_up": first, "whole": whole, "empty": empty, "peak": peak(), "added": peak() - idle}
+    times = {"set_up": first, "mesh": meshing[0], "whole": whole, "empty": empty}
+    return times | {"peak": peak(), "added": peak() - idle}
 
 
 def speed_up(workload, scheme, over_space, repeats):

@@ -66,5 +66,8 @@ def million():
     found = launch("timed_run", workload=asdict(workload), repeats=1)
     step = (found["whole"] - found["empty"]) / (workload.steps * workload.samples)
     row = [f"{workload}, 500 modes, 8 samples", f"{found['peak'] / GIB:.1f} GiB"]
-    row += [duration(found["set_up"]), duration(step)]
-    return table(["workload", "peak memory", "set-up", "step of one sample"], [row])
+    row += [duration(found["set_up"]), duration(found["mesh"]), duration(step)]
+    return table(
+        ["workload", "peak memory", "set-up", "of that, Firedrake's mesh", "step of one sample"],
+        [row],
+    )
