@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
@@ -170,6 +171,13 @@ def check_problem(problem: object) -> Problem:
     if not isinstance(problem, Problem):
         raise TypeError(f"Expected an sldg_fd.Problem, not {type(problem).__name__}.")
     return problem
+
+
+def leaving_ties_to_roundoff(problem: Problem) -> Problem:
+    """The same problem as the writers of format 1 evaluated it."""
+    twin = copy.copy(problem)
+    vars(twin)["quadrature"] = problem.quadrature.leaving_ties_to_roundoff()
+    return twin
 
 
 def _checked_terms(given: Mapping[str, object], setting: Setting) -> tuple[Term, ...]:

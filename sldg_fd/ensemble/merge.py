@@ -10,6 +10,11 @@ from .finished import FinishedSamples
 from .result import EnsembleResult
 from .unfinished import shares
 
+_UPGRADE = (
+    " Result {} is of format 1. If its problem is the same and has a jump on quadrature points, "
+    "upgrade it first: old = run_ensemble(problem, ..., samples=old.samples, extend=old)."
+)
+
 
 def merge_results(results: Iterable[EnsembleResult]) -> EnsembleResult:
     """One result from runs of the same problem over different samples, on the first one's mesh."""
@@ -20,14 +25,15 @@ def merge_results(results: Iterable[EnsembleResult]) -> EnsembleResult:
     spaces, across = first.fields.spaces, max((p.across for p in parts), key=lambda c: c.size)
     ensemble = next((part.ensemble for part in parts if part.ensemble is not None), None)
     # One that was stored in format 1 says less, and would let others differ from each other.
-    identity = next((p.identity for p in parts if p.identity.fingerprint), first.identity)
+    standard = next((i for i, part in enumerate(parts) if part.identity.fingerprint), 0)
+    identity = parts[standard].identity
     for index, part in enumerate(parts):
-        if changed := first.identity.differences(part.identity) or identity.differences(
-            part.identity
-        ):
+        if changed := identity.differences(part.identity):
             raise ValueError(
-                f"Result {index} is of a different run than one before it, with another {changed}. "
-                "Only runs of one problem with the same settings can be merged."
+                f"Result {max(index, standard)} is of a different run than one before it, with "
+                f"another {changed}. Only runs of one problem with the same settings can be merged."
+                + _UPGRADE.format(index)
+                * identity.may_differ_by_ties(part.identity)
             )
         identity.warn_of_mixed_methods(part.identity)
         fields = part.fields.moved_to(spaces)

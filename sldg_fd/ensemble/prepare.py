@@ -10,9 +10,12 @@ from functools import cache, partial
 import numpy as np
 
 from ..discrete import discretise
-from ..observables import BatchObservable
+from ..observables import BatchObservable, Meter
+from ..problem import leaving_ties_to_roundoff
+from ..schemes import BatchState
 from ..schemes.memory import ProblemSize, plan_batch
 from ..solvers import Allowance
+from ..statistics.complex_values import as_parts
 from ..statistics.samples import SampleSet
 from ..storage.checkpoint import Checkpoint
 from ..storage.identity import RunIdentity
@@ -102,9 +105,19 @@ def _components(request: Request) -> int:
 
 
 def _identity(
-    request: Request, runner: BatchRunner, keep_states: bool, schedule: Schedule
+    request: Request,
+    runner: BatchRunner,
+    keep_states: bool,
+    schedule: Schedule,
+    as_in_format_1: bool = False,
 ) -> RunIdentity:
-    problem, parameters = request.problem, schedule.parameters() | runner.integrators[0].parameters
+    problem, at_start = request.problem, runner.at_start
+    if as_in_format_1:
+        problem = leaving_ties_to_roundoff(problem)
+        start = BatchState([0], 0, 0.0, discretise(problem).initial_state()[..., None])
+        values = Meter(problem, 1)(request.observables, start)
+        at_start = {name: as_parts(value)[..., 0] for name, value in values.items()}
+    parameters = schedule.parameters() | runner.integrators[0].parameters
     parameters["observables"] = "/".join(sorted(request.observables))
     parameters |= {"degree": problem.degree, "modes": problem.modes}
     parameters["scheme"] = request.scheme.name
@@ -115,9 +128,9 @@ def _identity(
     if runner.complex:
         parameters["complex"] = "/".join(sorted(runner.complex))
     identity = RunIdentity.of(problem, parameters, schedule.steps)
-    for name, value in runner.at_start.items():
+    for name, value in at_start.items():
         if not isinstance(request.observables[name], str):
-            scale = np.abs(value).max(initial=0.0) + runner.at_start["charge"]
+            scale = np.abs(value).max(initial=0.0) + at_start["charge"]
             identity.outline[f"definition of {name}"] = np.append(value, scale)[None]
     duration = schedule.dt * max(schedule.steps, 1)
     marks = observable_fingerprints(problem, request.observables, duration)

@@ -49,7 +49,7 @@ def keeps_states(continuation: Continuation, earlier: EarlierWork | None) -> boo
 def check_continuation(
     earlier: EarlierWork,
     request: Request,
-    identity_for: Callable[[Schedule], RunIdentity],
+    identity_for: Callable[..., RunIdentity],
     seed: int,
     first: int,
 ) -> None:
@@ -66,7 +66,9 @@ def check_continuation(
     ours = identity_for(schedule)
     if earlier.identity.keeps_states:
         ours = replace(ours, parameters=ours.parameters | {"keep_states": True})
-    changed = ours.obstacles_to_continuing(earlier.identity, request.problem, schedule.steps)
+    changed = ours.obstacles_to_continuing(
+        earlier.identity, lambda: identity_for(schedule, as_in_format_1=True)
+    )
     if extend is None or len(earlier.samples) > len(earlier.finished.samples):
         for name, theirs, given in [
             ("seed", earlier.seed, seed),

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass
 
 from ..errors import warn_accuracy
 from ..problem import Problem
@@ -26,7 +27,7 @@ class RunIdentity:
             parameters = parameters | {"further_terms": "/".join(sorted(further))}
         probe = Probe(problem, dt * max(steps, 1))
         marks = fingerprint(problem, probe)
-        return cls(parameters, outline(problem, dt, steps, probes=probe.functions), marks)
+        return cls(parameters, outline(problem, dt, steps, probe.functions), marks)
 
     @property
     def has_random_start(self) -> bool:
@@ -58,16 +59,13 @@ class RunIdentity:
             changed += differences(self.fingerprint, other.fingerprint)
         return ", ".join(dict.fromkeys(changed))
 
-    def obstacles_to_continuing(self, stored: RunIdentity, problem: Problem, steps: int) -> str:
-        """As ``differences``, for the identity of ``problem``. It warns of a changed method."""
+    def obstacles_to_continuing(
+        self, stored: RunIdentity, as_in_format_1: Callable[[], RunIdentity]
+    ) -> str:
+        """As ``differences``, but it accepts work of a method since corrected, with a warning."""
         changed = self.differences(stored)
-        if (
-            changed
-            and not stored.fingerprint
-            and not differences(self.parameters, stored.parameters)
-        ):
-            then = outline(problem, self.parameters["dt"], steps, as_format_1=True)
-            if not (changed := replace(self, outline=self.outline | then).differences(stored)):
+        if changed and self.may_differ_by_ties(stored):
+            if not (changed := as_in_format_1().differences(stored)):
                 warn_accuracy(
                     "A jump in the data lies on quadrature points, and round-off decided its side "
                     "for the stored work, which is of format 1. New work decides it exactly, so "
@@ -76,6 +74,11 @@ class RunIdentity:
         if not changed:
             self.warn_of_mixed_methods(stored)
         return changed
+
+    def may_differ_by_ties(self, other: RunIdentity) -> bool:
+        """Format 1 left a jump on a quadrature point to round-off."""
+        one_is_older = bool(self.fingerprint) != bool(other.fingerprint)
+        return one_is_older and not differences(self.parameters, other.parameters)
 
     def warn_of_mixed_methods(self, other: RunIdentity) -> None:
         if (JUMP_PENALTY in self.fingerprint) != (JUMP_PENALTY in other.fingerprint):

@@ -10,7 +10,6 @@ import firedrake as fd
 import numpy as np
 
 from ..discrete import discretise
-from ..discrete.coefficients import Coefficients
 from ..mesh import spaces
 from ..mesh.expressions import terminals
 from ..mesh.quadrature import Quadrature
@@ -37,26 +36,11 @@ def exactly(*numbers: float) -> Array:
     return np.array([[number, abs(number)] for number in numbers]).reshape(-1, 2)
 
 
-def outline(
-    problem: Problem,
-    dt: float,
-    steps: int,
-    *,
-    as_format_1: bool = False,
-    probes: Array | None = None,
-) -> Fingerprint:
-    """``as_format_1`` leaves jumps on quadrature points to round-off, as its writers did.
-
-    ``probes`` are those of ``probe_functions``, if they are at hand.
-    """
+def outline(problem: Problem, dt: float, steps: int, probes: Array) -> Fingerprint:
+    """``probes`` are those of ``probe_functions``."""
     quadrature, discrete = problem.quadrature, discretise(problem)
     coefficients, initial_values = discrete.coefficients, discrete.initial_values
-    if as_format_1:
-        quadrature = quadrature.leaving_ties_to_roundoff()
-        coefficients = Coefficients(problem.terms, quadrature)
-        initial_values = quadrature.evaluator("initial", problem.initial)
-    lower, upper = problem.quadrature.box
-    probes = probe_functions(quadrature) if probes is None else probes
+    lower, upper = quadrature.box
 
     def integrals(values: Array | None) -> Array:
         values = np.c_[np.zeros(quadrature.size) if values is None else values]

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 from mpi4py import MPI
 
 from ..errors import StorageError
 from ..mesh.node_order import SharedOrder
-from ..problem import Problem
+from ..problem import Problem, leaving_ties_to_roundoff
 from ..support.parallel import on_root
 from ..support.types import Array, PathLike, Tree
 from .hdf5 import check_replaceable, read_tree
@@ -30,8 +32,10 @@ def write_snapshot(
 def read_snapshot(path: PathLike, problem: Problem, parameters: Tree) -> tuple[Tree, Array]:
     tree = on_root(problem.mesh.comm, lambda: read_tree(path, _KIND))
     position, theirs = tree["position"], RunIdentity.from_tree(tree)
-    ours = RunIdentity.of(problem, parameters, position["step"])
-    if changed := ours.obstacles_to_continuing(theirs, problem, position["step"]):
+    identity_of = partial(RunIdentity.of, parameters=parameters, steps=position["step"])
+    if changed := identity_of(problem).obstacles_to_continuing(
+        theirs, lambda: identity_of(leaving_ties_to_roundoff(problem))
+    ):
         raise StorageError(
             f"{path} was saved with another {changed}; restore it into a stepper with "
             "the same problem, dt and clip."

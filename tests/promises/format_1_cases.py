@@ -78,12 +78,23 @@ def diagonal(comm):
     return problem, dict(t_end=0.04, record_every=2, observables={})
 
 
+def halves(comm):
+    """Such jumps in the initial value and in observables."""
+    mesh = fd.SquareMesh(7, 7, 2 * fd.pi, quadrilateral=True, comm=comm)
+    x, y = fd.SpatialCoordinate(mesh)
+    half = fd.conditional(x + y < 2 * fd.pi, 1, 0)
+    problem = sl.Problem(mesh, 1, 1 + half, noise=sl.ModalNoise([half]), boundary="neumann")
+    observables = {"below": sl.DensityIntegral(half), "part": half * problem.real * problem.quadrature.dx}
+    return problem, dict(t_end=0.04, record_every=2, observables=observables)
+
+
 #: Each case, and the call of ``Overlap`` at which its checkpoint was cut off.
 CASES = {
     "walls": (walls, 9),
     "driven": (driven, 22),
     "polar": (polar, 9),
     "diagonal": (diagonal, 9),
+    "halves": (halves, 9),
 }
 
 

@@ -7,7 +7,9 @@ from promises.format_1_cases import SAMPLES, build, unpack
 import sldg_fd as sl
 
 
-@pytest.mark.parametrize("case, message", [("polar", "false modes"), ("diagonal", "round-off")])
+@pytest.mark.parametrize(
+    "case, message", [("polar", "false modes"), ("diagonal", "round-off"), ("halves", "round-off")]
+)
 def test_continuing_warns_once(case, message, tmp_path):
     unpack(case, tmp_path)
     settings, stored = build(case), sl.load_result(tmp_path / "result.h5")
@@ -28,3 +30,29 @@ def test_merging_with_new_work_warns(tmp_path):
     new = sl.run_ensemble(samples=2, first_sample=SAMPLES, **build("polar"))
     with pytest.warns(sl.AccuracyWarning, match="false modes"):
         assert sl.merge_results([stored, new]).samples == SAMPLES + 2
+
+
+@pytest.mark.filterwarnings("ignore::sldg_fd.AccuracyWarning")
+@pytest.mark.parametrize("case", ["diagonal", "halves"])
+def test_work_with_ties_merges_after_the_upgrade_that_the_error_names(case, tmp_path):
+    unpack(case, tmp_path)
+    stored, settings = sl.load_result(tmp_path / "result.h5"), build(case)
+    new = sl.run_ensemble(samples=2, first_sample=SAMPLES, **settings)
+    with pytest.raises(ValueError, match="Result 0 is of format 1.*extend=old"):
+        sl.merge_results([stored, new])
+    upgraded = sl.run_ensemble(samples=stored.samples, extend=stored, **settings)
+    merged = sl.merge_results([upgraded, new])
+    for name, mean in merged.mean.items():
+        np.testing.assert_array_equal(upgraded.mean[name], stored.mean[name])
+        expected = (SAMPLES * stored.mean[name] + 2 * new.mean[name]) / (SAMPLES + 2)
+        np.testing.assert_allclose(mean, expected, rtol=1e-13)
+
+
+def test_ties_do_not_hide_another_observable(tmp_path):
+    unpack("halves", tmp_path)
+    stored, settings = sl.load_result(tmp_path / "result.h5"), build("halves")
+    settings["observables"]["below"] = sl.DensityIntegral(
+        1.001 * settings["observables"]["below"].weight
+    )
+    with pytest.raises(ValueError, match="another definition of below"):
+        sl.run_ensemble(samples=SAMPLES + 1, extend=stored, **settings)
