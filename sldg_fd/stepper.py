@@ -21,7 +21,7 @@ from .schemes.splitting import SplittingIntegrator
 from .storage.snapshot import read_snapshot, write_snapshot
 from .support.arguments import positive_number, real_array
 from .support.firedrake_types import Function
-from .support.parallel import anywhere, shared_errors
+from .support.parallel import anywhere, free_garbage, shared_errors
 from .support.types import Array, Clip, PathLike, Seed, SolverParameters, Tree
 
 _LIKELY_STEPS = 1000  # for the choice of a solver
@@ -131,6 +131,7 @@ class Stepper:
 
     def forcing_increment(self) -> tuple[Function, Function]:
         """The last step's ΔV, projected, as new Functions for its real and imaginary part."""
+        free_garbage(self._problem.mesh.comm)
         parts = fd.Function(self._problem.space), fd.Function(self._problem.space)
         if self._draws and (values := self._integrator.forcing_increment(self._draws)) is not None:
             self._discrete.operators.write(values[..., 0], *parts)

@@ -14,7 +14,7 @@ from ..mesh.expressions import Tracked, Watch
 from ..noise.base import Synthesis
 from ..problem import Problem
 from ..support.firedrake_types import Space
-from ..support.parallel import anywhere
+from ..support.parallel import anywhere, free_garbage
 from ..support.types import Array
 from .coefficients import Coefficients
 from .noise_scales import NoiseScales
@@ -32,7 +32,7 @@ class Discretisation:
         self.coefficients = Coefficients(problem.terms, problem.quadrature)
         with PETSc.Log.Event("SLDGAssemble"):
             self.operators = Operators(problem, self.coefficients().dispersion)
-            PETSc.garbage_cleanup(problem.mesh.comm)
+            free_garbage(problem.mesh.comm)
         evaluate = problem.quadrature.evaluator("initial", problem.initial)
         #: Gives the present initial value at the quadrature points: (points, 2).
         self.initial_values: Callable[[], Array] = Tracked(

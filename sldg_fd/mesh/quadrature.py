@@ -10,7 +10,7 @@ import firedrake as fd
 import numpy as np
 
 from ..support.firedrake_types import Expr, Mesh
-from ..support.parallel import anywhere, total
+from ..support.parallel import anywhere, free_garbage, total
 from ..support.private_api import refresh_halos
 from ..support.types import Array
 from . import spaces
@@ -105,6 +105,7 @@ class Quadrature:
         interpolator = fd.get_interpolator(operator)
 
         def evaluate() -> Array:
+            free_garbage(self.mesh.comm)
             refresh_halos(functions)
             for first, function in inner:
                 first.assemble(tensor=function)

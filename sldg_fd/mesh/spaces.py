@@ -6,6 +6,7 @@ import firedrake as fd
 import numpy as np
 
 from ..support.firedrake_types import Function, Mesh, Space
+from ..support.parallel import free_garbage
 from ..support.private_api import reference_nodes as reference_nodes
 from ..support.private_api import tabulate as tabulate
 from ..support.types import Array, Indices
@@ -62,6 +63,7 @@ def cell_vertices(mesh: Mesh, with_halo: bool = False) -> Array:
 
 def nodal_function(space: Space, values: Array, name: str) -> Function:
     """A Function from its values cell by cell, in the order of ``cell_nodes``."""
+    free_garbage(space.comm)
     function = fd.Function(space, name=name)
     function.dat.data_wo[cell_nodes(space).ravel()] = values.ravel()
     return function

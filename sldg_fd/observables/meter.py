@@ -16,7 +16,7 @@ from ..problem import Problem
 from ..schemes import BatchState
 from ..solvers.sparse import BatchMatrix, SquaredNorm
 from ..support.firedrake_types import Mat
-from ..support.parallel import total
+from ..support.parallel import free_garbage, total
 from ..support.types import Array
 from ..terms import Term
 from ..terms.density_law import DensityLaw
@@ -160,6 +160,7 @@ class Meter:
     def _measure(self, observable: BatchObservable) -> Measure:
         known, definition = self._measures.get(observable), observable.definition
         if known is None or known[0] is not definition:
+            free_garbage(self._comm)
             measure = observable.measure_for(self._problem, self._kernels)
             known = self._measures[observable] = definition, measure
         return known[1]

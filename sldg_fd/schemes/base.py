@@ -20,7 +20,7 @@ from ..noise.labelled import INITIAL_STREAM, LabelledDraws
 from ..problem import Problem
 from ..solvers import Allowance, SolveFailure, Solver
 from ..solvers.callbacks import ctrl_c_deferred
-from ..support.parallel import anywhere, largest, total
+from ..support.parallel import anywhere, free_garbage, largest, total
 from ..support.types import Array, Clip, SolverParameters, Tree
 from ..terms import TermValues
 from ..terms.density_law import DensityLaw
@@ -111,8 +111,7 @@ class Integrator(ABC):
         self.problem, self.dt, self.lanes = problem, dt, lanes
         problem.set_time(0.0)
         self.discrete = discretise(problem)
-        # In parallel, PETSc frees what earlier runs left only when all ranks ask it to.
-        PETSc.garbage_cleanup(problem.mesh.comm)
+        free_garbage(problem.mesh.comm)
         self._initial = self.discrete.initial_state()
         self.kernels = CellKernels(self.discrete.operators, lanes)
         self._initial_noise = None
@@ -163,8 +162,8 @@ class Integrator(ABC):
                 state = BatchState(state.samples, step, step * self.dt, self._arrays[0])
             finally:
                 self.problem.set_time(state.t)
-            if state.step % _CLEANUP_STEPS == 0 and self.problem.mesh.comm.size > 1:
-                PETSc.garbage_cleanup(self.problem.mesh.comm)
+            if state.step % _CLEANUP_STEPS == 0:
+                free_garbage(self.problem.mesh.comm)
         return state
 
     def motion(self, old: BatchState, new: BatchState) -> Motion:

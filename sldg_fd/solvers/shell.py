@@ -12,7 +12,7 @@ from ..discrete.matrices import block_diagonal, from_rows
 from ..kernels.compiler import aligned_zeros
 from ..mesh import spaces
 from ..support.firedrake_types import Mat, Options, Vec
-from ..support.parallel import total
+from ..support.parallel import free_garbage, total
 from ..support.types import Array
 from .base import Solver, packed_positions
 from .callbacks import BatchKSP
@@ -119,7 +119,7 @@ class ShellSolver(Solver):
         elif self.method != _DIRECT:
             with _PRECONDITIONER_EVENT:
                 self._take_cycles(barriers)
-                PETSc.garbage_cleanup(self._comm)
+                free_garbage(self._comm)
         if self._fixed and self.method == _DIRECT:
             self._fixed_blocks = self._for_each_sample()
         elif self._fixed:  # the matrix takes them, which saves a copy for each sample

@@ -11,7 +11,7 @@ from firedrake.petsc import PETSc
 from petsctools import OptionsManager
 from scipy.optimize import brentq
 
-from ..support.parallel import total
+from ..support.parallel import free_garbage, total
 from ..support.types import Array
 from .state import Balance, Hamiltonian
 
@@ -81,7 +81,7 @@ def descend(
             del precondition  # frees its factors first
             precondition, direction = _Preconditioner(hamiltonian, balance), 0 * u
             renewal = max(renewal, 4 * count)
-            PETSc.garbage_cleanup(hamiltonian.comm)
+            free_garbage(hamiltonian.comm.tompi4py())
         gradient = precondition(balance.defect)
         memory = max(dot(gradient, balance.defect - last_defect) / last_size, 0)
         last_defect, last_size = balance.defect, dot(gradient, balance.defect)

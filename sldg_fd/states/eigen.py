@@ -15,7 +15,7 @@ from ..noise.white import WhiteSum
 from ..problem import Problem, check_problem
 from ..support.arguments import whole_number
 from ..support.firedrake_types import Mat
-from ..support.parallel import largest, total
+from ..support.parallel import free_garbage, largest, total
 from ..support.types import Array
 from .state import Hamiltonian, State
 
@@ -41,7 +41,7 @@ def eigenstates(problem: Problem, count: int) -> list[State]:
     matrix = hamiltonian.matrix(hamiltonian.potential - floor)
     matrix.setOption(PETSc.Mat.Option.SPD, True)
     values, vectors = _lowest(slepc, matrix, count)
-    PETSc.garbage_cleanup(hamiltonian.comm)
+    free_garbage(hamiltonian.comm.tompi4py())
 
     gaps = np.diff(values) > _SAME_LEVEL * values[1:]
     levels = np.split(vectors, np.flatnonzero(gaps) + 1, axis=1)

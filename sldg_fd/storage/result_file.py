@@ -9,12 +9,11 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 import firedrake as fd
 import h5py
 import numpy as np
-from firedrake.petsc import PETSc
 
 from ..errors import StorageError
 from ..mesh import spaces
 from ..support.firedrake_types import Function, Mesh
-from ..support.parallel import on_root, shared_errors
+from ..support.parallel import free_garbage, on_root, shared_errors
 from ..support.types import Comm, PathLike, Tree
 from .atomic import reserve, writing_together
 from .hdf5 import add_tree, check_replaceable, image_of, read_tree, reading
@@ -69,7 +68,7 @@ def _write_fields(path: PathLike, mesh: Mesh, fields: Iterable[Iterable[Function
         for slot, functions in enumerate(fields):
             for function in functions:
                 file.save_function(function, idx=slot)
-    PETSc.garbage_cleanup(mesh.comm)
+    free_garbage(mesh.comm)
 
 
 def _digest(file: h5py.File) -> str:
@@ -110,7 +109,7 @@ def read_result(
 ) -> tuple[Tree, dict[str, list[Function]]]:
     """The tree, and the named Functions at each field time, on the stored mesh."""
     tree = on_root(comm, lambda: _read_checked(path))
-    PETSc.garbage_cleanup(comm)
+    free_garbage(comm)
     with short_path(path, comm) as name, fd.CheckpointFile(name, "r", comm) as file:
         mesh, slots = file.load_mesh(tree["mesh_name"]), range(len(tree["field_times"]))
         return tree, {n: [file.load_function(mesh, n, idx=slot) for slot in slots] for n in names}

@@ -8,10 +8,9 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 import firedrake as fd
-from firedrake.petsc import PETSc
 
 from ..support.firedrake_types import Function, Mesh
-from ..support.parallel import on_root, shared_errors
+from ..support.parallel import free_garbage, on_root, shared_errors
 from ..support.types import Comm, PathLike
 from .atomic import check_writable, first_bytes, refuse_to_replace, short_digest
 
@@ -44,8 +43,7 @@ def write_vtk(
     with shared_errors(comm):
         if frames is not None:
             _write_frames(plain, frames, mesh.comm)
-            # In parallel, PETSc frees the temporary spaces only when all ranks ask it to.
-            PETSc.garbage_cleanup(mesh.comm)
+            free_garbage(mesh.comm)
     on_root(comm, lambda: os.replace(plain, target))
 
 

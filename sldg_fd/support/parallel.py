@@ -12,6 +12,7 @@ from typing import TypeVar, cast
 
 import numpy as np
 import psutil
+from firedrake.petsc import PETSc
 from mpi4py import MPI
 from mpi4py.util import pkl5
 from numpy.typing import ArrayLike
@@ -44,6 +45,12 @@ def largest(comm: Comm, values: ArrayLike) -> float:
 
 def same_ranks(first: Comm, second: Comm) -> bool:
     return MPI.Comm.Compare(first, second) in (MPI.IDENT, MPI.CONGRUENT)
+
+
+def free_garbage(comm: Comm) -> None:
+    """In parallel, PETSc frees what Python has let go only when all ranks ask it to."""
+    if comm.size > 1:
+        PETSc.garbage_cleanup(comm)
 
 
 def free_bytes(comm: Comm) -> float:
