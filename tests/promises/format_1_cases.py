@@ -84,8 +84,9 @@ def halves(comm):
     x, y = fd.SpatialCoordinate(mesh)
     half = fd.conditional(x + y < 2 * fd.pi, 1, 0)
     problem = sl.Problem(mesh, 1, 1 + half, noise=sl.ModalNoise([half]), boundary="neumann")
-    observables = {"below": sl.DensityIntegral(half), "part": half * problem.real * problem.quadrature.dx}
-    return problem, dict(t_end=0.04, record_every=2, observables=observables)
+    part = half * problem.real * problem.quadrature.dx
+    observables = {"below": sl.DensityIntegral(half), "part": part}
+    return problem, {"t_end": 0.04, "record_every": 2, "observables": observables}
 
 
 #: Each case, and the call of ``Overlap`` at which its checkpoint was cut off.
