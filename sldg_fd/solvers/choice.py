@@ -18,10 +18,8 @@ from .factors import Workspace
 _OPERATION, _FRONT_ENTRY, _CYCLE_PER_ENTRY = 2.5e-11, 4e-8, 5e-10
 #: What the iterative solver takes for a long step, on boxes and on simplices.
 _USUAL_CYCLES = {False: 20, True: 45}
-#: Around the factors, for a matrix that the noise changes.
-_CYCLES_WITH_FACTORS = 10
-#: Factors are worth this much more for each solve, since their count of cycles is certain.
-_PREMIUM = 3.0
+#: Around the factors, for a matrix that the noise changes and for a fixed one.
+_CYCLES_WITH_FACTORS = {False: 10, True: 3}
 _BASIS_VECTORS = 22
 
 
@@ -99,12 +97,12 @@ class Choice:
         solves = max(self.solves * self.allowance.sample_steps, 1)
         return order.operations * _OPERATION + once / solves < iterating
 
-    def factors_beat(self, cycles: float) -> bool:
+    def factors_beat(self, cycles: float, fixed: bool) -> bool:
         """As the preconditioner, in place of an iteration that took so many cycles."""
         if not self.factors_fit:
             return False
         solving = self.discrete.trace_basis.dissection.operations * _OPERATION
-        return _CYCLES_WITH_FACTORS * solving < _PREMIUM * self._iterating(cycles)
+        return _CYCLES_WITH_FACTORS[fixed] * solving < self._iterating(cycles)
 
     @cached_property
     def _row_entries(self) -> float:

@@ -34,13 +34,14 @@ class InnerIteration:
         self._blocks = form.zeros(typical.size // 2 + 2)
         #: The cycles since ``prepare``.
         self.cycles = 0
-        self.stalled = False
+        #: Whether each cycle is left to the Krylov method: in all solves, and in this one.
+        self.one_by_one = self.stalled = False
 
     def prepare(self, blocks: Array | None) -> None:
         """For a solve. None keeps the blocks of the last one."""
         if blocks is not None:
             self._kernels.pack_blocks(len(self._typical), blocks, self._typical, self._blocks)
-        self.cycles, self.stalled = 0, False
+        self.cycles, self.stalled = 0, self.one_by_one
 
     def apply(self, aim: float, residual: Callable[[], float], x: Array, y: Array) -> None:
         """Approximate y = A⁻¹x for a unit vector x, while the KSP takes its residual to ``aim``."""
@@ -48,7 +49,7 @@ class InnerIteration:
         if not self.stalled:
             self.stalled = not self._converge(aim / residual())
         if self.stalled:
-            # Strong noise, which the factors do not know. One cycle without it cannot diverge.
+            # The noise may be strong. One cycle without it cannot diverge.
             self._cycle(None, first=True)
         self._kernels.unpack(len(x), self._x, y)
 

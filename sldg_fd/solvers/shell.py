@@ -12,7 +12,7 @@ from ..discrete.matrices import block_diagonal, from_rows
 from ..kernels.compiler import aligned_zeros
 from ..mesh import spaces
 from ..support.firedrake_types import Mat, Options, Vec
-from ..support.parallel import free_garbage, total
+from ..support.parallel import free_garbage, largest, total
 from ..support.types import Array
 from .base import Solver, packed_positions
 from .callbacks import BatchKSP
@@ -37,9 +37,11 @@ _RESTART = 8
 _SMALL_VECTOR = 2**22
 #: Refinement that gains less than this in one pass needs a basis.
 _SLOW_REFINEMENT = 0.1
+#: With a larger W than this, it is the noise that makes a solve slow, and not the mesh.
+_WEAK_NOISE = 0.3
 _REASON = PETSc.KSP.ConvergedReason
-#: From the first count of cycles on, factors are considered; at the second, they are taken if
-#: they fit; at the third, a solve has failed.
+#: From the first count of cycles on, another method is considered; at the second, factors are
+#: taken if they fit; at the third, a solve has failed.
 _FEW_CYCLES, _PATIENCE, _MOST_CYCLES = 30, 200, 4000
 
 _DIRECT, _FACTORS = "direct elimination", "kept noise-free factors"
@@ -55,7 +57,8 @@ class ShellSolver(Solver):
     """Takes the direct solver where it applies, and otherwise iterates.
 
     Large batches start by plain refinement, and get a Krylov basis only if that proves slow. If
-    the cycles prove slow on this mesh, it changes to kept factors for good.
+    the cycles prove slow on this mesh, it changes for good to kept factors, or to one Krylov
+    iteration for each cycle.
     """
 
     def __init__(self, choice: Choice, weight: float, options: Options, fixed: bool) -> None:
@@ -70,7 +73,7 @@ class ShellSolver(Solver):
             weight * operators.stiffness.norm(PETSc.NormType.INFINITY),
         )
         self._inner: InnerIteration | FactorIteration | None = None
-        self._has_basis = False
+        self._has_basis = self._one_by_one = False
         self.ksp.setTolerances(rtol=_TOLERANCE, atol=0.0, divtol=1e30)
         hamiltonian = operators.hamiltonian(weight)
         self._multiply_by(hamiltonian)
@@ -93,9 +96,10 @@ class ShellSolver(Solver):
         self._shells.matrix.action = self._product.shifted
 
     def _take_a_basis(self) -> None:
-        self._has_basis = True
-        self.ksp.setType("fgmres")
-        self.ksp.setGMRESRestart(_RESTART)
+        if not self._has_basis:
+            self._has_basis = True
+            self.ksp.setType("fgmres")
+            self.ksp.setGMRESRestart(_RESTART)
 
     @property
     def iterations(self) -> int:
@@ -140,6 +144,7 @@ class ShellSolver(Solver):
             level, self.method = Level(hamiltonian, self._block, form), "incomplete factors"
         hamiltonian.destroy()
         self._inner = InnerIteration(level, blocks, self._block, form, self._comm, norm)
+        self._inner.one_by_one = self._one_by_one
         self._shells.preconditioner.action = self._inner.apply
         if self._fixed:
             self._inner.prepare(self._for_each_sample())
@@ -157,19 +162,45 @@ class ShellSolver(Solver):
             return
         if guess is not x:
             x[...] = guess
-        may_change = self.method != _FACTORS
-        self._attempt(blocks, rhs, x, _PATIENCE if may_change else _MOST_CYCLES)
-        failed = self.ksp.getConvergedReason() < 0
-        if may_change and (failed or self.iterations >= _FEW_CYCLES):
-            if self._choice.factors_beat(math.inf if failed else self.iterations):
-                self._take_factors()
-                x[...], failed = rhs, True
-            if failed:
-                self._attempt(blocks, rhs, x, _MOST_CYCLES)
-        if self.ksp.getConvergedReason() < 0:
+        self._attempt(blocks, rhs, x, _MOST_CYCLES if self.method == _FACTORS else _PATIENCE)
+        while self.method != _FACTORS and (self._has_failed or self.iterations >= _FEW_CYCLES):
+            if not self._change_method(blocks):
+                if self._has_failed:
+                    self._attempt(blocks, rhs, x, _MOST_CYCLES)
+                break
+            x[...] = rhs
+            self._attempt(blocks, rhs, x, _MOST_CYCLES if self.method == _FACTORS else _PATIENCE)
+        if self._has_failed:
             too_slow = self.ksp.getConvergedReason() == _REASON.DIVERGED_MAX_IT
             advice = _NO_ROOM if too_slow and self.method != _FACTORS else ""
             raise self._failure(self._worst_lane(blocks, rhs, x), advice)
+
+    @property
+    def _has_failed(self) -> bool:
+        return bool(self.ksp.getConvergedReason() < 0)
+
+    def _change_method(self, blocks: Array | None) -> bool:
+        """After a slow solve. False if nothing is left that would help."""
+        choice, cycles = self._choice, math.inf if self._has_failed else self.iterations
+        if choice.factors_beat(cycles, self._fixed):
+            self._take_factors()
+        elif self._noise_size(blocks) > _WEAK_NOISE:
+            return False
+        elif not self._one_by_one and (self._has_basis or choice.basis_fits):
+            assert isinstance(self._inner, InnerIteration)
+            self._inner.one_by_one = self._one_by_one = True
+            self._take_a_basis()
+        elif not self._fixed and choice.factors_fit:
+            self._take_factors()
+        else:
+            return False
+        return True
+
+    def _noise_size(self, blocks: Array | None) -> float:
+        if blocks is None:
+            return 0.0
+        extremes = np.stack([blocks.min(axis=2), blocks.max(axis=2)])
+        return largest(self._comm, np.abs(extremes - self._typical))
 
     def _attempt(self, blocks: Array | None, rhs: Array, x: Array, most_cycles: int) -> None:
         assert self._inner is not None

@@ -68,3 +68,28 @@ def test_without_room_for_factors_the_error_says_so(monkeypatch):
     stepper = sl.MidpointStepper(problem_on(graded(3), 2), 0.01, 1)
     with pytest.raises(sl.ConvergenceError, match=r"after 4\d\d\d cycles.*memory_budget"):
         stepper.advance()
+
+
+def stiff_cube(monkeypatch, degree, noise):
+    """It stands for a cube so large that factors fit, but make a step no quicker."""
+    monkeypatch.setattr(sl.solvers.Choice, "factors_beat", lambda *_: False)
+    mesh = fd.UnitCubeMesh(4, 4, 4)
+    x = fd.SpatialCoordinate(mesh)[0]
+    noise = sl.ModalNoise([noise * x])
+    return sl.Problem(mesh, degree, fd.cos(np.pi * x), x, noise, boundary="neumann")
+
+
+@pytest.mark.parametrize("degree, method", [(1, "multigrid"), (2, "kept noise-free factors")])
+def test_cycles_stay_few_where_factors_do_not_pay(degree, method, monkeypatch):
+    problem = stiff_cube(monkeypatch, degree, 1.0)
+    ours, direct = (
+        sl.MidpointStepper(problem, 0.01, 1, solver_parameters=p) for p in (None, MUMPS)
+    )
+    assert max(advance(ours, 1).iterations for _ in range(2)) < 30
+    assert distance(fields(ours), fields(advance(direct, 2))) < 1e-7
+    assert method in str(sl.run_ensemble(problem, 0.01, 0.01, 1, 1))
+
+
+def test_strong_noise_does_not_call_for_factors(monkeypatch):
+    result = sl.run_ensemble(stiff_cube(monkeypatch, 1, 30.0), 0.01, 0.01, 8, 1, clip=False)
+    assert "multigrid" in str(result) and "factors" not in str(result)
