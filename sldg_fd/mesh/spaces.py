@@ -63,7 +63,7 @@ def cell_vertices(mesh: Mesh, with_halo: bool = False) -> Array:
 
 def nodal_function(space: Space, values: Array, name: str) -> Function:
     """A Function from its values cell by cell, in the order of ``cell_nodes``."""
-    free_garbage(space.comm)
+    free_garbage(space.mesh().comm)
     function = fd.Function(space, name=name)
     function.dat.data_wo[cell_nodes(space).ravel()] = values.ravel()
     return function

@@ -81,7 +81,7 @@ def descend(
             del precondition  # frees its factors first
             precondition, direction = _Preconditioner(hamiltonian, balance), 0 * u
             renewal = max(renewal, 4 * count)
-            free_garbage(hamiltonian.comm.tompi4py())
+            free_garbage(hamiltonian.comm)
         gradient = precondition(balance.defect)
         memory = max(dot(gradient, balance.defect - last_defect) / last_size, 0)
         last_defect, last_size = balance.defect, dot(gradient, balance.defect)

@@ -41,7 +41,7 @@ def eigenstates(problem: Problem, count: int) -> list[State]:
     matrix = hamiltonian.matrix(hamiltonian.potential - floor)
     matrix.setOption(PETSc.Mat.Option.SPD, True)
     values, vectors = _lowest(slepc, matrix, count)
-    free_garbage(hamiltonian.comm.tompi4py())
+    free_garbage(hamiltonian.comm)
 
     gaps = np.diff(values) > _SAME_LEVEL * values[1:]
     levels = np.split(vectors, np.flatnonzero(gaps) + 1, axis=1)
