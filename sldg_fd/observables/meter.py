@@ -72,11 +72,8 @@ class Meter:
 
     def __call__(self, observables: Observables, state: BatchState) -> dict[str, np.ndarray]:
         """The values by name, real or complex, with the samples on the last axis."""
-        _EVENT.begin()
-        try:
+        with _EVENT:
             return self._values(observables, state)
-        finally:
-            _EVENT.end()
 
     def _values(self, observables: Observables, state: BatchState) -> dict[str, np.ndarray]:
         self._problem.set_time(state.t)
@@ -121,7 +118,7 @@ class Meter:
 
     def _norm(self, matrix: Mat) -> SquaredNorm:
         if id(matrix) not in self._norms:
-            # In 1D, the rows of a cell's gradient all read the same unknowns.
+            # In 1D, a cell's gradient reads one trace of one neighbour.
             run = self._operators.block if self._problem.dimension == 1 else 1
             self._norms[id(matrix)] = SquaredNorm(matrix, run, self._lanes)
         return self._norms[id(matrix)]

@@ -15,7 +15,7 @@ from ..discrete.matrices import owned_rows
 from ..kernels.compiler import Kernels, aligned_zeros
 from ..support.firedrake_types import Mat
 from ..support.types import Comm, Sparse
-from .sparse import Halo, Rows, split_columns
+from .sparse import Halo, Rows, with_halo
 
 Vector = np.ndarray
 
@@ -49,9 +49,7 @@ class Operator:
     def __init__(self, matrix: Mat, block: int, form: Format, rows: Sparse | None = None) -> None:
         rows = owned_rows(matrix) if rows is None else rows
         comm, self.size = matrix.comm.tompi4py(), matrix.getLocalSize()[0]
-        self._rows, foreign = split_columns(matrix, rows, form.real)
-        ranges = matrix.getOwnershipRangesColumn()
-        self._halo = Halo(foreign, ranges, comm, form.zeros(len(foreign)))
+        self._rows, self._halo = with_halo(matrix, rows, form.zeros, form.real)
         self._kernels, self._cells = form.kernels(comm, block), self.size // block
         self._norm = np.zeros(1)
 

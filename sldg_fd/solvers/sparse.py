@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cache
 
 import numpy as np
@@ -51,31 +52,57 @@ class Rows:
         self.pointers = np.array([array.ctypes.data for array in self._arrays], dtype=np.uintp)
 
 
-def split_columns(
-    matrix: Mat, rows: Sparse, real: type = float, run: int = 1
-) -> tuple[Rows, Indices]:
-    """This rank's ``rows``, split into its own columns and the others, and those others.
+def with_halo(
+    matrix: Mat, rows: Sparse, zeros: Callable[[int], np.ndarray], real: type = float
+) -> tuple[Rows, Halo]:
+    """``rows``, split into this rank's columns of ``matrix`` and the others, and a halo for those.
 
-    Each ``run`` rows share their columns, with zeros where need be.
+    ``zeros`` makes a batched vector with so many rows.
     """
     parts, foreign = [rows, sp.csr_array((rows.shape[0], 1))], np.zeros(0, dtype=int)
     if matrix.comm.size > 1:
         first, last = matrix.getOwnershipRangeColumn()
         foreign = np.unique(rows.indices[(rows.indices < first) | (rows.indices >= last)])
         parts = [rows[:, first:last], rows[:, foreign]]
-    return Rows([part.tobsr((run, 1)) for part in parts] if run > 1 else parts, real), foreign
+    ranges, comm = matrix.getOwnershipRangesColumn(), matrix.comm.tompi4py()
+    return Rows(parts, real), Halo(foreign, ranges, comm, zeros(len(foreign)))
+
+
+def _rotated(rows: Sparse, first: int, run: int) -> tuple[Array, Sparse]:
+    """The diagonal blocks, and a row for each with all its other entries. Each block's rows are
+    rotated to make that so, which keeps |Ax|. ``first`` is the column of the first block.
+    """
+    if run == 1:  # spares the largest matrices a search
+        diagonal = rows.diagonal(first) if rows.shape[0] else np.zeros(0)
+        size = np.arange(len(diagonal) + 1, dtype=rows.indices.dtype)
+        return diagonal, rows - sp.csr_array((diagonal, first + size[:-1], size), rows.shape)
+    entries, count = rows.tocoo(), rows.shape[0] // run
+    row, column, values = entries.row, entries.col - first, entries.data
+    inside, diagonal = row // run == column // run, np.zeros((count, run, run))
+    diagonal.reshape(-1, run)[row[inside], column[inside] % run] = values[inside]
+    others = sp.csr_array((values * ~inside, (row, entries.col)), rows.shape)
+    others.eliminate_zeros()
+    products = [
+        [(others[i::run] * others[j::run]).sum(axis=1) for i in range(run)] for j in range(run)
+    ]
+    turn = np.linalg.eigh(np.transpose(products))[1][..., ::-1].transpose(0, 2, 1)
+    leading = sp.csr_array(
+        (turn[:, 0].ravel(), np.arange(count * run), run * np.arange(count + 1)),
+        (count, count * run),
+    )
+    return np.ascontiguousarray(turn @ diagonal), leading @ others
 
 
 class SquaredNorm:
-    """|Ax|² on a batch, for a matrix whose rows come in dense bands of ``run``, or 1."""
+    """|Ax|² on a batch, where each ``run`` rows have rank one outside their diagonal block."""
 
     def __init__(self, matrix: Mat, run: int, batch: int) -> None:
-        comm, count = matrix.comm.tompi4py(), matrix.getLocalSize()[0] // run
-        self._rows, foreign = split_columns(matrix, owned_rows(matrix), run=run)
-        values = aligned_zeros(len(foreign), 2, batch)
-        self._halo = Halo(foreign, matrix.getOwnershipRangesColumn(), comm, values)
-        kernels = Kernels("squares.c", comm, batch, RUN=run)
-        self._add = kernels.bound("squared_product", count, self._rows.pointers, values)
+        diagonal, others = _rotated(owned_rows(matrix), matrix.getOwnershipRangeColumn()[0], run)
+        self._rows, self._halo = with_halo(matrix, others, lambda n: aligned_zeros(n, 2, batch))
+        kernels = Kernels("squares.c", matrix.comm.tompi4py(), batch, RUN=run)
+        self._add = kernels.bound(
+            "squared_product", len(diagonal), diagonal, self._rows.pointers, self._halo.values
+        )
 
     def add(self, x: Array, sums: Array) -> None:
         """This rank's share."""
@@ -88,9 +115,8 @@ class BatchMatrix:
 
     def __init__(self, matrix: Mat, block: int, batch: int) -> None:
         comm, self.size = matrix.comm.tompi4py(), matrix.getLocalSize()[0]
-        self._rows, foreign = split_columns(matrix, owned_rows(matrix))
-        values = aligned_zeros(len(foreign), 2, batch)
-        self._halo = Halo(foreign, matrix.getOwnershipRangesColumn(), comm, values)
+        rows = owned_rows(matrix)
+        self._rows, self._halo = with_halo(matrix, rows, lambda n: aligned_zeros(n, 2, batch))
         self._kernels = Kernels("sparse.c", comm, batch, NB=block)
         self._cells, self._batch = self.size // block, batch
 
