@@ -2,9 +2,27 @@
    numbers from c, and NF fields at a point. Each cell has NQ rows of those, and then their mean. */
 #include "in_a_cell.h"
 
-INLINE lanes law(lanes rho, const double *c, const double *field);
+/* The law in place, at up to POINTS consecutive points. Each stage is done for all of them before
+   the next, so that their long chains of operations overlap. */
+INLINE void law_at(int count, lanes *rho, const double *c, const double *field);
 /* Its integral from 0, if HAS_PRIMITIVE. */
-INLINE lanes primitive(lanes rho, const double *c, const double *field);
+INLINE void primitive_at(int count, lanes *rho, const double *c, const double *field);
+
+#define POINTS 6
+#define EACH_POINT UNROLL for (int q = 0; q < count; q++)
+/* Subtracting zero spreads a number over the lanes, and costs nothing. */
+#define STAGE(name, value) lanes name[POINTS]; EACH_POINT name[q] = (value) - ZERO
+
+INLINE lanes law(lanes rho, const double *c, const double *field) {
+    law_at(1, &rho, c, field);
+    return rho;
+}
+
+INLINE void laws(int count, lanes *rho, const double *c, const double *field) {
+    int q = 0;
+    for (; q + POINTS <= count; q += POINTS) law_at(POINTS, rho + q, c, field + q * NF);
+    if (count % POINTS) law_at(count % POINTS, rho + q, c, field + q * NF);
+}
 
 #define CELLS_AND_LAW                                                                          \
     long B, long cells, const double *basis, long stride, const double *inverse_weights,       \
@@ -12,11 +30,6 @@ INLINE lanes primitive(lanes rho, const double *c, const double *field);
 #define FIELDS(q) (fields + (cell * (NQ + 1) + (q)) * NF)
 /* Never quite 0, so that a law may hold a logarithm or 0/0. */
 #define DENSITY(q, weighted) ((weighted) * inverse_weights[cell * NQ + (q)] + 1e-300)
-
-/* The law in place, at consecutive points. Side by side, their long chains of operations overlap. */
-INLINE void laws(int count, lanes *rho, const double *c, const double *field) {
-    _Pragma("GCC unroll 6") for (int q = 0; q < count; q++) rho[q] = law(rho[q], c, field + q * NF);
-}
 
 /* Half the mass matrices weighted by noise + shared + dt f(|u|²). */
 void multiplier_blocks(CELLS_AND_LAW, const double *dt, double *noise, const double *shared,
@@ -40,9 +53,10 @@ void integrate_primitive(CELLS_AND_LAW, long count, const double *rule, double *
     for (long cell = 0; cell < cells; cell++) EACH_GROUP {
         for (int q = 0; q < NQ; q++) {
             const lanes weighted = weighted_density(B, g, basis + cell * stride, q, u, cell);
-            const lanes rho = DENSITY(q, weighted);
+            lanes rho = DENSITY(q, weighted);
 #if HAS_PRIMITIVE
-            AT(sums, 0) += primitive(rho, c, FIELDS(q)) * (1 / inverse_weights[cell * NQ + q]);
+            primitive_at(1, &rho, c, FIELDS(q));
+            AT(sums, 0) += rho * (1 / inverse_weights[cell * NQ + q]);
 #else
             lanes mean = ZERO;
             for (long n = 0; n < count; n++) mean += rule[count + n] * law(rule[n] * rho + 1e-300, c, FIELDS(q));

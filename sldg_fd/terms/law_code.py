@@ -16,7 +16,6 @@ DENSITY = "density"
 _MOST_TERMS = 32
 _NOT_SMOOTH = ("if", "min", "max", "abs")
 _TEMPLATES = {
-    "power": "lane_exp({1} * lane_log({0}))",
     "exp": "lane_exp({0})",
     "ln": "lane_log({0})",
     "tanh": "lane_tanh({0})",
@@ -44,7 +43,7 @@ _Powers = list[tuple[float, Formula]]
 
 @dataclass(frozen=True)
 class LawCode:
-    #: Defines ``law`` and, if there is a formula for it, ``primitive``; see ``kernels/laws.c``.
+    #: Defines ``law_at`` and, if there is a formula, ``primitive_at``; see ``kernels/laws.c``.
     text: str
     numbers: Array
     has_primitive: bool
@@ -55,7 +54,7 @@ class LawCode:
 
 def law_code(formula: Formula, leaves: Sequence[Leaf]) -> LawCode:
     names = {part.name for part in parts_of(formula) if isinstance(part, Operation)}
-    if unknown := sorted(names - {"sum", "product", *_TEMPLATES}):
+    if unknown := sorted(names - {"sum", "product", "power", *_TEMPLATES}):
         return LawCode("", np.zeros(0), False, False, unknown[0])
     numbers = list[float]()
     text, primitive = _function("law", formula, leaves, numbers), _primitive(formula)
@@ -69,9 +68,8 @@ def _function(name: str, formula: Formula, leaves: Sequence[Leaf], numbers: list
     lines, variables = list[str](), dict[Formula, str]()
 
     def define(value: str) -> str:
-        # Subtracting zero spreads a number over the lanes, and costs nothing.
-        lines.append(f"    const lanes v{len(lines)} = ({value}) - ZERO;\n")
-        return f"v{len(lines) - 1}"
+        lines.append(f"    STAGE(v{len(lines)}, {value});\n")
+        return f"v{len(lines) - 1}[q]"
 
     def operand(part: Formula) -> str:
         if isinstance(part, float):
@@ -81,17 +79,20 @@ def _function(name: str, formula: Formula, leaves: Sequence[Leaf], numbers: list
 
     for part in parts_of(formula):
         if isinstance(part, Leaf):
-            value = "rho" if part.name == DENSITY else f"field[{leaves.index(part)}]"
+            value = "rho[q]" if part.name == DENSITY else f"field[q * NF + {leaves.index(part)}]"
         elif part.name in ("sum", "product"):
             value = (" + " if part.name == "sum" else " * ").join(map(operand, part.operands))
         elif part.name == "power" and (quarters := _quarters(part.operands[1])):
             value = _by_roots(operand(part.operands[0]), quarters)
+        elif part.name == "power":
+            base, exponent = map(operand, part.operands)
+            value = f"lane_exp({exponent} * {define(f'lane_log({base})')})"
         else:
             value = _TEMPLATES[part.name].format(*map(operand, part.operands))
         variables[part] = define(value)
     result = operand(formula)
-    head = f"INLINE lanes {name}(lanes rho, const double *c, const double *field)"
-    return f"\n{head} {{\n{''.join(lines)}    return {result};\n}}\n"
+    head = f"INLINE void {name}_at(int count, lanes *rho, const double *c, const double *field)"
+    return f"\n{head} {{\n{''.join(lines)}    EACH_POINT rho[q] = {result};\n}}\n"
 
 
 def _quarters(exponent: Formula) -> int:
