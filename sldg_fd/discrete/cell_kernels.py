@@ -52,10 +52,6 @@ class CellKernels:
         stride, cells = block * columns if distinct > 1 else 0, self._operators.cells
         self._kernels.cell_products(cells, columns, matrices, stride, x, start, out)
 
-    def table_product(self, table: Array, x: Array, start: Array | None, out: Array) -> None:
-        """out = start + table x, for a table with a row for each unknown."""
-        self._kernels.table_product(*table.shape, table, x, start, out)
-
     def density_integrals(self, u: Array, f: Array) -> Array:
         """This rank's share of ∫|u|² and ∫f|u|²."""
         sums = aligned_zeros(2, self._batch)

@@ -9,6 +9,7 @@ import numpy as np
 from ..kernels.compiler import aligned_zeros
 from ..noise.base import Synthesis
 from ..noise.synthesis import TableSum
+from ..noise.table import Table
 from ..noise.white import WhiteSum
 from ..support.types import Array
 from .cell_kernels import CellKernels
@@ -23,18 +24,19 @@ class Source:
     ) -> None:
         self.synthesis, self._operators, self._kernels = synthesis, operators, kernels
         self._values: Array | None = None
-        matrices = operators.basis.transpose(0, 2, 1)
+        matrices, scale = operators.basis.transpose(0, 2, 1), math.sqrt(duration / 2)
         if isinstance(synthesis, WhiteSum):
             matrices = matrices @ synthesis.weighted_modes
-        elif isinstance(synthesis, TableSum):
-            matrices = operators.project(synthesis.table)
-        self._matrices = np.ascontiguousarray(math.sqrt(duration / 2) * matrices)
+        if isinstance(synthesis, TableSum):
+            self._table = Table(scale * operators.project(synthesis.table), operators.comm)
+        else:
+            self._matrices = np.ascontiguousarray(scale * matrices)
 
     def add(self, draws: Array, u: Array | None, out: Array) -> None:
         """``draws`` are those of ``LabelledDraws``, for all lanes. ``out`` may be ``u``."""
         draws, weights = np.ascontiguousarray(draws), self._operators.weights
         if isinstance(self.synthesis, TableSum):
-            self._kernels.table_product(self._matrices, draws, u, out)
+            self._table.multiply(draws.reshape(len(draws) // 2, -1), u, out)
             return
         if not isinstance(self.synthesis, WhiteSum):
             if self._values is None:

@@ -1,9 +1,6 @@
 /* The kernels of CellKernels. */
 #include "in_a_cell.h"
 
-/* The complex sums that fit in the registers. */
-#define ROWS (LANES == 8 ? 10 : 6)
-
 /* Sum ∫|u|² and ∫f|u|². */
 void density_integrals(long B, long cells, const double *basis, long stride, const double *f,
                        double *u, double *sums) {
@@ -74,32 +71,6 @@ void cell_products(long B, long cells, long columns, const double *matrices, lon
         UNROLL for (int i = 0; i < NB; i++) RE(out, cell * NB + i) = re[i], IM(out, cell * NB + i) = im[i];
     }
     RESTORE_SUBNORMALS;
-}
-
-/* Rows `first` to `first + count` of out = start + table x, for a table (rows, columns). */
-INLINE void add_rows(long B, long first, int count, long columns, const double *table, double *x,
-                     double *start, double *out) {
-    EACH_GROUP {
-        lanes re[ROWS], im[ROWS];
-        UNROLL for (int i = 0; i < count; i++)
-            re[i] = start ? RE(start, first + i) : ZERO, im[i] = start ? IM(start, first + i) : ZERO;
-        for (long j = 0; j < columns; j++) {
-            const lanes r = RE(x, j), s = IM(x, j);
-            UNROLL for (int i = 0; i < count; i++) {
-                const double entry = table[(first + i) * columns + j];
-                re[i] += entry * r, im[i] += entry * s;
-            }
-        }
-        UNROLL for (int i = 0; i < count; i++) RE(out, first + i) = re[i], IM(out, first + i) = im[i];
-    }
-}
-
-/* As cell_products, where all cells share x. Then more rows than a cell has can share its loads. */
-void table_product(long B, long rows, long columns, const double *table, double *x, double *start,
-                   double *out) {
-    long row = 0;
-    for (; row + ROWS <= rows; row += ROWS) add_rows(B, row, ROWS, columns, table, x, start, out);
-    for (; row < rows; row++) add_rows(B, row, 1, columns, table, x, start, out);
 }
 
 /* The largest |u|² at `count` points of each cell, where its basis is `values` times √scale. */

@@ -1,22 +1,6 @@
-/* The kernels of TableSum and SeparableSum. */
+/* The kernel of SeparableSum. */
 #include <stdint.h>
 #include <string.h>
-
-INLINE void table_rows(long B, int rows, long modes, const double *table, double *c, double *out) {
-    EACH_GROUP {
-        lanes sum[8] = {ZERO};
-        for (long m = 0; m < modes; m++)
-            UNROLL for (int p = 0; p < rows; p++) sum[p] += table[p * modes + m] * AT(c, m);
-        UNROLL for (int p = 0; p < rows; p++) AT(out, p) = sum[p];
-    }
-}
-
-/* BLAS would repack the table at every call, which costs more than this narrow product. */
-void table_sum(long B, long points, long modes, const double *table, double *c, double *out) {
-    long p = 0;
-    for (; p + 8 <= points; p += 8) table_rows(B, 8, modes, table + p * modes, c, out + p * B);
-    for (; p < points; p++) table_rows(B, 1, modes, table + p * modes, c, out + p * B);
-}
 
 /* The powers 0..reach of a complex number, by halving, which keeps the chains short. */
 INLINE void powers(const double *turn, long reach, double *re, double *im) {

@@ -2,37 +2,32 @@
 
 from __future__ import annotations
 
+from functools import cache, cached_property, partial
+
 import numpy as np
 
 from ..kernels.compiler import Kernels, aligned_zeros
 from ..support.types import Array, Comm, Indices
+from .table import Table
 
 _SAME_COORDINATE = 2.0**-46
 
 
-class _Sum:
-    def __init__(self, comm: Comm) -> None:
-        self._comm, self._compiled = comm, dict[int, Kernels]()
-
-    def _kernels(self, batch: int) -> Kernels:
-        if batch not in self._compiled:
-            self._compiled[batch] = Kernels("synthesis.c", self._comm, batch)
-        return self._compiled[batch]
-
-
-class TableSum(_Sum):
+class TableSum:
     """Σ c_m g_m, for a table of the modes with shape (points, modes)."""
 
     def __init__(self, table: Array, comm: Comm) -> None:
-        super().__init__(comm)
-        self.table = np.ascontiguousarray(table)
+        self.table, self._comm = np.ascontiguousarray(table), comm
+
+    @cached_property
+    def product(self) -> Table:
+        return Table(self.table, self._comm)
 
     def __call__(self, coefficients: Array, out: Array) -> None:
-        coefficients = np.ascontiguousarray(coefficients)
-        self._kernels(out.shape[1]).table_sum(*self.table.shape, self.table, coefficients, out)
+        self.product.multiply(coefficients, None, out)
 
 
-class SeparableSum(_Sum):
+class SeparableSum:
     """Σ c_n cos(2π n·y) + s_n sin(2π n·y), for integer vectors n with n[0] ≥ 0.
 
     Points are visited by plane and line. Those on one line share the sums over the other
@@ -40,7 +35,7 @@ class SeparableSum(_Sum):
     """
 
     def __init__(self, points: Array, indices: Indices, comm: Comm) -> None:
-        super().__init__(comm)
+        self._kernels = cache(partial(Kernels, "synthesis.c", comm))
         self._dimension = points.shape[1]
         # Coordinates that agree up to round-off count as equal.
         keys = [np.round(axis / _SAME_COORDINATE).astype(np.int64) for axis in points.T]

@@ -9,6 +9,7 @@ from mpi4py import MPI
 
 from sldg_fd.discrete import discretise
 from sldg_fd.kernels.compiler import Kernels, aligned_zeros
+from sldg_fd.noise.synthesis import TableSum
 
 from ..markdown import table
 from .workloads import HEXAHEDRA, LINE, QUADRILATERALS, TRIANGLES, best_of, ensemble_run, seconds
@@ -32,7 +33,6 @@ def counts(problem, batch, scheme):
     packed, entries = n * (nb + 1) / 2, operators.stiffness.getInfo()["nz_used"]
     coupling, product = entries * 2 / 3, 4 * (entries + n * nb)
     per_sample = {
-        "table_sum": (2 * points * problem.modes, 8 * points, 8 * points * problem.modes),
         "multiplier_blocks": (points * nb * (nb + 2), 8 * (points + packed), 8 * points),
         "solve_chain": (n * (4 * nb**2 / 3 + 24 * nb + 60), 8 * packed + 32 * n + 6 * 32 * n, 0),
         "shifted": (product, 8 * packed + 32 * n, 12 * entries),
@@ -42,6 +42,9 @@ def counts(problem, batch, scheme):
         # With a series of about 8 terms.
         "turn": (points * nb * (nb + 2) + 8 * 4 * n * (nb + 1), 8 * points + 32 * n, 0),
     }
+    if isinstance(noise := discretise(problem).coefficients().noise, TableSum):
+        table = noise.product.entries
+        per_sample["table_product"] = 2 * table, 8 * points, 8 * table
     if scheme == "splitting":
         order = discretise(problem).trace_basis.dissection
         per_sample["solve"] = order.operations + 8 * n * nb, 32 * n + 96 * n, 32 * order.entries
