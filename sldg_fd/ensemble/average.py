@@ -8,7 +8,7 @@ from tqdm import tqdm
 
 from ..statistics.moments import Moments, merge_named
 from ..statistics.samples import batches
-from ..support.parallel import guarded
+from ..support.parallel import broadcast, guarded
 from ..support.types import Array
 from .ranks import Ranks
 
@@ -39,4 +39,4 @@ def average(ranks: Ranks, task: Task, samples: range, size: int, bar: tqdm) -> d
     for (finished,) in ranks.work(step, lambda: [done]):
         bar.update(finished - shown)
         shown = finished
-    return ranks.world.bcast(ranks.combine(moments, merge_named))
+    return broadcast(ranks.world, ranks.combine(moments, merge_named))

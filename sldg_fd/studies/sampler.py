@@ -19,7 +19,7 @@ from ..statistics.moments import Moments, merge_named
 from ..statistics.samples import SampleSet, batches
 from ..storage.spread import NodeReader, Spread, spread_keys, spread_values
 from ..support.arguments import count_steps
-from ..support.parallel import guarded
+from ..support.parallel import broadcast, guarded
 from ..support.types import Array, PathLike, Tree
 
 #: From the final state of each run to arrays by name, with the samples on the last axis.
@@ -83,8 +83,8 @@ class Sampler:
         return len(self._own_done)
 
     def gather(self) -> None:
-        moments, done = self._ranks.world.bcast(
-            self._ranks.combine((self._own_moments, self._own_done), _merge)
+        moments, done = broadcast(
+            self._ranks.world, self._ranks.combine((self._own_moments, self._own_done), _merge)
         )
         self.moments, self.done = _merge((self.moments, self.done), (moments, done))
         self._own_moments, self._own_done = {}, SampleSet()
