@@ -17,9 +17,9 @@ from .matrices import drop_roundoff
 
 
 class Assembler:
-    """One matrix object serves all forms."""
+    """One matrix object serves all forms, in which a cell reads at most so many ``neighbours``."""
 
-    def __init__(self, space: Space, mass: Form) -> None:
+    def __init__(self, space: Space, mass: Form, neighbours: int) -> None:
         self._matrix, self._nodes = empty_matrix(mass), spaces.cell_nodes(space)
         block, size = self._nodes.shape[1], self._nodes.size
         #: (cells, block, block), in the element's order.
@@ -29,6 +29,7 @@ class Assembler:
         for ours, theirs in (sides.T, sides.T[::-1]):
             known = (ours >= 0) & (ours < len(self._nodes))
             np.add.at(counts, (1 * (theirs[known] >= len(self._nodes)), ours[known]), block)
+        counts = np.minimum(counts, neighbours * block)
         everyones = int(space.dim())
         own, other = np.minimum(counts[0] + block, size), np.minimum(counts[1], everyones - size)
         # petsc4py takes no empty arrays, which a rank without cells would give.

@@ -20,10 +20,15 @@ def owned_rows(matrix: Mat) -> Sparse:
 
 
 def from_owned_rows(rows: Sparse, sizes: tuple[object, ...], comm: Comm, offset: int = 0) -> Mat:
-    """The inverse of ``owned_rows``; ``offset`` is added to the column numbers."""
+    """The inverse of ``owned_rows``; ``offset`` is added to the column numbers.
+
+    On one rank, the matrix takes over the arrays of ``rows``.
+    """
     rows.sort_indices()
-    integer = PETSc.IntType
-    csr = rows.indptr.astype(integer), rows.indices.astype(integer) + offset, rows.data
+    starts, columns = (np.asarray(a, PETSc.IntType) for a in (rows.indptr, rows.indices))
+    csr = starts, columns + offset if offset else columns, rows.data
+    if comm.size == 1:
+        return PETSc.Mat().createAIJWithArrays(sizes, csr, comm=comm)
     matrix = PETSc.Mat().createAIJ(sizes, csr=csr, comm=comm)
     matrix.assemble()
     return matrix
@@ -64,9 +69,9 @@ def block_diagonal(blocks: np.ndarray) -> Sparse:
     """A SciPy matrix from its blocks (cells, n, n), without their round-off entries."""
     cells, block, _ = blocks.shape
     # On boxes the nodal basis is orthogonal already; keeping its zeros keeps K sparse.
-    scale = np.abs(blocks).max(axis=(1, 2), keepdims=True)
-    blocks = np.where(np.abs(blocks) > 1e-14 * scale, blocks, 0.0)
-    shape = (cells * block, cells * block)
-    matrix = sp.bsr_array((blocks, np.arange(cells), np.arange(cells + 1)), shape=shape).tocsr()
-    matrix.eliminate_zeros()
-    return matrix
+    sizes = np.abs(blocks).reshape(cells, block * block)
+    kept = np.flatnonzero(sizes > 1e-14 * sizes.max(axis=1, keepdims=True))
+    del sizes
+    columns = np.tile(np.arange(cells * block, dtype=np.int32).reshape(cells, 1, block), (block, 1))
+    starts = np.searchsorted(kept, block * np.arange(cells * block + 1)).astype(np.int32)
+    return sp.csr_array((blocks.take(kept), columns.take(kept), starts), (cells * block,) * 2)

@@ -17,7 +17,7 @@ from .. import forms
 from ..mesh import spaces
 from ..problem import Problem
 from ..support.firedrake_types import Form, Function, Mat, Space
-from ..support.parallel import total
+from ..support.parallel import anywhere, total
 from ..support.types import Array, Sparse
 from .assembly import Assembler
 from .matrices import (
@@ -43,7 +43,10 @@ class Operators:
         self._reference_points = problem.quadrature.reference_points
         u, v = fd.TrialFunction(self.space), fd.TestFunction(self.space)
 
-        assembler = Assembler(self.space, forms.mass(problem, u, v))
+        # A cell reads its upwind neighbours, which on a parallelepiped are half of them.
+        is_box = problem.is_affine and not spaces.is_simplex(problem.mesh)
+        neighbours = problem.dimension * (1 if is_box else 2)
+        assembler = Assembler(self.space, forms.mass(problem, u, v), neighbours)
         factors, flux_mass = np.linalg.cholesky(assembler.mass_blocks), None
         if dispersion is not None and dispersion.ndim == 1:
             flux_mass = assembler.cell_blocks(forms.flux_mass(problem, u, v))
@@ -56,8 +59,17 @@ class Operators:
 
         change = from_rows(self._to_nodes[np.argsort(self._nodes)], self.comm)
 
+        # On boxes the nodal basis is orthogonal already.
+        only_scales = not anywhere(
+            self.comm, self._to_nodes.nnz > self.size or (np.diff(self._nodes) != 1).any()
+        )
+
         def orthonormal(form: Form) -> Mat:
-            return drop_roundoff(assembler.sparse(form).ptap(change))
+            if not only_scales:
+                return drop_roundoff(assembler.sparse(form).ptap(change))
+            matrix, scales = assembler.sparse(form), change.getDiagonal()
+            matrix.diagonalScale(scales, scales)
+            return matrix
 
         # One component at a time, which keeps the peak memory low and compiles one form.
         axis = fd.Constant(np.zeros(problem.dimension))

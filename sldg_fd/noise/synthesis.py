@@ -38,16 +38,17 @@ class SeparableSum:
         self._kernels = cache(partial(Kernels, "synthesis.c", comm))
         self._dimension = points.shape[1]
         # Coordinates that agree up to round-off count as equal.
-        keys = [np.round(axis / _SAME_COORDINATE).astype(np.int64) for axis in points.T]
-        self._order = np.lexsort(keys).astype(np.int64)
+        keys = [_ranks(np.round(axis / _SAME_COORDINATE)) for axis in points.T]
+        self._order = np.lexsort(keys).astype(np.int64, copy=False)
         #: For each point in turn, the last axis on which it differs from the one before.
         self._moved = np.zeros(len(points), dtype=np.int8)
         for axis, key in enumerate(keys):
             self._moved[1:][np.diff(key[self._order]) != 0] = axis
         self._moved[:1] = self._dimension - 1
         #: For each point in turn, exp(2πi y) on its axes up to that one.
-        needed = np.arange(self._dimension) <= self._moved[:, None]
-        self._turns = np.exp(2j * np.pi * points[self._order][needed])
+        turn, axis = np.nonzero(np.arange(self._dimension) <= self._moved[:, None])
+        angles = 2 * np.pi * points.take(self._dimension * self._order[turn] + axis)
+        self._turns = np.stack([np.cos(angles), np.sin(angles)], axis=1)
 
         indices = np.pad(indices, ((0, 0), (0, 3 - self._dimension)))
         self._reach = np.abs(indices).max(axis=0).astype(np.int64)
@@ -73,3 +74,9 @@ class SeparableSum:
             line,
             out,
         )
+
+
+def _ranks(values: Array) -> np.ndarray:
+    """Small integers in the same order, which sort far sooner."""
+    distinct = np.unique(values)
+    return np.searchsorted(distinct, values).astype(np.min_scalar_type(len(distinct)))

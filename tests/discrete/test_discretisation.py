@@ -41,7 +41,7 @@ def test_the_quick_assembly_is_firedrakes(cell):
     problem = generic_problem(box_mesh(cell, 5))
     u, v = fd.TrialFunction(problem.space), fd.TestFunction(problem.space)
     assembler, axis = (
-        Assembler(problem.space, sl.forms.mass(problem, u, v)),
+        Assembler(problem.space, sl.forms.mass(problem, u, v), problem.dimension),
         fd.Constant([0] * problem.dimension),
     )
     form = sl.forms.gradient(problem, u, axis * v)
