@@ -68,9 +68,10 @@ def _slepc() -> ModuleType:
         return importlib.import_module("slepc4py.SLEPc")
     except ImportError:
         raise ImportError(
-            "eigenstates needs SLEPc, built for the PETSc that Firedrake uses. Run pip install "
-            '--no-build-isolation ".[slepc]", or see "SLEPc" in docs/install.md. ground_state '
-            "does without it."
+            "eigenstates needs SLEPc, built for the PETSc that Firedrake uses. Install that (with "
+            "pip's PETSc: pip install --no-build-isolation slepc), and then run pip install "
+            '--no-build-isolation ".[slepc]"; see "SLEPc" in docs/install.md. ground_state does '
+            "without it."
         ) from None
 
 
