@@ -38,10 +38,10 @@ def check_writable(path: PathLike) -> None:
         with tempfile.TemporaryFile(dir=Path(path).resolve().parent, buffering=0) as probe:
             probe.write(b"\0")
     except OSError as error:
-        raise type(error)(
-            f"Cannot write {path}: {error.strerror}. Give a file name in a directory that exists "
-            "and is writable."
-        ) from None
+        remedy = "Give a file name in a directory that exists and is writable."
+        if error.errno in (errno.ENOSPC, errno.EDQUOT):
+            remedy = "Check the free space and quota; any earlier file there is intact."
+        raise type(error)(f"Cannot write {path}: {error.strerror}. {remedy}") from None
 
 
 def first_bytes(path: PathLike) -> bytes:

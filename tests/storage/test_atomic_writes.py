@@ -85,3 +85,13 @@ def test_a_file_system_that_cannot_sync(kind, tmp_path, monkeypatch):
     fail(errno.EINVAL)
     WRITERS[kind](line_problem(), tmp_path / "file.h5")
     assert read_tree(tmp_path / "file.h5", kind)["parameters"]["dt"] == 0.01
+
+
+@pytest.mark.parametrize("kind", ["checkpoint", "result", "stepper"])
+def test_a_disk_that_is_full_from_the_start_is_named(kind, tmp_path, monkeypatch):
+    def full(**_):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    monkeypatch.setattr("tempfile.TemporaryFile", full)
+    with pytest.raises(OSError, match="No space left.*free space and quota"):
+        WRITERS[kind](line_problem(), tmp_path / "file.h5")
