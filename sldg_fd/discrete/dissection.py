@@ -38,13 +38,6 @@ class Tier:
         """The most pivots and the longest border, to which all fronts are padded."""
         return int(self.pivots.max()), int(self.borders.max())
 
-    def slots(self, parts: Indices, rows: Indices) -> Indices:
-        """Where rows lie in the padded fronts of their parts."""
-        place = np.searchsorted(self.keys, parts * self.rows + rows) - self.starts[parts]
-        return np.where(
-            place < self.pivots[parts], place, place - self.pivots[parts] + self.shape[0]
-        )
-
     def border_rows(self) -> tuple[Indices, Indices, Indices]:
         """The part, the place in its border, and the row, of all borders."""
         parts, rows = np.divmod(self.keys, self.rows)
@@ -83,13 +76,13 @@ class Dissection:
         order = np.lexsort([lowest >> height, height])
         renumbered = np.concatenate([np.argsort(order), np.arange(self.inner, self.rows)])
         self.own_rows, row = renumbered[self.own_rows], renumbered[row]
-        #: Of each inner row, its tier and its part there.
-        self.height, self.part = height[order], (lowest >> height)[order]
+        # Of each inner row, its tier and its part there.
+        height, home = height[order], (lowest >> height)[order]
 
         self.tiers, part, stride = list[Tier](), leaf[cell], max(self.rows, 1)
         for level in range(depth + 1):
             keys, count = np.unique(part * stride + row), 2 ** (depth - level)
-            pivots = np.bincount(self.part[self.height == level], minlength=count)
+            pivots = np.bincount(home[height == level], minlength=count)
             borders = np.bincount(keys // stride, minlength=count) - pivots
             self.tiers.append(Tier(pivots, borders, keys, stride))
             part, _, row = self.tiers[-1].border_rows()
@@ -101,7 +94,10 @@ class Dissection:
         #: operations for one right-hand side.
         self.entries = largest(comm, sum(p @ (p + b) for p, b in pairs) + last / comm.size)
         fronts = [len(tier.pivots) * (1.0 + sum(tier.shape)) ** 2 for tier in self.tiers]
-        self.scratch = 4 * largest(comm, [*fronts, last])
+        #: On this rank, the most entries that one tier passes on to the next.
+        self.updates = max(len(tier.pivots) * tier.shape[1] ** 2 for tier in self.tiers)
+        widest = max(last, *(float(sum(tier.shape)) ** 2 for tier in self.tiers))
+        self.scratch = largest(comm, 2 * self.updates + 4 * widest)
         #: The real operations of one factorisation, in the padded fronts.
         padded = [(len(tier.pivots), *map(float, tier.shape)) for tier in self.tiers]
         work = sum(n * p * (2 * p * p + p * b + b * b) for n, p, b in padded) + 2 * last**1.5

@@ -8,16 +8,13 @@ form would hold four times the entries, and take a batch one sample at a time.
 from __future__ import annotations
 
 import numpy as np
-import scipy.sparse as sp
 from firedrake.petsc import PETSc
-from mpi4py import MPI
 
-from ..discrete.dissection import Dissection
 from ..discrete.trace_basis import TraceBasis
 from ..kernels.compiler import LANES, Kernels, aligned_zeros
 from ..support.parallel import total
-from ..support.types import Array, Comm
-from .base import packed_positions
+from ..support.types import Array
+from .fronts import factorise
 
 _NEAR_ENTRIES, _CACHED_ENTRIES = 50_000, 10**6
 _ELIMINATE, _SUBSTITUTE = 1, 2
@@ -68,8 +65,7 @@ class Factors:
         self.workspace, basis = workspace, workspace.basis
         self._values = np.empty(workspace.entries, dtype=complex)
         with _EVENT:
-            matrix = _matrix(basis, weight, blocks)
-            inverse = _factorise(matrix, basis.dissection, basis.comm, self._values)
+            inverse = factorise(basis, weight, blocks, self._values)
         # Each rank applies some rows of the inverse on the unknowns between ranks.
         size, rank, ranks = len(inverse), basis.comm.rank, basis.comm.size
         self._rows = slice(size * rank // ranks, size * (rank + 1) // ranks)
@@ -97,71 +93,3 @@ class Factors:
         solution[self._rows, :, 0] = real[:, :, 0] - imag[:, :, 1]
         solution[self._rows, :, 1] = real[:, :, 1] + imag[:, :, 0]
         return total(comm, solution).reshape(size, groups, width).swapaxes(0, 1)
-
-
-def _matrix(basis: TraceBasis, weight: float, blocks: Array) -> sp.coo_array:
-    """This rank's rows in the trace basis, with rows and columns in the order of elimination."""
-    cells, block, order = basis.cells, basis.block, basis.dissection
-    diagonal = np.eye(block) + 1j * blocks[:, packed_positions(block)]
-    diagonal = basis.change.transpose(0, 2, 1) @ diagonal @ basis.change
-    cell, i, j = np.indices((cells, block, block)).reshape(3, -1)
-    where = cell * block + i, basis.first + cell * block + j
-    rows = (
-        sp.csr_array((diagonal.ravel(), where), basis.stiffness.shape)
-        - 1j * weight * basis.stiffness
-    )
-    rows = rows.tocoo()
-    # An entry in another rank's inner column is that rank's, by symmetry.
-    ours = (columns := order.rows_of(rows.col)) >= 0
-    where = order.own_rows[rows.row[ours]], columns[ours]
-    return sp.coo_array((rows.data[ours], where), (order.rows, order.rows))
-
-
-def _symmetric(matrices: np.ndarray) -> np.ndarray:
-    """Any asymmetry, even of round-off, would make the charge drift steadily."""
-    return np.asarray((matrices + matrices.swapaxes(-1, -2)) / 2)
-
-
-def _factorise(matrix: sp.coo_array, order: Dissection, comm: Comm, out: np.ndarray) -> np.ndarray:
-    """All fronts of a tier at once, padded to one size, and with a last slot for the padding.
-
-    It gives the inverse of what is left on the unknowns between ranks.
-    """
-    last, filled = len(order.tiers), 0
-    heights = np.append(order.height, np.full(len(order.shared), last))
-    tier_of = np.where(heights[matrix.col] >= heights[matrix.row], heights[matrix.row], -1)
-    updates = np.zeros((0, 0, 0), dtype=complex)
-    for level, tier in enumerate(order.tiers):
-        (p, b), count = tier.shape, len(tier.pivots)
-        fronts = np.zeros((count, p + b + 1, p + b + 1), dtype=complex)
-        row, column, values = (a[tier_of == level] for a in (matrix.row, matrix.col, matrix.data))
-        part = order.part[row]
-        fronts[part, tier.slots(part, row), tier.slots(part, column)] = values
-        if level:
-            child, place, row = order.tiers[level - 1].border_rows()
-            slots = np.full(updates.shape[:2], p + b)
-            slots[child, place] = tier.slots(child // 2, row)
-            for side in (slice(0, None, 2), slice(1, None, 2)):
-                where = np.arange(count)[:, None, None], slots[side, :, None], slots[side, None, :]
-                fronts[where] += updates[side]
-        is_pivot, is_border = (
-            np.arange(p) < tier.pivots[:, None],
-            np.arange(b) < tier.borders[:, None],
-        )
-        fronts[:, np.arange(p), np.arange(p)] += ~is_pivot
-        coupling = fronts[:, :p, p:-1]
-        inverse = _symmetric(np.linalg.inv(fronts[:, :p, :p]))
-        minus_g = -inverse @ coupling
-        updates = _symmetric(fronts[:, p:-1, p:-1] + coupling.swapaxes(1, 2) @ minus_g)
-        real = is_pivot[:, :, None] & np.c_[is_pivot, is_border][:, None, :]
-        kept = np.concatenate([inverse, minus_g], axis=2)[real]
-        out[filled : filled + len(kept)], filled = kept, filled + len(kept)
-
-    top, own = np.zeros((len(order.shared),) * 2, dtype=complex), tier_of == last
-    if comm.size == 1:
-        return top
-    top[matrix.row[own] - order.inner, matrix.col[own] - order.inner] = matrix.data[own]
-    border = order.tiers[-1].border_rows()[2] - order.inner
-    top[np.ix_(border, border)] += updates[0]
-    comm.Allreduce(MPI.IN_PLACE, top)
-    return _symmetric(np.linalg.inv(top))
