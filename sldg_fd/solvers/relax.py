@@ -14,7 +14,7 @@ from firedrake.petsc import PETSc
 from ..discrete.matrices import owned_rows
 from ..kernels.compiler import Kernels, aligned_zeros
 from ..support.firedrake_types import Mat
-from ..support.types import Comm, Sparse
+from ..support.types import Comm, Indices, Sparse
 from .sparse import Halo, Rows, with_halo
 
 Vector = np.ndarray
@@ -80,11 +80,7 @@ class Level:
         overlap = (outside[:, None] * block + np.arange(block)).ravel()
         self._halo = Halo(overlap, hamiltonian.getOwnershipRanges(), comm, form.zeros(len(overlap)))
         if comm.size > 1:
-            wanted = np.concatenate([np.arange(first, last), overlap]).astype(PETSc.IntType)
-            index_set = PETSc.IS().createGeneral(np.sort(wanted), comm=PETSc.COMM_SELF)
-            order = np.argsort(np.argsort(wanted))
-            rows = owned_rows(hamiltonian.createSubMatrices(index_set)[0])[order][:, order]
-            rows.sort_indices()
+            rows = _with_overlap(hamiltonian, rows, overlap)
         self._owned, self._cells = (last - first) // block, rows.shape[0] // block
         #: Room for a residual, which a sweep then overwrites. The overlap follows it.
         self.work = form.zeros(rows.shape[0])
@@ -120,6 +116,27 @@ class Level:
     def cycle(self, blocks: Vector | None, rhs: Vector, x: Vector, first: bool) -> None:
         """Improve x, whose residual is in ``work``; if ``first``, start from zero."""
         self.sweep(rhs if first else self.work, x, add=not first)
+
+
+def _with_overlap(matrix: Mat, rows: Sparse, overlap: Indices) -> Sparse:
+    """The square part on this rank's unknowns, whose ``rows`` are given, and then ``overlap``."""
+    first, last = matrix.getOwnershipRange()
+    before, after = overlap[overlap < first], overlap[overlap >= last]
+    wanted = np.concatenate([before, np.arange(first, last), after])
+    index_sets = (
+        PETSc.IS().createGeneral(indices.astype(PETSc.IntType), comm=PETSc.COMM_SELF)
+        for indices in (overlap, wanted)
+    )
+    theirs = owned_rows(matrix.createSubMatrices(*index_sets)[0])
+    columns = np.concatenate([rows.indices, wanted[theirs.indices]], dtype=rows.indices.dtype)
+    foreign = np.flatnonzero((columns < first) | (columns >= last))
+    places = last - first + np.searchsorted(overlap, columns[foreign])
+    columns -= first
+    columns[foreign] = places
+    starts = np.concatenate([rows.indptr[:-1], rows.nnz + theirs.indptr])
+    whole = sp.csr_array((np.r_[rows.data, theirs.data], columns, starts), (len(wanted),) * 2)
+    whole.sort_indices()
+    return whole
 
 
 def _entries(rows: Sparse, keep: np.ndarray) -> Sparse:
