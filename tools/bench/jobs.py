@@ -83,7 +83,7 @@ def timed_run(workload, dt=DT, repeats=3):
 
 
 def speed_up(workload, scheme, over_space, repeats):
-    """On two ranks: the seconds of one alone, of both together, and of each with its own job."""
+    """In each round, the seconds of one rank alone, of two together, and of each with its job."""
     workload, world = Workload(**workload), fd.COMM_WORLD
     members = fd.Ensemble(world, 1)
     own = workload.problem(members.comm)
@@ -97,7 +97,8 @@ def speed_up(workload, scheme, over_space, repeats):
             time.sleep(0.001)
 
     actions = [bool if world.rank else run(own), together, run(own)]
-    return best_of(repeats, *(partial(timed, action) for action in actions)).tolist()
+    rounds = [[seconds(partial(timed, action)) for action in actions] for _ in range(repeats + 1)]
+    return rounds[1:]  # the first builds the matrices
 
 
 def against_the_estimate(workload, scheme, saving):

@@ -2,6 +2,8 @@
 
 from dataclasses import asdict, replace
 
+import numpy as np
+
 from ..markdown import table
 from .jobs import launch
 from .ratios import duration
@@ -13,17 +15,22 @@ GIB = 2**30
 def ranks():
     rows = []
     for over_space, scheme, workload, repeats in [
-        (False, "midpoint", replace(LINE, samples=512, steps=400), 6),
-        (False, "splitting", replace(LINE, samples=512, steps=100), 6),
-        (True, "midpoint", Workload("quadrilateral", 128, 2, 16, 8, 8), 4),
-        (True, "splitting", Workload("quadrilateral", 128, 2, 16, 8, 16), 4),
+        (False, "midpoint", replace(LINE, samples=512, steps=400), 15),
+        (False, "splitting", replace(LINE, samples=512, steps=100), 15),
+        (True, "midpoint", Workload("quadrilateral", 128, 2, 16, 8, 8), 9),
+        (True, "splitting", Workload("quadrilateral", 128, 2, 16, 8, 16), 7),
     ]:
         arguments = {"workload": asdict(workload), "scheme": scheme, "over_space": over_space}
-        one, two, apart = launch("speed_up", 2, repeats=repeats, **arguments)
+        one, two, apart = np.transpose(launch("speed_up", 2, repeats=repeats, **arguments))
         label = f"{scheme}; {workload}, {workload.samples} samples, {workload.steps} steps"
-        row = ["space" if over_space else "samples", label, duration(one), duration(two)]
-        rows.append([*row, f"**{one / two:.2f}×**", f"{2 * one / apart:.2f}×"])
-    return table(["split over", "workload", "1 rank", "2 ranks", "speed-up", "limit"], rows)
+        row = ["space" if over_space else "samples", label]
+        row += [duration(np.median(times)) for times in (one, two)]
+        least, median, most = np.quantile(one / two, [0, 0.5, 1])
+        row += [f"**{median:.2f}×**", f"{least:.2f} to {most:.2f}"]
+        rows.append([*row, f"{np.median(2 * one / apart):.2f}×"])
+    return table(
+        ["split over", "workload", "1 rank", "2 ranks", "speed-up", "range", "limit"], rows
+    )
 
 
 def growth():
@@ -65,7 +72,7 @@ def million():
     workload = Workload("hexahedron", 50, 1, 500, 8, 3)
     found = launch("timed_run", workload=asdict(workload), repeats=1)
     step = (found["whole"] - found["empty"]) / (workload.steps * workload.samples)
-    row = [f"{workload}, 500 modes, 8 samples", f"{found['peak'] / GIB:.1f} GiB"]
+    row = [f"{workload}, 500 modes, 8 samples", f"{found['peak'] / GIB:.2f} GiB"]
     row += [duration(found["set_up"]), duration(found["mesh"]), duration(step)]
     return table(
         ["workload", "peak memory", "set-up", "of that, Firedrake's mesh", "step of one sample"],
