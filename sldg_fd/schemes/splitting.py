@@ -35,7 +35,7 @@ _SHORT, _LONG = (3 - math.sqrt(3)) / 6, 1 / math.sqrt(3)
 #: Multigrid needs I - H definite, so it is told of no larger shift.
 _LARGEST_SHIFT = 0.6
 #: The memory that factorising takes for a while, in sets of factors.
-_FACTORISING = 4
+_FACTORISING = 2
 
 _NOISE_EVENT, _KICK_EVENT = PETSc.Log.Event("SLDGNoise"), PETSc.Log.Event("SLDGKick")
 

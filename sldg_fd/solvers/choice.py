@@ -15,7 +15,7 @@ from ..support.parallel import largest, total
 from .factors import Workspace
 
 # Rough times in seconds on one core. Only their ratios count.
-_OPERATION, _FRONT_ENTRY, _CYCLE_PER_ENTRY = 2.5e-11, 4e-8, 5e-10
+_OPERATION, _FRONT_ENTRY, _CYCLE_PER_ENTRY = 2.5e-11, 1e-8, 5e-10
 #: What the iterative solver takes for a long step, on boxes and on simplices.
 _USUAL_CYCLES = {False: 20, True: 45}
 #: Around the factors, for a matrix that the noise changes and for a fixed one.
