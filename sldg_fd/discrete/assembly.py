@@ -11,7 +11,7 @@ from firedrake.petsc import PETSc
 
 from ..mesh import spaces
 from ..support.firedrake_types import Form, Mat, Space
-from ..support.private_api import add_form, empty_matrix
+from ..support.private_api import add_form, empty_matrix, inner_facet_nodes
 from ..support.types import Array
 from .matrices import drop_roundoff
 
@@ -24,7 +24,7 @@ class Assembler:
         block, size = self._nodes.shape[1], self._nodes.size
         #: (cells, block, block), in the element's order.
         self.mass_blocks = self.cell_blocks(mass)
-        sides = space.interior_facet_node_map().values_with_halo[:, ::block] // block
+        sides = inner_facet_nodes(space)[:, ::block] // block
         counts = np.zeros((2, len(self._nodes)), dtype=PETSc.IntType)
         for ours, theirs in (sides.T, sides.T[::-1]):
             known = (ours >= 0) & (ours < len(self._nodes))

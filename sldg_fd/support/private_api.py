@@ -70,6 +70,18 @@ def inner_facets(mesh: fd.MeshGeometry) -> tuple[Indices, Indices]:
         return cells, facets.local_facet_dat.data_ro.reshape(-1, 2).astype(int)
 
 
+def inner_facet_nodes(space: fd.FunctionSpace) -> Indices:
+    """The values of ``interior_facet_node_map``, which Firedrake would gather one by one."""
+    with _using("a space's entity_node_lists"):
+        facets, lists = space.mesh().interior_facets, space._shared_data.entity_node_lists
+        if facets.set not in lists:
+            cells = facets.facet_cell.reshape(-1, 2)
+            nodes = space.cell_node_map().values_with_halo[cells]
+            nodes[cells < 0] = -1
+            lists[facets.set] = nodes.reshape(len(cells), 2 * nodes.shape[2])
+    return np.asarray(space.interior_facet_node_map().values_with_halo)
+
+
 def wall_facets(mesh: fd.MeshGeometry) -> tuple[Indices, dict[int, np.ndarray]]:
     """This rank's exterior facets as rows of (cell, facet of that cell), and a mask by marker."""
     with _using("a mesh's exterior_facets and topology_dm"):

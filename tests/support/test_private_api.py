@@ -1,9 +1,12 @@
-"""A Firedrake that lacks one of the private calls gets one clear message."""
+"""The private calls agree with the public ones, and a missing one gets a clear message."""
 
 import sys
 from types import SimpleNamespace
 
+import firedrake as fd
+import numpy as np
 import pytest
+from firedrake.functionspacedata import get_facet_node_list
 from helpers import line_problem
 
 import sldg_fd as sl
@@ -30,3 +33,19 @@ def test_a_missing_function(monkeypatch):
 def test_a_missing_attribute(function, name):
     with pytest.raises(ImportError, match=MESSAGE.format(name)):
         function(SimpleNamespace())
+
+
+@pytest.mark.parallel([1, 3])
+def test_the_nodes_of_facets_are_firedrakes():
+    for make in (
+        lambda: fd.UnitIntervalMesh(1),
+        lambda: fd.PeriodicUnitIntervalMesh(7),
+        lambda: fd.UnitDiskMesh(1),
+        lambda: fd.PeriodicUnitCubeMesh(3, 4, 3, hexahedral=True),
+    ):
+        space = fd.FunctionSpace(mesh := make(), "DG", 1)
+        nodes = space.cell_node_map().values_with_halo
+        expected = get_facet_node_list(mesh.topology, "interior_facets", nodes, None)
+        np.testing.assert_array_equal(
+            private_api.inner_facet_nodes(space).ravel(), expected.ravel()
+        )
