@@ -47,10 +47,9 @@ class Operators:
         is_box = problem.is_affine and not spaces.is_simplex(problem.mesh)
         neighbours = problem.dimension * (1 if is_box else 2)
         assembler = Assembler(self.space, forms.mass(problem, u, v), neighbours)
-        factors, flux_mass = np.linalg.cholesky(assembler.mass_blocks), None
+        (factors, inverse), flux_mass = _cholesky_factors(assembler.mass_blocks), None
         if dispersion is not None and dispersion.ndim == 1:
             flux_mass = assembler.cell_blocks(forms.flux_mass(problem, u, v))
-        inverse = np.linalg.inv(factors).transpose(0, 2, 1)
         self._to_nodes = block_diagonal(inverse)
         self._from_nodes = block_diagonal(factors.transpose(0, 2, 1))
         #: √weight times the basis at the quadrature points; one cell's if all are affine.
@@ -208,6 +207,17 @@ class Operators:
             return change
         hats = fd.TrialFunction(fd.FunctionSpace(self.space.mesh(), "CG", 1))
         return drop_roundoff(change.matMult(fd.assemble(fd.interpolate(hats, self.space)).petscmat))
+
+
+def _cholesky_factors(blocks: Array) -> tuple[Array, Array]:
+    """L with LLᵀ = blocks, and the inverse of Lᵀ."""
+    diagonal, identity = blocks.diagonal(axis1=1, axis2=2), np.eye(blocks.shape[1])
+    others = np.abs(blocks).reshape(len(blocks), identity.size) @ (1 - identity).ravel()
+    if (others <= 1e-14 * len(identity) * diagonal.min(axis=1)).all():  # as on boxes
+        roots = np.sqrt(diagonal)[..., None]
+        return roots * identity, identity / roots
+    factors = np.linalg.cholesky(blocks)
+    return np.asarray(factors, float), np.asarray(np.linalg.inv(factors), float).transpose(0, 2, 1)
 
 
 def _combination(matrices: list[Mat], weights: Array) -> Mat:

@@ -46,8 +46,8 @@ class SeparableSum:
             self._moved[1:][np.diff(key[self._order]) != 0] = axis
         self._moved[:1] = self._dimension - 1
         #: For each point in turn, exp(2πi y) on its axes up to that one.
-        turn, axis = np.nonzero(np.arange(self._dimension) <= self._moved[:, None])
-        angles = 2 * np.pi * points.take(self._dimension * self._order[turn] + axis)
+        turn, axes = np.nonzero(np.arange(self._dimension) <= self._moved[:, None])
+        angles = 2 * np.pi * points.take(self._dimension * self._order[turn] + axes)
         self._turns = np.stack([np.cos(angles), np.sin(angles)], axis=1)
 
         indices = np.pad(indices, ((0, 0), (0, 3 - self._dimension)))
@@ -78,5 +78,6 @@ class SeparableSum:
 
 def _ranks(values: Array) -> np.ndarray:
     """Small integers in the same order, which sort far sooner."""
-    distinct = np.unique(values)
+    ordered = np.sort(values)
+    distinct = ordered[np.diff(ordered, prepend=-np.inf) > 0]
     return np.searchsorted(distinct, values).astype(np.min_scalar_type(len(distinct)))

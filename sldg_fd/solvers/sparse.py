@@ -75,7 +75,8 @@ def _rotated(rows: Sparse, first: int, run: int) -> tuple[Array, Sparse]:
     if run == 1:  # spares the largest matrices a search
         diagonal = rows.diagonal(first) if rows.shape[0] else np.zeros(0)
         size = np.arange(len(diagonal) + 1, dtype=rows.indices.dtype)
-        return diagonal, rows - sp.csr_array((diagonal, first + size[:-1], size), rows.shape)
+        others = rows - sp.csr_array((diagonal, first + size[:-1], size), rows.shape)
+        return diagonal, others.copy()  # without the room for both operands
     entries, count = rows.tocoo(), rows.shape[0] // run
     row, column, values = entries.row, entries.col - first, entries.data
     inside, diagonal = row // run == column // run, np.zeros((count, run, run))
