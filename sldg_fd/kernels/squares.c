@@ -41,7 +41,8 @@ INLINE void add_squares(long B, long g, int groups, long first, long last, const
 void squared_product(long B, long count, const double *diagonal, const csr *A, double *halo, double *x,
                      double *sums) {
     FLUSH_SUBNORMALS;
-    for (long first = 0; first < count; first += BLOCKS) {
+    /* Backwards, since a step has just left the end of x in the cache. */
+    for (long first = (count - 1) / BLOCKS * BLOCKS; first >= 0; first -= BLOCKS) {
         const long last = first + BLOCKS < count ? first + BLOCKS : count;
         long g = 0;
         if (A[1].start[first] == A[1].start[last])

@@ -39,7 +39,7 @@ class Potential(Term):
 
     def energy(self, values: TermValues, integrals: DensityIntegrals) -> Array:
         assert values.potential is not None
-        return -integrals.weighted(values.potential) / 2
+        return -0.5 * integrals.weighted(values.potential)
 
     def fingerprint(self, values: TermValues, probe: Probe) -> Fingerprint:
         assert values.potential is not None
