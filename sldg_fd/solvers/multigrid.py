@@ -15,7 +15,7 @@ from petsctools import OptionsManager
 
 from ..discrete.matrices import drop_roundoff, owned_rows
 from ..support.firedrake_types import Mat, Vec
-from .relax import Format, Level, Operator, Vector
+from .relax import Format, Level, Transfer, Vector
 
 _DENSE_SIZE = 200
 _AGGREGATION = {
@@ -51,9 +51,8 @@ class MultigridLevel(Level):
     ) -> None:
         super().__init__(hamiltonian, block, form)
         (prolongation, coarse), rest = coarser[0], coarser[1:]
-        self._prolong = Operator(prolongation, 1, form)
-        self._restrict = Operator(prolongation.transpose(PETSc.Mat()), 1, form)
-        self._rhs, self._solution = (form.zeros(self._restrict.size) for _ in range(2))
+        self._transfer = Transfer(prolongation, form)
+        self._rhs, self._solution = (form.zeros(self._transfer.coarse_size) for _ in range(2))
         self._below: Level | DenseLevel
         if rest:
             self._below = MultigridLevel(coarse, 1, form, rest)
@@ -65,9 +64,9 @@ class MultigridLevel(Level):
     def cycle(self, blocks: Vector | None, rhs: Vector, x: Vector, first: bool) -> None:
         super().cycle(blocks, rhs, x, first)
         self.operator.residual(blocks, x, rhs, self.work)
-        self._restrict.multiply(self.work, self._rhs)
+        self._transfer.restrict(self.work, self._rhs)
         self._below.cycle(None, self._rhs, self._solution, first=True)
-        self._prolong.multiply(self._solution, x, add=True)
+        self._transfer.add_prolonged(self._solution, x)
         self.operator.residual(blocks, x, rhs, self.work)
         self.sweep(self.work, x, add=True)
 

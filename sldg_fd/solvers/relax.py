@@ -15,7 +15,7 @@ from ..discrete.matrices import owned_rows
 from ..kernels.compiler import Kernels, aligned_zeros
 from ..support.firedrake_types import Mat
 from ..support.types import Comm, Indices, Sparse
-from .sparse import Halo, Rows, with_halo
+from .sparse import Halo, Rows, split_columns
 
 Vector = np.ndarray
 
@@ -46,15 +46,11 @@ class Format:
 class Operator:
     """A real matrix whose cells have ``block`` unknowns."""
 
-    def __init__(self, matrix: Mat, block: int, form: Format, rows: Sparse | None = None) -> None:
-        rows = owned_rows(matrix) if rows is None else rows
-        comm, self.size = matrix.comm.tompi4py(), matrix.getLocalSize()[0]
-        self._rows, self._halo = with_halo(matrix, rows, form.zeros, form.real)
-        self._kernels, self._cells = form.kernels(comm, block), self.size // block
+    def __init__(self, matrix: Mat, block: int, form: Format, rows: Sparse) -> None:
+        parts, self._halo = split_columns(matrix, rows, form.zeros)
+        self._rows, self.size = Rows(parts, form.real), rows.shape[0]
+        self._kernels, self._cells = form.kernels(matrix.comm.tompi4py(), block), self.size // block
         self._norm = np.zeros(1)
-
-    def multiply(self, x: Vector, y: Vector, add: bool = False) -> None:
-        self._kernels.multiply(self.size, self._rows.pointers, x, self._halo.fetch(x), int(add), y)
 
     def residual(self, blocks: Vector | None, x: Vector, rhs: Vector, r: Vector) -> float:
         """Set r = rhs - (I + i(A + blocks)) x, and return this rank's share of |r|²."""
@@ -63,6 +59,26 @@ class Operator:
             self._cells, self._rows.pointers, blocks, x, halo, rhs, r, self._norm
         )
         return float(self._norm[0])
+
+
+class Transfer:
+    """A prolongation and its transpose. Only coarse values pass between ranks."""
+
+    def __init__(self, prolongation: Mat, form: Format) -> None:
+        parts, self._halo = split_columns(prolongation, owned_rows(prolongation), form.zeros)
+        self._multiply = form.kernels(prolongation.comm.tompi4py(), 1).multiply
+        self._up, self.coarse_size = Rows(parts, form.real), parts[0].shape[1]
+        self._down = [
+            Rows([part.T.tocsr(), sp.csr_array((part.shape[1], 0))], form.real) for part in parts
+        ]
+
+    def add_prolonged(self, coarse: Vector, fine: Vector) -> None:
+        self._multiply(len(fine), self._up.pointers, coarse, self._halo.fetch(coarse), 1, fine)
+
+    def restrict(self, fine: Vector, coarse: Vector) -> None:
+        for rows, out in zip(self._down, (coarse, self._halo.values)):
+            self._multiply(len(out), rows.pointers, fine, None, 0, out)
+        self._halo.add_back(coarse)
 
 
 class Level:

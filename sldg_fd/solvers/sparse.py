@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -39,6 +39,24 @@ class Halo:
             self._forest.bcastEnd(self._unit, x, self.values, MPI.REPLACE)
         return self.values
 
+    def add_back(self, y: np.ndarray) -> None:
+        """The transpose of ``fetch``: add ``values`` to the rows of their owners."""
+        if self._forest is not None:
+            rows, starts, arrivals = self._arrivals
+            self._forest.gatherBegin(self._unit, self.values, arrivals)
+            self._forest.gatherEnd(self._unit, self.values, arrivals)
+            y[rows] += (
+                np.add.reduceat(arrivals, starts) if len(starts) < len(arrivals) else arrivals
+            )
+
+    @cached_property
+    def _arrivals(self) -> tuple[Indices, Indices, np.ndarray]:
+        """The rows that others want, where each begins among all that comes back, and room."""
+        assert self._forest is not None
+        counts = self._forest.computeDegree()
+        rows, shape = np.flatnonzero(counts), (counts.sum(), *self.values.shape[1:])
+        return rows, (np.cumsum(counts) - counts)[rows], np.zeros(shape, self.values.dtype)
+
 
 class Rows:
     """SciPy matrices as the C array of ``struct csr`` that the kernels take."""
@@ -52,20 +70,20 @@ class Rows:
         self.pointers = np.array([array.ctypes.data for array in self._arrays], dtype=np.uintp)
 
 
-def with_halo(
-    matrix: Mat, rows: Sparse, zeros: Callable[[int], np.ndarray], real: type = float
-) -> tuple[Rows, Halo]:
+def split_columns(
+    matrix: Mat, rows: Sparse, zeros: Callable[[int], np.ndarray]
+) -> tuple[list[Sparse], Halo]:
     """``rows``, split into this rank's columns of ``matrix`` and the others, and a halo for those.
 
     ``zeros`` makes a batched vector with so many rows.
     """
-    parts, foreign = [rows, sp.csr_array((rows.shape[0], 1))], np.zeros(0, dtype=int)
+    parts, foreign = [rows, sp.csr_array((rows.shape[0], 0))], np.zeros(0, dtype=int)
     if matrix.comm.size > 1:
         first, last = matrix.getOwnershipRangeColumn()
         foreign = np.unique(rows.indices[(rows.indices < first) | (rows.indices >= last)])
         parts = [rows[:, first:last], rows[:, foreign]]
     ranges, comm = matrix.getOwnershipRangesColumn(), matrix.comm.tompi4py()
-    return Rows(parts, real), Halo(foreign, ranges, comm, zeros(len(foreign)))
+    return parts, Halo(foreign, ranges, comm, zeros(len(foreign)))
 
 
 def _rotated(rows: Sparse, first: int, run: int) -> tuple[Array, Sparse]:
@@ -99,7 +117,8 @@ class SquaredNorm:
 
     def __init__(self, matrix: Mat, run: int, batch: int) -> None:
         diagonal, others = _rotated(owned_rows(matrix), matrix.getOwnershipRangeColumn()[0], run)
-        self._rows, self._halo = with_halo(matrix, others, lambda n: aligned_zeros(n, 2, batch))
+        parts, self._halo = split_columns(matrix, others, lambda n: aligned_zeros(n, 2, batch))
+        self._rows = Rows(parts)
         kernels = Kernels("squares.c", matrix.comm.tompi4py(), batch, RUN=run)
         self._add = kernels.bound(
             "squared_product", len(diagonal), diagonal, self._rows.pointers, self._halo.values
@@ -117,7 +136,8 @@ class BatchMatrix:
     def __init__(self, matrix: Mat, block: int, batch: int) -> None:
         comm, self.size = matrix.comm.tompi4py(), matrix.getLocalSize()[0]
         rows = owned_rows(matrix)
-        self._rows, self._halo = with_halo(matrix, rows, lambda n: aligned_zeros(n, 2, batch))
+        parts, self._halo = split_columns(matrix, rows, lambda n: aligned_zeros(n, 2, batch))
+        self._rows = Rows(parts)
         self._kernels = Kernels("sparse.c", comm, batch, NB=block)
         self._cells, self._batch = self.size // block, batch
 
