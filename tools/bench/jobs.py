@@ -88,7 +88,11 @@ def speed_up(workload, scheme, over_space, repeats):
     members = fd.Ensemble(world, 1)
     own = workload.problem(members.comm)
     run = partial(ensemble_run, steps=workload.steps, samples=workload.samples, scheme=scheme)
-    together = run(workload.problem(world)) if over_space else run(own, ensemble=members)
+    shared = (
+        partial(run, workload.problem(world)) if over_space else partial(run, own, ensemble=members)
+    )
+    run(own, steps=1)(), shared(steps=1)()  # builds the problems' matrices
+    together = shared()
 
     def timed(action):
         action()
@@ -97,8 +101,7 @@ def speed_up(workload, scheme, over_space, repeats):
             time.sleep(0.001)
 
     actions = [bool if world.rank else run(own), together, run(own)]
-    rounds = [[seconds(partial(timed, action)) for action in actions] for _ in range(repeats + 1)]
-    return rounds[1:]  # the first builds the matrices
+    return [[seconds(partial(timed, action)) for action in actions] for _ in range(repeats)]
 
 
 def against_the_estimate(workload, scheme, saving):
