@@ -162,18 +162,22 @@ class ShellSolver(Solver):
             return
         if guess is not x:
             x[...] = guess
-        self._attempt(blocks, rhs, x, _MOST_CYCLES if self.method == _FACTORS else _PATIENCE)
+        self._attempt(blocks, rhs, x, self._patience)
         while self.method != _FACTORS and (self._has_failed or self.iterations >= _FEW_CYCLES):
             if not self._change_method(blocks):
                 if self._has_failed:
                     self._attempt(blocks, rhs, x, _MOST_CYCLES)
                 break
             x[...] = rhs
-            self._attempt(blocks, rhs, x, _MOST_CYCLES if self.method == _FACTORS else _PATIENCE)
+            self._attempt(blocks, rhs, x, self._patience)
         if self._has_failed:
             too_slow = self.ksp.getConvergedReason() == _REASON.DIVERGED_MAX_IT
             advice = _NO_ROOM if too_slow and self.method != _FACTORS else ""
             raise self._failure(self._worst_lane(blocks, rhs, x), advice)
+
+    @property
+    def _patience(self) -> int:
+        return _MOST_CYCLES if self.method == _FACTORS else _PATIENCE
 
     @property
     def _has_failed(self) -> bool:
