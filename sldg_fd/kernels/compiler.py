@@ -62,6 +62,14 @@ class Kernels:
         return call
 
 
+class Struct:
+    """Arrays as a C struct of their addresses, which hold while this lives."""
+
+    def __init__(self, *arrays: np.ndarray) -> None:
+        self._arrays = [np.ascontiguousarray(array) for array in arrays]
+        self.pointers = np.array([array.ctypes.data for array in self._arrays], dtype=np.uintp)
+
+
 @cache
 def _text(source: str | Path) -> str:
     """With the package's own headers written out, so that the cache's key sees them."""

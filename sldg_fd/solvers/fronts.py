@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 from ..discrete.dissection import Dissection, Tier
 from ..discrete.trace_basis import TraceBasis
-from ..kernels.compiler import Kernels
+from ..kernels.compiler import Kernels, Struct
 from ..support.types import Array, Comm, Sparse
 from .base import packed_positions
 
@@ -19,7 +19,7 @@ _CHUNK = 2**15
 def factorise(basis: TraceBasis, weight: float, blocks: Array, out: np.ndarray) -> np.ndarray:
     """Fill ``out``, and give the inverse of what is left on the unknowns between ranks."""
     order, matrix = basis.dissection, _matrix(basis, weight, blocks)
-    csr = _Struct(matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64), matrix.data)
+    csr = Struct(matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64), matrix.data)
     slots = np.zeros(order.rows, dtype=np.int64)
     assemble = Kernels("fronts.c", basis.comm, 1).bound("assemble_fronts", csr.pointers, slots)
     # The tiers take turns with two arrays, since fresh memory costs as much as the arithmetic.
@@ -27,7 +27,7 @@ def factorise(basis: TraceBasis, weight: float, blocks: Array, out: np.ndarray) 
     halves, updates, filled = None, np.zeros((0, 0, 0), dtype=complex), 0
     for level, tier in enumerate(order.tiers):
         (p, b), count = tier.shape, len(tier.pivots)
-        parts = _Struct(tier.starts, tier.pivots, tier.borders, tier.keys % tier.rows)
+        parts = Struct(tier.starts, tier.pivots, tier.borders, tier.keys % tier.rows)
         inputs = parts.pointers, halves and halves.pointers, updates, updates.shape[1]
         updates, size = room[level % 2][: count * b * b].reshape(count, b, b), _chunk_size(tier)
         for first in range(0, count, size):
@@ -41,14 +41,6 @@ def factorise(basis: TraceBasis, weight: float, blocks: Array, out: np.ndarray) 
             out[filled : filled + len(kept)], filled = kept, filled + len(kept)
         halves = parts
     return _inverse_between_ranks(matrix, order, updates[0], basis.comm)
-
-
-class _Struct:
-    """Arrays as a C struct of their addresses."""
-
-    def __init__(self, *arrays: np.ndarray) -> None:
-        self._arrays = [np.ascontiguousarray(array) for array in arrays]
-        self.pointers = np.array([array.ctypes.data for array in self._arrays], dtype=np.uintp)
 
 
 def _chunk_size(tier: Tier) -> int:

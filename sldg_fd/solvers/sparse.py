@@ -11,7 +11,7 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from ..discrete.matrices import owned_rows
-from ..kernels.compiler import Kernels, aligned_zeros
+from ..kernels.compiler import Kernels, Struct, aligned_zeros
 from ..support.firedrake_types import Mat
 from ..support.types import Array, Comm, Indices, Sparse
 
@@ -58,16 +58,16 @@ class Halo:
         return rows, (np.cumsum(counts) - counts)[rows], np.zeros(shape, self.values.dtype)
 
 
-class Rows:
+class Rows(Struct):
     """SciPy matrices as the C array of ``struct csr`` that the kernels take."""
 
     def __init__(self, matrices: list[Sparse], real: type = float) -> None:
-        self._arrays: list[np.ndarray] = [
-            np.ascontiguousarray(array, dtype)
+        arrays: list[np.ndarray] = [
+            np.asarray(array, dtype)
             for m in matrices
             for array, dtype in ((m.indptr, np.int64), (m.indices, np.int32), (m.data, real))
         ]
-        self.pointers = np.array([array.ctypes.data for array in self._arrays], dtype=np.uintp)
+        super().__init__(*arrays)
 
 
 def split_columns(
