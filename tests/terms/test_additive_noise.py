@@ -167,3 +167,12 @@ def test_studies_refuse_what_they_cannot_couple():
         )
     with pytest.raises(TypeError, match="forcing must be a noise object"):
         line_problem(forcing=0.1)
+
+
+def test_a_step_has_the_same_draws_in_any_order():
+    def source():
+        return LabelledDraws(3, range(5), np.arange(4, dtype=np.uint64), fd.COMM_SELF)
+
+    shared, asked = source(), [(step, step % 3 // 2) for step in [*range(40), 7, 38, 0]]
+    kept = [shared(*position) for position in asked]
+    np.testing.assert_array_equal(kept, [source()(*position) for position in asked])
