@@ -8,6 +8,7 @@ import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cache
 from importlib import metadata
 from pathlib import Path
 from typing import BinaryIO
@@ -35,9 +36,12 @@ class Stored:
     checksum: Labels | None
 
 
+_version_of = cache(metadata.version)  # each look-up reads the disk
+
+
 def versions() -> dict[str, str]:
     found = {"sldg_fd": __version__}
-    return found | {p: metadata.version(p) for p in ("firedrake", "petsc4py", "numpy", "scipy")}
+    return found | {p: _version_of(p) for p in ("firedrake", "petsc4py", "numpy", "scipy")}
 
 
 def add_tree(file: h5py.File, kind: str, tree: Mapping[str, object]) -> None:
