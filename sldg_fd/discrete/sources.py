@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -15,6 +16,17 @@ from ..support.types import Array
 from .cell_kernels import CellKernels
 from .operators import Operators
 
+# A synthesis belongs to one discretisation, whose runs share the work of preparing its table.
+_PROJECTIONS: WeakKeyDictionary[TableSum, Table] = WeakKeyDictionary()
+
+
+def _projected(synthesis: TableSum, operators: Operators) -> Table:
+    if synthesis not in _PROJECTIONS:
+        if (along := synthesis.along) is not None:
+            along = np.repeat(along[:: operators.basis.shape[1]], operators.block)
+        _PROJECTIONS[synthesis] = Table(operators.project(synthesis.table), operators.comm, along)
+    return _PROJECTIONS[synthesis]
+
 
 class Source:
     """Σ h_m (ξ_m + iξ'_m) √(duration / 2), for the modes h of ``synthesis``."""
@@ -24,19 +36,19 @@ class Source:
     ) -> None:
         self.synthesis, self._operators, self._kernels = synthesis, operators, kernels
         self._values: Array | None = None
-        matrices, scale = operators.basis.transpose(0, 2, 1), math.sqrt(duration / 2)
+        matrices, self._scale = operators.basis.transpose(0, 2, 1), math.sqrt(duration / 2)
         if isinstance(synthesis, WhiteSum):
             matrices = matrices @ synthesis.weighted_modes
         if isinstance(synthesis, TableSum):
-            self._table = Table(scale * operators.project(synthesis.table), operators.comm)
+            self._table = _projected(synthesis, operators)
         else:
-            self._matrices = np.ascontiguousarray(scale * matrices)
+            self._matrices = np.ascontiguousarray(self._scale * matrices)
 
     def add(self, draws: Array, u: Array | None, out: Array) -> None:
         """``draws`` are those of ``LabelledDraws``, for all lanes. ``out`` may be ``u``."""
         draws, weights = np.ascontiguousarray(draws), self._operators.weights
         if isinstance(self.synthesis, TableSum):
-            self._table.multiply(draws.reshape(len(draws) // 2, -1), u, out)
+            self._table.multiply(self._scale * draws.reshape(len(draws) // 2, -1), u, out)
             return
         if not isinstance(self.synthesis, WhiteSum):
             if self._values is None:

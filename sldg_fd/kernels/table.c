@@ -10,7 +10,8 @@
 #define BAND 96
 
 typedef struct {
-    long columns, even;
+    /* A tile's part of x has `stride` rows. */
+    long columns, even, stride;
     const double *table;
     const int64_t *row, *partner;
     double *x, *start, *out;
@@ -25,7 +26,7 @@ INLINE void store(long B, long g, product p, long row, lanes sum) {
 
 INLINE void tile(long B, long g, product p, long first, int rows, int groups, int paired) {
     const double *table = p.table + first * p.columns;
-    const lanes *x = (lanes *)(p.x + g * p.columns);
+    const lanes *x = (lanes *)p.x;
     lanes even[2 * ROWS][GROUPS], odd[ROWS][GROUPS];
     long j = 0;
     EACH_SUM even[i][t] = ZERO;
@@ -46,16 +47,26 @@ INLINE void tile(long B, long g, product p, long first, int rows, int groups, in
 INLINE void tiles(long B, long g, product p, long first, long last, int groups, int paired) {
     const int rows = paired ? ROWS : ROWS + 2;
     for (; first + rows <= last; first += rows) tile(B, g, p, first, rows, groups, paired);
+    for (; !paired && first + 4 <= last; first += 4) tile(B, g, p, first, 4, groups, 0);
+    for (; !paired && first + 2 <= last; first += 2) tile(B, g, p, first, 2, groups, 0);
     for (; first < last; first++) tile(B, g, p, first, 1, groups, paired);
 }
 
 INLINE void bands(long B, product p, long first, long end, int paired) {
-    for (; first < end; first += BAND) {
+    for (double *const packed = p.x; first < end; first += BAND) {
         const long last = first + BAND < end ? first + BAND : end;
         long g = 0;
-        for (; g + WIDTH <= B; g += WIDTH) tiles(B, g, p, first, last, GROUPS, paired);
-        for (; g < B; g += LANES) tiles(B, g, p, first, last, 1, paired);
+        for (p.x = packed; g + WIDTH <= B; g += WIDTH, p.x += WIDTH * p.stride)
+            tiles(B, g, p, first, last, GROUPS, paired);
+        if (g < B) tiles(B, g, p, first, last, 1, paired);
     }
+}
+
+INLINE void pack(long B, long columns, const int64_t *column, double *x, double *packed) {
+    lanes *to = (lanes *)packed;
+    for (long g = 0; g < B; g += WIDTH)
+        for (long j = 0; j < columns; j++)
+            for (int t = 0; t < GROUPS && g + t * LANES < B; t++) *to++ = (&AT(x, column[j]))[t];
 }
 
 /* out = start + table x; `start` may be missing. Entry (i, j) of the table belongs to `row[i]` and
@@ -64,11 +75,36 @@ INLINE void bands(long B, product p, long first, long end, int paired) {
 void table_product(long B, long rows, long pairs, long columns, long even, const double *table,
                    const int64_t *row, const int64_t *partner, const int64_t *column, double *packed,
                    double *x, double *start, double *out) {
-    lanes *to = (lanes *)packed;
-    for (long g = 0; g < B; g += WIDTH)
-        for (long j = 0; j < columns; j++)
-            for (int t = 0; t < GROUPS && g + t * LANES < B; t++) *to++ = (&AT(x, column[j]))[t];
-    const product p = {columns, even, table, row, partner, packed, start, out};
+    pack(B, columns, column, x, packed);
+    const product p = {columns, even, columns, table, row, partner, packed, start, out};
     bands(B, p, 0, pairs, 1);
     bands(B, p, pairs, rows, 0);
+}
+
+/* Add the later rows of one tile's part of x to its first `rank` rows. */
+INLINE void fold(long rank, long columns, const double *weights, const int64_t *in_turn, double *x,
+                 int groups) {
+    const long width = groups * LANES;
+    const product p = {columns - rank, 0, 0, weights, in_turn, 0, x + rank * width, x, x};
+    tiles(width, 0, p, 0, rank, groups, 0);
+}
+
+/* The same for panels of `size` rows. Each has its own order of the columns, in which the first
+   `rank` span the others. Its entries are those columns, and then the others in terms of them.
+   `in_turn` counts from 0. */
+void panel_product(long B, long rows, long size, long columns, const double *table,
+                   const int64_t *rank, const int64_t *row, const int64_t *column,
+                   const int64_t *in_turn, double *packed, double *x, double *start, double *out) {
+    for (long first = 0; first < rows; first += size, rank++, column += columns) {
+        const long count = first + size < rows ? size : rows - first;
+        const double *weights = table + count * *rank;
+        pack(B, columns, column, x, packed);
+        long g = 0;
+        for (; g + WIDTH <= B; g += WIDTH)
+            fold(*rank, columns, weights, in_turn, packed + g * columns, GROUPS);
+        if (g < B) fold(*rank, columns, weights, in_turn, packed + g * columns, 1);
+        const product p = {*rank, 0, columns, table, row + first, 0, packed, start, out};
+        bands(B, p, 0, count, 0);
+        table = weights + *rank * (columns - *rank);
+    }
 }

@@ -127,7 +127,7 @@ class CorrelatedNoise(Noise):
             )
 
     def synthesis(self, quadrature: Quadrature) -> Synthesis:
-        return TableSum(self.at(quadrature.points), quadrature.mesh.comm)
+        return TableSum(self.at(quadrature.points), quadrature)
 
     def _columns(self, points: Array) -> Iterator[tuple[slice, Array]]:
         for start in range(0, len(points), _CHUNK):

@@ -163,7 +163,7 @@ class FourierNoise(Noise):
             phases = quadrature.points @ self.wavevectors.T
             waves = np.stack([np.cos(phases), np.sin(phases)], axis=2) * self.amplitudes[:, None]
             table = waves.reshape(quadrature.size, 2 * len(self.amplitudes))
-            return TableSum(np.delete(table, 1, axis=1) if self._constant else table, comm)
+            return TableSum(np.delete(table, 1, axis=1) if self._constant else table, quadrature)
 
         separable = SeparableSum(quadrature.points / self.lengths, self._indices, comm)
 

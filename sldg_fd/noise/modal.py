@@ -39,7 +39,7 @@ class ModalNoise(Noise):
         table = np.empty((quadrature.size, self.count))
         for start in range(0, self.count, _MODES_PER_KERNEL):
             table[:, start : start + _MODES_PER_KERNEL] = self._evaluate(quadrature, start)
-        return TableSum(table, quadrature.mesh.comm)
+        return TableSum(table, quadrature)
 
     def _evaluate(self, quadrature: Quadrature, start: int) -> Array:
         return quadrature.evaluate("A noise mode", self.inputs[start : start + _MODES_PER_KERNEL])

@@ -7,6 +7,7 @@ from functools import cache, cached_property, partial
 import numpy as np
 
 from ..kernels.compiler import Kernels, aligned_zeros
+from ..mesh.quadrature import Quadrature
 from ..support.types import Array, Comm, Indices
 from .table import Table
 
@@ -16,12 +17,14 @@ _SAME_COORDINATE = 2.0**-46
 class TableSum:
     """Σ c_m g_m, for a table of the modes with shape (points, modes)."""
 
-    def __init__(self, table: Array, comm: Comm) -> None:
-        self.table, self._comm = np.ascontiguousarray(table), comm
+    def __init__(self, table: Array, quadrature: Quadrature) -> None:
+        self.table, self._comm = np.ascontiguousarray(table), quadrature.mesh.comm
+        #: In 1D, the place of each point.
+        self.along = quadrature.points[:, 0] if quadrature.points.shape[1] == 1 else None
 
     @cached_property
     def product(self) -> Table:
-        return Table(self.table, self._comm)
+        return Table(self.table, self._comm, self.along)
 
     def __call__(self, coefficients: Array, out: Array) -> None:
         self.product.multiply(coefficients, None, out)
