@@ -175,7 +175,7 @@ def midpoint_residual(
             p and q at the half step. A nonlinear problem needs a Function.
         old: the pair (r, s) at the old time.
         increment: ΔW, clipped and scaled, as any UFL expression.
-        forcing: the pair ΔV, which a problem with a forcing needs. It is added to ``old``.
+        forcing: the pair ΔV, which a problem with a forcing needs. It is added after the step.
         unitary: leave the damping out. The stepper solves that form, between two half steps of
             ``decay``; the whole form takes γ at the half step, and agrees to second order.
 
@@ -188,7 +188,9 @@ def midpoint_residual(
             "This problem has a forcing; pass its increment as forcing=(real, imag), as "
             "stepper.forcing_increment() gives it."
         )
-    r_old, s_old = old if forcing is None else (old[0] + forcing[0], old[1] + forcing[1])
+    if forcing is not None:
+        r_new, s_new = r_new - forcing[0], s_new - forcing[1]
+    r_old, s_old = old
     r, s = (r_new + r_old) / 2, (s_new + s_old) / 2
 
     turn = increment + dt * multiplier(problem, r**2 + s**2)

@@ -107,6 +107,7 @@ class MidpointIntegrator(Integrator):
         self._increment = aligned_zeros(problem.quadrature.size, lanes)
         self._exchange = Exchange(self._operators, self.kernels, dt)
         self._preconditioned_for: Array | None = None
+        self._forcing_draws: Array | None = None
         self._adopt(self.discrete.coefficients())
 
     def increment(self, draws: Draws) -> Array | None:
@@ -144,13 +145,14 @@ class MidpointIntegrator(Integrator):
         noise, old = self._synthesise(values.noise, draws.noise), state.u
         if values.damping is not None:
             old = self._exchange.damp(values, self.dt / 2, old, self._before)
-        if draws.forcing is not None:
-            old = self._exchange.force(values, self._padded(draws.forcing), old, self._before)
         self._solve_linear(noise, old, old, new)
         if values.nonlinear is not None:
             self._settle(noise, old, new)
         self.kernels.extrapolate(old, new, sums := np.zeros((2, self.lanes)))
         self._check_charge(sums)
+        if draws.forcing is not None:  # here it needs no array of its own
+            self._forcing_draws = self._padded(draws.forcing)
+            self._exchange.force(values, self._forcing_draws, new, new)
         self._exchange.damp(values, self.dt / 2, new, new)
         if self._exchange.may_overflow:
             sound = np.isfinite(self.kernels.compare(new, new)[0])
@@ -158,7 +160,11 @@ class MidpointIntegrator(Integrator):
                 raise overflow(int(np.argmin(sound)))
 
     def motion(self, old: BatchState, new: BatchState) -> Motion:
-        """After the forcing, whose increments are no motion."""
+        """The increments of a forcing are no motion, so both states have them."""
+        if self._forcing_draws is not None:
+            before = old.u if self.problem.damping is None else self._before
+            self._exchange.force(self._values, self._forcing_draws, before, self._before)
+            self._forcing_draws = None
         is_open = self.problem.damping is not None or self.problem.forcing is not None
         return Motion(self._before if is_open else old.u, new.u)
 
@@ -173,7 +179,7 @@ class MidpointIntegrator(Integrator):
 
     @cached_property
     def _before(self) -> Array:
-        """What enters the solve, where that is not the old state."""
+        """What a step starts from, where that is not the old state."""
         return aligned_zeros(self._operators.size, 2, self.lanes)
 
     @cached_property

@@ -176,3 +176,11 @@ def test_a_step_has_the_same_draws_in_any_order():
     shared, asked = source(), [(step, step % 3 // 2) for step in [*range(40), 7, 38, 0]]
     kept = [shared(*position) for position in asked]
     np.testing.assert_array_equal(kept, [source()(*position) for position in asked])
+
+
+@pytest.mark.parametrize("damping", [None, 0.1])
+def test_the_monitor_takes_no_increment_of_a_forcing_for_motion(damping):
+    still = sl.ModalNoise([fd.Constant(1.0)])
+    problem = line_problem(initial=0, potential=None, noise=None, damping=damping, forcing=still)
+    result = sl.run_ensemble(problem, 0.01, 0.2, 8, 1)
+    assert result.mean["charge"][-1] > 0.1 and result.resolution.phase < 0.01
