@@ -34,6 +34,13 @@ def observables(dimension):
     }
 
 
+def distorted(mesh):
+    """Without a symmetry."""
+    x = mesh.coordinates.dat.data
+    x += 0.1 * (np.sin(x + 1) - np.sin(1)) + 0.05 * np.sin(2 * x)
+    return mesh
+
+
 def costs():
     columns, header = [], ["time over that without it"]
     for workload in (LINE, QUADRILATERALS):
@@ -46,6 +53,8 @@ def costs():
             return made[key]
 
         pairs = [(problem(options(x)), problem(base)) for options, base in TERMS.values()]
+        uneven = distorted(workload.mesh())
+        pairs.append(tuple(workload.problem(mesh=uneven, forced=on) for on in (True, False)))
         for scheme in ("midpoint", "splitting"):
             steps, samples, repeats = one_batch(workload, scheme)
 
@@ -60,7 +69,8 @@ def costs():
             ratios = [over(repeats, *pair) for pair in runs]
             columns.append([f"{ratio:.2f}" for ratio in ratios])
             header.append(f"{scheme}; {workload}")
-    titles = [*TERMS, *(f"{title}, at every step" for title in wanted)]
+    titles = [*TERMS, "a forcing with the modes of W, on a distorted mesh"]
+    titles += [f"{title}, at every step" for title in wanted]
     return table(header, zip(titles, *columns))
 
 
