@@ -52,3 +52,8 @@ def test_the_lemmas():
 
 def test_structure_over_a_long_run():
     assert all(run("long_run"))
+
+
+def test_examples_of_other_tools():
+    found = run("examples")
+    assert found["groundstate_workedexamples"] < 1e-10 and found["a saturable medium"] < 2e-5
