@@ -12,6 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..mesh import spaces
+from ..mesh.geometry import joined_centres
 from ..support.types import Sparse
 from .dissection import Dissection
 from .matrices import block_diagonal, drop_roundoff, from_rows, owned_rows, symmetrised
@@ -43,7 +44,7 @@ class TraceBasis:
             (np.ones(size), np.arange(size), self.block * np.arange(self.cells + 1)),
             (self.cells, size),
         )
-        centres = spaces.cell_vertices(mesh).mean(axis=1)
+        centres = joined_centres(mesh)
         self.dissection = Dissection(by_cell @ reads, self.first, self.block, centres, self.comm)
 
     @cached_property

@@ -132,6 +132,16 @@ def bounding_box(mesh: Mesh) -> tuple[Array, Array]:
     return lower, np.array([largest(mesh.comm, axis) for axis in axes])
 
 
+def joined_centres(mesh: Mesh) -> Array:
+    """Those of the owned cells, moved by whole boxes so that a part across a seam is one piece."""
+    centres, (lower, upper) = spaces.cell_vertices(mesh).mean(axis=1), bounding_box(mesh)
+    for axis, widths, period in zip(centres.T, cell_extents(mesh).T, upper - lower):
+        gaps = np.diff(ordered := np.sort(axis))
+        if len(gaps) and gaps.max() > max(1.5 * widths.max(), period - np.ptp(axis)):
+            axis[axis <= ordered[np.argmax(gaps)]] += period
+    return centres
+
+
 def seam_shifts(mesh: Mesh) -> Array:
     """The distinct translations that identify points across periodic seams: (shifts, dimension).
 
