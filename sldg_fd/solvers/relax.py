@@ -137,20 +137,21 @@ class Level:
 def _with_overlap(matrix: Mat, rows: Sparse, overlap: Indices) -> Sparse:
     """The square part on this rank's unknowns, whose ``rows`` are given, and then ``overlap``."""
     first, last = matrix.getOwnershipRange()
-    before, after = overlap[overlap < first], overlap[overlap >= last]
-    wanted = np.concatenate([before, np.arange(first, last), after])
+    # PETSc is far quicker if it need not choose among the columns.
     index_sets = (
-        PETSc.IS().createGeneral(indices.astype(PETSc.IntType), comm=PETSc.COMM_SELF)
-        for indices in (overlap, wanted)
+        PETSc.IS().createGeneral(overlap.astype(PETSc.IntType), comm=PETSc.COMM_SELF),
+        PETSc.IS().createStride(matrix.getSize()[1], 0, 1, comm=PETSc.COMM_SELF),
     )
     theirs = owned_rows(matrix.createSubMatrices(*index_sets)[0])
-    columns = np.concatenate([rows.indices, wanted[theirs.indices]], dtype=rows.indices.dtype)
+    is_own = (first <= theirs.indices) & (theirs.indices < last)
+    theirs = _entries(theirs, is_own | np.isin(theirs.indices, overlap))
+    columns = np.concatenate([rows.indices, theirs.indices])
     foreign = np.flatnonzero((columns < first) | (columns >= last))
     places = last - first + np.searchsorted(overlap, columns[foreign])
     columns -= first
     columns[foreign] = places
     starts = np.concatenate([rows.indptr[:-1], rows.nnz + theirs.indptr])
-    whole = sp.csr_array((np.r_[rows.data, theirs.data], columns, starts), (len(wanted),) * 2)
+    whole = sp.csr_array((np.r_[rows.data, theirs.data], columns, starts), (len(starts) - 1,) * 2)
     whole.sort_indices()
     return whole
 
