@@ -18,6 +18,9 @@ from ..support.firedrake_types import Mat, Vec
 from .relax import Format, Level, Transfer, Vector
 
 _DENSE_SIZE = 200
+#: With this norm of H or less, one sweep solves a level as well as coarser ones would. They would
+#: cost little work, but many messages.
+_MILD_NORM = 2.0
 _AGGREGATION = {
     "pc_type": "gamg",
     "pc_gamg_coarse_eq_limit": _DENSE_SIZE,
@@ -73,7 +76,12 @@ class MultigridLevel(Level):
 
 def multigrid(hamiltonian: Mat, sign: float, hats: Mat, block: int, form: Format) -> MultigridLevel:
     """``sign`` is that of K, and so of -H."""
-    return MultigridLevel(hamiltonian, block, form, list(_coarse_levels(hamiltonian, sign, hats)))
+    coarser = []
+    for prolongation, coarse in _coarse_levels(hamiltonian, sign, hats):
+        coarser.append((prolongation, coarse))
+        if coarse.norm(PETSc.NormType.INFINITY) <= _MILD_NORM:
+            break
+    return MultigridLevel(hamiltonian, block, form, coarser)
 
 
 def _coarse_levels(hamiltonian: Mat, sign: float, hats: Mat) -> Iterator[tuple[Mat, Mat]]:

@@ -20,6 +20,8 @@ from helpers import (
 )
 
 import sldg_fd as sl
+from sldg_fd.discrete import discretise
+from sldg_fd.solvers import multigrid
 from sldg_fd.solvers.inner import InnerIteration
 
 REGIMES = ["mild", "strong noise", "stiff", "stiff and quiet"]
@@ -195,3 +197,29 @@ def test_mat_type_chooses_the_matrix():
         assert distance(fields(ours), fields(default)) < 1e-11
     with pytest.raises(ValueError, match="pmat_type"):
         sl.MidpointStepper(problem, 0.01, solver_parameters={"pmat_type": "baij"})
+
+
+@pytest.mark.parallel([2])
+def test_a_part_across_a_periodic_seam_has_no_larger_factors():
+    def work(shift):
+        corners = mesh.coordinates.dat.data_with_halos.reshape(-1, 4, 2)
+        corners += shift - np.floor(corners.mean(axis=1, keepdims=True) + shift)
+        return discretise(sl.Problem(mesh, 2, 1.0)).trace_basis.dissection.entries
+
+    strips = {"partitioner_type": "simple"}
+    mesh = fd.PeriodicSquareMesh(16, 16, 1.0, quadrilateral=True, distribution_parameters=strips)
+    assert len({work(shift) for shift in (0, 0.125, 0.125, 0.125)}) == 1
+
+
+def test_coarsening_stops_where_one_sweep_suffices(monkeypatch):
+    def cycles():
+        stepper = sl.MidpointStepper(problem, 0.4 * (2 * np.pi / 32) ** 2, 1)
+        stepper.advance()
+        return stepper.iterations
+
+    problem, aggregate = generic_problem(box_mesh("quadrilateral", 32), 2), multigrid._aggregate
+    monkeypatch.setattr(multigrid, "_aggregate", None)
+    few_levels = cycles()
+    monkeypatch.setattr(multigrid, "_aggregate", aggregate)
+    monkeypatch.setattr(multigrid, "_MILD_NORM", 0)
+    assert few_levels <= cycles()
