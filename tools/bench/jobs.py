@@ -26,6 +26,8 @@ from sldg_fd.schemes.memory import estimate_bytes
 
 from .workloads import DT, LINE, Workload, best_of, ensemble_run, seconds
 
+SETTLING_SECONDS = 1.0
+
 
 def launch(job, ranks=1, **arguments):
     command = [sys.executable, "-m", "tools.bench.jobs", job, json.dumps(arguments)]
@@ -94,14 +96,21 @@ def speed_up(workload, scheme, over_space, repeats):
     run(own, steps=1)(), shared(steps=1)()  # builds the problems' matrices
     together = shared()
 
-    def timed(action):
-        action()
+    def timed(action, ranks):
+        taken = 0.0
+        if world.rank < ranks:
+            # After a sleep, two virtual cores run slower for about a second.
+            awake = time.perf_counter() + SETTLING_SECONDS
+            while time.perf_counter() < awake:
+                pass
+            taken = seconds(action)
         arrival = world.Ibarrier()
         while not arrival.Test():  # asleep, so that an idle rank takes nothing from the other
-            time.sleep(0.001)
+            time.sleep(0.05)
+        return world.allreduce(taken, MPI.MAX)
 
-    actions = [bool if world.rank else run(own), together, run(own)]
-    return [[seconds(partial(timed, action)) for action in actions] for _ in range(repeats)]
+    actions = (run(own), 1), (together, 2), (run(own), 2)
+    return [[timed(*action) for action in actions] for _ in range(repeats)]
 
 
 def against_the_estimate(workload, scheme, saving):

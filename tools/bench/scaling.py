@@ -15,11 +15,11 @@ GIB = 2**30
 def ranks():
     rows = []
     for over_space, scheme, workload, repeats in [
-        (False, "midpoint", replace(LINE, samples=512, steps=400), 11),
-        (False, "splitting", replace(LINE, samples=512, steps=100), 11),
-        (True, "midpoint", Workload("quadrilateral", 128, 2, 16, 8, 8), 5),
-        (True, "midpoint", Workload("quadrilateral", 128, 2, 16, 8, 24), 7),
-        (True, "splitting", Workload("quadrilateral", 128, 2, 16, 8, 16), 5),
+        (False, "midpoint", replace(LINE, samples=1536, steps=400), 11),
+        (False, "splitting", replace(LINE, samples=1536, steps=100), 11),
+        (True, "midpoint", Workload("quadrilateral", 128, 2, 16, 8, 8), 11),
+        (True, "midpoint", Workload("quadrilateral", 128, 2, 16, 8, 24), 5),
+        (True, "splitting", Workload("quadrilateral", 128, 2, 16, 8, 16), 7),
     ]:
         arguments = {"workload": asdict(workload), "scheme": scheme, "over_space": over_space}
         one, two, apart = np.transpose(launch("speed_up", 2, repeats=repeats, **arguments))
