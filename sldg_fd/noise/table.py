@@ -66,6 +66,7 @@ def _scales(values: Array) -> Array:
 def _in_panels(values: Array, rows: Indices, most: float) -> _Layout | None:
     """None if they take ``most`` multiplications or more."""
     scales, columns = _scales(values), values.shape[1]
+    scales = np.maximum(scales, 1e-100 * scales.max())  # their ratios must not overflow
 
     def panel(first: int, size: int) -> tuple[int, Indices, Array]:
         return _interpolated(values[rows[first : first + size]], scales)

@@ -52,6 +52,7 @@ SMOOTH = np.hstack([wave(np.outer(SCATTERED, np.arange(1, 25))) for wave in (np.
 ON_A_LINE = {
     "smooth": (SMOOTH, 0.6),
     "modes of many sizes": (SMOOTH * np.logspace(-200, 0, 48), 0.6),
+    "modes that underflow": (SMOOTH * np.tile(np.logspace(0, -322, 24), 2), 0.6),
     "zero on a half": (SMOOTH * (SCATTERED[:, None] < np.pi), 0.35),
     "a jump, and a zero mode": (np.c_[SMOOTH, SCATTERED > 1, 0 * SCATTERED], 0.6),
     "rough": (np.random.default_rng(4).normal(size=SMOOTH.shape), 1.0),
