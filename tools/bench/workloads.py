@@ -86,7 +86,7 @@ def over(repeats, action, base):
 def one_batch(workload, scheme):
     """The steps and samples of a short run, and how often to repeat it for a ratio."""
     if workload is LINE:
-        return (40 if scheme == "splitting" else 200), 64, 9
+        return (40, 64, 9) if scheme == "splitting" else (200, 64, 25)
     return (workload.steps, 16, 3) if scheme == "splitting" else (workload.steps, 8, 5)
 
 
