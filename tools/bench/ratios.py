@@ -127,7 +127,7 @@ def extras():
         steps, samples, repeats = one_batch(workload, scheme)
         run = partial(ensemble_run, steps=steps, samples=samples, scheme=scheme)
         problem = workload.problem()
-        recorded = over(repeats**2, run(problem, record_every=1), run(problem))
+        recorded = over(min(repeats**2, 81), run(problem, record_every=1), run(problem))
         driven = over(repeats, run(workload.problem(driven=True)), run(problem))
         cost = f"recording at every step {recorded - 1:+.0%}, driven {driven:.2f}×"
         rows.append([f"{scheme}; {workload}", cost])
