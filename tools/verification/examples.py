@@ -216,12 +216,12 @@ def vacuum(mesh):
     return {"initial_noise": sl.WhiteNoise(0.5), "forcing": sl.WhiteNoise(0.05)}
 
 
-def white(variance, *names):
-    return lambda mesh: dict.fromkeys(names, sl.WhiteNoise(variance))
+def white(variance, name):
+    return lambda mesh: {name: sl.WhiteNoise(variance)}
 
 
-def smooth(*names):
-    return lambda mesh: dict.fromkeys(names, smooth_noise(mesh))
+def smooth(name):
+    return lambda mesh: {name: smooth_noise(mesh)}
 
 
 def soliton(**changes):
