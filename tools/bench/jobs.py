@@ -27,6 +27,8 @@ from sldg_fd.schemes.memory import estimate_bytes
 from .workloads import DT, LINE, Workload, best_of, ensemble_run, seconds
 
 SETTLING_SECONDS = 1.0
+#: A virtual machine is not idle while its host takes a greater share of a core away.
+TOLERATED_STEAL = 0.02
 
 
 def launch(job, ranks=1, **arguments):
@@ -84,8 +86,28 @@ def timed_run(workload, dt=DT, repeats=3):
     return times | {"peak": peak(), "added": peak() - idle}
 
 
+def timed_on(ranks, action):
+    """The seconds that the slowest of ``ranks`` takes, and the share of them that the host stole."""
+    world, taken, stolen = fd.COMM_WORLD, 0.0, 0.0
+    if world.rank in ranks:
+        # After a sleep, two virtual cores run slower for about a second.
+        awake = time.perf_counter() + SETTLING_SECONDS
+        while time.perf_counter() < awake:
+            pass
+        before = psutil.cpu_times().steal
+        taken = seconds(action)
+        stolen = (psutil.cpu_times().steal - before) / taken
+    arrival = world.Ibarrier()
+    while not arrival.Test():  # asleep, so that an idle rank takes nothing from the other
+        time.sleep(0.05)
+    return np.max(world.allgather((taken, stolen)), axis=0)
+
+
 def speed_up(workload, scheme, over_space, repeats):
-    """In each round, the seconds of one rank alone, of two together, and of each with its job."""
+    """In each round, the seconds of one rank alone, of two together, and of each with its job.
+
+    Up to ``repeats`` rounds that the host disturbed are taken again.
+    """
     workload, world = Workload(**workload), fd.COMM_WORLD
     members = fd.Ensemble(world, 1)
     own = workload.problem(members.comm)
@@ -94,23 +116,17 @@ def speed_up(workload, scheme, over_space, repeats):
         partial(run, workload.problem(world)) if over_space else partial(run, own, ensemble=members)
     )
     run(own, steps=1)(), shared(steps=1)()  # builds the problems' matrices
-    together = shared()
-
-    def timed(action, ranks):
-        taken = 0.0
-        if world.rank < ranks:
-            # After a sleep, two virtual cores run slower for about a second.
-            awake = time.perf_counter() + SETTLING_SECONDS
-            while time.perf_counter() < awake:
-                pass
-            taken = seconds(action)
-        arrival = world.Ibarrier()
-        while not arrival.Test():  # asleep, so that an idle rank takes nothing from the other
-            time.sleep(0.05)
-        return world.allreduce(taken, MPI.MAX)
-
-    actions = (run(own), 1), (together, 2), (run(own), 2)
-    return [[timed(*action) for action in actions] for _ in range(repeats)]
+    rounds = []
+    for turn in range(2 * repeats):
+        # The cores differ, and so does a place in the order, so both rotate.
+        runs = {"one": ([turn % 2], run(own)), "two": ([0, 1], shared())}
+        runs["apart"] = [0, 1], run(own)
+        found = {name: timed_on(*runs[name]) for name in np.roll([*runs], turn).tolist()}
+        rounds.append({name: taken for name, (taken, _) in found.items()})
+        rounds[-1]["stolen"] = max(stolen for _, stolen in found.values())
+        if sum(each["stolen"] <= TOLERATED_STEAL for each in rounds) == repeats:
+            break
+    return sorted(rounds, key=lambda each: each["stolen"])[:repeats]
 
 
 def against_the_estimate(workload, scheme, saving):

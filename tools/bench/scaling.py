@@ -22,15 +22,19 @@ def ranks():
         (True, "splitting", Workload("quadrilateral", 128, 2, 16, 8, 16), 7),
     ]:
         arguments = {"workload": asdict(workload), "scheme": scheme, "over_space": over_space}
-        one, two, apart = np.transpose(launch("speed_up", 2, repeats=repeats, **arguments))
+        rounds = launch("speed_up", 2, repeats=repeats, **arguments)
+        one, two, apart, stolen = (
+            np.array([each[key] for each in rounds]) for key in ("one", "two", "apart", "stolen")
+        )
         label = f"{scheme}; {workload}, {workload.samples} samples, {workload.steps} steps"
         row = ["space" if over_space else "samples", label]
         row += [duration(np.median(times)) for times in (one, two)]
         least, median, most = np.quantile(one / two, [0, 0.5, 1])
         row += [f"**{median:.2f}×**", f"{least:.2f} to {most:.2f}"]
-        rows.append([*row, f"{np.median(2 * one / apart):.2f}×"])
+        rows.append([*row, f"{np.median(2 * one / apart):.2f}×", f"{stolen.max():.1%}"])
     return table(
-        ["split over", "workload", "1 rank", "2 ranks", "speed-up", "range", "limit"], rows
+        ["split over", "workload", "1 rank", "2 ranks", "speed-up", "range", "limit", "stolen"],
+        rows,
     )
 
 
