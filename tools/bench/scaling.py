@@ -3,6 +3,7 @@
 from dataclasses import asdict, replace
 
 import numpy as np
+from scipy.stats import quantile_test
 
 from ..markdown import table
 from .jobs import launch
@@ -15,11 +16,11 @@ GIB = 2**30
 def ranks():
     rows = []
     for over_space, scheme, workload, repeats in [
-        (False, "midpoint", replace(LINE, samples=1536, steps=400), 11),
-        (False, "splitting", replace(LINE, samples=1536, steps=100), 11),
-        (True, "midpoint", Workload("quadrilateral", 128, 2, 16, 8, 8), 11),
-        (True, "midpoint", Workload("quadrilateral", 128, 2, 16, 8, 24), 5),
-        (True, "splitting", Workload("quadrilateral", 128, 2, 16, 8, 16), 7),
+        (False, "midpoint", replace(LINE, samples=1536, steps=400), 25),
+        (False, "splitting", replace(LINE, samples=1536, steps=100), 25),
+        (True, "midpoint", Workload("quadrilateral", 128, 2, 16, 8, 8), 21),
+        (True, "midpoint", Workload("quadrilateral", 128, 2, 16, 8, 24), 15),
+        (True, "splitting", Workload("quadrilateral", 128, 2, 16, 8, 16), 11),
     ]:
         arguments = {"workload": asdict(workload), "scheme": scheme, "over_space": over_space}
         rounds = launch("speed_up", 2, repeats=repeats, **arguments)
@@ -29,13 +30,11 @@ def ranks():
         label = f"{scheme}; {workload}, {workload.samples} samples, {workload.steps} steps"
         row = ["space" if over_space else "samples", label]
         row += [duration(np.median(times)) for times in (one, two)]
-        least, median, most = np.quantile(one / two, [0, 0.5, 1])
-        row += [f"**{median:.2f}×**", f"{least:.2f} to {most:.2f}"]
+        low, high = quantile_test(one / two).confidence_interval(0.9)
+        row += [repeats, f"**{np.median(one / two):.2f}×**", f"{low:.2f} to {high:.2f}"]
         rows.append([*row, f"{np.median(2 * one / apart):.2f}×", f"{stolen.max():.1%}"])
-    return table(
-        ["split over", "workload", "1 rank", "2 ranks", "speed-up", "range", "limit", "stolen"],
-        rows,
-    )
+    heads = ["split over", "workload", "1 rank", "2 ranks", "rounds", "speed-up", "90% interval"]
+    return table([*heads, "limit", "stolen"], rows)
 
 
 def growth():
