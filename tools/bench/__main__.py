@@ -1,4 +1,4 @@
-"""Time the package beside its peers. Takes about an hour, and needs an idle machine."""
+"""Time the package beside its peers. Takes up to two hours, and needs an idle machine."""
 
 import argparse
 
