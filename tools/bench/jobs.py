@@ -87,7 +87,7 @@ def timed_run(workload, dt=DT, repeats=3):
 
 
 def timed_on(ranks, action):
-    """The seconds that the slowest of ``ranks`` takes, and the share of them that the host stole."""
+    """The seconds that the slowest of ``ranks`` takes, and the share that the host stole."""
     world, taken, stolen = fd.COMM_WORLD, 0.0, 0.0
     if world.rank in ranks:
         # After a sleep, two virtual cores run slower for about a second.
