@@ -103,10 +103,13 @@ class Ranks:
                     busy = step()
                 except Exception as error:
                     failure, busy = error, False
-            status = np.array([busy, failure is not None, *report()], dtype=float)
             ready = self.members == 1
+            posts = request is None and (not busy or time.monotonic() > posted + _REPORT_SECONDS)
+            # The ranks of a mesh report together, and their clocks differ.
+            if ready or posts or self.space.size > 1:
+                status = np.array([busy, failure is not None, *report()], dtype=float)
             if not ready and self.is_leader:
-                if request is None and (not busy or time.monotonic() > posted + _REPORT_SECONDS):
+                if posts:
                     sent, sums, posted = status, np.empty_like(status), time.monotonic()
                     request = self.across.Iallreduce(sent, sums)
                 if request is not None and (request.Test() if busy else request.Wait()):
