@@ -7,7 +7,7 @@ from collections.abc import Callable, Generator, Iterator
 from tqdm import tqdm
 
 from ..statistics.moments import Moments, merge_named
-from ..statistics.samples import batches
+from ..statistics.samples import Batches
 from ..support.parallel import broadcast, guarded
 from ..support.types import Array
 from .ranks import Ranks
@@ -23,7 +23,7 @@ def average(ranks: Ranks, task: Task, samples: range, size: int, bar: tqdm) -> d
 
     def steps() -> Iterator[object]:
         nonlocal moments, done
-        for batch in batches([samples], ranks.member, ranks.members, size):
+        for batch in Batches([samples], ranks.member, ranks.members, size):
             values = yield from task(batch)
             moments = merge_named(
                 moments, {n: Moments.of(v, with_extremes=True) for n, v in values.items()}

@@ -85,17 +85,20 @@ class Job:
             for done, signals, late, due in self.ranks.work(queue.step, status, self._after_error):
                 show(done)
                 if signals or late:
+                    queue.settle()
                     complete = queue.observables()["charge"].count == goal.samples
                     return "samples" if complete else "max_seconds"
                 if due:
                     self._save()
                     next_save = time.monotonic() + interval
+            queue.settle()
             moments = with_complex(queue.observables(), queue.start.identity.complex_names)
             if targets_met(goal.target_stderr, moments, self._may_jump()):
                 return "target_stderr"
         return "samples"
 
     def _after_error(self, error: Exception) -> None:
+        self.queue.settle()
         self._save()
         if isinstance(error, ConvergenceError):
             error.partial_result = self._result("failure")

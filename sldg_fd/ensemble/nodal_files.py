@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from functools import reduce
+from operator import add, itemgetter
 
 import numpy as np
 
@@ -44,21 +46,28 @@ def read_batches(group: Tree, read: NodeReader, member: int, members: int) -> li
 
 
 def stored_sums(
-    sums: FieldSums, slots: int, orders: dict[str, SharedOrder]
+    parts: list[FieldSums], slots: int, orders: dict[str, SharedOrder]
 ) -> tuple[Indices, dict[str, Spread]]:
     """The samples at each field time, and their moments over all members."""
     across = orders["solution"].across
-    own = np.array([sums["real", s].count if ("real", s) in sums else 0 for s in range(slots)])
+
+    def held(name: str, slot: int) -> list[Moments]:
+        return [sums[name, slot] for sums in parts if (name, slot) in sums]
+
+    own = np.array([sum(moments.count for moments in held("real", s)) for s in range(slots)])
 
     def spread(name: str, statistic: str) -> Spread:
         order = orders[FIELD_SPACES[name]]
 
         def blocks() -> Iterator[tuple[int, Array]]:
-            shared = {s: sums[name, s].map(order.to_shared) for s in range(slots) if own[s]}
+            shared = {
+                s: [m.map(order.to_shared) for m in held(name, s)] for s in range(slots) if own[s]
+            }
             for rows in row_blocks(order.rows, (slots,)):
                 mean, m2 = np.zeros((2, rows.stop - rows.start, slots))
-                for slot, moments in shared.items():
-                    mean[:, slot], m2[:, slot] = moments.mean[rows], moments.m2[rows]
+                for slot, each in shared.items():
+                    moments = reduce(add, (m.map(itemgetter(rows)) for m in each))
+                    mean[:, slot], m2[:, slot] = moments.mean, moments.m2
                 mean, m2 = over_members(own, mean, m2, across)
                 if across.rank == 0:
                     yield order.first + rows.start, mean if statistic == "mean" else m2

@@ -19,6 +19,7 @@ from ..statistics.complex_values import as_parts
 from ..statistics.samples import SampleSet
 from ..storage.checkpoint import Checkpoint
 from ..storage.identity import RunIdentity
+from ..support.parallel import largest
 from .batch_runner import BatchRunner
 from .earlier import EarlierWork, Share
 from .interrupts import Interrupts
@@ -29,6 +30,9 @@ from .request import Request
 from .resume import check_continuation, chosen_paths, earlier_work, keeps_states, with_a_later_end
 from .sample_queue import SampleQueue
 from .schedule import Schedule
+
+#: The most that borrowed batches may take of the spare memory. The solver has the rest.
+_BORROWING_SHARE = 0.1
 
 
 @contextmanager
@@ -46,7 +50,7 @@ def prepared(request: Request, ranks: Ranks) -> Iterator[Job]:
         seed, first = chosen_paths(ranks, continuation, earlier)
         keep_states = keeps_states(continuation, earlier)
 
-        lanes, allowance = _batch_size(request, ranks, keep_states, earlier)
+        lanes, allowance, most_borrowed = _plan_memory(request, ranks, keep_states, earlier)
         with ranks.shared_errors():
             runner = BatchRunner(request, keep_states, lanes, allowance)
             identity_for = cache(partial(_identity, request, runner, keep_states))
@@ -66,24 +70,24 @@ def prepared(request: Request, ranks: Ranks) -> Iterator[Job]:
             start = replace(
                 start, finished=earlier.finished, samples=earlier.samples, biased=biased
             )
-        queue = SampleQueue(ranks, runner, spaces, start, share)
+        queue = SampleQueue(ranks, runner, spaces, start, share, most_borrowed)
         del share  # the queue frees each batch when it has run
         yield Job(request, ranks, queue, runner.monitor, file, interrupts)
 
 
-def _batch_size(
+def _plan_memory(
     request: Request, ranks: Ranks, keep_states: bool, earlier: EarlierWork | None
-) -> tuple[int, Allowance]:
+) -> tuple[int, Allowance, int]:
+    """The batch size, the integrators' allowance, and how many batches a member may borrow."""
     schedule, samples = request.schedule, -(-request.goal.samples // ranks.members)
-    nodes, records = (
-        ProblemSize.of(request.problem).unknowns,
-        schedule.records * _components(request),
-    )
+    size, records = ProblemSize.of(request.problem), schedule.records * _components(request)
+    nodes, snapshots = size.unknowns, len(schedule.field_steps)
+    state_bytes = schedule.repeats * (16 * nodes + 8 * records)
     held = 8 * nodes * (0 if earlier is None else earlier.unfinished_values) // ranks.members
     if keep_states or (earlier is not None and earlier.identity.keeps_states):
-        held += samples * schedule.repeats * (16 * nodes + 8 * records)
+        held += samples * state_bytes
     held += 24 * request.goal.samples * records * schedule.keep_samples
-    return plan_batch(
+    lanes, allowance = plan_batch(
         request.scheme,
         [request.problem] * schedule.repeats,
         samples,
@@ -91,10 +95,18 @@ def _batch_size(
         comm=ranks.world,
         batch_size=request.batch_size,
         memory_budget=request.memory_budget,
-        snapshots=len(schedule.field_steps),
+        snapshots=snapshots,
         record_bytes=40 * records * schedule.repeats,
         held_bytes=held,
     )
+    if ranks.members == 1:
+        return lanes, allowance, 0
+    outcome = 16 * snapshots * (2 * nodes + size.density_nodes) + 48 * records
+    outcome += lanes * (keep_states * state_bytes + schedule.keep_samples * 8 * records)
+    # A member may hold those that it hands back, a reordered copy, and those that it gets.
+    need = 3 * largest(ranks.world, outcome)
+    most = int(min(_BORROWING_SHARE * allowance.spare_bytes / need, -(-samples // lanes)))
+    return lanes, replace(allowance, spare_bytes=allowance.spare_bytes - most * need), most
 
 
 def _components(request: Request) -> int:

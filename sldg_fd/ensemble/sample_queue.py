@@ -4,17 +4,17 @@ from __future__ import annotations
 
 import operator
 from collections import deque
-from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, reduce
 
 from ..mesh.node_order import SharedOrder
 from ..statistics.moments import Moments, merge_named
-from ..statistics.samples import SampleSet, batches
+from ..statistics.samples import Batches, SampleSet
 from ..storage.checkpoint import Checkpoint
 from ..storage.spread import spread_keys
 from ..support.firedrake_types import Space
 from ..support.parallel import broadcast, guarded
 from .batch_runner import BatchRunner, RunningBatch
+from .dealer import Dealer
 from .earlier import EarlierWork, Share
 from .field_sums import whole_sums
 from .fields import Fields
@@ -31,12 +31,16 @@ class SampleQueue:
         spaces: dict[str, Space],
         start: EarlierWork,
         share: Share,
+        most_borrowed: int,
     ) -> None:
         self._ranks, self._runner, self._spaces, self.start = ranks, runner, spaces, start
         #: All samples that are finished or have been handed to some member.
         self.taken = start.samples
-        self._fresh: Iterator[list[int]] = iter(())
+        self._dealer: Dealer | None = None
         self._running: RunningBatch | None = None
+        #: The partner's batches stay apart until it adds them, so timing changes no rounding.
+        self._borrowed: list[FinishedSamples] = []
+        self._most_borrowed, self._is_borrowing = most_borrowed, False
         self._finished = FinishedSamples(fields=share.fields, final_states=(*share.final_states,))
         self._suspended = deque(
             batch.select(slice(first, first + runner.lanes))
@@ -45,30 +49,59 @@ class SampleQueue:
         )
 
     def fill_to(self, samples: int) -> None:
-        """Hand out new samples, up to a total of ``samples`` over all members."""
+        """Hand out new samples, up to a total of ``samples`` over all members; ``settle`` later."""
         seed, ranks = self.start.seed, self._ranks
         fresh = self.taken.unused(seed, self.start.first_sample, samples - len(self.taken))
         self.taken += SampleSet((seed, part.start, part.stop) for part in fresh)
-        self._fresh = batches(fresh, ranks.member, ranks.members, self._runner.lanes)
+        own = Batches(fresh, ranks.member, ranks.members, self._runner.lanes)
+        self._dealer, self._is_borrowing = Dealer(ranks, own, self._most_borrowed), False
+
+    def settle(self) -> None:
+        """Stop handing out samples, and give each member the finished ones of its share."""
+        dealer, self._dealer = self._dealer, None
+        if dealer is None:
+            return
+        orders = self._orders
+        with self._ranks.shared_errors():
+            to_shared = {name: order.to_shared for name, order in orders.items()}
+            borrowed, self._borrowed = [part.moved(to_shared) for part in self._borrowed], []
+        lent = dealer.close(borrowed)
+        with self._ranks.shared_errors():
+            for part in lent:
+                self._finished += part.moved({name: order.to_own for name, order in orders.items()})
 
     def step(self) -> bool:
         """Take one step, if any is left. It counts only if all ranks of the mesh complete it."""
         batch, runner, finished = self._running, self._runner, self._finished
-        fresh = [] if batch or self._suspended else next(self._fresh, None)
-        if fresh is None:
+        fresh: list[int] = []
+        if self._dealer is None:
             return False
+        if batch or self._suspended:
+            self._dealer.answer()
+        elif (deal := self._dealer.deal()) is None:
+            return False
+        else:
+            fresh, self._is_borrowing = deal
+            if not fresh:
+                return True
         with guarded(self._ranks.space):
             batch = batch or runner.resume(
                 runner.fresh(self.start.seed, fresh) if fresh else self._suspended[0]
             )
             outcome = runner.advance(batch)
-            if isinstance(outcome, FinishedSamples):
+            if isinstance(outcome, FinishedSamples) and not self._is_borrowing:
                 finished += outcome
+        if isinstance(outcome, FinishedSamples) and self._is_borrowing:
+            self._borrowed.append(outcome)
         if not (self._running or fresh):
             self._suspended.popleft()
         self._running = outcome if isinstance(outcome, RunningBatch) else None
         self._finished = finished
         return True
+
+    @property
+    def _parts(self) -> list[FinishedSamples]:
+        return [self._finished, *self._borrowed]
 
     def samples_worth(self) -> float:
         """This member's work so far, with a share for each unfinished sample."""
@@ -76,16 +109,17 @@ class SampleQueue:
         ticks = sum(len(batch.samples) * batch.tick for batch in self._suspended)
         if batch := self._running:
             ticks += len(batch.log.samples) * schedule.ticks_to(batch.repeat, batch.state.step)
-        return len(self._finished.samples) + ticks / max(schedule.ticks, 1)
+        done = sum(len(part.samples) for part in self._parts)
+        return done + ticks / max(schedule.ticks, 1)
 
     def observables(self) -> dict[str, Moments]:
-        """The moments over the finished samples of all members, on all ranks."""
+        """The moments over the settled samples of all members, on all ranks."""
         combined = self._ranks.combine(self._finished.observables, merge_named)
         return broadcast(self._ranks.world, merge_named(self.start.finished.observables, combined))
 
     def finished(self) -> FinishedSamples:
         """Those of all members, without what lives on the nodes."""
-        own = self._finished.without_nodes()
+        own = reduce(operator.add, (part.without_nodes() for part in self._parts))
         if self._running:
             own += FinishedSamples(readings=self._running.readings)
         return self.start.finished + self._ranks.combine(own, operator.add)
@@ -97,7 +131,7 @@ class SampleQueue:
         }
 
     def fields(self, samples: int) -> Fields:
-        """Over the ``samples`` that all members have finished."""
+        """Over the ``samples`` that all members have finished and settled."""
         slots = len(self._runner.schedule.field_steps)
         sums = whole_sums(self._finished.fields, slots, samples, self._orders)
         return Fields(self._spaces, sums, self._finished.final_states)
@@ -107,13 +141,13 @@ class SampleQueue:
         with self._ranks.shared_errors():
             running = [self._runner.suspend(self._running)] if self._running else []
         slots = len(self._runner.schedule.field_steps)
-        counts, spreads = stored_sums(self._finished.fields, slots, orders)
+        counts, spreads = stored_sums([part.fields for part in self._parts], slots, orders)
         spreads |= {f"node_keys/{name}": spread_keys(order) for name, order in orders.items()}
         tree = start.identity.to_tree() | self.finished().to_tree() | {"field_counts": counts}
         tree |= {"seed": start.seed, "first_sample": start.first_sample, "biased": start.biased}
         for group, held in [
             ("cohorts", [*running, *self._suspended]),
-            ("final_states", [*self._finished.final_states]),
+            ("final_states", [batch for part in self._parts for batch in part.final_states]),
         ]:
             headers, states = stored_batches(group, held, orders["solution"])
             tree, spreads = tree | headers, spreads | states

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import chain, islice
+from itertools import chain
 
 import numpy as np
 
@@ -65,9 +65,18 @@ def share(count: int, member: int, members: int) -> slice:
     return slice(-(-count * member // members), -(-count * (member + 1) // members))
 
 
-def batches(ranges: list[range], member: int, members: int, size: int) -> Iterator[list[int]]:
+class Batches:
     """One member's share of the samples, at most ``size`` at a time."""
-    part = share(sum(map(len, ranges)), member, members)
-    samples = chain.from_iterable(_slice(ranges, part.start, part.stop))
-    while batch := list(islice(samples, size)):
-        yield batch
+
+    def __init__(self, ranges: list[range], member: int, members: int, size: int) -> None:
+        part = share(sum(map(len, ranges)), member, members)
+        self._ranges, self._size = _slice(ranges, part.start, part.stop), size
+
+    def __len__(self) -> int:
+        return -(-sum(map(len, self._ranges)) // self._size)
+
+    def __getitem__(self, index: int) -> list[int]:
+        return [*chain(*_slice(self._ranges, index * self._size, (index + 1) * self._size))]
+
+    def __iter__(self) -> Iterator[list[int]]:
+        return (self[index] for index in range(len(self)))

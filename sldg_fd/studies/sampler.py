@@ -16,7 +16,7 @@ from ..mesh.node_order import SharedOrder
 from ..schemes import BatchState, Integrator, Scheme
 from ..schemes.paths import Path
 from ..statistics.moments import Moments, merge_named
-from ..statistics.samples import SampleSet, batches
+from ..statistics.samples import Batches, SampleSet
 from ..storage.spread import NodeReader, Spread, spread_keys, spread_values
 from ..support.arguments import count_steps
 from ..support.parallel import broadcast, guarded
@@ -73,9 +73,8 @@ class Sampler:
     def hand_out(self) -> None:
         fresh = self.taken.unused(self._seed, self._first, self.goal - len(self.taken))
         self.taken += SampleSet((self._seed, part.start, part.stop) for part in fresh)
-        self._fresh = batches(
-            fresh, self._ranks.member, self._ranks.members, self.integrators[0].lanes
-        )
+        ranks, lanes = self._ranks, self.integrators[0].lanes
+        self._fresh = iter(Batches(fresh, ranks.member, ranks.members, lanes))
 
     @property
     def own_count(self) -> int:
