@@ -11,6 +11,7 @@ import time
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
+from statistics import harmonic_mean
 from unittest import mock
 
 import firedrake as fd
@@ -87,7 +88,7 @@ def timed_run(workload, dt=DT, repeats=3):
 
 
 def timed_on(ranks, action):
-    """The seconds that the slowest of ``ranks`` takes, and the share that the host stole."""
+    """The seconds that each of ``ranks`` takes, and the share that the host stole."""
     world, taken, stolen = fd.COMM_WORLD, 0.0, 0.0
     if world.rank in ranks:
         # After a sleep, two virtual cores run slower for about a second.
@@ -100,7 +101,8 @@ def timed_on(ranks, action):
     arrival = world.Ibarrier()
     while not arrival.Test():  # asleep, so that an idle rank takes nothing from the other
         time.sleep(0.05)
-    return np.max(world.allgather((taken, stolen)), axis=0)
+    times, shares = np.transpose(world.allgather((taken, stolen)))
+    return times[ranks], shares.max()
 
 
 def speed_up(workload, scheme, over_space, repeats):
@@ -122,7 +124,9 @@ def speed_up(workload, scheme, over_space, repeats):
         runs = {"one": ([turn % 2], run(own)), "two": ([0, 1], shared())}
         runs["apart"] = [0, 1], run(own)
         found = {name: timed_on(*runs[name]) for name in np.roll([*runs], turn).tolist()}
-        rounds.append({name: taken for name, (taken, _) in found.items()})
+        rounds.append({name: times.max() for name, (times, _) in found.items()})
+        if not over_space:  # members even out their shares, so their rates add up
+            rounds[-1]["apart"] = harmonic_mean(found["apart"][0].tolist())
         rounds[-1]["stolen"] = max(stolen for _, stolen in found.values())
         if sum(each["stolen"] <= TOLERATED_STEAL for each in rounds) == repeats:
             break
