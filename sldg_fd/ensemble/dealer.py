@@ -31,10 +31,7 @@ class Dealer:
     def __init__(self, ranks: Ranks, own: Batches, most_borrowed: int) -> None:
         self._ranks, self._own, self._may_borrow = ranks, own, most_borrowed
         self._waiting = range(len(own))
-        # Half the ensemble away, a member is likely on another node, with another speed.
-        self._partner, self._helper = (
-            (ranks.member + side * (ranks.members // 2)) % ranks.members for side in (1, -1)
-        )
+        self._partner, self._helper = ranks.partner, ranks.helper
         self._channel = ranks.across.Dup()
         self._sent: list[MPI.Request] = []
         self._asked = False

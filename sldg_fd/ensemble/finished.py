@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -11,7 +10,7 @@ from ..resolution import Readings
 from ..statistics.moments import Moments, merge_named
 from ..statistics.samples import SampleSet
 from ..support.types import Array, Indices, Tree
-from .field_sums import FIELD_SPACES, FieldSums
+from .field_sums import FieldSums
 from .unfinished import UnfinishedBatch
 
 
@@ -50,12 +49,6 @@ class FinishedSamples:
     def without_nodes(self) -> FinishedSamples:
         """The part that is the same on all ranks of a mesh."""
         return replace(self, fields={}, final_states=())
-
-    def moved(self, moves: dict[str, Callable[[Array], Array]]) -> FinishedSamples:
-        """In another order of the nodes, given for each space."""
-        fields = {key: m.map(moves[FIELD_SPACES[key[0]]]) for key, m in self.fields.items()}
-        states = tuple(batch.moved(moves["solution"]) for batch in self.final_states)
-        return replace(self, fields=fields, final_states=states)
 
     def kept_in_order(self) -> tuple[np.ndarray, dict[str, Array]]:
         ids = np.concatenate([ids for ids, _ in self.kept])

@@ -103,8 +103,8 @@ def _plan_memory(
         return lanes, allowance, 0
     outcome = 16 * snapshots * (2 * nodes + size.density_nodes) + 48 * records
     outcome += lanes * (keep_states * state_bytes + schedule.keep_samples * 8 * records)
-    # A member may hold those that it hands back, a reordered copy, and those that it gets.
-    need = 3 * largest(ranks.world, outcome)
+    # A member may hold both those that it hands back and those that it gets.
+    need = 2 * largest(ranks.world, outcome)
     most = int(min(_BORROWING_SHARE * allowance.spare_bytes / need, -(-samples // lanes)))
     return lanes, replace(allowance, spare_bytes=allowance.spare_bytes - most * need), most
 

@@ -51,6 +51,10 @@ class Ranks:
         for mesh in meshes:
             self.check(mesh)
         self.member, self.members = self.across.rank, self.across.size
+        # Half the ensemble away, a member is likely on another node, with another speed.
+        self.partner, self.helper = (
+            (self.member + side * (self.members // 2)) % self.members for side in (1, -1)
+        )
         self.is_leader = self.space.rank == 0
 
     def check(self, mesh: Mesh) -> None:

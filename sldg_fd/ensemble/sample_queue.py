@@ -54,21 +54,20 @@ class SampleQueue:
         fresh = self.taken.unused(seed, self.start.first_sample, samples - len(self.taken))
         self.taken += SampleSet((seed, part.start, part.stop) for part in fresh)
         own = Batches(fresh, ranks.member, ranks.members, self._runner.lanes)
-        self._dealer, self._is_borrowing = Dealer(ranks, own, self._most_borrowed), False
+        # Another partition rounds differently, and the result would depend on timing.
+        most = self._most_borrowed * self._orders["solution"].is_alike_in(ranks.partner)
+        self._dealer, self._is_borrowing = Dealer(ranks, own, most), False
 
     def settle(self) -> None:
         """Stop handing out samples, and give each member the finished ones of its share."""
         dealer, self._dealer = self._dealer, None
         if dealer is None:
             return
-        orders = self._orders
-        with self._ranks.shared_errors():
-            to_shared = {name: order.to_shared for name, order in orders.items()}
-            borrowed, self._borrowed = [part.moved(to_shared) for part in self._borrowed], []
+        borrowed, self._borrowed = self._borrowed, []
         lent = dealer.close(borrowed)
         with self._ranks.shared_errors():
             for part in lent:
-                self._finished += part.moved({name: order.to_own for name, order in orders.items()})
+                self._finished += part
 
     def step(self) -> bool:
         """Take one step, if any is left. It counts only if all ranks of the mesh complete it."""

@@ -74,7 +74,10 @@ def all_numbers(result):
 
 def check_digits(ranks_per_member):
     ensemble = fd.Ensemble(WORLD, ranks_per_member)
-    problem, members = line_problem(comm=ensemble.comm), ensemble.ensemble_comm.size
+    # The default partitioner is random, and need not agree between the members.
+    spread = {"distribution_parameters": {"partitioner_type": "simple"}}
+    mesh = fd.PeriodicIntervalMesh(16, 2 * np.pi, comm=ensemble.comm, **spread)
+    problem, members = generic_problem(mesh, 2), ensemble.ensemble_comm.size
     with held_back(ensemble, slow=None, lent=0) as begun:
         expected = run_in_equal_shares(problem, members, ensemble=ensemble)
     assert len(begun) == SHARE
@@ -99,19 +102,16 @@ def test_borrowing_between_spread_meshes():
 
 
 @pytest.mark.parallel(2)
-def test_members_that_number_their_nodes_differently():
+def test_members_that_would_round_differently_keep_their_shares():
     ensemble = fd.Ensemble(WORLD, 1)
     mesh = fd.UnitSquareMesh(4, 4, comm=ensemble.comm, reorder=bool(WORLD.rank))
     problem = generic_problem(mesh, boundary="dirichlet")
     ours, theirs = WORLD.allgather(sl.mesh.node_order.node_keys(problem.space))
     assert not np.array_equal(ours, theirs)
-    expected = run(problem, 2)
-    for slow in range(2):
-        with held_back(ensemble, slow, lent=3):
-            found = run(problem, 2, ensemble=ensemble)
-        assert_same_result(found, expected)
-        for state, wanted in zip(found.state(SHARE * slow + 8), expected.state(SHARE * slow + 8)):
-            np.testing.assert_allclose(state.dat.data_ro, wanted.dat.data_ro, atol=1e-10)
+    with held_back(ensemble, None, 0, lambda begun: time.sleep(0.02 * WORLD.rank)) as begun:
+        found = run(problem, 2, ensemble=ensemble)
+    assert begun == [*range(SHARE * WORLD.rank, SHARE * (WORLD.rank + 1))]
+    assert_same_result(found, run(problem, 2))
 
 
 @pytest.mark.parallel(2)
