@@ -40,7 +40,9 @@ class SampleQueue:
         self._running: RunningBatch | None = None
         #: The partner's batches stay apart until it adds them, so timing changes no rounding.
         self._borrowed: list[FinishedSamples] = []
-        self._most_borrowed, self._is_borrowing = most_borrowed, False
+        self._is_borrowing = False
+        # Another partition rounds differently, and the result would depend on timing.
+        self._most_borrowed = most_borrowed * self._orders["solution"].is_alike_in(ranks.partner)
         self._finished = FinishedSamples(fields=share.fields, final_states=(*share.final_states,))
         self._suspended = deque(
             batch.select(slice(first, first + runner.lanes))
@@ -54,9 +56,7 @@ class SampleQueue:
         fresh = self.taken.unused(seed, self.start.first_sample, samples - len(self.taken))
         self.taken += SampleSet((seed, part.start, part.stop) for part in fresh)
         own = Batches(fresh, ranks.member, ranks.members, self._runner.lanes)
-        # Another partition rounds differently, and the result would depend on timing.
-        most = self._most_borrowed * self._orders["solution"].is_alike_in(ranks.partner)
-        self._dealer, self._is_borrowing = Dealer(ranks, own, most), False
+        self._dealer, self._is_borrowing = Dealer(ranks, own, self._most_borrowed), False
 
     def settle(self) -> None:
         """Stop handing out samples, and give each member the finished ones of its share."""
