@@ -31,7 +31,6 @@ class Dealer:
     def __init__(self, ranks: Ranks, own: Batches, most_borrowed: int) -> None:
         self._ranks, self._own, self._may_borrow = ranks, own, most_borrowed
         self._waiting = range(len(own))
-        self._partner, self._helper = ranks.partner, ranks.helper
         self._channel = ranks.across.Dup()
         self._sent: list[MPI.Request] = []
         self._asked = False
@@ -45,9 +44,9 @@ class Dealer:
 
     def answer(self) -> None:
         """Call it between steps. It never waits."""
-        if self._lends and self._waiting and self._channel.iprobe(self._helper, _QUESTION):
-            self._channel.recv(source=self._helper, tag=_QUESTION)
-            self._send(self._own[self._waiting[-1]], self._helper, _ANSWER)
+        if self._lends and self._waiting and self._channel.iprobe(self._ranks.helper, _QUESTION):
+            self._channel.recv(source=self._ranks.helper, tag=_QUESTION)
+            self._send(self._own[self._waiting[-1]], self._ranks.helper, _ANSWER)
             self._waiting = self._waiting[:-1]
         if not self._waiting:
             self._stop_lending()
@@ -57,7 +56,7 @@ class Dealer:
         lent: list[T] = []
         if self._ranks.members > 1:
             lent = pkl5.Intracomm(self._channel).sendrecv(
-                borrowed, self._partner, _RETURN, source=self._helper, recvtag=_RETURN
+                borrowed, self._ranks.partner, _RETURN, source=self._ranks.helper, recvtag=_RETURN
             )
             if self._ranks.is_leader:
                 self._receive_the_rest()
@@ -71,8 +70,8 @@ class Dealer:
         if not (self._partner_lends and self._may_borrow):
             return None
         if not self._asked:
-            self._send(True, self._partner, _QUESTION)
-        self._asked = not self._channel.iprobe(self._partner, _ANSWER)
+            self._send(True, self._ranks.partner, _QUESTION)
+        self._asked = not self._channel.iprobe(self._ranks.partner, _ANSWER)
         if self._asked:
             return Deal([], True)
         if (samples := self._receive_answer()) is None:
@@ -81,21 +80,21 @@ class Dealer:
         return Deal(samples, True)
 
     def _receive_answer(self) -> list[int] | None:
-        samples: list[int] | None = self._channel.recv(source=self._partner, tag=_ANSWER)
+        samples: list[int] | None = self._channel.recv(source=self._ranks.partner, tag=_ANSWER)
         self._partner_lends = samples is not None
         return samples
 
     def _stop_lending(self) -> None:
         if self._lends:
-            self._send(None, self._helper, _ANSWER)
+            self._send(None, self._ranks.helper, _ANSWER)
             self._lends = False
 
     def _receive_the_rest(self) -> None:
         self._stop_lending()
-        self._send(None, self._partner, _QUESTION)
+        self._send(None, self._ranks.partner, _QUESTION)
         while self._partner_lends:
             self._receive_answer()
-        while self._channel.recv(source=self._helper, tag=_QUESTION):
+        while self._channel.recv(source=self._ranks.helper, tag=_QUESTION):
             pass
         MPI.Request.Waitall(self._sent)
 
