@@ -7,12 +7,11 @@ import numpy as np
 from ..discrete import Discretisation
 from ..statistics.moments import Moments
 from ..statistics.samples import SampleSet
+from ..support.pieces import pieces
 from .field_sums import FieldSums
 from .finished import FinishedSamples
 from .schedule import Schedule
 from .unfinished import UnfinishedBatch
-
-_CACHED_VALUES = 2**14
 
 
 def statistics_of(batch: UnfinishedBatch, schedule: Schedule, may_stop: bool) -> FinishedSamples:
@@ -42,12 +41,12 @@ def without_samples(some: FinishedSamples) -> FinishedSamples:
 def field_sums_of(batch: UnfinishedBatch, discrete: Discretisation) -> FieldSums:
     """A few cells at a time, since the densities would be the largest arrays of a run."""
     block, sums = discrete.operators.block, FieldSums()
-    rows = block * (1 + _CACHED_VALUES // (block * len(batch.samples)))
     for slot, values in enumerate(batch.fields.swapaxes(0, 1), batch.first_slot):
-        pieces = np.split(values, range(rows, len(values), rows))
-        sums["real", slot] = Moments.joined([Moments.of(piece[:, 0]) for piece in pieces])
-        sums["imag", slot] = Moments.joined([Moments.of(piece[:, 1]) for piece in pieces])
+        cells = pieces(len(values) // block, 2 * block * len(batch.samples))
+        parts = [values[block * some.start : block * some.stop] for some in cells]
+        sums["real", slot] = Moments.joined([Moments.of(part[:, 0]) for part in parts])
+        sums["imag", slot] = Moments.joined([Moments.of(part[:, 1]) for part in parts])
         sums["density", slot] = Moments.joined(
-            [Moments.of(discrete.nodal_density(p)) for p in pieces]
+            [Moments.of(discrete.nodal_density(part)) for part in parts]
         )
     return sums

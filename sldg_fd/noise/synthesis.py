@@ -8,6 +8,7 @@ import numpy as np
 
 from ..kernels.compiler import Kernels, aligned_zeros
 from ..mesh.quadrature import Quadrature
+from ..support.pieces import pieces
 from ..support.types import Array, Comm, Indices
 from .table import Table
 
@@ -40,8 +41,7 @@ class SeparableSum:
     def __init__(self, points: Array, indices: Indices, comm: Comm) -> None:
         self._kernels = cache(partial(Kernels, "synthesis.c", comm))
         self._dimension = points.shape[1]
-        # Coordinates that agree up to round-off count as equal.
-        keys = [_ranks(np.round(axis / _SAME_COORDINATE)) for axis in points.T]
+        keys = [_ranks(axis) for axis in points.T]
         self._order = np.lexsort(keys).astype(np.int64, copy=False)
         #: For each point in turn, the last axis on which it differs from the one before.
         self._moved = np.zeros(len(points), dtype=np.int8)
@@ -49,9 +49,13 @@ class SeparableSum:
             self._moved[1:][np.diff(key[self._order]) != 0] = axis
         self._moved[:1] = self._dimension - 1
         #: For each point in turn, exp(2πi y) on its axes up to that one.
-        turn, axes = np.nonzero(np.arange(self._dimension) <= self._moved[:, None])
-        angles = 2 * np.pi * points.take(self._dimension * self._order[turn] + axes)
-        self._turns = np.stack([np.cos(angles), np.sin(angles)], axis=1)
+        self._turns = np.empty((len(points) + self._moved.sum(dtype=int), 2))
+        done = 0
+        for some in pieces(len(points)):
+            turn, axes = np.nonzero(np.arange(self._dimension) <= self._moved[some, None])
+            angles = 2 * np.pi * points.take(self._dimension * self._order[some][turn] + axes)
+            self._turns[done : done + len(angles)].T[:] = np.cos(angles), np.sin(angles)
+            done += len(angles)
 
         indices = np.pad(indices, ((0, 0), (0, 3 - self._dimension)))
         self._reach = np.abs(indices).max(axis=0).astype(np.int64)
@@ -79,8 +83,13 @@ class SeparableSum:
         )
 
 
-def _ranks(values: Array) -> np.ndarray:
-    """Small integers in the same order, which sort far sooner."""
-    ordered = np.sort(values)
-    distinct = ordered[np.diff(ordered, prepend=-np.inf) > 0]
-    return np.searchsorted(distinct, values).astype(np.min_scalar_type(len(distinct)))
+def _ranks(coordinates: Array) -> np.ndarray:
+    """Small integers in the same order, which sort far sooner; equal if those nearly are."""
+
+    def rounded(some: slice) -> Array:
+        return np.round(coordinates[some] / _SAME_COORDINATE)
+
+    parts = pieces(len(coordinates))
+    distinct = np.unique(np.concatenate([np.unique(rounded(some)) for some in parts]))
+    small = np.min_scalar_type(len(distinct))
+    return np.concatenate([np.searchsorted(distinct, rounded(s)).astype(small) for s in parts])

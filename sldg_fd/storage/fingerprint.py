@@ -17,6 +17,7 @@ from ..mesh.formula import Leaf, formula_of, same_text, text_of
 from ..problem import Problem
 from ..support.firedrake_types import Expr
 from ..support.parallel import largest, total
+from ..support.pieces import pieces
 from ..support.types import Array, Fingerprint
 from .outline import exactly, probe_functions
 
@@ -45,13 +46,16 @@ class Probe:
     def field(self, values: Array, floor: float) -> Array:
         """Means of each cell's shape, and of the logarithm of its size."""
         per_cell = len(self._quadrature.reference_points)
-        cells = np.c_[values].reshape(-1, per_cell, np.c_[values].shape[1])
-        sizes = floor + np.abs(cells).max(axis=(1, 2), keepdims=True, initial=0.0)
-        logarithms = np.broadcast_to(np.log(sizes / floor), (len(cells), per_cell, 1))
-        features = np.concatenate([cells / sizes, logarithms], axis=2)
-        features = features.reshape(self.points, features.shape[2])
-        # Unweighted, so that the smallest cells count as much as the largest.
-        sums = np.vstack([np.ones(self.points) @ features, self.functions @ features])
+        columns = values.shape[1] if values.ndim > 1 else 1
+        cells = values.reshape(-1, per_cell, columns)
+        sums = np.zeros((1 + len(self.functions), columns + 1))
+        for some in pieces(len(cells), per_cell * columns):
+            sizes = floor + np.abs(cells[some]).max(axis=(1, 2), keepdims=True, initial=0.0)
+            logarithms = np.broadcast_to(np.log(sizes / floor), (len(sizes), per_cell, 1))
+            features = np.concatenate([cells[some] / sizes, logarithms], 2).reshape(-1, columns + 1)
+            # Unweighted, so that the smallest cells count as much as the largest.
+            sums[0] += np.ones(len(features)) @ features
+            sums[1:] += self.functions[:, per_cell * some.start : per_cell * some.stop] @ features
         means = total(self._comm, sums).T / self._count
         return np.c_[means, np.ones(len(means))]
 

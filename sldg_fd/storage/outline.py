@@ -16,6 +16,7 @@ from ..mesh.quadrature import Quadrature
 from ..noise.base import mix_modes
 from ..problem import Problem
 from ..support.parallel import total
+from ..support.pieces import pieces
 from ..support.types import Array, Fingerprint
 
 # Slow probes see smooth changes, and fast ones see the position of every quadrature point.
@@ -26,10 +27,11 @@ _MOST_TIMES = 128
 def probe_functions(quadrature: Quadrature) -> Array:
     """Their values at the quadrature points: (probes, points)."""
     lower, upper = quadrature.box
-    shares = (quadrature.points - lower) / (upper - lower)
-    phases = _WAVES[:, : len(lower)] @ shares.T
-    phases += 0.7
-    return np.asarray(np.cos(phases, out=phases))
+    values = np.empty((len(_WAVES), quadrature.size))
+    for some in pieces(quadrature.size, len(_WAVES)):
+        shares = (quadrature.points[some] - lower) / (upper - lower)
+        values[:, some] = np.cos(_WAVES[:, : len(lower)] @ shares.T + 0.7)
+    return values
 
 
 def exactly(*numbers: float) -> Array:
