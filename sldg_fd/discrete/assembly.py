@@ -12,8 +12,9 @@ from firedrake.petsc import PETSc
 from ..mesh import spaces
 from ..support.firedrake_types import Form, Mat, Space
 from ..support.private_api import add_form, empty_matrix, inner_facet_nodes
-from ..support.types import Array
+from ..support.types import Array, Indices
 from .matrices import drop_roundoff
+from .parts import Parts
 
 
 class Assembler:
@@ -21,43 +22,52 @@ class Assembler:
 
     def __init__(self, space: Space, mass: Form, neighbours: int) -> None:
         self._matrix, self._nodes = empty_matrix(mass), spaces.cell_nodes(space)
-        block, size = self._nodes.shape[1], self._nodes.size
+        self._space, self._neighbours = space, neighbours
         #: (cells, block, block), in the element's order.
         self.mass_blocks = self.cell_blocks(mass)
-        sides = inner_facet_nodes(space)[:, ::block] // block
-        counts = np.zeros((2, len(self._nodes)), dtype=PETSc.IntType)
-        for ours, theirs in (sides.T, sides.T[::-1]):
-            known = (ours >= 0) & (ours < len(self._nodes))
-            np.add.at(counts, (1 * (theirs[known] >= len(self._nodes)), ours[known]), block)
-        counts = np.minimum(counts, neighbours * block)
-        everyones = int(space.dim())
-        own, other = np.minimum(counts[0] + block, size), np.minimum(counts[1], everyones - size)
-        # petsc4py takes no empty arrays, which a rank without cells would give.
-        self._room = tuple(np.repeat(count, block) if size else 0 for count in (own, other))
 
-    def _assemble(self, form: Form, room: tuple[object, ...], skip_zeros: bool) -> Mat:
+    def _room(self, skipped: Indices) -> tuple[object, ...]:
+        """For each row, a bound on its entries in this rank's columns, and in the others."""
+        (cells, block), size = self._nodes.shape, self._nodes.size
+        sides = np.delete(inner_facet_nodes(self._space)[:, ::block], skipped, axis=0) // block
+        ours, theirs = np.concatenate([sides, sides[:, ::-1]]).T
+        known = (ours >= 0) & (ours < cells)
+        counts = np.bincount((ours + cells * (theirs >= cells))[known], minlength=2 * cells)
+        own, other = block * np.minimum(counts, self._neighbours).reshape(2, cells)
+        bounds = np.minimum(own + block, size), np.minimum(other, int(self._space.dim()) - size)
+        # petsc4py takes no empty arrays, which a rank without cells would give.
+        return tuple(np.repeat(b.astype(PETSc.IntType), block) if size else 0 for b in bounds)
+
+    def _assemble(
+        self, form: Form, room: tuple[object, ...], skip_zeros: bool, facets: Indices | None = None
+    ) -> Mat:
         matrix = self._matrix.petscmat
         matrix.setPreallocationNNZ(room)
         matrix.setOption(PETSc.Mat.Option.UNUSED_NONZERO_LOCATION_ERR, False)
         matrix.setOption(PETSc.Mat.Option.IGNORE_ZERO_ENTRIES, skip_zeros)
         # Firedrake's kernels ignore PETSc's errors, so too little room must only cost time.
         matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
-        add_form(form, self._matrix)
+        add_form(form, self._matrix, facets)
         return matrix
 
     def cell_blocks(self, form: Form) -> Array:
         """As ``mass_blocks``, for any form of cell integrals."""
         cells, block = self._nodes.shape
-        values = self._assemble(form, (block, 0), skip_zeros=False).getValuesCSR()[2]
+        values = Parts.of(self._assemble(form, (block, 0), skip_zeros=False)).own.data
         # A cell's nodes are consecutive, but the element may list them in another order.
         rows = values.reshape(cells * block, block)[self._nodes.ravel()].reshape(
             cells, block, block
         )
         return np.take_along_axis(rows, self._nodes[:, None, :] % block, axis=2)
 
-    def sparse(self, form: Form) -> Mat:
-        """A new matrix, without the entries that are round-off."""
-        return drop_roundoff(self._assemble(form, self._room, skip_zeros=True), keep=True)
+    def sparse(self, form: Form, skipped: np.ndarray | None = None) -> Mat:
+        """A new matrix, without the entries that are round-off.
+
+        ``skipped`` marks those of this rank's facets between cells on which the form is zero.
+        """
+        room = self._room(np.flatnonzero([] if skipped is None else skipped))
+        facets = None if skipped is None else np.flatnonzero(~skipped)
+        return drop_roundoff(self._assemble(form, room, True, facets), keep=True)
 
     def close(self) -> None:
         self._matrix.petscmat.destroy()
