@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 import scipy.sparse as sp
 from firedrake.petsc import PETSc
 
 from ..support.firedrake_types import Mat
-from ..support.types import Comm, Sparse
+from ..support.pieces import pieces
+from ..support.types import Array, Comm, Indices, Sparse
+from .parts import Parts
 
 _ROUNDOFF = 5e-14
-_CHUNK = 2**14  # rows filtered at once, so that the temporaries stay small
 
 
 def owned_rows(matrix: Mat) -> Sparse:
@@ -19,41 +22,65 @@ def owned_rows(matrix: Mat) -> Sparse:
     return sp.csr_array((values, columns, starts), shape=(len(starts) - 1, matrix.getSize()[1]))
 
 
-def from_owned_rows(rows: Sparse, sizes: tuple[object, ...], comm: Comm, offset: int = 0) -> Mat:
-    """The inverse of ``owned_rows``; ``offset`` is added to the column numbers.
-
-    On one rank, the matrix takes over the arrays of ``rows``.
-    """
-    rows.sort_indices()
-    starts, columns = (np.asarray(a, PETSc.IntType) for a in (rows.indptr, rows.indices))
-    csr = starts, columns + offset if offset else columns, rows.data
-    if comm.size == 1:
-        return PETSc.Mat().createAIJWithArrays(sizes, csr, comm=comm)
-    matrix = PETSc.Mat().createAIJ(sizes, csr=csr, comm=comm)
-    matrix.assemble()
-    return matrix
-
-
 def from_rows(block: Sparse, comm: Comm) -> Mat:
     """The matrix whose diagonal block on each rank is that rank's square ``block``."""
     size = block.shape[0]
-    return from_owned_rows(block.tocsr(), ((size, None),) * 2, comm, comm.exscan(size) or 0)
+    return Parts(block.tocsr(), sp.csr_array((size, comm.allreduce(size)))).as_matrix(comm)
+
+
+def stacked(matrices: list[Mat]) -> Mat:
+    """A matrix with all the rows of these, each on the rank that has it."""
+    parts = (sp.vstack(sides, format="csr") for sides in zip(*map(Parts.of, matrices)))
+    return Parts(*parts).as_matrix(matrices[0].comm)
+
+
+def plus_blocks(weight: float, matrix: Mat, blocks: Sparse) -> Mat:
+    """A new matrix, weight × ``matrix`` + this rank's diagonal ``blocks``."""
+    own, other = Parts.of(matrix)
+    own = own + blocks / weight  # spares a scaled copy
+    own.data *= weight
+    return Parts(own, weight * other).as_matrix(matrix.comm)
 
 
 def drop_roundoff(matrix: Mat, share: float = _ROUNDOFF, keep: bool = False) -> Mat:
     """Replace ``matrix`` by one without the entries that are round-off beside their row."""
-    rows, sizes, comm = owned_rows(matrix), matrix.getSizes(), matrix.comm
+    parts = Parts.of(matrix)
+    least = share * np.maximum(*map(_largest_in_rows, parts))
+    result = Parts(*(_at_least(part, least) for part in parts)).as_matrix(matrix.comm)
     if not keep:
         matrix.destroy()
-    for first in range(0, rows.shape[0], _CHUNK):
-        starts = rows.indptr[first : first + _CHUNK + 1]
-        values = rows.data[starts[0] : starts[-1]]
-        lengths, magnitudes = np.diff(starts), np.abs(values)
-        filled = lengths > 0
-        scale = np.maximum.reduceat(magnitudes, starts[:-1][filled] - starts[0])
-        values[magnitudes < share * np.repeat(scale, lengths[filled])] = 0.0
-    rows.eliminate_zeros()
-    return from_owned_rows(rows, sizes, comm)
+    return result
+
+
+def _few_rows(rows: Sparse) -> Iterator[tuple[slice, Indices, slice]]:
+    """A few rows at a time: which, their starts from 0, and their entries."""
+    for some in pieces(rows.shape[0], rows.nnz / max(rows.shape[0], 1)):
+        starts = rows.indptr[some.start : some.stop + 1]
+        yield some, starts - starts[0], slice(starts[0], starts[-1])
+
+
+def _largest_in_rows(rows: Sparse) -> Array:
+    largest = np.zeros(rows.shape[0])
+    for some, starts, entries in _few_rows(rows):
+        filled = np.diff(starts) > 0
+        largest[some][filled] = np.maximum.reduceat(np.abs(rows.data[entries]), starts[:-1][filled])
+    return largest
+
+
+def _at_least(rows: Sparse, least: Array) -> Sparse:
+    """Without the entries that are zero, or smaller than their row's ``least``."""
+    values, columns = np.empty_like(rows.data), np.empty_like(rows.indices)
+    ends, count = np.zeros_like(rows.indptr), 0
+    for some, starts, entries in _few_rows(rows):
+        sizes = np.abs(rows.data[entries])
+        # Written so that a NaN stays, and is noticed.
+        kept = np.flatnonzero(~(sizes < np.repeat(least[some], np.diff(starts))) & (sizes != 0))
+        place = slice(count, count + len(kept))
+        values[place], columns[place] = rows.data[entries][kept], rows.indices[entries][kept]
+        ends[1:][some], count = count + np.searchsorted(kept, starts[1:]), place.stop
+    for array in (values, columns):
+        array.resize(count, refcheck=False)
+    return sp.csr_array((values, columns, ends), rows.shape)
 
 
 def symmetrised(matrix: Mat) -> Mat:
@@ -65,13 +92,21 @@ def symmetrised(matrix: Mat) -> Mat:
     return result
 
 
-def block_diagonal(blocks: np.ndarray) -> Sparse:
-    """A SciPy matrix from its blocks (cells, n, n), without their round-off entries."""
-    cells, block, _ = blocks.shape
-    # On boxes the nodal basis is orthogonal already; keeping its zeros keeps K sparse.
-    sizes = np.abs(blocks).reshape(cells, block * block)
-    kept = np.flatnonzero(sizes > 1e-14 * sizes.max(axis=1, keepdims=True))
-    del sizes
-    columns = np.tile(np.arange(cells * block, dtype=np.int32).reshape(cells, 1, block), (block, 1))
-    starts = np.searchsorted(kept, block * np.arange(cells * block + 1)).astype(np.int32)
-    return sp.csr_array((blocks.take(kept), columns.take(kept), starts), (cells * block,) * 2)
+def block_diagonal(blocks: np.ndarray, positions: Indices | None = None) -> Sparse:
+    """A SciPy matrix from its blocks (cells, n, n), without their round-off entries.
+
+    With ``positions`` (n, n), the blocks are packed, and each entry is at its position.
+    """
+    block, found = blocks.shape[1] if positions is None else len(positions), []
+    for cells in pieces(len(blocks), block**2):
+        some = blocks[cells] if positions is None else blocks[cells].take(positions, axis=1)
+        some = some.reshape(-1, block**2)
+        # On boxes the nodal basis is orthogonal already; keeping its zeros keeps K sparse.
+        sizes = np.abs(some)
+        kept = np.flatnonzero(sizes > 1e-14 * sizes.max(axis=1, keepdims=True))
+        rows, columns = np.divmod(kept.astype(np.int32), block)
+        columns += block * (cells.start + rows // block)
+        found.append((some.take(kept), columns, np.bincount(rows, minlength=block * len(some))))
+    values, columns, lengths = map(np.concatenate, zip(*found))
+    starts = np.r_[0, np.cumsum(lengths)].astype(np.int32)
+    return sp.csr_array((values, columns, starts), (len(lengths),) * 2)

@@ -11,23 +11,16 @@ from functools import cached_property
 
 import firedrake as fd
 import numpy as np
-import scipy.sparse as sp
 
 from .. import forms
 from ..mesh import spaces
+from ..mesh.geometry import facets_facing_axes
 from ..problem import Problem
 from ..support.firedrake_types import Form, Function, Mat, Space
 from ..support.parallel import anywhere, total
 from ..support.types import Array, Sparse
 from .assembly import Assembler
-from .matrices import (
-    block_diagonal,
-    drop_roundoff,
-    from_owned_rows,
-    from_rows,
-    owned_rows,
-    symmetrised,
-)
+from .matrices import block_diagonal, drop_roundoff, from_rows, stacked, symmetrised
 
 
 class Operators:
@@ -63,10 +56,11 @@ class Operators:
             self.comm, self._to_nodes.nnz > self.size or (np.diff(self._nodes) != 1).any()
         )
 
-        def orthonormal(form: Form) -> Mat:
+        def orthonormal(form: Form, skipped: np.ndarray | None = None) -> Mat:
+            matrix = assembler.sparse(form, skipped)
             if not only_scales:
-                return drop_roundoff(assembler.sparse(form).ptap(change))
-            matrix, scales = assembler.sparse(form), change.getDiagonal()
+                return drop_roundoff(matrix.ptap(change))
+            scales = change.getDiagonal()
             matrix.diagonalScale(scales, scales)
             return matrix
 
@@ -76,10 +70,11 @@ class Operators:
         component = forms.gradient(
             problem, u, axis * v, 2 * problem.degree if problem.is_affine else None
         )
-        self.gradient = []
+        self.gradient, facing = [], facets_facing_axes(problem.mesh)
         for unit in np.eye(problem.dimension):
             axis.assign(unit)
-            self.gradient.append(orthonormal(component))
+            # Nothing of this component crosses a facet that faces another axis.
+            self.gradient.append(orthonormal(component, facing[unit == 0].any(axis=0)))
 
         def penalty(weighted: bool) -> Mat | None:
             form = forms.penalty(problem, u, v, weighted)
@@ -99,10 +94,9 @@ class Operators:
 
     def sum_of_squares(self, roots: list[Mat], penalty: Mat | None) -> Mat:
         """K from its parts, which may be in another basis."""
-        rows = sp.vstack([owned_rows(root) for root in roots], format="csr")
-        stacked = from_owned_rows(rows, ((rows.shape[0], None), roots[0].getSizes()[1]), self.comm)
-        whole = stacked.transposeMatMult(stacked)
-        stacked.destroy()
+        rows = stacked(roots)
+        whole = rows.transposeMatMult(rows)
+        rows.destroy()
         whole.scale(self.sign)
         if penalty is not None:
             whole.axpy(1.0, penalty)
