@@ -1,7 +1,6 @@
 /* The kernels of the preconditioners. They are bound by memory traffic, so they work on NumPy
    complex arrays (unknowns, samples) in single precision, unless DOUBLE is set. One register,
    a `pairs`, holds the (re, im) of PAIRS samples. NB is the number of unknowns in a cell. */
-#include <complex.h>
 #include <stdint.h>
 
 #if DOUBLE
@@ -120,54 +119,8 @@ void residual(long B, long cells, const csr *A, const real *blocks, real *x, rea
     for (int n = 0; n < 2 * PAIRS; n++) *norm += squares[n];
 }
 
-/* Turn the diagonal blocks of I + iH into the inverse pivots of its incomplete factorisation,
-   pivot_i = A_ii + share_i Σ H_ij pivot_j⁻¹ H_ji over earlier cells j. Their real parts are at
-   least I, so Gauss-Jordan needs no row exchanges. */
-void factorise(long B, long cells, const csr *lower, const double *share, double complex *pivots) {
-    typedef double complex square[NB][NB];
-    square *inverse = (square *)pivots;
-    for (long cell = 0; cell < cells; cell++) {
-        double complex(*pivot)[NB] = inverse[cell];
-        long next[NB];
-        for (int i = 0; i < NB; i++) next[i] = lower->start[cell * NB + i];
-        for (;;) {
-            long other = cell;
-            for (int i = 0; i < NB; i++)
-                if (next[i] < lower->start[cell * NB + i + 1] && lower->column[next[i]] / NB < other)
-                    other = lower->column[next[i]] / NB;
-            if (other == cell) break;
-            long begin[NB];
-            for (int i = 0; i < NB; i++) {
-                begin[i] = next[i];
-                while (next[i] < lower->start[cell * NB + i + 1] &&
-                       lower->column[next[i]] / NB == other)
-                    next[i]++;
-            }
-            for (int i = 0; i < NB; i++) {
-                double complex row[NB] = {0};
-                for (long k = begin[i]; k < next[i]; k++)
-                    for (int j = 0; j < NB; j++)
-                        row[j] += lower->value[k] * inverse[other][lower->column[k] % NB][j];
-                for (int j = 0; j < NB; j++)
-                    for (long k = begin[j]; k < next[j]; k++)
-                        pivot[i][j] += share[cell] * lower->value[k] * row[lower->column[k] % NB];
-            }
-        }
-        for (int k = 0; k < NB; k++) {
-            double complex scale = 1 / pivot[k][k];
-            pivot[k][k] = 1;
-            for (int j = 0; j < NB; j++) pivot[k][j] *= scale;
-            for (int i = 0; i < NB; i++) {
-                if (i == k) continue;
-                double complex factor = pivot[i][k];
-                pivot[i][k] = 0;
-                for (int j = 0; j < NB; j++) pivot[i][j] -= factor * pivot[k][j];
-            }
-        }
-    }
-}
+#include "incomplete.h"
 
-/* The inverse pivots are symmetric, and stored as packed triangles. */
 INLINE void times_inverse_pivot(const real *pivot, const pairs *t, pairs *out) {
     UNROLL for (int i = 0; i < NB; i++) {
         pairs by_real = {0}, by_imaginary = {0};
@@ -177,6 +130,20 @@ INLINE void times_inverse_pivot(const real *pivot, const pairs *t, pairs *out) {
         }
         out[i] = by_real + times_i(by_imaginary);
     }
+}
+
+/* The backward sweep reads each cell forwards, which processors do not foresee. */
+#define CELLS_AHEAD 4
+INLINE void prefetch(const void *first, long bytes) {
+    for (long at = 0; at < bytes; at += 64) __builtin_prefetch((const char *)first + at);
+}
+
+INLINE void prefetch_factors(csr upper, const real *pivots, long cell) {
+    const long first = upper.start[cell * NB], count = upper.start[cell * NB + NB] - first;
+    prefetch(upper.start + (cell - CELLS_AHEAD) * NB, NB * sizeof(int64_t));
+    prefetch(upper.column + first, count * sizeof(int32_t));
+    prefetch(upper.value + first, count * sizeof(real));
+    prefetch(pivots + 2 * NP * cell, 2 * NP * sizeof(real));
 }
 
 /* Solve with the incomplete factors for the right-hand side r, in `work`, which may be r; then
@@ -195,6 +162,13 @@ void sweep(long B, long cells, long owned, const csr *A, const real *pivots, rea
         UNROLL for (int i = 0; i < NB; i++) Z(work, cell * NB + i) = out[i];
     }
     for (long cell = cells - 1; cell >= 0; cell--) EACH_PAIRS {
+        if (NB > 1 && cell >= 2 * CELLS_AHEAD) {
+            if (g == 0) prefetch_factors(upper, pivots, cell - CELLS_AHEAD);
+            UNROLL for (int i = 0; i < NB; i++) {
+                __builtin_prefetch(&Z(work, (cell - CELLS_AHEAD) * NB + i));
+                __builtin_prefetch(&Z(x, (cell - CELLS_AHEAD) * NB + i));
+            }
+        }
         UNROLL for (int i = 0; i < NB; i++)
             t[i] = times_i(row_product(B, g, upper, cell * NB + i, work));
         times_inverse_pivot(pivots + 2 * NP * cell, t, out);

@@ -48,10 +48,11 @@ void products(long B, long rows, const csr *A, double *x, double *halo, double *
     RESTORE_SUBNORMALS;
 }
 
-/* y = (I + i(A + blocks)) x, or `start` minus that. It and the blocks may be missing. */
-void shifted(long B, long cells, const csr *A, double *blocks, double *x, double *halo, double *start,
-             double *y) {
+/* y = (I + i(weight A + blocks)) x, or `start` minus that. It and the blocks may be missing. */
+void shifted(long B, long cells, const csr *A, const double *weight, double *blocks, double *x,
+             double *halo, double *start, double *y) {
     const csr own = A[0], other = A[1];
+    const double w = *weight;
     FLUSH_SUBNORMALS;
     for (long cell = 0; cell < cells; cell++) EACH_GROUP {
         const long first = cell * NB;
@@ -63,7 +64,8 @@ void shifted(long B, long cells, const csr *A, double *blocks, double *x, double
                 block_re += entry * RE(x, first + j);
                 block_im += entry * IM(x, first + j);
             }
-            lanes r = RE(x, first + i) - (im + block_im), s = IM(x, first + i) + (re + block_re);
+            lanes r = RE(x, first + i) - (w * im + block_im);
+            lanes s = IM(x, first + i) + (w * re + block_re);
             if (start) r = RE(start, first + i) - r, s = IM(start, first + i) - s;
             RE(y, first + i) = r, IM(y, first + i) = s;
         }

@@ -47,7 +47,7 @@ class KeptSolver(Solver):
 def _multiply(choice: Choice, weight: float, blocks: Array, x: Array, y: Array) -> None:
     """Only monitors ask for this, so nothing is kept for it."""
     operators = choice.discrete.operators
-    matrix = BatchMatrix(operators.hamiltonian(weight), operators.block, choice.batch)
+    matrix = BatchMatrix(operators.stiffness, operators.block, choice.batch, -weight)
     matrix.shifted(np.repeat(blocks[..., None], choice.batch, axis=2), x, y)
 
 

@@ -86,13 +86,14 @@ def multigrid(hamiltonian: Mat, sign: float, hats: Mat, block: int, form: Format
 
 def _coarse_levels(hamiltonian: Mat, sign: float, hats: Mat) -> Iterator[tuple[Mat, Mat]]:
     """The prolongation and H of each level, in bases whose lumped mass matrix is I."""
-    mass = hats.transposeMatMult(hats)
     coarse = drop_roundoff(hamiltonian.ptap(hats))
-    constant = mass.createVecRight()
+    constant, scale = hats.createVecRight(), hats.createVecRight()
     constant.set(1.0)
-    scale = _inverse_root_of_lumped(mass, constant)
+    hats.multTranspose(hats * constant, scale)
+    scale.array_w = scale.array_r**-0.5
     yield _scaled(hats, None, scale), _scaled(coarse, scale, scale)
 
+    mass = hats.transposeMatMult(hats)
     for prolongation in _aggregate(mass, coarse, sign):
         constant = _represent(prolongation, constant)
         mass, coarse = mass.ptap(prolongation), coarse.ptap(prolongation)

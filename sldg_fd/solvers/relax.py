@@ -12,16 +12,13 @@ import scipy.sparse as sp
 from firedrake.petsc import PETSc
 
 from ..discrete.matrices import owned_rows
-from ..kernels.compiler import Kernels, aligned_zeros
+from ..discrete.parts import Parts
+from ..kernels.compiler import Kernels, Struct, aligned_zeros
 from ..support.firedrake_types import Mat
 from ..support.types import Comm, Indices, Sparse
-from .sparse import Halo, Rows, split_columns
+from .sparse import Rows, with_halo
 
 Vector = np.ndarray
-
-# H is no M-matrix, and on unstructured meshes the full factors of stiff cells make the sweeps
-# diverge. Above this diagonal entry a cell takes a smaller share of them, down to a half.
-_SAFE_STIFFNESS = 3.0
 
 
 @dataclass(frozen=True)
@@ -46,9 +43,9 @@ class Format:
 class Operator:
     """A real matrix whose cells have ``block`` unknowns."""
 
-    def __init__(self, matrix: Mat, block: int, form: Format, rows: Sparse) -> None:
-        parts, self._halo = split_columns(matrix, rows, form.zeros)
-        self._rows, self.size = Rows(parts, form.real), rows.shape[0]
+    def __init__(self, matrix: Mat, block: int, form: Format) -> None:
+        parts, self._halo = with_halo(matrix, Parts.of(matrix), form.zeros)
+        self._rows, self.size = Rows(parts, form.real), parts[0].shape[0]
         self._kernels, self._cells = form.kernels(matrix.comm.tompi4py(), block), self.size // block
         self._norm = np.zeros(1)
 
@@ -65,7 +62,7 @@ class Transfer:
     """A prolongation and its transpose. Only coarse values pass between ranks."""
 
     def __init__(self, prolongation: Mat, form: Format) -> None:
-        parts, self._halo = split_columns(prolongation, owned_rows(prolongation), form.zeros)
+        parts, self._halo = with_halo(prolongation, Parts.of(prolongation), form.zeros)
         self._multiply = form.kernels(prolongation.comm.tompi4py(), 1).multiply
         self._up, self.coarse_size = Rows(parts, form.real), parts[0].shape[1]
         self._down = [
@@ -89,31 +86,24 @@ class Level:
     """
 
     def __init__(self, hamiltonian: Mat, block: int, form: Format) -> None:
-        comm, rows = hamiltonian.comm.tompi4py(), owned_rows(hamiltonian)
-        self.operator = Operator(hamiltonian, block, form, rows)
-        first, last = hamiltonian.getOwnershipRange()
-        outside = np.unique(rows.indices[(rows.indices < first) | (rows.indices >= last)] // block)
-        overlap = (outside[:, None] * block + np.arange(block)).ravel()
-        self._halo = Halo(overlap, hamiltonian.getOwnershipRanges(), comm, form.zeros(len(overlap)))
-        if comm.size > 1:
-            rows = _with_overlap(hamiltonian, rows, overlap)
-        self._owned, self._cells = (last - first) // block, rows.shape[0] // block
+        self.operator = Operator(hamiltonian, block, form)
+        parts = Parts.of(hamiltonian)
+        (own, other), self._halo = with_halo(hamiltonian, parts, form.zeros, block)
+        border = _border(hamiltonian, other, self._halo.wanted)
+        self._owned, self._cells = own.shape[0] // block, border.shape[0] // block
         #: Room for a residual, which a sweep then overwrites. The overlap follows it.
-        self.work = form.zeros(rows.shape[0])
+        self.work = form.zeros(border.shape[0])
 
-        row = np.repeat(np.arange(rows.shape[0], dtype=np.int32), np.diff(rows.indptr))
-        side = np.sign(rows.indices // block - row // block)
-        self._sides = Rows([_entries(rows, side == sign) for sign in (-1, 1)], form.real)
-        pivots = np.zeros((self._cells, block, block), dtype=complex) + np.eye(block)
-        inside = np.flatnonzero(side == 0)
-        pivots.reshape(-1, block).imag[row[inside], rows.indices[inside] % block] = rows.data[
-            inside
-        ]
-        self._kernels = form.kernels(comm, block)
-        stiffness = np.abs(pivots.diagonal(axis1=1, axis2=2)).mean(axis=1)
-        shares = np.clip(_SAFE_STIFFNESS / stiffness, 0.5, 1.0)
-        self._kernels.factorise(self._cells, self._sides.pointers, shares, pivots)
-        self._pivots = np.ascontiguousarray(pivots[:, *np.tril_indices(block)], self.work.dtype)
+        self._kernels = form.kernels(hamiltonian.comm.tompi4py(), block)
+        given, starts = Rows([own, border]), np.zeros((2, border.shape[0] + 1), np.int64)
+        self._kernels.count_sides(self._cells, self._owned, given.pointers, *starts)
+        self._sides = Struct(
+            *(a for s in starts for a in (s, np.empty(s[-1], np.int32), np.empty(s[-1], form.real)))
+        )
+        self._pivots = np.empty((self._cells, block * (block + 1) // 2), self.work.dtype)
+        self._kernels.factorise(
+            self._cells, self._owned, given.pointers, self._sides.pointers, self._pivots
+        )
 
     def sweep(self, r: Vector, x: Vector, add: bool) -> None:
         """Set x to the approximate solution for the right-hand side r, or add that."""
@@ -134,29 +124,22 @@ class Level:
         self.sweep(rhs if first else self.work, x, add=not first)
 
 
-def _with_overlap(matrix: Mat, rows: Sparse, overlap: Indices) -> Sparse:
-    """The square part on this rank's unknowns, whose ``rows`` are given, and then ``overlap``."""
+def _border(matrix: Mat, other: Sparse, overlap: Indices) -> Sparse:
+    """The square part on this rank's unknowns and then ``overlap``, less that among the former.
+
+    ``other`` has this rank's entries in the columns of the overlap.
+    """
     first, last = matrix.getOwnershipRange()
+    size = last - first
+    if matrix.comm.size == 1:
+        return sp.csr_array((size, size))
     # PETSc is far quicker if it need not choose among the columns.
     index_sets = (
         PETSc.IS().createGeneral(overlap.astype(PETSc.IntType), comm=PETSc.COMM_SELF),
         PETSc.IS().createStride(matrix.getSize()[1], 0, 1, comm=PETSc.COMM_SELF),
     )
     theirs = owned_rows(matrix.createSubMatrices(*index_sets)[0])
-    is_own = (first <= theirs.indices) & (theirs.indices < last)
-    theirs = _entries(theirs, is_own | np.isin(theirs.indices, overlap))
-    columns = np.concatenate([rows.indices, theirs.indices])
-    foreign = np.flatnonzero((columns < first) | (columns >= last))
-    places = last - first + np.searchsorted(overlap, columns[foreign])
-    columns -= first
-    columns[foreign] = places
-    starts = np.concatenate([rows.indptr[:-1], rows.nnz + theirs.indptr])
-    whole = sp.csr_array((np.r_[rows.data, theirs.data], columns, starts), (len(starts) - 1,) * 2)
-    whole.sort_indices()
-    return whole
-
-
-def _entries(rows: Sparse, keep: np.ndarray) -> Sparse:
-    kept = np.flatnonzero(keep)
-    starts = np.searchsorted(kept, rows.indptr).astype(rows.indptr.dtype)
-    return sp.csr_array((rows.data[kept], rows.indices[kept], starts), rows.shape)
+    blocks = [[sp.csr_array((size, size)), other], [theirs[:, first:last], theirs[:, overlap]]]
+    border = sp.block_array(blocks, format="csr")
+    border.sort_indices()
+    return border

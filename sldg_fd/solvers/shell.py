@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 from firedrake.petsc import PETSc
 
-from ..discrete.matrices import block_diagonal, from_rows
+from ..discrete.matrices import block_diagonal, plus_blocks
 from ..kernels.compiler import aligned_zeros
 from ..mesh import spaces
 from ..support.firedrake_types import Mat, Options, Vec
@@ -75,12 +75,11 @@ class ShellSolver(Solver):
         self._inner: InnerIteration | FactorIteration | None = None
         self._has_basis = self._one_by_one = False
         self.ksp.setTolerances(rtol=_TOLERANCE, atol=0.0, divtol=1e30)
-        hamiltonian = operators.hamiltonian(weight)
-        self._multiply_by(hamiltonian)
+        self._multiply_by(operators.stiffness, -weight)
         try:
             if spaces.dimension(operators.space.mesh()) > 1:
                 raise NotAChain
-            chain = Chain(hamiltonian, self._block, choice.batch)
+            chain = Chain(operators.hamiltonian(weight), self._block, choice.batch)
             self._shells.preconditioner.action, self.method = chain.solve, _DIRECT
         except NotAChain:
             self.method = ""
@@ -88,11 +87,10 @@ class ShellSolver(Solver):
             is_watched = any(key.startswith("ksp_") for key in options.parameters)
             if is_watched or (choice.vector_bytes <= _SMALL_VECTOR and choice.basis_fits):
                 self._take_a_basis()
-        hamiltonian.destroy()
         options.set_from_options(self.ksp)
 
-    def _multiply_by(self, matrix: Mat) -> None:
-        self._product = BatchMatrix(matrix, self._block, self._choice.batch)
+    def _multiply_by(self, matrix: Mat, weight: float = 1.0) -> None:
+        self._product = BatchMatrix(matrix, self._block, self._choice.batch, weight)
         self._shells.matrix.action = self._product.shifted
 
     def _take_a_basis(self) -> None:
@@ -109,9 +107,8 @@ class ShellSolver(Solver):
         return f"{self.iterations} cycles of {self.method}"
 
     def _with_blocks(self, blocks: Array) -> Mat:
-        matrix = from_rows(block_diagonal(blocks[:, packed_positions(self._block)]), self._comm)
-        matrix.axpy(-self._weight, self._operators.stiffness, PETSc.Mat.Structure.DIFFERENT)
-        return matrix
+        diagonal = block_diagonal(blocks, packed_positions(self._block))
+        return plus_blocks(-self._weight, self._operators.stiffness, diagonal)
 
     def _for_each_sample(self) -> Array:
         return np.repeat(self._typical[..., None], self._choice.batch, axis=2)

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from ..discrete.matrices import owned_rows
+from ..discrete.parts import Parts
 from ..kernels.compiler import Kernels, Struct, aligned_zeros
 from ..support.firedrake_types import Mat
 from ..support.types import Array, Comm, Indices, Sparse
@@ -25,7 +25,7 @@ class Halo:
     """Fetches the rows of a batched vector that other ranks own, into ``values``."""
 
     def __init__(self, wanted: Indices, ranges: Indices, comm: Comm, values: np.ndarray) -> None:
-        self.values, self._forest = values, None
+        self.wanted, self.values, self._forest = wanted, values, None
         if comm.size > 1:
             owners = np.searchsorted(ranges, wanted, side="right") - 1
             remote = np.stack([owners, wanted - ranges[owners]], axis=1).astype(PETSc.IntType)
@@ -62,45 +62,48 @@ class Rows(Struct):
     """SciPy matrices as the C array of ``struct csr`` that the kernels take."""
 
     def __init__(self, matrices: list[Sparse], real: type = float) -> None:
+        # Columns that were shared would keep the values in double precision alive, too.
+        convert = np.asarray if np.dtype(real) == float else np.array
         arrays: list[np.ndarray] = [
-            np.asarray(array, dtype)
+            convert(array, dtype)
             for m in matrices
             for array, dtype in ((m.indptr, np.int64), (m.indices, np.int32), (m.data, real))
         ]
         super().__init__(*arrays)
 
 
-def split_columns(
-    matrix: Mat, rows: Sparse, zeros: Callable[[int], np.ndarray]
+def with_halo(
+    matrix: Mat, parts: Parts, zeros: Callable[[int], np.ndarray], run: int = 1
 ) -> tuple[list[Sparse], Halo]:
-    """``rows``, split into this rank's columns of ``matrix`` and the others, and a halo for those.
+    """``parts``, with the others' columns of ``matrix`` numbered as in a halo, and that halo.
 
-    ``zeros`` makes a batched vector with so many rows.
+    ``zeros`` makes a batched vector with so many rows. The halo has whole runs of ``run`` rows.
     """
-    parts, foreign = [rows, sp.csr_array((rows.shape[0], 0))], np.zeros(0, dtype=int)
-    if matrix.comm.size > 1:
-        first, last = matrix.getOwnershipRangeColumn()
-        foreign = np.unique(rows.indices[(rows.indices < first) | (rows.indices >= last)])
-        parts = [rows[:, first:last], rows[:, foreign]]
+    own, other = parts
+    wanted = (run * np.unique(other.indices // run)[:, None] + np.arange(run)).ravel()
+    places = np.searchsorted(wanted, other.indices).astype(other.indptr.dtype)
+    other = sp.csr_array((other.data, places, other.indptr), (own.shape[0], len(wanted)))
     ranges, comm = matrix.getOwnershipRangesColumn(), matrix.comm.tompi4py()
-    return parts, Halo(foreign, ranges, comm, zeros(len(foreign)))
+    return [own, other], Halo(wanted, ranges, comm, zeros(len(wanted)))
 
 
-def _rotated(rows: Sparse, first: int, run: int) -> tuple[Array, Sparse]:
+def _rotated(matrix: Mat, run: int) -> tuple[Array, Parts]:
     """The diagonal blocks, and a row for each with all its other entries. Each block's rows are
-    rotated to make that so, which keeps |Ax|. ``first`` is the column of the first block.
+    rotated to make that so, which keeps |Ax|.
     """
+    own, other = Parts.of(matrix)
     if run == 1:  # spares the largest matrices a search
-        diagonal = rows.diagonal(first) if rows.shape[0] else np.zeros(0)
-        size = np.arange(len(diagonal) + 1, dtype=rows.indices.dtype)
-        others = rows - sp.csr_array((diagonal, first + size[:-1], size), rows.shape)
-        return diagonal, others.copy()  # without the room for both operands
-    entries, count = rows.tocoo(), rows.shape[0] // run
-    row, column, values = entries.row, entries.col - first, entries.data
+        diagonal = own.diagonal() if own.shape[0] else np.zeros(0)
+        size = np.arange(len(diagonal) + 1, dtype=own.indices.dtype)
+        own = own - sp.csr_array((diagonal, size[:-1], size), own.shape)
+        return diagonal, Parts(own.copy(), other)  # without the room for both operands
+    entries, count = own.tocoo(), own.shape[0] // run
+    row, column, values = entries.row, entries.col, entries.data
     inside, diagonal = row // run == column // run, np.zeros((count, run, run))
     diagonal.reshape(-1, run)[row[inside], column[inside] % run] = values[inside]
-    others = sp.csr_array((values * ~inside, (row, entries.col)), rows.shape)
-    others.eliminate_zeros()
+    own = sp.csr_array((values * ~inside, (row, column)), own.shape)
+    own.eliminate_zeros()
+    others = sp.hstack([own, other], format="csr")
     products = [
         [(others[i::run] * others[j::run]).sum(axis=1) for i in range(run)] for j in range(run)
     ]
@@ -109,15 +112,15 @@ def _rotated(rows: Sparse, first: int, run: int) -> tuple[Array, Sparse]:
         (turn[:, 0].ravel(), np.arange(count * run), run * np.arange(count + 1)),
         (count, count * run),
     )
-    return np.ascontiguousarray(turn @ diagonal), leading @ others
+    return np.ascontiguousarray(turn @ diagonal), Parts(leading @ own, leading @ other)
 
 
 class SquaredNorm:
     """|Ax|² on a batch, where each ``run`` rows have rank one outside their diagonal block."""
 
     def __init__(self, matrix: Mat, run: int, batch: int) -> None:
-        diagonal, others = _rotated(owned_rows(matrix), matrix.getOwnershipRangeColumn()[0], run)
-        parts, self._halo = split_columns(matrix, others, lambda n: aligned_zeros(n, 2, batch))
+        diagonal, others = _rotated(matrix, run)
+        parts, self._halo = with_halo(matrix, others, lambda n: aligned_zeros(n, 2, batch))
         self._rows = Rows(parts)
         kernels = Kernels("squares.c", matrix.comm.tompi4py(), batch, RUN=run)
         self._add = kernels.bound(
@@ -131,20 +134,26 @@ class SquaredNorm:
 
 
 class BatchMatrix:
-    """The action of a PETSc matrix, whose cells have ``block`` unknowns, on a batch."""
+    """The action of a PETSc matrix, whose cells have ``block`` unknowns, on a batch.
 
-    def __init__(self, matrix: Mat, block: int, batch: int) -> None:
+    It shares the entries of ``matrix``, which must not change.
+    """
+
+    def __init__(self, matrix: Mat, block: int, batch: int, weight: float = 1.0) -> None:
         comm, self.size = matrix.comm.tompi4py(), matrix.getLocalSize()[0]
-        rows = owned_rows(matrix)
-        parts, self._halo = split_columns(matrix, rows, lambda n: aligned_zeros(n, 2, batch))
+        parts, self._halo = with_halo(
+            matrix, Parts.of(matrix), lambda n: aligned_zeros(n, 2, batch)
+        )
         self._rows = Rows(parts)
         self._kernels = Kernels("sparse.c", comm, batch, NB=block)
-        self._cells, self._batch = self.size // block, batch
+        self._cells, self._batch, self._weight = self.size // block, batch, np.array([weight])
 
     def shifted(self, blocks: Array | None, x: Array, y: Array, start: Array | None = None) -> None:
-        """y = (I + i(A + blocks)) x; or ``start``, which may be y, minus that."""
+        """y = (I + i(weight A + blocks)) x; or ``start``, which may be y, minus that."""
         halo = self._halo.fetch(x)
-        self._kernels.shifted(self._cells, self._rows.pointers, blocks, x, halo, start, y)
+        self._kernels.shifted(
+            self._cells, self._rows.pointers, self._weight, blocks, x, halo, start, y
+        )
 
     def products(self, x: Array) -> Array:
         """This rank's share of |Ax|², Re(x*Ax) and Im(x*Ax): (3, samples)."""
