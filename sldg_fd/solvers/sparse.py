@@ -3,59 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cache, cached_property
 
 import numpy as np
 import scipy.sparse as sp
-from firedrake.petsc import PETSc
-from mpi4py import MPI
 
 from ..discrete.parts import Parts
 from ..kernels.compiler import Kernels, Struct, aligned_zeros
 from ..support.firedrake_types import Mat
-from ..support.types import Array, Comm, Indices, Sparse
-
-
-@cache
-def _row_type(words: int) -> MPI.Datatype:
-    return MPI.DOUBLE.Create_contiguous(words).Commit()
-
-
-class Halo:
-    """Fetches the rows of a batched vector that other ranks own, into ``values``."""
-
-    def __init__(self, wanted: Indices, ranges: Indices, comm: Comm, values: np.ndarray) -> None:
-        self.wanted, self.values, self._forest = wanted, values, None
-        if comm.size > 1:
-            owners = np.searchsorted(ranges, wanted, side="right") - 1
-            remote = np.stack([owners, wanted - ranges[owners]], axis=1).astype(PETSc.IntType)
-            self._forest = PETSc.SF().create(comm)
-            self._forest.setGraph(ranges[comm.rank + 1] - ranges[comm.rank], None, remote.ravel())
-            self._unit = _row_type(values.itemsize * int(np.prod(values.shape[1:])) // 8)
-
-    def fetch(self, x: np.ndarray) -> np.ndarray:
-        if self._forest is not None:
-            self._forest.bcastBegin(self._unit, x, self.values, MPI.REPLACE)
-            self._forest.bcastEnd(self._unit, x, self.values, MPI.REPLACE)
-        return self.values
-
-    def add_back(self, y: np.ndarray) -> None:
-        """The transpose of ``fetch``: add ``values`` to the rows of their owners."""
-        if self._forest is not None:
-            rows, starts, arrivals = self._arrivals
-            self._forest.gatherBegin(self._unit, self.values, arrivals)
-            self._forest.gatherEnd(self._unit, self.values, arrivals)
-            y[rows] += (
-                np.add.reduceat(arrivals, starts) if len(starts) < len(arrivals) else arrivals
-            )
-
-    @cached_property
-    def _arrivals(self) -> tuple[Indices, Indices, np.ndarray]:
-        """The rows that others want, where each begins among all that comes back, and room."""
-        assert self._forest is not None
-        counts = self._forest.computeDegree()
-        rows, shape = np.flatnonzero(counts), (counts.sum(), *self.values.shape[1:])
-        return rows, (np.cumsum(counts) - counts)[rows], np.zeros(shape, self.values.dtype)
+from ..support.types import Array, Sparse
+from .halo import Halo
 
 
 class Rows(Struct):

@@ -107,7 +107,7 @@ def merged(comm: Comm, value: T, merge: Callable[[T, T], T]) -> T:
     """The values of all ranks, merged in order along a tree, on all ranks."""
     if comm.size == 1:
         return value
-    side, reach = pkl5.Intracomm(_side_channel(comm)), 1
+    side, reach = pkl5.Intracomm(side_channel(comm)), 1
     while reach < comm.size and not comm.rank & reach:
         if comm.rank + reach < comm.size:
             value = merge(value, side.recv(source=comm.rank + reach))
@@ -120,7 +120,7 @@ def merged(comm: Comm, value: T, merge: Callable[[T, T], T]) -> T:
 _side_channel_key = MPI.Comm.Create_keyval(delete_fn=lambda comm, key, side: side.Free())
 
 
-def _side_channel(comm: Comm) -> Comm:
+def side_channel(comm: Comm) -> Comm:
     """The same ranks, where no message of the user's can interfere."""
     if (side := comm.Get_attr(_side_channel_key)) is None:
         comm.Set_attr(_side_channel_key, side := comm.Dup())
@@ -137,7 +137,7 @@ def guarded(comm: Comm) -> Iterator[None]:
     if comm.size == 1:
         yield
         return
-    side, failure = _side_channel(comm), None
+    side, failure = side_channel(comm), None
     try:
         yield
     except Exception as error:

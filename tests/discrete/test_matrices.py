@@ -20,6 +20,7 @@ from sldg_fd.discrete.matrices import (
 )
 from sldg_fd.discrete.parts import Parts
 from sldg_fd.mesh.geometry import facets_facing_axes
+from sldg_fd.solvers.halo import Halo
 from sldg_fd.solvers.relax import Format, Level
 from sldg_fd.support import pieces
 
@@ -124,3 +125,17 @@ def test_a_slightly_tilted_facet_faces_no_axis():
     mesh = fd.UnitSquareMesh(3, 3, quadrilateral=True)
     mesh.coordinates.dat.data[:, 0] += 1e-12 * mesh.coordinates.dat.data[:, 1]
     assert facets_facing_axes(mesh).sum(axis=1).tolist() == [0, 6]
+
+
+@pytest.mark.parallel([1, 3])
+def test_a_halo_fetches_rows_and_adds_them_back():
+    ranges = np.linspace(0, 12, WORLD.size + 1).astype(int)
+    own, whole = slice(*ranges[WORLD.rank : WORLD.rank + 2]), np.arange(24.0).reshape(12, 2)
+    # Two ranks want row 5, and one rank wants nothing.
+    wants = [[5, 6, 11], [], [0, 3, 5]] if WORLD.size > 1 else [[]]
+    wanted = np.array(wants[WORLD.rank], dtype=int)
+    halo = Halo(wanted, ranges, WORLD, np.zeros((len(wanted), 2)))
+    np.testing.assert_array_equal(halo.fetch(whole[own]), whole[wanted])
+    halo.add_back(sums := whole[own].copy())
+    readers = [sum(row in each for each in wants) for row in range(12)]
+    np.testing.assert_array_equal(sums, (whole * (1 + np.c_[readers]))[own])
