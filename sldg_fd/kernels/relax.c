@@ -90,18 +90,19 @@ void multiply(long B, long rows, const csr *A, real *x, real *halo, long add, re
     RESTORE_SUBNORMALS;
 }
 
-/* r = rhs - (I + i(A + blocks)) x, and its squared norm. */
-void residual(long B, long cells, const csr *A, const real *blocks, real *x, real *halo,
-              real *rhs, real *r, double *norm) {
+/* r = rhs - (I + i(A + blocks)) x on the cells that are `listed`; without a list, on all that read
+   no halo. Its squared norm there is added to `norm`. */
+void residual(long B, const csr *A, real *halo, double *norm, long cells, const int64_t *listed,
+              const real *blocks, real *x, real *rhs, real *r) {
     const csr own = A[0], other = A[1];
     pairs squares = {0};
     FLUSH_SUBNORMALS;
-    for (long cell = 0; cell < cells; cell++) EACH_PAIRS {
-        const long first = cell * NB;
-        const int at_halo = other.start[first] != other.start[first + NB];
+    for (long n = 0; n < cells; n++) EACH_PAIRS {
+        const long cell = listed ? listed[n] : n, first = cell * NB;
+        if (!listed && other.start[first] != other.start[first + NB]) continue;
         pairs sum[NB];
         UNROLL for (int i = 0; i < NB; i++) sum[i] = row_product(B, g, own, first + i, x);
-        if (at_halo)
+        if (listed)
             UNROLL for (int i = 0; i < NB; i++) sum[i] += row_product(B, g, other, first + i, halo);
         if (blocks) UNROLL for (int i = 0; i < NB; i++) UNROLL for (int j = 0; j <= i; j++) {
             pairs entry = spread(blocks + (cell * NP + PACKED(i, j)) * B + g);
@@ -115,7 +116,6 @@ void residual(long B, long cells, const csr *A, const real *blocks, real *x, rea
         }
     }
     RESTORE_SUBNORMALS;
-    *norm = 0;
     for (int n = 0; n < 2 * PAIRS; n++) *norm += squares[n];
 }
 
@@ -146,21 +146,33 @@ INLINE void prefetch_factors(csr upper, const real *pivots, long cell) {
     prefetch(pivots + 2 * NP * cell, 2 * NP * sizeof(real));
 }
 
-/* Solve with the incomplete factors for the right-hand side r, in `work`, which may be r; then
-   set x to that, or add it. Cells from `owned` on are the overlap, whose right-hand side is in
-   `halo`. A[0] is the lower part of H and A[1] the upper. */
-void sweep(long B, long cells, long owned, const csr *A, const real *pivots, real *r, real *halo,
-           real *work, long add, real *x) {
-    const csr lower = A[0], upper = A[1];
+/* Forward substitution on some cells, whose right-hand side starts at `rhs`. */
+INLINE void forwards(long B, csr lower, const real *pivots, real *work, long from, long to, real *rhs) {
     pairs t[NB], out[NB];
-    FLUSH_SUBNORMALS;
-    for (long cell = 0; cell < cells; cell++) EACH_PAIRS {
-        real *rhs = cell < owned ? r + 2 * B * NB * cell : halo + 2 * B * NB * (cell - owned);
+    for (long cell = from; cell < to; cell++, rhs += 2 * B * NB) EACH_PAIRS {
         UNROLL for (int i = 0; i < NB; i++)
             t[i] = Z(rhs, i) - times_i(row_product(B, g, lower, cell * NB + i, work));
         times_inverse_pivot(pivots + 2 * NP * cell, t, out);
         UNROLL for (int i = 0; i < NB; i++) Z(work, cell * NB + i) = out[i];
     }
+}
+
+/* A sweep solves with the incomplete factors for the right-hand side r, in `work`, which may be r.
+   A[0] is the lower part of H and A[1] the upper. This much needs nothing from other ranks. */
+void begin_sweep(long B, const csr *A, const real *pivots, real *work, long owned, real *r) {
+    FLUSH_SUBNORMALS;
+    forwards(B, A[0], pivots, work, 0, owned, r);
+    RESTORE_SUBNORMALS;
+}
+
+/* Cells from `owned` on are the overlap, whose right-hand side is in `halo`. Set x to the
+   solution, or add it. */
+void end_sweep(long B, const csr *A, const real *pivots, real *work, long owned, long cells,
+               real *halo, long add, real *x) {
+    const csr upper = A[1];
+    pairs t[NB], out[NB];
+    FLUSH_SUBNORMALS;
+    forwards(B, A[0], pivots, work, owned, cells, halo);
     for (long cell = cells - 1; cell >= 0; cell--) EACH_PAIRS {
         if (NB > 1 && cell >= 2 * CELLS_AHEAD) {
             if (g == 0) prefetch_factors(upper, pivots, cell - CELLS_AHEAD);

@@ -6,6 +6,8 @@ than the forest's own. They need no tags, since all ranks exchange their halos i
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
@@ -32,23 +34,29 @@ class Halo:
         self._owners, self._readers = _by_rank(owners, values), _by_rank(readers, self._packed)
         self._rows = _by_rank(readers, self._given)
 
-    def fetch(self, x: np.ndarray) -> np.ndarray:
+    def fetch(self, x: np.ndarray, meanwhile: Callable[[], None] | None = None) -> np.ndarray:
+        """``meanwhile`` runs while the rows travel or a neighbour is late. It may change x."""
+        requests = []
         if self._comm is not None:
             x.take(self._given, axis=0, out=self._packed, mode="clip")  # else NumPy buffers it
-            _exchange(self._comm, self._readers, self._owners)
+            requests = _start(self._comm, self._readers, self._owners)
+        if meanwhile is not None:
+            meanwhile()
+        if requests:
+            MPI.Request.Waitall(requests)
         return self.values
 
     def add_back(self, y: np.ndarray) -> None:
         """The transpose of ``fetch``: add ``values`` to the rows of their owners."""
         if self._comm is not None:
-            _exchange(self._comm, self._owners, self._readers)
+            MPI.Request.Waitall(_start(self._comm, self._owners, self._readers))
             for (_, rows), (_, arrived) in zip(self._rows, self._readers):
                 y[rows] += arrived
 
 
-def _exchange(comm: Comm, outgoing: Messages, incoming: Messages) -> None:
+def _start(comm: Comm, outgoing: Messages, incoming: Messages) -> list[MPI.Request]:
     requests = [comm.Irecv(piece, rank) for rank, piece in incoming]
-    MPI.Request.Waitall(requests + [comm.Isend(piece, rank) for rank, piece in outgoing])
+    return requests + [comm.Isend(piece, rank) for rank, piece in outgoing]
 
 
 def _readers(owners: Indices, rows: Indices, size: int, comm: Comm) -> tuple[Indices, Indices]:

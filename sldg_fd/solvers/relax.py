@@ -6,6 +6,7 @@ Their vectors are NumPy complex arrays (unknowns, samples), usually in single pr
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
@@ -46,15 +47,17 @@ class Operator:
     def __init__(self, matrix: Mat, block: int, form: Format) -> None:
         parts, self._halo = with_halo(matrix, Parts.of(matrix), form.zeros)
         self._rows, self.size = Rows(parts, form.real), parts[0].shape[0]
-        self._kernels, self._cells = form.kernels(matrix.comm.tompi4py(), block), self.size // block
-        self._norm = np.zeros(1)
+        self._cells, self._norm = self.size // block, np.zeros(1)
+        self._at_halo = np.flatnonzero(np.diff(parts[1].indptr[::block])).astype(np.int64)
+        kernels = form.kernels(matrix.comm.tompi4py(), block)
+        self._add = kernels.bound("residual", self._rows.pointers, self._halo.values, self._norm)
 
     def residual(self, blocks: Vector | None, x: Vector, rhs: Vector, r: Vector) -> float:
         """Set r = rhs - (I + i(A + blocks)) x, and return this rank's share of |r|²."""
-        halo = self._halo.fetch(x)
-        self._kernels.residual(
-            self._cells, self._rows.pointers, blocks, x, halo, rhs, r, self._norm
-        )
+        self._norm[0] = 0
+        self._halo.fetch(x, partial(self._add, self._cells, None, blocks, x, rhs, r))
+        if len(self._at_halo):
+            self._add(len(self._at_halo), self._at_halo, blocks, x, rhs, r)
         return float(self._norm[0])
 
 
@@ -94,30 +97,24 @@ class Level:
         #: Room for a residual, which a sweep then overwrites. The overlap follows it.
         self.work = form.zeros(border.shape[0])
 
-        self._kernels = form.kernels(hamiltonian.comm.tompi4py(), block)
+        kernels = form.kernels(hamiltonian.comm.tompi4py(), block)
         given, starts = Rows([own, border]), np.zeros((2, border.shape[0] + 1), np.int64)
-        self._kernels.count_sides(self._cells, self._owned, given.pointers, *starts)
+        kernels.count_sides(self._cells, self._owned, given.pointers, *starts)
         self._sides = Struct(
             *(a for s in starts for a in (s, np.empty(s[-1], np.int32), np.empty(s[-1], form.real)))
         )
         self._pivots = np.empty((self._cells, block * (block + 1) // 2), self.work.dtype)
-        self._kernels.factorise(
+        kernels.factorise(
             self._cells, self._owned, given.pointers, self._sides.pointers, self._pivots
         )
+        factors = self._sides.pointers, self._pivots, self.work, self._owned
+        self._begin = kernels.bound("begin_sweep", *factors)
+        self._end = kernels.bound("end_sweep", *factors, self._cells, self._halo.values)
 
     def sweep(self, r: Vector, x: Vector, add: bool) -> None:
         """Set x to the approximate solution for the right-hand side r, or add that."""
-        self._kernels.sweep(
-            self._cells,
-            self._owned,
-            self._sides.pointers,
-            self._pivots,
-            r,
-            self._halo.fetch(r),
-            self.work,
-            int(add),
-            x,
-        )
+        self._halo.fetch(r, partial(self._begin, r))
+        self._end(int(add), x)
 
     def cycle(self, blocks: Vector | None, rhs: Vector, x: Vector, first: bool) -> None:
         """Improve x, whose residual is in ``work``; if ``first``, start from zero."""

@@ -37,7 +37,8 @@ def counts(problem, batch, scheme):
         "solve_chain": (n * (4 * nb**2 / 3 + 24 * nb + 60), 8 * packed + 32 * n + 6 * 32 * n, 0),
         "shifted": (product, 8 * packed + 32 * n, 12 * entries),
         "residual": (product, 4 * packed + 24 * n, 8 * entries),
-        "sweep": (4 * coupling + 16 * n * nb, 48 * n, 8 * coupling + 16 * packed),
+        "begin_sweep": (2 * coupling + 8 * n * nb, 16 * n, 4 * coupling + 8 * packed),
+        "end_sweep": (2 * coupling + 8 * n * nb, 32 * n, 4 * coupling + 8 * packed),
         "extrapolate": (16 * n, 48 * n, 0),
         # With a series of about 8 terms.
         "turn": (points * nb * (nb + 2) + 8 * 4 * n * (nb + 1), 8 * points + 32 * n, 0),
