@@ -10,7 +10,9 @@ from pathlib import Path
 import firedrake as fd
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from firedrake.assemble import get_assembler
+from firedrake.petsc import PETSc
 from scipy.optimize import newton_krylov
 
 import sldg_fd as sl
@@ -199,3 +201,18 @@ def run_python(*arguments, ranks=1, check=True, **options):
     )
     assert not check or done.returncode == 0, done.stdout + done.stderr
     return done
+
+
+def distributed(dense, block=1):
+    """As a PETSc matrix, and this rank's rows. Of three ranks, the second has none."""
+    world, cells = fd.COMM_WORLD, len(dense) // block
+    ends = block * np.array([0, cells] if world.size == 1 else [0, cells // 3, cells // 3, cells])
+    own = slice(*ends[world.rank : world.rank + 2])
+    rows = sp.csr_array(dense[own])
+    sizes = ((rows.shape[0], len(dense)),) * 2
+    return PETSc.Mat().createAIJ(sizes, csr=(rows.indptr, rows.indices, rows.data)), own
+
+
+def scattered(size):
+    random = np.random.default_rng(1)
+    return random.normal(size=(size, size)) * (random.random((size, size)) < 0.4)
