@@ -55,6 +55,11 @@ INLINE pairs row_product(long B, long g, csr A, long row, real *x) {
     return even + odd;
 }
 
+#define CELLS_AHEAD 4
+INLINE void prefetch(const void *first, long bytes) {
+    for (long at = 0; at < bytes; at += 64) __builtin_prefetch((const char *)first + at);
+}
+
 void pack(long B, long rows, const double *restrict x, real *restrict y) {
     FLUSH_SUBNORMALS;
     for (long row = 0; row < rows; row++, x += 2 * B, y += 2 * B) EACH_GROUP
@@ -90,28 +95,51 @@ void multiply(long B, long rows, const csr *A, real *x, real *halo, long add, re
     RESTORE_SUBNORMALS;
 }
 
-/* r = rhs - (I + i(A + blocks)) x on the cells that are `listed`; without a list, on all that read
-   no halo. Its squared norm there is added to `norm`. */
-void residual(long B, const csr *A, real *halo, double *norm, long cells, const int64_t *listed,
+/* r = rhs - (I + i(A + blocks)) x, but for the halo's columns, which the `count` cells `at_halo`
+   read. The squared norm on all other cells is added to `norm`. */
+void residual(long B, const csr *A, long count, const int64_t *at_halo, double *norm, long cells,
               const real *blocks, real *x, real *rhs, real *r) {
-    const csr own = A[0], other = A[1];
+    const csr own = A[0];
     pairs squares = {0};
     FLUSH_SUBNORMALS;
-    for (long n = 0; n < cells; n++) EACH_PAIRS {
-        const long cell = listed ? listed[n] : n, first = cell * NB;
-        if (!listed && other.start[first] != other.start[first + NB]) continue;
-        pairs sum[NB];
-        UNROLL for (int i = 0; i < NB; i++) sum[i] = row_product(B, g, own, first + i, x);
-        if (listed)
-            UNROLL for (int i = 0; i < NB; i++) sum[i] += row_product(B, g, other, first + i, halo);
-        if (blocks) UNROLL for (int i = 0; i < NB; i++) UNROLL for (int j = 0; j <= i; j++) {
-            pairs entry = spread(blocks + (cell * NP + PACKED(i, j)) * B + g);
-            sum[i] += entry * Z(x, first + j);
-            if (j < i) sum[j] += entry * Z(x, first + i);
+    for (long cell = 0, next = 0; cell < cells; cell++) {
+        const long first = cell * NB, unfinished = next < count && at_halo[next] == cell;
+        next += unfinished;
+        EACH_PAIRS {
+            pairs sum[NB], in_cell = {0};
+            UNROLL for (int i = 0; i < NB; i++) sum[i] = row_product(B, g, own, first + i, x);
+            if (blocks) UNROLL for (int i = 0; i < NB; i++) UNROLL for (int j = 0; j <= i; j++) {
+                pairs entry = spread(blocks + (cell * NP + PACKED(i, j)) * B + g);
+                sum[i] += entry * Z(x, first + j);
+                if (j < i) sum[j] += entry * Z(x, first + i);
+            }
+            UNROLL for (int i = 0; i < NB; i++) {
+                pairs value = Z(rhs, first + i) - Z(x, first + i) - times_i(sum[i]);
+                Z(r, first + i) = value;
+                in_cell += value * value;
+            }
+            if (!unfinished) squares += in_cell;
         }
-        UNROLL for (int i = 0; i < NB; i++) {
-            pairs value = Z(rhs, first + i) - Z(x, first + i) - times_i(sum[i]);
-            Z(r, first + i) = value;
+    }
+    RESTORE_SUBNORMALS;
+    for (int n = 0; n < 2 * PAIRS; n++) *norm += squares[n];
+}
+
+/* The rest of it. These cells lie scattered in memory, so this reads as little of them as it can. */
+void finish_residual(long B, const csr *A, long count, const int64_t *at_halo, double *norm,
+                     real *halo, real *r) {
+    const csr other = A[1];
+    pairs squares = {0};
+    FLUSH_SUBNORMALS;
+    for (long n = 0; n < count; n++) {
+        if (n + CELLS_AHEAD < count) {
+            const long ahead = at_halo[n + CELLS_AHEAD] * NB;
+            prefetch(other.start + ahead, (NB + 1) * sizeof(int64_t));
+            prefetch(r + 2 * B * ahead, 2 * B * NB * sizeof(real));
+        }
+        for (long row = at_halo[n] * NB; row < at_halo[n] * NB + NB; row++) EACH_PAIRS {
+            pairs value = Z(r, row) - times_i(row_product(B, g, other, row, halo));
+            Z(r, row) = value;
             squares += value * value;
         }
     }
@@ -133,11 +161,6 @@ INLINE void times_inverse_pivot(const real *pivot, const pairs *t, pairs *out) {
 }
 
 /* The backward sweep reads each cell forwards, which processors do not foresee. */
-#define CELLS_AHEAD 4
-INLINE void prefetch(const void *first, long bytes) {
-    for (long at = 0; at < bytes; at += 64) __builtin_prefetch((const char *)first + at);
-}
-
 INLINE void prefetch_factors(csr upper, const real *pivots, long cell) {
     const long first = upper.start[cell * NB], count = upper.start[cell * NB + NB] - first;
     prefetch(upper.start + (cell - CELLS_AHEAD) * NB, NB * sizeof(int64_t));

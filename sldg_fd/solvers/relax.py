@@ -47,17 +47,18 @@ class Operator:
     def __init__(self, matrix: Mat, block: int, form: Format) -> None:
         parts, self._halo = with_halo(matrix, Parts.of(matrix), form.zeros)
         self._rows, self.size = Rows(parts, form.real), parts[0].shape[0]
-        self._cells, self._norm = self.size // block, np.zeros(1)
-        self._at_halo = np.flatnonzero(np.diff(parts[1].indptr[::block])).astype(np.int64)
-        kernels = form.kernels(matrix.comm.tompi4py(), block)
-        self._add = kernels.bound("residual", self._rows.pointers, self._halo.values, self._norm)
+        self._norm, kernels = np.zeros(1), form.kernels(matrix.comm.tompi4py(), block)
+        at_halo = np.flatnonzero(np.diff(parts[1].indptr[::block])).astype(np.int64)
+        shared = self._rows.pointers, len(at_halo), at_halo, self._norm
+        self._begin = kernels.bound("residual", *shared, self.size // block)
+        self._finish = kernels.bound("finish_residual", *shared)
 
     def residual(self, blocks: Vector | None, x: Vector, rhs: Vector, r: Vector) -> float:
         """Set r = rhs - (I + i(A + blocks)) x, and return this rank's share of |r|²."""
         self._norm[0] = 0
-        self._halo.fetch(x, partial(self._add, self._cells, None, blocks, x, rhs, r))
-        if len(self._at_halo):
-            self._add(len(self._at_halo), self._at_halo, blocks, x, rhs, r)
+        halo = self._halo.fetch(x, partial(self._begin, blocks, x, rhs, r))
+        if len(halo):
+            self._finish(halo, r)
         return float(self._norm[0])
 
 

@@ -6,7 +6,7 @@ import pytest
 from helpers import distributed, scattered
 
 from sldg_fd.solvers.halo import Halo
-from sldg_fd.solvers.relax import Format, Level
+from sldg_fd.solvers.relax import Format, Level, Operator
 
 WORLD = fd.COMM_WORLD
 
@@ -23,6 +23,20 @@ def test_a_halo_fetches_rows_and_adds_them_back():
     halo.add_back(sums := whole[own].copy())
     readers = [sum(row in each for each in wants) for row in range(12)]
     np.testing.assert_array_equal(sums, (whole * (1 + np.c_[readers]))[own])
+
+
+@pytest.mark.parallel([1, 3])
+def test_a_residual_and_its_norm_count_each_cell_once():
+    """On a ring, where some cells read the halo and others do not."""
+    cell, random = np.arange(27) // 3, np.random.default_rng(4)
+    dense = scattered(27) * np.isin((cell[:, None] - cell) % 9, (0, 1, 8))
+    matrix, own = distributed(dense, 3)
+    x, rhs = random.normal(size=(2, 27, 8)) + 1j * random.normal(size=(2, 27, 8))
+    form, expected = Format(8, double=True), rhs - x - 1j * dense @ x
+    found = form.zeros(own.stop - own.start)
+    squares = Operator(matrix, 3, form).residual(None, x[own], rhs[own], found)
+    np.testing.assert_allclose(found, expected[own], atol=1e-13)
+    assert squares == pytest.approx(np.linalg.norm(expected[own]) ** 2, rel=1e-13)
 
 
 @pytest.mark.parallel([1, 3])
