@@ -8,7 +8,7 @@ import sysconfig
 from importlib import metadata
 from pathlib import Path
 
-TOOLS = Path(__file__).parent
+HERE = Path(__file__).parent
 
 # Clones share one environment. Started as <clone>/.venv/bin/python, it imports that clone.
 OWN_CLONE = (
@@ -28,8 +28,8 @@ def is_installed(requirement: str) -> bool:
 def main() -> None:
     shared = "--shared" in sys.argv
     config = configparser.ConfigParser()
-    config.read(TOOLS.parent / "setup.cfg", encoding="utf-8")
-    # SLEPc must be compiled for the environment's own PETSc, so the build script adds it.
+    config.read(HERE.parent.parent / "setup.cfg", encoding="utf-8")
+    # SLEPc must be compiled for the environment's own PETSc, so the set-up adds it.
     extras = [text for name, text in config["options.extras_require"].items() if name != "slepc"]
     lists = [config["options"]["install_requires"], *extras]
     missing = sorted({name for text in lists for name in text.split() if not is_installed(name)})
@@ -39,7 +39,7 @@ def main() -> None:
         sys.exit(bool(missing or needs_hook))
     if missing:
         print(f"Installing {', '.join(missing)} into {sys.prefix}", flush=True)
-        pins = ["--constraint", str(TOOLS / "constraints.txt")] if shared else []
+        pins = ["--constraint", str(HERE / "constraints.txt")] if shared else []
         subprocess.run([sys.executable, "-m", "pip", "install", "-q", *pins, *missing], check=True)
     if needs_hook:
         hook.write_text(OWN_CLONE)

@@ -3,7 +3,7 @@
 # A finished stage leaves a stamp, so a second call resumes where the first one stopped.
 set -euo pipefail
 
-env_dir=$(realpath -m "${1:?usage: build-firedrake.sh ENV_DIR}")
+env_dir=$(realpath -m "${1:?usage: from-source.sh ENV_DIR}")
 here=$(cd "$(dirname "$0")" && pwd)
 log=$env_dir/build.log
 stamps=$env_dir/stamps
@@ -97,8 +97,7 @@ stage() {
 }
 
 if ! grep -qsx 'VERSION_CODENAME=bookworm' /etc/os-release; then
-    echo "This recipe is for Debian 12. On another system, install Firedrake by its own guide," >&2
-    echo "https://www.firedrakeproject.org/install.html, activate it and run make again." >&2
+    echo "This recipe is for Debian 12. On another system, run make environment." >&2
     exit 1
 fi
 
