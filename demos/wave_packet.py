@@ -27,7 +27,7 @@ noise = sl.FourierNoise.gaussian(length, correlation_length=1.0, total_variance=
 problem = sl.Problem(mesh, degree=2, initial=packet, potential=well, noise=noise)
 
 result = sl.run_ensemble(
-    problem, dt, args.t_end, args.samples, seed, record_every=50, keep_samples=True, progress=True
+    problem, dt, args.t_end, args.samples, seed, record_every=50, keep_samples=True
 )
 
 charges = result.sample_values["charge"]

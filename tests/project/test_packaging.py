@@ -31,6 +31,8 @@ def test_the_installed_package_runs_the_main_demo(route, tmp_path):
     demo = (ROOT / "demos" / "wave_packet.py").read_text() + "print(sl.__file__)"
     flags = "--cells 64 --samples 8 --t-end 0.1".split()
     environment = child_environment(PYTHONPATH=str(site))
-    output = run_python("-c", demo, *flags, cwd=tmp_path, env=environment).stdout
+    done = run_python("-c", demo, *flags, cwd=tmp_path, env=environment)
+    output = done.stdout
+    assert "%|" not in output + done.stderr  # no progress bar outside a terminal
     assert str(site) in output
     assert float(re.search(r"drift of any path: (\S+)", output)[1]) < 1e-11
