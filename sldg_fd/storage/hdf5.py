@@ -23,6 +23,8 @@ from .atomic import check_writable, first_bytes
 from .migrations import FORMAT_VERSION, migrated
 
 ROOT, CHECKSUMS = "sldg_fd", "sldg_fd_checksums"
+#: Holds later versions of HDF5 to a format that 1.10 reads.
+LIBVER = "v110", "v110"
 _BY_NODE_IN_FORMAT_1 = re.compile(r"node_keys(/.*)?|state|fields/.*|cohorts/\d+/states")
 
 
@@ -52,7 +54,7 @@ def add_tree(file: h5py.File, kind: str, tree: Mapping[str, object]) -> None:
 def image_of(kind: str, tree: Mapping[str, object]) -> memoryview:
     """Built in memory, since HDF5 does not recover from a full disk but Python's writes do."""
     image = io.BytesIO()
-    with h5py.File(image, "w", libver=("v110", "v110")) as file:
+    with h5py.File(image, "w", libver=LIBVER) as file:
         add_tree(file, kind, tree)
     return image.getbuffer()
 

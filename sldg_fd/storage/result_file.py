@@ -16,7 +16,7 @@ from ..support.firedrake_types import Function, Mesh
 from ..support.parallel import free_garbage, on_root, shared_errors
 from ..support.types import Comm, PathLike, Tree
 from .atomic import reserve, writing_together
-from .hdf5 import add_tree, check_replaceable, image_of, read_tree, reading
+from .hdf5 import LIBVER, add_tree, check_replaceable, image_of, read_tree, reading
 from .short_path import short_path
 from .spread import Spread, add_spreads, row_blocks
 
@@ -47,7 +47,7 @@ def write_result(
 
         def finish() -> None:
             reserve(partial, 2 * len(image_of(_KIND, tree)))
-            with h5py.File(partial, "a") as file:
+            with h5py.File(partial, "a", libver=LIBVER) as file:
                 add_tree(file, _KIND, tree | {"fields_sha256": _digest(file)})
 
         on_root(comm, probe)

@@ -22,7 +22,7 @@ from ..support.firedrake_types import Space
 from ..support.parallel import guarded, on_root, raise_everywhere, shared_errors
 from ..support.types import Array, Comm, Labels, PathLike
 from .atomic import check_shared, reserve, sync, writing_together
-from .hdf5 import CHECKSUMS, ROOT, Stored, image_of, reading
+from .hdf5 import CHECKSUMS, LIBVER, ROOT, Stored, image_of, reading
 from .short_path import short_path
 
 _BLOCK_BYTES = 2**21
@@ -78,7 +78,7 @@ def add_spreads(path: Path, spreads: Mapping[str, Spread], comm: Comm) -> None:
     on_root(comm, lambda: reserve(path, sum(sizes) + _METADATA_BYTES))
     driver = {"driver": "mpio", "comm": comm} if comm.size > 1 else {"locking": False}
     written = list[tuple[str, slice, Labels]]()
-    with short_path(path, comm) as name, h5py.File(name, "r+", libver="v110", **driver) as file:
+    with short_path(path, comm) as name, h5py.File(name, "r+", libver=LIBVER, **driver) as file:
         datasets = {n: file[ROOT].create_dataset(n, s.shape, float) for n, s in spreads.items()}
         sums, failure = {n: np.zeros(s.shape[-1], np.uint64) for n, s in spreads.items()}, None
         with guarded(comm):
