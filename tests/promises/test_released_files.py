@@ -1,11 +1,12 @@
 """What a release stored opens, resumes, extends and merges, and gives what one run gives."""
 
 import firedrake as fd
+import format_2_cases
 import h5py
 import numpy as np
 import pytest
 from format_1_cases import SAMPLES, build, unpack
-from helpers import advance, assert_same_result
+from helpers import STEPPERS, advance, assert_same_result
 
 import sldg_fd as sl
 
@@ -23,8 +24,7 @@ def assert_same_in_full(found, expected):
             np.testing.assert_allclose(getattr(found, member)[name], values, 1e-10, 1e-10)
 
 
-def check_all_files(case, folder):
-    settings = build(case)
+def check_all_files(settings, folder):
     fresh, more = (sl.run_ensemble(samples=n, **settings) for n in (SAMPLES, SAMPLES + 2))
     stored = sl.load_result(folder / "result.h5")
     assert_same_in_full(stored, fresh)
@@ -40,7 +40,7 @@ def check_all_files(case, folder):
         resumed = sl.run_ensemble(samples=samples, checkpoint=folder / "checkpoint.h5", **settings)
         assert_same_in_full(resumed, expected)
 
-    stepper = sl.MidpointStepper(settings["problem"], 0.01)
+    stepper = STEPPERS[stored.scheme](settings["problem"], 0.01)
     stepper.restore(folder / "stepper.h5")
     energy = advance(stepper, 2).measure("energy")
     assert energy == pytest.approx(stored.sample_values["energy"][2, -1], rel=1e-10)
@@ -54,7 +54,7 @@ def test_files_of_format_1(case, tmp_path):
         assert (group.attrs["format_version"], group.attrs["samples"]) == (1, 2)
         tick, steps = group["cohorts/0"].attrs["tick"], group["parameters"].attrs["steps"]
     assert steps + 1 < tick < 3 * steps if case == "driven" else 0 < tick < steps
-    check_all_files(case, tmp_path)
+    check_all_files(build(case), tmp_path)
 
 
 @pytest.mark.parallel(2)
@@ -63,4 +63,54 @@ def test_files_of_format_1_on_two_ranks(shared_path):
         if fd.COMM_WORLD.rank == 0:
             unpack(case, shared_path / case)
         fd.COMM_WORLD.barrier()
-        check_all_files(case, shared_path / case)
+        check_all_files(build(case), shared_path / case)
+
+
+def unpack_format_2(case, folder):
+    if fd.COMM_WORLD.rank == 0:
+        format_2_cases.unpack(case, folder)
+        for path in folder.glob("*.h5"):
+            with h5py.File(path) as file:
+                assert file["sldg_fd"].attrs["format_version"] == 2
+    fd.COMM_WORLD.barrier()
+
+
+@pytest.mark.parametrize("case", format_2_cases.CASES)
+def test_files_of_format_2(case, tmp_path):
+    unpack_format_2(case, tmp_path)
+    with h5py.File(tmp_path / "checkpoint.h5") as file:
+        assert file["sldg_fd"].attrs["samples"] == 2 and file["sldg_fd/cohorts/0"].attrs["tick"]
+    check_all_files(format_2_cases.build(case), tmp_path)
+
+
+@pytest.mark.parallel([1, 2])
+def test_kept_states_of_format_2_go_on_in_time(shared_path):
+    unpack_format_2("wider", shared_path)
+    settings = format_2_cases.build("wider") | {"t_end": 0.06, "samples": SAMPLES}
+    whole = sl.run_ensemble(**settings)
+    assert 0 < whole.survival[-1] < 1
+    for earlier in [
+        {"extend": sl.load_result(shared_path / "result.h5")},
+        {"checkpoint": shared_path / "checkpoint.h5"},
+    ]:
+        continued = sl.run_ensemble(**settings, **earlier)
+        assert_same_in_full(continued, whole)
+        np.testing.assert_array_equal(continued.stopping_times, whole.stopping_times)
+
+
+@pytest.mark.parallel([1, 2])
+def test_studies_of_format_2(shared_path):
+    unpack_format_2("studies", shared_path)
+    for path in shared_path.glob("*.h5"):
+        with h5py.File(path, locking=False) as file:
+            assert len(file["sldg_fd/levels/0/paused"]) + len(
+                file.get("sldg_fd/levels/1/paused", ())
+            )
+    fd.COMM_WORLD.barrier()
+    resumed = format_2_cases.convergence(SAMPLES, checkpoint=shared_path / "convergence.h5")
+    np.testing.assert_allclose(resumed.errors, format_2_cases.convergence(SAMPLES).errors, 1e-9)
+    resumed, whole = (
+        format_2_cases.multilevel(format_2_cases.Overlap(), checkpoint=path)
+        for path in (shared_path / "multilevel.h5", None)
+    )
+    assert (resumed.mean, resumed.stderr) == pytest.approx((whole.mean, whole.stderr), rel=1e-9)

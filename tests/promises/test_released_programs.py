@@ -7,24 +7,39 @@ from pathlib import Path
 import numpy as np
 import pytest
 import users_script
+import users_script_02da24a
 
 import sldg_fd as sl
 
-RECORDED = json.loads(Path(users_script.__file__).with_suffix(".json").read_text())
+SCRIPTS = {"2bbdd32": users_script, "02da24a": users_script_02da24a}
 
 HOMES = {
     "ensemble.files": ["load_result"],
     "ensemble.merge": ["merge_results"],
     "ensemble.result": ["EnsembleResult", "FieldStatistics"],
     "ensemble.run": ["run_ensemble"],
-    "errors": ["AccuracyWarning", "ConvergenceError", "StorageError"],
+    "errors": [
+        "AccuracyWarning",
+        "ConvergenceError",
+        "NoGroundState",
+        "ResolutionWarning",
+        "StorageError",
+    ],
+    "mesh.absorbing": ["absorbing_layer"],
     "noise.brownian": ["normals"],
     "noise.correlated": ["CorrelatedNoise"],
     "noise.fourier": ["FourierNoise"],
+    "noise.levy_areas": ["areas"],
     "noise.modal": ["ModalNoise"],
-    "observables": ["DensityIntegral"],
+    "noise.white": ["WhiteNoise"],
+    "observables.integrals": ["DensityIntegral", "Overlap", "Spectrum"],
+    "observables.points": ["Coherence", "PointValues"],
     "problem": ["Problem"],
-    "stepper": ["MidpointStepper"],
+    "resolution.figures": ["Resolution"],
+    "states.eigen": ["eigenstates"],
+    "states.ground": ["ground_state"],
+    "states.state": ["State"],
+    "stepper": ["MidpointStepper", "SplittingStepper"],
     "studies.convergence": [
         "cost_convergence",
         "spatial_convergence",
@@ -44,21 +59,26 @@ HOMES = {
 }
 
 
-@pytest.mark.parametrize("section", users_script.SECTIONS, ids=lambda section: section.__name__)
-def test_a_users_script_gives_the_recorded_numbers(section):
+@pytest.mark.parametrize(
+    "release, section",
+    [(release, section) for release, script in SCRIPTS.items() for section in script.SECTIONS],
+    ids=lambda value: getattr(value, "__name__", value),
+)
+def test_a_users_script_gives_the_recorded_numbers(release, section):
+    recorded = json.loads(Path(SCRIPTS[release].__file__).with_suffix(".json").read_text())
     prefix = f"{section.__name__}: "
     found = {prefix + name: value for name, value in users_script.outcomes(section).items()}
-    assert list(found) == [name for name in RECORDED if name.startswith(prefix)]
+    assert list(found) == [name for name in recorded if name.startswith(prefix)]
     for name, value in found.items():
         if np.array(value).dtype.kind == "U":
-            assert value == RECORDED[name], name
+            assert value == recorded[name], name
         else:
-            np.testing.assert_allclose(value, RECORDED[name], 1e-9, 1e-11, err_msg=name)
+            np.testing.assert_allclose(value, recorded[name], 1e-9, 1e-11, err_msg=name)
 
 
 @pytest.mark.parametrize("home", HOMES)
 def test_public_names_stay_in_their_modules(home):
-    for module in {home, home.partition(".")[0]}:
+    for module in {home, home.partition(".")[0]} - {"mesh"}:  # which exports nothing
         for name in HOMES[home]:
             assert getattr(importlib.import_module(f"sldg_fd.{module}"), name) is getattr(sl, name)
             assert name in sl.__all__
