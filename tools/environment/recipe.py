@@ -154,12 +154,12 @@ def check(job: Job) -> None:
 
 
 STAGES = [
-    Stage("The installer, from PyPI", 5, {"rattler": rattler}),
-    Stage("Compilers, MPI and PETSc, from conda-forge", 20, {"conda-forge": conda_forge}),
-    Stage("Build tools, from PyPI", 10, {"build-tools": build_tools}),
+    Stage("The installer, from PyPI", 7, {"rattler": rattler}),
+    Stage("Compilers, MPI and PETSc, from conda-forge", 15, {"conda-forge": conda_forge}),
+    Stage("Build tools, from PyPI", 15, {"build-tools": build_tools}),
     Stage(
         "Compiling petsc4py, h5py and libsupermesh",
-        90,
+        130,
         {
             "petsc4py": lambda job: job.compile("petsc4py"),
             "h5py": h5py,
@@ -168,12 +168,12 @@ STAGES = [
     ),
     Stage(
         "Compiling Firedrake and slepc4py",
-        90,
+        100,
         {
             "firedrake": lambda job: job.compile("firedrake", level=1),
             "slepc4py": lambda job: job.compile("slepc4py"),
             "wheels": wheels,
         },
     ),
-    Stage("Starting Firedrake once", 10, {"check": check}),
+    Stage("Starting Firedrake once", 7, {"check": check}),
 ]

@@ -80,7 +80,9 @@ def explained(error: Exception, job: Job) -> Refusal:
             f"proxy. {RESUME} The details are in {job.log}."
         )
     last = "\n".join(output.splitlines()[-25:]) or error
-    return Refusal(f"{last}\nThe set-up stopped. The full log is {job.log}; run it again to resume.")
+    return Refusal(
+        f"{last}\nThe set-up stopped. The full log is {job.log}; run it again to resume."
+    )
 
 
 def take_lock(cache: Path) -> int:
@@ -94,7 +96,9 @@ def take_lock(cache: Path) -> int:
 
 
 def in_words(seconds: float) -> str:
-    return f"{seconds / 60:.0f} minutes" if seconds >= 90 else f"{max(round(seconds, -1), 10):.0f} s"
+    return (
+        f"{seconds / 60:.0f} minutes" if seconds >= 90 else f"{max(round(seconds, -1), 10):.0f} s"
+    )
 
 
 class SetUp:
