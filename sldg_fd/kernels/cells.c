@@ -43,7 +43,7 @@ void multiplier_blocks(long B, long cells, const double *basis, long stride, dou
                        const double *shared, double *blocks) {
     FLUSH_SUBNORMALS;
     for (long cell = 0; cell < cells; cell++) EACH_GROUP {
-        lanes half[NQ];
+        SCRATCH lanes half[NQ];
         UNROLL for (int q = 0; q < NQ; q++)
             half[q] = 0.5 * (shared[cell * NQ + q] + (noise ? AT(noise, cell * NQ + q) : ZERO));
         store_block(B, g, basis + cell * stride, half, blocks, cell);
@@ -58,7 +58,7 @@ void cell_products(long B, long cells, long columns, const double *matrices, lon
     FLUSH_SUBNORMALS;
     for (long cell = 0; cell < cells; cell++) EACH_GROUP {
         const double *matrix = matrices + cell * stride;
-        lanes re[NB], im[NB];
+        SCRATCH lanes re[NB], im[NB];
         UNROLL for (int i = 0; i < NB; i++) {
             re[i] = start ? RE(start, cell * NB + i) : ZERO;
             im[i] = start ? IM(start, cell * NB + i) : ZERO;

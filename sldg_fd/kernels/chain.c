@@ -64,7 +64,7 @@ void solve_chain(long B, long cells, const int64_t *order, const double *diagona
         number from_y = {ZERO, ZERO}, from_w = {ZERO + 1, ZERO}, from_z = {ZERO, ZERO};
         for (long c = 0; c < cells; c++) {
             const double *a = ahead + c * NB, *b = behind + c * NB;
-            number S[NP], y[NB], w[NB], z[NB];
+            SCRATCH number S[NP], y[NB], w[NB], z[NB];
             UNROLL for (int i = 0; i < NB; i++) {
                 UNROLL for (int j = 0; j <= i; j++) {
                     lanes entry = diagonal[c * NP + PACKED(i, j)] +

@@ -90,7 +90,7 @@ static void eliminate(long B, span s, long cells, const double *change, long str
                const double *matrices, double *rhs, number *work) {
     for (long cell = 0; cell < cells; cell++) EACH_OF_SPAN {
         const double *S = change + cell * stride;
-        number u[NB];
+        SCRATCH number u[NB];
         UNROLL for (int i = 0; i < NB; i++) u[i] = (number){RE(rhs, cell * NB + i), IM(rhs, cell * NB + i)};
         UNROLL for (int j = 0; j < NB; j++) {
             number sum = {ZERO, ZERO};
@@ -119,7 +119,7 @@ static void substitute(long B, span s, long cells, const double *change, long st
     }
     for (long cell = 0; cell < cells; cell++) EACH_OF_SPAN {
         const double *S = change + cell * stride;
-        number y[NB];
+        SCRATCH number y[NB];
         UNROLL for (int j = 0; j < NB; j++) y[j] = GROUP(solution)[place[cell * NB + j]];
         UNROLL for (int i = 0; i < NB; i++) {
             number sum = {ZERO, ZERO};
@@ -154,7 +154,7 @@ void correct(long B, long cells, double *blocks, const double *typical, double *
              double *sums) {
     FLUSH_SUBNORMALS;
     for (long cell = 0; cell < cells; cell++) EACH_GROUP {
-        number v[NB];
+        SCRATCH number v[NB];
         lanes squares = ZERO;
         UNROLL for (int i = 0; i < NB; i++) {
             v[i] = (number){RE(x, cell * NB + i), IM(x, cell * NB + i)};

@@ -16,7 +16,7 @@ INLINE lanes weighted_density(long B, long g, const double *table, int q, double
 /* The mass matrix weighted by w, stored as a cell's packed block. */
 INLINE void store_block(long B, long g, const double *table, const lanes *w, double *blocks, long cell) {
     UNROLL for (int i = 0; i < NB; i++) {
-        lanes row[NB];
+        SCRATCH lanes row[NB];
         UNROLL for (int j = 0; j <= i; j++) row[j] = ZERO;
         for (int q = 0; q < NQ; q++) {
             lanes scaled = w[q] * table[q * NB + i];

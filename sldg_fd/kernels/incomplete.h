@@ -57,7 +57,7 @@ static void separate(long cell, long owned, const given *H, const side *sides, s
 /* pivot += share Σ H_ij pivot_j⁻¹ H_ji, over the cells j before this one. */
 static void eliminate(long cell, side lower, const real *inverses, double share, square pivot) {
     const int64_t *end = lower.start + cell * NB + 1;
-    long begin[NB], next[NB];
+    SCRATCH long begin[NB], next[NB];
     for (int i = 0; i < NB; i++) next[i] = end[i - 1];
     for (;;) {
         long other = cell;
@@ -68,14 +68,15 @@ static void eliminate(long cell, side lower, const real *inverses, double share,
         for (int i = 0; i < NB; i++)
             for (begin[i] = next[i]; next[i] < end[i] && lower.column[next[i]] / NB == other;)
                 next[i]++;
-        square inverse;
+        SCRATCH square inverse;
         for (int i = 0; i < NB; i++)
             for (int j = 0; j < NB; j++) {
                 const real *entry = inverses + 2 * (other * NP + PACKED(i, j));
                 inverse[i][j] = CMPLX(entry[0], entry[1]);
             }
         for (int i = 0; i < NB; i++) {
-            double complex row[NB] = {0};
+            SCRATCH double complex row[NB];
+            for (int j = 0; j < NB; j++) row[j] = 0;
             for (long k = begin[i]; k < next[i]; k++)
                 for (int j = 0; j < NB; j++)
                     row[j] += share * lower.value[k] * inverse[lower.column[k] - other * NB][j];
@@ -106,7 +107,7 @@ static void invert(square pivot) {
 /* Fill in the sides, and the inverse pivots, which are symmetric and stored as packed triangles. */
 void factorise(long B, long cells, long owned, const given *H, const side *sides, real *inverses) {
     for (long cell = 0; cell < cells; cell++) {
-        square pivot;
+        SCRATCH square pivot;
         double stiffness = 0;
         separate(cell, owned, H, sides, pivot);
         for (int i = 0; i < NB; i++) stiffness += sqrt(1 + cimag(pivot[i][i]) * cimag(pivot[i][i])) / NB;

@@ -12,13 +12,14 @@ void turn(long B, long cells, const double *basis, long stride, double *noise, c
     FLUSH_SUBNORMALS;
     for (long cell = 0; cell < cells; cell++) EACH_GROUP {
         const double *table = basis + cell * stride;
-        lanes w[NQ], M[NP], mean = ZERO, squares = ZERO;
+        SCRATCH lanes w[NQ], M[NP];
+        lanes mean = ZERO, squares = ZERO;
         UNROLL for (int q = 0; q < NQ; q++) {
             w[q] = (noise ? AT(noise, cell * NQ + q) : ZERO) + (shared ? shared[cell * NQ + q] : 0.0);
             mean += w[q] * (1.0 / NQ);
         }
         UNROLL for (int i = 0; i < NB; i++) {
-            lanes row[NB];
+            SCRATCH lanes row[NB];
             UNROLL for (int j = 0; j <= i; j++) row[j] = ZERO;
             for (int q = 0; q < NQ; q++) {
                 lanes scaled = (w[q] - mean) * table[q * NB + i];
@@ -38,14 +39,14 @@ void turn(long B, long cells, const double *basis, long stride, double *noise, c
         int terms = 0;
         while (norm > parts * REACH[terms]) terms++;
 
-        lanes re[NB], im[NB];
+        SCRATCH lanes re[NB], im[NB];
         UNROLL for (int i = 0; i < NB; i++) re[i] = RE(u, cell * NB + i), im[i] = IM(u, cell * NB + i);
         for (int part = 0; part < parts; part++) {
-            lanes start_re[NB], start_im[NB];
+            SCRATCH lanes start_re[NB], start_im[NB];
             UNROLL for (int i = 0; i < NB; i++) start_re[i] = re[i], start_im[i] = im[i];
             for (int n = terms; n > 0; n--) {
                 const double scale = 1.0 / (n * parts);
-                lanes a[NB], b[NB];
+                SCRATCH lanes a[NB], b[NB];
                 UNROLL for (int i = 0; i < NB; i++) {
                     a[i] = b[i] = ZERO;
                     UNROLL for (int j = 0; j < NB; j++)

@@ -28,6 +28,14 @@ typedef double lanes __attribute__((vector_size(8 * LANES), aligned(8), may_alia
 #define PACKED(i, j) ((i) >= (j) ? (i) * ((i) + 1) / 2 + (j) : (j) * ((j) + 1) / 2 + (i))
 #define NP (NB * (NB + 1) / 2)
 
+/* For arrays whose size follows the degree. Small ones become registers, and large ones would
+   overflow the stack. */
+#if NB > 64 || NQ > 256
+#define SCRATCH static _Thread_local
+#else
+#define SCRATCH
+#endif
+
 /* The tails of packets and of Green's functions underflow, and subnormal arithmetic is slow. */
 #if defined(__SSE2__)
 #define FLUSH_SUBNORMALS                                                                       \

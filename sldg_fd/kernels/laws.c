@@ -37,7 +37,7 @@ void multiplier_blocks(CELLS_AND_LAW, const double *dt, double *noise, const dou
     FLUSH_SUBNORMALS;
     for (long cell = 0; cell < cells; cell++) EACH_GROUP {
         const double *table = basis + cell * stride;
-        lanes half[NQ];
+        SCRATCH lanes half[NQ];
         UNROLL for (int q = 0; q < NQ; q++) half[q] = DENSITY(q, weighted_density(B, g, table, q, u, cell));
         laws(NQ, half, c, FIELDS(0));
         UNROLL for (int q = 0; q < NQ; q++)
@@ -79,15 +79,17 @@ void turn(CELLS_AND_LAW, const double *duration, double *u, char *left) {
         for (int q = 0; q < NQ; q++) volume += 1 / inverse_weights[cell * NQ + q];
         const double uniform = 1 / volume;
         EACH_GROUP {
-            lanes re[NB], im[NB], charge = ZERO, excess = ZERO, angle = ZERO;
+            SCRATCH lanes re[NB], im[NB];
+            lanes charge = ZERO, excess = ZERO, angle = ZERO;
             UNROLL for (int i = 0; i < NB; i++) {
                 re[i] = RE(u, cell * NB + i), im[i] = IM(u, cell * NB + i);
                 charge += re[i] * re[i] + im[i] * im[i];
             }
             for (int count = 0; count < 100; count++) {
-                lanes a[NB], b[NB], squares = ZERO, change = ZERO;
+                SCRATCH lanes a[NB], b[NB];
+                lanes squares = ZERO, change = ZERO;
                 UNROLL for (int i = 0; i < NB; i++) squares += re[i] * re[i] + im[i] * im[i];
-                lanes r[NQ], s[NQ], w[NQ + 1];
+                SCRATCH lanes r[NQ], s[NQ], w[NQ + 1];
                 UNROLL for (int q = 0; q < NQ; q++) {
                     r[q] = s[q] = ZERO;
                     UNROLL for (int i = 0; i < NB; i++) r[q] += table[q * NB + i] * re[i], s[q] += table[q * NB + i] * im[i];
@@ -154,7 +156,8 @@ void decay(CELLS_AND_LAW, const double *duration, double *u, double *out) {
     const double tau = *duration;
     for (long cell = 0; cell < cells; cell++) EACH_GROUP {
         const double *table = basis + cell * stride;
-        lanes r[NQ], s[NQ], factor[NQ], size = ZERO, steepness = ZERO;
+        SCRATCH lanes r[NQ], s[NQ], factor[NQ];
+        lanes size = ZERO, steepness = ZERO;
         UNROLL for (int q = 0; q < NQ; q++) {
             r[q] = s[q] = ZERO;
             UNROLL for (int i = 0; i < NB; i++)

@@ -106,7 +106,8 @@ void residual(long B, const csr *A, long count, const int64_t *at_halo, double *
         const long first = cell * NB, unfinished = next < count && at_halo[next] == cell;
         next += unfinished;
         EACH_PAIRS {
-            pairs sum[NB], in_cell = {0};
+            SCRATCH pairs sum[NB];
+            pairs in_cell = {0};
             UNROLL for (int i = 0; i < NB; i++) sum[i] = row_product(B, g, own, first + i, x);
             if (blocks) UNROLL for (int i = 0; i < NB; i++) UNROLL for (int j = 0; j <= i; j++) {
                 pairs entry = spread(blocks + (cell * NP + PACKED(i, j)) * B + g);
@@ -171,7 +172,7 @@ INLINE void prefetch_factors(csr upper, const real *pivots, long cell) {
 
 /* Forward substitution on some cells, whose right-hand side starts at `rhs`. */
 INLINE void forwards(long B, csr lower, const real *pivots, real *work, long from, long to, real *rhs) {
-    pairs t[NB], out[NB];
+    SCRATCH pairs t[NB], out[NB];
     for (long cell = from; cell < to; cell++, rhs += 2 * B * NB) EACH_PAIRS {
         UNROLL for (int i = 0; i < NB; i++)
             t[i] = Z(rhs, i) - times_i(row_product(B, g, lower, cell * NB + i, work));
@@ -193,7 +194,7 @@ void begin_sweep(long B, const csr *A, const real *pivots, real *work, long owne
 void end_sweep(long B, const csr *A, const real *pivots, real *work, long owned, long cells,
                real *halo, long add, real *x) {
     const csr upper = A[1];
-    pairs t[NB], out[NB];
+    SCRATCH pairs t[NB], out[NB];
     FLUSH_SUBNORMALS;
     forwards(B, A[0], pivots, work, owned, cells, halo);
     for (long cell = cells - 1; cell >= 0; cell--) EACH_PAIRS {

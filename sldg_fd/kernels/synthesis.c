@@ -3,7 +3,7 @@
 #include <string.h>
 
 /* The powers 0..reach of a complex number, by halving, which keeps the chains short. */
-INLINE void powers(const double *turn, long reach, double *re, double *im) {
+INLINE void powers(const double *turn, long reach, double *restrict re, double *restrict im) {
     re[0] = 1, im[0] = 0;
     if (reach) re[1] = turn[0], im[1] = turn[1];
     for (long n = 2; n <= reach; n++) {
@@ -16,9 +16,8 @@ INLINE void powers(const double *turn, long reach, double *re, double *im) {
 /* Re Σ (c_n - i s_n) exp(2πi n·y) */
 void separable_sum(long B, long dimension, long points, const int64_t *order, const int8_t *moved,
                    const double *turns, long modes, const int64_t *index, const int64_t *reach,
-                   double *pairs, double *plane, double *line, double *out) {
+                   double *pairs, double *plane, double *line, double *re, double *im, double *out) {
     const long nx = reach[0] + 1, ny = 2 * reach[1] + 1;
-    double re[reach[0] + reach[1] + reach[2] + 1], im[reach[0] + reach[1] + reach[2] + 1];
     for (long p = 0; p < points; p++) {
         const double *turn = turns;
         turns += 2 * (moved[p] + 1);

@@ -79,6 +79,7 @@ class SeparableSum:
             pairs,
             plane,
             line,
+            *np.empty((2, self._reach.max() + 1)),
             out,
         )
 
