@@ -127,6 +127,10 @@ def conda_forge(job: Job) -> None:
     job.run(sys.executable, script, job.conda, job.scratch / "conda", PYTHONPATH=library)
     with open(job.conda / "etc" / "openmpi-mca-params.conf", "a") as settings:
         settings.write(ONE_MACHINE)
+    # Firedrake prefers ParMETIS if this header lists it. That leaves ranks without cells on a small
+    # mesh, and a periodic one then hangs. PT-Scotch comes next.
+    header = job.conda / "include" / "petscconf.h"
+    header.write_text(header.read_text().replace(":parmetis:", ":"))
 
 
 def build_tools(job: Job) -> None:
