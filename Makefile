@@ -1,13 +1,16 @@
-# Every target first finds Firedrake, or builds it, through tools/run.
+# Every target first finds Firedrake, or sets it up, through tools/run.
 RUN = tools/run
 
-.PHONY: demo test lint bench verification environment
+.PHONY: demo test test-slow lint bench verification environment environment-from-source
 
 demo:
 	@$(RUN) python demos/wave_packet.py
 
 test:
-	@$(RUN) tools/test $(ARGS)
+	@$(RUN) tools/test quick $(ARGS)
+
+test-slow:
+	@$(RUN) tools/test slow $(ARGS)
 
 lint:
 	@$(RUN) python -m ruff check .
@@ -22,3 +25,6 @@ verification:
 
 environment:
 	@$(RUN) python -c "import sys; print('Firedrake is ready in', sys.prefix)"
+
+environment-from-source:
+	@SLDG_FD_FROM_SOURCE=1 $(MAKE) --no-print-directory environment

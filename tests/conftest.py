@@ -2,6 +2,7 @@ import ctypes
 import gc
 import itertools
 import os
+from pathlib import Path
 
 import pytest
 from mpi4py import MPI
@@ -17,6 +18,7 @@ for name, value in {
     "OMPI_MCA_hwloc_base_binding_policy": "none",
     "OMPI_MCA_mpi_yield_when_idle": "1",
     "OMPI_MCA_rmaps_base_oversubscribe": "1",
+    "PRTE_MCA_hwloc_default_binding_policy": "none",
     "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
 }.items():
     os.environ.setdefault(name, value)
@@ -30,6 +32,26 @@ if MPI.COMM_WORLD.size == 1:
 
 # Compiling forms makes millions of objects, and the usual threshold scans them again and again.
 gc.set_threshold(50_000, 20, 20)
+
+
+#: The quick tier: their tests on one and two ranks. Most of the others compile for long.
+QUICK = """
+    test_*.py  noise/*  observables/test_kinds.py  project/test_set_up.py
+    ensemble/test_ensemble.py  ensemble/test_result.py  ensemble/test_stop_when.py
+    mesh/test_formula.py  mesh/test_quadrature.py  promises/test_released_programs.py
+    schemes/test_exact_results.py  schemes/test_protocol.py  states/test_eigenstates.py
+    storage/test_atomic_writes.py  studies/test_multilevel.py  support/test_ordinary_input.py
+    terms/test_additive_noise.py  terms/test_cubic.py  terms/test_damping.py
+    terms/test_nonlinearity.py
+""".split()
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    quick = {path for pattern in QUICK for path in Path(__file__).parent.glob(pattern)}
+    for item in items:
+        if item.path not in quick:
+            item.add_marker("slow")
 
 
 def pytest_collection_finish(session):

@@ -38,7 +38,7 @@ ACTIVATION = (
     "dict.fromkeys([*{programs!r}, *os.get_exec_path()])))\n"
 )
 #: Open MPI otherwise looks for a cluster's network at each start, which takes over a second.
-ONE_MACHINE = "\npml = ob1\nbtl = self,sm,tcp\n"
+ONE_MACHINE = "\npml = ob1\nbtl = self,sm\n"
 
 
 class Stage(NamedTuple):
