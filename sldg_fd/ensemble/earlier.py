@@ -5,11 +5,13 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from itertools import groupby
+from operator import itemgetter
 
 import numpy as np
 
 from ..mesh.node_order import NodeTransfer, node_keys
-from ..statistics.samples import SampleSet
+from ..statistics.samples import SampleSet, share
 from ..storage.identity import RunIdentity
 from ..storage.spread import NodeReader
 from ..support.firedrake_types import Space
@@ -30,6 +32,8 @@ class Share:
     fields: FieldSums = field(default_factory=dict)
     unfinished: list[UnfinishedBatch] = field(default_factory=list)
     final_states: list[UnfinishedBatch] = field(default_factory=list)
+    #: Samples without a state, that the fields count before some slot: (seed, samples, that slot).
+    restarts: list[tuple[int, list[int], int]] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -80,7 +84,9 @@ def from_checkpoint(path: PathLike, tree: Tree, ranks: Ranks) -> EarlierWork:
 
 def from_result(result: EnsembleResult, ranks: Ranks) -> EarlierWork:
     """The result may be on any layout of these ranks. The copy that has the first rank counts."""
-    seed, first, _ = result.finished.samples.ranges[0] if result.samples else (-1, 0, 0)
+    ahead = sorted(result.fields.ahead.tolist())
+    begun = result.finished.samples + SampleSet((seed, s, s + 1) for seed, s, _ in ahead)
+    seed, first, _ = begun.ranges[0] if len(begun) else (-1, 0, 0)
     counts = anywhere(result.comm, ranks.world.rank == 0)
     #: Which member of the result this rank gives for; -1 for none.
     giver = result.across.rank if counts else -1
@@ -101,7 +107,7 @@ def from_result(result: EnsembleResult, ranks: Ranks) -> EarlierWork:
             )
             for key, moments in result.fields.moments.items()
         }
-        return {} if ranks.member or not result.samples else moved
+        return {} if ranks.member or not len(begun) else moved
 
     def final_states(space: Space) -> list[UnfinishedBatch]:
         held, taken = result.fields.final_states, []
@@ -138,7 +144,10 @@ def from_result(result: EnsembleResult, ranks: Ranks) -> EarlierWork:
         return taken
 
     def load(spaces: dict[str, Space], with_states: bool) -> Share:
-        return Share(fields(spaces), [], final_states(spaces["solution"]) if with_states else [])
+        states = final_states(spaces["solution"]) if with_states else []
+        groups = groupby(ahead[share(len(ahead), ranks.member, ranks.members)], itemgetter(0, 2))
+        restarts = [(seed, [row[1] for row in rows], slot) for (seed, slot), rows in groups]
+        return Share(fields(spaces), [], states, restarts)
 
     finished, biased = result.finished, result.stopped_by == "failure"
-    return EarlierWork(result.identity, seed, first, finished, finished.samples, biased, 0, load)
+    return EarlierWork(result.identity, seed, first, finished, begun, biased, 0, load)

@@ -28,10 +28,8 @@ def over_members(
     return whole, total(across, m2 + counts * (mean - whole) ** 2)
 
 
-def whole_sums(
-    sums: FieldSums, slots: int, samples: int, orders: dict[str, SharedOrder]
-) -> FieldSums:
-    """Of all members, on each. They are NaN unless they are over exactly the finished samples."""
+def whole_sums(sums: FieldSums, slots: int, orders: dict[str, SharedOrder]) -> FieldSums:
+    """Of all members, on each."""
     whole: FieldSums = {}
     for name, space in FIELD_SPACES.items():
         order = orders[space]
@@ -39,7 +37,7 @@ def whole_sums(
         for slot in range(slots):
             own = sums[name, slot].map(order.to_shared) if (name, slot) in sums else none
             mean, m2 = over_members(own.count, own.mean, own.m2, order.across)
-            if not samples or total(order.across, own.count) != samples:
+            if not (samples := int(total(order.across, own.count))):
                 mean = m2 = np.full_like(mean, np.nan)
             whole[name, slot] = Moments(samples, mean, m2).map(order.to_own)
     return whole

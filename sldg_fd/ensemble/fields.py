@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import tempfile
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 
@@ -11,13 +11,14 @@ import numpy as np
 from mpi4py import MPI
 
 from ..mesh import spaces
+from ..mesh.expressions import computed
 from ..mesh.node_order import NodeTransfer, SharedOrder, node_keys
 from ..statistics.moments import Moments
 from ..storage.result_file import read_result, write_result
 from ..storage.spread import NodeReader, spread_keys
 from ..support.firedrake_types import Function, Mesh, Space
 from ..support.parallel import same_ranks, shared_errors, total
-from ..support.types import Comm, PathLike, Tree
+from ..support.types import Comm, Indices, PathLike, Tree
 from .field_sums import FIELD_SPACES, FieldSums
 from .nodal_files import read_batches, stored_batches
 from .unfinished import UnfinishedBatch
@@ -32,6 +33,9 @@ class Fields:
     moments: FieldSums
     #: With ``keep_states``: this member's share of the samples.
     final_states: tuple[UnfinishedBatch, ...] = ()
+    #: Kept samples that have not reached a later end, but count at the field times before a slot:
+    #: rows of (seed, sample, that slot).
+    ahead: Indices = field(default_factory=lambda: np.zeros((0, 3), np.int64))
 
     @property
     def mesh(self) -> Mesh:
@@ -43,14 +47,19 @@ class Fields:
 
     @property
     def has_gaps(self) -> bool:
-        return bool(np.isnan(self.moments["real", 0].mean[:1]).any())
+        return bool(len(self.ahead))
 
     def function(self, name: str, statistic: str, slot: int) -> Function:
-        moments, space = (
-            self.moments[name, range(self.slots)[slot]],
-            self.spaces[FIELD_SPACES[name]],
-        )
-        return spaces.nodal_function(space, getattr(moments, statistic), f"{statistic}_{name}")
+        """NaN where the moments are over other samples than the finished ones."""
+        slot = range(self.slots)[slot]
+        function = self._as_held(name, statistic, slot)
+        if (self.ahead[:, 2] > slot).any():
+            function.dat.data_wo[:] = np.nan
+        return computed(function)
+
+    def _as_held(self, name: str, statistic: str, slot: int) -> Function:
+        values, space = getattr(self.moments[name, slot], statistic), FIELD_SPACES[name]
+        return spaces.nodal_function(self.spaces[space], values, f"{statistic}_{name}")
 
     def final_state(self, seed: int, sample: int, across: Comm) -> tuple[Function, Function]:
         """On all members, from the one that holds it."""
@@ -72,7 +81,7 @@ class Fields:
         real, imag = (
             spaces.nodal_function(space, *part) for part in zip(values.T, ("real", "imag"))
         )
-        return real, imag
+        return computed(real), computed(imag)
 
     def write(self, path: PathLike, tree: Tree, comm: Comm, across: Comm) -> None:
         """All members hold the same moments, so the first one writes those."""
@@ -81,13 +90,12 @@ class Fields:
         if spreads:
             spreads["node_keys/solution"] = spread_keys(order)
         functions = (
-            [self.function(name, s, slot) for name in FIELD_SPACES for s in _STATISTICS]
+            [self._as_held(name, s, slot) for name in FIELD_SPACES for s in _STATISTICS]
             for slot in range(self.slots)
         )
         size = 16 * self.slots * sum(self.spaces[space].dim() for space in FIELD_SPACES.values())
-        write_result(
-            path, tree | headers, self.mesh, None if across.rank else functions, size, spreads, comm
-        )
+        tree = tree | headers | {"ahead": self.ahead}
+        write_result(path, tree, self.mesh, None if across.rank else functions, size, spreads, comm)
 
     def moved_to(self, others: dict[str, Space]) -> Fields:
         """On other spaces, over the same mesh in any partition."""
@@ -102,7 +110,8 @@ class Fields:
             for name, space in others.items()
         }
         moments = {key: m.map(moves[FIELD_SPACES[key[0]]]) for key, m in self.moments.items()}
-        return Fields(others, moments, tuple(b.moved(moves["solution"]) for b in self.final_states))
+        states = tuple(batch.moved(moves["solution"]) for batch in self.final_states)
+        return Fields(others, moments, states, self.ahead)
 
 
 def read_fields(path: PathLike, comm: Comm, across: Comm) -> tuple[Tree, Fields]:
@@ -113,13 +122,14 @@ def read_fields(path: PathLike, comm: Comm, across: Comm) -> tuple[Tree, Fields]
     for name, pair in names.items():
         for slot, both in enumerate(zip(*(functions[n] for n in pair))):
             mean, variance = (spaces.nodal_values(function).ravel() for function in both)
-            moments[name, slot] = Moments.from_variance(tree["samples"], mean, variance)
+            count = tree["samples"] + int((tree["ahead"][:, 2] > slot).sum())
+            moments[name, slot] = Moments.from_variance(count, mean, variance)
         found[FIELD_SPACES[name]] = functions[pair[0]][0].function_space()
     if tree["final_states"]:
         with shared_errors(across):
             read = NodeReader(path, tree["node_keys"]["solution"], found["solution"])
             states = read_batches(tree["final_states"], read, across.rank, across.size)
-    return tree, Fields(found, moments, tuple(states))
+    return tree, Fields(found, moments, tuple(states), tree["ahead"])
 
 
 @dataclass(frozen=True)
@@ -133,7 +143,8 @@ class PackedFields:
     def of(cls, fields: Fields, across: Comm) -> PackedFields:
         if fields.mesh.comm.size > 1:
             return cls(None)
-        tree = {"samples": fields.moments["real", 0].count, "field_times": np.zeros(fields.slots)}
+        finished = fields.moments["real", fields.slots - 1].count
+        tree = {"samples": finished, "field_times": np.zeros(fields.slots)}
         if across.size > 1:
             fields = replace(fields, final_states=())
         with tempfile.TemporaryDirectory() as folder:

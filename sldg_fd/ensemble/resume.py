@@ -7,9 +7,10 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from ..errors import StorageError
-from ..noise.brownian import checked_index, shared_seed
+from ..noise.brownian import shared_seed
 from ..storage.checkpoint import Checkpoint
 from ..storage.identity import RunIdentity
+from ..support.arguments import whole_number
 from .earlier import EarlierWork, Share, from_checkpoint, from_result
 from .finished import FinishedSamples
 from .ranks import Ranks
@@ -19,25 +20,25 @@ from .schedule import Schedule
 
 
 def earlier_work(
-    ranks: Ranks, checkpoint: Checkpoint | None, extend: EnsembleResult | None
+    ranks: Ranks, checkpoint: Checkpoint | None, extend: EnsembleResult | None, steps: int
 ) -> EarlierWork | None:
     """The checkpoint's content, or else that of ``extend``."""
-    if checkpoint is not None and (tree := checkpoint.read()) is not None:
-        return from_checkpoint(checkpoint.path, tree, ranks)
+    if checkpoint is not None and (tree := checkpoint.read_up_to(steps)) is not None:
+        return from_checkpoint(checkpoint.source, tree, ranks)
     return None if extend is None else from_result(extend, ranks)
 
 
 def chosen_paths(
-    ranks: Ranks, continuation: Continuation, earlier: EarlierWork | None
+    ranks: Ranks, continuation: Continuation, earlier: EarlierWork | None, samples: int
 ) -> tuple[int, int]:
     """The seed and the first sample: the user's, or else those of the earlier work."""
     seed, first = continuation.seed, continuation.first_sample
     if earlier is not None and earlier.seed >= 0:
         seed = earlier.seed if seed is None else seed
         first = earlier.first_sample if first is None else first
-    return shared_seed(seed, ranks.world), checked_index(
-        "first_sample", 0 if first is None else first
-    )
+    first = whole_number("first_sample", 0 if first is None else first)
+    whole_number("first_sample + samples", first + samples)
+    return shared_seed(seed, ranks.world), first
 
 
 def keeps_states(continuation: Continuation, earlier: EarlierWork | None) -> bool:
@@ -119,4 +120,5 @@ def with_a_later_end(
     unfinished = [batch.rescheduled(old, new) for batch in share.final_states + share.unfinished]
     readings = earlier.finished.readings.squeezed(old.steps / new.steps)
     finished = replace(no_samples, readings=readings, solvers=earlier.finished.solvers)
-    return replace(earlier, finished=finished), Share(fields, unfinished)
+    restarts = [(seed, ids, sum(s < slot for s in slots)) for seed, ids, slot in share.restarts]
+    return replace(earlier, finished=finished), Share(fields, unfinished, [], restarts)

@@ -4,7 +4,10 @@ from __future__ import annotations
 
 import operator
 from collections import deque
+from dataclasses import replace
 from functools import cached_property, reduce
+
+import numpy as np
 
 from ..mesh.node_order import SharedOrder
 from ..statistics.moments import Moments, merge_named
@@ -21,6 +24,7 @@ from .fields import Fields
 from .finished import FinishedSamples
 from .nodal_files import stored_batches, stored_sums
 from .ranks import Ranks
+from .unfinished import UnfinishedBatch
 
 
 class SampleQueue:
@@ -46,9 +50,12 @@ class SampleQueue:
         self._finished = FinishedSamples(fields=share.fields, final_states=(*share.final_states,))
         self._suspended = deque(
             batch.select(slice(first, first + runner.lanes))
-            for batch in share.unfinished
+            for batch in share.unfinished + [self._begun_again(*each) for each in share.restarts]
             for first in range(0, len(batch.samples), runner.lanes)
         )
+
+    def _begun_again(self, seed: int, samples: list[int], first_slot: int) -> UnfinishedBatch:
+        return replace(self._runner.fresh(seed, samples), first_slot=first_slot)
 
     def fill_to(self, samples: int) -> None:
         """Hand out new samples, up to a total of ``samples`` over all members; ``settle`` later."""
@@ -129,15 +136,20 @@ class SampleQueue:
             name: SharedOrder(space, self._ranks.across) for name, space in self._spaces.items()
         }
 
-    def fields(self, samples: int) -> Fields:
-        """Over the ``samples`` that all members have finished and settled."""
-        slots = len(self._runner.schedule.field_steps)
-        sums = whole_sums(self._finished.fields, slots, samples, self._orders)
-        return Fields(self._spaces, sums, self._finished.final_states)
+    def fields(self) -> Fields:
+        """Over the samples that all members have finished and settled."""
+        sums = whole_sums(
+            self._finished.fields, len(self._runner.schedule.field_steps), self._orders
+        )
+        waiting = [*self._suspended, *([self._running.log] if self._running else [])]
+        ahead = [(b.seed, s, b.first_slot) for b in waiting if b.first_slot for s in b.samples]
+        rows = np.array(self._ranks.combine(ahead, operator.add), np.int64).reshape(-1, 3)
+        return Fields(self._spaces, sums, self._finished.final_states, rows)
 
     def save(self, checkpoint: Checkpoint) -> None:
         start, orders = self.start, self._orders
         with self._ranks.shared_errors():
+            self._running = self._running and self._runner.settled(self._running)
             running = [self._runner.suspend(self._running)] if self._running else []
         slots = len(self._runner.schedule.field_steps)
         counts, spreads = stored_sums([part.fields for part in self._parts], slots, orders)

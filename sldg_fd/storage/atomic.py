@@ -5,14 +5,17 @@ from __future__ import annotations
 import errno
 import hashlib
 import os
+import secrets
+import shutil
 import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from ..errors import StorageError
 from ..support.parallel import on_root, shared_errors
 from ..support.types import Comm, PathLike
+from .locks import trying_lock
 
 _LONGEST_NAME = 80  # bytes that leave room for suffixes, the package's and MPI's
 _NOT_OFFERED = (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP)
@@ -22,13 +25,16 @@ def short_digest(name: str) -> str:
     return hashlib.sha256(os.fsencode(name)).hexdigest()[:12]
 
 
+def beside(path: PathLike, pattern: str) -> Path:
+    """A path in the same folder, with this one's name, shortened if need be, in ``pattern``."""
+    target = Path(path).resolve()
+    is_long = len(os.fsencode(target.name)) > _LONGEST_NAME
+    return target.with_name(pattern.format(short_digest(target.name) if is_long else target.name))
+
+
 def partial_path(path: PathLike) -> Path:
     """Where ``path`` is written first. The name is fixed, so kills leave no pile of these."""
-    target = Path(path).resolve()
-    name = target.name
-    if len(os.fsencode(name)) > _LONGEST_NAME:
-        name = short_digest(name)
-    return target.with_name(f".{name}.partial")
+    return beside(path, ".{}.partial")
 
 
 def check_writable(path: PathLike) -> None:
@@ -59,10 +65,18 @@ def refuse_to_replace(path: PathLike, kind: str) -> StorageError:
     )
 
 
-def write_text(path: PathLike, text: str) -> None:
-    if b"\0" in first_bytes(path):
-        raise refuse_to_replace(path, "text file")
-    Path(path).write_text(text)
+def write_text(path: PathLike, text: str, comm: Comm) -> None:
+    def check() -> bool:
+        if Path(path).is_char_device() or Path(path).is_fifo():  # such as /dev/stdout
+            return not Path(path).write_text(text)
+        check_writable(path)
+        if b"\0" in first_bytes(path):
+            raise refuse_to_replace(path, "text file")
+        return True
+
+    if on_root(comm, check):
+        with writing_together(path, comm) as partial:
+            on_root(comm, lambda: partial.write_text(text))
 
 
 def check_shared(path: Path, comm: Comm) -> None:
@@ -87,31 +101,52 @@ def reserve(path: Path, more: int) -> None:
 
 
 @contextmanager
-def writing_together(path: PathLike, comm: Comm) -> Iterator[Path]:
-    """Give the partial file's name, and move that over ``path`` if the block succeeds.
+def scratch_for(path: PathLike, comm: Comm) -> Iterator[Path]:
+    """A free name beside ``path``, for a file or folder that is removed when the block ends.
 
     The block must raise on all ranks or on none.
     """
-    partial = partial_path(path)
 
-    def move() -> None:
-        sync(partial)
-        os.replace(partial, Path(path).resolve())
-        # The file is whole and in place. Many network file systems cannot sync a directory.
-        with suppress(OSError):
-            sync(partial.parent)
+    def claim() -> Path:
+        is_alone = cleanup.enter_context(trying_lock(beside(path, ".{}.writing")))
+        own = partial_path(path) if is_alone else beside(path, f".{{}}.{secrets.token_hex(4)}")
+        _remove(own)
+        cleanup.callback(_remove, own)
+        return own
 
     try:
-        yield partial
-        on_root(comm, move)
-    except Exception as error:
-        on_root(comm, lambda: partial.unlink(missing_ok=True))
-        if not isinstance(error, OSError):
-            raise
+        with ExitStack() as cleanup:
+            yield on_root(comm, claim)
+    except OSError as error:
+        comm.barrier()  # so that no rank sees the scratch afterwards
         raise OSError(
             f"Writing {path} failed ({error}); any earlier file there is intact. Check the free "
             "space and quota."
         ) from error
+    comm.barrier()
+
+
+def _remove(path: Path) -> None:
+    shutil.rmtree(path) if path.is_dir() else path.unlink(missing_ok=True)
+
+
+@contextmanager
+def writing_together(path: PathLike, comm: Comm) -> Iterator[Path]:
+    """As ``scratch_for``, and move that file over ``path`` if the block succeeds."""
+    with scratch_for(path, comm) as partial:
+        yield partial
+        on_root(comm, lambda: move_into_place({partial: Path(path).resolve()}))
+
+
+def move_into_place(targets: Mapping[Path, Path]) -> None:
+    """None gets its name before all are on the disk."""
+    for source in targets:
+        sync(source)
+    for source, target in targets.items():
+        os.replace(source, target)
+    for folder in {target.parent for target in targets.values()}:
+        with suppress(OSError):  # many network file systems cannot sync a directory
+            sync(folder)
 
 
 def sync(path: Path) -> None:

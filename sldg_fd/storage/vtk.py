@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -10,9 +9,17 @@ from pathlib import Path
 import firedrake as fd
 
 from ..support.firedrake_types import Function, Mesh
-from ..support.parallel import free_garbage, on_root, shared_errors
+from ..support.parallel import free_garbage, guarded, on_root, shared_errors
 from ..support.types import Comm, PathLike
-from .atomic import check_writable, first_bytes, refuse_to_replace, short_digest
+from .atomic import (
+    check_shared,
+    check_writable,
+    first_bytes,
+    move_into_place,
+    refuse_to_replace,
+    scratch_for,
+    short_digest,
+)
 
 
 def write_vtk(
@@ -40,11 +47,21 @@ def write_vtk(
             raise refuse_to_replace(pieces, "folder for the pieces of a VTK file")
 
     on_root(comm, check)
-    with shared_errors(comm):
-        if frames is not None:
-            _write_frames(plain, frames, mesh.comm)
-            free_garbage(mesh.comm)
-    on_root(comm, lambda: os.replace(plain, target))
+    with scratch_for(target, comm) as folder:
+
+        def publish() -> None:
+            pieces = {p: target.parent / p.relative_to(folder) for p in folder.glob("*/*")}
+            (target.parent / plain.stem).mkdir(exist_ok=True)
+            move_into_place(pieces | {folder / plain.name: target})
+
+        on_root(comm, folder.mkdir)
+        check_shared(folder, comm)
+        with shared_errors(comm):
+            if frames is not None:
+                with guarded(mesh.comm):
+                    _write_frames(folder / plain.name, frames, mesh.comm)
+                free_garbage(mesh.comm)
+        on_root(comm, publish)
 
 
 def _write_frames(
