@@ -9,6 +9,7 @@ import numpy as np
 
 from ..mesh.quadrature import Quadrature
 from ..support.firedrake_types import Expr, Mesh
+from ..support.parallel import anywhere
 from ..support.types import Array, Labels
 from .brownian import normals
 
@@ -23,6 +24,11 @@ class Noise(ABC):
     count: int
     #: UFL data behind the modes, which the user may change between steps.
     inputs: tuple[Expr, ...] = ()
+
+    @property
+    def essentials(self) -> object:
+        """What the ranks of a call compare."""
+        return self.inputs
 
     def on(self, mesh: Mesh, degree: int) -> Noise:
         """The noise itself, unless its modes are those of the DG space."""
@@ -40,6 +46,10 @@ class Noise(ABC):
     @abstractmethod
     def synthesis(self, quadrature: Quadrature) -> Synthesis:
         """Prepare to sum the modes at the quadrature points."""
+
+    def is_zero(self, synthesis: Synthesis, quadrature: Quadrature) -> bool:
+        mixture = mix_modes(synthesis, self.count, quadrature.size)
+        return not anywhere(quadrature.mesh.comm, mixture.any())
 
     def table_bytes(self, quadrature: Quadrature) -> int:
         """The memory that ``synthesis`` holds on this rank."""

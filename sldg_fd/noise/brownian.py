@@ -16,17 +16,12 @@ from scipy.special import erfc, ndtri
 
 from ..errors import warn_accuracy
 from ..support.arguments import is_infinity, positive_number, whole_number
+from ..support.limits import MOST_MODES, check_count
 from ..support.parallel import shared_errors
 from ..support.types import Array, Clip, Comm, Seed
 
 _BLOCK = 32  # steps per Philox counter block; part of the stream's definition
 _LIMIT = 2**63
-
-
-def checked_index(name: str, value: object) -> int:
-    if (index := whole_number(name, value)) >= _LIMIT:
-        raise ValueError(f"{name} must be below 2**63, but is {value}.")
-    return index
 
 
 def plain_seed(seed: Seed) -> int:
@@ -36,9 +31,11 @@ def plain_seed(seed: Seed) -> int:
     if isinstance(seed, (np.random.Generator, np.random.RandomState)):
         return int.from_bytes(seed.bytes(8), "little") >> 1
     if isinstance(seed, (list, tuple)) or (isinstance(seed, np.ndarray) and seed.ndim):
-        seed = np.random.SeedSequence([whole_number("Each part of seed", part) for part in seed])
+        seed = np.random.SeedSequence(
+            [whole_number("Each part of seed", part, 0, math.inf) for part in seed]
+        )
     if not isinstance(seed, np.random.SeedSequence):
-        if (number := whole_number("seed", seed)) < _LIMIT:
+        if (number := whole_number("seed", seed, 0, math.inf)) < _LIMIT:
             return number
         seed = np.random.SeedSequence(number)
     return int(seed.generate_state(1, np.uint64)[0]) >> 1
@@ -121,8 +118,10 @@ class BrownianPath:
 def sample_draws(
     kind: type[BrownianPath], seed: Seed, sample: int, steps: int, modes: int
 ) -> Array:
-    path = kind(plain_seed(seed), [checked_index("sample", sample)], whole_number("modes", modes))
-    draws = [path.normals(step)[:, 0] for step in range(whole_number("steps", steps) + 1)]
+    modes = check_count("modes", whole_number("modes", modes), MOST_MODES)
+    check_count("steps times modes", whole_number("steps", steps) * max(modes, 1), 100 * MOST_MODES)
+    path = kind(plain_seed(seed), [whole_number("sample", sample)], modes)
+    draws = [path.normals(step)[:, 0] for step in range(steps + 1)]
     return np.array(draws)[:steps]  # one more was drawn, so that no steps still have a shape
 
 

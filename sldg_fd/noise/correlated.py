@@ -15,6 +15,7 @@ from scipy.linalg import solve_triangular
 from ..errors import warn_accuracy
 from ..mesh import geometry, spaces
 from ..mesh.quadrature import Quadrature
+from ..support.agreement import collective, ranks_of
 from ..support.arguments import fraction, non_negative_number, real_array, whole_number
 from ..support.firedrake_types import Mesh
 from ..support.parallel import anywhere, free_bytes, largest, shared_errors, total
@@ -43,6 +44,7 @@ class CorrelatedNoise(Noise):
     ``captured`` is the share that the ``count`` modes really hold, and ``eigenvalues`` is ∫g_m².
     """
 
+    @collective(ranks_of("mesh"))
     def __init__(
         self,
         mesh: Mesh,
@@ -89,6 +91,8 @@ class CorrelatedNoise(Noise):
         self.captured = float(shares[self.count - 1])
         self.eigenvalues = present * eigenvalues[: self.count]
         self._combinations = present * solve_triangular(factor, vectors, lower=True, trans="T")
+
+    essentials = property(lambda self: self.count)
 
     def __repr__(self) -> str:
         return f"CorrelatedNoise({self.count} modes with {self.captured:.2%} of the variance)"

@@ -21,6 +21,7 @@ from ..support.arguments import (
     whole_number,
 )
 from ..support.firedrake_types import Expr, Mesh
+from ..support.limits import MOST_MODES
 from ..support.parallel import largest
 from ..support.types import Array, Indices
 from .base import Noise, Synthesis
@@ -31,7 +32,6 @@ Spectrum = Callable[..., ArrayLike]
 
 # A table of modes by points is the fastest way while it stays in cache.
 _LARGEST_TABLE_BYTES = 4 * 2**20
-_MOST_WAVEVECTORS = 10**7
 
 
 class FourierNoise(Noise):
@@ -74,6 +74,8 @@ class FourierNoise(Noise):
         for array in (self.lengths, self.wavevectors, self.amplitudes):
             array.flags.writeable = False  # problems tabulate them, and would miss a change
         self.count = 2 * len(self._indices) - self._constant
+
+    essentials = property(lambda self: (self.wavevectors, self.amplitudes))
 
     @classmethod
     def power_law(
@@ -216,8 +218,10 @@ def _half_lattice(lengths: Array, radius: float) -> Indices:
     """Zero and one of each pair ±n with |2πn/L| up to ``radius``, by length, then by entries."""
     radius *= 1 + 1e-10
     reach = np.floor(radius * lengths / (2 * np.pi))
-    if np.prod(2 * reach + 1) > _MOST_WAVEVECTORS:
-        raise ValueError("That is millions of Fourier modes; lower modes or max_wavenumber.")
+    if np.prod(2 * reach + 1) > MOST_MODES:
+        raise ValueError(
+            "That is too many millions of Fourier modes; lower modes or max_wavenumber."
+        )
     grid = np.indices((2 * reach + 1).astype(int).tolist()).reshape(len(lengths), -1).T
     indices = (grid - reach.astype(int))[len(grid) // 2 :]
     norms = np.linalg.norm(2 * np.pi * indices / lengths, axis=1)

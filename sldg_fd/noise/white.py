@@ -24,7 +24,7 @@ class WhiteNoise(Noise):
     def __init__(self, variance: float = 1.0) -> None:
         self._variance = non_negative_number("variance", variance)
 
-    variance = property(lambda self: self._variance)
+    variance = essentials = property(lambda self: self._variance)
 
     def __repr__(self) -> str:
         return f"WhiteNoise({self.variance!r})"
@@ -65,6 +65,9 @@ class WhiteModes(WhiteNoise):
 
     def synthesis(self, quadrature: Quadrature) -> Synthesis:
         return WhiteSum(self, quadrature)
+
+    def is_zero(self, synthesis: Synthesis, quadrature: Quadrature) -> bool:
+        return not self.variance
 
     def table_bytes(self, quadrature: Quadrature) -> int:
         return 16 * spaces.cell_nodes(self.space).size

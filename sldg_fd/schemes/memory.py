@@ -12,6 +12,7 @@ from ..mesh import spaces
 from ..problem import Problem
 from ..solvers import Allowance
 from ..support.arguments import limit, whole_number
+from ..support.limits import LARGEST_INDEX, check_indices
 from ..support.parallel import free_bytes, largest
 from ..support.types import Comm
 from .base import Scheme
@@ -63,6 +64,15 @@ def estimate_bytes(scheme: Scheme, problem: Problem, snapshots: int = 1) -> tupl
     return 0 if is_discretised(problem) else assembly, kept, sample
 
 
+def widest_batch(problem: Problem) -> float:
+    """That whose vector PETSc's indices reach. They must reach a rank's matrix entries too."""
+    size = ProblemSize.of(problem)
+    entries = size.unknowns * max(size.row_entries, size.block * (problem.dimension + 1))
+    remedy = "Spread the mesh over more ranks"
+    check_indices(largest(problem.mesh.comm, entries), "matrix entries on a rank", remedy)
+    return LARGEST_INDEX / (2 * problem.unknowns)
+
+
 def plan_batch(
     scheme: Scheme,
     problems: Sequence[Problem],
@@ -87,6 +97,7 @@ def plan_batch(
         budget = 0.9 * free_bytes(comm)
     else:
         budget = limit("memory_budget", memory_budget)
+    widest = min(map(widest_batch, problems))
     assembly, kept, sample = zip(*(estimate_bytes(scheme, p, snapshots) for p in problems))
 
     def running(size: int) -> int:
@@ -100,6 +111,7 @@ def plan_batch(
 
     if batch_size is not None:
         size = whole_number("batch_size", batch_size, 1)
+        check_indices(size / widest * LARGEST_INDEX, "numbers in a batch", "Lower batch_size")
     else:
         unknowns = largest(comm, [spaces.cell_nodes(p.space).size for p in problems])
         size = min(
@@ -109,7 +121,7 @@ def plan_batch(
         size = -(-samples // rounds)
         # From three samples on, idle SIMD lanes cost less than scalar arithmetic.
         size = -(-size // LANES) * LANES if size > 2 else size
-        while size > 1 and not fits(size):
+        while size > 1 and (size > widest or not fits(size)):
             size = size - LANES if size > LANES else size // 2
     if not fits(size):
         held = largest(comm, held_bytes) / 2**30

@@ -11,6 +11,7 @@ import numpy as np
 from .types import Array
 
 _STEP_TOLERANCE = 1e-9
+_MOST_STEPS = 1e15
 
 
 def _scalar(value: object) -> object:
@@ -54,12 +55,14 @@ def fraction(name: str, value: object) -> float:
     return number
 
 
-def whole_number(name: str, value: object, minimum: int = 0) -> int:
+def whole_number(name: str, value: object, minimum: int = 0, beyond: float = 2**63) -> int:
     value = _scalar(value)
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"{name} must be an integer, not {value!r}; pass an int.")
     if int(value) < minimum:
         raise ValueError(f"{name} must be at least {minimum}, but is {value}.")
+    if int(value) >= beyond:
+        raise ValueError(f"{name} must be below 2**63, but is {value}.")
     return int(value)
 
 
@@ -82,6 +85,11 @@ def count_steps(name: str, time: float, dt: float) -> int:
     ratio = real_number(name, time) / dt
     if ratio < 0:
         raise ValueError(f"{name} must not be negative, but is {time}; runs start at time 0.")
+    if ratio > _MOST_STEPS:
+        raise ValueError(
+            f"{name} = {time} is {ratio:.3g} steps of dt = {dt}, and no run can take over "
+            f"{_MOST_STEPS:.0e}; check the units of both."
+        )
     if not _is_whole(ratio):
         steps = math.ceil(ratio)
         later = _shortest(steps * dt, lambda t: _is_whole(t / dt) and round(t / dt) == steps)

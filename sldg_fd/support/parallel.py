@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 import pickle
+import resource
 import sys
 import time
 import traceback
@@ -54,10 +56,19 @@ def free_garbage(comm: Comm) -> None:
 
 
 def free_bytes(comm: Comm) -> float:
-    """This rank's share of the memory that its node, and its container or job if any, has free."""
+    """This rank's share of the memory that its node, its container or job, and ulimit leave."""
     free = min(float(psutil.virtual_memory().available), cgroups.free_bytes())
     names = comm.allgather(MPI.Get_processor_name())
-    return free / names.count(names[comm.rank])
+    return min(free / names.count(names[comm.rank]), _left_by_ulimit())
+
+
+def _left_by_ulimit() -> float:
+    """Those limits hold for each process, and count memory that it has reserved but not used."""
+    used, left = psutil.Process().memory_info(), [math.inf]
+    for kind, size in ((resource.RLIMIT_AS, "vms"), (resource.RLIMIT_DATA, "data")):
+        if (most := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            left.append(max(most - getattr(used, size, 0), 0))
+    return min(left)
 
 
 def _portable(error: Exception) -> Exception:

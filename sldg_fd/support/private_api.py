@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import ctypes
-from collections.abc import Iterable, Iterator, Sequence
+import threading
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from importlib import metadata
 
@@ -14,6 +16,7 @@ from .firedrake_types import Expr, Form
 from .types import Array, Comm, Indices
 
 TESTED_FIREDRAKE = "2026.10"
+_LARGE_CELL, _LARGE_STACK_BYTES = 150, 2**29
 
 
 @contextmanager
@@ -52,14 +55,25 @@ def add_form(form: Form, matrix: fd.Matrix, facets: Indices | None = None) -> No
         from pyop2 import op2
 
         assembler = ExplicitMatrixAssembler(form, mat_type="aij", needs_zeroing=False)
+        is_large = form.arguments()[0].function_space().cell_node_map().arity > _LARGE_CELL
         for loop in assembler.parloops(matrix):
             if facets is not None and loop.iterset is form.ufl_domain().interior_facets.set:
                 kernel = op2.GlobalKernel(
                     loop.local_kernel, loop.global_kernel.arguments, subset=True
                 )
                 loop = op2.Parloop(kernel, op2.Subset(loop.iterset, facets), loop.arguments)
-            loop()
+            _with_a_large_stack(loop) if is_large else loop()
         assembler.result(matrix)
+
+
+def _with_a_large_stack(action: Callable[[], object]) -> None:
+    """Firedrake's kernels keep a facet's matrix on the stack, and the main thread's is limited."""
+    usual = threading.stack_size(_LARGE_STACK_BYTES)
+    try:
+        with ThreadPoolExecutor(1) as thread:
+            thread.submit(action).result()
+    finally:
+        threading.stack_size(usual)
 
 
 def most_cells_on_a_facet(mesh: fd.MeshGeometry) -> int:

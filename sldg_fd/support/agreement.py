@@ -1,0 +1,150 @@
+"""The one place where the ranks of a public call check that they were given the same arguments.
+
+Ranks that disagree would take different branches, and wait for each other for ever.
+"""
+
+from __future__ import annotations
+
+import functools
+import inspect
+import numbers
+import os
+from collections.abc import Callable, Mapping, Set
+from typing import Any, ParamSpec, TypeVar
+
+import firedrake as fd
+import numpy as np
+import ufl
+from ufl.corealg.traversal import unique_pre_traversal
+
+from .parallel import anywhere, broadcast
+from .types import Comm
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+#: These may differ: they are about one rank's screen, clock or memory, or have their own check.
+_OWN = {"progress", "ax", "style", "colorbar", "max_seconds", "checkpoint_seconds", "seed"}
+_OWN |= {"memory_budget", "options_prefix", "solver_parameters", "watcher"}
+#: Numbers that the members of an ensemble work out for themselves differ by round-off.
+_TOLERANCE = 1e-9
+
+
+def collective(
+    comm_of: Callable[[Mapping[str, Any]], Comm], writes: str | None = None
+) -> Callable[[Callable[P, T]], Callable[P, T]]:
+    """For a function that all ranks of ``comm_of(arguments)`` call together.
+
+    ``writes`` names an argument with a path to write to. If all ranks give one, rank 0's counts.
+    """
+
+    def decorate(function: Callable[P, T]) -> Callable[P, T]:
+        signature = inspect.signature(function)
+
+        @functools.wraps(function)
+        def agreed(*args: P.args, **kwargs: P.kwargs) -> T:
+            if fd.COMM_WORLD.size == 1:
+                return function(*args, **kwargs)
+            try:
+                call = signature.bind(*args, **kwargs)
+                call.apply_defaults()
+                size = (comm := comm_of(call.arguments)).size
+            except (AttributeError, LookupError, TypeError):
+                size = 1  # the function itself says what is wrong with the call
+            if size == 1:
+                return function(*args, **kwargs)
+            shared = {name: v for name, v in call.arguments.items() if name not in _OWN}
+            if writes is not None:
+                shared[writes] = _is_path(path := shared[writes]) or path
+            agree(comm, shared)
+            if writes is not None and _is_path(path):
+                call.arguments[writes] = broadcast(comm, os.path.abspath(path))
+            return function(*call.args, **call.kwargs)
+
+        return agreed
+
+    return decorate
+
+
+def ranks_of(name: str, first: int | None = None) -> Callable[[Mapping[str, Any]], Comm]:
+    """Those of the call's ensemble, or else of the mesh behind the argument ``name``.
+
+    If that is a function that makes problems, it is called with ``first``.
+    """
+
+    def comm_of(arguments: Mapping[str, Any]) -> Comm:
+        if (ensemble := arguments.get("ensemble")) is not None:
+            return ensemble.global_comm
+        holder = arguments[name]
+        holder = holder(first) if first is not None and callable(holder) else holder
+        holder = holder[0] if isinstance(holder, (list, tuple)) else holder
+        holder = getattr(holder, "problem", holder)
+        return (holder if hasattr(holder, "comm") else holder.mesh).comm
+
+    return comm_of
+
+
+def agree(comm: Comm, arguments: Mapping[str, object]) -> None:
+    """Raise on all ranks unless all have the same ``arguments``."""
+    if comm.size == 1:
+        return
+    ours = {name: _summary(value) for name, value in arguments.items()}
+    first = broadcast(comm, ours)
+    different = [name for name in ours | first if not _same(ours.get(name), first.get(name))]
+    if anywhere(comm, different):
+        names = sorted({name for names in comm.allgather(different) for name in names})
+        raise ValueError(
+            f"The ranks were given different runs or calls: the values of {' and '.join(names)} "
+            "differ between ranks. Make the same call on all ranks."
+        )
+
+
+def _is_path(value: object) -> bool:
+    return isinstance(value, (str, os.PathLike))
+
+
+def _summary(value: Any) -> object:
+    """Plain data that is the same on all ranks if the value is. Nothing here communicates."""
+    if _is_path(value):
+        return os.fspath(value)
+    if value is None or isinstance(value, numbers.Number):
+        return value
+    if isinstance(value, (np.ndarray, np.generic)):
+        return value if value.ndim and value.dtype.kind in "fc" else _summary(value.tolist())
+    if isinstance(value, fd.Constant):
+        return np.array(value.dat.data_ro)
+    if isinstance(value, ufl.Form):
+        return [[i.integral_type(), _summary(i.integrand())] for i in value.integrals()]
+    if isinstance(value, ufl.core.expr.Expr):
+        return _summary_of_ufl(value)
+    if isinstance(value, Mapping):
+        return [[repr(name), _summary(each)] for name, each in value.items()]
+    if isinstance(value, Set):
+        return sorted(map(repr, value))
+    if isinstance(value, (list, tuple, range)):
+        return list(map(_summary, value))
+    return [type(value).__name__, _summary(getattr(value, "essentials", None))]
+
+
+def _summary_of_ufl(expression: ufl.core.expr.Expr) -> object:
+    """Sorted, since UFL orders operands by counts of objects, which may differ between ranks."""
+    nodes, found = list(unique_pre_traversal(expression)), list[float]()
+    for node in nodes:
+        if isinstance(node, fd.Constant):
+            found += node.dat.data_ro.ravel().tolist()
+        elif isinstance(node, ufl.classes.ScalarValue):
+            found += [node.value().real, node.value().imag]
+    # Beside 1, so that the round-off of a zero does not count.
+    return [sorted(type(node).__name__ for node in nodes), np.append(np.sort(found), 1.0)]
+
+
+def _same(ours: Any, theirs: Any) -> bool:
+    if isinstance(ours, list) and isinstance(theirs, list):
+        return len(ours) == len(theirs) and all(map(_same, ours, theirs))
+    inexact = (float, complex, np.ndarray)
+    if isinstance(ours, inexact) and isinstance(theirs, inexact):
+        sizes = np.abs(ours)
+        floor = 1e-14 * np.max(sizes, initial=0.0, where=np.isfinite(sizes))
+        same_shape = np.shape(ours) == np.shape(theirs)
+        return same_shape and np.allclose(ours, theirs, _TOLERANCE, floor, equal_nan=True)
+    return type(ours) is type(theirs) and bool(ours == theirs)

@@ -1,0 +1,45 @@
+"""The largest sizes that the package takes. Beyond them, a set-up would take hours or crash."""
+
+from __future__ import annotations
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+#: By the name of the cell, of the degree and of the quadrature's. No cell has over 1,000 unknowns.
+_HIGHEST_DEGREES = {
+    "interval": (100, 2000),
+    "triangle": (30, 120),
+    "quadrilateral": (30, 200),
+    "tetrahedron": (8, 32),
+    "hexahedron": (9, 40),
+}
+MOST_EIGENSTATES = 5000
+MOST_MODES = 10**7
+MOST_WAVEVECTORS = 10**6
+#: Of the rows of a matrix or vector, and of the entries of a matrix on one rank.
+LARGEST_INDEX = int(np.iinfo(PETSc.IntType).max)
+
+
+def check_degrees(cell: str, degree: int, quadrature_degree: int | None) -> None:
+    given = {"degree": degree, "quadrature_degree": quadrature_degree or 0}
+    for (name, value), most in zip(given.items(), _HIGHEST_DEGREES[cell]):
+        if value > most:
+            raise ValueError(
+                f"{name} must be at most {most} on {cell} cells, but is {value}; use more cells "
+                "instead."
+            )
+
+
+def check_count(name: str, count: int, most: int) -> int:
+    if count > most:
+        raise ValueError(f"{name} must be at most {most:,}, but is {count:,}; ask for fewer.")
+    return count
+
+
+def check_indices(count: float, what: str, remedy: str) -> None:
+    if count > LARGEST_INDEX:
+        raise ValueError(
+            f"This job has about {count:.3g} {what}, but this PETSc's "
+            f"indices reach only {LARGEST_INDEX:.3g}. {remedy}, or use a Firedrake built with "
+            "64-bit indices."
+        )

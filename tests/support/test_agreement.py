@@ -1,0 +1,81 @@
+"""Ranks that make different calls all get an error, and never wait for each other."""
+
+import firedrake as fd
+import pytest
+from helpers import assert_same_result, line_problem, phase
+
+import sldg_fd as sl
+
+RANK = fd.COMM_WORLD.rank
+pytestmark = pytest.mark.parallel(2)
+
+
+@pytest.mark.parametrize("ranks_per_member", [1, 2])
+def test_calls_of_an_ensemble(ranks_per_member, shared_path):
+    ensemble = fd.Ensemble(fd.COMM_WORLD, ranks_per_member)
+    problem, path = line_problem(comm=ensemble.comm), shared_path / "result.h5"
+    other = line_problem(comm=ensemble.comm, strength=0.25)
+
+    def run(**options):
+        settings = dict(problem=problem, dt=0.01, t_end=0.02, samples=4, seed=1, keep_states=True)
+        return sl.run_ensemble(**settings | options, ensemble=ensemble)
+
+    result = run(progress=RANK == 0, max_seconds=1e3 + RANK)
+    result.save(path.with_stem("result" + "_mine" * RANK))
+    result.write_vtk(shared_path / f"{RANK}.pvd")
+    assert sorted(p.name for p in shared_path.iterdir()) == ["0", "0.pvd", "result.h5"]
+    assert_same_result(sl.load_result(path, ensemble=ensemble), result)
+    for name, values in {
+        "checkpoint": (shared_path / "run.h5", None),
+        "extend": (result, None),
+        "dt": (0.01, 0.02),
+        "scheme": ("midpoint", "splitting"),
+        "observables": (["peak"], []),
+        "target_stderr": ({"energy": 1.0}, None),
+        "problem": (problem, other),
+    }.items():
+        with pytest.raises(ValueError, match=f"{name} differ between ranks"):
+            run(**{name: values[RANK]})
+    for call in [
+        lambda: sl.load_result(path.with_stem("result" + "_mine" * RANK), ensemble=ensemble),
+        lambda: sl.merge_results([result] * (1 + RANK)),
+        lambda: sl.temporal_convergence(
+            problem, [0.02, 0.01], 0.02, 2 + RANK, 1, ensemble=ensemble
+        ),
+        lambda: sl.regularity_study(
+            problem, [0.02, 0.01], 0.02, 4, 1, p=1 + RANK, ensemble=ensemble
+        ),
+        lambda: sl.multilevel_mean(
+            lambda _: problem, "energy", 0.02, 0.02, 1 + RANK, ensemble=ensemble
+        ),
+    ]:
+        with pytest.raises(ValueError, match="differ between ranks"):
+            call()
+
+
+def test_calls_on_one_mesh(shared_path):
+    problem = line_problem()
+    mesh, stepper = problem.mesh, sl.MidpointStepper(problem, 0.01, 1)
+    result = sl.run_ensemble(problem, 0.01, 0.02, 2, 1, field_times=[0.0])
+    stepper.save(shared_path / f"{RANK}.h5")
+    stepper.restore(shared_path / "0.h5")
+    for call in [
+        lambda: sl.Problem(mesh, 1 + RANK, 1.0),
+        lambda: sl.Problem(mesh, 2, 1.0, fd.Constant(RANK) * phase(mesh)),
+        lambda: sl.Problem(mesh, 2, 1.0, noise=sl.WhiteNoise(1 + RANK)),
+        lambda: sl.CorrelatedNoise(mesh, correlation_length=1 + RANK),
+        lambda: sl.absorbing_layer(mesh, 1 + RANK, 1),
+        lambda: sl.SplittingStepper(problem, 0.01, pade_degree=1 + RANK),
+        lambda: sl.MidpointStepper(
+            problem, 0.01, solver_parameters=({"pc_type": "lu"}, None)[RANK]
+        ),
+        lambda: stepper.advance(([1.0, 2.0], None)[RANK]),
+        lambda: stepper.measure(("peak", "energy")[RANK]),
+        lambda: stepper.restore(shared_path / f"{RANK}.h5"),
+        lambda: sl.ground_state(problem, 1 + RANK),
+        lambda: sl.eigenstates(problem, 1 + RANK),
+        lambda: sl.check_charge(problem, 0.01, 1 + RANK),
+        lambda: result.fields_at(0.02 * RANK),
+    ]:
+        with pytest.raises(ValueError, match="differ between ranks"):
+            call()
