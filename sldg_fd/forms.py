@@ -17,6 +17,7 @@ from ufl import avg, div, dot, dS, ds, inner, jump, split
 
 from .mesh.expressions import with_numbers_as_data
 from .mesh.fluxes import leaves
+from .mesh.hard_walls import is_wall
 from .mesh.spaces import dg_space, vector_dg_space
 from .problem import Problem
 from .support.firedrake_types import Data, Expr, Form, Measure, Pair, Space
@@ -29,8 +30,20 @@ def outflow(problem: Problem, n: Expr) -> Expr:
 
 def upwind(problem: Problem, f: Expr) -> Expr:
     """The paper's f⁻, the flux of r and s. UFL's "+" and "-" are arbitrary sides."""
-    side = outflow(problem, fd.FacetNormal(problem.mesh)("+"))
+    side = _upwind_side(problem) + _turned_by_walls(problem)
     return side * f("+") + (1 - side) * f("-")
+
+
+def _upwind_side(problem: Problem) -> Expr:
+    return outflow(problem, fd.FacetNormal(problem.mesh)("+"))
+
+
+def _turned_by_walls(problem: Problem) -> Expr | int:
+    """±1 where a hard wall in the potential lies downwind, and so takes the flux over; else 0."""
+    if (levels := problem.hard_walls) is None:
+        return 0
+    side = _upwind_side(problem)
+    return (1 - side) * is_wall(levels, "+") - side * is_wall(levels, "-")
 
 
 def downwind(problem: Problem, f: Expr) -> Expr:
@@ -107,17 +120,24 @@ def wall_penalty(problem: Problem, u: Expr, v: Expr, weighted: bool = True) -> F
     return _over_dirichlet(problem, where * _penalty_strength(problem, weighted) * u * v)
 
 
-def _jump_strength(problem: Problem, weighted: bool = True) -> Expr | float:
-    if problem.penalised_facets is None:
-        return 0.0
-    return 2 * avg(problem.penalised_facets * _penalty_strength(problem, weighted))
+def _jump_strength(problem: Problem, weighted: bool = True) -> Expr | int:
+    strength, total = _penalty_strength(problem, weighted), 0
+    if problem.penalised_facets is not None:
+        total += 2 * avg(problem.penalised_facets * strength)
+    if problem.hard_walls is not None:
+        total += _turned_by_walls(problem) ** 2 * avg(strength)
+    return total
 
 
 def jump_penalty(problem: Problem, u: Expr, v: Expr, weighted: bool = True) -> Form | int:
-    """The penalty where the flux enters a cell through two opposite facets; 0 if it never does."""
-    if problem.penalised_facets is None:
+    """The penalty where the flux enters a cell through two opposite facets, or would enter a hard
+    wall of the potential; 0 if it never does.
+    """
+    if isinstance(strength := _jump_strength(problem, weighted), int):
         return 0
-    form = _jump_strength(problem, weighted) * jump(u) * jump(v) * _interior_facets(problem)
+    form = strength * jump(u) * jump(v) * _interior_facets(problem)
+    if problem.penalised_facets is None:
+        return form
     inflow = 1 - outflow(problem, fd.FacetNormal(problem.mesh))
     on_walls = inflow * problem.penalised_facets * _penalty_strength(problem, weighted)
     return form + _over_dirichlet(problem, on_walls * u * v)

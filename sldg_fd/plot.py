@@ -8,14 +8,19 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+import firedrake as fd
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.cbook import is_math_text
+from matplotlib.mathtext import MathTextParser
 from matplotlib.tri import Triangulation
 from numpy.typing import ArrayLike
 
 from .ensemble import EnsembleResult
 from .mesh import spaces
+from .states import State
+from .stepper import Stepper
 from .support.arguments import real_array, real_number
 from .support.firedrake_types import Ensemble, Function, Space
 from .support.types import Array, Comm
@@ -27,6 +32,17 @@ def axes_on_root(comm: Comm, ax: Axes | None) -> Axes | None:
     if comm.rank != 0:
         return None
     return plt.subplots(layout="constrained")[1] if ax is None else ax
+
+
+def _drawable(text: str) -> str:
+    """Matplotlib reads what stands between dollars as mathematics, and fails if it is none."""
+    if is_math_text(text):
+        try:
+            MathTextParser("path").parse(text)
+        except ValueError:
+            text = text.replace("$", r"\$")
+    # A legend leaves out labels that begin with an underscore.
+    return f" {text}" if text.startswith("_") else text
 
 
 def observable(
@@ -44,7 +60,7 @@ def observable(
     for component in np.ndindex(mean.shape[1:]):
         label, index = name + "".join(f"[{i}]" for i in component), (slice(None), *component)
         _draw(ax, result.times, mean[index], [side[index] for side in band], label, style)
-    ax.set(xlabel="t", ylabel=name)
+    ax.set(xlabel="t", ylabel=_drawable(name))
     return ax
 
 
@@ -78,7 +94,7 @@ def profile(
         return None
     index = gaps.argmin(), np.argsort(x)
     _draw(ax, np.sort(x), mean[index], [side[index] for side in band], name, style)
-    ax.set(ylabel=name)
+    ax.set(ylabel=_drawable(name))
     return ax
 
 
@@ -95,6 +111,11 @@ def survival(
 
 
 def _with_band(result: EnsembleResult, name: str, level: float) -> tuple[Array, Sequence[Array]]:
+    if not isinstance(result, EnsembleResult):
+        raise TypeError(
+            f"This picture takes the result of run_ensemble, not {type(result).__name__}, which "
+            "has no history. For a state, use plot.density."
+        )
     result.check_observable(name)
     return result.mean[name], result.confidence_interval(name, level) if result.samples > 1 else ()
 
@@ -104,14 +125,14 @@ def _draw(
 ) -> None:
     for prefix, part in _PARTS if np.iscomplexobj(mean) else [("", np.real)]:
         (line,) = ax.plot(
-            x, part(mean), **(style | {"label": f"{prefix}{style.get('label', label)}"})
+            x, part(mean), **(style | {"label": f"{prefix}{style.get('label', _drawable(label))}"})
         )
         if band:
             ax.fill_between(x, *map(part, band), color=line.get_color(), alpha=0.25, lw=0)
 
 
 def space_time(
-    densities: EnsembleResult | Sequence[Function],
+    densities: EnsembleResult | Sequence[Function | State],
     times: ArrayLike | None = None,
     *,
     ax: Axes | None = None,
@@ -132,7 +153,8 @@ def space_time(
             "space_time needs densities at two or more times: a result with field_times, or a "
             "list of Functions and as many times."
         )
-    points, values, comm = _sampled(densities, ensemble, dimensions=(1,))
+    functions = [d.density() if isinstance(d, State) else _checked(d) for d in densities]
+    points, values, comm = _sampled(functions, ensemble, dimensions=(1,))
     if (ax := axes_on_root(comm, ax)) is None:
         return None
     order = np.argsort(points.ravel())
@@ -149,17 +171,20 @@ def space_time(
 
 
 def density(
-    field: EnsembleResult | Function,
+    field: EnsembleResult | State | Stepper | Function,
     *,
     ax: Axes | None = None,
     colorbar: bool = True,
     ensemble: Ensemble | None = None,
     **style: object,
 ) -> Axes | None:
-    """A scalar Function in 1D or 2D, or a result's mean density at its end."""
-    label = field.name() if hasattr(field, "name") else "E|u|²"
+    """A scalar Function in 1D or 2D, a state's density, or a result's mean one at its end."""
     if isinstance(field, EnsembleResult):
-        field, ensemble = field.mean_density, field.ensemble
+        label, field, ensemble = "E|u|²", field.mean_density, field.ensemble
+    elif isinstance(field, (State, Stepper)):
+        label, field = "|u|²", field.density()
+    else:
+        label = _drawable(_checked(field).name())
     points, (values,), comm = _sampled([field], ensemble, dimensions=(1, 2))
     if (ax := axes_on_root(comm, ax)) is None:
         return None
@@ -181,6 +206,15 @@ def density(
     if colorbar:
         ax.figure.colorbar(picture, ax=ax, label=label)
     return ax
+
+
+def _checked(function: Function) -> Function:
+    if not isinstance(function, fd.Function):
+        raise TypeError(
+            f"This picture takes a result, a state or a Function, not {type(function).__name__}; "
+            "interpolate an expression into a Function first."
+        )
+    return function
 
 
 def _reference_grid(space: Space) -> Array:

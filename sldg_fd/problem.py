@@ -3,23 +3,30 @@
 from __future__ import annotations
 
 import copy
+import math
 from collections.abc import Callable, Mapping
+from functools import reduce
 from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
+from ufl.algebra import Sum
 
 from .errors import warn_accuracy
 from .mesh import spaces
 from .mesh.complex_data import ComplexData, complex_pair
-from .mesh.expressions import stand_in
+from .mesh.expressions import Tracked, stand_in, value_of
 from .mesh.fluxes import opposed_inflows
 from .mesh.geometry import check_mesh, has_parallel_facets
+from .mesh.hard_walls import hard_wall_levels
 from .mesh.quadrature import Quadrature
+from .mesh.separation import separated
 from .mesh.walls import resolve_boundary
 from .noise import Noise
+from .support.agreement import collective, ranks_of
 from .support.arguments import real_array, whole_number
-from .support.firedrake_types import Constant, Data, Expr, Mesh
+from .support.firedrake_types import Constant, Data, Expr, Function, Mesh
+from .support.limits import check_degrees, check_indices
 from .terms import (
     TERMS,
     Cubic,
@@ -32,6 +39,7 @@ from .terms import (
     Potential,
     Setting,
     Term,
+    TermValues,
 )
 from .terms.clock import Clock
 
@@ -69,6 +77,7 @@ class Problem:
         terms: any further term in ``terms.TERMS``, by its keyword.
     """
 
+    @collective(ranks_of("mesh"))
     def __init__(
         self,
         mesh: Mesh,
@@ -90,7 +99,12 @@ class Problem:
     ) -> None:
         self.degree = whole_number("degree", degree)
         check_mesh(mesh)
+        least = 2 * self.degree + 2
+        if quadrature_degree is not None:
+            quadrature_degree = whole_number("quadrature_degree", quadrature_degree, least)
+        check_degrees(mesh.ufl_cell().cellname, self.degree, quadrature_degree)
         self.mesh = mesh
+        _check_unknowns(mesh, self.degree)
         self.dimension = spaces.dimension(mesh)
         self.walls = resolve_boundary(mesh, boundary)
         self.has_walls = boundary is not None
@@ -116,14 +130,9 @@ class Problem:
         #: Whether its samples differ.
         self.is_random = bool(self.modes or self.forcing or self.initial_noise)
 
-        least = 2 * self.degree + 2
-        if quadrature_degree is None:
-            quadrature_degree = max(
-                [least, *(t.quadrature_degree(self.degree) for t in self.terms)]
-            )
-        self.quadrature = Quadrature(
-            mesh, whole_number("quadrature_degree", quadrature_degree, least)
-        )
+        self.has_default_quadrature = quadrature_degree is None
+        wanted = [least, *(term.quadrature_degree(self.degree) for term in self.terms)]
+        self.quadrature = Quadrature(mesh, quadrature_degree or max(wanted))
         #: Whether every cell is an affine image of the reference cell.
         self.is_affine = has_parallel_facets(mesh)
         #: 1 on the facets that need the jump penalty, or None if none does.
@@ -133,6 +142,7 @@ class Problem:
                 mesh, self.flux_direction, self.walls, self.quadrature.degree
             )
         self.space = spaces.dg_space(mesh, self.degree)
+        self.unknowns = int(self.space.dim())
         #: Stand-ins for the solution, from which users write observables in UFL.
         self.real = stand_in(self.space, "real")
         self.imag = stand_in(self.space, "imag")
@@ -141,6 +151,7 @@ class Problem:
         density = np.square(self.quadrature.evaluate("initial", self.initial)).sum(axis=1)
         for term in self.terms:
             term.check_on(self.quadrature, self.degree, density)
+        self._hard_walls = _tracked_hard_walls(self)
         if self.degree == 0 and self.dimension > 1 and spaces.is_simplex(mesh):
             warn_accuracy(
                 "With degree 0 on triangles or tetrahedra the LDG gradient is inconsistent: the "
@@ -155,6 +166,17 @@ class Problem:
                 "Problem, or assign to a Constant or Function inside its data."
             )
         super().__setattr__(name, value)
+
+    @property
+    def hard_walls(self) -> Function | None:
+        """As ``hard_wall_levels`` gives them, for the present data. All ranks ask together."""
+        return self._hard_walls()
+
+    @property
+    def essentials(self) -> list[object]:
+        """What the ranks of a call compare."""
+        terms = [(term.keyword, getattr(term, "noise", term.inputs)) for term in self.terms]
+        return [self.degree, self.quadrature.degree, self.unknowns, self.initial, terms]
 
     def term(self, kind: type[T]) -> T | None:
         return next((term for term in self.terms if isinstance(term, kind)), None)
@@ -178,6 +200,43 @@ def leaving_ties_to_roundoff(problem: Problem) -> Problem:
     twin = copy.copy(problem)
     vars(twin)["quadrature"] = problem.quadrature.leaving_ties_to_roundoff()
     return twin
+
+
+def as_without_zero_terms(problem: Problem) -> Problem:
+    """A Constant λ = 0 raises the quadrature's degree, as it may change; the number 0 does not."""
+    cubic, least = problem.term(Cubic), 2 * problem.degree + 2
+    if cubic is None or not problem.has_default_quadrature or problem.quadrature.degree == least:
+        return problem
+    if value_of(cubic.strength) or problem.clock.drives(cubic.inputs):
+        return problem
+    twin = copy.copy(problem)
+    vars(twin)["quadrature"] = Quadrature(problem.mesh, least)
+    return twin
+
+
+def _tracked_hard_walls(problem: Problem) -> Callable[[], Function | None]:
+    """In the part of the potential that stands still. The result must not refer to ``problem``."""
+    still = [] if problem.potential is None else separated(problem.potential, problem.time).still
+    if not still:
+        return lambda: None
+    quadrature, degree = problem.quadrature, problem.degree
+    potential = quadrature.evaluator("potential", [whole := reduce(Sum, still)])
+    term = problem.term(Dispersion)
+    dispersion = TermValues if term is None else term.evaluator(quadrature)
+
+    def find() -> Function | None:
+        a = dispersion().dispersion
+        size = 1.0 if a is None else a if a.ndim == 1 else np.trace(a) / len(a)
+        return hard_wall_levels(quadrature, degree, -potential()[:, 0] / size)
+
+    return Tracked([whole, *(term.inputs if term else ())], find, problem.mesh.comm)
+
+
+def _check_unknowns(mesh: Mesh, degree: int) -> None:
+    dimension, cells = spaces.dimension(mesh), spaces.dg_space(mesh, 0).dim()
+    block = math.comb(degree + dimension, degree)
+    block = block if spaces.is_simplex(mesh) else (degree + 1) ** dimension
+    check_indices(2 * block * int(cells), "real unknowns", "Use fewer cells or a lower degree")
 
 
 def _checked_terms(given: Mapping[str, object], setting: Setting) -> tuple[Term, ...]:

@@ -81,11 +81,13 @@ class CellKernels:
         return total(self._operators.comm, sums)
 
     def step_readings(self, old: Array, new: Array, alpha: float, beta: float) -> Array:
-        """|α(new - old) + iβ(new + old)|², |new + old|², |new|², and that in the highest degree."""
+        """This rank's share of |α(new - old) + iβ(new + old)|², |new + old|², |new|², and of that
+        in the highest degree.
+        """
         sums, lower = np.zeros((4, self._batch)), self._operators.lower_degrees
         stride = lower[0].size if len(lower) > 1 else 0
         cells = self._operators.cells
         self._kernels.step_readings(
             cells, lower, lower.shape[1], stride, np.array([alpha, beta]), old, new, sums
         )
-        return total(self._operators.comm, sums)
+        return sums

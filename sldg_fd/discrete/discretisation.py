@@ -87,7 +87,8 @@ _SHARED: WeakKeyDictionary[Problem, Discretisation] = WeakKeyDictionary()
 
 def discretise(problem: Problem) -> Discretisation:
     problem.quadrature.check_mesh_unmoved()
-    if problem not in _SHARED or _SHARED[problem].is_stale:
+    known = _SHARED.get(problem)
+    if known is None or known.is_stale or known.operators.hard_walls is not problem.hard_walls:
         _SHARED[problem] = Discretisation(problem)
     return _SHARED[problem]
 

@@ -37,7 +37,9 @@ class Operators:
         u, v = fd.TrialFunction(self.space), fd.TestFunction(self.space)
 
         # A cell reads its upwind neighbours, which on a parallelepiped are half of them.
+        self.hard_walls = problem.hard_walls
         is_box = problem.is_affine and not spaces.is_simplex(problem.mesh)
+        is_box &= self.hard_walls is None
         neighbours = problem.dimension * (1 if is_box else 2)
         assembler = Assembler(self.space, forms.mass(problem, u, v), neighbours)
         (factors, inverse), flux_mass = _cholesky_factors(assembler.mass_blocks), None
@@ -89,6 +91,10 @@ class Operators:
         assembler.close()
         if dispersion is not None:
             self._weigh_by(dispersion, flux_mass, inverse)
+        #: The kinetic energy of a wave as long as the domain, near enough.
+        self.least_energy = self.dispersion_size / float(
+            np.square(np.subtract(*problem.quadrature.box)).sum()
+        )
         # Any asymmetry, even of round-off, would make the charge drift steadily.
         self.stiffness = symmetrised(drop_roundoff(self.sum_of_squares(self.roots, self.penalty)))
 
@@ -148,6 +154,17 @@ class Operators:
         volumes = self.weights.reshape(self.cells, self.basis.shape[1]).sum(axis=1)
         table = np.ascontiguousarray(spaces.tabulate(self.space, points) @ self._inverse)
         return table, volumes[: len(table)] / volumes
+
+    @cached_property
+    def cell_stiffness(self) -> Array:
+        """The mean size of K's diagonal in each cell: about the energy of its shortest waves."""
+        diagonal = self.stiffness.getDiagonal().array_r
+        return np.asarray(np.abs(diagonal).reshape(self.cells, self.block).mean(axis=1))
+
+    @cached_property
+    def mean_stiffness(self) -> float:
+        """The kinetic energy of a unit of white noise."""
+        return float(np.divide(*total(self.comm, [self.cell_stiffness.sum(), self.cells])))
 
     def barriers(self, potential: Array) -> Array:
         """The part of a potential that adds to -K, and so keeps it definite."""

@@ -9,9 +9,11 @@ import numpy as np
 
 from ..kernels.compiler import aligned_zeros
 from ..noise.base import Synthesis
+from ..noise.labelled import LabelledDraws
 from ..noise.synthesis import TableSum
 from ..noise.table import Table
-from ..noise.white import WhiteSum
+from ..noise.white import WhiteNoise, WhiteSum
+from ..problem import Problem
 from ..support.types import Array
 from .cell_kernels import CellKernels
 from .operators import Operators
@@ -56,3 +58,18 @@ class Source:
             self.synthesis(draws.reshape(len(draws) // 2, -1), self._values)
             draws = np.multiply(self._values, np.sqrt(weights)[:, None], out=self._values)
         self._kernels.cell_products(self._matrices, draws, u, out)
+
+
+def white_probes(problem: Problem, operators: Operators, count: int) -> Array:
+    """Fixed samples of white noise, which overlap with every state: (unknowns, count)."""
+    noise = WhiteNoise().on(problem.mesh, problem.degree)
+    synthesis, draws = (
+        noise.synthesis(problem.quadrature),
+        LabelledDraws(0, [0], noise.labels, operators.comm),
+    )
+    assert isinstance(synthesis, WhiteSum)
+    modes = operators.basis.transpose(0, 2, 1) @ synthesis.weighted_modes
+    values = np.hstack([draws(step, 0)[::2] for step in range(count)])
+    return (modes @ values.reshape(operators.cells, operators.block, count)).reshape(
+        operators.size, count
+    )

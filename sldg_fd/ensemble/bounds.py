@@ -53,6 +53,7 @@ class Bounds:
 
 def _interval(name: str, given: object) -> tuple[float, float]:
     label = f'stop_when["{name}"]'
+    given = given.tolist() if isinstance(given, np.ndarray) else given
     pair = given if isinstance(given, (tuple, list)) else (None, given)
     if len(pair) != 2 or all(side is None for side in pair):
         raise ValueError(f"{label} must be an upper bound, or a pair (lower, upper).")

@@ -10,6 +10,7 @@ import firedrake as fd
 import numpy as np
 from scipy.spatial import KDTree
 
+from ..support.agreement import collective, ranks_of
 from ..support.arguments import positive_number
 from ..support.firedrake_types import Expr, Mesh
 from ..support.parallel import anywhere
@@ -24,6 +25,7 @@ _SURVIVING = 1e-4
 _CANDIDATES, _CHUNK = 12, 4096
 
 
+@collective(ranks_of("mesh"))
 def absorbing_layer(
     mesh: Mesh,
     width: float,

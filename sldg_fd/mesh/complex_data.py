@@ -49,6 +49,18 @@ def has_parts(value: object) -> bool:
     return all(isinstance(getattr(value, part, None), classes.Expr) for part in ("real", "imag"))
 
 
+def _is_plainly_real(value: object) -> bool:
+    if isinstance(value, classes.Expr):
+        return not terminals([value], classes.ComplexValue)
+    is_complex = isinstance(value, numbers.Complex) and not isinstance(value, numbers.Real)
+    return not (is_complex or has_parts(value) or is_function(value) or np.iterable(value))
+
+
+def is_pair(values: Sequence[object]) -> bool:
+    """Whether these can only be the real and the imaginary part of one field."""
+    return len(values) == 2 and all(map(_is_plainly_real, values))
+
+
 def complex_pair(name: str, value: object, space: Space, quadrature: Quadrature) -> Pair:
     """A NumPy function is projected onto ``space``."""
     if isinstance(value, np.ndarray) and not value.ndim:
@@ -60,11 +72,17 @@ def complex_pair(name: str, value: object, space: Space, quadrature: Quadrature)
     elif is_function(value):
         return _projected(name, value, space, quadrature)
     else:
+        value = value.tolist() if isinstance(value, np.ndarray) and value.shape == (2,) else value
         parts = tuple(value) if isinstance(value, (tuple, list)) else (value, 0.0)
-    if len(parts) != 2:
-        raise ValueError(
-            f"{name} has {len(parts)} parts; give one value, or a (real, imaginary) pair."
-        )
+        if len(parts) != 2:
+            raise ValueError(
+                f"{name} has {len(parts)} parts; give one value, or a (real, imaginary) pair."
+            )
+        if any(isinstance(p, (complex, classes.Expr)) and not _is_plainly_real(p) for p in parts):
+            raise TypeError(
+                f"{name} is two fields, and so a (real, imaginary) pair, but one is complex. Give "
+                "one complex expression, or two real ones."
+            )
     return real_scalar(name, parts[0], space.mesh()), real_scalar(name, parts[1], space.mesh())
 
 

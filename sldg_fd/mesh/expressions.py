@@ -30,6 +30,24 @@ _COMPLEX_REMEDY = (
 
 # By id, since UFL gives == another meaning.
 _STAND_INS: WeakValueDictionary[int, Function] = WeakValueDictionary()
+_COMPUTED: WeakValueDictionary[int, Function] = WeakValueDictionary()
+
+
+def computed(function: Function) -> Function:
+    """Note that a solver has made it, so that it differs a little between layouts of the ranks."""
+    _COMPUTED[id(function)] = function
+    return function
+
+
+def holds_computed(data: object) -> bool:
+    """For a field, a form, a state, or a list of those."""
+    if isinstance(data, ufl.Form):
+        data = [integral.integrand() for integral in data.integrals()]
+    if isinstance(data, (list, tuple)):
+        return any(map(holds_computed, data))
+    field = data if isinstance(data, ufl.core.expr.Expr) else getattr(data, "real", None)
+    functions = terminals([field], fd.Function) if isinstance(field, ufl.core.expr.Expr) else []
+    return any(id(function) in _COMPUTED for function in functions)
 
 
 def stand_in(space: Space, name: str) -> Function:
@@ -120,6 +138,7 @@ def real_scalar(
     name: str, value: Data, mesh: Mesh | None = None, stand_ins: Iterable[Function] = ()
 ) -> Expr:
     """``value`` as a real scalar UFL expression, on ``mesh`` if that is given."""
+    value = getattr(value, "as_real_field", value)  # a stationary state
     complex_remedy = f"{name} is complex, but must be real. {_COMPLEX_REMEDY}"
     if isinstance(value, numbers.Complex) and not isinstance(value, numbers.Real):
         raise TypeError(complex_remedy)

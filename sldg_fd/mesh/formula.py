@@ -13,7 +13,7 @@ import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, reduce
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import firedrake as fd
 import numpy as np
@@ -201,8 +201,31 @@ def parts_of(formula: Formula) -> Iterator[Leaf | Operation]:
     return visit(formula)
 
 
-def text_of(formula: Formula, numbers_of: Callable[[Leaf], Sequence[float]], tiny: float) -> str:
-    """With numbers in angle brackets. Those below ``tiny`` count as the round-off of zero."""
+def evaluated(
+    formula: Formula,
+    leaves: Mapping[Leaf, Any],
+    operation: Callable[[str, Sequence[Any]], Any] = apply,
+) -> Any:
+    """For some values of each leaf."""
+    values: dict[Formula, Any] = {}
+    for part in parts_of(formula):
+        if isinstance(part, Leaf):
+            values[part] = leaves[part]
+        else:
+            values[part] = operation(part.name, [values.get(o, o) for o in part.operands])
+    return values.get(formula, formula)
+
+
+def text_of(
+    formula: Formula,
+    numbers_of: Callable[[Leaf], Sequence[float]],
+    tiny: float = 0.0,
+    squash: Callable[[Sequence[float]], Array] = np.arcsinh,
+) -> str:
+    """With numbers in angle brackets. Those below ``tiny`` count as the round-off of zero.
+
+    A very long part gives one number, a sum over its own after ``squash``.
+    """
 
     def call(name: str, arguments: Sequence[str]) -> str:
         return f"{name}({', '.join(arguments)})" if arguments else name
@@ -222,7 +245,7 @@ def text_of(formula: Formula, numbers_of: Callable[[Leaf], Sequence[float]], tin
             return whole
         # Parts that are used again and again would double the text each time.
         shape, numbers = _split(whole)
-        mixed = np.arcsinh(numbers) @ (2 + np.sin(np.arange(len(numbers))))
+        mixed = squash(numbers) @ (2 + np.sin(np.arange(len(numbers))))
         return call(f"long_{hashlib.sha256(shape.encode()).hexdigest()[:16]}", [text(float(mixed))])
 
     return text(formula)

@@ -15,9 +15,11 @@ from ..support.private_api import refresh_halos
 from ..support.types import Array
 from . import spaces
 from .expressions import Watch, real_scalar, terminals, with_numbers_as_data, without_interpolations
+from .formula import Leaf, formula_of, parts_of
 from .geometry import bounding_box
 from .tetrahedron_rules import symmetric_rule
 from .ties import Ties
+from .wide_range import in_wide_range
 
 
 class Quadrature:
@@ -93,6 +95,38 @@ class Quadrature:
 
     def evaluator(self, name: str, expressions: Sequence[Expr]) -> Callable[[], Array]:
         """A function that gives the present values of scalar expressions: (points, expressions)."""
+        in_doubles = self._interpolator(expressions)
+
+        def evaluate() -> Array:
+            values = in_doubles()
+            if anywhere(self.mesh.comm, not np.isfinite(values).all()):
+                for column, expression in zip(values.T, expressions):
+                    self._mend_overflow(column, expression)
+                if anywhere(self.mesh.comm, not np.isfinite(values).all()):
+                    raise ValueError(
+                        f"{name} is NaN or infinite somewhere on the mesh; look for a division by "
+                        "zero, a root or logarithm of a negative number, or a gap in the data."
+                    )
+            return values
+
+        return evaluate
+
+    def _mend_overflow(self, values: Array, expression: Expr) -> None:
+        if anywhere(self.mesh.comm, (faulty := ~np.isfinite(values)).any()):
+            formula = formula_of(expression, {})
+            leaves = {
+                part: self.leaf_values(part)[faulty]
+                for part in parts_of(formula)
+                if isinstance(part, Leaf)
+            }
+            values[faulty] = in_wide_range(formula, leaves, int(faulty.sum()))
+
+    def leaf_values(self, leaf: Leaf) -> Array:
+        if leaf.name.startswith("x_"):
+            return self.points[:, int(leaf.name[2:])]
+        return self._interpolator([leaf.expression])()[:, 0]
+
+    def _interpolator(self, expressions: Sequence[Expr]) -> Callable[[], Array]:
         count, functions = len(expressions), terminals(expressions, fd.Function)
         space = fd.VectorFunctionSpace(self.mesh, self._element, dim=count)
         parts, interpolations = zip(*map(without_interpolations, expressions))
@@ -110,13 +144,7 @@ class Quadrature:
             for first, function in inner:
                 first.assemble(tensor=function)
             interpolator.assemble(tensor=(target := fd.Function(space)))
-            values = target.dat.data_ro.reshape(-1, count).take(self._order, axis=0)
-            if anywhere(self.mesh.comm, not np.isfinite(values).all()):
-                raise ValueError(
-                    f"{name} is NaN or infinite somewhere on the mesh; look for a division by "
-                    "zero, a root or logarithm of a negative number, or a gap in the data."
-                )
-            return np.asarray(values)
+            return np.asarray(target.dat.data_ro.reshape(-1, count).take(self._order, axis=0))
 
         return evaluate
 

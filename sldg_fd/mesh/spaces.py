@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import firedrake as fd
 import numpy as np
 
@@ -37,13 +39,19 @@ def cell_nodes(space: Space) -> Indices:
     return np.asarray(space.cell_node_map().values)
 
 
-def physical_points(mesh: Mesh, points: Array, with_halo: bool = False) -> Array:
-    """The images of reference points in every owned cell: (cells, points, dimension)."""
+def point_mapper(mesh: Mesh, points: Array, with_halo: bool = False) -> Callable[[slice], Array]:
+    """From some owned cells to the images of reference points: (cells, points, dimension)."""
     coordinates = mesh.coordinates
     space = coordinates.function_space()
     values = coordinates.dat.data_ro_with_halos.reshape(-1, dimension(mesh))
     nodes = space.cell_node_map().values_with_halo if with_halo else cell_nodes(space)
-    return tabulate(space, points) @ values.take(nodes, axis=0)
+    table = tabulate(space, points)
+    return lambda cells: table @ values.take(nodes[cells], axis=0)
+
+
+def physical_points(mesh: Mesh, points: Array, with_halo: bool = False) -> Array:
+    """The same for all of them."""
+    return point_mapper(mesh, points, with_halo)(slice(None))
 
 
 def reference_vertices(mesh: Mesh) -> Array:

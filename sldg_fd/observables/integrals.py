@@ -11,11 +11,12 @@ from numpy.typing import ArrayLike
 from ..discrete import discretise
 from ..discrete.cell_kernels import CellKernels
 from ..mesh import geometry, spaces
-from ..mesh.complex_data import ComplexData, complex_pair, has_parts
+from ..mesh.complex_data import ComplexData, complex_pair, is_pair
 from ..mesh.expressions import Tracked, real_scalar
 from ..mesh.quadrature import Quadrature
 from ..problem import Problem
 from ..support.firedrake_types import Data, Expr
+from ..support.limits import MOST_WAVEVECTORS, check_count
 from ..support.parallel import anywhere, free_bytes, largest, total
 from ..support.types import Array, Comm
 from ..terms.base import Probe
@@ -31,7 +32,7 @@ class DensityIntegral(BatchObservable):
     def __init__(self, weight: Data) -> None:
         self.weight = real_scalar("The weight of a DensityIntegral", weight)
 
-    definition = property(lambda self: self.weight)
+    definition = essentials = property(lambda self: self.weight)
 
     def check(self, label: str, problem: Problem) -> None:
         real_scalar(label, self.weight, problem.mesh)
@@ -52,13 +53,16 @@ class DensityIntegral(BatchObservable):
 class Overlap(BatchObservable):
     """The complex observable ∫ conj(f) u.
 
-    ``f`` is anything that ``Problem`` takes as ``initial``. A list of states gives a vector.
+    ``f`` is anything that ``Problem`` takes as ``initial``. A list of those gives a vector,
+    unless it is two real fields, which are the real and the imaginary part of one.
     """
 
     def __init__(self, f: ComplexData | Sequence[ComplexData]) -> None:
-        self._is_vector = isinstance(f, (list, tuple)) and bool(f) and all(map(has_parts, f))
+        self._is_vector = isinstance(f, (list, tuple)) and bool(f) and not is_pair(f)
         self._fields = list(f) if isinstance(f, (list, tuple)) and self._is_vector else [f]
         self.size = 2 * len(self._fields)
+
+    essentials = property(lambda self: self._fields)
 
     def _parts(self, label: str, problem: Problem) -> list[Expr]:
         pairs = (complex_pair(label, f, problem.space, problem.quadrature) for f in self._fields)
@@ -93,8 +97,10 @@ class Spectrum(BatchObservable):
     def __init__(self, wavevectors: ArrayLike) -> None:
         self._wavevectors = frozen_array("wavevectors", wavevectors)
         self.size = self._wavevectors.size
+        count = len(np.atleast_1d(self._wavevectors))
+        check_count("The number of wavevectors", count, MOST_WAVEVECTORS)
 
-    wavevectors = property(lambda self: self._wavevectors)
+    wavevectors = essentials = property(lambda self: self._wavevectors)
 
     def check(self, label: str, problem: Problem) -> None:
         wavevectors, comm = (

@@ -119,7 +119,8 @@ class Meter:
     def _norm(self, matrix: Mat) -> SquaredNorm:
         if id(matrix) not in self._norms:
             # In 1D, a cell's gradient reads one trace of one neighbour.
-            run = self._operators.block if self._problem.dimension == 1 else 1
+            is_chain = self._problem.dimension == 1 and self._operators.hard_walls is None
+            run = self._operators.block if is_chain else 1
             self._norms[id(matrix)] = SquaredNorm(matrix, run, self._lanes)
         return self._norms[id(matrix)]
 
@@ -136,10 +137,13 @@ class Meter:
         """This rank's share of ∫|∇u|², with any penalty."""
         return self._quadratic(u, self._operators.gradient, self._operators.plain_penalty, 1.0)
 
-    def _energy(self, u: Array) -> Array:
+    def kinetic(self, u: Array) -> Array:
+        """This rank's share of ∫|a||∇u|², with any penalty."""
         operators = self._operators
-        energy = self._quadratic(u, operators.roots, operators.penalty, operators.sign)
-        energy *= operators.sign / 2
+        return self._quadratic(u, operators.roots, operators.penalty, operators.sign)
+
+    def _energy(self, u: Array) -> Array:
+        energy = self.kinetic(u) * (self._operators.sign / 2)
         for term, values in self._energetic:
             energy += term.energy(values(), self._integrals)
         return energy

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Mapping
 
 import firedrake as fd
@@ -11,6 +12,8 @@ from ..mesh.expressions import check_stand_ins, real_scalar, terminals
 from ..problem import Problem
 from ..support.firedrake_types import Expr, Form
 from .kinds import BUILT_IN, RESERVED, BatchObservable, Observable
+
+_UNSTORABLE, _NO_NAMES = re.compile("[/\0\ud800-\udfff]"), ("", ".", "time", "sample")
 
 
 def parse_observables(problem: Problem, observables: object) -> dict[str, Observable]:
@@ -25,9 +28,9 @@ def parse_observables(problem: Problem, observables: object) -> dict[str, Observ
         if not isinstance(entry, (str, Mapping)):
             raise TypeError(f"An observable in the list has no name; {remedy}")
         for name, value in ({entry: entry} if isinstance(entry, str) else entry).items():
-            if not isinstance(name, str) or "/" in name or name in ("", ".", "time", "sample"):
+            if not isinstance(name, str) or _UNSTORABLE.search(name) or name in _NO_NAMES:
                 raise ValueError(
-                    f'{name!r} cannot name an observable; use a string with no "/", other than '
+                    f'{name!r} cannot name an observable; use text with no "/" or NUL, but not '
                     '"time" and "sample".'
                 )
             if (name in RESERVED or name in parsed) and not (

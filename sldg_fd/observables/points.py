@@ -24,7 +24,7 @@ class PointValues(BatchObservable):
         self._points = frozen_array("points", points)
         self.size = 2 * self._points.size
 
-    points = property(lambda self: self._points)
+    points = essentials = property(lambda self: self._points)
 
     def check(self, label: str, problem: Problem) -> None:
         cells_holding(label, problem.mesh, as_vectors(label, self.points, problem.dimension)[0])
@@ -46,6 +46,7 @@ class Coherence(PointValues):
         self._origin = frozen_array("origin", origin)
 
     origin = property(lambda self: self._origin)
+    essentials = property(lambda self: (self.points, self.origin))
 
     def check(self, label: str, problem: Problem) -> None:
         super().check(label, problem)

@@ -1,11 +1,13 @@
 """Input that users reasonably give is accepted, and means what they expect."""
 
 import re
+import warnings
 
 import firedrake as fd
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from helpers import TWO_PI, advance, assert_same_result, box_mesh, line_problem, values
+from helpers import TWO_PI, advance, assert_same_result, box_mesh, line_problem, phase, values
 
 import sldg_fd as sl
 from sldg_fd.support.arguments import count_steps
@@ -117,3 +119,76 @@ def test_numpy_scalars_iterators_and_infinite_limits(problem, tmp_path):
     study = sl.temporal_convergence(uniform, (0.02 / 2**n for n in range(3)), 0.04, 64, 1)
     assert study.sizes.tolist() == [0.02, 0.01, 0.005]
     assert study.solution_norm == pytest.approx(2 * np.sqrt(TWO_PI))
+
+
+@pytest.mark.parametrize("scheme", ["midpoint", "splitting"])
+@pytest.mark.parametrize("case", ["line", "plane", "own solver"])
+def test_a_damped_field_may_decay_to_nothing(scheme, case):
+    mesh = box_mesh("quadrilateral" if case == "plane" else "interval", 4)
+    problem = sl.Problem(mesh, 2, 1 + 0.1 * fd.cos(phase(mesh)), damping=10.0, nonlinearity=0.1)
+    options = {"solver_parameters": {"pc_type": "lu"}} if case == "own solver" else {}
+    result = sl.run_ensemble(problem, 0.1, 80.0, 1, 1, 100, scheme=scheme, **options)
+    charges = result.mean["charge"]
+    np.testing.assert_allclose(charges[:4], charges[0] * np.exp(-20 * result.times[:4]), rtol=1e-9)
+    assert charges[-1] == 0
+
+
+@pytest.mark.parametrize(
+    "formula, charge",
+    [
+        (lambda x: (1 / fd.cosh(x)) ** (1 + 0.5j), 2),
+        (lambda x: fd.sinh(x) / fd.cosh(x) ** 2, 2 / 3),
+        (lambda x: 1 / fd.cosh(x + 0.5j), 2 / np.sin(1)),
+        (lambda x: fd.exp(x - x**2 / 2 + x**2 / 2) / (1 + fd.exp(2 * x)), 0.5),
+        (lambda x: fd.exp(x**2 / 50) * fd.exp(-(x**2)), np.sqrt(np.pi / 1.96)),
+    ],
+)
+def test_parts_of_a_formula_may_overflow(formula, charge):
+    mesh = fd.IntervalMesh(3200, -800, 800)
+    problem = sl.Problem(mesh, 3, formula(phase(mesh)), boundary="dirichlet")
+    assert sl.MidpointStepper(problem, 1e-3).measure("charge") == pytest.approx(charge, rel=1e-4)
+
+
+def test_a_list_is_a_pair_only_if_it_can_be_one(problem):
+    x, stepper = phase(problem.mesh), sl.MidpointStepper(problem, 0.01)
+    fields = [fd.exp(1j * x), fd.cos(x), (0, fd.sin(x)), lambda x: np.exp(-1j * x)]
+    singly = [stepper.measure(sl.Overlap(f)) for f in fields]
+    for chosen in ([0, 1], [1], [1, 2], [3, 3], [1, 1, 1]):
+        found = stepper.measure(sl.Overlap([fields[i] for i in chosen]))
+        np.testing.assert_allclose(found, np.take(singly, chosen), atol=1e-13)
+    assert stepper.measure(sl.Overlap([fd.cos(x), fd.sin(x)])) == pytest.approx(singly[0])
+    with pytest.raises(TypeError, match="pair, but one is complex"):
+        sl.Problem(problem.mesh, 2, [fields[0], 1.0])
+    assert sl.run_ensemble(
+        problem, 0.01, 0.02, 2, 1, stop_when={"peak": np.array([0, 1e3])}
+    ).survival.all()
+
+
+def test_any_text_as_a_name(problem, tmp_path):
+    names = [
+        r"$\norm{u}$",
+        "a$b_$c",
+        "$x^2$",
+        "_first",
+        "波 %s {}",
+        " a\nb ",
+        "..",
+        "n" * 300,
+        "mean",
+    ]
+    result = sl.run_ensemble(
+        problem, 0.01, 0.02, 2, 1, observables=dict.fromkeys(names, sl.DensityIntegral(2.0))
+    )
+    result.save(tmp_path / "result.h5")
+    assert_same_result(sl.load_result(tmp_path / "result.h5"), result)
+    for name in names:
+        assert result.to_xarray()[name].values == pytest.approx(2 * result.mean["charge"])
+        ax = sl.plot.observable(result, name)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # a font lacks some of these
+            assert len(ax.legend().texts) == 1
+            ax.figure.canvas.draw()
+    plt.close("all")
+    for name in ("a\0b", "\udc80"):
+        with pytest.raises(ValueError, match="cannot name"):
+            sl.run_ensemble(problem, 0.01, 0.02, 2, observables={name: "peak"})
