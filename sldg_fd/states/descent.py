@@ -5,6 +5,7 @@ after Antoine, Levitt and Tang (arXiv:1611.02045).
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -13,7 +14,7 @@ from scipy.optimize import brentq
 
 from ..support.parallel import free_garbage, total
 from ..support.types import Array
-from .state import Balance, Hamiltonian
+from .hamiltonian import Balance, Hamiltonian
 
 #: In radians on the sphere. A longer step could leap out of a metastable state.
 _LONGEST_STEP = 0.3
@@ -21,6 +22,18 @@ _LONGEST_STEP = 0.3
 _MOST_FACTORISED = 20_000
 _DIRECT = {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
 _TWO_LEVELS = {"mg_levels_pc_type": "sor", "mg_levels_ksp_max_it": 3, "mg_coarse_pc_type": "gamg"}
+#: A mesh pushes a free soliton with a tiny force, and a search that follows it stalls.
+_WEAKEST_FORCE, _STALLED_BY_A_FORCE = 1e-5, 8
+
+
+class Descent(NamedTuple):
+    u: Array
+    #: Whether it reached the tolerance, or else the least residual that there is.
+    settled: bool
+    #: The first iterate whose residual was about as small as the mesh's own error.
+    rough: Array | None
+    #: An iterate with a small residual that later grew again, as at a saddle.
+    saddle: Array | None
 
 
 class _Preconditioner:
@@ -53,40 +66,49 @@ class _Preconditioner:
         return np.array(self._y.array_r)
 
 
-def descend(
-    hamiltonian: Hamiltonian, u: Array, tolerance: float, iterations: int
-) -> tuple[Array, bool]:
-    """The last iterate, and whether it reached the tolerance or else the level of round-off."""
+def descend(hamiltonian: Hamiltonian, u: Array, tolerance: float, iterations: int) -> Descent:
     dot, charge, balance = hamiltonian.dot, hamiltonian.dot(u, u), hamiltonian.balance(u)
     direction, last_defect, last_size = 0 * u, 0 * u, 1.0
     precondition, renewal, angle = _Preconditioner(hamiltonian, balance), 10, _LONGEST_STEP
-    diagonal, best, stalled = (
-        hamiltonian.operators.stiffness.getDiagonal().array_r.copy(),
-        math.inf,
-        0,
-    )
-    for count in range(iterations):
-        stalled = 0 if balance.residual < 0.9 * best else stalled + 1
-        best = min(best, balance.residual)
-        roundoff = math.sqrt(dot(diagonal * u, diagonal * u) / charge) + abs(
-            balance.chemical_potential
-        )
-        is_at_floor = stalled >= 5 and balance.residual < 2e-15 * roundoff / balance.scale
-        if balance.residual <= tolerance or is_at_floor:
-            return u, True
+    best, stalled, nearest, free = math.inf, 0, u, list[Array]()
+    rough = saddle = None
+
+    def across(v: Array) -> Array:
+        for translation in free:
+            v = v - dot(v, translation) * translation
+        return v
+
+    for count in range(iterations + 1):
+        defect = across(balance.defect)
+        residual = math.sqrt(dot(defect, defect) / charge) / balance.scale
+        stalled = 0 if residual < 0.9 * best else stalled + 1
+        if residual < best:
+            best, nearest = residual, u
+        elif saddle is None and residual > 10 * best and best < 1e-3:
+            saddle = nearest
+        if rough is None and residual < 1e-3:
+            rough = u if residual < max(hamiltonian.top_degree_share(u), 1e-7) else None
+        if residual <= tolerance or (stalled >= 5 and residual < hamiltonian.roundoff(u, balance)):
+            return Descent(u, True, rough, saddle)
+        if count == iterations:
+            break
+        if stalled >= _STALLED_BY_A_FORCE and not free and not hamiltonian.is_linear:
+            if free := _free_translations(hamiltonian, u, balance):
+                direction, stalled = 0 * u, 0
+                continue
         if (
-            count == renewal
+            count >= renewal
             or not 0.2 < (balance.kinetic + hamiltonian.least_scale) / precondition.shift < 5
         ):
             del precondition  # frees its factors first
             precondition, direction = _Preconditioner(hamiltonian, balance), 0 * u
             renewal = max(renewal, 4 * count)
             free_garbage(hamiltonian.comm)
-        gradient = precondition(balance.defect)
-        memory = max(dot(gradient, balance.defect - last_defect) / last_size, 0)
-        last_defect, last_size = balance.defect, dot(gradient, balance.defect)
+        gradient = across(precondition(defect))
+        memory = max(dot(gradient, defect - last_defect) / last_size, 0)
+        last_defect, last_size = defect, dot(gradient, defect)
         direction = memory * direction - gradient
-        if dot(direction, balance.defect) >= 0:
+        if dot(direction, defect) >= 0:
             direction = -gradient
         direction -= dot(direction, u) / charge * u
         tangent = direction * math.sqrt(charge / dot(direction, direction))
@@ -94,7 +116,24 @@ def descend(
         u = math.cos(angle) * u + math.sin(angle) * tangent
         u *= math.sqrt(charge / dot(u, u))
         balance = hamiltonian.balance(u)
-    return u, balance.residual <= tolerance
+    return Descent(u, False, rough, saddle)
+
+
+def _free_translations(hamiltonian: Hamiltonian, u: Array, balance: Balance) -> list[Array]:
+    """Orthonormal. Those along which the equation does not change where the state is."""
+    if balance.residual > _WEAKEST_FORCE or hamiltonian.varies_beside_the_potential:
+        return []
+    dot, density, found = hamiltonian.dot, hamiltonian.at_points(u) ** 2, list[Array]()
+    norm, potential = math.sqrt(dot(u, u)), hamiltonian.potential - hamiltonian.bottom
+    landscape = hamiltonian.project(np.minimum(potential, 1e3 * balance.scale))
+    for slope, force in zip(hamiltonian.slopes(u), hamiltonian.slopes(landscape)):
+        for other in (u / norm, *found):
+            slope = slope - dot(slope, other) * other
+        size = math.sqrt(dot(slope, slope))
+        pull = hamiltonian.integrate(np.abs(hamiltonian.at_points(force)) * density)
+        if pull < 1e-3 * _WEAKEST_FORCE * size * norm * balance.scale:
+            found.append(slope / size)
+    return found
 
 
 def _best_angle(

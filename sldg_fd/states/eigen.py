@@ -2,27 +2,27 @@
 
 from __future__ import annotations
 
-import importlib
-from types import ModuleType
+from dataclasses import replace
 
 import numpy as np
 from firedrake.petsc import PETSc
 
-from ..errors import ConvergenceError
-from ..noise import WhiteNoise
-from ..noise.labelled import LabelledDraws
-from ..noise.white import WhiteSum
+from ..discrete.sources import white_probes
+from ..errors import warn_accuracy
 from ..problem import Problem, check_problem
+from ..support.agreement import collective, ranks_of
 from ..support.arguments import whole_number
-from ..support.firedrake_types import Mat
-from ..support.parallel import free_garbage, largest, total
+from ..support.limits import MOST_EIGENSTATES, check_count
+from ..support.parallel import free_garbage, total
 from ..support.types import Array
-from .state import Hamiltonian, State
+from . import spectrum
+from .hamiltonian import Hamiltonian
+from .state import State
 
-#: Beside the kinetic energy. Levels closer than this count as one.
-_SAME_LEVEL = 1e-9
+_SOLVER_ACCURACY, _LARGEST_RESIDUAL = 1e-8, 1e-5
 
 
+@collective(ranks_of("problem"))
 def eigenstates(problem: Problem, count: int) -> list[State]:
     """The ``count`` lowest states of the Hamiltonian without its nonlinearity, each of charge 1.
 
@@ -35,17 +35,20 @@ def eigenstates(problem: Problem, count: int) -> list[State]:
             f"count = {count} asks for more eigenstates than the {unknowns} unknowns of this mesh "
             "and degree; ask for fewer, or refine the mesh."
         )
-    slepc, hamiltonian = _slepc(), Hamiltonian(problem, linear=True)
+    check_count("count", count, MOST_EIGENSTATES)
+    spectrum.check_memory(count, unknowns, problem.mesh.comm)
+    spectrum.slepc()
+    hamiltonian = Hamiltonian(problem, linear=True)
     # Shifted to be definite, so that it has a Cholesky factor.
-    floor = -largest(hamiltonian.comm, -hamiltonian.potential) - hamiltonian.least_scale
+    floor = hamiltonian.bottom - hamiltonian.least_scale
     matrix = hamiltonian.matrix(hamiltonian.potential - floor)
     matrix.setOption(PETSc.Mat.Option.SPD, True)
-    values, vectors = _lowest(slepc, matrix, count)
+    values, vectors = spectrum.lowest(matrix, count)
     free_garbage(hamiltonian.comm)
 
-    gaps = np.diff(values) > _SAME_LEVEL * values[1:]
+    gaps = np.diff(values) > spectrum.SAME_LEVEL * values[1:]
     levels = np.split(vectors, np.flatnonzero(gaps) + 1, axis=1)
-    probes = _probes(hamiltonian, max(level.shape[1] for level in levels))
+    probes = white_probes(problem, hamiltonian.operators, max(level.shape[1] for level in levels))
     for index, level in enumerate(levels):
         # The first state is positive.
         against = (
@@ -58,72 +61,27 @@ def eigenstates(problem: Problem, count: int) -> list[State]:
         levels[index] = level @ (rotation * np.sign(np.diag(triangle)))
     chosen = np.ascontiguousarray(np.concatenate(levels, axis=1).T[:count])
     for index, u in enumerate(chosen):
-        if hamiltonian.warn_if_unresolved(f"eigenstate {index}, the first such", u):
+        name = f"eigenstate {index}, the first such"
+        if hamiltonian.warn_if_unresolved(name, u) or _warn_if_inaccurate(hamiltonian, index, u):
             break
-    return [hamiltonian.state(u) for u in chosen]
+    return [_checked_state(hamiltonian, u, height, floor) for u, height in zip(chosen, values)]
 
 
-def _slepc() -> ModuleType:
-    try:
-        return importlib.import_module("slepc4py.SLEPc")
-    except ImportError:
-        raise ImportError(
-            "eigenstates needs SLEPc, built for the PETSc that Firedrake uses. Install that (with "
-            "pip's PETSc: pip install --no-build-isolation slepc), and then run pip install "
-            '--no-build-isolation ".[slepc]"; see "SLEPc" in docs/install.md. ground_state does '
-            "without it."
-        ) from None
+def _checked_state(hamiltonian: Hamiltonian, u: Array, height: float, floor: float) -> State:
+    """``height`` is the solver's eigenvalue, above ``floor``."""
+    state = hamiltonian.state(u)
+    if abs(state.hamiltonian - floor - height) > _SOLVER_ACCURACY * height:
+        # The state's own energy has more digits above a deep floor, unless a wall spoils it.
+        return replace(state, hamiltonian=floor + height, chemical_potential=floor + height)
+    return state
 
 
-def _lowest(slepc: ModuleType, matrix: Mat, count: int) -> tuple[Array, Array]:
-    """At least ``count`` eigenvalues, in whole levels, and their vectors as columns."""
-    size, found = matrix.getSize()[0], list[tuple[float, PETSc.Vec]]()
-    solver = slepc.EPS().create(matrix.comm)
-    solver.setOperators(matrix)
-    solver.setProblemType(slepc.EPS.ProblemType.HEP)
-    solver.setTolerances(1e-13, 2000)
-    if 3 * count + 20 > size:
-        solver.setType("lapack")
-    else:
-        solver.setTarget(0.0)
-        solver.setWhichEigenpairs(slepc.EPS.Which.TARGET_MAGNITUDE)
-        solver.getST().setType("sinvert")
-        factors = solver.getST().getKSP().getPC()
-        factors.setType("cholesky")
-        factors.setFactorSolverType("mumps")
-    # One Krylov space holds one state of each level, so look again beside those found.
-    while len(found) < size:
-        wanted = size if solver.getType() == "lapack" else max(count - len(found), 1)
-        solver.setDimensions(wanted)
-        if found:
-            solver.setDeflationSpace([vector for _, vector in found])
-        solver.solve()
-        if solver.getConverged() < wanted:
-            raise ConvergenceError(
-                "SLEPc did not find the eigenstates. Soften any narrow, deep well of the "
-                "potential, which lies far below them, or ask for fewer."
-            )
-        vectors = [matrix.createVecRight() for _ in range(solver.getConverged())]
-        new = [(solver.getEigenpair(i, vector).real, vector) for i, vector in enumerate(vectors)]
-        if found and min(value for value, _ in new) > (1 + _SAME_LEVEL) * found[count - 1][0]:
-            break
-        found = sorted(found + new, key=lambda pair: pair[0])
-        found = [pair for pair in found if pair[0] <= (1 + _SAME_LEVEL) * found[count - 1][0]]
-        if solver.getType() == "lapack":
-            break
-    solver.destroy()
-    return np.array([value for value, _ in found]), np.array([v.array_r for _, v in found]).T
-
-
-def _probes(hamiltonian: Hamiltonian, count: int) -> Array:
-    """Fixed samples of white noise, which overlap with every state: (unknowns, count)."""
-    problem, operators = hamiltonian.problem, hamiltonian.operators
-    noise = WhiteNoise().on(problem.mesh, problem.degree)
-    synthesis, draws = (
-        noise.synthesis(problem.quadrature),
-        LabelledDraws(0, [0], noise.labels, operators.comm),
+def _warn_if_inaccurate(hamiltonian: Hamiltonian, index: int, u: Array) -> bool:
+    balance = hamiltonian.balance(u)
+    if balance.residual <= _LARGEST_RESIDUAL + 1e6 * hamiltonian.roundoff(u, balance):
+        return False
+    warn_accuracy(
+        f"Eigenstate {index}, the first such, has the residual {balance.residual:.1e}, so it is "
+        "mixed with others. Soften any narrow, deep well of the potential, or ask for fewer."
     )
-    assert isinstance(synthesis, WhiteSum)
-    modes = operators.basis.transpose(0, 2, 1) @ synthesis.weighted_modes
-    values = np.hstack([draws(step, 0)[::2] for step in range(count)])
-    return (modes @ values.reshape(operators.cells, operators.block, count)).reshape(-1, count)
+    return True

@@ -7,15 +7,28 @@ import numpy as np
 from ..errors import ConvergenceError, NoGroundState, warn_accuracy
 from ..problem import Problem, check_problem
 from ..storage.outline import probe_functions
+from ..support.agreement import collective, ranks_of
 from ..support.arguments import positive_number, whole_number
 from ..support.parallel import anywhere, largest
 from ..support.types import Array
-from .descent import descend
-from .state import Hamiltonian, State
+from .descent import Descent, descend
+from .hamiltonian import Hamiltonian
+from .state import State
 
 _TOLERANCE = 1e-10
+_MOST_RESTARTS = 10
+_EQUAL_WELLS = (
+    "The ground state is all but degenerate, as in equal wells with a thick barrier. A difference "
+    "as small as the mesh's error has decided how it is shared between them. Solve for one well, "
+    "or refine the mesh."
+)
+_BROKEN_SYMMETRY = (
+    "The attraction broke the symmetry of the initial value, so the ground state is one of several "
+    "that may be equally low. To choose, start from a guess in the place that you want."
+)
 
 
+@collective(ranks_of("problem"))
 def ground_state(
     problem: Problem,
     charge: float = 1.0,
@@ -23,10 +36,10 @@ def ground_state(
     tolerance: float | None = None,
     max_iterations: int = 2000,
 ) -> State:
-    """The state with the least Hamiltonian for a given ∫|u|², found from ``problem.initial``.
+    """The state with the least Hamiltonian for a given ∫|u|².
 
     It takes the data of time 0, and ignores noise and damping. With a focusing nonlinearity it is
-    the local minimum below the initial value.
+    the local minimum below ``problem.initial``. Otherwise it does not depend on that.
 
     Args:
         tolerance: for ``State.residual``; by default 1e-10, or round-off where that is larger.
@@ -39,45 +52,88 @@ def ground_state(
     goal = _TOLERANCE if tolerance is None else positive_number("tolerance", tolerance)
     hamiltonian = Hamiltonian(problem, linear=False)
 
-    def minimum_from(values: Array) -> tuple[Array, bool]:
-        u = hamiltonian.project(values)
-        u *= np.sqrt(charge / hamiltonian.dot(u, u))
-        if not np.isfinite(hamiltonian.balance(u).residual):
+    def scaled(values: Array) -> Array:
+        u = hamiltonian.outside_walls(hamiltonian.project(values))
+        return np.asarray(u * np.sqrt(charge / hamiltonian.dot(u, u)))
+
+    def minimum_from(values: Array) -> Descent:
+        if not np.isfinite(hamiltonian.balance(u := scaled(values)).residual):
             raise ValueError(
                 "The nonlinearity is not finite on the initial value, scaled to charge "
                 f"{charge:g}; make it finite at all densities."
             )
-        return descend(hamiltonian, u, goal, iterations)
+        return _without_nodes(
+            hamiltonian, descend(hamiltonian, u, goal, iterations), goal, iterations
+        )
 
     # |u| has no more energy than u, and no symmetry that could hold it in an excited state.
     modulus = np.linalg.norm(hamiltonian.initial, axis=1)
     if not (peak := largest(hamiltonian.comm, modulus)):
         raise ValueError("The initial value is zero; give a rough guess of the state, such as 1.")
-    u, settled = minimum_from(modulus / peak + 1e-6)
-    if _focuses(hamiltonian, u):
-        _refuse_a_collapse(hamiltonian, u, charge)
+    guess, doubt = modulus / peak + 1e-6, ""
+    if not (focuses := _focuses(hamiltonian, scaled(guess))):
+        # The minimum is unique, and a guess could only favour one well over its equals.
+        found = minimum_from(np.ones_like(guess))
+        focuses = _focuses(hamiltonian, found.u)
+        if found.rough is not None and _distance(hamiltonian, found.u, found.rough) > 0.1:
+            doubt = _EQUAL_WELLS
+    if focuses:
+        found, doubt = minimum_from(guess), ""
+        _refuse_a_collapse(hamiltonian, found.u, charge)
         # A symmetric start, such as a constant, may have led to a saddle.
         nudge = 1 + 0.02 * probe_functions(problem.quadrature)[:2].sum(axis=0)
-        other, other_settled = minimum_from(nudge * hamiltonian.at_points(u))
-        gain = hamiltonian.energy(u) - hamiltonian.energy(other)
-        if gain > 1e-7 * charge * hamiltonian.balance(u).scale:
-            u, settled = other, other_settled
-            _refuse_a_collapse(hamiltonian, u, charge)
+        other = minimum_from(nudge * hamiltonian.at_points(found.u))
+        gain = hamiltonian.energy(found.u) - hamiltonian.energy(other.u)
+        saddle = found.saddle
+        if gain > 1e-7 * charge * hamiltonian.balance(found.u).scale:
+            saddle, found = found.u, other
+            _refuse_a_collapse(hamiltonian, found.u, charge)
+        has_wells = largest(hamiltonian.comm, hamiltonian.potential) > hamiltonian.bottom
+        if has_wells and saddle is not None:
+            # A soliton that only slides along a slope keeps its shape.
+            before, after = (
+                hamiltonian.integrate(hamiltonian.at_points(v) ** 4) for v in (saddle, found.u)
+            )
+            doubt = _BROKEN_SYMMETRY if after > 1.02 * before else ""
 
-    state = hamiltonian.state(u)
-    if not settled:
+    u, state = found.u, hamiltonian.state(found.u)
+    if not found.settled:
         raise ConvergenceError(
             f"The ground state has the residual {state.residual:.1e} after {iterations} "
             f"iterations, not {goal:.1e}. Raise max_iterations or tolerance, or start nearer to "
-            "the answer."
+            f"the answer. {doubt}".rstrip()
         )
+    if doubt:
+        warn_accuracy(doubt)
     if tolerance is not None and state.residual > goal:
         warn_accuracy(
-            f"On this mesh, round-off keeps the ground state's residual at {state.residual:.1e}, "
-            f"above the tolerance {goal:.1e}."
+            f"On this mesh, round-off or the push of the mesh on a free soliton keeps the ground "
+            f"state's residual at {state.residual:.1e}, above the tolerance {goal:.1e}."
         )
     hamiltonian.warn_if_unresolved("the ground state", u)
     return state
+
+
+def _distance(hamiltonian: Hamiltonian, u: Array, v: Array) -> float:
+    return float(np.sqrt(hamiltonian.dot(u - v, u - v) / hamiltonian.dot(u, u)))
+
+
+def _without_nodes(
+    hamiltonian: Hamiltonian, found: Descent, goal: float, iterations: int
+) -> Descent:
+    """Between weakly coupled wells, a change of sign can be a local minimum. |u| lies lower."""
+    weights = hamiltonian.operators.weights.reshape(-1, hamiltonian.operators.basis.shape[1])
+    for _ in range(_MOST_RESTARTS):
+        values = hamiltonian.at_points(found.u).reshape(weights.shape)
+        means = (weights * values).sum(axis=1) / weights.sum(axis=1)
+        if largest(hamiltonian.comm, -means) <= 1e-8 * largest(hamiltonian.comm, means):
+            break
+        signs = np.repeat(np.where(means < 0, -1, 1), hamiltonian.operators.block)
+        before, found = found, descend(hamiltonian, signs * found.u, goal, iterations)
+        found = found._replace(rough=before.rough if before.rough is None else signs * before.rough)
+        if _distance(hamiltonian, found.u, before.u) < 1e-8:  # the mesh's own undershoot
+            break
+    return found
 
 
 def _focuses(hamiltonian: Hamiltonian, u: Array) -> bool:

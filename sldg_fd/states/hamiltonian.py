@@ -1,4 +1,4 @@
-"""A stationary state, and the Hamiltonian that defines it."""
+"""The Hamiltonian that defines the stationary states."""
 
 from __future__ import annotations
 
@@ -6,35 +6,26 @@ from dataclasses import dataclass
 
 import firedrake as fd
 import numpy as np
+import ufl
 
 from ..discrete import discretise
 from ..discrete.cell_kernels import CellKernels
 from ..discrete.matrices import block_diagonal, from_rows
 from ..errors import ResolutionWarning, warn_accuracy
+from ..mesh.expressions import computed
 from ..problem import Problem
 from ..resolution.figures import top_share_limit
-from ..support.firedrake_types import Function, Mat
-from ..support.parallel import total
+from ..resolution.quadrature_error import QUADRATURE_REMEDY, QuadratureError
+from ..schemes.memory import widest_batch
+from ..support.firedrake_types import Mat
+from ..support.parallel import largest, total
 from ..support.types import Array
+from .state import State
 
-
-@dataclass(frozen=True, eq=False, repr=False)
-class State:
-    """It serves as ``Problem(initial=)`` and in ``Overlap``. It is real, so ``imag`` is 0."""
-
-    real: Function
-    imag: Function
-    hamiltonian: float
-    #: μ in Hu = μu. The state turns like exp(iμt) if the dispersion is positive, else exp(-iμt).
-    chemical_potential: float
-    #: ‖Hu - μu‖ / ‖u‖ in L², over the kinetic and the nonlinear energy of a unit of charge.
-    residual: float
-
-    def __repr__(self) -> str:
-        return (
-            f"State(hamiltonian={self.hamiltonian:.10g}, chemical_potential="
-            f"{self.chemical_potential:.10g}, residual={self.residual:.1e})"
-        )
+#: A wall inside a cell counts as this much higher than the rest of the cell, at most. That is as
+#: good as infinite, and more would drown the rest in round-off.
+_HIGHEST_IN_A_CELL = 1e6
+_MISJUDGED_ENERGY = 0.02
 
 
 @dataclass(frozen=True)
@@ -55,20 +46,28 @@ class Hamiltonian:
     """H = -∇·(|a|∇) + V + g(|u|²) on real coefficients, with the data of time 0."""
 
     def __init__(self, problem: Problem, *, linear: bool) -> None:
+        widest_batch(problem)  # which refuses a matrix beyond the indices
         self.problem, self.comm, discrete = problem, problem.mesh.comm, discretise(problem)
         self.operators, self._sign = discrete.operators, discrete.operators.sign
         with problem.clock.at(0.0):
             values, self.initial = discrete.coefficients(), discrete.initial_values()
         self._law = None if linear else values.nonlinear
         self.is_linear, self._kernels = self._law is None, CellKernels(self.operators, 1)
-        potential = values.potential
-        self.potential = -self._sign * (
-            0 * self.operators.weights if potential is None else potential
+        self.varies_beside_the_potential = (
+            self._law is not None and self._law.fields is not None
+        ) or (
+            problem.dispersion is not None and bool(ufl.domain.extract_domains(problem.dispersion))
         )
+        potential = values.potential
+        potential = 0 * self.operators.weights if potential is None else -self._sign * potential
+        by_cell = potential.reshape(self.operators.cells, self.operators.basis.shape[1])
+        self.bottom = -largest(self.comm, -potential)
+        above = by_cell.min(axis=1) - self.bottom + self.operators.cell_stiffness
+        by_cell = np.minimum(by_cell, self.bottom + _HIGHEST_IN_A_CELL * above[:, None])
+        self.potential, self._cell_tops = by_cell.ravel(), by_cell.max(axis=1)
+        self._quadrature_error = QuadratureError(problem, self.operators, self._kernels)
         self._vector, self._product = self.operators.stiffness.createVecs()
-        lower, upper = problem.quadrature.box
-        #: The kinetic energy of a wave as long as the domain, near enough.
-        self.least_scale = self.operators.dispersion_size / float(np.square(upper - lower).sum())
+        self.least_scale = self.operators.least_energy
 
     def dot(self, a: Array, b: Array) -> float:
         return float(total(self.comm, a @ b))
@@ -125,32 +124,69 @@ class Hamiltonian:
         residual = float(np.sqrt(self.dot(defect, defect) / charge)) / scale
         return Balance(mu, energy, scale, defect, residual, potential)
 
+    def roundoff(self, u: Array, balance: Balance) -> float:
+        """About the least residual that round-off allows."""
+        sizes = self.operators.cell_stiffness + np.abs(self._cell_tops)
+        terms = np.repeat(sizes, self.operators.block) * u
+        size = np.sqrt(self.dot(terms, terms) / self.dot(u, u)) + abs(balance.chemical_potential)
+        return float(3e-15 * size / balance.scale)
+
+    def outside_walls(self, u: Array) -> Array:
+        """Without its parts in the cells where the potential is beyond any kinetic energy."""
+        reach = 10 * self.operators.cell_stiffness + self.least_scale
+        shares = reach / np.maximum(self._cell_tops - self.bottom, reach)
+        shares /= largest(self.comm, shares)
+        return np.asarray(np.repeat(shares**2, self.operators.block) * u)
+
+    def slopes(self, u: Array) -> list[Array]:
+        """∂u along each axis."""
+        self._vector.array_w, found = u, []
+        for derivative in self.operators.gradient:
+            derivative.mult(self._vector, self._product)
+            found.append(self._product.array_r.copy())
+        return found
+
     def energy(self, u: Array) -> float:
         linear = self.dot(u, self.kinetic(u)) + self.integrate(
             self.potential * self.at_points(u) ** 2
         )
         return linear + self.interaction_energy(u)
 
-    def excess_in_top_degree(self, u: Array) -> float:
-        """The share of the charge in the highest degree, over the monitor's limit for that."""
-        if not (degree := self.problem.degree):
+    def top_degree_share(self, u: Array) -> float:
+        if not self.problem.degree:
             return 0.0
         batch = _as_batch(u)
-        *_, charge, top = self._kernels.step_readings(batch, batch, 1.0, 0.0)[:, 0]
-        return float(top / charge / top_share_limit(degree))
+        *_, charge, top = total(self.comm, self._kernels.step_readings(batch, batch, 1.0, 0.0))[
+            :, 0
+        ]
+        return float(top / charge)
+
+    def excess_in_top_degree(self, u: Array) -> float:
+        """That share, over the monitor's limit for it."""
+        return self.top_degree_share(u) / top_share_limit(self.problem.degree)
 
     def warn_if_unresolved(self, name: str, u: Array) -> bool:
         if (excess := self.excess_in_top_degree(u)) > 1:
-            warn_accuracy(
-                f"The mesh does not resolve {name}: the share of charge in the highest degree is "
-                f"{excess:.2g} times its limit. Use at least twice the cells along each axis, or a "
-                "higher degree.",
-                ResolutionWarning,
-            )
-        return excess > 1
+            reason = f"the share of charge in the highest degree is {excess:.2g} times its limit"
+            remedy = "Use at least twice the cells along each axis, or a higher degree."
+        elif (shift := self._misjudged_energy(u)) > _MISJUDGED_ENERGY:
+            reason = f"the quadrature misjudges the potential, by {shift:.0%} of the kinetic energy"
+            remedy = QUADRATURE_REMEDY
+        else:
+            return False
+        warn_accuracy(f"The mesh does not resolve {name}: {reason}. {remedy}", ResolutionWarning)
+        return True
+
+    def _misjudged_energy(self, u: Array) -> float:
+        if (error := self._quadrature_error(_as_batch(u), 0.0)) is None:
+            return 0.0
+        shift = float(total(self.comm, error)[0]) / self.dot(u, u)
+        return abs(shift) / self.balance(u).scale
 
     def state(self, u: Array) -> State:
-        real, imag = (fd.Function(self.problem.space, name=name) for name in ("real", "imag"))
+        real, imag = (
+            computed(fd.Function(self.problem.space, name=name)) for name in ("real", "imag")
+        )
         self.operators.write(_as_batch(u)[..., 0], real, imag)
         balance = self.balance(u)
         return State(real, imag, self.energy(u), balance.chemical_potential, balance.residual)

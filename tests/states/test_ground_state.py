@@ -7,7 +7,7 @@ from helpers import CELLS, DIMENSIONS, TWO_PI, advance, box_mesh, distance, fiel
 
 import sldg_fd as sl
 from sldg_fd.states import descent
-from sldg_fd.states.state import Hamiltonian
+from sldg_fd.states.hamiltonian import Hamiltonian
 
 TOWNES_CHARGE = 11.70090  # of ΔR - R + R³ = 0 in 2D (Weinstein, 1983)
 
