@@ -5,6 +5,9 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import replace
 
+import numpy as np
+
+from ..support.agreement import collective, ranks_of
 from .fields import Fields
 from .finished import FinishedSamples
 from .result import EnsembleResult
@@ -16,6 +19,7 @@ _UPGRADE = (
 )
 
 
+@collective(ranks_of("results"))
 def merge_results(results: Iterable[EnsembleResult]) -> EnsembleResult:
     """One result from runs of the same problem over different samples, on the first one's mesh."""
     parts = list(results) if isinstance(results, Iterable) else [None]
@@ -24,8 +28,8 @@ def merge_results(results: Iterable[EnsembleResult]) -> EnsembleResult:
     first, finished = parts[0], FinishedSamples()
     spaces, across = first.fields.spaces, max((p.across for p in parts), key=lambda c: c.size)
     ensemble = next((part.ensemble for part in parts if part.ensemble is not None), None)
-    # One that was stored in format 1 says less, and would let others differ from each other.
-    standard = next((i for i, part in enumerate(parts) if part.identity.fingerprint), 0)
+    # One that was stored in an older format says less, and would let others differ from each other.
+    standard = max(range(len(parts)), key=lambda index: parts[index].identity.format)
     identity = parts[standard].identity
     for index, part in enumerate(parts):
         if changed := identity.differences(part.identity):
@@ -44,5 +48,10 @@ def merge_results(results: Iterable[EnsembleResult]) -> EnsembleResult:
         finished += replace(part.finished, fields=fields.moments, final_states=states)
     # The bias of a run that failed must stay visible.
     reason = "failure" if any(part.stopped_by == "failure" for part in parts) else "merged"
-    fields = Fields(spaces, finished.fields, finished.final_states)
+    fields = Fields(
+        spaces,
+        finished.fields,
+        finished.final_states,
+        np.concatenate([p.fields.ahead for p in parts]),
+    )
     return EnsembleResult(identity, finished, fields, reason, ensemble)

@@ -14,12 +14,14 @@ import numpy as np
 import ufl
 
 from ..discrete import discretise
+from ..mesh.expressions import holds_computed
 from ..mesh.formula import in_order
-from ..observables import BatchObservable, Meter, Observables
-from ..problem import Problem
+from ..observables import BatchObservable, Meter, Observable, Observables
+from ..problem import Problem, as_without_zero_terms
 from ..schemes import BatchState
 from ..statistics.complex_values import as_parts
 from ..storage.fingerprint import Probe
+from ..storage.identity import RunIdentity
 from ..storage.outline import probe_functions
 from ..support.firedrake_types import Form
 from ..support.types import Array, Fingerprint
@@ -28,24 +30,35 @@ from ..support.types import Array, Fingerprint
 _TRIALS, _TRIALS_OF_EVENTS = 3, 16
 
 
-def observable_fingerprints(
-    problem: Problem, observables: Observables, duration: float
-) -> Fingerprint:
+def with_observables(
+    identity: RunIdentity, problem: Problem, observables: Observables, duration: float, label: str
+) -> RunIdentity:
+    """``label`` stands before each one's name."""
     own = {name: value for name, value in observables.items() if not _is_itself(name, value)}
     if not own:
-        return {}
-    probe, marks = Probe(problem, duration), dict[str, Array | str]()
+        return identity
+    plain = as_without_zero_terms(problem)
+    probes = {each: Probe(each, duration) for each in dict.fromkeys([problem, plain])}
     with problem.clock.at(0.0):
         for name, observable in own.items():
-            if isinstance(observable, str):
-                marks[name] = observable
-            elif isinstance(observable, BatchObservable):
-                marks[name] = observable.fingerprint(problem, probe)
-            elif isinstance(observable, ufl.Form):
-                marks[name] = _form_text(observable, probe)
-            else:
-                marks |= _Trials(problem, duration).fingerprint(name, observable)
-    return marks
+            found = [_marks(name, observable, *pair) for pair in probes.items()]
+            new, old = ({label + k: v for k, v in m.items()} for m in (found[-1][0], found[0][1]))
+            is_computed = holds_computed(getattr(observable, "essentials", observable))
+            identity = identity.with_observables(new, old, is_computed)
+    return identity
+
+
+def _marks(
+    name: str, observable: Observable, problem: Problem, probe: Probe
+) -> tuple[Fingerprint, Fingerprint]:
+    """For formats 3 and 2."""
+    if isinstance(observable, str):
+        return {name: observable}, {name: observable}
+    if isinstance(observable, BatchObservable):
+        return probe.in_both_formats(lambda: {name: observable.fingerprint(problem, probe)})
+    if isinstance(observable, ufl.Form):
+        return probe.in_both_formats(lambda: {name: _form_text(observable, probe)})
+    return _Trials(problem, probe.duration).fingerprints(name, observable)
 
 
 def _is_itself(name: str, observable: object) -> bool:
@@ -73,7 +86,7 @@ class _Trials:
         self._size = np.sqrt(charge / volume) or 1.0
         self._charge = self._size**2 * volume
 
-    def fingerprint(self, name: str, function: object) -> Fingerprint:
+    def fingerprints(self, name: str, function: object) -> tuple[Fingerprint, Fingerprint]:
         found = [self._value(name, function, trial) for trial in range(_TRIALS)]
         marks: Fingerprint = {}
         if np.isin(np.concatenate(found), (0, 1)).all():
@@ -82,8 +95,14 @@ class _Trials:
                 thresholds = sorted(set(_numbers_in(function)) - {0.0, 1.0})
                 marks[f"{name}, by its numbers"] = " ".join(f"<{n!r}>" for n in thresholds)
         values = np.concatenate(found)
-        # The charge keeps the round-off of a difference that vanishes from counting.
-        return marks | {name: np.c_[values, np.abs(values) + 1e-4 * self._charge]}
+        # A floor keeps the round-off of a value that vanishes from counting: the same component's
+        # size on the other states. Format 2 took the charge, which hid small values.
+        is_regular = len({len(each) for each in found}) == 1
+        sizes = (
+            np.tile(np.abs(found).max(axis=0), len(found)) if is_regular else np.abs(values).max()
+        )
+        new, old = (np.c_[values, np.abs(values) + 1e-4 * floor] for floor in (sizes, self._charge))
+        return marks | {name: new}, marks | {name: old}
 
     def _value(self, name: str, function: object, trial: int) -> Array:
         """Nothing for a state on which the function is not defined."""

@@ -7,11 +7,14 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import cache, partial
 
+import firedrake as fd
 import numpy as np
+import ufl
+from ufl.algorithms.map_integrands import map_integrands
 
 from ..discrete import discretise
 from ..observables import BatchObservable, Meter
-from ..problem import leaving_ties_to_roundoff
+from ..problem import Problem, leaving_ties_to_roundoff
 from ..schemes import BatchState
 from ..schemes.memory import ProblemSize, plan_batch
 from ..solvers import Allowance
@@ -19,12 +22,14 @@ from ..statistics.complex_values import as_parts
 from ..statistics.samples import SampleSet
 from ..storage.checkpoint import Checkpoint
 from ..storage.identity import RunIdentity
+from ..support.firedrake_types import Expr, Form
 from ..support.parallel import largest
+from ..support.types import Fingerprint
 from .batch_runner import BatchRunner
 from .earlier import EarlierWork, Share
 from .interrupts import Interrupts
 from .job import Job
-from .observable_fingerprints import observable_fingerprints
+from .observable_fingerprints import with_observables
 from .ranks import Ranks
 from .request import Request
 from .resume import check_continuation, chosen_paths, earlier_work, keeps_states, with_a_later_end
@@ -46,8 +51,8 @@ def prepared(request: Request, ranks: Ranks) -> Iterator[Job]:
             file = cleanup.enter_context(
                 Checkpoint(continuation.checkpoint, "checkpoint", ranks.world)
             )
-        earlier = earlier_work(ranks, file, continuation.extend)
-        seed, first = chosen_paths(ranks, continuation, earlier)
+        earlier = earlier_work(ranks, file, continuation.extend, schedule.steps)
+        seed, first = chosen_paths(ranks, continuation, earlier, request.goal.samples)
         keep_states = keeps_states(continuation, earlier)
 
         lanes, allowance, most_borrowed = _plan_memory(request, ranks, keep_states, earlier)
@@ -141,13 +146,31 @@ def _identity(
         parameters["complex"] = "/".join(sorted(runner.complex))
     identity = RunIdentity.of(problem, parameters, schedule.steps)
     for name, value in at_start.items():
-        if not isinstance(request.observables[name], str):
+        if not isinstance(observable := request.observables[name], str):
             scale = np.abs(value).max(initial=0.0) + at_start["charge"]
-            identity.outline[f"definition of {name}"] = np.append(value, scale)[None]
+            if as_in_format_1 and isinstance(observable, ufl.Form):
+                identity.slack[f"definition of {name}"] = _left_to_the_compiler(problem, observable)
+            row, shape = np.append(value, scale)[None], str(value.shape)
+            marks: Fingerprint = {f"definition of {name}, by its shape": shape}
+            identity.outline.update(marks | {f"definition of {name}": row})
+            identity.canonical.update(marks | {f"definition of {name}, at time 0": row})
     duration = schedule.dt * max(schedule.steps, 1)
-    marks = observable_fingerprints(problem, request.observables, duration)
-    identity.fingerprint.update({f"definition of {name}": mark for name, mark in marks.items()})
-    return identity
+    return with_observables(identity, problem, request.observables, duration, "definition of ")
+
+
+def _left_to_the_compiler(problem: Problem, form: Form) -> float:
+    """The most that a jump on quadrature points can change a form by, if round-off decides it.
+
+    That round-off depends on the compiler. The stand-ins hold the last state that was measured.
+    """
+    x, reach = ufl.SpatialCoordinate(problem.mesh), np.abs(problem.quadrature.box).max(axis=0)
+    shift = fd.Constant(1e-12 * reach * problem.flux_direction)
+
+    def gap(integrand: Expr) -> Expr:
+        return abs(ufl.replace(integrand, {x: x + shift}) - ufl.replace(integrand, {x: x - shift}))
+
+    gaps = map_integrands(gap, form)
+    return float(fd.assemble(gaps)) if gaps.integrals() else 0.0
 
 
 def _check_members_agree(ranks: Ranks, identity: RunIdentity, *counts: int) -> None:

@@ -3,21 +3,45 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
+import firedrake as fd
+import numpy as np
+
+from ..discrete import discretise
 from ..errors import warn_accuracy
-from ..problem import Problem
+from ..mesh.expressions import holds_computed, terminals
+from ..problem import Problem, as_without_zero_terms
+from ..support.parallel import largest
 from ..support.types import Fingerprint, Tree
-from .fingerprint import JUMP_PENALTY, Probe, differences, fingerprint
+from .fingerprint import JUMP_PENALTY, Probe, differences, fingerprints
 from .outline import outline
+
+#: What formats 1 and 2 did wrong, by the entry in a fingerprint of the problems that it touches.
+_CORRECTIONS = {
+    JUMP_PENALTY: "had false modes on this mesh. New work has the jump penalty that removes them",
+    "hard walls": "let the solution slip into the potential's hard walls. New work does not",
+    "fast loss": "weakened a forcing under a damping this fast. New work balances them exactly",
+}
+#: Of γ dt. From here on, a forcing may be scaled.
+_FAST_LOSS = 0.07
+#: The entries of an outline that no scale hides anything in.
+_SHARP = ("degree", "flux_direction", "boundary", "modes")
 
 
 @dataclass(frozen=True)
 class RunIdentity:
+    """It has what each format knows of a problem. Two are compared by the latest that both have."""
+
     parameters: Tree
     outline: Fingerprint
-    #: Empty for work that was stored in format 1.
+    #: That of format 2, and that of format 3. Each is empty for work that was stored before it.
     fingerprint: Fingerprint
+    canonical: Fingerprint
+    #: How the names begin of the entries whose data a solver has made, joined by "/".
+    computed: str
+    #: By how much entries of the outline may differ beyond round-off. It is not stored.
+    slack: dict[str, float] = field(default_factory=dict)
 
     @classmethod
     def of(cls, problem: Problem, parameters: Tree, steps: int) -> RunIdentity:
@@ -26,8 +50,26 @@ class RunIdentity:
         if further := [term.keyword for term in problem.terms if not term.is_in_format_1]:
             parameters = parameters | {"further_terms": "/".join(sorted(further))}
         probe = Probe(problem, dt * max(steps, 1))
-        marks = fingerprint(problem, probe)
-        return cls(parameters, outline(problem, dt, steps, probe.functions), marks)
+        new, old = fingerprints(problem, probe)
+        coarse = outline(problem, dt, steps, probe.functions)
+        new |= {name: coarse[name] for name in _SHARP} | {"mesh's corners": coarse["mesh"][1:]}
+        new |= dict.fromkeys(_corrections(problem, dt), probe.numbers(1))
+        if (plain := as_without_zero_terms(problem)) is not problem:
+            new = cls.of(plain, parameters, steps).canonical
+        computed = [term.keyword for term in problem.terms if holds_computed(term.inputs)]
+        if terminals(problem.initial, fd.Function):  # perhaps a user's copy of a state
+            computed += ["initial", "definition of"]
+        return cls(parameters, coarse, old, new, "/".join(computed))
+
+    def with_observables(self, new: Fingerprint, old: Fingerprint, computed: bool) -> RunIdentity:
+        """For their marks in formats 3 and 2."""
+        names = "/".join(filter(None, [self.computed, *(new if computed else ())]))
+        marks = {"canonical": self.canonical | new, "fingerprint": self.fingerprint | old}
+        return replace(self, computed=names, **marks)
+
+    @property
+    def format(self) -> int:
+        return 1 if not self.fingerprint else 3 if self.canonical else 2
 
     @property
     def has_random_start(self) -> bool:
@@ -50,13 +92,24 @@ class RunIdentity:
     def differences(self, other: RunIdentity) -> str:
         """A list for an error message; empty if there are none."""
         ours, theirs = self.parameters, other.parameters
-        if changed := differences(ours, theirs):
+        computed = tuple(filter(None, f"{self.computed}/{other.computed}".split("/")))
+        known = min(self.format, other.format)
+        changed = [n for n in differences(ours, theirs) if known < 3 or n != "further_terms"]
+        if changed:
             return ", ".join(f"{n} ({theirs.get(n)}, not {ours.get(n)})" for n in changed)
-        changed = differences(self.outline, other.outline)
-        if self.fingerprint and other.fingerprint:
+        if known == 3:
+            return ", ".join(differences(self.canonical, other.canonical, computed))
+        changed = differences(self.outline, other.outline, computed)
+        for name in self.slack.keys() & changed & other.outline.keys():
+            if (
+                np.abs(np.subtract(self.outline[name], other.outline[name])).max()
+                <= self.slack[name]
+            ):
+                changed.remove(name)
+        if known == 2:
             # Whether a number is a Constant matters only where the formula is not known.
             changed = [name for name in changed if name != "potential_constants"]
-            changed += differences(self.fingerprint, other.fingerprint)
+            changed += differences(self.fingerprint, other.fingerprint, computed)
         return ", ".join(dict.fromkeys(changed))
 
     def obstacles_to_continuing(
@@ -81,20 +134,34 @@ class RunIdentity:
         return one_is_older and not differences(self.parameters, other.parameters)
 
     def warn_of_mixed_methods(self, other: RunIdentity) -> None:
-        if (JUMP_PENALTY in self.fingerprint) != (JUMP_PENALTY in other.fingerprint):
-            warn_accuracy(
-                "Some of this work was stored in format 1, whose method had false modes on this "
-                "mesh. New work has the jump penalty that removes them. Start afresh to avoid "
-                "the mixture."
-            )
+        ours, theirs = (each.fingerprint | each.canonical for each in (self, other))
+        for name, fault in _CORRECTIONS.items():
+            if (name in ours) != (name in theirs):
+                warn_accuracy(
+                    f"Some of this work was stored in format {min(self.format, other.format)}, "
+                    f"whose method {fault}. Start afresh to avoid the mixture."
+                )
 
     def to_tree(self) -> Tree:
         return {
             "parameters": self.parameters,
             "fingerprint": self.outline,
             "fine_fingerprint": self.fingerprint,
+            "canonical_fingerprint": self.canonical,
+            "computed": self.computed,
         }
 
     @classmethod
     def from_tree(cls, tree: Tree) -> RunIdentity:
-        return cls(tree["parameters"], tree["fingerprint"], tree["fine_fingerprint"])
+        marks = tree["fingerprint"], tree["fine_fingerprint"], tree["canonical_fingerprint"]
+        return cls(tree["parameters"], *marks, tree["computed"])
+
+
+def _corrections(problem: Problem, dt: float) -> list[str]:
+    found, comm = ["hard walls"] * (problem.hard_walls is not None), problem.mesh.comm
+    with problem.clock.at(0.0):
+        values = discretise(problem).coefficients()
+    if problem.forcing is not None and isinstance(rates := values.damping, np.ndarray):
+        most = largest(comm, rates)
+        found += ["fast loss"] * (most == -largest(comm, -rates) and abs(most) * dt > _FAST_LOSS)
+    return found

@@ -12,12 +12,14 @@ from ..errors import warn_accuracy
 from ..problem import Problem, check_problem
 from ..schemes import BatchState, Scheme, SchemeOptions, make_scheme
 from ..schemes.memory import plan_batch
+from ..storage.identity import RunIdentity
+from ..support.agreement import collective, ranks_of
 from ..support.arguments import count_steps, positive_number, real_array, whole_number
 from ..support.firedrake_types import Ensemble
 from ..support.parallel import total
-from ..support.types import Array, Clip, Fingerprint, PathLike, Seed, SolverParameters
+from ..support.types import Array, Clip, PathLike, Seed, SolverParameters
 from .coupling import check_nested, check_same_noise, check_sizes
-from .references import Exact, against_exact, against_run, exact_text
+from .references import Exact, against_exact, against_run, exact_marks
 from .report import ConvergenceResult
 from .sampler import Sampler
 from .study import study
@@ -39,6 +41,7 @@ class _Sampling:
     checkpoint_seconds: float
 
 
+@collective(ranks_of("problem"), writes="checkpoint")
 def temporal_convergence(
     problem: Problem,
     dts: Iterable[float],
@@ -87,6 +90,7 @@ def temporal_convergence(
     return result
 
 
+@collective(ranks_of("problems"), writes="checkpoint")
 def spatial_convergence(
     problems: Iterable[Problem],
     reference: Problem | Exact,
@@ -133,6 +137,7 @@ def split_cost(cost: float, degree: int) -> tuple[int, int]:
     return max(1, round(cost**exponent)), max(1, round(cost ** (1 - exponent)))
 
 
+@collective(ranks_of("problem_with", 8), writes="checkpoint")
 def cost_convergence(
     problem_with: Callable[[int], Problem],
     costs: Iterable[float],
@@ -217,10 +222,10 @@ def _study(
         # The variances of sums give the covariances between levels, which the order's error needs.
         return {"squares": squares, "sums": squares[:, None] + squares[None]}
 
-    def marks() -> Fingerprint:
-        return (
-            {"reference": exact_text(problems[0], reference, t_end)} if callable(reference) else {}
-        )
+    def mark(identity: RunIdentity) -> RunIdentity:
+        if not callable(reference):
+            return identity
+        return identity.with_observables(*exact_marks(problems[0], reference, t_end), False)
 
     parameters = {"kind": variable, "scheme": scheme.name, "t_end": t_end}
     with study(
@@ -243,7 +248,7 @@ def _study(
         initial = integrators[0].start([0], seed).u[..., 0]
         norm = float(np.sqrt(total(ranks.space, np.square(initial).sum())))
         sampler = Sampler(ranks, scheme, integrators, measure, seed, finest_dt, t_end)
-        work.add(sampler, marks)
+        work.add(sampler, mark)
         if (begun := max((stop for *_, stop in sampler.taken.ranges), default=0)) > samples:
             raise work.refusal(f"number of samples (it needs at least {begun})")
         sampler.goal = samples

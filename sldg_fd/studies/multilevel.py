@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..ensemble.observable_fingerprints import observable_fingerprints
+from ..ensemble.observable_fingerprints import with_observables
 from ..ensemble.ranks import Ranks
 from ..errors import warn_accuracy
 from ..mesh import spaces
@@ -18,11 +18,13 @@ from ..schemes import BatchState, Scheme, SchemeOptions, make_scheme
 from ..schemes.memory import plan_batch
 from ..statistics.intervals import cautious_variance, samples_to_trust_no_variance
 from ..statistics.moments import Moments
+from ..storage.identity import RunIdentity
+from ..support.agreement import collective, ranks_of
 from ..support.arguments import count_steps, positive_number, whole_number
 from ..support.firedrake_types import Ensemble
 from ..support.parallel import total
 from ..support.tables import plain_table
-from ..support.types import Array, Clip, Fingerprint, PathLike, Seed, SolverParameters
+from ..support.types import Array, Clip, PathLike, Seed, SolverParameters
 from .coupling import check_same_noise
 from .sampler import Sampler
 from .study import study
@@ -122,8 +124,8 @@ class _Differences:
             ranks, scheme, integrators, self._compare, seed, self.dt, t_end, first
         )
 
-    def marks(self) -> Fingerprint:
-        return observable_fingerprints(self.problem, self._wanted[0], self._t_end)
+    def mark(self, identity: RunIdentity) -> RunIdentity:
+        return with_observables(identity, self.problem, self._wanted[0], self._t_end, "")
 
     def _measure(self, states: list[BatchState]) -> Array:
         found = (meter(w, state) for meter, w, state in zip(self._meters, self._wanted, states))
@@ -155,6 +157,7 @@ class _Differences:
         )
 
 
+@collective(ranks_of("problems", 0), writes="checkpoint")
 def multilevel_mean(
     problems: Problem | Sequence[Problem] | Callable[[int], Problem],
     observable: str | Callable[[Problem], Observable],
@@ -220,7 +223,7 @@ def multilevel_mean(
         samplers.append(
             _Differences(ranks, len(samplers), runs[:2], observable, t_end, work.seed, method)
         )
-        work.add(sampler := samplers[-1].sampler, samplers[-1].marks)
+        work.add(sampler := samplers[-1].sampler, samplers[-1].mark)
         sampler.goal = max(sampler.goal, initial)
 
     parameters = {"kind": "multilevel", "scheme": method.name, "t_end": float(t_end)}

@@ -18,7 +18,7 @@ from ..schemes import BatchState
 from ..storage.fingerprint import Probe
 from ..support.firedrake_types import Constant, Data, Expr
 from ..support.parallel import guarded, total
-from ..support.types import Array
+from ..support.types import Array, Fingerprint
 from .distance import Distance
 
 #: Gives the squared L² error of each lane, from a state and that of the reference run, if any.
@@ -49,11 +49,13 @@ def _exact_parts(problem: Problem, exact: Exact, t_end: float) -> tuple[object, 
     return parts, beta
 
 
-def exact_text(problem: Problem, exact: Exact, t_end: float) -> str:
-    """Its fingerprint."""
+def exact_marks(problem: Problem, exact: Exact, t_end: float) -> tuple[Fingerprint, Fingerprint]:
+    """Its fingerprints, for formats 3 and 2."""
     (parts, beta), probe = _exact_parts(problem, exact, t_end), Probe(problem, t_end)
     pair = complex_pair("The exact solution", parts, problem.space, problem.quadrature)
-    return "; ".join(probe.text(part, beta=beta) for part in pair)
+    return probe.in_both_formats(
+        lambda: {"reference": "; ".join(probe.text(part, beta=beta) for part in pair)}
+    )
 
 
 def against_exact(

@@ -15,6 +15,7 @@ from ..problem import Problem, check_problem
 from ..schemes import Integrator, SchemeOptions, make_scheme
 from ..schemes.memory import plan_batch
 from ..statistics.peaks import largest_mean, pair_differences
+from ..support.agreement import collective, ranks_of
 from ..support.arguments import count_steps, positive_number, real_array, whole_number
 from ..support.firedrake_types import Ensemble
 from ..support.parallel import total
@@ -61,6 +62,7 @@ class RegularityResult:
         return f"{plain_table(self.rows())}\nincrements go like dt to the {fitted}; p = {self.p:g}"
 
 
+@collective(ranks_of("problem"))
 def regularity_study(
     problem: Problem,
     dts: Iterable[float],

@@ -23,6 +23,7 @@ from ..noise.brownian import shared_seed
 from ..problem import Problem, check_problem
 from ..schemes import SchemeOptions, make_scheme
 from ..stepper import STEPPERS, MidpointStepper, SplittingStepper
+from ..support.agreement import collective, ranks_of
 from ..support.arguments import positive_number, whole_number
 from ..support.firedrake_types import Expr, Form, Pair
 from ..support.parallel import largest
@@ -148,6 +149,7 @@ def _refuse_forcing(problem: Problem, law: str) -> None:
         )
 
 
+@collective(ranks_of("problem"))
 def check_charge(
     problem: Problem,
     dt: float,
@@ -173,6 +175,7 @@ def check_charge(
     return walk.outcome(name, defects, tolerance)
 
 
+@collective(ranks_of("problem"))
 def check_local_balance(
     problem: Problem,
     dt: float,
@@ -248,6 +251,7 @@ def check_local_balance(
     return walk.outcome("The cell-by-cell charge balance", defects, tolerance)
 
 
+@collective(ranks_of("problem"))
 def check_symplectic(
     problem: Problem,
     dt: float,

@@ -18,7 +18,7 @@ from ..storage.fingerprint import differences
 from ..storage.identity import RunIdentity
 from ..storage.spread import Spread
 from ..support.parallel import total
-from ..support.types import Fingerprint, PathLike, Seed, Tree
+from ..support.types import PathLike, Seed, Tree
 from .sampler import Sampler
 
 
@@ -57,8 +57,8 @@ class Study:
             f"{changed}. Use its settings, or another path; it is unchanged."
         )
 
-    def add(self, sampler: Sampler, marks: Callable[[], Fingerprint]) -> None:
-        """``marks`` tells what the sampler measures."""
+    def add(self, sampler: Sampler, mark: Callable[[RunIdentity], RunIdentity]) -> None:
+        """``mark`` adds what the sampler measures."""
         runs: Tree = {}
         with self._ranks.shared_errors():
             if self._file is not None:
@@ -68,10 +68,12 @@ class Study:
                 for run, (integrator, steps) in enumerate(zip(sampler.integrators, sampler.steps)):
                     parameters = {"dt": integrator.dt, **integrator.parameters}
                     identity = RunIdentity.of(integrator.problem, parameters, steps)
-                    identity.fingerprint.update({} if run else marks())
+                    identity = identity if run else mark(identity)
                     theirs = stored and RunIdentity.from_tree(stored["runs"][str(run)])
                     if changed := theirs and identity.differences(theirs):
                         raise self.refusal(changed)
+                    if theirs:
+                        identity.warn_of_mixed_methods(theirs)
                     runs[str(run)] = identity.to_tree()
                 if stored:
                     sampler.restore(self._file.path, stored)

@@ -130,6 +130,10 @@ class Term(ABC):
         """Its part of the energy, beside the kinetic one."""
         return 0.0
 
+    def canonical_fingerprint(self, values: TermValues, probe: Probe) -> Fingerprint | None:
+        """One that all ways to write the term share, if ``fingerprint`` is not that already."""
+        return None
+
     @abstractmethod
     def fingerprint(self, values: TermValues, probe: Probe) -> Fingerprint:
         """What tells it from another such term, given its values at time 0. Files hold this."""

@@ -50,3 +50,8 @@ class Cubic(Term):
 
     def fingerprint(self, values: TermValues, probe: Probe) -> Fingerprint:
         return {self.keyword: probe.numbers(values.cubic or 0.0)}
+
+    def canonical_fingerprint(self, values: TermValues, probe: Probe) -> Fingerprint:
+        """That of the same function of the density. The strength may be the time itself."""
+        density = fd.Constant(0.0)
+        return {self.keyword: probe.text(self.multiplier(density), density=density)}

@@ -15,7 +15,7 @@ from ufl.corealg.traversal import unique_pre_traversal
 
 from ..mesh import spaces
 from ..mesh.expressions import real_scalar, rewritten, terminals
-from ..mesh.formula import Formula, Leaf, Operation, apply, formula_of, parts_of
+from ..mesh.formula import Formula, Leaf, Operation, evaluated, formula_of, parts_of
 from ..mesh.quadrature import Quadrature
 from ..support.firedrake_types import Expr, Mesh
 from ..support.parallel import anywhere, guarded
@@ -45,17 +45,14 @@ class DensityLaw:
 
     def __call__(self, density: Array) -> Array:
         """For one density at each quadrature point."""
-        values: dict[Formula, Array] = {}
-        for part in parts_of(self.formula):
-            if isinstance(part, Operation):
-                operands = [o if isinstance(o, float) else values[o] for o in part.operands]
-                values[part] = apply(part.name, operands)
-            elif self.fields is None or part.name == DENSITY:
-                values[part] = density + _FLOOR
-            else:
-                values[part] = self.fields[:, self.leaves.index(part)]
-        whole = self.formula if isinstance(self.formula, float) else values[self.formula]
-        return np.broadcast_to(whole, density.shape)
+        leaves = {
+            leaf: density + _FLOOR
+            if self.fields is None or leaf.name == DENSITY
+            else self.fields[:, self.leaves.index(leaf)]
+            for leaf in parts_of(self.formula)
+            if isinstance(leaf, Leaf)
+        }
+        return np.broadcast_to(evaluated(self.formula, leaves), density.shape)
 
 
 class DensityFunction:

@@ -84,6 +84,16 @@ class Dispersion(Term):
             return {self.keyword: np.append(entries, np.abs(entries).max())[None]}
         return {self.keyword: probe.own_scale(values.dispersion)}
 
+    def canonical_fingerprint(self, values: TermValues, probe: Probe) -> Fingerprint | None:
+        a = values.dispersion
+        assert a is not None
+        if a.ndim == 2:
+            if not np.array_equal(a, a[0, 0] * np.eye(len(a))):
+                return None
+            a = np.full(probe.points, a[0, 0])
+        is_one = not probe.own_scale(a - 1)[0, 0]  # the largest departure, on all ranks
+        return {} if is_one else {self.keyword: probe.own_scale(a)}
+
 
 def _as_row(row: object) -> list[object]:
     return list(row) if isinstance(row, (list, tuple)) else [row]
