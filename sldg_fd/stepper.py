@@ -9,17 +9,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .mesh import spaces
-from .mesh.expressions import Watch
-from .noise.brownian import checked_index, shared_seed
+from .mesh.expressions import Watch, computed
+from .noise.brownian import shared_seed
 from .observables import Meter, Observable, parse_observables
 from .problem import Problem, check_problem
-from .resolution import Monitor, Readings, Resolution
+from .resolution import HISTORY_ROWS, Monitor, Readings, Resolution, Track, warn_if_unresolved
 from .schemes import BatchState, Midpoint, Scheme, SchemeOptions, Splitting
 from .schemes.memory import plan_batch
 from .schemes.paths import Draws, Path
 from .schemes.splitting import SplittingIntegrator
 from .storage.snapshot import read_snapshot, write_snapshot
-from .support.arguments import positive_number, real_array
+from .support.agreement import agree, collective, ranks_of
+from .support.arguments import positive_number, real_array, whole_number
 from .support.firedrake_types import Function
 from .support.parallel import anywhere, free_garbage, shared_errors
 from .support.types import Array, Clip, PathLike, Seed, SolverParameters, Tree
@@ -41,19 +42,20 @@ class Stepper:
     ) -> None:
         self._scheme, self._problem = scheme, check_problem(problem)
         self._comm, dt = problem.mesh.comm, positive_number("dt", dt)
-        seed, sample = shared_seed(seed, self._comm), checked_index("sample", sample)
+        seed, sample = shared_seed(seed, self._comm), whole_number("sample", sample)
         _, allowance = plan_batch(
             scheme, [problem], 1, memory_budget=memory_budget, steps=_LIKELY_STEPS
         )
         self._integrator = scheme.integrator(problem, dt, 1, allowance)
         self._discrete, self._meter = self._integrator.discrete, Meter(problem, 1)
-        self._real = fd.Function(problem.space, name="real")
-        self._imag = fd.Function(problem.space, name="imag")
+        self._real = computed(fd.Function(problem.space, name="real"))
+        self._imag = computed(fd.Function(problem.space, name="imag"))
         self._edits = Watch([self._real, self._imag])
         self._monitor, self._warned = Monitor(self._integrator, self._meter), False
         self._draws: Draws | None
         self._path: Path
         self._readings: Readings
+        self._track: Track
         self._begin(seed, self._integrator.start([sample], seed))
 
     problem = property(lambda self: self._problem)
@@ -86,6 +88,7 @@ class Stepper:
         self._advance({} if normals is None else {"normals": normals})
 
     def _advance(self, given: Mapping[str, ArrayLike | None]) -> None:
+        agree(self._comm, {name: given.get(name) for name in ("normals", "areas")})
         with shared_errors(self._comm):
             if self._problem.clock.was_moved(self.t):
                 raise ValueError(
@@ -96,20 +99,18 @@ class Stepper:
         draws = self._path.draws(self.step)
         if values is not None:
             draws = draws._replace(noise=values)
-            if anywhere(self._comm, not np.array_equal(values, self._comm.bcast(values))):
-                names = " or ".join(given)
-                raise ValueError(f"{names} differ between ranks; give all ranks the same values.")
         self._take_edits()
         old = self._state
-        self._publish(self._integrator.advance(old, draws))
+        self._publish(self._track.advance(old, draws))
         self._draws = draws
-        if seen := self._monitor.read(old, self._state):
+        if seen := self._track.read(old, self._state):
             # One path has no samples to average over, so each reading stands alone.
-            self._readings = self._readings.worse_with(seen)
+            self._readings = self._readings.worse_with(seen + self._track.totals)
             if not self._warned and self.resolution.exceeded:
                 self._warned = True
-                self._monitor.warn_if_unresolved(self._readings)
+                warn_if_unresolved(self._integrator, self._readings)
 
+    @collective(ranks_of("self"))
     def measure(self, observable: Observable) -> float | complex | np.ndarray:
         """One observable now: any that ``run_ensemble`` takes."""
         self._take_edits()
@@ -120,7 +121,7 @@ class Stepper:
     def density(self) -> Function:
         """|u|² as a new Function, in a space that holds it exactly."""
         values = self._discrete.nodal_density(self._nodal_state()[..., None])
-        return spaces.nodal_function(self._discrete.density_space, values, "density")
+        return computed(spaces.nodal_function(self._discrete.density_space, values, "density"))
 
     def increment(self) -> Function:
         """The last step's ΔW, as a new Function on the quadrature points."""
@@ -137,11 +138,13 @@ class Stepper:
             self._discrete.operators.write(values[..., 0], *parts)
         return parts
 
+    @collective(ranks_of("self"), writes="path")
     def save(self, path: PathLike) -> None:
         """Write the state, atomically, for ``restore`` to read on any number of ranks."""
         position = {"seed": self.seed, "sample": self.sample, "step": self.step}
         write_snapshot(path, self._problem, self._parameters(), position, self._nodal_state())
 
+    @collective(ranks_of("self"))
     def restore(self, path: PathLike) -> None:
         """Continue from a file of ``save``, with its state, time, seed and sample."""
         position, values = read_snapshot(path, self._problem, self._parameters())
@@ -157,6 +160,7 @@ class Stepper:
         self._path = self._scheme.path(self._problem, seed, state.samples)
         self._problem.set_time(state.t)
         self._publish(state)
+        self._track = Track(self._monitor, state, np.zeros((HISTORY_ROWS, 1)))
 
     def _checked(self, given: Mapping[str, ArrayLike | None]) -> Array:
         modes, parts = self._problem.modes, []
@@ -187,7 +191,10 @@ class Stepper:
             u = self._discrete.operators.read(self._real, self._imag)
             if anywhere(self._comm, not np.isfinite(u).all()):
                 raise ValueError("stepper.real or stepper.imag was given NaN or infinite values.")
+            history, seen = self._track.settle(self._state)
             self._state = self._integrator.state_at(self._state.samples, self.step, u[..., None])
+            self._readings += seen
+            self._track = Track.after_an_edit(self._monitor, self._state, history)
             self._edits.accept()
 
 
@@ -204,6 +211,7 @@ class MidpointStepper(Stepper):
     ``real`` and ``imag`` hold the solution. Values assigned to them count from the next step.
     """
 
+    @collective(ranks_of("problem"))
     def __init__(
         self,
         problem: Problem,
@@ -232,6 +240,7 @@ class SplittingStepper(Stepper):
         pade_degree: of the drifts. Each degree costs three solves in a step.
     """
 
+    @collective(ranks_of("problem"))
     def __init__(
         self,
         problem: Problem,

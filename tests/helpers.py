@@ -1,9 +1,11 @@
 """Meshes, problems and reference schemes that several test files use."""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
+import warnings
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -216,3 +218,20 @@ def distributed(dense, block=1):
 def scattered(size):
     random = np.random.default_rng(1)
     return random.normal(size=(size, size)) * (random.random((size, size)) < 0.4)
+
+
+def unresolved(action, *figures):
+    """The outcome, and the text of the one warning."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        outcome = action()
+    (message,) = [str(w.message) for w in caught if issubclass(w.category, sl.ResolutionWarning)]
+    for name in figures:
+        assert name in outcome.resolution.exceeded
+        # A stepper warns as soon as it can, and its figure may grow afterwards.
+        assert hasattr(outcome, "advance") or outcome.resolution.describe(name) in message
+    return outcome, message
+
+
+def advised_dt(message):
+    return float(re.search(r"Use dt = (\S+)", message)[1])

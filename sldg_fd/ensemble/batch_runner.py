@@ -9,7 +9,7 @@ import numpy as np
 
 from ..errors import warn_accuracy
 from ..observables import Meter
-from ..resolution import Monitor, Readings
+from ..resolution import HISTORY_ROWS, Monitor, Readings, Track, totals_of
 from ..schemes import BatchState
 from ..schemes.paths import Path
 from ..solvers import Allowance
@@ -33,6 +33,8 @@ class RunningBatch:
     state: BatchState
     path: Path
     readings: Readings
+    #: None in the repeat, and once all samples have stopped.
+    track: Track | None
 
     @property
     def going(self) -> Indices | slice:
@@ -62,6 +64,7 @@ class BatchRunner:
         ]
         self._discrete, self._meter = self.integrators[0].discrete, Meter(self._problem, lanes)
         self.monitor = Monitor(self.integrators[0], self._meter, self.schedule.steps)
+        self._order_of_means = self._scheme.order_of_means(self._problem)
         self._field_slots = {step: slot for slot, step in enumerate(self.schedule.field_steps)}
         # On one fixed path, since runs with any seeds are compared by these values.
         values = self._meter(self._observables, self.integrators[0].start([0], seed=0))
@@ -81,7 +84,8 @@ class BatchRunner:
             for name, value in self.at_start.items()
         }
         stops, none = np.full((schedule.repeats, count), NEVER), self._nodal_zeros(0, count)
-        return UnfinishedBatch(seed, samples, 0, records, stops, none, self._nodal_zeros(1, count))
+        states, history = self._nodal_zeros(1, count), np.zeros((HISTORY_ROWS, count))
+        return UnfinishedBatch(seed, samples, 0, records, stops, none, states, history)
 
     def _nodal_zeros(self, slots: int, count: int) -> Array:
         return np.zeros((self._discrete.operators.size, slots, 2, count))
@@ -102,10 +106,29 @@ class BatchRunner:
             fields[:, :held] = saved.fields
             fields[:, held:][..., stopped] = present[:, None][..., stopped]
         log = replace(saved, fields=fields, states=saved.states[:, :-1].copy())
-        batch = RunningBatch(log, repeat, state, self._path(log, repeat, samples), Readings())
+        batch = self._running(log, repeat, state, Readings())
         return self._without(batch, self._stopping(state)) if samples and not step else batch
 
+    def _running(
+        self, log: UnfinishedBatch, repeat: int, state: BatchState, readings: Readings
+    ) -> RunningBatch:
+        track = None
+        if state.samples and not repeat:
+            track = Track(self.monitor, state, log.history[:, log.stops[0] == NEVER])
+        path = self._scheme.path(self._problem, log.seed, state.samples, halved=bool(repeat))
+        return RunningBatch(log, repeat, state, path, readings, track)
+
+    def settled(self, batch: RunningBatch) -> RunningBatch:
+        """With all that its track has seen in its log and its readings."""
+        if batch.track is None:
+            return batch
+        history = batch.log.history.copy()
+        history[:, batch.going], seen = batch.track.settle(batch.state)
+        log = replace(batch.log, history=history)
+        return replace(batch, log=log, readings=batch.readings + seen)
+
     def suspend(self, batch: RunningBatch) -> UnfinishedBatch:
+        """For a batch that is ``settled``."""
         log, step = batch.log, batch.state.step
         passed = None if batch.repeat else max(self._slot_from(step) - log.first_slot, 0)
         states = self._present(batch)
@@ -129,12 +152,16 @@ class BatchRunner:
         """Record the present state and take a step; at the end, give the batch's statistics."""
         self._record(batch)
         log, repeat, old, readings = batch.log, batch.repeat, batch.state, batch.readings
+        track = batch.track
         if old.step < self.schedule.steps * 2**repeat:
-            new = self.integrators[repeat].advance(old, batch.path.draws(old.step))
+            new = (track or self.integrators[repeat]).advance(old, batch.path.draws(old.step))
             stopping = self._stopping(new)
-            if not repeat and (seen := self.monitor.read(old, new, stopping is not None)):
+            if track and (seen := track.read(old, new, stopping is not None)):
                 readings += seen
-            return self._without(RunningBatch(log, repeat, new, batch.path, readings), stopping)
+            batch = RunningBatch(log, repeat, new, batch.path, readings, track)
+            return self._without(batch, stopping)
+        batch = self.settled(batch)
+        log, readings = batch.log, batch.readings
         if repeat + 1 < self.schedule.repeats:
             tick = self.schedule.ticks_to(1, log.half_step)
             states = log.states if log.half_step else log.fields[:, -1:]
@@ -145,8 +172,17 @@ class BatchRunner:
         kept = (self._final_states(batch),) if self._keep_states else ()
         fields = field_sums_of(log, self._discrete)
         return replace(
-            finished, fields=fields, readings=readings, solvers=solvers, final_states=kept
+            finished,
+            fields=fields,
+            readings=readings + totals_of(log.history),
+            solvers=solvers,
+            final_states=kept,
+            order_of_means=self._order(log),
         )
+
+    def _order(self, log: UnfinishedBatch) -> float:
+        """A sample stops at a whole step, which is of order 1."""
+        return 1.0 if (log.stops[0] != NEVER).any() else self._order_of_means
 
     def _final_states(self, batch: RunningBatch) -> UnfinishedBatch:
         log, steps = batch.log, self.schedule.steps
@@ -159,9 +195,6 @@ class BatchRunner:
             first_slot=len(self._field_slots),
             half_step=2 * steps * batch.repeat,
         )
-
-    def _path(self, log: UnfinishedBatch, repeat: int, samples: list[int]) -> Path:
-        return self._scheme.path(self._problem, log.seed, samples, halved=bool(repeat))
 
     def _none_left(self, repeat: int) -> BatchState:
         step = self.schedule.steps * 2**repeat
@@ -178,6 +211,7 @@ class BatchRunner:
         """Give some samples their present values at all later times, and free their lanes."""
         if stopping is None:
             return batch
+        batch = self.settled(batch)
         log, repeat, state, stops = batch.log, batch.repeat, batch.state, batch.log.stops.copy()
         places = np.arange(len(log.samples))[batch.going][stopping]
         first = self.schedule.first_record_from(-(-state.step // 2**repeat))
@@ -192,8 +226,7 @@ class BatchRunner:
             state = replace(state, samples=[state.samples[lane] for lane in lanes])
         else:
             state = self._none_left(repeat)
-        path = self._path(log, repeat, state.samples)
-        return RunningBatch(replace(log, stops=stops), repeat, state, path, batch.readings)
+        return self._running(replace(log, stops=stops), repeat, state, batch.readings)
 
     def _nodal(self, state: BatchState) -> Array:
         return self._discrete.operators.to_nodes(state.u)[..., : len(state.samples)]

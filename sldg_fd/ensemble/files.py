@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from typing import Any
+
 import firedrake as fd
 from mpi4py import MPI
 
 from ..mesh import spaces
 from ..storage.identity import RunIdentity
+from ..support.agreement import collective, ranks_of
 from ..support.firedrake_types import Ensemble, Mesh
 from ..support.types import Comm, PathLike
 from .fields import read_fields
@@ -15,6 +19,13 @@ from .ranks import Ranks, ensemble_of
 from .result import EnsembleResult
 
 
+def _readers(arguments: Mapping[str, Any]) -> Comm:
+    if arguments["ensemble"] is None and arguments["mesh"] is None:
+        return fd.COMM_WORLD if arguments["comm"] is None else arguments["comm"]
+    return ranks_of("mesh")(arguments)
+
+
+@collective(_readers)
 def load_result(
     path: PathLike,
     *,

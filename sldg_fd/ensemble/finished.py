@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -32,6 +33,8 @@ class FinishedSamples:
     solvers: frozenset[str] = frozenset()
     #: With ``keep_states``, on this rank's nodes.
     final_states: tuple[UnfinishedBatch, ...] = ()
+    #: The order in dt of the error in their means.
+    order_of_means: float = math.inf
 
     def __add__(self, other: FinishedSamples) -> FinishedSamples:
         return FinishedSamples(
@@ -44,6 +47,7 @@ class FinishedSamples:
             self.readings + other.readings,
             self.solvers | other.solvers,
             self.final_states + other.final_states,
+            min(self.order_of_means, other.order_of_means),
         )
 
     def without_nodes(self) -> FinishedSamples:
@@ -72,6 +76,7 @@ class FinishedSamples:
                 if moments.extremes is not None:
                     entry["extremes"] = moments.extremes
         tree["resolution"] = vars(self.readings)
+        tree["order_of_means"] = self.order_of_means
         tree["solvers"] = "/".join(sorted(self.solvers))
         if self.kept:
             tree["sample_ids"], tree["sample_values"] = self.kept_in_order()
@@ -92,4 +97,15 @@ class FinishedSamples:
         samples, readings = SampleSet(tree["sample_ranges"]), Readings(**tree["resolution"])
         solvers = frozenset(filter(None, tree["solvers"].split("/")))
         stops = (tree["stops"],) if "stops" in tree else ()
-        return cls(samples, observables, changes, {}, kept, stops, readings, solvers)
+        return cls(
+            samples,
+            observables,
+            changes,
+            {},
+            kept,
+            stops,
+            readings,
+            solvers,
+            (),
+            tree["order_of_means"],
+        )

@@ -9,12 +9,12 @@ from dataclasses import dataclass
 
 from ..errors import ConvergenceError, warn_accuracy
 from ..observables import can_jump
-from ..resolution import Monitor
+from ..resolution import Monitor, warn_if_unresolved
 from ..statistics.complex_values import with_complex
 from ..statistics.intervals import UNSEEN
 from ..statistics.stopping import milestones, shows_no_variance, targets_met
 from ..storage.checkpoint import Checkpoint
-from ..support.parallel import anywhere, total
+from ..support.parallel import total
 from .interrupts import Interrupts
 from .ranks import Ranks
 from .request import Request
@@ -37,6 +37,8 @@ class Job:
         with self.ranks.progress_bar(progress, "ensemble", samples, earlier) as bar:
             reason = self._step_to_goal(lambda done: bar.update(earlier + done - bar.n))
         self._save()
+        if self.file is not None and reason != "max_seconds":
+            self.file.forget_older_runs()
         # A signal may also arrive during the last step or the last save.
         self.interrupts.leave_if_received(self.ranks.world)
         return reason
@@ -45,14 +47,14 @@ class Job:
         result = self._result(reason)
         if not result.samples:
             warn_accuracy("No sample finished within max_seconds, so all statistics are NaN.")
-        elif anywhere(self.ranks.world, result.fields.has_gaps):
+        elif result.fields.has_gaps:
             warn_accuracy(
                 "Not all kept samples have reached the later t_end, so the fields of the earlier "
                 "field times are NaN. They come back when the run is completed."
             )
         doubt = " time_step_error does not show all of the error at such a step."
         also = doubt * self.request.schedule.time_step_error
-        self.monitor.warn_if_unresolved(result.finished.readings, also)
+        warn_if_unresolved(self.monitor.integrator, result.finished.readings, also)
         if reason == "target_stderr":
             for name in self._may_jump() & self.request.goal.target_stderr.keys():
                 if shows_no_variance(result.moments[name]):
@@ -109,8 +111,5 @@ class Job:
 
     def _result(self, reason: str) -> EnsembleResult:
         start, finished = self.queue.start, self.queue.finished()
-        fields, reason = (
-            self.queue.fields(len(finished.samples)),
-            "failure" if start.biased else reason,
-        )
+        fields, reason = self.queue.fields(), "failure" if start.biased else reason
         return EnsembleResult(start.identity, finished, fields, reason, self.ranks.ensemble)

@@ -2,23 +2,24 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from copy import deepcopy
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from mpi4py import MPI
 
 from ..errors import warn_accuracy
 from ..observables import RESERVED
-from ..schemes import SCHEMES
 from ..statistics.complex_values import joined, with_complex
 from ..statistics.intervals import event_interval, is_event, student_interval
 from ..statistics.moments import Moments
 from ..storage.hdf5 import versions
 from ..storage.identity import RunIdentity
 from ..storage.vtk import write_vtk
+from ..support.agreement import collective, ranks_of
 from ..support.arguments import count_steps, fraction, whole_number
 from ..support.firedrake_types import Ensemble, Function, Mesh
 from ..support.types import Array, Comm, PathLike, Tree
@@ -39,6 +40,11 @@ class FieldStatistics:
     mean_field: tuple[Function, Function]
     mean_density: Function
     density_variance: Function
+
+
+def _ranks_of_the_mesh(arguments: Mapping[str, Any]) -> Comm:
+    """One member may ask for the fields alone."""
+    return arguments["self"].mesh.comm
 
 
 class EnsembleResult:
@@ -78,6 +84,8 @@ class EnsembleResult:
         self.mean = {name: m.mean.copy() for name, m in self.moments.items()}
         #: Of a complex observable, E|z - Ez|².
         self.variance = {name: m.variance for name, m in self.moments.items()}
+
+    essentials = property(lambda self: (self.sample_ranges, self.t_end))
 
     @property
     def moments(self) -> dict[str, Moments]:
@@ -141,8 +149,7 @@ class EnsembleResult:
     def time_step_error(self) -> dict[str, Array]:
         """The estimated size of the error in ``mean`` that dt causes.
 
-        It is the change at dt/2, times 2 for the midpoint rule's order 1 and 4/3 for the
-        splitting's order 2.
+        It is the change at dt/2, over 1 - 2^-p for the order p of the scheme on this problem.
         """
         self._require("time_step_error")
         return {name: np.abs(m.mean) for name, m in self._step_errors().items()}
@@ -153,8 +160,7 @@ class EnsembleResult:
         return {name: m.stderr for name, m in self._step_errors().items()}
 
     def _step_errors(self) -> dict[str, Moments]:
-        order = SCHEMES[self.identity.parameters["scheme"]].weak_order
-        factor = 1 / (1 - 2**-order)
+        factor = 1 / (1 - 2**-self.finished.order_of_means)
         changes = with_complex(self.finished.half_step_change, self.identity.complex_names)
         return {name: m.scaled(factor) for name, m in changes.items()}
 
@@ -196,6 +202,7 @@ class EnsembleResult:
         if not self.identity.parameters.get(option):
             raise ValueError(f"This result does not hold that; run with {option}=True.")
 
+    @collective(_ranks_of_the_mesh)
     def state(self, sample: int, seed: int | None = None) -> tuple[Function, Function]:
         """One sample's u at ``t_end``, as new Functions for its real and imaginary part.
 
@@ -211,6 +218,7 @@ class EnsembleResult:
             )
         return self.fields.final_state(seeds[0], sample, self.across)
 
+    @collective(_ranks_of_the_mesh)
     def fields_at(self, time: float) -> FieldStatistics:
         """New Functions with the statistics at one of ``field_times``."""
         run, times = self.identity.parameters, self._times()[1]
@@ -228,6 +236,7 @@ class EnsembleResult:
             self.field("density", "variance", slot),
         )
 
+    @collective(_ranks_of_the_mesh)
     def field(self, name: str, statistic: str, slot: int) -> Function:
         """The "mean" or "variance" of "real", "imag" or "density" at ``field_times[slot]``."""
         return self.fields.function(name, statistic, slot)
@@ -240,6 +249,7 @@ class EnsembleResult:
     mean_density = property(lambda self: self._final.mean_density, doc="E|u|² at t_end.")
     density_variance = property(lambda self: self._final.density_variance, doc="Var|u|² at t_end.")
 
+    @collective(ranks_of("self"), writes="path")
     def save(self, path: PathLike) -> None:
         """Write one HDF5 file, atomically, for ``load_result``. Call it on all ranks."""
         tree = self.identity.to_tree() | self.finished.to_tree()
@@ -249,6 +259,7 @@ class EnsembleResult:
             tree["seed"] = self.seed
         self.fields.write(path, tree, self.comm, self.across)
 
+    @collective(ranks_of("self"), writes="path")
     def write_vtk(self, path: PathLike) -> None:
         """Write the fields at all ``field_times`` to a .pvd file. Call it on all ranks."""
         frames = (

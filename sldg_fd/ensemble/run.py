@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from ..observables import Observables, parse_observables
 from ..problem import Problem, check_problem
 from ..schemes import SchemeOptions, make_scheme
+from ..support.agreement import collective, ranks_of
 from ..support.firedrake_types import Ensemble
 from ..support.types import Clip, PathLike, Seed, SolverParameters
 from .bounds import Bounds
@@ -19,6 +20,7 @@ from .result import EnsembleResult
 from .schedule import Schedule
 
 
+@collective(ranks_of("problem"), writes="checkpoint")
 def run_ensemble(
     problem: Problem,
     dt: float,

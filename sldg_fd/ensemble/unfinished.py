@@ -34,6 +34,8 @@ class UnfinishedBatch:
     fields: Array
     #: The present state, after that of a waiting repeat at dt/2: (nodes, 1 or 2, 2, samples).
     states: Array
+    #: What the resolution monitor remembers of each sample, as ``Track`` has it.
+    history: Array
     #: Where ``fields`` begins. The statistics have these samples at the field times before.
     first_slot: int = 0
     #: The step at which the repeat at dt/2 waits.
@@ -41,8 +43,9 @@ class UnfinishedBatch:
 
     def select(self, part: slice) -> UnfinishedBatch:
         records = {name: values[..., part] for name, values in self.records.items()}
+        stops, history = self.stops[:, part], self.history[:, part]
         chosen = replace(
-            self, samples=self.samples[part], records=records, stops=self.stops[:, part]
+            self, samples=self.samples[part], records=records, stops=stops, history=history
         )
         return chosen.moved(lambda values: values[..., part])
 
@@ -70,6 +73,7 @@ class UnfinishedBatch:
             self.stops,
             fields,
             states,
+            self.history,
             first_slot,
             half_step,
         )
@@ -86,7 +90,8 @@ class UnfinishedBatch:
         fields, states = np.split(nodal, [-1 - bool(header["half_step"])], axis=1)
         position = header["seed"], header["samples"][part].tolist(), header["tick"]
         later = header["first_slot"], header["half_step"]
-        return cls(*position, records, header["stops"][:, part], fields, states, *later)
+        stops, history = header["stops"][:, part], header["history"][:, part]
+        return cls(*position, records, stops, fields, states, history, *later)
 
 
 def shares(sizes: Sequence[int], member: int, members: int) -> Iterator[tuple[int, slice]]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -15,16 +15,36 @@ PERIODS = 64
 PHASE_LIMIT = 0.5
 DRIVE_LIMIT = 0.1
 NOISE_SHARE_LIMIT = 0.04
+ENERGY_LIMIT = 0.05
+LOSS_LIMIT = 0.5
+POTENTIAL_LIMIT = 0.05
+JUMP_LIMIT = 1e-3
+#: A nonlinearity that compresses a wave amplifies errors. It divides the highest degree's limit by
+#: up to the first of these, but leaves it the second times above the initial value's share.
+FOCUSING_FACTOR, COMPRESSION = 20.0, 10.0
+#: In standard deviations: how far white noise may stray before it counts as signal.
+SCATTER = 5.0
 
-IN_TIME = ("phase", "noise_phase", "missed_drive")
-IN_SPACE = ("top_degree_share", "noise_share")
+IN_TIME = ("phase", "noise_phase", "missed_drive", "loss_per_step", "energy_error")
+_ALWAYS = ("phase", "noise_phase", "missed_drive", "top_degree_share", "noise_share")
 _LABELS = {
     "phase": "phase per step",
     "noise_phase": "phase per step of the noise's waves",
     "missed_drive": "relative error in the drive's impulse",
     "top_degree_share": "share of charge in the highest degree",
     "noise_share": "share of the noise beyond the mesh",
+    "energy_error": "relative error in the balance of energy",
+    "loss_per_step": "damping per step",
+    "missed_potential": "phase that the quadrature of the potential misjudges",
+    "initial_jumps": "share of the initial value in jumps between cells",
 }
+#: The entries of ``Readings.largest``. The last three are no figures.
+LARGEST = (
+    *("noise_phase", "missed_drive", "top_degree_share", "noise_share"),
+    *("dt_divisor", "phase_scale", "initial_jumps", "initial_phase", "strictness"),
+)
+#: The entries of ``Readings.totals``, after the number of samples.
+TOTALS = "lost", "energy_error", "loss_per_step", "missed_potential"
 
 
 def top_share_limit(degree: int) -> float:
@@ -34,7 +54,12 @@ def top_share_limit(degree: int) -> float:
 
 def phase_of(lost: Array | float, kept: Array | float) -> Array:
     """The θ = ω dt for which lost : kept is θ²/4 : 1, as the midpoint rule divides a response."""
-    return np.asarray(2 * np.sqrt(lost / np.maximum(kept, 1e-300)))
+    return np.asarray(2 * np.sqrt(np.maximum(lost, 0) / np.maximum(kept, 1e-300)))
+
+
+def lost_at(phase: Array | float) -> Array:
+    """The inverse of ``phase_of``, as a share."""
+    return np.asarray(np.square(phase) / (4 + np.square(phase)))
 
 
 @dataclass(frozen=True, repr=False)
@@ -46,7 +71,7 @@ class Resolution:
     phase: float
     #: k² dt in radians, for the wavenumbers k by which the noise heats.
     noise_phase: float
-    #: The error in the impulse ∫Q dt of a driven potential, beside that impulse.
+    #: The error in the impulse ∫ dt of a term that depends on time, beside that impulse.
     missed_drive: float
     #: Of any sample. For degree 0, the share that degree 1 would hold.
     top_degree_share: float
@@ -54,13 +79,24 @@ class Resolution:
     noise_share: float
     #: The limit on both phases, which depends on the scheme.
     phase_limit: float
+    #: The change of the energy that no work explains, beside the energy's size.
+    energy_error: float = 0.0
+    #: γ dt, where a damping that is not uniform meets the solution.
+    loss_per_step: float = 0.0
+    #: In radians: the error in ∫∫Q|u|² dt that the quadrature makes, for a unit of charge.
+    missed_potential: float = 0.0
+    #: About the squared relative L² error that the initial value's jumps across facets cause.
+    initial_jumps: float = 0.0
+    #: By how much a nonlinearity lowers the limit on ``top_degree_share``.
+    strictness: float = 1.0
 
     @property
     def limits(self) -> dict[str, float]:
-        top = top_share_limit(self.degree)
-        return dict(
-            zip(_LABELS, (self.phase_limit, self.phase_limit, DRIVE_LIMIT, top, NOISE_SHARE_LIMIT))
-        )
+        """Of the first five figures, and of each other one that applies to the run."""
+        top = top_share_limit(self.degree) / self.strictness
+        limits = [self.phase_limit, self.phase_limit, DRIVE_LIMIT, top, NOISE_SHARE_LIMIT]
+        limits += [ENERGY_LIMIT, LOSS_LIMIT, POTENTIAL_LIMIT, JUMP_LIMIT]
+        return {n: v for n, v in zip(_LABELS, limits) if n in _ALWAYS or getattr(self, n) > 0}
 
     @property
     def exceeded(self) -> list[str]:
@@ -82,31 +118,59 @@ class Resolution:
 class Readings:
     """What the monitor has seen. Sums and maxima, so that no order of samples matters."""
 
-    #: For each period, the sums over samples of the shares "lost" and "kept" of ``phase_of``.
-    motion: Array = field(default_factory=lambda: np.zeros((2, PERIODS)))
-    #: The other four figures of ``Resolution``, what to divide dt by, and the scheme's phase scale.
-    largest: Array = field(default_factory=lambda: np.full(6, np.nan))
+    #: For each period, sums over the readings of all samples, each beside its largest charge: of
+    #: "lost" and "kept" of ``phase_of``, of the highest degree, and of the scatter of white noise.
+    motion: Array = field(default_factory=lambda: np.zeros((4, PERIODS)))
+    largest: Array = field(default_factory=lambda: np.full(len(LARGEST), np.nan))
+    #: The number of finished samples, and the sum over them of each one's own largest figures.
+    totals: Array = field(default_factory=lambda: np.zeros(1 + len(TOTALS)))
 
     def __add__(self, other: Readings) -> Readings:
-        return Readings(self.motion + other.motion, np.fmax(self.largest, other.largest))
+        largest = np.fmax(self.largest, other.largest)
+        return Readings(self.motion + other.motion, largest, self.totals + other.totals)
 
     def squeezed(self, share: float) -> Readings:
-        """As those of the first ``share`` of a longer run."""
+        """As those of the first ``share`` of a longer run, which no sample has finished."""
         periods = (np.arange(PERIODS) * share).astype(int)
         return Readings(
             np.array([np.bincount(periods, row, PERIODS) for row in self.motion]), self.largest
         )
 
     def worse_with(self, other: Readings) -> Readings:
-        """As ``+``, but the larger phase counts, and not the average."""
-        motion = max(other.motion, self.motion, key=lambda sums: phase_of(*sums).max())
-        return Readings(motion, np.fmax(self.largest, other.largest))
+        """As ``+``, for more of one path: the larger phase counts, and not the average."""
+        worse = max(other, self, key=lambda readings: readings._averages()[0])
+        return replace(worse, largest=np.fmax(self.largest, other.largest), totals=other.totals)
+
+    def _averages(self) -> tuple[float, float]:
+        """Of the phase and of the share in the highest degree, each in its worst period."""
+        lost, kept, top, scatter = self.motion
+        doubt = SCATTER * scatter / math.sqrt(max(self.totals[0], 1))
+        signal = np.maximum(lost + kept, 0) + doubt
+        phases = phase_of(lost - doubt, np.maximum(signal - lost + doubt, doubt))
+        return float(phases.max()), float(((top - doubt) / np.maximum(signal, 1e-300)).max())
 
     def figures(self, degree: int) -> Resolution:
-        noise_phase, missed, top, noise_share, _, scale = self.largest.tolist()
-        phase = scale * float(phase_of(*self.motion).max())
-        return Resolution(degree, phase, noise_phase, missed, top, noise_share, scale * PHASE_LIMIT)
+        most = dict(zip(LARGEST, self.largest.tolist()))
+        means = dict(zip(TOTALS, (self.totals[1:] / max(self.totals[0], 1)).tolist()))
+        (phase, top), lost = self._averages(), means.pop("lost")
+        phase = max(phase, float(phase_of(lost, 1 - lost)), np.nan_to_num(most["initial_phase"]))
+        return Resolution(
+            degree,
+            most["phase_scale"] * float(phase),
+            most["noise_phase"],
+            most["missed_drive"],
+            max(most["top_degree_share"], top),
+            most["noise_share"],
+            most["phase_scale"] * PHASE_LIMIT,
+            initial_jumps=float(np.nan_to_num(most["initial_jumps"])),
+            strictness=float(np.fmax(most["strictness"], 1)),
+            **means,
+        )
 
     @property
     def dt_divisor(self) -> float:
-        return float(self.largest[4])
+        return float(self.largest[LARGEST.index("dt_divisor")])
+
+
+def readings_with(**largest: float) -> Readings:
+    return Readings(largest=np.array([largest.get(name, np.nan) for name in LARGEST]))

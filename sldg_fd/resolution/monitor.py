@@ -1,189 +1,200 @@
-"""Takes readings of a run at some of its steps, and warns if it is not resolved."""
+"""What the monitor knows of a run as a whole: its data, and how to read one of its steps."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from contextlib import suppress
 
+import firedrake as fd
 import numpy as np
-from firedrake.petsc import PETSc
-from scipy.special import exprel
 
 from ..discrete.noise_scales import NoiseScales
-from ..errors import ResolutionWarning, warn_accuracy
-from ..noise import WhiteNoise
+from ..discrete.sources import white_probes
+from ..errors import ConvergenceError
 from ..observables import Meter
-from ..schemes import BatchState, Integrator
+from ..schemes import Integrator
 from ..schemes.base import Motion
-from ..support.parallel import total
+from ..schemes.paths import Draws
+from ..support.parallel import anywhere, largest, total
 from ..support.types import Array
+from .advice import PHASE_AIM, least_divisor
 from .drive import SCAN, Drive
-from .figures import DRIVE_LIMIT, IN_SPACE, IN_TIME, PERIODS, PHASE_LIMIT, Readings, phase_of
+from .energy import EnergyBalance, is_judged
+from .figures import (
+    COMPRESSION,
+    DRIVE_LIMIT,
+    FOCUSING_FACTOR,
+    PHASE_LIMIT,
+    Readings,
+    lost_at,
+    phase_of,
+    readings_with,
+    top_share_limit,
+)
+from .quadrature_error import QuadratureError
+from .white import PROBES, White, as_states
 
-_EVERY, _EARLY_STEPS = 32, (1, 4, 16)
-#: The advice aims at this phase per step, at which responses are 1% too slow.
-_PHASE_AIM = 0.2
-_DIVISORS = np.outer(10.0 ** np.arange(12), [1, 2, 5]).ravel()
-_ROUNDOFF, _TINY = 1e-12, np.finfo(float).tiny
-_EVENT = PETSc.Log.Event("SLDGResolution")
+#: A drive gets a reading where it is strongest in so many steps.
+_DRIVE_BLOCK = 128
+TINY = np.finfo(float).tiny
 
 
 class Monitor:
-    """For a run of ``steps`` steps, or for a stepper, whose end is not known."""
+    """For a run of ``steps`` steps, or for a stepper, whose end is not known.
+
+    Make it before the integrator holds a state. Each batch is then followed by a ``Track``.
+    """
 
     def __init__(self, integrator: Integrator, meter: Meter, steps: float = math.inf) -> None:
-        self._integrator, self._steps, self._meter = integrator, steps, meter
+        self.integrator, self.steps, self._meter = integrator, steps, meter
         self._problem = problem = integrator.problem
         self._dt, self._discrete = integrator.dt, integrator.discrete
         #: Phases are read in units in which the midpoint rule's limit holds for this scheme.
-        self._scale = integrator.phase_scale
-        self._width = problem.quadrature.cell_width
-        self._driven = problem.potential is not None and problem.clock.drives([problem.potential])
+        self._scale, self._operators = integrator.phase_scale, integrator.discrete.operators
+        self.white = White(problem, self._discrete)
+        self.energy = EnergyBalance(integrator, meter) if is_judged(problem, integrator) else None
+        self.quadrature_error = QuadratureError(problem, self._operators, integrator.kernels)
         #: By scan, the steps that the drive makes worth a reading: its figure and dt's divisor.
         self._drive_steps: dict[int, dict[int, tuple[float, float]]] = {}
         self._noise: tuple[NoiseScales | None, tuple[float, float, float]] = None, (0.0, 0.0, 1.0)
+        #: The rms angle by which W turns the solution in a step, at most, if the scheme feels that.
+        self.noise_turn = 0.0
 
-    def read(self, old: BatchState, new: BatchState, insist: bool = False) -> Readings | None:
-        """Of the step from ``old`` to ``new``, if that is one to look at."""
-        step, drive = new.step, self._drive_at(old.step) if self._driven else None
-        is_due = step % _EVERY == 0 or step in _EARLY_STEPS or step == self._steps
-        if not (is_due or insist or drive):
-            return None
-        with _EVENT:
-            pair = self._integrator.motion(old, new)
-            sums = self._integrator.kernels.step_readings(
-                pair.before, pair.after, pair.alpha, pair.beta
-            )
-            change, both, charge, top = sums[:, : len(new.samples)]
-            if not self._problem.degree:
-                slopes = total(self._problem.mesh.comm, self._meter.squared_gradient(new.u))
-                top = slopes[: len(new.samples)] * self._width**2 / 12
-            whole = change + both + _TINY
-            white = np.minimum(self._white_charge(new.t) / (charge + _TINY), 1)
-            lost, motion = np.maximum(change / whole - white, 0), np.zeros((2, PERIODS))
-            motion[:, int(old.step * PERIODS / self._steps)] = lost.sum(), (both / whole).sum()
-            share = float((top / (charge + _TINY) - white).max())
-            noise_phase, noise_share, divisor = self._noise_figures()
-            missed, drive_divisor = drive or (0.0, 1.0)
-            if lost.max() > _lost(PHASE_LIMIT):
-                divisor = max(divisor, self._divisor_for(pair, int(lost.argmax())))
-            largest = [
-                noise_phase,
-                missed,
-                share,
-                noise_share,
-                max(divisor, drive_divisor),
-                self._scale,
-            ]
-            return Readings(motion, np.array([v if v > _ROUNDOFF else 0.0 for v in largest]))
+        start = self._discrete.initial_state()
+        peak = largest(problem.mesh.comm, np.square(self._discrete.initial_values()).sum(axis=1))
+        density = fd.Constant(peak or 1.0)
+        rates = (r for t in problem.terms for r in (t.multiplier(density), t.loss_rate(density)))
+        self._drives = [r for r in rates if r is not None and problem.clock.drives([r])]
+        self.at_start = readings_with(initial_jumps=self.jumps(start), phase_scale=self._scale)
+        self.at_start += readings_with(strictness=self._strictness(start))
+        if self.white:
+            with suppress(ConvergenceError):  # the run itself will report it
+                self.at_start += self._step_without_noise(start)
+            problem.set_time(0.0)
 
-    def _white_charge(self, t: float) -> float:
-        """About the most that white noise has brought. It lies in all modes, on purpose."""
-        start, rate = (
-            noise.variance * (noise.count + 5 * math.sqrt(noise.count))
-            if isinstance(noise, WhiteNoise)
-            else 0.0
-            for noise in (self._problem.initial_noise, self._problem.forcing)
+    def sums(self, motion: Motion) -> Array:
+        """This rank's share of ``CellKernels.step_readings``, for any degree."""
+        kernels = self.integrator.kernels
+        sums = kernels.step_readings(motion.before, motion.after, motion.alpha, motion.beta)
+        if not self._problem.degree:
+            width = self._problem.quadrature.cell_width
+            sums[3] = self._meter.squared_gradient(motion.after) * width**2 / 12
+        return sums
+
+    def jumps(self, u: Array) -> float:
+        """Of one state. Only jumps between cells give the LDG gradient a part of full degree."""
+        operators, found = self._operators, np.zeros(2)
+        if not self._problem.degree:
+            return 0.0
+        vector, product = operators.stiffness.createVecs()
+        for root in operators.roots:
+            for part in u.T:
+                vector.array_w = part
+                root.mult(vector, product)
+                slopes = product.array_r.reshape(operators.cells, operators.block, 1)
+                top = np.square(slopes).sum(axis=(1, 2))
+                top -= np.square(operators.lower_degrees @ slopes).sum(axis=(1, 2))
+                found[0] += (top / (operators.cell_stiffness + TINY)).sum()
+        found[1] = np.square(u).sum()
+        jumps, charge = total(operators.comm, found)
+        return float(jumps / (charge + TINY))
+
+    def _strictness(self, start: Array) -> float:
+        """Above 1 if the nonlinearity focuses, and is strong enough to matter within the run."""
+        operators, degree = self._operators, self._problem.degree
+        if (law := self._discrete.coefficients().nonlinear) is None or not degree:
+            return 1.0
+        density = np.square(operators.at_points(start)).sum(axis=1)
+        pull = operators.sign * (law(density) - law(density / 2))
+        if not anywhere(operators.comm, (pull * self._dt * min(self.steps, 1e4) > 1).any()):
+            return 1.0
+        lower = operators.lower_degrees @ start.reshape(operators.cells, operators.block, 2)
+        held, charge = total(operators.comm, [np.square(lower).sum(), np.square(start).sum()])
+        room = top_share_limit(degree) / (COMPRESSION * max(1 - held / (charge + TINY), 1e-12))
+        return float(np.clip(room, 1, FOCUSING_FACTOR))
+
+    def _step_without_noise(self, start: Array) -> Readings:
+        """Of the bare initial value. Beside it go the probes that show how white noise reads."""
+        integrator, found = self.integrator, []
+        probes = as_states(white_probes(self._problem, self._operators, 2 * PROBES))
+        states = np.concatenate([start[..., None], probes], axis=2)
+        none, divisor = Draws(np.zeros((integrator.draws_per_step, 1))), 1.0
+        for first in range(0, states.shape[2], integrator.lanes):
+            some = states[..., first : first + integrator.lanes]
+            old = integrator.state_at([0] * some.shape[2], 0, some)
+            motion = integrator.motion(old, integrator.advance(old, none))
+            found.append(total(self._operators.comm, self.sums(motion))[:, : some.shape[2]])
+            divisor = divisor if first else self.divisor_for(motion, 0)
+        change, both, charge, top = np.hstack(found)
+        lost, top = change / (change + both + TINY), top / (charge + TINY)
+        self.white.shares = float(lost[1:].mean()), float(top[1:].mean())
+        phase = float(phase_of(lost[0], 1 - lost[0]))
+        return readings_with(
+            initial_phase=phase,
+            top_degree_share=top[0],
+            dt_divisor=divisor if phase > PHASE_LIMIT else 1.0,
         )
-        damping, quadrature = self._discrete.coefficients.latest.damping, self._problem.quadrature
-        if not (start or rate) or not isinstance(damping, np.ndarray):
-            return start + rate * t
-        loss, volume = quadrature.integrate(np.c_[2 * damping * t, np.ones_like(damping)])
-        exponent = min(-loss / volume, 100)
-        return float(start * math.exp(exponent) + rate * t * exprel(exponent))
 
-    def _drive_at(self, step: int) -> tuple[float, float] | None:
+    def drive_at(self, step: int) -> tuple[float, float] | None:
+        """The figure of the terms in time, and dt's divisor, if this step is worth a reading."""
+        if not self._drives:
+            return None
         if (index := step // SCAN) not in self._drive_steps:
-            first, drive = (
-                index * SCAN,
-                Drive(self._problem, self._problem.potential, self._integrator.drive_times),
-            )
-            scan = drive.scan(self._dt, first, int(min(first + SCAN, self._steps)), self._steps)
-            # Where it is strongest, where it is missed most, and where that first matters.
-            blocks = np.arange(0, len(scan.strength), 4 * _EVERY)
-            marks = {int(b + scan.strength[b : b + 4 * _EVERY].round(12).argmax()) for b in blocks}
-            worst, alarm = int(scan.missed.argmax()), int(np.argmax(scan.missed > DRIVE_LIMIT))
-            divisor = 1.0
-            if scan.missed[worst] > DRIVE_LIMIT:
-                divisor = drive.divisor(
-                    self._dt, first + worst, self._steps, _PHASE_AIM * self._scale
-                )
-            so_far = np.maximum.accumulate(scan.missed)
-            self._drive_steps[index] = {
-                first + n: (float(so_far[n]), divisor if so_far[n] > DRIVE_LIMIT else 1.0)
-                for n in marks | {worst, alarm}
-            }
+            marked = self._drive_steps[index] = {}
+            for expression in self._drives:
+                drive = Drive(self._problem, expression, self.integrator.drive_times)
+                for mark, found in self._marks(drive, index * SCAN).items():
+                    marked[mark] = max(marked.get(mark, found), found)
         return self._drive_steps[index].get(step)
 
-    def _noise_figures(self) -> tuple[float, float, float]:
+    def _marks(self, drive: Drive, first: int) -> dict[int, tuple[float, float]]:
+        """Where it is strongest, where it is missed most, and where that first matters."""
+        scan = drive.scan(self._dt, first, int(min(first + SCAN, self.steps)), self.steps)
+        blocks = np.arange(0, len(scan.strength), _DRIVE_BLOCK)
+        marks = {int(b + scan.strength[b : b + _DRIVE_BLOCK].round(12).argmax()) for b in blocks}
+        worst, alarm = int(scan.missed.argmax()), int(np.argmax(scan.missed > DRIVE_LIMIT))
+        divisor = 1.0
+        if scan.missed[worst] > DRIVE_LIMIT:
+            divisor = drive.divisor(self._dt, first + worst, self.steps, PHASE_AIM * self._scale)
+        so_far = np.maximum.accumulate(scan.missed)
+        return {
+            first + n: (float(so_far[n]), divisor if so_far[n] > DRIVE_LIMIT else 1.0)
+            for n in marks | {worst, alarm}
+        }
+
+    def noise_figures(self) -> tuple[float, float, float]:
+        """The phase of W's waves, its share beyond the mesh, and dt's divisor."""
         scales = self._discrete.noise_scales()
         if scales is not None and scales is not self._noise[0]:
 
             def lost(divisor: float) -> float:
-                frequencies = self._discrete.operators.dispersion_size * scales.squared_wavenumbers
+                frequencies = self._operators.dispersion_size * scales.squared_wavenumbers
                 return float(
-                    scales.heating @ _lost(frequencies * self._dt / (divisor * self._scale))
+                    scales.heating @ lost_at(frequencies * self._dt / (divisor * self._scale))
                 )
 
             phase = self._scale * float(phase_of(lost(1), 1 - lost(1)))
             share = float(scales.heating @ scales.unrepresented)
-            self._noise = scales, (phase, share, _least_divisor(lost))
+            self._noise = scales, (phase, share, least_divisor(lost))
+            variance = largest(self._operators.comm, scales.variance)
+            self.noise_turn = self.integrator.feels_strong_noise * math.sqrt(variance * self._dt)
         return self._noise[1]
 
-    def _divisor_for(self, pair: Motion, lane: int) -> float:
+    def divisor_for(self, pair: Motion, lane: int) -> float:
         """Cell by cell, so that a small, fast part of the solution gets the step that it needs."""
-        operators, scales = self._discrete.operators, self._noise[0]
+        operators, scales = self._operators, self._noise[0]
         shape = operators.cells, operators.block
         before, after = ((u[..., lane] @ [1, 1j]).reshape(shape) for u in (pair.before, pair.after))
         moved = pair.alpha * (after - before) + 1j * pair.beta * (after + before)
         change, both = (np.square(np.abs(u)).sum(axis=1) for u in (moved, after + before))
         # The noise turns by √dt, and everything else by dt.
-        felt = self._integrator.feels_strong_noise
+        felt = self.integrator.feels_strong_noise
         kicks = 0.0 if scales is None or not felt else scales.variance * self._dt
-        squares = np.maximum(phase_of(change, both) ** 2 - kicks, 0)
+        squares = np.maximum(np.minimum(phase_of(change, both), 1e100) ** 2 - kicks, 0)
 
         def lost(divisor: float) -> float:
-            parts = (change + both) @ _lost(np.sqrt(squares / divisor**2 + kicks / divisor))
+            parts = (change + both) @ lost_at(np.sqrt(squares / divisor**2 + kicks / divisor))
             part, whole = total(operators.comm, [parts, (change + both).sum()])
-            return float(part / whole)
+            return float(part / (whole + TINY))
 
-        return _least_divisor(lost)
-
-    def warn_if_unresolved(self, readings: Readings, also: str = "") -> None:
-        figures = readings.figures(self._problem.degree)
-        if not (exceeded := figures.exceeded):
-            return
-        sentences = []
-        if in_time := [figures.describe(name) for name in exceeded if name in IN_TIME]:
-            divisor = _DIVISORS[np.searchsorted(_DIVISORS[:-1], max(readings.dt_divisor, 2))]
-            sentences.append(
-                f"The step dt = {self._dt:g} does not resolve this run: {'; '.join(in_time)}. "
-                f"Use dt = {self._dt / divisor:.15g} or less.{also}"
-            )
-        if in_space := [name for name in exceeded if name in IN_SPACE]:
-            powers = dict(zip(IN_SPACE, (2 * max(figures.degree, 1), 2 * figures.degree + 2)))
-            factor = max(
-                _refinement(getattr(figures, n), figures.limits[n], powers[n]) for n in in_space
-            )
-            listing = "; ".join(map(figures.describe, in_space))
-            sentences.append(
-                f"The mesh does not resolve this run: {listing}. "
-                f"Use at least {factor} times the cells along each axis (h = "
-                f"{self._width / factor:.3g} on average), or a higher degree."
-            )
-        if self._problem.nonlinearity is not None:
-            sentences.append("If refining does not help, the solution may be blowing up.")
-        warn_accuracy(" ".join(sentences), ResolutionWarning)
-
-
-def _lost(phase: Array | float) -> Array:
-    return np.asarray(np.square(phase) / (4 + np.square(phase)))
-
-
-def _least_divisor(lost: Callable[[float], float]) -> float:
-    return float(next((d for d in _DIVISORS if lost(d) <= _lost(_PHASE_AIM)), _DIVISORS[-1]))
-
-
-def _refinement(share: float, limit: float, power: int) -> int:
-    """Shares fall like h to ``power``, but only once they are small."""
-    return math.ceil((3 * share / limit) ** (1 / power) * (1 + 3 * min(share, 0.5)))
+        return least_divisor(lost)

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import ClassVar, Protocol
 
 import numpy as np
 from firedrake.petsc import PETSc
+from mpi4py import MPI
 
 from ..discrete import discretise
 from ..discrete.cell_kernels import CellKernels
@@ -29,6 +30,8 @@ from .paths import Draws, Path
 UNLIMITED = Allowance()
 
 _CLEANUP_STEPS = 100
+#: Below the first, squares of residuals come near underflow. The second is what a sum then loses.
+_FAINT_CHARGE, _UNDERFLOW = 1e-50, 1e-290
 _STEP_EVENT = PETSc.Log.Event("SLDGStep")
 
 
@@ -74,6 +77,24 @@ class Motion:
     beta: float = 0.0
 
 
+def acting_terms(problem: Problem) -> set[str]:
+    """The members of ``TermValues`` that do something. A uniform damping commutes with all."""
+    values, comm = discretise(problem).coefficients(), problem.mesh.comm
+    acting = {name for name in ("driven", "nonlinear") if getattr(values, name) is not None}
+    if values.cubic == 0 and not problem.clock.drives([problem.nonlinearity]):
+        acting.discard("nonlinear")
+    if (rates := values.damping) is not None:
+        is_uniform = isinstance(rates, np.ndarray) and not problem.clock.drives([problem.damping])
+        if not (is_uniform and largest(comm, rates) == -largest(comm, -rates)):  # type: ignore
+            acting.add("damping")
+    for name in ("noise", "forcing"):
+        if (noise := getattr(problem, name)) is not None and not noise.is_zero(
+            getattr(values, name), problem.quadrature
+        ):
+            acting.add(name)
+    return acting
+
+
 def overflow(lane: int) -> SolveFailure:
     return SolveFailure(
         "the solution overflowed, or the damping is not finite on its way",
@@ -106,6 +127,12 @@ class Integrator(ABC):
     phase_scale = 1.0
     #: Whether a large increment of the noise costs accuracy by itself.
     feels_strong_noise = True
+    #: Whether each term acts in a part of the step of its own.
+    is_split = False
+    #: If set, it gets the name of each part of a step, and the state before that part.
+    on_part: Callable[[str, Array], None] | None = None
+    #: Those for W.
+    draws_per_step: int
 
     def __init__(self, problem: Problem, dt: float, lanes: int) -> None:
         self.problem, self.dt, self.lanes = problem, dt, lanes
@@ -129,6 +156,7 @@ class Integrator(ABC):
     def state_at(self, samples: Sequence[int], step: int, u: Array) -> BatchState:
         """The state with the values u, (unknowns, 2, samples)."""
         self._arrays.reverse()
+        self._may_be_faint = True
         ours = self._arrays[0]
         ours[..., : u.shape[-1]], ours[..., u.shape[-1] :] = u, u[..., -1:]
         return BatchState(list(samples), step, step * self.dt, ours)
@@ -170,6 +198,10 @@ class Integrator(ABC):
         """For the step that was taken last."""
         return Motion(old.u, new.u)
 
+    def _announce(self, part: str, u: Array) -> None:
+        if self.on_part is not None:
+            self.on_part(part, u)
+
     def _padded(self, coefficients: Array) -> Array:
         """With the last sample's values in the spare lanes."""
         if (spare := self.lanes - coefficients.shape[1]) > 0:
@@ -194,11 +226,28 @@ class Integrator(ABC):
                         return SolveFailure(reason, lane, advice)
         return None
 
+    def _solve(
+        self, solver: Solver, blocks: Array | None, rhs: Array, guess: Array, x: Array
+    ) -> None:
+        """As ``solver.solve``. Norms would underflow on faint samples, so those are scaled up."""
+        if self._may_be_faint:
+            peaks = np.maximum(rhs.max(axis=(0, 1), initial=0), -rhs.min(axis=(0, 1), initial=0))
+            self.discrete.operators.comm.Allreduce(MPI.IN_PLACE, peaks, MPI.MAX)
+            powers = np.where(peaks < _FAINT_CHARGE**0.5, -np.frexp(peaks)[1], 0)
+            if powers.any():
+                np.ldexp(guess, powers, out=x)
+                solver.solve(blocks, np.ldexp(rhs, powers), x, x)
+                np.ldexp(x, -powers, out=x)
+                return
+        solver.solve(blocks, rhs, guess, x)
+
     def _check_charge(self, sums: Array) -> None:
         """For this rank's sums from ``CellKernels.extrapolate``, over the unitary parts."""
         charge, change = total(self.discrete.operators.comm, sums)
         # The last line of defence, against overflow and any solver that reports a false success.
-        sound = np.abs(change) <= max(1e-9, 1e3 * self.solver.ksp.getTolerances()[0]) * charge
+        tolerance = max(1e-9, 1e3 * self.solver.ksp.getTolerances()[0])
+        sound = np.abs(change) <= tolerance * charge + _UNDERFLOW
+        self._may_be_faint = bool(charge.min() < _FAINT_CHARGE)
         if not (sound.all() and math.isfinite(charge.sum())):
             lane = int(np.argmin(sound & np.isfinite(charge)))
             if self.problem.damping is not None and not np.isfinite(charge[lane]):
@@ -232,7 +281,7 @@ class Scheme(Protocol):
     """A way to step in time. It is a value: it holds options, and nothing that changes."""
 
     name: ClassVar[str]
-    #: The order in dt of the error in a mean.
+    #: The order in dt of the error in a mean, for any problem.
     weak_order: ClassVar[float]
     #: The batch that suits it on a large mesh.
     least_lanes: ClassVar[int]
@@ -241,6 +290,9 @@ class Scheme(Protocol):
 
     def strong_order(self, problem: Problem) -> float:
         """The order in dt of the root-mean-square error."""
+
+    def order_of_means(self, problem: Problem) -> float:
+        """That of this problem, with its present data. It may be above ``weak_order``."""
 
     def draws_per_step(self, problem: Problem) -> int:
         """Those for W."""

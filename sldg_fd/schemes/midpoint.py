@@ -26,6 +26,7 @@ from .base import (
     MemoryNeed,
     Motion,
     SchemeOptions,
+    acting_terms,
     overflow,
     unsettled,
 )
@@ -61,6 +62,9 @@ class Midpoint:
         if problem.modes and problem.forcing:  # they do not commute
             return 0.5
         return 1.0 if problem.modes or problem.forcing else 2.0
+
+    def order_of_means(self, problem: Problem) -> float:
+        return 1.0 if acting_terms(problem) & {"noise", "forcing"} else 2.0
 
     def draws_per_step(self, problem: Problem) -> int:
         return problem.modes
@@ -99,13 +103,13 @@ class MidpointIntegrator(Integrator):
     ) -> None:
         # A coarser step on a shared path clips the summed, unclipped draws with its own bound.
         self._bound = clipping_bound(options.clip, dt) if problem.modes else math.inf
-        self.parameters = {"clip": self._bound}
+        self.parameters, self.draws_per_step = {"clip": self._bound}, problem.modes
         super().__init__(problem, dt, lanes)
         self._operators, choice = self.discrete.operators, Choice(self.discrete, lanes, allowance)
         self.solver = make_solver(choice, dt / 2, options.solver_parameters, options.options_prefix)
         self._blocks = self.kernels.empty_blocks()
         self._increment = aligned_zeros(problem.quadrature.size, lanes)
-        self._exchange = Exchange(self._operators, self.kernels, dt)
+        self._exchange = Exchange(self._operators, self.kernels, dt, dt, (0.5,))
         self._preconditioned_for: Array | None = None
         self._forcing_draws: Array | None = None
         self._adopt(self.discrete.coefficients())
@@ -144,6 +148,7 @@ class MidpointIntegrator(Integrator):
             self._adopt(values)
         noise, old = self._synthesise(values.noise, draws.noise), state.u
         if values.damping is not None:
+            self._announce("damp", old)
             old = self._exchange.damp(values, self.dt / 2, old, self._before)
         self._solve_linear(noise, old, old, new)
         if values.nonlinear is not None:
@@ -153,18 +158,22 @@ class MidpointIntegrator(Integrator):
         if draws.forcing is not None:  # here it needs no array of its own
             self._forcing_draws = self._padded(draws.forcing)
             self._exchange.force(values, self._forcing_draws, new, new)
-        self._exchange.damp(values, self.dt / 2, new, new)
+        if values.damping is not None:
+            self._announce("damp", new)
+            self._exchange.damp(values, self.dt / 2, new, new)
         if self._exchange.may_overflow:
             sound = np.isfinite(self.kernels.compare(new, new)[0])
             if not sound.all():
                 raise overflow(int(np.argmin(sound)))
 
     def motion(self, old: BatchState, new: BatchState) -> Motion:
-        """The increments of a forcing are no motion, so both states have them."""
+        """Damping and forcing are no motion, so both states have them."""
         if self._forcing_draws is not None:
             before = old.u if self.problem.damping is None else self._before
             self._exchange.force(self._values, self._forcing_draws, before, self._before)
             self._forcing_draws = None
+        if self.problem.damping is not None:
+            self._exchange.damp(self._values, self.dt / 2, self._before, self._before)
         is_open = self.problem.damping is not None or self.problem.forcing is not None
         return Motion(self._before if is_open else old.u, new.u)
 
@@ -175,7 +184,7 @@ class MidpointIntegrator(Integrator):
             else:
                 kernels = self.kernels.for_law(law)
                 kernels.multiplier_blocks(self.dt, noise, self._shared, guess, self._blocks)
-        self.solver.solve(self._blocks, old, guess, mid)
+        self._solve(self.solver, self._blocks, old, guess, mid)
 
     @cached_property
     def _before(self) -> Array:

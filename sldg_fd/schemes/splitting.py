@@ -23,7 +23,16 @@ from ..support.arguments import is_infinity, whole_number
 from ..support.parallel import anywhere
 from ..support.types import Array
 from ..terms import TermValues
-from .base import UNLIMITED, BatchState, Integrator, MemoryNeed, Motion, SchemeOptions, unsettled
+from .base import (
+    UNLIMITED,
+    BatchState,
+    Integrator,
+    MemoryNeed,
+    Motion,
+    SchemeOptions,
+    acting_terms,
+    unsettled,
+)
 from .exchange import Exchange
 from .kicks import Kicks
 from .memory import ProblemSize
@@ -74,6 +83,9 @@ class Splitting:
     def strong_order(self, problem: Problem) -> float:
         """That of the leading error. A far smaller term from the noise has order 3/2."""
         return 0.5 if problem.modes and problem.forcing else 2.0  # those two do not commute
+
+    def order_of_means(self, problem: Problem) -> float:
+        return 2.0 if acting_terms(problem) else 2.0 * self.degree
 
     def draws_per_step(self, problem: Problem) -> int:
         return 2 * problem.modes
@@ -134,13 +146,14 @@ def _parts_of_a_kick(problem: Problem) -> list[tuple[str, float]]:
 
 class SplittingIntegrator(Integrator):
     drive_times = (_SHORT, 1 - _SHORT)
-    feels_strong_noise = False
+    feels_strong_noise, is_split = False, True
 
     def __init__(
         self, problem: Problem, dt: float, lanes: int, scheme: Splitting, allowance: Allowance
     ) -> None:
         degree, options = scheme.degree, scheme.options
         self.parameters = {"clip": math.inf, "pade_degree": degree}
+        self.draws_per_step = scheme.draws_per_step(problem)
         super().__init__(problem, dt, lanes)
         # The phase at which the drifts slow a wave packet as much as a midpoint step does at 1/2.
         slowing = (_LONG ** (2 * degree + 1) + 2 * _SHORT ** (2 * degree + 1)) / math.perm(
@@ -160,8 +173,13 @@ class SplittingIntegrator(Integrator):
         self.solver = self._long[-1].solver
         self._kicks = Kicks(self.discrete.operators, lanes)
         # Each kick has the sum or the difference of two draws, and half the step's variance.
-        self._exchange = Exchange(self.discrete.operators, self.kernels, dt / 4)
         self._parts = _parts_of_a_kick(problem)
+        before = sum(
+            s for part, s in self._parts[: self._parts.index(("force", 0.5))] if part == "damp"
+        )
+        self._exchange = Exchange(
+            self.discrete.operators, self.kernels, dt, dt / 4, (1 - before, before)
+        )
         self._spare = aligned_zeros(self.discrete.operators.size, 2, lanes)
         self._noise = aligned_zeros(problem.quadrature.size, lanes)
         #: If set, it gets the length and the two ends of each midpoint step inside a drift.
@@ -201,9 +219,10 @@ class SplittingIntegrator(Integrator):
                 self.problem.set_time((state.step + self.drive_times[kick]) * self.dt)
                 values = self.discrete.coefficients()
                 self._follow(values.linear)
+            self._announce("drift", u)
             for stage in drift:
                 before, u = u, next(targets)
-                stage.solver.solve(None, before, before, u)
+                self._solve(stage.solver, None, before, before, u)
                 self.kernels.extrapolate(before, u, sums)
                 if self.on_stage is not None:
                     self.on_stage(2 * stage.weight, before, u)
@@ -233,15 +252,19 @@ class SplittingIntegrator(Integrator):
             for part, share in self._parts[:: 1 - 2 * which]:
                 if part == "turn" and (noise is not None or values.driven is not None):
                     driven = None if values.driven is None else share * self.dt * values.driven
+                    self._announce(part, u)
                     self._kicks.turn(noise, driven, u)
                 elif part == "nonlinear" and values.nonlinear is not None:
+                    self._announce(part, u)
                     failures = self.kernels.for_law(values.nonlinear).turn(share * self.dt, u)
                     if failures.any():
                         limit = "changes by more than about 1 across a cell"
                         raise unsettled(values, int(np.argmax(failures)), limit)
-                elif part == "damp":
+                elif part == "damp" and values.damping is not None:
+                    self._announce(part, u)
                     self._exchange.damp(values, share * self.dt, u, u)
                 elif part == "force" and draws.forcing is not None:
+                    self._announce(part, u)
                     self._exchange.force(values, self._share(draws.forcing, which), u, u)
 
     def motion(self, old: BatchState, new: BatchState) -> Motion:

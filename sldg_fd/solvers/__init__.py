@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from petsctools import flatten_parameters
 
+from ..support.agreement import agree
 from ..support.types import SolverParameters
 from .assembled import AssembledSolver
 from .base import SolveFailure, Solver, read_options
@@ -33,7 +34,9 @@ def make_solver(
 
     ``fixed`` says that W is always that of ``set_typical_blocks``.
     """
-    options, operators = read_options(parameters, prefix), choice.discrete.operators
+    operators = choice.discrete.operators
+    agree(operators.comm, {"solver_parameters": parameters})
+    options = read_options(parameters, prefix)
     # The database has other things under a short or empty prefix, such as the script's own flags.
     own = flatten_parameters(dict(parameters or {}))
     chosen = [key for key in options.parameters if key in own or key.startswith(_SOLVER)]

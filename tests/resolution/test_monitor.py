@@ -10,37 +10,20 @@ from helpers import (
     CELLS,
     TWO_PI,
     advance,
+    advised_dt,
     box_mesh,
     distort,
     generic_problem,
     line_problem,
     phase,
     plane_wave,
+    unresolved,
 )
 from scipy.special import spherical_jn
 
 import sldg_fd as sl
 
 pytestmark = pytest.mark.filterwarnings("error::sldg_fd.errors.ResolutionWarning")
-
-
-def unresolved(action, *figures):
-    """The outcome, and the text of the one warning."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        outcome = action()
-    (message,) = [str(w.message) for w in caught if issubclass(w.category, sl.ResolutionWarning)]
-    for name in figures:
-        assert name in outcome.resolution.exceeded
-        # A stepper warns as soon as it can, and its figure may grow afterwards.
-        assert (
-            isinstance(outcome, sl.MidpointStepper) or outcome.resolution.describe(name) in message
-        )
-    return outcome, message
-
-
-def advised_dt(message):
-    return float(re.search(r"Use dt = (\S+)", message)[1])
 
 
 def run(problem, dt, t_end, samples=1, **options):

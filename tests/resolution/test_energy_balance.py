@@ -1,0 +1,95 @@
+"""A step that resonates is named, whatever else does work, and one beside it stays quiet."""
+
+import firedrake as fd
+import numpy as np
+import pytest
+from helpers import advance, advised_dt, box_mesh, cut_after, phase, unresolved
+
+import sldg_fd as sl
+from sldg_fd.ensemble.batch_runner import BatchRunner
+
+pytestmark = pytest.mark.filterwarnings("error::sldg_fd.errors.ResolutionWarning")
+
+#: From the slowest wave of the box and the time, the terms that do work.
+WORK = {
+    "none": lambda wave, t: {},
+    "noise": lambda wave, t: {"noise": sl.ModalNoise([0.05 * wave])},
+    "drive": lambda wave, t: {"potential": 0.02 * fd.sin(t) * wave},
+    "open": lambda wave, t: {"damping": 1e-4, "forcing": sl.ModalNoise([0.002 * wave])},
+    "law in time": lambda wave, t: {"nonlinearity": lambda d: -(1 + 0.01 * fd.sin(t)) * d},
+}
+
+
+def soliton(work="none", height=1.0, **terms):
+    x, t = phase(mesh := box_mesh("interval", 128, 40.0)), fd.Constant(0.0)
+    terms = {"nonlinearity": -1 / height**2} | WORK[work](fd.cos(np.pi * x / 20), t) | terms
+    return sl.Problem(mesh, 2, height / fd.cosh(x - 20), dispersion=-0.5, time=t, **terms)
+
+
+def run(problem, dt, t_end=200, samples=1, **options):
+    options = {"scheme": "splitting", "observables": ["hamiltonian", "peak"]} | options
+    return sl.run_ensemble(problem, dt, t_end, samples, 1, 10**6, **options)
+
+
+@pytest.mark.parametrize("work", WORK)
+def test_a_resonance_names_the_step(work):
+    result, message = unresolved(lambda: run(soliton(work), 0.1), "energy_error")
+    assert result.mean["hamiltonian"][-1] > 0 and "can resonate" in message
+    assert "mesh does not resolve" not in message
+    assert run(soliton(work), 0.08).resolution.energy_error < 1e-3
+
+
+def test_both_remedies_work():
+    _, message = unresolved(lambda: run(soliton(), 0.05), "energy_error")
+    assert 'scheme="midpoint"' in message
+    for cured in run(soliton(), advised_dt(message)), run(soliton(), 0.05, scheme="midpoint"):
+        assert cured.mean["hamiltonian"][-1] == pytest.approx(-1 / 3, rel=1e-3)
+
+
+def test_strong_work_is_no_error():
+    x = phase(mesh := soliton().mesh)
+    noise = sl.ModalNoise([0.3 * wave(np.pi * x / 5) for wave in (fd.cos, fd.sin)])
+    terms = {"noise": noise, "forcing": noise, "damping": lambda d: 0.05 * d}
+    problem = sl.Problem(mesh, 2, 1 / fd.cosh(x - 20), dispersion=-0.5, nonlinearity=0.5, **terms)
+    result = run(problem, 0.02, 10, 4)
+    assert result.mean["hamiltonian"][-1] > 5 * result.mean["hamiltonian"][0]
+    assert 0 < result.resolution.energy_error < 5e-3
+
+
+def test_a_vacuum_does_not_hide_a_resonance():
+    unresolved(
+        lambda: run(soliton(height=100, initial_noise=sl.WhiteNoise(0.5)), 0.1), "energy_error"
+    )
+
+
+def test_a_run_in_pieces_remembers_its_energy(tmp_path):
+    whole, _ = unresolved(lambda: run(soliton("noise"), 0.1, 192), "energy_error")
+    options = {"keep_states": True, "checkpoint": tmp_path / "run.h5"}
+    run(soliton("noise"), 0.1, 6.4, **options)
+    with cut_after(1001, BatchRunner, "advance"):
+        run(soliton("noise"), 0.1, 192, **options)
+    pieces, _ = unresolved(lambda: run(soliton("noise"), 0.1, 192, **options), "energy_error")
+    assert pieces.resolution.energy_error == pytest.approx(whole.resolution.energy_error, rel=1e-4)
+
+
+def test_a_stepper_sees_it_but_takes_the_users_changes_for_work():
+    unresolved(lambda: advance(sl.SplittingStepper(soliton(), 0.1), 2000), "energy_error")
+    strength, height = fd.Constant(-1.0), fd.Constant(0.0)
+    stepper = sl.SplittingStepper(soliton(nonlinearity=strength, potential=height), 0.01)
+    for change in (strength, height, stepper.real):
+        advance(stepper, 40)
+        change.assign(0.5 * change + 0.25 * (change is height))
+    assert advance(stepper, 40).resolution.energy_error < 1e-4
+
+
+@pytest.mark.parametrize(
+    "cells, steps, figure", [(384, 60, "energy_error"), (112, 1000, "top_degree_share")]
+)
+def test_a_third_order_soliton(cells, steps, figure):
+    def period(cells, steps):
+        x = phase(mesh := box_mesh("interval", cells, 30.0)) - 15
+        problem = sl.Problem(mesh, 3, 3 / fd.cosh(x), dispersion=-0.5, nonlinearity=-1)
+        return run(problem, np.pi / 2 / steps, np.pi / 2)
+
+    assert unresolved(lambda: period(cells, steps), figure)[0].mean["peak"][-1] > 11
+    assert period(192, 250).mean["peak"][-1] == pytest.approx(9, rel=0.02)
