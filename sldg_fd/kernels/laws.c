@@ -51,18 +51,20 @@ void multiplier_blocks(CELLS_AND_LAW, const double *dt, double *noise, const dou
 void integrate_primitive(CELLS_AND_LAW, long count, const double *rule, double *u, double *sums) {
     FLUSH_SUBNORMALS;
     for (long cell = 0; cell < cells; cell++) EACH_GROUP {
-        for (int q = 0; q < NQ; q++) {
+        lanes sum = ZERO;
+        UNROLL for (int q = 0; q < NQ; q++) {
             const lanes weighted = weighted_density(B, g, basis + cell * stride, q, u, cell);
             lanes rho = DENSITY(q, weighted);
 #if HAS_PRIMITIVE
             primitive_at(1, &rho, c, FIELDS(q));
-            AT(sums, 0) += rho * (1 / inverse_weights[cell * NQ + q]);
+            sum += rho * (1 / inverse_weights[cell * NQ + q]);
 #else
             lanes mean = ZERO;
             for (long n = 0; n < count; n++) mean += rule[count + n] * law(rule[n] * rho + 1e-300, c, FIELDS(q));
-            AT(sums, 0) += mean * weighted;
+            sum += mean * weighted;
 #endif
         }
+        AT(sums, 0) += sum;
     }
     RESTORE_SUBNORMALS;
 }

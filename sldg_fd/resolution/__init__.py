@@ -2,8 +2,9 @@
 
 from .advice import warn_if_unresolved
 from .figures import Readings, Resolution
+from .history import HISTORY_ROWS, totals_of
 from .monitor import Monitor
-from .track import HISTORY_ROWS, Track, totals_of
+from .track import Track
 
 __all__ = [
     "HISTORY_ROWS",

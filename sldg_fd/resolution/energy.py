@@ -35,15 +35,17 @@ class Energies(NamedTuple):
     unexplained: Array
     whole: Array
     kinetic: Array
+    nonlinear: Array
+
+
+def has_work(problem: Problem) -> bool:
+    is_driven = problem.potential is not None and problem.clock.drives([problem.potential])
+    return bool(problem.modes or problem.forcing or problem.damping is not None or is_driven)
 
 
 def is_judged(problem: Problem, integrator: Integrator) -> bool:
     """A linear step keeps the balance. The midpoint rule's work is inside its solve, unseen."""
-    has_work = problem.modes or problem.forcing or problem.damping is not None
-    has_work = has_work or (
-        problem.potential is not None and problem.clock.drives([problem.potential])
-    )
-    return problem.nonlinearity is not None and (integrator.is_split or not has_work)
+    return problem.nonlinearity is not None and (integrator.is_split or not has_work(problem))
 
 
 class EnergyBalance:
@@ -112,7 +114,7 @@ class EnergyBalance:
         )
         nonlinear = self._nonlinear(law, u)
         unexplained = so_far + counts_linear * linear + (not self._law_moves) * nonlinear
-        return Energies(unexplained, linear + nonlinear, kinetic)
+        return Energies(unexplained, linear + nonlinear, kinetic, nonlinear)
 
     def _linear(self, u: Array) -> tuple[Array, Array]:
         kinetic = self._meter.kinetic(u)

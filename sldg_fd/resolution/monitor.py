@@ -57,8 +57,7 @@ class Monitor:
         #: By scan, the steps that the drive makes worth a reading: its figure and dt's divisor.
         self._drive_steps: dict[int, dict[int, tuple[float, float]]] = {}
         self._noise: tuple[NoiseScales | None, tuple[float, float, float]] = None, (0.0, 0.0, 1.0)
-        #: The rms angle by which W turns the solution in a step, at most, if the scheme feels that.
-        self.noise_turn = 0.0
+        self._noise_turn = 0.0
 
         start = self._discrete.initial_state()
         peak = largest(problem.mesh.comm, np.square(self._discrete.initial_values()).sum(axis=1))
@@ -177,8 +176,13 @@ class Monitor:
             share = float(scales.heating @ scales.unrepresented)
             self._noise = scales, (phase, share, least_divisor(lost))
             variance = largest(self._operators.comm, scales.variance)
-            self.noise_turn = self.integrator.feels_strong_noise * math.sqrt(variance * self._dt)
+            self._noise_turn = self.integrator.feels_strong_noise * math.sqrt(variance * self._dt)
         return self._noise[1]
+
+    def noise_turn(self) -> float:
+        """The rms angle by which W turns u in a step, at most, if the scheme feels it."""
+        self.noise_figures()
+        return self._noise_turn
 
     def divisor_for(self, pair: Motion, lane: int) -> float:
         """Cell by cell, so that a small, fast part of the solution gets the step that it needs."""

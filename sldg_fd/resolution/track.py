@@ -2,28 +2,23 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 from firedrake.petsc import PETSc
+from numpy.typing import ArrayLike
 
 from ..schemes import BatchState
 from ..schemes.paths import Draws
 from ..support.parallel import total
 from ..support.types import Array
+from .audit import Audit
 from .figures import PERIODS, PHASE_LIMIT, SCATTER, Readings, lost_at, phase_of, readings_with
+from .history import CHARGE, EVERY, LOSS, LOST, POTENTIAL, SIZE, START, WORK, totals_of
 from .loss import FastLoss, mean_loss_rate
 from .monitor import TINY, Monitor
 
-#: The rows of a history. After the largest charge come the figures of ``figures.TOTALS``, and
-#: then the balance of energy: its error, the energy and its size at the start, and the most work.
-CHARGE, LOST, ENERGY, LOSS, POTENTIAL, DEFECT, START, SIZE, WORK = range(HISTORY_ROWS := 9)
-
-_EVERY, _EARLY_STEPS = 32, (1, 4, 16)
+_EARLY_STEPS = 1, 4, 16
 #: Glances follow multiples of this, so that no period of the solution can hide between them.
 _GOLDEN = (5**0.5 - 1) / 2
-#: The splitting books a little of the work as error, so the work counts towards the energy's size.
-_WORK_WEIGHT = 2.5
 _ROUNDOFF = 1e-12
 _EVENT = PETSc.Log.Event("SLDGResolution")
 
@@ -38,7 +33,7 @@ class Track:
         self._monitor, self._integrator = monitor, monitor.integrator
         self._history, self._count = history.copy(), len(state.samples)
         problem = self._integrator.problem
-        self._comm, self._energy = problem.mesh.comm, monitor.energy
+        self._comm = problem.mesh.comm
         self._loss = FastLoss(self._integrator)
         #: The share of the steps that get a glance. A nonlinear event can be over in a few.
         self._share = 1 / (8 if problem.nonlinearity is None else 2)
@@ -46,7 +41,7 @@ class Track:
         self._glances: list[tuple[float, Array, Array | None]] = []
         charge = np.einsum("ijk,ijk->k", state.u, state.u)
         self._history[CHARGE] = np.maximum(self._history[CHARGE], self._summed(charge))
-        self._restart_energy(state)
+        self._audit = monitor.energy and Audit(monitor, monitor.energy, self._history, state)
 
     @classmethod
     def after_an_edit(cls, monitor: Monitor, state: BatchState, history: Array) -> Track:
@@ -54,49 +49,49 @@ class Track:
         history[[CHARGE, START, SIZE, WORK]] = 0.0
         return cls(monitor, state, history)
 
-    def _summed(self, shares: object) -> Array:
-        return total(self._comm, shares)[..., : self._count]  # type: ignore[arg-type]
+    def _summed(self, shares: ArrayLike) -> Array:
+        return total(self._comm, shares)[..., : self._count]
 
     def advance(self, state: BatchState, draws: Draws) -> BatchState:
         """The integrator's step. Call ``read`` if it is to count."""
-        if self._energy:
-            self._energy.begin_step()
+        self._balance = self._audit.balance if self._audit and self._audit.is_awake else None
+        if self._balance:
+            self._balance.begin_step()
         self._loss.begin_step()
-        self._integrator.on_part = self._before if self._energy or self._loss else None
+        self._integrator.on_part = self._before if self._balance or self._loss else None
         try:
             return self._integrator.advance(state, draws)
         finally:
             self._integrator.on_part = None
 
     def _before(self, part: str, u: Array) -> None:
-        with _EVENT:
-            if self._energy:
-                self._energy.before(part, u)
-            if part == "damp":
-                self._loss.before_damping(u)
+        if self._balance:
+            self._balance.before(part, u)
+        if part == "damp":
+            self._loss.before_damping(u)
 
     def read(self, old: BatchState, new: BatchState, insist: bool = False) -> Readings | None:
         """Of the step from ``old`` to ``new``, if that is one to look at closely."""
         monitor, step = self._monitor, new.step
         self._loss.end_step()
-        if self._energy:
-            self._energy.end_step(old.u, new.u)
-            if self._energy.data_changed:
-                self._restart_energy(new)
+        if self._audit:
+            self._audit.after_step(old, new)
         drive = monitor.drive_at(old.step)
-        is_due = step % _EVERY == 0 or step in _EARLY_STEPS or step == monitor.steps
+        is_due = step % EVERY == 0 or step in _EARLY_STEPS or step == monitor.steps
         is_read, is_glance = is_due or insist or drive, step * _GOLDEN % 1 < self._share
-        if not (is_read or is_glance):
+        audit = self._audit if self._audit and (is_read or self._audit.is_due(step)) else None
+        if not (is_read or is_glance or audit):
             return None
         with _EVENT:
             motion = self._integrator.motion(old, new)
             missed = monitor.quadrature_error(new.u, new.t) if is_glance else None
             self._glances.append((new.t, monitor.sums(motion), missed))
+            if audit:
+                audit.read(new, self._summed(self._glances[-1][1][2]))
             if not is_read:
                 return None
             noise_phase, noise_share, divisor = monitor.noise_figures()
             last, top = self._work_out_glances()
-            self._read_energy(new, last[4])
             if self._loss.is_a_law:
                 rate = mean_loss_rate(self._integrator, new.u)[: self._count]
                 figure = np.abs(rate) * self._integrator.dt / (self._history[CHARGE] + TINY)
@@ -109,97 +104,41 @@ class Track:
             figures |= {"top_degree_share": top, "noise_share": noise_share}
             figures["dt_divisor"] = max(divisor, drive_divisor)
             found = readings_with(**{n: v if v > _ROUNDOFF else 0.0 for n, v in figures.items()})
-            found.motion[:, int(old.step * PERIODS / monitor.steps)] = last[:4].sum(axis=1)
+            found.motion[:, int(old.step * PERIODS / monitor.steps)] = last.sum(axis=1)
             return found + monitor.at_start
 
     def _work_out_glances(self) -> tuple[Array, float]:
-        """The last one as in ``Readings.motion``, above its charges; and the largest top share."""
+        """The last one as in ``Readings.motion``, and the largest top share."""
         (times, sums, missed), history = zip(*self._glances), self._history
         self._glances, monitor = [], self._monitor
         change, both, charge, top = self._summed(sums).swapaxes(0, 1)
         most = np.maximum.accumulate(np.vstack([history[CHARGE], charge]))[1:]
         history[CHARGE], most = most[-1], most + TINY
         white = np.array([monitor.white.at(t) for t in times]).T[..., None] / most
-        lost, top = (
-            change / (change + both + TINY) * charge / most - white[1],
-            top / most - white[2],
-        )
+        lost = change / (change + both + TINY) * charge / most - white[1]
+        top = top / most - white[2]
         signal, doubt = np.maximum(1 - white[0], 0), SCATTER * white[3]
 
         # Each sample by itself must stand out from what its white noise and its W can do.
         share = np.maximum(lost - doubt, 0) / (signal + doubt)
-        phase = np.maximum(
-            phase_of(share, np.maximum(1 - share, 1e-12)) - 6 * monitor.noise_turn, 0
-        )
-        history[LOST] = np.maximum(history[LOST], lost_at(phase).max(axis=0))
+        phase = phase_of(share, np.maximum(1 - share, 1e-12)) - 6 * monitor.noise_turn()
+        history[LOST] = np.maximum(history[LOST], lost_at(np.maximum(phase, 0)).max(axis=0))
         if errors := [(row, error) for row, error in enumerate(missed) if error is not None]:
             rows, values = map(list, zip(*errors))
             rates = np.abs(self._summed(values)) / most[rows]
             history[POTENTIAL] += rates.sum(axis=0) * self._integrator.dt / self._share
         history[LOSS] = self._loss.figure(history[LOSS], most[-1])
-        last = [lost[-1], signal[-1] - lost[-1], top[-1], white[3, -1], charge[-1]]
+        last = [lost[-1], signal[-1] - lost[-1], top[-1], white[3, -1]]
         return np.array(last), float(((top - doubt) / (signal + doubt)).max())
-
-    def _restart_energy(self, state: BatchState) -> None:
-        if self._energy:
-            self._energy.restart()
-            unexplained, whole, kinetic = self._summed(self._energy(state.u))
-            history = self._history
-            self._offset, is_new = history[DEFECT] - unexplained, history[SIZE] == 0
-            history[START, is_new] = whole[is_new]
-            size = self._size(whole, kinetic, history[CHARGE], state.t)
-            history[SIZE, is_new] = size[is_new]
-
-    def _size(self, whole: Array, kinetic: Array, charge: Array, t: float) -> Array:
-        """What errors count beside: without a potential's offset, and most of a vacuum."""
-        assert self._energy
-        operators, rest = self._integrator.discrete.operators, whole - kinetic
-        rest = np.minimum(np.abs(rest), np.abs(rest - self._energy.bottom * charge))
-        vacuum = (
-            self._monitor.white.at(t).charge * operators.mean_stiffness
-            if self._monitor.white
-            else 0
-        )
-        return np.asarray(
-            np.maximum(kinetic - 0.8 * vacuum, 0.1 * kinetic)
-            + rest
-            + operators.least_energy * charge
-        )
-
-    def _read_energy(self, state: BatchState, charge: Array) -> None:
-        if not self._energy:
-            return
-        (unexplained, whole, kinetic), history = self._summed(self._energy(state.u)), self._history
-        defect = unexplained + self._offset
-        work = np.abs(whole - history[START] - defect)
-        history[WORK] = np.maximum(history[WORK], work)
-        size = np.maximum(
-            self._size(whole, kinetic, charge, state.t) - np.abs(defect), history[SIZE]
-        )
-        figure = np.abs(defect) / (size + _WORK_WEIGHT * history[WORK] + TINY)
-        history[ENERGY] = np.fmax(history[ENERGY], figure)
-        if self._integrator.problem.damping is not None and state.step % _EVERY == 0:
-            # A damping takes old errors away with the rest of the energy.
-            rate = np.abs(mean_loss_rate(self._integrator, state.u)[: self._count]) / (
-                charge + TINY
-            )
-            defect *= np.exp(-2 * rate * _EVERY * self._integrator.dt)
-        history[DEFECT], self._offset = defect, defect - unexplained
 
     def settle(self, state: BatchState) -> tuple[Array, Readings]:
         """The history up to ``state``, and what the glances since the last reading have seen."""
         top = self._work_out_glances()[1] if self._glances else np.nan
         self._history[LOSS] = self._loss.figure(self._history[LOSS], self._history[CHARGE] + TINY)
-        if self._energy:
-            self._history[DEFECT] = self._summed(self._energy(state.u).unexplained) + self._offset
+        if self._audit:
+            self._audit.settle(state)
         return self._history.copy(), readings_with(top_degree_share=max(top, 0.0))
 
     @property
     def totals(self) -> Readings:
         return totals_of(self._history)
-
-
-def totals_of(history: Array) -> Readings:
-    """For samples that have finished."""
-    sums = history[LOST : POTENTIAL + 1].sum(axis=1)
-    return replace(Readings(), totals=np.append(history.shape[1], sums))

@@ -64,8 +64,8 @@ class RunIdentity:
     def with_observables(self, new: Fingerprint, old: Fingerprint, computed: bool) -> RunIdentity:
         """For their marks in formats 3 and 2."""
         names = "/".join(filter(None, [self.computed, *(new if computed else ())]))
-        marks = {"canonical": self.canonical | new, "fingerprint": self.fingerprint | old}
-        return replace(self, computed=names, **marks)
+        new, old = self.canonical | new, self.fingerprint | old
+        return replace(self, canonical=new, fingerprint=old, computed=names)
 
     @property
     def format(self) -> int:

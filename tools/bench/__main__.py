@@ -3,11 +3,12 @@
 import argparse
 
 from ..markdown import DOCS, replace_region
-from . import accuracy, kernels, memory, multilevel, ratios, scaling, terms
+from . import accuracy, kernels, memory, monitor, multilevel, ratios, scaling, terms
 
 SECTIONS = {
     "peers": ratios.peers,
     "extras": ratios.extras,
+    "monitor": monitor.report,
     "terms": terms.costs,
     "ground": terms.ground_states,
     "budget": memory.budget,

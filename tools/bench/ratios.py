@@ -3,14 +3,11 @@
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from time import perf_counter
-from unittest import mock
 
 import firedrake as fd
 import numpy as np
 
 import sldg_fd as sl
-from sldg_fd.resolution import Monitor
 
 from ..markdown import table
 from .jobs import launch
@@ -89,24 +86,6 @@ def peers():
     return table(["workload", "sldg_fd", "set-up", "textbook", "careful", "split-step"], rows)
 
 
-def monitor_share(workload):
-    """Of a run on a new problem, so with what the monitor works out once. The median of three."""
-    spent, read = [], Monitor.read
-
-    def timed(*arguments):
-        started, readings = perf_counter(), read(*arguments)
-        spent.append(perf_counter() - started)
-        return readings
-
-    shares = []
-    with mock.patch.object(Monitor, "read", timed):
-        for _ in range(3):
-            spent.clear()
-            whole = seconds(ensemble_run(workload.problem(), workload.steps, workload.samples))
-            shares.append(sum(spent) / whole)
-    return np.median(shares)
-
-
 def sweep():
     """The mean over 19 Python floats in a potential, which no cache has seen."""
     mesh, values = LINE.mesh(), np.random.default_rng().uniform(1, 2, 20).tolist()
@@ -131,8 +110,6 @@ def extras():
         driven = over(repeats, run(workload.problem(driven=True)), run(problem))
         cost = f"recording at every step {recorded - 1:+.0%}, driven {driven:.2f}×"
         rows.append([f"{scheme}; {workload}", cost])
-    for workload in (LINE, QUADRILATERALS, HEXAHEDRA):
-        rows.append([f"the resolution monitor; {workload}", f"{monitor_share(workload):.1%}"])
     start = min(launch("first_step")["seconds"] for _ in range(3))
     rows.append([f"from the imports to the first step, warm caches; {LINE}", duration(start)])
     rows.append([f"each further value of a sweep, up to the first step; {LINE}", duration(sweep())])
