@@ -30,7 +30,7 @@ class Descent(NamedTuple):
     u: Array
     #: Whether it reached the tolerance, or else the least residual that there is.
     settled: bool
-    #: The first iterate whose residual was about as small as the mesh's own error.
+    #: The last iterate that lay beside the first one with a small residual.
     rough: Array | None
     #: An iterate with a small residual that later grew again, as at a saddle.
     saddle: Array | None
@@ -71,7 +71,7 @@ def descend(hamiltonian: Hamiltonian, u: Array, tolerance: float, iterations: in
     direction, last_defect, last_size = 0 * u, 0 * u, 1.0
     precondition, renewal, angle = _Preconditioner(hamiltonian, balance), 10, _LONGEST_STEP
     best, stalled, nearest, free = math.inf, 0, u, list[Array]()
-    rough = saddle = None
+    first = rough = saddle = None
 
     def across(v: Array) -> Array:
         for translation in free:
@@ -86,8 +86,10 @@ def descend(hamiltonian: Hamiltonian, u: Array, tolerance: float, iterations: in
             best, nearest = residual, u
         elif saddle is None and residual > 10 * best and best < 1e-3:
             saddle = nearest
-        if rough is None and residual < 1e-3:
-            rough = u if residual < max(hamiltonian.top_degree_share(u), 1e-7) else None
+        if first is None and residual < 1e-3:
+            first = u
+        if first is not None and dot(u - first, u - first) < 0.02**2 * charge:
+            rough = u
         if residual <= tolerance or (stalled >= 5 and residual < hamiltonian.roundoff(u, balance)):
             return Descent(u, True, rough, saddle)
         if count == iterations:

@@ -72,10 +72,15 @@ def ground_state(
         raise ValueError("The initial value is zero; give a rough guess of the state, such as 1.")
     guess, doubt = modulus / peak + 1e-6, ""
     if not (focuses := _focuses(hamiltonian, scaled(guess))):
-        # The minimum is unique, and a guess could only favour one well over its equals.
-        found = minimum_from(np.ones_like(guess))
+        # The minimum is unique. A guess could favour one well over its equals, so it gives only
+        # the height up to which the start fills them all.
+        height = hamiltonian.balance(scaled(guess)).chemical_potential - hamiltonian.bottom
+        depths = (hamiltonian.potential - hamiltonian.bottom) / (
+            abs(height) + hamiltonian.least_scale
+        )
+        found = minimum_from(np.exp(-np.minimum(np.nan_to_num(depths), 12)))
         focuses = _focuses(hamiltonian, found.u)
-        if found.rough is not None and _distance(hamiltonian, found.u, found.rough) > 0.1:
+        if found.rough is not None and _are_level(hamiltonian, found.u, found.rough):
             doubt = _EQUAL_WELLS
     if focuses:
         found, doubt = minimum_from(guess), ""
@@ -118,22 +123,43 @@ def _distance(hamiltonian: Hamiltonian, u: Array, v: Array) -> float:
     return float(np.sqrt(hamiltonian.dot(u - v, u - v) / hamiltonian.dot(u, u)))
 
 
+def _are_level(hamiltonian: Hamiltonian, u: Array, other: Array) -> bool:
+    """Whether they are far apart, with energies that the mesh's error could put either way."""
+    if (distance := _distance(hamiltonian, u, other)) < 0.1:
+        return False
+    gap = (hamiltonian.energy(other) - hamiltonian.energy(u)) / (
+        distance**2 * hamiltonian.dot(u, u)
+    )
+    error = np.clip(hamiltonian.top_degree_share(u), 1e-7, 1e-3)
+    return bool(gap < error * hamiltonian.balance(u).scale)
+
+
 def _without_nodes(
     hamiltonian: Hamiltonian, found: Descent, goal: float, iterations: int
 ) -> Descent:
     """Between weakly coupled wells, a change of sign can be a local minimum. |u| lies lower."""
-    weights = hamiltonian.operators.weights.reshape(-1, hamiltonian.operators.basis.shape[1])
     for _ in range(_MOST_RESTARTS):
-        values = hamiltonian.at_points(found.u).reshape(weights.shape)
-        means = (weights * values).sum(axis=1) / weights.sum(axis=1)
-        if largest(hamiltonian.comm, -means) <= 1e-8 * largest(hamiltonian.comm, means):
+        if (positive := _positive(hamiltonian, found.u)) is found.u:
             break
-        signs = np.repeat(np.where(means < 0, -1, 1), hamiltonian.operators.block)
-        before, found = found, descend(hamiltonian, signs * found.u, goal, iterations)
-        found = found._replace(rough=before.rough if before.rough is None else signs * before.rough)
-        if _distance(hamiltonian, found.u, before.u) < 1e-8:  # the mesh's own undershoot
+        rough = None if found.rough is None else _positive(hamiltonian, found.rough)
+        before, found = (
+            found.u,
+            descend(hamiltonian, positive, goal, iterations)._replace(rough=rough),
+        )
+        if _distance(hamiltonian, found.u, before) < 1e-8:  # the mesh's own undershoot
             break
     return found
+
+
+def _positive(hamiltonian: Hamiltonian, u: Array) -> Array:
+    """With a positive mean in each cell; ``u`` itself if it has that."""
+    weights = hamiltonian.operators.weights.reshape(-1, hamiltonian.operators.basis.shape[1])
+    means = (weights * hamiltonian.at_points(u).reshape(weights.shape)).sum(axis=1) / weights.sum(
+        axis=1
+    )
+    if largest(hamiltonian.comm, -means) <= 1e-8 * largest(hamiltonian.comm, means):
+        return u
+    return np.asarray(np.repeat(np.where(means < 0, -1, 1), hamiltonian.operators.block) * u)
 
 
 def _focuses(hamiltonian: Hamiltonian, u: Array) -> bool:

@@ -10,7 +10,7 @@ _HIGHEST_DEGREES = {
     "interval": (100, 2000),
     "triangle": (30, 120),
     "quadrilateral": (30, 200),
-    "tetrahedron": (8, 32),
+    "tetrahedron": (10, 40),
     "hexahedron": (9, 40),
 }
 MOST_EIGENSTATES = 5000

@@ -92,16 +92,17 @@ def test_a_repulsive_lattice_has_no_node_from_any_guess(centre):
 
 
 def test_equal_wells_share_the_charge_or_warn():
-    def left_share(tilt, cells=96):
+    def left_share(tilt, cells=96, degree=3):
         mesh, x = line(cells, -8, 8)
         wells = (x**2 - 25) ** 2 / 50 + fd.Constant(tilt) * x
-        state = sl.ground_state(sl.Problem(mesh, 3, fd.exp(-((x - 5) ** 2)), wells, **ATOMS))
+        state = sl.ground_state(sl.Problem(mesh, degree, fd.exp(-((x - 5) ** 2)), wells, **ATOMS))
         return fd.assemble(fd.conditional(x < 0, 1, 0) * state.density() * fd.dx)
 
     assert left_share(0.0) == pytest.approx(0.5, abs=0.02)
     assert left_share(0.01) == pytest.approx(1)
-    with pytest.warns(sl.AccuracyWarning, match="equal wells"):
-        left_share(0.0, cells=40)  # whose error differs more between the wells than the levels do
+    for coarse in ((40, 3), (24, 4)):  # their error differs more between the wells than the levels
+        with pytest.warns(sl.AccuracyWarning, match="equal wells"):
+            left_share(0.0, *coarse)
 
 
 def test_an_attraction_that_picks_a_well_says_so():
