@@ -6,7 +6,8 @@ the other ranks get None. Further keywords go to the Matplotlib call that draws 
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import firedrake as fd
 import matplotlib.pyplot as plt
@@ -21,6 +22,7 @@ from .ensemble import EnsembleResult
 from .mesh import spaces
 from .states import State
 from .stepper import Stepper
+from .support.agreement import collective
 from .support.arguments import real_array, real_number
 from .support.firedrake_types import Ensemble, Function, Space
 from .support.types import Array, Comm
@@ -131,6 +133,18 @@ def _draw(
             ax.fill_between(x, *map(part, band), color=line.get_color(), alpha=0.25, lw=0)
 
 
+def _ranks_of_the_mesh(arguments: Mapping[str, Any]) -> Comm:
+    """One member of an ensemble may draw alone."""
+    shown = arguments["field"] if "field" in arguments else arguments["densities"]
+    shown = shown[0] if isinstance(shown, Sequence) else shown
+    if isinstance(shown, EnsembleResult):
+        return shown.mesh.comm
+    return (
+        (shown.real if isinstance(shown, (State, Stepper)) else shown).function_space().mesh().comm
+    )
+
+
+@collective(_ranks_of_the_mesh)
 def space_time(
     densities: EnsembleResult | Sequence[Function | State],
     times: ArrayLike | None = None,
@@ -170,6 +184,7 @@ def space_time(
     return ax
 
 
+@collective(_ranks_of_the_mesh)
 def density(
     field: EnsembleResult | State | Stepper | Function,
     *,

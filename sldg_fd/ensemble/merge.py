@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..support.agreement import collective, ranks_of
+from ..support.agreement import collective
 from .fields import Fields
 from .finished import FinishedSamples
 from .result import EnsembleResult
@@ -19,7 +19,7 @@ _UPGRADE = (
 )
 
 
-@collective(ranks_of("results"))
+@collective(lambda arguments: arguments["results"][0].mesh.comm)
 def merge_results(results: Iterable[EnsembleResult]) -> EnsembleResult:
     """One result from runs of the same problem over different samples, on the first one's mesh."""
     parts = list(results) if isinstance(results, Iterable) else [None]

@@ -200,9 +200,13 @@ class Tracked(Generic[T]):
         self._watch, self._evaluate, self._comm = Watch(expressions, but), evaluate, comm
         self._value = evaluate()
 
+    @property
+    def is_stale(self) -> bool:
+        return bool(self._watch) and anywhere(self._comm, self._watch.changed())
+
     def __call__(self) -> T:
         """The same object comes back for as long as the data stays the same."""
-        if self._watch and anywhere(self._comm, self._watch.changed()):
+        if self.is_stale:
             self._value = self._evaluate()
             self._watch.accept()
         return self._value

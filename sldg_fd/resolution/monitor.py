@@ -64,8 +64,9 @@ class Monitor:
         density = fd.Constant(peak or 1.0)
         rates = (r for t in problem.terms for r in (t.multiplier(density), t.loss_rate(density)))
         self._drives = [r for r in rates if r is not None and problem.clock.drives([r])]
-        self.at_start = readings_with(initial_jumps=self.jumps(start), phase_scale=self._scale)
-        self.at_start += readings_with(strictness=self._strictness(start))
+        #: What goes with every reading, and what the initial value shows by itself.
+        self.limits = readings_with(phase_scale=self._scale, strictness=self._strictness(start))
+        self.at_start = readings_with(initial_jumps=self.jumps(start))
         if self.white:
             with suppress(ConvergenceError):  # the run itself will report it
                 self.at_start += self._step_without_noise(start)

@@ -1,6 +1,6 @@
 """What the quadrature misjudges of a potential, beside a far finer rule.
 
-It is exact for no jump inside a cell, and may not see a thin barrier at all.
+It misplaces a jump inside a cell, and may not see a thin barrier at all.
 """
 
 from __future__ import annotations
@@ -36,7 +36,7 @@ _FINE_POINTS = 2**17
 _NEGLIGIBLE = 1e-7
 
 #: For each part f(t) g(x), what gives f as a function, and what gives the errors of g.
-_Parts = list[tuple[Callable[[], Callable[[float], list[float]]], Callable[[], Array | None]]]
+_Parts = list[tuple[Callable[[], Callable[[float], list[float]]], Tracked[Array | None]]]
 _KNOWN: WeakKeyDictionary[Operators, _Parts] = WeakKeyDictionary()
 
 
@@ -47,15 +47,20 @@ class QuadratureError:
         self._kernels = kernels
         if operators not in _KNOWN:
             _KNOWN[operators] = _parts(problem, proxy(operators))
-        self._parts = _KNOWN[operators]
+        self._parts, self._changes = _KNOWN[operators], 0
+        for _, find_blocks in self._parts:
+            find_blocks()
 
     def __call__(self, u: Array, t: float) -> Array | None:
         """This rank's share of the error in ∫Q|u|²; None if the potential is well integrated."""
-        errors = [
-            factor()(t)[0] * self._kernels.block_integrals(u, blocks)[1]
-            for factor, find_blocks in self._parts
-            if (blocks := find_blocks()) is not None
-        ]
+        errors = []
+        for factor, find_blocks in self._parts:
+            # A script may assign to the potential in every step, so changes are followed ever less.
+            self._changes += (is_stale := find_blocks.is_stale)
+            if is_stale and self._changes & (self._changes - 1):
+                continue
+            if (blocks := find_blocks()) is not None:
+                errors.append(factor()(t)[0] * self._kernels.block_integrals(u, blocks)[1])
         return reduce(np.add, errors) if errors else None
 
 
@@ -89,10 +94,8 @@ def _error_blocks(expression: Expr, quadrature: Quadrature, operators: Operators
     cells, block, coarse = operators.cells, operators.block, quadrature.reference_points
     points, weights = _fine_rule(quadrature, int(total(comm, cells)))
     both = np.vstack([coarse, points])
-    table, coordinates = (
-        spaces.tabulate(operators.space, both),
-        spaces.point_mapper(quadrature.mesh, both),
-    )
+    table = spaces.tabulate(operators.space, both)
+    coordinates = spaces.point_mapper(quadrature.mesh, both)
     nodal = {
         leaf: operators.to_nodes(operators.project(quadrature.leaf_values(leaf)[:, None]))
         for leaf in fields

@@ -34,6 +34,7 @@ class Track:
         self._history, self._count = history.copy(), len(state.samples)
         problem = self._integrator.problem
         self._comm = problem.mesh.comm
+        self._at_start = Readings() if state.step else monitor.at_start
         self._loss = FastLoss(self._integrator)
         #: The share of the steps that get a glance. A nonlinear event can be over in a few.
         self._share = 1 / (8 if problem.nonlinearity is None else 2)
@@ -47,7 +48,10 @@ class Track:
     def after_an_edit(cls, monitor: Monitor, state: BatchState, history: Array) -> Track:
         """The user has changed the state, so its charge and its energy begin anew."""
         history[[CHARGE, START, SIZE, WORK]] = 0.0
-        return cls(monitor, state, history)
+        track = cls(monitor, state, history)
+        if not state.step:
+            track._at_start = readings_with(initial_jumps=monitor.jumps(state.u[..., 0]))
+        return track
 
     def _summed(self, shares: ArrayLike) -> Array:
         return total(self._comm, shares)[..., : self._count]
@@ -105,7 +109,7 @@ class Track:
             figures["dt_divisor"] = max(divisor, drive_divisor)
             found = readings_with(**{n: v if v > _ROUNDOFF else 0.0 for n, v in figures.items()})
             found.motion[:, int(old.step * PERIODS / monitor.steps)] = last.sum(axis=1)
-            return found + monitor.at_start
+            return found + monitor.limits + self._at_start
 
     def _work_out_glances(self) -> tuple[Array, float]:
         """The last one as in ``Readings.motion``, and the largest top share."""

@@ -3,7 +3,7 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from helpers import STEPPERS, TWO_PI, advised_dt, box_mesh, phase, unresolved
+from helpers import STEPPERS, TWO_PI, advance, advised_dt, box_mesh, phase, unresolved
 
 import sldg_fd as sl
 
@@ -157,3 +157,14 @@ def test_the_time_step_error_has_the_order_of_the_problem(scheme, dt, noise):
     result = run(problem, dt, 2.0, scheme=scheme, observables=own, time_step_error=True)
     error = abs(result.mean["overlap"][-1] - np.exp(8j))
     assert result.time_step_error["overlap"][-1] == pytest.approx(error, rel=0.02)
+
+
+def test_only_the_start_that_a_stepper_takes_is_judged(tmp_path):
+    mesh, x = line(16, 1)
+    problem = sl.Problem(mesh, 2, 1.0, **ATOMS)
+    edited, restored = (sl.MidpointStepper(problem, 1e-4) for _ in range(2))
+    edited.real.interpolate(fd.cos(np.pi * x / 2))
+    advance(edited, 1).save(tmp_path / "path.h5")
+    restored.restore(tmp_path / "path.h5")
+    assert not advance(restored, 4).resolution.exceeded
+    unresolved(lambda: advance(sl.MidpointStepper(problem, 1e-6), 1), "initial_jumps")

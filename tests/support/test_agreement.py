@@ -25,6 +25,8 @@ def test_calls_of_an_ensemble(ranks_per_member, shared_path):
     result.write_vtk(shared_path / f"{RANK}.pvd")
     assert sorted(p.name for p in shared_path.iterdir()) == ["0", "0.pvd", "result.h5"]
     assert_same_result(sl.load_result(path, ensemble=ensemble), result)
+    if ranks_per_member == 1 and RANK == 0:  # a member on one rank may do these alone
+        assert sl.plot.density(sl.merge_results([result])).lines
     for name, values in {
         "checkpoint": (shared_path / "run.h5", None),
         "extend": (result, None),
@@ -38,7 +40,6 @@ def test_calls_of_an_ensemble(ranks_per_member, shared_path):
             run(**{name: values[RANK]})
     for call in [
         lambda: sl.load_result(path.with_stem("result" + "_mine" * RANK), ensemble=ensemble),
-        lambda: sl.merge_results([result] * (1 + RANK)),
         lambda: sl.temporal_convergence(
             problem, [0.02, 0.01], 0.02, 2 + RANK, 1, ensemble=ensemble
         ),
@@ -76,6 +77,8 @@ def test_calls_on_one_mesh(shared_path):
         lambda: sl.eigenstates(problem, 1 + RANK),
         lambda: sl.check_charge(problem, 0.01, 1 + RANK),
         lambda: result.fields_at(0.02 * RANK),
+        lambda: sl.merge_results([result] * (1 + RANK)),
+        lambda: sl.plot.space_time([stepper.real] * (2 + RANK), range(2 + RANK)),
     ]:
         with pytest.raises(ValueError, match="differ between ranks"):
             call()
