@@ -9,7 +9,7 @@ from firedrake.petsc import PETSc
 import sldg_fd as sl
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--cells", type=int, default=16, help="per side")
+parser.add_argument("--cells", type=int, default=8, help="per side")
 parser.add_argument("--samples", type=int, default=32)
 parser.add_argument("--t-end", type=float, default=0.4)
 parser.add_argument("--output", type=Path, default=Path("output"))
@@ -19,7 +19,7 @@ n = args.cells
 mesh = PeriodicBoxMesh(n, n, n, 2 * pi, 2 * pi, 2 * pi, hexahedral=True)
 x, y, z = SpatialCoordinate(mesh)
 noise = sl.FourierNoise.power_law(mesh, amplitude_decay=3, total_variance=2, max_wavenumber=1.8)
-problem = sl.Problem(mesh, degree=1, initial=(cos(x + y + z), sin(x + y + z)), noise=noise)
+problem = sl.Problem(mesh, degree=2, initial=(cos(x + y + z), sin(x + y + z)), noise=noise)
 
 result = sl.run_ensemble(
     problem, dt=4e-3, t_end=args.t_end, samples=args.samples, seed=1, record_every=10
