@@ -173,10 +173,11 @@ class Problem:
         return self._hard_walls()
 
     @property
-    def essentials(self) -> list[object]:
+    def essentials(self) -> dict[str, object]:
         """What the ranks of a call compare."""
-        terms = [(term.keyword, getattr(term, "noise", term.inputs)) for term in self.terms]
-        return [self.degree, self.quadrature.degree, self.unknowns, self.initial, terms]
+        terms = {term.keyword: getattr(term, "noise", term.inputs) for term in self.terms}
+        degrees = self.degree, self.quadrature.degree
+        return {"degree": degrees, "mesh": self.unknowns, "initial": self.initial, **terms}
 
     def term(self, kind: type[T]) -> T | None:
         return next((term for term in self.terms if isinstance(term, kind)), None)

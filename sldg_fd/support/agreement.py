@@ -88,7 +88,12 @@ def agree(comm: Comm, arguments: Mapping[str, object]) -> None:
     """Raise on all ranks unless all have the same ``arguments``."""
     if comm.size == 1:
         return
-    ours = {name: _summary(value) for name, value in arguments.items()}
+    ours = dict[str, object]()
+    for name, value in arguments.items():
+        if isinstance(parts := getattr(value, "essentials", None), Mapping):
+            ours |= {f"{part} in {name}": _summary(each) for part, each in parts.items()}
+        else:
+            ours[name] = _summary(value)
     first = broadcast(comm, ours)
     different = [name for name in ours | first if not _same(ours.get(name), first.get(name))]
     if anywhere(comm, different):

@@ -135,7 +135,7 @@ def test_errors_reach_all_ranks():
         run(line_problem(), ensemble=ensemble)
     with pytest.raises(ValueError, match="seed differs"):
         run(problem, ensemble=ensemble, seed=WORLD.rank)
-    with pytest.raises(ValueError, match="differ in noise"):
+    with pytest.raises(ValueError, match="noise in problem differ"):
         run(line_problem(comm=ensemble.comm, strength=1 + WORLD.rank // 2), ensemble=ensemble)
     with pytest.raises(ValueError, match="differs between the ranks"):
         run(problem, ensemble=ensemble, observables={"local": lambda r, s: r.dat.data_ro.max()})
