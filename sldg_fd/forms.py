@@ -15,12 +15,12 @@ from collections.abc import Iterable, Sequence
 import firedrake as fd
 from ufl import avg, div, dot, dS, ds, inner, jump, split
 
-from .mesh.expressions import with_numbers_as_data
+from .expressions.data import with_numbers_as_data
 from .mesh.fluxes import leaves
 from .mesh.hard_walls import is_wall
 from .mesh.spaces import dg_space, vector_dg_space
 from .problem import Problem
-from .support.firedrake_types import Data, Expr, Form, Measure, Pair, Space
+from .support.firedrake_types import Data, Expr, Form, Pair, Space
 
 
 def outflow(problem: Problem, n: Expr) -> Expr:
@@ -51,7 +51,7 @@ def downwind(problem: Problem, f: Expr) -> Expr:
     return 2 * avg(f) - upwind(problem, f)
 
 
-def _interior_facets(problem: Problem) -> Measure:
+def _interior_facets(problem: Problem) -> fd.Measure:
     return dS(domain=problem.mesh, degree=problem.quadrature.degree)
 
 

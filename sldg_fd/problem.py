@@ -13,14 +13,14 @@ from numpy.typing import ArrayLike
 from ufl.algebra import Sum
 
 from .errors import warn_accuracy
+from .expressions.complex_data import ComplexData, complex_pair
+from .expressions.data import Tracked, stand_in, value_of
+from .expressions.separation import separated
 from .mesh import spaces
-from .mesh.complex_data import ComplexData, complex_pair
-from .mesh.expressions import Tracked, stand_in, value_of
 from .mesh.fluxes import opposed_inflows
 from .mesh.geometry import check_mesh, has_parallel_facets
 from .mesh.hard_walls import hard_wall_levels
 from .mesh.quadrature import Quadrature
-from .mesh.separation import separated
 from .mesh.walls import resolve_boundary
 from .noise import Noise
 from .support.agreement import collective, ranks_of

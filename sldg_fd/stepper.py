@@ -8,8 +8,8 @@ import firedrake as fd
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .expressions.data import Watch, computed
 from .mesh import spaces
-from .mesh.expressions import Watch, computed
 from .noise.brownian import shared_seed
 from .observables import Meter, Observable, parse_observables
 from .problem import Problem, check_problem

@@ -14,7 +14,7 @@ from ..support.firedrake_types import Form, Mat, Space
 from ..support.private_api import add_form, empty_matrix, inner_facet_nodes
 from ..support.types import Array, Indices
 from .matrices import drop_roundoff
-from .parts import Parts
+from .split_rows import SplitRows
 
 
 class Assembler:
@@ -53,7 +53,7 @@ class Assembler:
     def cell_blocks(self, form: Form) -> Array:
         """As ``mass_blocks``, for any form of cell integrals."""
         cells, block = self._nodes.shape
-        values = Parts.of(self._assemble(form, (block, 0), skip_zeros=False)).own.data
+        values = SplitRows.of(self._assemble(form, (block, 0), skip_zeros=False)).own.data
         # A cell's nodes are consecutive, but the element may list them in another order.
         rows = values.reshape(cells * block, block)[self._nodes.ravel()].reshape(
             cells, block, block

@@ -15,16 +15,16 @@ from .operators import Operators
 
 
 class CellKernels:
-    def __init__(self, operators: Operators, batch: int) -> None:
-        self._operators, self._batch = operators, batch
+    def __init__(self, operators: Operators, lanes: int) -> None:
+        self._operators, self._lanes = operators, lanes
         distinct, points, block = operators.basis.shape
         self._table = operators.cells, operators.basis, points * block if distinct > 1 else 0
-        self._kernels = Kernels("cells.c", operators.comm, batch, NB=block, NQ=points)
+        self._kernels = Kernels("cells.c", operators.comm, lanes, NB=block, NQ=points)
         self._laws = dict[str, LawKernels]()
 
     def empty_blocks(self) -> Array:
         block = self._operators.block
-        return aligned_zeros(self._operators.cells, block * (block + 1) // 2, self._batch)
+        return aligned_zeros(self._operators.cells, block * (block + 1) // 2, self._lanes)
 
     def multiplier_blocks(self, noise: Array | None, shared: Array, out: Array) -> None:
         """Half the mass matrices weighted by noise + shared."""
@@ -43,7 +43,7 @@ class CellKernels:
     def for_law(self, law: DensityLaw) -> LawKernels:
         """One set serves each text, whatever its numbers are."""
         if (text := law.code.text) not in self._laws:
-            self._laws[text] = LawKernels(self._operators, self._batch, law)
+            self._laws[text] = LawKernels(self._operators, self._lanes, law)
         return self._laws[text].taking(law)
 
     def cell_products(self, matrices: Array, x: Array, start: Array | None, out: Array) -> None:
@@ -54,19 +54,19 @@ class CellKernels:
 
     def density_integrals(self, u: Array, f: Array) -> Array:
         """This rank's share of ∫|u|² and ∫f|u|²."""
-        sums = aligned_zeros(2, self._batch)
+        sums = aligned_zeros(2, self._lanes)
         self._kernels.density_integrals(*self._table, np.ascontiguousarray(f), u, sums)
         return sums
 
     def block_integrals(self, u: Array, blocks: Array) -> Array:
         """As ``density_integrals``, and sooner, for the ``shared_blocks`` of f."""
-        sums = np.zeros((2, self._batch))
+        sums = np.zeros((2, self._lanes))
         self._kernels.block_integrals(len(blocks), blocks, u, sums)
         return sums
 
     def largest_density(self, table: Array, scales: Array, u: Array) -> Array:
         """On this rank, at the points of ``Operators.basis_at``."""
-        most, stride = np.zeros(self._batch), table[0].size if len(table) > 1 else 0
+        most, stride = np.zeros(self._lanes), table[0].size if len(table) > 1 else 0
         self._kernels.largest_density(len(scales), table, table.shape[1], stride, scales, u, most)
         return most
 
@@ -76,7 +76,7 @@ class CellKernels:
 
     def compare(self, new: Array, old: Array) -> Array:
         """|new|² and |new - old|² of each sample."""
-        sums = np.zeros((2, self._batch))
+        sums = np.zeros((2, self._lanes))
         self._kernels.compare(len(old), new, old, sums)
         return total(self._operators.comm, sums)
 
@@ -84,7 +84,7 @@ class CellKernels:
         """This rank's share of |α(new - old) + iβ(new + old)|², |new + old|², |new|², and of that
         in the highest degree.
         """
-        sums, lower = np.zeros((4, self._batch)), self._operators.lower_degrees
+        sums, lower = np.zeros((4, self._lanes)), self._operators.lower_degrees
         stride = lower[0].size if len(lower) > 1 else 0
         cells = self._operators.cells
         self._kernels.step_readings(

@@ -8,7 +8,7 @@ from dataclasses import fields
 from functools import reduce
 from typing import Any
 
-from ..mesh.expressions import Tracked
+from ..expressions.data import Tracked
 from ..mesh.quadrature import Quadrature
 from ..terms import Term, TermValues
 

@@ -9,8 +9,8 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from firedrake.petsc import PETSc
 
+from ..expressions.data import Tracked, Watch
 from ..mesh import spaces
-from ..mesh.expressions import Tracked, Watch
 from ..noise.base import Synthesis
 from ..problem import Problem
 from ..support.firedrake_types import Space

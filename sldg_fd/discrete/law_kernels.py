@@ -15,8 +15,8 @@ from .operators import Operators
 
 
 class LawKernels:
-    def __init__(self, operators: Operators, batch: int, law: DensityLaw) -> None:
-        self._operators, self._batch, code = operators, batch, law.code
+    def __init__(self, operators: Operators, lanes: int, law: DensityLaw) -> None:
+        self._operators, self._lanes, code = operators, lanes, law.code
         distinct, points, block = operators.basis.shape
         stride = points * block if distinct > 1 else 0
         self._table = operators.cells, operators.basis, stride, 1 / operators.weights
@@ -24,7 +24,7 @@ class LawKernels:
         self._kernels = Kernels(
             "laws.c",
             operators.comm,
-            batch,
+            lanes,
             code.text,
             HAS_PRIMITIVE=int(code.has_primitive),
             **sizes,
@@ -52,13 +52,13 @@ class LawKernels:
 
     def primitive(self, u: Array) -> Array:
         """This rank's share of ∫F(|u|²), with F' = f and F(0) = 0."""
-        sums = np.zeros(self._batch)
+        sums = np.zeros(self._lanes)
         self._kernels.integrate_primitive(*self._first, self._rule.shape[1], self._rule, u, sums)
         return sums
 
     def turn(self, duration: float, u: Array) -> Array:
         """The flow of du = -i f(|u|²) u dt, in place. Gives a count of failures for each sample."""
-        left = np.zeros((self._operators.cells, self._batch), dtype=bool)
+        left = np.zeros((self._operators.cells, self._lanes), dtype=bool)
         self._kernels.turn(*self._first, np.array([duration]), u, left)
         return total(self._operators.comm, left.any(axis=0))
 

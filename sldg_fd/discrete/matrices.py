@@ -11,7 +11,7 @@ from firedrake.petsc import PETSc
 from ..support.firedrake_types import Mat
 from ..support.pieces import pieces
 from ..support.types import Array, Comm, Indices, Sparse
-from .parts import Parts
+from .split_rows import SplitRows
 
 _ROUNDOFF = 5e-14
 
@@ -25,28 +25,28 @@ def owned_rows(matrix: Mat) -> Sparse:
 def from_rows(block: Sparse, comm: Comm) -> Mat:
     """The matrix whose diagonal block on each rank is that rank's square ``block``."""
     size = block.shape[0]
-    return Parts(block.tocsr(), sp.csr_array((size, comm.allreduce(size)))).as_matrix(comm)
+    return SplitRows(block.tocsr(), sp.csr_array((size, comm.allreduce(size)))).as_matrix(comm)
 
 
 def stacked(matrices: list[Mat]) -> Mat:
     """A matrix with all the rows of these, each on the rank that has it."""
-    parts = (sp.vstack(sides, format="csr") for sides in zip(*map(Parts.of, matrices)))
-    return Parts(*parts).as_matrix(matrices[0].comm)
+    parts = (sp.vstack(sides, format="csr") for sides in zip(*map(SplitRows.of, matrices)))
+    return SplitRows(*parts).as_matrix(matrices[0].comm)
 
 
 def plus_blocks(weight: float, matrix: Mat, blocks: Sparse) -> Mat:
     """A new matrix, weight × ``matrix`` + this rank's diagonal ``blocks``."""
-    own, other = Parts.of(matrix)
+    own, other = SplitRows.of(matrix)
     own = own + blocks / weight  # spares a scaled copy
     own.data *= weight
-    return Parts(own, weight * other).as_matrix(matrix.comm)
+    return SplitRows(own, weight * other).as_matrix(matrix.comm)
 
 
 def drop_roundoff(matrix: Mat, share: float = _ROUNDOFF, keep: bool = False) -> Mat:
     """Replace ``matrix`` by one without the entries that are round-off beside their row."""
-    parts = Parts.of(matrix)
+    parts = SplitRows.of(matrix)
     least = share * np.maximum(*map(_largest_in_rows, parts))
-    result = Parts(*(_at_least(part, least) for part in parts)).as_matrix(matrix.comm)
+    result = SplitRows(*(_at_least(part, least) for part in parts)).as_matrix(matrix.comm)
     if not keep:
         matrix.destroy()
     return result

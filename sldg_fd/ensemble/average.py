@@ -6,11 +6,11 @@ from collections.abc import Callable, Generator, Iterator
 
 from tqdm import tqdm
 
+from ..sampling.ranks import Ranks
 from ..statistics.moments import Moments, merge_named
 from ..statistics.samples import Batches
 from ..support.parallel import broadcast, guarded
 from ..support.types import Array
-from .ranks import Ranks
 
 #: Given samples, pauses after each step and returns arrays by name, samples on the last axis.
 Task = Callable[[list[int]], Generator[object, None, dict[str, Array]]]

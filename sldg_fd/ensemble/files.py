@@ -9,13 +9,13 @@ import firedrake as fd
 from mpi4py import MPI
 
 from ..mesh import spaces
+from ..sampling.ranks import Ranks, ensemble_of
 from ..storage.identity import RunIdentity
 from ..support.agreement import collective, ranks_of
 from ..support.firedrake_types import Ensemble, Mesh
 from ..support.types import Comm, PathLike
-from .fields import read_fields
+from .fields.functions import read_fields
 from .finished import FinishedSamples
-from .ranks import Ranks, ensemble_of
 from .result import EnsembleResult
 
 

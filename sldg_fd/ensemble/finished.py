@@ -11,7 +11,7 @@ from ..resolution import Readings
 from ..statistics.moments import Moments, merge_named
 from ..statistics.samples import SampleSet
 from ..support.types import Array, Indices, Tree
-from .field_sums import FieldSums
+from .fields.sums import FieldSums
 from .unfinished import UnfinishedBatch
 
 

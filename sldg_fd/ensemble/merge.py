@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..support.agreement import collective
-from .fields import Fields
+from .fields.functions import Fields
 from .finished import FinishedSamples
 from .result import EnsembleResult
 from .unfinished import shares

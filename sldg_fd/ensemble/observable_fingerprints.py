@@ -14,8 +14,8 @@ import numpy as np
 import ufl
 
 from ..discrete import discretise
-from ..mesh.expressions import holds_computed
-from ..mesh.formula import in_order
+from ..expressions.data import holds_computed
+from ..expressions.formula import in_order
 from ..observables import BatchObservable, Meter, Observable, Observables
 from ..problem import Problem, as_without_zero_terms
 from ..schemes import BatchState

@@ -24,7 +24,7 @@ from ..support.arguments import count_steps, fraction, whole_number
 from ..support.firedrake_types import Ensemble, Function, Mesh
 from ..support.types import Array, Comm, PathLike, Tree
 from . import export
-from .fields import Fields, PackedFields
+from .fields.functions import Fields, PackedFields
 from .finished import FinishedSamples
 from .stops import Stops
 

@@ -8,15 +8,15 @@ from numpy.typing import ArrayLike
 
 from ..observables import Observables, parse_observables
 from ..problem import Problem, check_problem
+from ..sampling.ranks import Ranks
 from ..schemes import SchemeOptions, make_scheme
 from ..support.agreement import collective, ranks_of
 from ..support.firedrake_types import Ensemble
 from ..support.types import Clip, PathLike, Seed, SolverParameters
 from .bounds import Bounds
-from .prepare import prepared
-from .ranks import Ranks
 from .request import Continuation, Goal, Request
 from .result import EnsembleResult
+from .running.prepare import prepared
 from .schedule import Schedule
 
 

@@ -34,13 +34,13 @@ class Kernels:
     """
 
     def __init__(
-        self, source: str | Path, comm: Comm, batch: int, generated: str = "", **macros: int
+        self, source: str | Path, comm: Comm, lanes: int, generated: str = "", **macros: int
     ) -> None:
-        macros["WIDE"] = int(batch % LANES == 0)
+        macros["WIDE"] = int(lanes % LANES == 0)
         defines = "".join(f"#define {name} {value}\n" for name, value in macros.items())
         code = defines + _text("lanes.h") + _text(source) + generated
         self._library = compile_c(code, _FLAGS + flags_for(comm), comm)
-        self._batch = batch
+        self._lanes = lanes
 
     def __getattr__(self, name: str) -> Callable[..., None]:
         setattr(self, name, call := self.bound(name))
@@ -50,7 +50,7 @@ class Kernels:
         """A function whose first arguments are fixed, and so are converted only once."""
         # Called through cffi, which finds an array's address ten times faster than ctypes.
         address = ctypes.cast(getattr(self._library, name), ctypes.c_void_p).value
-        fixed, function = [self._batch, *map(_as_c, first)], None
+        fixed, function = [self._lanes, *map(_as_c, first)], None
 
         def call(*arguments: np.ndarray | int | None) -> None:
             nonlocal function

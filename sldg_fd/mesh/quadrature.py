@@ -9,17 +9,23 @@ from functools import cached_property
 import firedrake as fd
 import numpy as np
 
-from ..support.firedrake_types import Expr, Mesh
+from ..expressions.data import (
+    Watch,
+    real_scalar,
+    terminals,
+    with_numbers_as_data,
+    without_interpolations,
+)
+from ..expressions.formula import Leaf, formula_of, parts_of
+from ..expressions.ties import Ties
+from ..expressions.wide_range import in_wide_range
+from ..support.firedrake_types import Expr, Mesh, Pair, Space
 from ..support.parallel import anywhere, free_garbage, total
 from ..support.private_api import refresh_halos
 from ..support.types import Array
 from . import spaces
-from .expressions import Watch, real_scalar, terminals, with_numbers_as_data, without_interpolations
-from .formula import Leaf, formula_of, parts_of
 from .geometry import bounding_box
 from .tetrahedron_rules import symmetric_rule
-from .ties import Ties
-from .wide_range import in_wide_range
 
 
 class Quadrature:
@@ -78,6 +84,15 @@ class Quadrature:
 
     def integrate(self, values: Array) -> Array:
         return total(self.mesh.comm, self.weights @ values)
+
+    def projected(self, name: str, values: np.ndarray, space: Space) -> Pair:
+        """The real and the imaginary part of the L² projection of values at the points."""
+        table = spaces.tabulate(space, self.reference_points)
+        weights = self.weights.reshape(-1, len(table), 1)
+        tested = (weights * table).transpose(0, 2, 1)
+        nodal = np.linalg.solve(tested @ table, tested @ values.reshape(weights.shape))
+        real, imag = (spaces.nodal_function(space, part, name) for part in (nodal.real, nodal.imag))
+        return real, imag
 
     @cached_property
     def _ties(self) -> Ties:

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 import numpy as np
 import ufl
 
-from ..mesh.expressions import real_scalar
+from ..expressions.data import real_scalar
 from ..mesh.quadrature import Quadrature
 from ..support.firedrake_types import Data
 from ..support.types import Array

@@ -63,11 +63,11 @@ class SeparableSum:
 
     def __call__(self, pairs: Array, out: Array) -> None:
         """Write the sums for coefficients (modes, 2, samples) into (points, samples)."""
-        batch = out.shape[1]
+        lanes = out.shape[1]
         along, across, _ = self._reach
-        plane = aligned_zeros(2 * across + 1, along + 1, 2, batch)
-        line = aligned_zeros(along + 1, 2, batch)
-        self._kernels(batch).separable_sum(
+        plane = aligned_zeros(2 * across + 1, along + 1, 2, lanes)
+        line = aligned_zeros(along + 1, 2, lanes)
+        self._kernels(lanes).separable_sum(
             self._dimension,
             len(self._order),
             self._order,

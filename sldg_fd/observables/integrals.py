@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike
 
 from ..discrete import discretise
 from ..discrete.cell_kernels import CellKernels
+from ..expressions.complex_data import ComplexData, complex_pair, is_pair
+from ..expressions.data import Tracked, real_scalar
 from ..mesh import geometry, spaces
-from ..mesh.complex_data import ComplexData, complex_pair, is_pair
-from ..mesh.expressions import Tracked, real_scalar
 from ..mesh.quadrature import Quadrature
 from ..problem import Problem
 from ..support.firedrake_types import Data, Expr
@@ -20,7 +20,7 @@ from ..support.limits import MOST_WAVEVECTORS, check_count
 from ..support.parallel import anywhere, free_bytes, largest, total
 from ..support.types import Array, Comm
 from ..terms.base import Probe
-from .kinds import BatchObservable, Measure, as_vectors, frozen_array, vectors_text
+from .kinds import BatchMeasurement, BatchObservable, as_vectors, frozen_array, vectors_text
 
 
 class DensityIntegral(BatchObservable):
@@ -37,7 +37,7 @@ class DensityIntegral(BatchObservable):
     def check(self, label: str, problem: Problem) -> None:
         real_scalar(label, self.weight, problem.mesh)
 
-    def measure_for(self, problem: Problem, kernels: CellKernels) -> Measure:
+    def measure_for(self, problem: Problem, kernels: CellKernels) -> BatchMeasurement:
         evaluate, comm = (
             problem.quadrature.evaluator("The weight", [self.weight]),
             problem.mesh.comm,
@@ -71,7 +71,7 @@ class Overlap(BatchObservable):
     def check(self, label: str, problem: Problem) -> None:
         self._parts(label, problem)
 
-    def measure_for(self, problem: Problem, kernels: CellKernels) -> Measure:
+    def measure_for(self, problem: Problem, kernels: CellKernels) -> BatchMeasurement:
         parts, comm = self._parts("An Overlap", problem), problem.mesh.comm
         evaluate = problem.quadrature.evaluator("An Overlap", parts)
         project, chosen = (
@@ -122,7 +122,7 @@ class Spectrum(BatchObservable):
                 "ranks."
             )
 
-    def measure_for(self, problem: Problem, kernels: CellKernels) -> Measure:
+    def measure_for(self, problem: Problem, kernels: CellKernels) -> BatchMeasurement:
         wavevectors, chosen = as_vectors("A Spectrum", self.wavevectors, problem.dimension)
         operators, phase = discretise(problem).operators, _phase_across_a_cell(problem, wavevectors)
         # The method's own rule is too coarse for short waves.

@@ -20,7 +20,7 @@ RESERVED = ("charge", "energy", "momentum")
 BUILT_IN = (*RESERVED, "hamiltonian", "gradient", "peak")
 
 #: From a batch's coefficients to values, real or complex, on all ranks; lanes on the last axis.
-Measure: TypeAlias = Callable[[Array], np.ndarray]
+BatchMeasurement: TypeAlias = Callable[[Array], np.ndarray]
 
 
 class BatchObservable(ABC):
@@ -34,7 +34,7 @@ class BatchObservable(ABC):
         """Raise if it does not suit the problem."""
 
     @abstractmethod
-    def measure_for(self, problem: Problem, kernels: CellKernels) -> Measure:
+    def measure_for(self, problem: Problem, kernels: CellKernels) -> BatchMeasurement:
         """The result must not refer to this object, which meters hold weakly."""
 
     @abstractmethod

@@ -20,7 +20,7 @@ from ..support.parallel import free_garbage, total
 from ..support.types import Array
 from ..terms import Term
 from ..terms.density_law import DensityLaw
-from .kinds import BatchObservable, Measure, Observables
+from .kinds import BatchMeasurement, BatchObservable, Observables
 from .one_by_one import OneByOne
 
 _EVENT = PETSc.Log.Event("SLDGObserve")
@@ -64,7 +64,7 @@ class Meter:
         self._energetic = [pair for pair in terms if type(pair[0]).energy is not Term.energy]
         self._kernels, self._one_by_one = CellKernels(self._operators, lanes), OneByOne(problem)
         self._integrals = _DensityIntegrals(self._kernels, self._operators.weights)
-        self._measures = WeakKeyDictionary[BatchObservable, tuple[object, Measure]]()
+        self._measures = WeakKeyDictionary[BatchObservable, tuple[object, BatchMeasurement]]()
         self._matrices, self._norms = dict[int, BatchMatrix](), dict[int, SquaredNorm]()
         self._is_spread = self._comm.size > 1
         #: The names of the observables that have returned a bool.
@@ -158,7 +158,7 @@ class Meter:
         lattice = spaces.reference_lattice(self._problem.mesh, max(2 * self._problem.degree, 1))
         return self._operators.basis_at(lattice)
 
-    def _measure(self, observable: BatchObservable) -> Measure:
+    def _measure(self, observable: BatchObservable) -> BatchMeasurement:
         known, definition = self._measures.get(observable), observable.definition
         if known is None or known[0] is not definition:
             free_garbage(self._comm)

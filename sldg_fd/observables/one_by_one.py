@@ -10,7 +10,7 @@ import ufl
 from ufl.algorithms.map_integrands import map_integrands
 
 from ..discrete import discretise
-from ..mesh.expressions import terminals
+from ..expressions.data import terminals
 from ..problem import Problem
 from ..schemes import BatchState
 from ..support.arguments import real_array

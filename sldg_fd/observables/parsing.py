@@ -8,7 +8,7 @@ from collections.abc import Iterable, Mapping
 import firedrake as fd
 import ufl
 
-from ..mesh.expressions import check_stand_ins, real_scalar, terminals
+from ..expressions.data import check_stand_ins, real_scalar, terminals
 from ..problem import Problem
 from ..support.firedrake_types import Expr, Form
 from .kinds import BUILT_IN, RESERVED, BatchObservable, Observable

@@ -14,7 +14,7 @@ from ..problem import Problem
 from ..support.parallel import total
 from ..support.types import Array
 from ..terms.base import Probe
-from .kinds import BatchObservable, Measure, as_vectors, frozen_array, vectors_text
+from .kinds import BatchMeasurement, BatchObservable, as_vectors, frozen_array, vectors_text
 
 
 class PointValues(BatchObservable):
@@ -29,7 +29,7 @@ class PointValues(BatchObservable):
     def check(self, label: str, problem: Problem) -> None:
         cells_holding(label, problem.mesh, as_vectors(label, self.points, problem.dimension)[0])
 
-    def measure_for(self, problem: Problem, kernels: CellKernels) -> Measure:
+    def measure_for(self, problem: Problem, kernels: CellKernels) -> BatchMeasurement:
         points, chosen = as_vectors("PointValues", self.points, problem.dimension)
         values = _values_at(points, problem)
         return lambda u: values(u)[chosen]
@@ -56,7 +56,7 @@ class Coherence(PointValues):
             )
         cells_holding(label, problem.mesh, self.origin.reshape(1, -1))
 
-    def measure_for(self, problem: Problem, kernels: CellKernels) -> Measure:
+    def measure_for(self, problem: Problem, kernels: CellKernels) -> BatchMeasurement:
         points, chosen = as_vectors("Coherence", self.points, problem.dimension)
         values = _values_at(np.vstack([points, self.origin.ravel()]), problem)
 
@@ -70,7 +70,7 @@ class Coherence(PointValues):
         return vectors_text("coherence", self.points, self.origin)
 
 
-def _values_at(points: Array, problem: Problem) -> Measure:
+def _values_at(points: Array, problem: Problem) -> BatchMeasurement:
     operators, found = discretise(problem).operators, cells_holding("A point", problem.mesh, points)
     block, comm = operators.block, operators.comm
     basis = (

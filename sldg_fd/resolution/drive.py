@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..mesh.formula import Formula, Leaf, Operation, apply, formula_of, parts_of
+from ..expressions.formula import Formula, Leaf, Operation, apply, formula_of, parts_of
 from ..problem import Problem
 from ..support.firedrake_types import Expr
 from ..support.types import Array, Indices

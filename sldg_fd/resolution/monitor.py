@@ -13,7 +13,7 @@ from ..discrete.sources import white_probes
 from ..errors import ConvergenceError
 from ..observables import Meter
 from ..schemes import Integrator
-from ..schemes.base import Motion
+from ..schemes.base import StatePair
 from ..schemes.paths import Draws
 from ..support.parallel import anywhere, largest, total
 from ..support.types import Array
@@ -72,7 +72,7 @@ class Monitor:
                 self.at_start += self._step_without_noise(start)
             problem.set_time(0.0)
 
-    def sums(self, motion: Motion) -> Array:
+    def sums(self, motion: StatePair) -> Array:
         """This rank's share of ``CellKernels.step_readings``, for any degree."""
         kernels = self.integrator.kernels
         sums = kernels.step_readings(motion.before, motion.after, motion.alpha, motion.beta)
@@ -185,7 +185,7 @@ class Monitor:
         self.noise_figures()
         return self._noise_turn
 
-    def divisor_for(self, pair: Motion, lane: int) -> float:
+    def divisor_for(self, pair: StatePair, lane: int) -> float:
         """Cell by cell, so that a small, fast part of the solution gets the step that it needs."""
         operators, scales = self._operators, self._noise[0]
         shape = operators.cells, operators.block

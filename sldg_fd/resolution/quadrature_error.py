@@ -15,11 +15,11 @@ from ufl.algebra import Sum
 
 from ..discrete.cell_kernels import CellKernels
 from ..discrete.operators import Operators
+from ..expressions.data import Tracked
+from ..expressions.formula import Leaf, Operation, evaluated, formula_of, function_of_time, parts_of
+from ..expressions.separation import separated
 from ..mesh import spaces
-from ..mesh.expressions import Tracked
-from ..mesh.formula import Leaf, Operation, evaluated, formula_of, function_of_time, parts_of
 from ..mesh.quadrature import Quadrature
-from ..mesh.separation import separated
 from ..problem import Problem
 from ..support.firedrake_types import Expr
 from ..support.parallel import anywhere, total

@@ -65,7 +65,7 @@ class MemoryNeed:
 
 
 @dataclass(frozen=True)
-class Motion:
+class StatePair:
     """Two states of a step, for the resolution monitor.
 
     |α (after - before) + iβ (after + before)| : |after + before| is ω dt / (2 phase_scale).
@@ -194,9 +194,9 @@ class Integrator(ABC):
                 free_garbage(self.problem.mesh.comm)
         return state
 
-    def motion(self, old: BatchState, new: BatchState) -> Motion:
+    def motion(self, old: BatchState, new: BatchState) -> StatePair:
         """For the step that was taken last."""
-        return Motion(old.u, new.u)
+        return StatePair(old.u, new.u)
 
     def _announce(self, part: str, u: Array) -> None:
         if self.on_part is not None:

@@ -15,7 +15,7 @@ from ..kernels.compiler import LANES, aligned_zeros
 from ..noise import BrownianPath, clipping_bound
 from ..noise.base import Synthesis
 from ..problem import Problem
-from ..solvers import Allowance, Choice, make_solver
+from ..solvers import Allowance, SolverPlan, make_solver
 from ..support.parallel import anywhere
 from ..support.types import Array
 from ..terms import TermValues
@@ -24,8 +24,8 @@ from .base import (
     BatchState,
     Integrator,
     MemoryNeed,
-    Motion,
     SchemeOptions,
+    StatePair,
     acting_terms,
     overflow,
     unsettled,
@@ -105,8 +105,8 @@ class MidpointIntegrator(Integrator):
         self._bound = clipping_bound(options.clip, dt) if problem.modes else math.inf
         self.parameters, self.draws_per_step = {"clip": self._bound}, problem.modes
         super().__init__(problem, dt, lanes)
-        self._operators, choice = self.discrete.operators, Choice(self.discrete, lanes, allowance)
-        self.solver = make_solver(choice, dt / 2, options.solver_parameters, options.options_prefix)
+        self._operators, plan = self.discrete.operators, SolverPlan(self.discrete, lanes, allowance)
+        self.solver = make_solver(plan, dt / 2, options.solver_parameters, options.options_prefix)
         self._blocks = self.kernels.empty_blocks()
         self._increment = aligned_zeros(problem.quadrature.size, lanes)
         self._exchange = Exchange(self._operators, self.kernels, dt, dt, (0.5,))
@@ -166,7 +166,7 @@ class MidpointIntegrator(Integrator):
             if not sound.all():
                 raise overflow(int(np.argmin(sound)))
 
-    def motion(self, old: BatchState, new: BatchState) -> Motion:
+    def motion(self, old: BatchState, new: BatchState) -> StatePair:
         """Damping and forcing are no motion, so both states have them."""
         if self._forcing_draws is not None:
             before = old.u if self.problem.damping is None else self._before
@@ -175,7 +175,7 @@ class MidpointIntegrator(Integrator):
         if self.problem.damping is not None:
             self._exchange.damp(self._values, self.dt / 2, self._before, self._before)
         is_open = self.problem.damping is not None or self.problem.forcing is not None
-        return Motion(self._before if is_open else old.u, new.u)
+        return StatePair(self._before if is_open else old.u, new.u)
 
     def _solve_linear(self, noise: Array | None, old: Array, guess: Array, mid: Array) -> None:
         with _BLOCKS_EVENT:

@@ -18,7 +18,7 @@ from firedrake.petsc import PETSc
 from ..kernels.compiler import LANES, aligned_zeros
 from ..noise.levy_areas import PathWithAreas
 from ..problem import Problem
-from ..solvers import Allowance, Choice, Solver, make_solver
+from ..solvers import Allowance, Solver, SolverPlan, make_solver
 from ..support.arguments import is_infinity, whole_number
 from ..support.parallel import anywhere
 from ..support.types import Array
@@ -28,8 +28,8 @@ from .base import (
     BatchState,
     Integrator,
     MemoryNeed,
-    Motion,
     SchemeOptions,
+    StatePair,
     acting_terms,
     unsettled,
 )
@@ -160,12 +160,12 @@ class SplittingIntegrator(Integrator):
             2 * degree, degree
         ) ** 2
         self.phase_scale = 2 * (16 * slowing) ** (-0.5 / degree)
-        choice = Choice(self.discrete, lanes, allowance, matrices=2 * degree, solves=1.5)
+        plan = SolverPlan(self.discrete, lanes, allowance, matrices=2 * degree, solves=1.5)
 
         def drift(length: float) -> list[_Stage]:
             solving = options.solver_parameters, options.options_prefix
             return [
-                _Stage(z, length, make_solver(choice, length / z.real, *solving, fixed=True))
+                _Stage(z, length, make_solver(plan, length / z.real, *solving, fixed=True))
                 for z in pade_roots(degree)
             ]
 
@@ -267,7 +267,7 @@ class SplittingIntegrator(Integrator):
                     self._announce(part, u)
                     self._exchange.force(values, self._share(draws.forcing, which), u, u)
 
-    def motion(self, old: BatchState, new: BatchState) -> Motion:
+    def motion(self, old: BatchState, new: BatchState) -> StatePair:
         """The last stage: over a whole step, the phase of a fast wave could come full circle."""
         scaled = self._short[-1].root / (2 * _SHORT * self.phase_scale)
-        return Motion(self._spare, new.u, scaled.real, scaled.imag)
+        return StatePair(self._spare, new.u, scaled.real, scaled.imag)

@@ -12,18 +12,18 @@ from ..support.agreement import agree
 from ..support.types import SolverParameters
 from .assembled import AssembledSolver
 from .base import SolveFailure, Solver, read_options
-from .choice import Allowance, Choice
 from .kept import KeptSolver
+from .plan import Allowance, SolverPlan
 from .shell import ShellSolver
 
-__all__ = ["Allowance", "Choice", "SolveFailure", "Solver", "make_solver"]
+__all__ = ["Allowance", "SolverPlan", "SolveFailure", "Solver", "make_solver"]
 
 _SOLVER = ("ksp_", "pc_", "mat_type", "pmat_type")
 _REPORTING = ("ksp_monitor", "ksp_view", "ksp_converged_reason", "ksp_converged_rate")
 
 
 def make_solver(
-    choice: Choice,
+    plan: SolverPlan,
     weight: float,
     parameters: SolverParameters | None,
     prefix: str | None,
@@ -34,7 +34,7 @@ def make_solver(
 
     ``fixed`` says that W is always that of ``set_typical_blocks``.
     """
-    operators = choice.discrete.operators
+    operators = plan.discrete.operators
     agree(operators.comm, {"solver_parameters": parameters})
     options = read_options(parameters, prefix)
     # The database has other things under a short or empty prefix, such as the script's own flags.
@@ -42,6 +42,6 @@ def make_solver(
     chosen = [key for key in options.parameters if key in own or key.startswith(_SOLVER)]
     if not all(key.startswith(_REPORTING) for key in chosen):
         return AssembledSolver(operators.hamiltonian(weight), operators.block, options)
-    if fixed and choice.factors_pay_at_once:
-        return KeptSolver(choice, weight, options)
-    return ShellSolver(choice, weight, options, fixed)
+    if fixed and plan.factors_pay_at_once:
+        return KeptSolver(plan, weight, options)
+    return ShellSolver(plan, weight, options, fixed)

@@ -34,11 +34,11 @@ def ctrl_c_deferred() -> Iterator[None]:
 class Shell:
     """The context of a Python Mat or PC. It does not refer to the solver, so no cycle forms."""
 
-    def __init__(self, batch: int) -> None:
+    def __init__(self, lanes: int) -> None:
         self.action: Callable[..., None]
         #: Passed to the action before the two vectors.
         self.arguments: tuple[object, ...] = ()
-        self._shape = (-1, 2, batch)
+        self._shape = (-1, 2, lanes)
 
     def mult(self, _: object, x: Vec, y: Vec) -> None:
         self.action(*self.arguments, x.array_r.reshape(self._shape), y.array_w.reshape(self._shape))
@@ -49,9 +49,9 @@ class Shell:
 class BatchKSP:
     """Set the actions of ``matrix`` and ``preconditioner``, and ``run`` with Ctrl-C deferred."""
 
-    def __init__(self, unknowns: int, batch: int, comm: Comm) -> None:
-        self.matrix, self.preconditioner = Shell(batch), Shell(batch)
-        sizes = (2 * batch * unknowns, None)
+    def __init__(self, unknowns: int, lanes: int, comm: Comm) -> None:
+        self.matrix, self.preconditioner = Shell(lanes), Shell(lanes)
+        sizes = (2 * lanes * unknowns, None)
         self.operator = PETSc.Mat().createPython((sizes, sizes), self.matrix, comm=comm)
         self.operator.setUp()
         # Their own zeros are never touched, so they take no memory: they borrow the caller's.

@@ -14,8 +14,8 @@ from ..support.parallel import total
 from ..support.types import Array
 from .base import Solver
 from .callbacks import BatchKSP
-from .choice import Choice
-from .factors import Factors
+from .direct.factors import Factors
+from .plan import SolverPlan
 from .sparse import BatchMatrix
 
 # Cycles that gain less than this are better left to the Krylov method.
@@ -25,10 +25,10 @@ _SLOWEST_RATE = 0.5
 class KeptSolver(Solver):
     method = "kept factors"
 
-    def __init__(self, choice: Choice, weight: float, options: Options) -> None:
-        operators = choice.discrete.operators
-        self._choice, self._weight = choice, weight
-        self._batch_ksp = BatchKSP(operators.size, choice.batch, operators.comm)
+    def __init__(self, plan: SolverPlan, weight: float, options: Options) -> None:
+        operators = plan.discrete.operators
+        self._plan, self._weight = plan, weight
+        self._batch_ksp = BatchKSP(operators.size, plan.lanes, operators.comm)
         self.ksp = self._batch_ksp.ksp
         self.ksp.setTolerances(rtol=1e-14)  # which the check of the charge goes by
         options.set_from_options(self.ksp)
@@ -36,28 +36,28 @@ class KeptSolver(Solver):
     def set_typical_blocks(self, blocks: Array, barriers: Array) -> None:
         shell = self._batch_ksp
         shell.preconditioner.action = np.copyto  # lets the old factors go before new ones come
-        shell.preconditioner.action = Factors(self._choice.workspace, self._weight, blocks).solve
-        shell.matrix.action = partial(_multiply, self._choice, self._weight, blocks)
+        shell.preconditioner.action = Factors(self._plan.workspace, self._weight, blocks).solve
+        shell.matrix.action = partial(_multiply, self._plan, self._weight, blocks)
 
     def solve(self, blocks: Array | None, rhs: Array, guess: Array, x: Array) -> None:
         assert blocks is None
         self._batch_ksp.run(self.ksp.solve, rhs, x)
 
 
-def _multiply(choice: Choice, weight: float, blocks: Array, x: Array, y: Array) -> None:
+def _multiply(plan: SolverPlan, weight: float, blocks: Array, x: Array, y: Array) -> None:
     """Only monitors ask for this, so nothing is kept for it."""
-    operators = choice.discrete.operators
-    matrix = BatchMatrix(operators.stiffness, operators.block, choice.batch, -weight)
-    matrix.shifted(np.repeat(blocks[..., None], choice.batch, axis=2), x, y)
+    operators = plan.discrete.operators
+    matrix = BatchMatrix(operators.stiffness, operators.block, plan.lanes, -weight)
+    matrix.shifted(np.repeat(blocks[..., None], plan.lanes, axis=2), x, y)
 
 
 class FactorIteration:
     """As ``InnerIteration``, but each cycle solves exactly for all except the noise."""
 
-    def __init__(self, choice: Choice, weight: float, typical: Array, norm: float) -> None:
-        self._factors, self._typical = Factors(choice.workspace, weight, typical), typical
-        self._kernels, operators = choice.workspace.kernels, choice.discrete.operators
-        self._comm, self._work = operators.comm, aligned_zeros(operators.size, 2, choice.batch)
+    def __init__(self, plan: SolverPlan, weight: float, typical: Array, norm: float) -> None:
+        self._factors, self._typical = Factors(plan.workspace, weight, typical), typical
+        self._kernels, operators = plan.workspace.kernels, plan.discrete.operators
+        self._comm, self._work = operators.comm, aligned_zeros(operators.size, 2, plan.lanes)
         #: The relative residual that the round-off of a solve leaves anyway.
         self._floor = min(1e-16 * (1 + norm), 0.01)
         self.cycles, self.stalled = 0, False

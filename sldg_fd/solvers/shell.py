@@ -16,12 +16,12 @@ from ..support.parallel import free_garbage, largest, total
 from ..support.types import Array
 from .base import Solver, packed_positions
 from .callbacks import BatchKSP
-from .chain import Chain, NotAChain
-from .choice import Choice
-from .inner import InnerIteration
+from .direct.chain import Chain, NotAChain
+from .iterative.inner import InnerIteration
+from .iterative.multigrid import multigrid
+from .iterative.relax import Format, Level
 from .kept import FactorIteration
-from .multigrid import multigrid
-from .relax import Format, Level
+from .plan import SolverPlan
 from .sparse import BatchMatrix
 
 # A residual ρ can change the charge by 4ρ, in the same direction at every step.
@@ -61,12 +61,12 @@ class ShellSolver(Solver):
     iteration for each cycle.
     """
 
-    def __init__(self, choice: Choice, weight: float, options: Options, fixed: bool) -> None:
-        self._operators = operators = choice.discrete.operators
-        self._choice, self._weight, self._comm, self._fixed = choice, weight, operators.comm, fixed
+    def __init__(self, plan: SolverPlan, weight: float, options: Options, fixed: bool) -> None:
+        self._operators = operators = plan.discrete.operators
+        self._plan, self._weight, self._comm, self._fixed = plan, weight, operators.comm, fixed
         self._block, self._shells = (
             operators.block,
-            BatchKSP(operators.size, choice.batch, self._comm),
+            BatchKSP(operators.size, plan.lanes, self._comm),
         )
         self.ksp, self._norm = (
             self._shells.ksp,
@@ -79,18 +79,18 @@ class ShellSolver(Solver):
         try:
             if spaces.dimension(operators.space.mesh()) > 1:
                 raise NotAChain
-            chain = Chain(operators.hamiltonian(weight), self._block, choice.batch)
+            chain = Chain(operators.hamiltonian(weight), self._block, plan.lanes)
             self._shells.preconditioner.action, self.method = chain.solve, _DIRECT
         except NotAChain:
             self.method = ""
-            self._residual, self._correction = choice.work_vectors
+            self._residual, self._correction = plan.work_vectors
             is_watched = any(key.startswith("ksp_") for key in options.parameters)
-            if is_watched or (choice.vector_bytes <= _SMALL_VECTOR and choice.basis_fits):
+            if is_watched or (plan.vector_bytes <= _SMALL_VECTOR and plan.basis_fits):
                 self._take_a_basis()
         options.set_from_options(self.ksp)
 
     def _multiply_by(self, matrix: Mat, weight: float = 1.0) -> None:
-        self._product = BatchMatrix(matrix, self._block, self._choice.batch, weight)
+        self._product = BatchMatrix(matrix, self._block, self._plan.lanes, weight)
         self._shells.matrix.action = self._product.shifted
 
     def _take_a_basis(self) -> None:
@@ -111,7 +111,7 @@ class ShellSolver(Solver):
         return plus_blocks(-self._weight, self._operators.stiffness, diagonal)
 
     def _for_each_sample(self) -> Array:
-        return np.repeat(self._typical[..., None], self._choice.batch, axis=2)
+        return np.repeat(self._typical[..., None], self._plan.lanes, axis=2)
 
     def set_typical_blocks(self, blocks: Array, barriers: Array) -> None:
         self._typical = blocks
@@ -131,7 +131,7 @@ class ShellSolver(Solver):
         self._inner, self._shells.preconditioner.action = None, np.copyto  # frees the old one first
         hamiltonian, operators = self._with_blocks(blocks), self._operators
         norm = hamiltonian.norm(PETSc.NormType.INFINITY)
-        form = Format(self._choice.batch, double=norm > _DOUBLE_STIFFNESS)
+        form = Format(self._plan.lanes, double=norm > _DOUBLE_STIFFNESS)
         level: Level
         diagonal = operators.stiffness.getDiagonal().norm() / hamiltonian.getSize()[0] ** 0.5
         if self._weight * diagonal > _MULTIGRID_STIFFNESS:
@@ -148,7 +148,7 @@ class ShellSolver(Solver):
 
     def _take_factors(self) -> None:
         self._inner, self._shells.preconditioner.action = None, np.copyto
-        self._inner = FactorIteration(self._choice, self._weight, self._typical, self._norm)
+        self._inner = FactorIteration(self._plan, self._weight, self._typical, self._norm)
         self._shells.preconditioner.action, self.method = self._inner.apply, _FACTORS
 
     def solve(self, blocks: Array | None, rhs: Array, guess: Array, x: Array) -> None:
@@ -182,16 +182,16 @@ class ShellSolver(Solver):
 
     def _change_method(self, blocks: Array | None) -> bool:
         """After a slow solve. False if nothing is left that would help."""
-        choice, cycles = self._choice, math.inf if self._has_failed else self.iterations
-        if choice.factors_beat(cycles, self._fixed):
+        plan, cycles = self._plan, math.inf if self._has_failed else self.iterations
+        if plan.factors_beat(cycles, self._fixed):
             self._take_factors()
         elif self._noise_size(blocks) > _WEAK_NOISE:
             return False
-        elif not self._one_by_one and (self._has_basis or choice.basis_fits):
+        elif not self._one_by_one and (self._has_basis or plan.basis_fits):
             assert isinstance(self._inner, InnerIteration)
             self._inner.one_by_one = self._one_by_one = True
             self._take_a_basis()
-        elif not self._fixed and choice.factors_fit:
+        elif not self._fixed and plan.factors_fit:
             self._take_factors()
         else:
             return False
@@ -238,7 +238,7 @@ class ShellSolver(Solver):
 
     def _find_residual(self, rhs: Vec, x: Vec) -> None:
         """In one pass, and in place if ``rhs`` is the residual so far."""
-        blocks, shape = self._blocks, (-1, 2, self._choice.batch)
+        blocks, shape = self._blocks, (-1, 2, self._plan.lanes)
         start, values = (vector.array_r.reshape(shape) for vector in (rhs, x))
         self._product.shifted(blocks, values, self._residual.array.reshape(shape), start)
 
@@ -253,13 +253,13 @@ class ShellSolver(Solver):
             self._shells.preconditioner.arguments = (goal, lambda norm=norm: norm)
             self.ksp.solve(residual, correction)
             if inner.stalled:  # the cycles alone gain little, so take the step of least residual
-                self._shells.operator.mult(correction, change := self._choice.spare_vector)
+                self._shells.operator.mult(correction, change := self._plan.spare_vector)
                 correction.scale(change.dot(residual) / change.dot(change))
             x.axpy(norm, correction)
             self._find_residual(residual, correction)
             before, size = norm, residual.norm()
             norm *= size
-            if size > _SLOW_REFINEMENT and norm > goal and self._choice.basis_fits:
+            if size > _SLOW_REFINEMENT and norm > goal and self._plan.basis_fits:
                 residual.scale(before)
                 self._take_a_basis()
                 self.ksp.setConvergedReason(_REASON.DIVERGED_MAX_IT)

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse as sp
 
-from ..discrete.parts import Parts
+from ..discrete.split_rows import SplitRows
 from ..kernels.compiler import Kernels, Struct, aligned_zeros
 from ..support.firedrake_types import Mat
 from ..support.types import Array, Sparse
@@ -29,7 +29,7 @@ class Rows(Struct):
 
 
 def with_halo(
-    matrix: Mat, parts: Parts, zeros: Callable[[int], np.ndarray], run: int = 1
+    matrix: Mat, parts: SplitRows, zeros: Callable[[int], np.ndarray], run: int = 1
 ) -> tuple[list[Sparse], Halo]:
     """``parts``, with the others' columns of ``matrix`` numbered as in a halo, and that halo.
 
@@ -43,16 +43,16 @@ def with_halo(
     return [own, other], Halo(wanted, ranges, comm, zeros(len(wanted)))
 
 
-def _rotated(matrix: Mat, run: int) -> tuple[Array, Parts]:
+def _rotated(matrix: Mat, run: int) -> tuple[Array, SplitRows]:
     """The diagonal blocks, and a row for each with all its other entries. Each block's rows are
     rotated to make that so, which keeps |Ax|.
     """
-    own, other = Parts.of(matrix)
+    own, other = SplitRows.of(matrix)
     if run == 1:  # spares the largest matrices a search
         diagonal = own.diagonal() if own.shape[0] else np.zeros(0)
         size = np.arange(len(diagonal) + 1, dtype=own.indices.dtype)
         own = own - sp.csr_array((diagonal, size[:-1], size), own.shape)
-        return diagonal, Parts(own.copy(), other)  # without the room for both operands
+        return diagonal, SplitRows(own.copy(), other)  # without the room for both operands
     entries, count = own.tocoo(), own.shape[0] // run
     row, column, values = entries.row, entries.col, entries.data
     inside, diagonal = row // run == column // run, np.zeros((count, run, run))
@@ -68,17 +68,17 @@ def _rotated(matrix: Mat, run: int) -> tuple[Array, Parts]:
         (turn[:, 0].ravel(), np.arange(count * run), run * np.arange(count + 1)),
         (count, count * run),
     )
-    return np.ascontiguousarray(turn @ diagonal), Parts(leading @ own, leading @ other)
+    return np.ascontiguousarray(turn @ diagonal), SplitRows(leading @ own, leading @ other)
 
 
 class SquaredNorm:
     """|Ax|² on a batch, where each ``run`` rows have rank one outside their diagonal block."""
 
-    def __init__(self, matrix: Mat, run: int, batch: int) -> None:
+    def __init__(self, matrix: Mat, run: int, lanes: int) -> None:
         diagonal, others = _rotated(matrix, run)
-        parts, self._halo = with_halo(matrix, others, lambda n: aligned_zeros(n, 2, batch))
+        parts, self._halo = with_halo(matrix, others, lambda n: aligned_zeros(n, 2, lanes))
         self._rows = Rows(parts)
-        kernels = Kernels("squares.c", matrix.comm.tompi4py(), batch, RUN=run)
+        kernels = Kernels("squares.c", matrix.comm.tompi4py(), lanes, RUN=run)
         self._add = kernels.bound(
             "squared_product", len(diagonal), diagonal, self._rows.pointers, self._halo.values
         )
@@ -95,14 +95,14 @@ class BatchMatrix:
     It shares the entries of ``matrix``, which must not change.
     """
 
-    def __init__(self, matrix: Mat, block: int, batch: int, weight: float = 1.0) -> None:
+    def __init__(self, matrix: Mat, block: int, lanes: int, weight: float = 1.0) -> None:
         comm, self.size = matrix.comm.tompi4py(), matrix.getLocalSize()[0]
         parts, self._halo = with_halo(
-            matrix, Parts.of(matrix), lambda n: aligned_zeros(n, 2, batch)
+            matrix, SplitRows.of(matrix), lambda n: aligned_zeros(n, 2, lanes)
         )
         self._rows = Rows(parts)
-        self._kernels = Kernels("sparse.c", comm, batch, NB=block)
-        self._cells, self._batch, self._weight = self.size // block, batch, np.array([weight])
+        self._kernels = Kernels("sparse.c", comm, lanes, NB=block)
+        self._cells, self._lanes, self._weight = self.size // block, lanes, np.array([weight])
 
     def shifted(self, blocks: Array | None, x: Array, y: Array, start: Array | None = None) -> None:
         """y = (I + i(weight A + blocks)) x; or ``start``, which may be y, minus that."""
@@ -113,6 +113,6 @@ class BatchMatrix:
 
     def products(self, x: Array) -> Array:
         """This rank's share of |Ax|², Re(x*Ax) and Im(x*Ax): (3, samples)."""
-        sums = np.zeros((3, self._batch))
+        sums = np.zeros((3, self._lanes))
         self._kernels.products(self.size, self._rows.pointers, x, self._halo.fetch(x), sums)
         return sums

@@ -12,7 +12,7 @@ from ..discrete import discretise
 from ..discrete.cell_kernels import CellKernels
 from ..discrete.matrices import block_diagonal, from_rows
 from ..errors import ResolutionWarning, warn_accuracy
-from ..mesh.expressions import computed
+from ..expressions.data import computed
 from ..problem import Problem
 from ..resolution.figures import top_share_limit
 from ..resolution.quadrature_error import QUADRATURE_REMEDY, QuadratureError

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 
 import firedrake as fd
 
+from ..expressions.data import computed
 from ..mesh import spaces
-from ..mesh.expressions import computed
 from ..storage.packed import packed, unpacked
 from ..support.firedrake_types import Function
 

@@ -12,8 +12,8 @@ from functools import cache
 
 import numpy as np
 
-from ..mesh.expressions import is_uniform, value_of
-from ..mesh.formula import Formula, Leaf, Operation, operation_on
+from ..expressions.data import is_uniform, value_of
+from ..expressions.formula import Formula, Leaf, Operation, operation_on
 
 _NEGLIGIBLE = 1e-13
 _ADDS_UP = ("sum", "less", "at_most", "min", "max")

@@ -15,7 +15,7 @@ import firedrake as fd
 import numpy as np
 
 from ..discrete import discretise
-from ..mesh.formula import Leaf, formula_of, same_text, text_of
+from ..expressions.formula import Leaf, formula_of, same_text, text_of
 from ..problem import Problem
 from ..support.firedrake_types import Expr
 from ..support.parallel import largest, total

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..discrete import discretise
 from ..errors import warn_accuracy
-from ..mesh.expressions import holds_computed, terminals
+from ..expressions.data import holds_computed, terminals
 from ..problem import Problem, as_without_zero_terms
 from ..support.parallel import largest
 from ..support.types import Fingerprint, Tree

@@ -10,8 +10,8 @@ import firedrake as fd
 import numpy as np
 
 from ..discrete import discretise
+from ..expressions.data import terminals
 from ..mesh import spaces
-from ..mesh.expressions import terminals
 from ..mesh.quadrature import Quadrature
 from ..noise.base import mix_modes
 from ..problem import Problem

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..ensemble.ranks import Ranks
 from ..errors import warn_accuracy
 from ..problem import Problem, check_problem
+from ..sampling.ranks import Ranks
 from ..schemes import BatchState, Scheme, SchemeOptions, make_scheme
 from ..schemes.memory import plan_batch
 from ..storage.identity import RunIdentity

@@ -10,7 +10,7 @@ import numpy as np
 import ufl
 
 from ..discrete import discretise
-from ..mesh.expressions import terminals
+from ..expressions.data import terminals
 from ..noise import CorrelatedNoise, FourierNoise, ModalNoise, Noise, WhiteNoise, normals
 from ..problem import Problem
 from ..schemes import BatchState, Integrator, Scheme

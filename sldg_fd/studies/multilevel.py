@@ -9,11 +9,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..ensemble.observable_fingerprints import with_observables
-from ..ensemble.ranks import Ranks
 from ..errors import warn_accuracy
 from ..mesh import spaces
 from ..observables import Meter, Observable, can_jump, parse_observables
 from ..problem import Problem, check_problem
+from ..sampling.ranks import Ranks
 from ..schemes import BatchState, Scheme, SchemeOptions, make_scheme
 from ..schemes.memory import plan_batch
 from ..statistics.intervals import cautious_variance, samples_to_trust_no_variance

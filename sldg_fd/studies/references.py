@@ -9,8 +9,8 @@ import firedrake as fd
 import numpy as np
 
 from ..discrete import discretise
+from ..expressions.complex_data import complex_pair
 from ..mesh import spaces
-from ..mesh.complex_data import complex_pair
 from ..mesh.quadrature import Quadrature
 from ..noise import BrownianPath
 from ..problem import Problem

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..ensemble.average import average
-from ..ensemble.ranks import Ranks
 from ..noise.brownian import shared_seed
 from ..observables import Meter
 from ..problem import Problem, check_problem
+from ..sampling.ranks import Ranks
 from ..schemes import Integrator, SchemeOptions, make_scheme
 from ..schemes.memory import plan_batch
 from ..statistics.peaks import largest_mean, pair_differences

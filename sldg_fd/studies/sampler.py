@@ -10,9 +10,9 @@ from functools import cached_property
 
 import numpy as np
 
-from ..ensemble.ranks import Ranks
 from ..ensemble.unfinished import shares
 from ..mesh.node_order import SharedOrder
+from ..sampling.ranks import Ranks
 from ..schemes import BatchState, Integrator, Scheme
 from ..schemes.paths import Path
 from ..statistics.moments import Moments, merge_named

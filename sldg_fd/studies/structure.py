@@ -17,8 +17,8 @@ import numpy as np
 from .. import forms
 from ..discrete import discretise
 from ..errors import ResolutionWarning
+from ..expressions.complex_data import ComplexData, complex_pair
 from ..mesh import spaces
-from ..mesh.complex_data import ComplexData, complex_pair
 from ..noise.brownian import shared_seed
 from ..problem import Problem, check_problem
 from ..schemes import SchemeOptions, make_scheme

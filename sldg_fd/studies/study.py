@@ -9,10 +9,10 @@ from contextlib import ExitStack, contextmanager
 
 from tqdm import tqdm
 
-from ..ensemble.interrupts import Interrupts
-from ..ensemble.ranks import Ranks
 from ..errors import StorageError
 from ..noise.brownian import shared_seed
+from ..sampling.interrupts import Interrupts
+from ..sampling.ranks import Ranks
 from ..storage.checkpoint import Checkpoint, check_arguments
 from ..storage.fingerprint import differences
 from ..storage.identity import RunIdentity

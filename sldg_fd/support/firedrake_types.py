@@ -61,7 +61,6 @@ Ensemble: TypeAlias = fd.Ensemble
 
 Expr: TypeAlias = ufl.core.expr.Expr
 Form: TypeAlias = ufl.Form
-Measure: TypeAlias = ufl.Measure
 #: What users give as a field: UFL, a Function, a Constant or a number.
 Data: TypeAlias = Expr | float
 #: The real and the imaginary part of a field.

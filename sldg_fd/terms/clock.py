@@ -8,7 +8,7 @@ from contextlib import contextmanager
 
 import firedrake as fd
 
-from ..mesh.expressions import is_uniform, terminals
+from ..expressions.data import is_uniform, terminals
 from ..support.firedrake_types import Constant, Expr
 
 # What a stepper last wrote into each Constant, which several problems may share. The key is

@@ -7,7 +7,7 @@ from typing import Self
 
 import firedrake as fd
 
-from ..mesh.expressions import is_uniform, value_of
+from ..expressions.data import is_uniform, value_of
 from ..mesh.quadrature import Quadrature
 from ..support.arguments import real_number
 from ..support.firedrake_types import Constant, Expr

@@ -8,7 +8,7 @@ from typing import Self
 
 import numpy as np
 
-from ..mesh.expressions import is_function, real_scalar
+from ..expressions.data import is_function, real_scalar
 from ..mesh.quadrature import Quadrature
 from ..support.firedrake_types import Expr
 from ..support.types import Array, Fingerprint

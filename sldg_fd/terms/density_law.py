@@ -13,14 +13,14 @@ import ufl
 from ufl import classes
 from ufl.corealg.traversal import unique_pre_traversal
 
+from ..expressions.data import real_scalar, rewritten, terminals
+from ..expressions.formula import Formula, Leaf, Operation, evaluated, formula_of, parts_of
+from ..expressions.law_code import DENSITY, LawCode, law_code
 from ..mesh import spaces
-from ..mesh.expressions import real_scalar, rewritten, terminals
-from ..mesh.formula import Formula, Leaf, Operation, evaluated, formula_of, parts_of
 from ..mesh.quadrature import Quadrature
 from ..support.firedrake_types import Expr, Mesh
 from ..support.parallel import anywhere, guarded
 from ..support.types import Array
-from .law_code import DENSITY, LawCode, law_code
 
 #: The kernels add this to every density, so that a law may hold a logarithm or 0/0.
 _FLOOR = 1e-300

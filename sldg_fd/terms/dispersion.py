@@ -10,8 +10,8 @@ import firedrake as fd
 import numpy as np
 import ufl
 
+from ..expressions.data import real_scalar, terminals, with_numbers_as_data, without_interpolations
 from ..mesh import spaces
-from ..mesh.expressions import real_scalar, terminals, with_numbers_as_data, without_interpolations
 from ..mesh.quadrature import Quadrature
 from ..support.arguments import real_array
 from ..support.firedrake_types import Expr

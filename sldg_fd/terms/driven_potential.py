@@ -8,10 +8,10 @@ from functools import reduce
 import numpy as np
 from ufl.algebra import Sum
 
-from ..mesh.expressions import Tracked
-from ..mesh.formula import formula_of, function_of_time
+from ..expressions.data import Tracked
+from ..expressions.formula import formula_of, function_of_time
+from ..expressions.separation import separated
 from ..mesh.quadrature import Quadrature
-from ..mesh.separation import separated
 from ..support.firedrake_types import Expr
 from ..support.types import Array
 from .base import TermValues

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Self
 
-from ..mesh.expressions import is_function, is_uniform, real_scalar
+from ..expressions.data import is_function, is_uniform, real_scalar
 from ..mesh.quadrature import Quadrature
 from ..support.firedrake_types import Expr
 from ..support.types import Array, Fingerprint

@@ -17,7 +17,7 @@ from sldg_fd.discrete.matrices import (
     plus_blocks,
     stacked,
 )
-from sldg_fd.discrete.parts import Parts
+from sldg_fd.discrete.split_rows import SplitRows
 from sldg_fd.mesh.geometry import facets_facing_axes
 from sldg_fd.support import pieces
 
@@ -34,7 +34,7 @@ def test_the_parts_of_a_matrix_outlive_it():
     dense = scattered(30)
     matrix, own = distributed(dense)
     for each in (drop_roundoff(matrix, keep=True), matrix):  # with NumPy's memory, and PETSc's
-        parts = Parts.of(each)
+        parts = SplitRows.of(each)
         each.destroy()
         gc.collect()
         litter = [np.full(size, 7.0) for size in range(1, 400)]

@@ -10,8 +10,8 @@ from helpers import assert_same_result, line_problem
 import sldg_fd as sl
 from sldg_fd.discrete import Discretisation
 from sldg_fd.discrete.operators import Operators
-from sldg_fd.ensemble.batch_runner import BatchRunner
 from sldg_fd.ensemble.finished import FinishedSamples
+from sldg_fd.ensemble.running.batch_runner import BatchRunner
 from sldg_fd.noise import BrownianPath
 from sldg_fd.observables import Meter
 from sldg_fd.schemes.midpoint import MidpointIntegrator

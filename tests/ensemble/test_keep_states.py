@@ -18,7 +18,7 @@ from helpers import (
 )
 
 import sldg_fd as sl
-from sldg_fd.ensemble.batch_runner import BatchRunner
+from sldg_fd.ensemble.running.batch_runner import BatchRunner
 
 
 def driven(mesh):

@@ -6,7 +6,7 @@ import pytest
 from helpers import STEPPERS, assert_same_result, box_mesh, cut_after, line_problem
 
 import sldg_fd as sl
-from sldg_fd.ensemble.batch_runner import BatchRunner
+from sldg_fd.ensemble.running.batch_runner import BatchRunner
 
 BOUND = 8.3
 

@@ -11,10 +11,10 @@ import pytest
 from helpers import assert_same_result, field_moments, generic_problem, line_problem
 
 import sldg_fd as sl
-from sldg_fd.ensemble import prepare
-from sldg_fd.ensemble.batch_runner import BatchRunner
-from sldg_fd.ensemble.dealer import Dealer
-from sldg_fd.ensemble.sample_queue import SampleQueue
+from sldg_fd.ensemble.running import prepare
+from sldg_fd.ensemble.running.batch_runner import BatchRunner
+from sldg_fd.ensemble.running.dealer import Dealer
+from sldg_fd.ensemble.running.sample_queue import SampleQueue
 
 WORLD = fd.COMM_WORLD
 #: Of each member: five batches.

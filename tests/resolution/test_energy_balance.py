@@ -6,7 +6,7 @@ import pytest
 from helpers import advance, advised_dt, box_mesh, cut_after, phase, unresolved
 
 import sldg_fd as sl
-from sldg_fd.ensemble.batch_runner import BatchRunner
+from sldg_fd.ensemble.running.batch_runner import BatchRunner
 
 pytestmark = pytest.mark.filterwarnings("error::sldg_fd.errors.ResolutionWarning")
 

@@ -102,8 +102,8 @@ def test_all_solvers_agree_and_approach_the_midpoint_rule(cell):
     assert expected.solvers == ["your solver_parameters"]
     with pytest.MonkeyPatch.context() as patch:
         for pays in (True, False):
-            patch.setattr(sl.solvers.Choice, "factors_pay_at_once", pays)
-            patch.setattr(sl.solvers.Choice, "factors_fit", pays)
+            patch.setattr(sl.solvers.SolverPlan, "factors_pay_at_once", pays)
+            patch.setattr(sl.solvers.SolverPlan, "factors_fit", pays)
             for size in (3, 16):
                 assert_same_result(found := run(9, batch_size=size), expected)
             assert ("kept factors" in str(found)) == pays

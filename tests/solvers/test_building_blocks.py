@@ -6,7 +6,7 @@ import pytest
 from helpers import distributed, scattered
 
 from sldg_fd.solvers.halo import Halo
-from sldg_fd.solvers.relax import Format, Level, Operator
+from sldg_fd.solvers.iterative.relax import Format, Level, Operator
 
 WORLD = fd.COMM_WORLD
 

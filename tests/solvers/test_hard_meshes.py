@@ -64,7 +64,7 @@ def test_on_two_ranks():
 
 
 def test_without_room_for_factors_the_error_says_so(monkeypatch):
-    monkeypatch.setattr(sl.solvers.Choice, "factors_fit", False)
+    monkeypatch.setattr(sl.solvers.SolverPlan, "factors_fit", False)
     stepper = sl.MidpointStepper(problem_on(graded(3), 2), 0.01, 1)
     with pytest.raises(sl.ConvergenceError, match=r"after 4\d\d\d cycles.*memory_budget"):
         stepper.advance()
@@ -72,7 +72,7 @@ def test_without_room_for_factors_the_error_says_so(monkeypatch):
 
 def stiff_cube(monkeypatch, degree, noise):
     """It stands for a cube so large that factors fit, but make a step no quicker."""
-    monkeypatch.setattr(sl.solvers.Choice, "factors_beat", lambda *_: False)
+    monkeypatch.setattr(sl.solvers.SolverPlan, "factors_beat", lambda *_: False)
     mesh = fd.UnitCubeMesh(4, 4, 4)
     x = fd.SpatialCoordinate(mesh)[0]
     noise = sl.ModalNoise([noise * x])

@@ -8,7 +8,7 @@ import pytest
 from helpers import assert_same_result, cut_after, line_problem, plane_wave
 
 import sldg_fd as sl
-from sldg_fd.ensemble.batch_runner import BatchRunner
+from sldg_fd.ensemble.running.batch_runner import BatchRunner
 from sldg_fd.storage.atomic import writing_together
 
 

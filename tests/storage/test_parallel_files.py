@@ -14,8 +14,8 @@ from helpers import assert_same_result, child_environment, cut_after, line_probl
 from mpi4py import MPI
 
 import sldg_fd as sl
-from sldg_fd.ensemble.batch_runner import BatchRunner
-from sldg_fd.ensemble.sample_queue import SampleQueue
+from sldg_fd.ensemble.running.batch_runner import BatchRunner
+from sldg_fd.ensemble.running.sample_queue import SampleQueue
 from sldg_fd.mesh import node_order
 from sldg_fd.storage import spread
 from sldg_fd.storage.atomic import partial_path

@@ -7,7 +7,7 @@ from helpers import box_mesh, phase
 
 import sldg_fd as sl
 from sldg_fd.discrete import discretise
-from sldg_fd.mesh.separation import separated
+from sldg_fd.expressions.separation import separated
 
 #: From (x, t, a Constant, a Function): the drive, and whether it is a sum of products.
 DRIVES = {

@@ -20,8 +20,8 @@ import psutil
 from mpi4py import MPI
 
 import sldg_fd as sl
-from sldg_fd.ensemble.batch_runner import BatchRunner
-from sldg_fd.ensemble.sample_queue import SampleQueue
+from sldg_fd.ensemble.running.batch_runner import BatchRunner
+from sldg_fd.ensemble.running.sample_queue import SampleQueue
 from sldg_fd.schemes import SchemeOptions, make_scheme
 from sldg_fd.schemes.memory import estimate_bytes
 

@@ -6,17 +6,17 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 
-from ..errors import StorageError
-from ..noise.brownian import shared_seed
-from ..storage.checkpoint import Checkpoint
-from ..storage.identity import RunIdentity
-from ..support.arguments import whole_number
+from ...errors import StorageError
+from ...noise.brownian import shared_seed
+from ...sampling.ranks import Ranks
+from ...storage.checkpoint import Checkpoint
+from ...storage.identity import RunIdentity
+from ...support.arguments import whole_number
+from ..finished import FinishedSamples
+from ..request import Continuation, Request
+from ..result import EnsembleResult
+from ..schedule import Schedule
 from .earlier import EarlierWork, Share, from_checkpoint, from_result
-from .finished import FinishedSamples
-from .ranks import Ranks
-from .request import Continuation, Request
-from .result import EnsembleResult
-from .schedule import Schedule
 
 
 def earlier_work(

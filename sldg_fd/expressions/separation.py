@@ -9,7 +9,7 @@ import ufl
 from ufl import classes
 
 from ..support.firedrake_types import Constant, Expr
-from .expressions import terminals, without_interpolations
+from .data import terminals, without_interpolations
 
 _MOST_PRODUCTS = 16
 _ONE = ufl.as_ufl(1.0)

@@ -8,13 +8,13 @@ from operator import add, itemgetter
 
 import numpy as np
 
-from ..mesh.node_order import SharedOrder
-from ..statistics.moments import Moments
-from ..storage.spread import NodeReader, Spread, row_blocks, spread_values
-from ..support.parallel import gathered
-from ..support.types import Array, Indices, Tree
-from .field_sums import FIELD_SPACES, FieldSums, over_members
-from .unfinished import UnfinishedBatch, shares
+from ...mesh.node_order import SharedOrder
+from ...statistics.moments import Moments
+from ...storage.spread import NodeReader, Spread, row_blocks, spread_values
+from ...support.parallel import gathered
+from ...support.types import Array, Indices, Tree
+from ..unfinished import UnfinishedBatch, shares
+from .sums import FIELD_SPACES, FieldSums, over_members
 
 
 def stored_batches(

@@ -6,10 +6,10 @@ from typing import TypeAlias
 
 import numpy as np
 
-from ..mesh.node_order import SharedOrder
-from ..statistics.moments import Moments
-from ..support.parallel import total
-from ..support.types import Array, Comm
+from ...mesh.node_order import SharedOrder
+from ...statistics.moments import Moments
+from ...support.parallel import total
+from ...support.types import Array, Comm
 
 #: Which space each field lives in.
 FIELD_SPACES = {"real": "solution", "imag": "solution", "density": "density"}

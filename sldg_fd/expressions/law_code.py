@@ -8,8 +8,8 @@ from functools import reduce
 
 import numpy as np
 
-from ..mesh.formula import Formula, Leaf, Operation, operation_on, parts_of
 from ..support.types import Array
+from .formula import Formula, Leaf, Operation, operation_on, parts_of
 
 DENSITY = "density"
 

@@ -16,9 +16,7 @@ from ..support.firedrake_types import Data, Expr, Pair, Space
 from ..support.parallel import shared_errors
 from ..support.private_api import with_operands
 from ..support.types import Array
-from . import spaces
-from .expressions import is_function, real_scalar, rewritten, terminals
-from .quadrature import Quadrature
+from .data import is_function, real_scalar, rewritten, terminals
 
 
 class HasParts(Protocol):
@@ -61,7 +59,16 @@ def is_pair(values: Sequence[object]) -> bool:
     return len(values) == 2 and all(map(_is_plainly_real, values))
 
 
-def complex_pair(name: str, value: object, space: Space, quadrature: Quadrature) -> Pair:
+class Projector(Protocol):
+    """The points at which a NumPy function is called, and its projection from those."""
+
+    @property
+    def points(self) -> Array: ...
+
+    def projected(self, name: str, values: np.ndarray, space: Space) -> Pair: ...
+
+
+def complex_pair(name: str, value: object, space: Space, quadrature: Projector) -> Pair:
     """A NumPy function is projected onto ``space``."""
     if isinstance(value, np.ndarray) and not value.ndim:
         value = value[()]
@@ -70,7 +77,9 @@ def complex_pair(name: str, value: object, space: Space, quadrature: Quadrature)
     elif has_parts(value) or isinstance(value, numbers.Complex):
         parts = value.real, value.imag  # type: ignore[attr-defined]
     elif is_function(value):
-        return _projected(name, value, space, quadrature)
+        with shared_errors(space.mesh().comm):
+            values = _sampled(name, value, quadrature.points)
+        return quadrature.projected(name, values, space)
     else:
         value = value.tolist() if isinstance(value, np.ndarray) and value.shape == (2,) else value
         parts = tuple(value) if isinstance(value, (tuple, list)) else (value, 0.0)
@@ -84,19 +93,6 @@ def complex_pair(name: str, value: object, space: Space, quadrature: Quadrature)
                 "one complex expression, or two real ones."
             )
     return real_scalar(name, parts[0], space.mesh()), real_scalar(name, parts[1], space.mesh())
-
-
-def _projected(
-    name: str, function: Callable[..., object], space: Space, quadrature: Quadrature
-) -> Pair:
-    with shared_errors(space.mesh().comm):
-        values = _sampled(name, function, quadrature.points)
-    table = spaces.tabulate(space, quadrature.reference_points)
-    weights = quadrature.weights.reshape(-1, len(table), 1)
-    tested = (weights * table).transpose(0, 2, 1)
-    nodal = np.linalg.solve(tested @ table, tested @ values.reshape(weights.shape))
-    real, imag = (spaces.nodal_function(space, part, name) for part in (nodal.real, nodal.imag))
-    return real, imag
 
 
 def _sampled(name: str, function: Callable[..., object], points: Array) -> np.ndarray:

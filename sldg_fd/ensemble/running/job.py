@@ -7,18 +7,18 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from ..errors import ConvergenceError, warn_accuracy
-from ..observables import can_jump
-from ..resolution import Monitor, warn_if_unresolved
-from ..statistics.complex_values import with_complex
-from ..statistics.intervals import UNSEEN
-from ..statistics.stopping import milestones, shows_no_variance, targets_met
-from ..storage.checkpoint import Checkpoint
-from ..support.parallel import total
-from .interrupts import Interrupts
-from .ranks import Ranks
-from .request import Request
-from .result import EnsembleResult
+from ...errors import ConvergenceError, warn_accuracy
+from ...observables import can_jump
+from ...resolution import Monitor, warn_if_unresolved
+from ...sampling.interrupts import Interrupts
+from ...sampling.ranks import Ranks
+from ...statistics.complex_values import with_complex
+from ...statistics.intervals import UNSEEN
+from ...statistics.stopping import milestones, shows_no_variance, targets_met
+from ...storage.checkpoint import Checkpoint
+from ...support.parallel import total
+from ..request import Request
+from ..result import EnsembleResult
 from .sample_queue import SampleQueue
 
 

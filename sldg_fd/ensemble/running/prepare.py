@@ -12,29 +12,35 @@ import numpy as np
 import ufl
 from ufl.algorithms.map_integrands import map_integrands
 
-from ..discrete import discretise
-from ..observables import BatchObservable, Meter
-from ..problem import Problem, leaving_ties_to_roundoff
-from ..schemes import BatchState
-from ..schemes.memory import ProblemSize, plan_batch
-from ..solvers import Allowance
-from ..statistics.complex_values import as_parts
-from ..statistics.samples import SampleSet
-from ..storage.checkpoint import Checkpoint
-from ..storage.identity import RunIdentity
-from ..support.firedrake_types import Expr, Form
-from ..support.parallel import largest
-from ..support.types import Fingerprint
+from ...discrete import discretise
+from ...observables import BatchObservable, Meter
+from ...problem import Problem, leaving_ties_to_roundoff
+from ...sampling.interrupts import Interrupts
+from ...sampling.ranks import Ranks
+from ...schemes import BatchState
+from ...schemes.memory import ProblemSize, plan_batch
+from ...solvers import Allowance
+from ...statistics.complex_values import as_parts
+from ...statistics.samples import SampleSet
+from ...storage.checkpoint import Checkpoint
+from ...storage.identity import RunIdentity
+from ...support.firedrake_types import Expr, Form
+from ...support.parallel import largest
+from ...support.types import Fingerprint
+from ..continuing.earlier import EarlierWork, Share
+from ..continuing.resume import (
+    check_continuation,
+    chosen_paths,
+    earlier_work,
+    keeps_states,
+    with_a_later_end,
+)
+from ..observable_fingerprints import with_observables
+from ..request import Request
+from ..schedule import Schedule
 from .batch_runner import BatchRunner
-from .earlier import EarlierWork, Share
-from .interrupts import Interrupts
 from .job import Job
-from .observable_fingerprints import with_observables
-from .ranks import Ranks
-from .request import Request
-from .resume import check_continuation, chosen_paths, earlier_work, keeps_states, with_a_later_end
 from .sample_queue import SampleQueue
-from .schedule import Schedule
 
 #: The most that borrowed batches may take of the spare memory. The solver has the rest.
 _BORROWING_SHARE = 0.1

@@ -11,8 +11,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..support.parallel import total
-from ..support.types import Array, Comm
+from ...support.parallel import total
+from ...support.types import Array, Comm
 from .relax import Format, Level
 
 # Cycles that gain less than this are better left to the Krylov method.

@@ -19,14 +19,14 @@ from ..support.types import Comm, Sparse
 _PETSC = ctypes.PyDLL(PETSc.__file__)
 
 
-class Parts(NamedTuple):
+class SplitRows(NamedTuple):
     #: The columns that this rank owns, numbered from 0.
     own: Sparse
     #: The rest, with global column numbers.
     other: Sparse
 
     @classmethod
-    def of(cls, matrix: Mat) -> Parts:
+    def of(cls, matrix: Mat) -> SplitRows:
         """``own`` is a view: the matrix may be destroyed while that is in use, but not changed."""
         if not matrix.assembled or matrix.getType() not in ("seqaij", "mpiaij"):
             raise ValueError(f"An assembled AIJ matrix is needed; this is {matrix.getType()}.")

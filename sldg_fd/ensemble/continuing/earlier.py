@@ -10,19 +10,19 @@ from operator import itemgetter
 
 import numpy as np
 
-from ..mesh.node_order import NodeTransfer, node_keys
-from ..statistics.samples import SampleSet, share
-from ..storage.identity import RunIdentity
-from ..storage.spread import NodeReader
-from ..support.firedrake_types import Space
-from ..support.parallel import anywhere, same_ranks, total
-from ..support.types import PathLike, Tree
-from .field_sums import FIELD_SPACES, FieldSums
-from .finished import FinishedSamples
-from .nodal_files import read_batches, read_sums
-from .ranks import Ranks
-from .result import EnsembleResult
-from .unfinished import UnfinishedBatch, shares
+from ...mesh.node_order import NodeTransfer, node_keys
+from ...sampling.ranks import Ranks
+from ...statistics.samples import SampleSet, share
+from ...storage.identity import RunIdentity
+from ...storage.spread import NodeReader
+from ...support.firedrake_types import Space
+from ...support.parallel import anywhere, same_ranks, total
+from ...support.types import PathLike, Tree
+from ..fields.nodal_files import read_batches, read_sums
+from ..fields.sums import FIELD_SPACES, FieldSums
+from ..finished import FinishedSamples
+from ..result import EnsembleResult
+from ..unfinished import UnfinishedBatch, shares
 
 
 @dataclass(frozen=True)

@@ -9,22 +9,22 @@ from functools import cached_property, reduce
 
 import numpy as np
 
-from ..mesh.node_order import SharedOrder
-from ..statistics.moments import Moments, merge_named
-from ..statistics.samples import Batches, SampleSet
-from ..storage.checkpoint import Checkpoint
-from ..storage.spread import spread_keys
-from ..support.firedrake_types import Space
-from ..support.parallel import broadcast, guarded
+from ...mesh.node_order import SharedOrder
+from ...sampling.ranks import Ranks
+from ...statistics.moments import Moments, merge_named
+from ...statistics.samples import Batches, SampleSet
+from ...storage.checkpoint import Checkpoint
+from ...storage.spread import spread_keys
+from ...support.firedrake_types import Space
+from ...support.parallel import broadcast, guarded
+from ..continuing.earlier import EarlierWork, Share
+from ..fields.functions import Fields
+from ..fields.nodal_files import stored_batches, stored_sums
+from ..fields.sums import whole_sums
+from ..finished import FinishedSamples
+from ..unfinished import UnfinishedBatch
 from .batch_runner import BatchRunner, RunningBatch
 from .dealer import Dealer
-from .earlier import EarlierWork, Share
-from .field_sums import whole_sums
-from .fields import Fields
-from .finished import FinishedSamples
-from .nodal_files import stored_batches, stored_sums
-from .ranks import Ranks
-from .unfinished import UnfinishedBatch
 
 
 class SampleQueue:

@@ -12,12 +12,12 @@ import numpy as np
 import scipy.sparse as sp
 from firedrake.petsc import PETSc
 
-from ..discrete.matrices import owned_rows
-from ..discrete.parts import Parts
-from ..kernels.compiler import Kernels, Struct, aligned_zeros
-from ..support.firedrake_types import Mat
-from ..support.types import Comm, Indices, Sparse
-from .sparse import Rows, with_halo
+from ...discrete.matrices import owned_rows
+from ...discrete.split_rows import SplitRows
+from ...kernels.compiler import Kernels, Struct, aligned_zeros
+from ...support.firedrake_types import Mat
+from ...support.types import Comm, Indices, Sparse
+from ..sparse import Rows, with_halo
 
 Vector = np.ndarray
 
@@ -26,7 +26,7 @@ Vector = np.ndarray
 class Format:
     """The batch size and precision that the parts of one preconditioner share."""
 
-    batch: int
+    lanes: int
     double: bool
 
     @property
@@ -34,18 +34,18 @@ class Format:
         return np.float64 if self.double else np.float32
 
     def zeros(self, rows: int) -> Vector:
-        words = aligned_zeros(rows, self.batch * (1 + self.double))
+        words = aligned_zeros(rows, self.lanes * (1 + self.double))
         return words.view(np.complex128 if self.double else np.complex64)
 
     def kernels(self, comm: Comm, block: int) -> Kernels:
-        return Kernels("relax.c", comm, self.batch, NB=block, DOUBLE=int(self.double))
+        return Kernels("relax.c", comm, self.lanes, NB=block, DOUBLE=int(self.double))
 
 
 class Operator:
     """A real matrix whose cells have ``block`` unknowns."""
 
     def __init__(self, matrix: Mat, block: int, form: Format) -> None:
-        parts, self._halo = with_halo(matrix, Parts.of(matrix), form.zeros)
+        parts, self._halo = with_halo(matrix, SplitRows.of(matrix), form.zeros)
         self._rows, self.size = Rows(parts, form.real), parts[0].shape[0]
         self._norm, kernels = np.zeros(1), form.kernels(matrix.comm.tompi4py(), block)
         at_halo = np.flatnonzero(np.diff(parts[1].indptr[::block])).astype(np.int64)
@@ -66,7 +66,7 @@ class Transfer:
     """A prolongation and its transpose. Only coarse values pass between ranks."""
 
     def __init__(self, prolongation: Mat, form: Format) -> None:
-        parts, self._halo = with_halo(prolongation, Parts.of(prolongation), form.zeros)
+        parts, self._halo = with_halo(prolongation, SplitRows.of(prolongation), form.zeros)
         self._multiply = form.kernels(prolongation.comm.tompi4py(), 1).multiply
         self._up, self.coarse_size = Rows(parts, form.real), parts[0].shape[1]
         self._down = [
@@ -91,7 +91,7 @@ class Level:
 
     def __init__(self, hamiltonian: Mat, block: int, form: Format) -> None:
         self.operator = Operator(hamiltonian, block, form)
-        parts = Parts.of(hamiltonian)
+        parts = SplitRows.of(hamiltonian)
         (own, other), self._halo = with_halo(hamiltonian, parts, form.zeros, block)
         border = _border(hamiltonian, other, self._halo.wanted)
         self._owned, self._cells = own.shape[0] // block, border.shape[0] // block

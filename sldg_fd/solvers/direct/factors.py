@@ -10,10 +10,10 @@ from __future__ import annotations
 import numpy as np
 from firedrake.petsc import PETSc
 
-from ..discrete.trace_basis import TraceBasis
-from ..kernels.compiler import LANES, Kernels, aligned_zeros
-from ..support.parallel import total
-from ..support.types import Array
+from ...discrete.trace_basis import TraceBasis
+from ...kernels.compiler import LANES, Kernels, aligned_zeros
+from ...support.parallel import total
+from ...support.types import Array
 from .fronts import factorise
 
 _NEAR_ENTRIES, _CACHED_ENTRIES = 50_000, 10**6
@@ -24,14 +24,14 @@ _EVENT = PETSc.Log.Event("SLDGFactorise")
 class Workspace:
     """The kernels, the fronts' layout and the work arrays, which several factors can share."""
 
-    def __init__(self, basis: TraceBasis, batch: int) -> None:
+    def __init__(self, basis: TraceBasis, lanes: int) -> None:
         self.basis, order = basis, basis.dissection
         far, lanes = int(order.entries > _NEAR_ENTRIES), np.zeros(1, np.int64)
-        self.kernels = Kernels("factors.c", basis.comm, batch, NB=basis.block, FAR=far)
+        self.kernels = Kernels("factors.c", basis.comm, lanes, NB=basis.block, FAR=far)
         self.kernels.count_lanes(lanes)
         # Large factors come from memory, so as many samples as can be should share each read.
         width = (
-            batch if order.entries > _CACHED_ENTRIES or basis.comm.size > 1 else min(batch, LANES)
+            lanes if order.entries > _CACHED_ENTRIES or basis.comm.size > 1 else min(lanes, LANES)
         )
         shape = width // int(lanes[0]), order.rows, 2 * int(lanes[0])
         self.reduced, self.solution = aligned_zeros(*shape), aligned_zeros(*shape)

@@ -12,7 +12,7 @@ from ..discrete import Discretisation
 from ..mesh import spaces
 from ..support.firedrake_types import Vec
 from ..support.parallel import largest, total
-from .factors import Workspace
+from .direct.factors import Workspace
 
 # Rough times in seconds on one core. Only their ratios count.
 _OPERATION, _FRONT_ENTRY, _CYCLE_PER_ENTRY = 2.5e-11, 1e-8, 5e-10
@@ -33,24 +33,24 @@ class Allowance:
 
 
 @dataclass
-class Choice:
+class SolverPlan:
     """For the ``matrices`` of one step, each of which is solved ``solves`` times in a step."""
 
     discrete: Discretisation
-    batch: int
+    lanes: int
     allowance: Allowance
     matrices: int = 1
     solves: float = 1
 
     @cached_property
     def workspace(self) -> Workspace:
-        return Workspace(self.discrete.trace_basis, self.batch)
+        return Workspace(self.discrete.trace_basis, self.lanes)
 
     @cached_property
     def work_vectors(self) -> tuple[Vec, Vec]:
         """The solvers take turns, so they share these."""
         operators = self.discrete.operators
-        first = PETSc.Vec().createMPI((2 * self.batch * operators.size, None), comm=operators.comm)
+        first = PETSc.Vec().createMPI((2 * self.lanes * operators.size, None), comm=operators.comm)
         return first, first.duplicate()
 
     @cached_property
@@ -60,7 +60,7 @@ class Choice:
     @cached_property
     def vector_bytes(self) -> float:
         operators = self.discrete.operators
-        return 16 * self.batch * largest(operators.comm, operators.size)
+        return 16 * self.lanes * largest(operators.comm, operators.size)
 
     @property
     def basis_fits(self) -> bool:
@@ -75,7 +75,7 @@ class Choice:
         if sparse > spare:
             return False
         order = self.discrete.trace_basis.dissection
-        vectors = 3 * self.batch * largest(operators.comm, order.rows)
+        vectors = 3 * self.lanes * largest(operators.comm, order.rows)
         return sparse + 16 * (self.matrices * order.entries + order.scratch + vectors) <= spare
 
     @cached_property

@@ -23,7 +23,7 @@ from ufl.algorithms import expand_derivatives
 
 from ..support.firedrake_types import Expr
 from ..support.types import Array
-from .expressions import rewritten, terminals
+from .data import rewritten, terminals
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,10 +6,10 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import depth_first_order
 
-from ..discrete.matrices import owned_rows
-from ..kernels.compiler import LANES, Kernels, aligned_zeros
-from ..support.firedrake_types import Mat
-from ..support.types import Array
+from ...discrete.matrices import owned_rows
+from ...kernels.compiler import LANES, Kernels, aligned_zeros
+from ...support.firedrake_types import Mat
+from ...support.types import Array
 
 
 class NotAChain(Exception):
@@ -19,7 +19,7 @@ class NotAChain(Exception):
 class Chain:
     """Block elimination along the cells, redone for every sample and step."""
 
-    def __init__(self, hamiltonian: Mat, block: int, batch: int) -> None:
+    def __init__(self, hamiltonian: Mat, block: int, lanes: int) -> None:
         cells = hamiltonian.getSize()[0] // block
         if hamiltonian.comm.size > 1 or hamiltonian.getInfo()["nz_used"] > 3 * cells * block**2:
             raise NotAChain
@@ -50,7 +50,7 @@ class Chain:
         self._diagonal = np.ascontiguousarray(diagonal[:, *np.tril_indices(block)])
         self._order = order.astype(np.int64)
         self._work = aligned_zeros(cells, 6 * block, LANES)
-        self._kernels = Kernels("chain.c", hamiltonian.comm.tompi4py(), batch, NB=block)
+        self._kernels = Kernels("chain.c", hamiltonian.comm.tompi4py(), lanes, NB=block)
 
     def solve(self, blocks: Array, x: Array, y: Array) -> None:
         self._kernels.solve_chain(

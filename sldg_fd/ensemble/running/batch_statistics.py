@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..discrete import Discretisation
-from ..statistics.moments import Moments
-from ..statistics.samples import SampleSet
-from ..support.pieces import pieces
-from .field_sums import FieldSums
-from .finished import FinishedSamples
-from .schedule import Schedule
-from .unfinished import UnfinishedBatch
+from ...discrete import Discretisation
+from ...statistics.moments import Moments
+from ...statistics.samples import SampleSet
+from ...support.pieces import pieces
+from ..fields.sums import FieldSums
+from ..finished import FinishedSamples
+from ..schedule import Schedule
+from ..unfinished import UnfinishedBatch
 
 
 def statistics_of(batch: UnfinishedBatch, schedule: Schedule, may_stop: bool) -> FinishedSamples:

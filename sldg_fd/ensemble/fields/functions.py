@@ -10,18 +10,18 @@ from pathlib import Path
 import numpy as np
 from mpi4py import MPI
 
-from ..mesh import spaces
-from ..mesh.expressions import computed
-from ..mesh.node_order import NodeTransfer, SharedOrder, node_keys
-from ..statistics.moments import Moments
-from ..storage.result_file import read_result, write_result
-from ..storage.spread import NodeReader, spread_keys
-from ..support.firedrake_types import Function, Mesh, Space
-from ..support.parallel import same_ranks, shared_errors, total
-from ..support.types import Comm, Indices, PathLike, Tree
-from .field_sums import FIELD_SPACES, FieldSums
+from ...expressions.data import computed
+from ...mesh import spaces
+from ...mesh.node_order import NodeTransfer, SharedOrder, node_keys
+from ...statistics.moments import Moments
+from ...storage.result_file import read_result, write_result
+from ...storage.spread import NodeReader, spread_keys
+from ...support.firedrake_types import Function, Mesh, Space
+from ...support.parallel import same_ranks, shared_errors, total
+from ...support.types import Comm, Indices, PathLike, Tree
+from ..unfinished import UnfinishedBatch
 from .nodal_files import read_batches, stored_batches
-from .unfinished import UnfinishedBatch
+from .sums import FIELD_SPACES, FieldSums
 
 _STATISTICS = ("mean", "variance")
 

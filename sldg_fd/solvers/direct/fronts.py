@@ -6,11 +6,11 @@ import numpy as np
 import scipy.sparse as sp
 from mpi4py import MPI
 
-from ..discrete.dissection import Dissection, Tier
-from ..discrete.trace_basis import TraceBasis
-from ..kernels.compiler import Kernels, Struct
-from ..support.types import Array, Comm, Sparse
-from .base import packed_positions
+from ...discrete.dissection import Dissection, Tier
+from ...discrete.trace_basis import TraceBasis
+from ...kernels.compiler import Kernels, Struct
+from ...support.types import Array, Comm, Sparse
+from ..base import packed_positions
 
 #: Small fronts go together, up to so many entries, which stay in the cache.
 _CHUNK = 2**15

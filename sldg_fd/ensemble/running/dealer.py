@@ -7,8 +7,8 @@ from typing import NamedTuple, TypeVar, cast
 from mpi4py import MPI
 from mpi4py.util import pkl5
 
-from ..statistics.samples import Batches
-from .ranks import Ranks
+from ...sampling.ranks import Ranks
+from ...statistics.samples import Batches
 
 T = TypeVar("T")
 

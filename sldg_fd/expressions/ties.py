@@ -13,7 +13,7 @@ from ufl import classes
 
 from ..support.firedrake_types import Expr, Mesh
 from ..support.types import Array
-from .expressions import rewritten, terminals
+from .data import rewritten, terminals
 
 _ROUNDOFF = 1e-14
 _SLANT = np.array([1.0, 0.6180339887, 0.3819660113])  # along no jump that anyone writes

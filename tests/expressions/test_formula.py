@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from helpers import box_mesh
 
-from sldg_fd.mesh.formula import Leaf, apply, formula_of, parts_of, same_text, text_of
+from sldg_fd.expressions.formula import Leaf, apply, formula_of, parts_of, same_text, text_of
 from sldg_fd.mesh.quadrature import Quadrature
 
 

@@ -7,18 +7,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..errors import warn_accuracy
-from ..observables import Meter
-from ..resolution import HISTORY_ROWS, Monitor, Readings, Track, totals_of
-from ..schemes import BatchState
-from ..schemes.paths import Path
-from ..solvers import Allowance
-from ..statistics.complex_values import as_parts
-from ..support.types import Array, Indices
+from ...errors import warn_accuracy
+from ...observables import Meter
+from ...resolution import HISTORY_ROWS, Monitor, Readings, Track, totals_of
+from ...schemes import BatchState
+from ...schemes.paths import Path
+from ...solvers import Allowance
+from ...statistics.complex_values import as_parts
+from ...support.types import Array, Indices
+from ..finished import FinishedSamples
+from ..request import Request
+from ..unfinished import NEVER, UnfinishedBatch
 from .batch_statistics import field_sums_of, statistics_of, without_samples
-from .finished import FinishedSamples
-from .request import Request
-from .unfinished import NEVER, UnfinishedBatch
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,1 @@
+"""The statistics that live on the nodes."""

@@ -1,0 +1,1 @@
+"""Elimination: along a chain of cells, and by kept factors."""

@@ -1,0 +1,1 @@
+"""Preconditioners: incomplete factors, and multigrid around them."""
