@@ -6,7 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ..kernels.compiler import Kernels, aligned_zeros
+from ..kernels.compiler import Kernels
+from ..kernels.layout import aligned_zeros
 from ..support.parallel import total
 from ..support.types import Array
 from ..terms.density_law import DensityLaw
@@ -88,6 +89,6 @@ class CellKernels:
         stride = lower[0].size if len(lower) > 1 else 0
         cells = self._operators.cells
         self._kernels.step_readings(
-            cells, lower, lower.shape[1], stride, np.array([alpha, beta]), old, new, sums
+            cells, lower, lower.shape[1], stride, alpha, beta, old, new, sums
         )
         return sums

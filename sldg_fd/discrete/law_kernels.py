@@ -48,7 +48,7 @@ class LawKernels:
         self, dt: float, noise: Array | None, shared: Array, u: Array, out: Array
     ) -> None:
         """Half the mass matrices weighted by noise + shared + dt f(|u|²)."""
-        self._kernels.multiplier_blocks(*self._first, np.array([dt]), noise, shared, u, out)
+        self._kernels.multiplier_blocks(*self._first, dt, noise, shared, u, out)
 
     def primitive(self, u: Array) -> Array:
         """This rank's share of ∫F(|u|²), with F' = f and F(0) = 0."""
@@ -59,12 +59,12 @@ class LawKernels:
     def turn(self, duration: float, u: Array) -> Array:
         """The flow of du = -i f(|u|²) u dt, in place. Gives a count of failures for each sample."""
         left = np.zeros((self._operators.cells, self._lanes), dtype=bool)
-        self._kernels.turn(*self._first, np.array([duration]), u, left)
+        self._kernels.turn(*self._first, duration, u, left)
         return total(self._operators.comm, left.any(axis=0))
 
     def decay(self, duration: float, u: Array, out: Array) -> None:
         """The flow of du = -f(|u|²) u dt."""
-        self._kernels.decay(*self._first, np.array([duration]), u, out)
+        self._kernels.decay(*self._first, duration, u, out)
 
 
 @cache

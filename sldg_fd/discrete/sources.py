@@ -7,7 +7,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from ..kernels.compiler import aligned_zeros
+from ..kernels.layout import aligned_zeros
 from ..noise.base import Synthesis
 from ..noise.labelled import LabelledDraws
 from ..noise.synthesis import TableSum

@@ -115,15 +115,15 @@ void compare(long B, long rows, double *new, double *old, double *sums) {
 /* Sum |α(new - old) + iβ(new + old)|², |new + old|², |new|², and the part of that outside the
    `count` orthonormal rows of `lower` in each cell. */
 void step_readings(long B, long cells, const double *lower, long count, long stride,
-                   const double *mix, double *old, double *new, double *sums) {
+                   double alpha, double beta, double *old, double *new, double *sums) {
     FLUSH_SUBNORMALS;
     for (long cell = 0; cell < cells; cell++) EACH_GROUP {
         lanes change = ZERO, both = ZERO, charge = ZERO, low = ZERO;
         UNROLL for (long row = cell * NB; row < (cell + 1) * NB; row++) {
             lanes r = RE(new, row), s = IM(new, row);
             lanes sum_r = r + RE(old, row), sum_s = s + IM(old, row);
-            lanes a = mix[0] * (r - RE(old, row)) - mix[1] * sum_s;
-            lanes b = mix[0] * (s - IM(old, row)) + mix[1] * sum_r;
+            lanes a = alpha * (r - RE(old, row)) - beta * sum_s;
+            lanes b = alpha * (s - IM(old, row)) + beta * sum_r;
             change += a * a + b * b, both += sum_r * sum_r + sum_s * sum_s, charge += r * r + s * s;
         }
         for (int j = 0; j < count; j++)

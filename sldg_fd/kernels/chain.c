@@ -1,6 +1,5 @@
 /* The kernel of Chain. Each Schur complement is complex symmetric with real part at least I,
    so LDLᵀ needs no pivoting and all samples take the same instructions. */
-#include <stdint.h>
 
 typedef struct {
     lanes re, im;
@@ -57,7 +56,8 @@ typedef struct {
 
 void solve_chain(long B, long cells, const int64_t *order, const double *diagonal,
                  const double *ahead, const double *behind, double *blocks, double *rhs,
-                 cell_work *work, double *out) {
+                 double *room, double *out) {
+    cell_work *work = (cell_work *)room;
     const double *a_last = ahead + (cells - 1) * NB, *b_first = behind;
     FLUSH_SUBNORMALS;
     EACH_GROUP {

@@ -1,73 +1,78 @@
-"""Compile the package's C kernels at run time, through PyOP2's compiler and disk cache."""
+"""Compile the package's C kernels at run time, and call them through their prototypes."""
 
 from __future__ import annotations
 
 import ctypes
-import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 import cffi
 import numpy as np
 
 from ..support.private_api import compile_c
 from ..support.types import Comm
+from .layout import LANES
 from .processor import flags_for
-
-#: Batches whose size is a multiple of this fill the SIMD registers of any current processor.
-LANES = 8
 
 _FFI = cffi.FFI()
 _FOLDER = Path(__file__).parent
 # The sums must run as written, or the error analysis behind charge conservation fails.
 _FLAGS = ("-fno-fast-math", "-ffp-contract=fast", "-fno-math-errno", "-Wno-unused-function")
+#: NumPy's types by their names in C. A complex number goes as two real ones.
+_C_TYPES = {
+    "double": (np.float64, np.complex128),
+    "float": (np.float32, np.complex64),
+    "int64_t": (np.int64,),
+    "int32_t": (np.int32,),
+    "int8_t": (np.int8, np.bool_),
+    "uint64_t": (np.uint64,),
+}
+_ARRAYS = {np.dtype(t): _FFI.typeof(f"{name}[]") for name, kinds in _C_TYPES.items() for t in kinds}
 
 
 class Kernels:
-    """The functions of one C file of this folder, for batches of ``batch`` samples.
+    """The functions of one C file of this folder, for batches with so many ``lanes``.
 
-    Every C function takes the batch size first; it is passed for the caller. Arrays, which
-    must be contiguous, go by address, None as a null pointer and integers as ``long``.
-    ``generated`` is C that follows the file, and defines what that has only declared.
+    Every C function takes that number first; it is passed for the caller. Arrays, which must be
+    contiguous, go by address, and None as a null pointer. cffi refuses any call that does not
+    match the function's prototype. ``generated`` is C that follows the file, and defines what that
+    has only declared. ``real`` is the C type that the file calls so.
     """
 
     def __init__(
-        self, source: str | Path, comm: Comm, lanes: int, generated: str = "", **macros: int
+        self,
+        source: str | Path,
+        comm: Comm,
+        lanes: int,
+        generated: str = "",
+        real: str = "double",
+        **macros: int,
     ) -> None:
         macros["WIDE"] = int(lanes % LANES == 0)
         defines = "".join(f"#define {name} {value}\n" for name, value in macros.items())
-        code = defines + _text("lanes.h") + _text(source) + generated
+        code = f"typedef {real} real;\n{defines}{_text('lanes.h')}{_text(source)}{generated}"
         self._library = compile_c(code, _FLAGS + flags_for(comm), comm)
-        self._lanes = lanes
+        self._declared = _declarations(source, real)
+        self.lanes = lanes
 
     def __getattr__(self, name: str) -> Callable[..., None]:
         setattr(self, name, call := self.bound(name))
         return call
 
-    def bound(self, name: str, *first: np.ndarray | int | None) -> Callable[..., None]:
+    def bound(self, name: str, *first: object) -> Callable[..., None]:
         """A function whose first arguments are fixed, and so are converted only once."""
-        # Called through cffi, which finds an array's address ten times faster than ctypes.
         address = ctypes.cast(getattr(self._library, name), ctypes.c_void_p).value
-        fixed, function = [self._lanes, *map(_as_c, first)], None
+        function = self._declared.cast(f"{name}_prototype", address)
+        fixed = [self.lanes, *map(_as_c, first)]
+        return lambda *arguments: function(*fixed, *map(_as_c, arguments))
 
-        def call(*arguments: np.ndarray | int | None) -> None:
-            nonlocal function
-            if function is None:
-                types = ["long" if isinstance(a, int) else "void *" for a in (*fixed, *arguments)]
-                function = _FFI.cast(f"void (*)({', '.join(types)})", address)
-            function(*fixed, *map(_as_c, arguments))
-
-        return call
-
-
-class Struct:
-    """Arrays as a C struct of their addresses, which hold while this lives."""
-
-    def __init__(self, *arrays: np.ndarray) -> None:
-        self._arrays = [np.ascontiguousarray(array) for array in arrays]
-        self.pointers = np.array([array.ctypes.data for array in self._arrays], dtype=np.uintp)
+    def structs(self, name: str, members: Iterable[Sequence[np.ndarray]]) -> object:
+        """A C array of the file's struct ``name``, each with the addresses of some arrays."""
+        held = [[_as_c(np.ascontiguousarray(array)) for array in each] for each in members]
+        return _FFI.gc(self._declared.new(f"{name}[]", held), lambda _: held.clear())
 
 
 @cache
@@ -77,21 +82,22 @@ def _text(source: str | Path) -> str:
     return re.sub(r'#include "(.+)"', lambda found: _text(found[1]), text)
 
 
-def _as_c(argument: np.ndarray | int | None) -> object:
-    if isinstance(argument, int):
-        return argument
-    return _FFI.NULL if argument is None else _FFI.from_buffer(argument)
+@cache
+def _declarations(source: str | Path, real: str) -> cffi.FFI:
+    """Read from the definitions themselves, so that the two cannot differ."""
+    text = _text(source).replace("double complex", "double")
+    for macro, parameters in re.findall(r"^#define (\w+_PARAMETERS) +((?:.*\\\n)*.*)", text, re.M):
+        text = text.replace(macro, parameters.replace("\\\n", ""))
+    functions = re.findall(r"^void (\w+)(\([^)]*\))", text, re.M)
+    prototypes = "".join(f"typedef void (*{name}_prototype){rest};" for name, rest in functions)
+    structs = re.finditer(r"^typedef struct \{[^}]*\} (\w+);", text, re.M)
+    used = "".join(found[0] for found in structs if f"const {found[1]} *" in prototypes)
+    declared = cffi.FFI()
+    declared.cdef(f"typedef {real} real; {used} {prototypes}")
+    return declared
 
 
-def aligned_zeros(*shape: int) -> np.ndarray:
-    """Zeros that start on a cache line, so that no SIMD load straddles two."""
-    return _aligned(np.zeros(math.prod(shape) + 8), shape)
-
-
-def aligned_empty(*shape: int) -> np.ndarray:
-    return _aligned(np.empty(math.prod(shape) + 8), shape)
-
-
-def _aligned(raw: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    start = (-raw.__array_interface__["data"][0] % 64) // 8
-    return raw[start : start + len(raw) - 8].reshape(shape)
+def _as_c(argument: Any) -> object:
+    if isinstance(argument, np.ndarray):
+        return _FFI.from_buffer(_ARRAYS[argument.dtype], argument)
+    return _FFI.NULL if argument is None else argument

@@ -1,6 +1,5 @@
 /* The kernels of Factors. NB is the number of unknowns in a cell. The work arrays hold one group
    of samples after another, so that the rows of a front lie close together. */
-#include <stdint.h>
 #include <string.h>
 
 typedef struct {
@@ -133,9 +132,11 @@ static void substitute(long B, span s, long cells, const double *change, long st
 /* `sweeps` has 1 for eliminating and 2 for substituting. `width` samples go at a time, which keeps
    their work arrays in cache. */
 void solve(long B, long width, long rows, long cells, const double *change, long stride,
-           const int32_t *place, long count, const front *fronts, const int32_t *indices,
-           number *reduced, number *solution, const double *matrices, long sweeps, double *rhs,
+           const int32_t *place, long count, const int64_t *layout, const int32_t *indices,
+           double *forward, double *backward, const double *matrices, long sweeps, double *rhs,
            double *out) {
+    const front *fronts = (const front *)layout;
+    number *reduced = (number *)forward, *solution = (number *)backward;
     FLUSH_SUBNORMALS;
     for (long first = 0; first < B; first += width) {
         const span s = {first, first + width < B ? first + width : B, rows};

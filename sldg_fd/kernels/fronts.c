@@ -1,6 +1,5 @@
 /* The assembly of the dense fronts of a factorisation. Only their upper triangles are kept. */
 #include <complex.h>
-#include <stdint.h>
 #include <string.h>
 
 /* A Tier. The rows of part i begin at rows[starts[i]], with its pivots. */

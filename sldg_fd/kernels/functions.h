@@ -1,7 +1,6 @@
 /* Elementary functions of all lanes at once, to a few units in the last place. The C library has
    no portable vector versions. */
 #include <math.h>
-#include <stdint.h>
 #if LANES > 1 && defined(__SSE2__)
 #include <immintrin.h>
 #endif

@@ -8,7 +8,7 @@ static const double REACH[] = {2e-17, 6.3e-9, 4.9e-6, 1.4e-4, 1.1e-3, 4.9e-3, 0.
 /* u <- exp(-i M) u, for each cell's mass matrix M weighted by noise + shared. Its mean only turns
    the phase, and the series for the rest is short. */
 void turn(long B, long cells, const double *basis, long stride, double *noise, const double *shared,
-          double *u, char *left) {
+          double *u, int8_t *left) {
     FLUSH_SUBNORMALS;
     for (long cell = 0; cell < cells; cell++) EACH_GROUP {
         const double *table = basis + cell * stride;

@@ -1,5 +1,7 @@
-/* Shared by all kernels. The last axis of every batched array runs over the B samples, so one
-   SIMD register, a `lanes`, holds the same entry of LANES neighbouring samples. */
+/* Shared by all kernels. B is the number of lanes, as layout.py defines them. One SIMD register, a
+   `lanes`, holds the same entry of LANES of them. */
+#include <stdint.h>
+
 #if !WIDE
 #define LANES 1
 typedef double lanes;

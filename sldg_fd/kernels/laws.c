@@ -24,7 +24,7 @@ INLINE void laws(int count, lanes *rho, const double *c, const double *field) {
     if (count % POINTS) law_at(count % POINTS, rho + q, c, field + q * NF);
 }
 
-#define CELLS_AND_LAW                                                                          \
+#define LAW_PARAMETERS                                                                          \
     long B, long cells, const double *basis, long stride, const double *inverse_weights,       \
         const double *c, const double *fields
 #define FIELDS(q) (fields + (cell * (NQ + 1) + (q)) * NF)
@@ -32,7 +32,7 @@ INLINE void laws(int count, lanes *rho, const double *c, const double *field) {
 #define DENSITY(q, weighted) ((weighted) * inverse_weights[cell * NQ + (q)] + 1e-300)
 
 /* Half the mass matrices weighted by noise + shared + dt f(|u|²). */
-void multiplier_blocks(CELLS_AND_LAW, const double *dt, double *noise, const double *shared,
+void multiplier_blocks(LAW_PARAMETERS, double dt, double *noise, const double *shared,
                        double *u, double *blocks) {
     FLUSH_SUBNORMALS;
     for (long cell = 0; cell < cells; cell++) EACH_GROUP {
@@ -41,14 +41,14 @@ void multiplier_blocks(CELLS_AND_LAW, const double *dt, double *noise, const dou
         UNROLL for (int q = 0; q < NQ; q++) half[q] = DENSITY(q, weighted_density(B, g, table, q, u, cell));
         laws(NQ, half, c, FIELDS(0));
         UNROLL for (int q = 0; q < NQ; q++)
-            half[q] = 0.5 * (shared[cell * NQ + q] + (noise ? AT(noise, cell * NQ + q) : ZERO) + *dt * half[q]);
+            half[q] = 0.5 * (shared[cell * NQ + q] + (noise ? AT(noise, cell * NQ + q) : ZERO) + dt * half[q]);
         store_block(B, g, table, half, blocks, cell);
     }
     RESTORE_SUBNORMALS;
 }
 
 /* Sum ∫F(|u|²), with F' = f. Without a formula for it, `rule` has nodes and weights on [0, 1]. */
-void integrate_primitive(CELLS_AND_LAW, long count, const double *rule, double *u, double *sums) {
+void integrate_primitive(LAW_PARAMETERS, long count, const double *rule, double *u, double *sums) {
     FLUSH_SUBNORMALS;
     for (long cell = 0; cell < cells; cell++) EACH_GROUP {
         lanes sum = ZERO;
@@ -72,9 +72,8 @@ void integrate_primitive(CELLS_AND_LAW, long count, const double *rule, double *
 /* The flow of the multiplier f(|u|²) in each cell. The cell's mean density is conserved, so f of
    that turns the phase exactly; the rest takes one step of the midpoint rule. `left` gets a 1 for
    each cell and sample in which that did not settle. */
-void turn(CELLS_AND_LAW, const double *duration, double *u, char *left) {
+void turn(LAW_PARAMETERS, double tau, double *u, int8_t *left) {
     FLUSH_SUBNORMALS;
-    const double tau = *duration;
     for (long cell = 0; cell < cells; cell++) {
         const double *table = basis + cell * stride;
         double volume = 0;
@@ -153,9 +152,8 @@ INLINE lanes small_decay(lanes x) {
 }
 
 /* out = the projection of exp(-∫γ dt) u, for the damping γ(|u|²). `out` may be u. */
-void decay(CELLS_AND_LAW, const double *duration, double *u, double *out) {
+void decay(LAW_PARAMETERS, double tau, double *u, double *out) {
     FLUSH_SUBNORMALS;
-    const double tau = *duration;
     for (long cell = 0; cell < cells; cell++) EACH_GROUP {
         const double *table = basis + cell * stride;
         SCRATCH lanes r[NQ], s[NQ], factor[NQ];

@@ -1,13 +1,7 @@
 /* The kernels of the preconditioners. They are bound by memory traffic, so they work on NumPy
    complex arrays (unknowns, samples) in single precision, unless DOUBLE is set. One register,
    a `pairs`, holds the (re, im) of PAIRS samples. NB is the number of unknowns in a cell. */
-#include <stdint.h>
 
-#if DOUBLE
-typedef double real;
-#else
-typedef float real;
-#endif
 #if LANES == 1 || (LANES == 2 && DOUBLE)
 #define PAIRS 1
 #define FOR_PAIRS(f) f(0)

@@ -1,6 +1,5 @@
 /* Sparse real matrices times batched complex vectors.
    NB is the number of unknowns in a cell. */
-#include <stdint.h>
 
 typedef struct {
     const int64_t *start;
@@ -49,10 +48,9 @@ void products(long B, long rows, const csr *A, double *x, double *halo, double *
 }
 
 /* y = (I + i(weight A + blocks)) x, or `start` minus that. It and the blocks may be missing. */
-void shifted(long B, long cells, const csr *A, const double *weight, double *blocks, double *x,
+void shifted(long B, long cells, const csr *A, double w, double *blocks, double *x,
              double *halo, double *start, double *y) {
     const csr own = A[0], other = A[1];
-    const double w = *weight;
     FLUSH_SUBNORMALS;
     for (long cell = 0; cell < cells; cell++) EACH_GROUP {
         const long first = cell * NB;

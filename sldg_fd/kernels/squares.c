@@ -1,6 +1,5 @@
 /* The kernel of SquaredNorm. The matrix has dense diagonal blocks of size RUN, and only the first
    row of each has other entries. */
-#include <stdint.h>
 
 /* Rows are short, so as many groups of samples as fit in the registers share each pass. */
 #define GROUPS (RUN == 1 ? 4 : LANES == 8 ? 2 : 1)

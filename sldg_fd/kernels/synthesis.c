@@ -1,5 +1,4 @@
 /* The kernel of SeparableSum. */
-#include <stdint.h>
 #include <string.h>
 
 /* The powers 0..reach of a complex number, by halving, which keeps the chains short. */

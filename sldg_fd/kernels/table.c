@@ -1,6 +1,5 @@
 /* The kernel of Table. BLAS would repack the table at every call, which costs more than this
    narrow product. */
-#include <stdint.h>
 
 /* Rows, and groups of samples, whose sums fit in the registers, twice for a pair. */
 #define ROWS (LANES == 8 ? 6 : 3)

@@ -10,7 +10,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..kernels.compiler import LANES, Kernels, aligned_empty
+from ..kernels.compiler import Kernels
+from ..kernels.layout import LANES, aligned_empty
 from ..support.types import Array, Comm, Labels
 
 #: Streams 0 to 3 are those of a path.

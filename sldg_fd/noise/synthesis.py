@@ -6,7 +6,8 @@ from functools import cache, cached_property, partial
 
 import numpy as np
 
-from ..kernels.compiler import Kernels, aligned_zeros
+from ..kernels.compiler import Kernels
+from ..kernels.layout import aligned_zeros
 from ..mesh.quadrature import Quadrature
 from ..support.pieces import pieces
 from ..support.types import Array, Comm, Indices

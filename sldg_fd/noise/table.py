@@ -16,7 +16,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from ..kernels.compiler import Kernels, aligned_empty
+from ..kernels.compiler import Kernels
+from ..kernels.layout import aligned_empty
 from ..support.types import Array, Comm, Indices
 
 #: Beside a column's largest entry. The round-off of a mode's phase is about this large.

@@ -16,7 +16,7 @@ from ..discrete import discretise
 from ..discrete.cell_kernels import CellKernels
 from ..discrete.sources import Source
 from ..errors import ConvergenceError
-from ..kernels.compiler import aligned_zeros
+from ..kernels.layout import aligned_zeros
 from ..noise.labelled import INITIAL_STREAM, LabelledDraws
 from ..problem import Problem
 from ..solvers import Allowance, SolveFailure, Solver

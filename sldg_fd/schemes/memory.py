@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from ..discrete import is_discretised
-from ..kernels.compiler import LANES
+from ..kernels.layout import LANES
 from ..mesh import spaces
 from ..problem import Problem
 from ..solvers import Allowance

@@ -11,7 +11,7 @@ from typing import ClassVar
 import numpy as np
 from firedrake.petsc import PETSc
 
-from ..kernels.compiler import LANES, aligned_zeros
+from ..kernels.layout import LANES, aligned_zeros
 from ..noise import BrownianPath, clipping_bound
 from ..noise.base import Synthesis
 from ..problem import Problem

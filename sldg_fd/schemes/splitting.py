@@ -15,7 +15,7 @@ from typing import ClassVar
 import numpy as np
 from firedrake.petsc import PETSc
 
-from ..kernels.compiler import LANES, aligned_zeros
+from ..kernels.layout import LANES, aligned_zeros
 from ..noise.levy_areas import PathWithAreas
 from ..problem import Problem
 from ..solvers import Allowance, Solver, SolverPlan, make_solver

@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from ..kernels.compiler import aligned_zeros
+from ..kernels.layout import aligned_zeros
 from ..support.firedrake_types import Options
 from ..support.parallel import total
 from ..support.types import Array

@@ -9,7 +9,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from ..discrete.matrices import block_diagonal, plus_blocks
-from ..kernels.compiler import aligned_zeros
+from ..kernels.layout import aligned_zeros
 from ..mesh import spaces
 from ..support.firedrake_types import Mat, Options, Vec
 from ..support.parallel import free_garbage, largest, total

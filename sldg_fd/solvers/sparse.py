@@ -8,24 +8,24 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..discrete.split_rows import SplitRows
-from ..kernels.compiler import Kernels, Struct, aligned_zeros
+from ..kernels.compiler import Kernels
+from ..kernels.layout import aligned_zeros
 from ..support.firedrake_types import Mat
 from ..support.types import Array, Sparse
 from .halo import Halo
 
 
-class Rows(Struct):
-    """SciPy matrices as the C array of ``struct csr`` that the kernels take."""
-
-    def __init__(self, matrices: list[Sparse], real: type = float) -> None:
-        # Columns that were shared would keep the values in double precision alive, too.
-        convert = np.asarray if np.dtype(real) == float else np.array
-        arrays: list[np.ndarray] = [
-            convert(array, dtype)
-            for m in matrices
-            for array, dtype in ((m.indptr, np.int64), (m.indices, np.int32), (m.data, real))
-        ]
-        super().__init__(*arrays)
+def csr_structs(
+    kernels: Kernels, matrices: list[Sparse], real: type = float, name: str = "csr"
+) -> object:
+    """SciPy matrices as a C array."""
+    # Columns that were shared would keep the values in double precision alive, too.
+    convert = np.asarray if np.dtype(real) == float else np.array
+    members = (
+        (convert(m.indptr, np.int64), convert(m.indices, np.int32), convert(m.data, real))
+        for m in matrices
+    )
+    return kernels.structs(name, members)
 
 
 def with_halo(
@@ -77,10 +77,13 @@ class SquaredNorm:
     def __init__(self, matrix: Mat, run: int, lanes: int) -> None:
         diagonal, others = _rotated(matrix, run)
         parts, self._halo = with_halo(matrix, others, lambda n: aligned_zeros(n, 2, lanes))
-        self._rows = Rows(parts)
         kernels = Kernels("squares.c", matrix.comm.tompi4py(), lanes, RUN=run)
         self._add = kernels.bound(
-            "squared_product", len(diagonal), diagonal, self._rows.pointers, self._halo.values
+            "squared_product",
+            len(diagonal),
+            diagonal,
+            csr_structs(kernels, parts),
+            self._halo.values,
         )
 
     def add(self, x: Array, sums: Array) -> None:
@@ -100,19 +103,17 @@ class BatchMatrix:
         parts, self._halo = with_halo(
             matrix, SplitRows.of(matrix), lambda n: aligned_zeros(n, 2, lanes)
         )
-        self._rows = Rows(parts)
         self._kernels = Kernels("sparse.c", comm, lanes, NB=block)
-        self._cells, self._lanes, self._weight = self.size // block, lanes, np.array([weight])
+        self._rows = csr_structs(self._kernels, parts)
+        self._cells, self._lanes, self._weight = self.size // block, lanes, weight
 
     def shifted(self, blocks: Array | None, x: Array, y: Array, start: Array | None = None) -> None:
         """y = (I + i(weight A + blocks)) x; or ``start``, which may be y, minus that."""
         halo = self._halo.fetch(x)
-        self._kernels.shifted(
-            self._cells, self._rows.pointers, self._weight, blocks, x, halo, start, y
-        )
+        self._kernels.shifted(self._cells, self._rows, self._weight, blocks, x, halo, start, y)
 
     def products(self, x: Array) -> Array:
         """This rank's share of |Ax|², Re(x*Ax) and Im(x*Ax): (3, samples)."""
         sums = np.zeros((3, self._lanes))
-        self._kernels.products(self.size, self._rows.pointers, x, self._halo.fetch(x), sums)
+        self._kernels.products(self.size, self._rows, x, self._halo.fetch(x), sums)
         return sums

@@ -68,3 +68,20 @@ def test_a_sweep_compiles_nothing_after_its_first_value(monkeypatch):
         charge = run(value).mean["charge"][0]
         assert charge == pytest.approx(2 * np.pi * np.i0(2 * value), rel=1e-4)
     assert known and set(sources) == known
+
+
+def test_a_call_must_match_the_prototype():
+    kernels = Kernels("cells.c", MPI.COMM_SELF, 1, NB=1, NQ=1)
+    new, old, sums = np.array([3.0, 4.0]), np.array([3.0, 2.0]), np.zeros(2)
+    for wrong in [
+        (1, new, old),
+        (1, new, old, sums, sums),
+        (1.0, new, old, sums),
+        (new, 1, old, sums),
+        (1, new.astype(np.float32), old, sums),
+        (1, new, old.astype(int), sums),
+    ]:
+        with pytest.raises(TypeError):
+            kernels.compare(*wrong)
+    kernels.compare(1, new, old, sums)
+    assert sums.tolist() == [25, 4]

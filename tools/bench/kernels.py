@@ -8,7 +8,8 @@ import numpy as np
 from mpi4py import MPI
 
 from sldg_fd.discrete import discretise
-from sldg_fd.kernels.compiler import Kernels, aligned_zeros
+from sldg_fd.kernels.compiler import Kernels
+from sldg_fd.kernels.layout import aligned_zeros
 from sldg_fd.noise.synthesis import TableSum
 
 from ..markdown import table
@@ -64,7 +65,7 @@ def profile(workload, scheme):
             function(*arguments)
             spent[name][0] += time.perf_counter() - started
             spent[name][1] += 1
-            spent[name][2] = kernels._batch
+            spent[name][2] = kernels.lanes
 
         return call
 

@@ -7,7 +7,8 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import depth_first_order
 
 from ...discrete.matrices import owned_rows
-from ...kernels.compiler import LANES, Kernels, aligned_zeros
+from ...kernels.compiler import Kernels
+from ...kernels.layout import LANES, aligned_zeros
 from ...support.firedrake_types import Mat
 from ...support.types import Array
 

@@ -11,7 +11,8 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from ...discrete.trace_basis import TraceBasis
-from ...kernels.compiler import LANES, Kernels, aligned_zeros
+from ...kernels.compiler import Kernels
+from ...kernels.layout import LANES, aligned_zeros
 from ...support.parallel import total
 from ...support.types import Array
 from .fronts import factorise

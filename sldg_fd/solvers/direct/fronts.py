@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 from ...discrete.dissection import Dissection, Tier
 from ...discrete.trace_basis import TraceBasis
-from ...kernels.compiler import Kernels, Struct
+from ...kernels.compiler import Kernels
 from ...support.types import Array, Comm, Sparse
 from ..base import packed_positions
 
@@ -19,16 +19,19 @@ _CHUNK = 2**15
 def factorise(basis: TraceBasis, weight: float, blocks: Array, out: np.ndarray) -> np.ndarray:
     """Fill ``out``, and give the inverse of what is left on the unknowns between ranks."""
     order, matrix = basis.dissection, _matrix(basis, weight, blocks)
-    csr = Struct(matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64), matrix.data)
+    kernels = Kernels("fronts.c", basis.comm, 1)
+    csr = matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64), matrix.data
     slots = np.zeros(order.rows, dtype=np.int64)
-    assemble = Kernels("fronts.c", basis.comm, 1).bound("assemble_fronts", csr.pointers, slots)
+    assemble = kernels.bound("assemble_fronts", kernels.structs("csr", [csr]), slots)
     # The tiers take turns with two arrays, since fresh memory costs as much as the arithmetic.
     room = [np.empty(order.updates, dtype=complex) for _ in range(2)]
     halves, updates, filled = None, np.zeros((0, 0, 0), dtype=complex), 0
     for level, tier in enumerate(order.tiers):
         (p, b), count = tier.shape, len(tier.pivots)
-        parts = Struct(tier.starts, tier.pivots, tier.borders, tier.keys % tier.rows)
-        inputs = parts.pointers, halves and halves.pointers, updates, updates.shape[1]
+        parts = kernels.structs(
+            "tier", [(tier.starts, tier.pivots, tier.borders, tier.keys % tier.rows)]
+        )
+        inputs = parts, halves, updates, updates.shape[1]
         updates, size = room[level % 2][: count * b * b].reshape(count, b, b), _chunk_size(tier)
         for first in range(0, count, size):
             tails = updates[chosen := slice(first, first + size)]

@@ -14,10 +14,11 @@ from firedrake.petsc import PETSc
 
 from ...discrete.matrices import owned_rows
 from ...discrete.split_rows import SplitRows
-from ...kernels.compiler import Kernels, Struct, aligned_zeros
+from ...kernels.compiler import Kernels
+from ...kernels.layout import aligned_zeros
 from ...support.firedrake_types import Mat
 from ...support.types import Comm, Indices, Sparse
-from ..sparse import Rows, with_halo
+from ..sparse import csr_structs, with_halo
 
 Vector = np.ndarray
 
@@ -38,7 +39,8 @@ class Format:
         return words.view(np.complex128 if self.double else np.complex64)
 
     def kernels(self, comm: Comm, block: int) -> Kernels:
-        return Kernels("relax.c", comm, self.lanes, NB=block, DOUBLE=int(self.double))
+        real = "double" if self.double else "float"
+        return Kernels("relax.c", comm, self.lanes, real=real, NB=block, DOUBLE=int(self.double))
 
 
 class Operator:
@@ -46,10 +48,10 @@ class Operator:
 
     def __init__(self, matrix: Mat, block: int, form: Format) -> None:
         parts, self._halo = with_halo(matrix, SplitRows.of(matrix), form.zeros)
-        self._rows, self.size = Rows(parts, form.real), parts[0].shape[0]
-        self._norm, kernels = np.zeros(1), form.kernels(matrix.comm.tompi4py(), block)
+        self.size, self._norm = parts[0].shape[0], np.zeros(1)
+        kernels = form.kernels(matrix.comm.tompi4py(), block)
         at_halo = np.flatnonzero(np.diff(parts[1].indptr[::block])).astype(np.int64)
-        shared = self._rows.pointers, len(at_halo), at_halo, self._norm
+        shared = csr_structs(kernels, parts, form.real), len(at_halo), at_halo, self._norm
         self._begin = kernels.bound("residual", *shared, self.size // block)
         self._finish = kernels.bound("finish_residual", *shared)
 
@@ -67,18 +69,20 @@ class Transfer:
 
     def __init__(self, prolongation: Mat, form: Format) -> None:
         parts, self._halo = with_halo(prolongation, SplitRows.of(prolongation), form.zeros)
-        self._multiply = form.kernels(prolongation.comm.tompi4py(), 1).multiply
-        self._up, self.coarse_size = Rows(parts, form.real), parts[0].shape[1]
+        kernels = form.kernels(prolongation.comm.tompi4py(), 1)
+        self._multiply, self.coarse_size = kernels.multiply, parts[0].shape[1]
+        self._up = csr_structs(kernels, parts, form.real)
         self._down = [
-            Rows([part.T.tocsr(), sp.csr_array((part.shape[1], 0))], form.real) for part in parts
+            csr_structs(kernels, [part.T.tocsr(), sp.csr_array((part.shape[1], 0))], form.real)
+            for part in parts
         ]
 
     def add_prolonged(self, coarse: Vector, fine: Vector) -> None:
-        self._multiply(len(fine), self._up.pointers, coarse, self._halo.fetch(coarse), 1, fine)
+        self._multiply(len(fine), self._up, coarse, self._halo.fetch(coarse), 1, fine)
 
     def restrict(self, fine: Vector, coarse: Vector) -> None:
         for rows, out in zip(self._down, (coarse, self._halo.values)):
-            self._multiply(len(out), rows.pointers, fine, None, 0, out)
+            self._multiply(len(out), rows, fine, None, 0, out)
         self._halo.add_back(coarse)
 
 
@@ -99,16 +103,15 @@ class Level:
         self.work = form.zeros(border.shape[0])
 
         kernels = form.kernels(hamiltonian.comm.tompi4py(), block)
-        given, starts = Rows([own, border]), np.zeros((2, border.shape[0] + 1), np.int64)
-        kernels.count_sides(self._cells, self._owned, given.pointers, *starts)
-        self._sides = Struct(
-            *(a for s in starts for a in (s, np.empty(s[-1], np.int32), np.empty(s[-1], form.real)))
+        given = csr_structs(kernels, [own, border], name="given")
+        starts = np.zeros((2, border.shape[0] + 1), np.int64)
+        kernels.count_sides(self._cells, self._owned, given, *starts)
+        sides = kernels.structs(
+            "side", ((s, np.empty(s[-1], np.int32), np.empty(s[-1], form.real)) for s in starts)
         )
         self._pivots = np.empty((self._cells, block * (block + 1) // 2), self.work.dtype)
-        kernels.factorise(
-            self._cells, self._owned, given.pointers, self._sides.pointers, self._pivots
-        )
-        factors = self._sides.pointers, self._pivots, self.work, self._owned
+        kernels.factorise(self._cells, self._owned, given, sides, self._pivots)
+        factors = sides, self._pivots, self.work, self._owned
         self._begin = kernels.bound("begin_sweep", *factors)
         self._end = kernels.bound("end_sweep", *factors, self._cells, self._halo.values)
 
