@@ -17,6 +17,7 @@ from .noise import CorrelatedNoise, FourierNoise, ModalNoise, WhiteNoise, areas,
 from .observables import Coherence, DensityIntegral, Overlap, PointValues, Spectrum
 from .problem import Problem
 from .resolution import Resolution
+from .schemes import Midpoint, Splitting
 from .states import State, eigenstates, ground_state
 from .stepper import MidpointStepper, SplittingStepper
 from .studies import (
@@ -46,6 +47,7 @@ __all__ = [
     "EnsembleResult",
     "FieldStatistics",
     "FourierNoise",
+    "Midpoint",
     "MidpointStepper",
     "ModalNoise",
     "MultilevelResult",
@@ -57,6 +59,7 @@ __all__ = [
     "Resolution",
     "ResolutionWarning",
     "Spectrum",
+    "Splitting",
     "SplittingStepper",
     "State",
     "StorageError",

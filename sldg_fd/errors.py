@@ -20,6 +20,14 @@ class ConvergenceError(firedrake.ConvergenceError):
         self.partial_result: object = None
 
 
+class SolveFailure(Exception):
+    """The step failed for the sample in position ``lane`` of the batch."""
+
+    def __init__(self, reason: str, lane: int, advice: str = "") -> None:
+        super().__init__(reason)
+        self.lane, self.advice = lane, advice or "Use a smaller dt, or check any solver_parameters."
+
+
 class NoGroundState(ConvergenceError, ValueError):
     """A focusing nonlinearity makes the state collapse."""
 

@@ -21,6 +21,7 @@ from .mesh.hard_walls import is_wall
 from .mesh.spaces import dg_space, vector_dg_space
 from .problem import Problem
 from .support.firedrake_types import Data, Expr, Form, Pair, Space
+from .terms import Dispersion
 
 
 def outflow(problem: Problem, n: Expr) -> Expr:
@@ -203,7 +204,11 @@ def midpoint_residual(
     """
     r_new, p, s_new, q = split(unknown)
     nu, omega, alpha, beta = fd.TestFunctions(unknown.function_space())
-    if problem.forcing is not None and forcing is None:
+    for term in problem.terms:
+        is_stated = term.multiplier(r_new) is not None or term.loss_rate(r_new) is not None
+        if not (is_stated or term.noises or isinstance(term, Dispersion)):
+            raise ValueError(f"{term.keyword} gives no UFL, so this form cannot hold it.")
+    if forcing is None and any(driver.is_complex for driver in problem.drivers):
         raise ValueError(
             "This problem has a forcing; pass its increment as forcing=(real, imag), as "
             "stepper.forcing_increment() gives it."

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import itertools
 import math
 from collections.abc import Callable, Mapping
 from functools import reduce
@@ -14,7 +15,7 @@ from ufl.algebra import Sum
 
 from .errors import warn_accuracy
 from .expressions.complex_data import ComplexData, complex_pair
-from .expressions.data import Tracked, stand_in, value_of
+from .expressions.data import Tracked, stand_in
 from .expressions.separation import separated
 from .mesh import spaces
 from .mesh.fluxes import opposed_inflows
@@ -23,6 +24,7 @@ from .mesh.hard_walls import hard_wall_levels
 from .mesh.quadrature import Quadrature
 from .mesh.walls import resolve_boundary
 from .noise import Noise
+from .noise.drivers import Driver
 from .support.agreement import collective, ranks_of
 from .support.arguments import real_array, whole_number
 from .support.firedrake_types import Constant, Data, Expr, Function, Mesh
@@ -39,7 +41,6 @@ from .terms import (
     Potential,
     Setting,
     Term,
-    TermValues,
 )
 from .terms.clock import Clock
 
@@ -126,9 +127,13 @@ class Problem:
         self.forcing: Noise | None = self._of(Forcing, "noise")
         self.initial_noise: Noise | None = self._of(InitialNoise, "noise")
         #: The number of Brownian motions in W.
-        self.modes = sum(term.modes for term in self.terms)
+        self.modes = self.noise.count if self.noise else 0
+        drivers = _checked_drivers(self.terms)
+        #: The Brownian motions of the steps, and those of the initial value.
+        self.drivers = tuple(driver for driver in drivers if not driver.at_start)
+        self.initial_drivers = tuple(driver for driver in drivers if driver.at_start)
         #: Whether its samples differ.
-        self.is_random = bool(self.modes or self.forcing or self.initial_noise)
+        self.is_random = bool(drivers)
 
         self.has_default_quadrature = quadrature_degree is None
         wanted = [least, *(term.quadrature_degree(self.degree) for term in self.terms)]
@@ -175,7 +180,7 @@ class Problem:
     @property
     def essentials(self) -> dict[str, object]:
         """What the ranks of a call compare."""
-        terms = {term.keyword: getattr(term, "noise", term.inputs) for term in self.terms}
+        terms = {t.keyword: [t.inputs, [driver.modes for driver in t.noises]] for t in self.terms}
         degrees = self.degree, self.quadrature.degree
         return {"degree": degrees, "mesh": self.unknowns, "initial": self.initial, **terms}
 
@@ -184,6 +189,12 @@ class Problem:
 
     def _of(self, kind: type[Term], member: str) -> Any:
         return getattr(self.term(kind), member, None)
+
+    def with_quadrature(self, quadrature: Quadrature) -> Problem:
+        """A twin whose data is evaluated by another rule."""
+        twin = copy.copy(self)
+        vars(twin)["quadrature"] = quadrature
+        return twin
 
     def set_time(self, t: float) -> None:
         """Set the Constant ``time``, as a scheme of one's own must before it evaluates a form."""
@@ -196,25 +207,6 @@ def check_problem(problem: object) -> Problem:
     return problem
 
 
-def leaving_ties_to_roundoff(problem: Problem) -> Problem:
-    """The same problem as the writers of format 1 evaluated it."""
-    twin = copy.copy(problem)
-    vars(twin)["quadrature"] = problem.quadrature.leaving_ties_to_roundoff()
-    return twin
-
-
-def as_without_zero_terms(problem: Problem) -> Problem:
-    """A Constant λ = 0 raises the quadrature's degree, as it may change; the number 0 does not."""
-    cubic, least = problem.term(Cubic), 2 * problem.degree + 2
-    if cubic is None or not problem.has_default_quadrature or problem.quadrature.degree == least:
-        return problem
-    if value_of(cubic.strength) or problem.clock.drives(cubic.inputs):
-        return problem
-    twin = copy.copy(problem)
-    vars(twin)["quadrature"] = Quadrature(problem.mesh, least)
-    return twin
-
-
 def _tracked_hard_walls(problem: Problem) -> Callable[[], Function | None]:
     """In the part of the potential that stands still. The result must not refer to ``problem``."""
     still = [] if problem.potential is None else separated(problem.potential, problem.time).still
@@ -223,10 +215,10 @@ def _tracked_hard_walls(problem: Problem) -> Callable[[], Function | None]:
     quadrature, degree = problem.quadrature, problem.degree
     potential = quadrature.evaluator("potential", [whole := reduce(Sum, still)])
     term = problem.term(Dispersion)
-    dispersion = TermValues if term is None else term.evaluator(quadrature)
+    dispersion = None if term is None else term.evaluator(quadrature)
 
     def find() -> Function | None:
-        a = dispersion().dispersion
+        a = None if dispersion is None else dispersion().values
         size = 1.0 if a is None else a if a.ndim == 1 else np.trace(a) / len(a)
         return hard_wall_levels(quadrature, degree, -potential()[:, 0] / size)
 
@@ -248,6 +240,18 @@ def _checked_terms(given: Mapping[str, object], setting: Setting) -> tuple[Term,
         )
     terms = (kind.checked(given.get(kind.keyword), setting) for kind in TERMS)
     return tuple(term for term in terms if term is not None)
+
+
+def _checked_drivers(terms: tuple[Term, ...]) -> list[Driver]:
+    drivers = [driver for term in terms for driver in term.noises]
+    for one, other in itertools.combinations(drivers, 2):
+        same_kind = (one.is_complex, one.at_start) == (other.is_complex, other.at_start)
+        if one.name == other.name or (same_kind and one.stream == other.stream is not None):
+            raise ValueError(
+                f"The noises {one.name} and {other.name} would get the same draws; give each a "
+                "name of its own, and leave its stream at None."
+            )
+    return drivers
 
 
 def _unit_direction(direction: ArrayLike | None, dimension: int) -> tuple[float, ...]:

@@ -8,15 +8,16 @@ import firedrake as fd
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .cells.flows import Turn
 from .expressions.data import Watch, computed
 from .mesh import spaces
 from .noise.brownian import shared_seed
+from .noise.drivers import Draws, Path
 from .observables import Meter, Observable, parse_observables
 from .problem import Problem, check_problem
 from .resolution import HISTORY_ROWS, Monitor, Readings, Resolution, Track, warn_if_unresolved
-from .schemes import BatchState, Midpoint, Scheme, SchemeOptions, Splitting
+from .schemes import BatchState, Drift, Midpoint, Scheme, Splitting, Stage
 from .schemes.memory import plan_batch
-from .schemes.paths import Draws, Path
 from .schemes.splitting import SplittingIntegrator
 from .storage.snapshot import read_snapshot, write_snapshot
 from .support.agreement import agree, collective, ranks_of
@@ -24,6 +25,7 @@ from .support.arguments import positive_number, real_array, whole_number
 from .support.firedrake_types import Function
 from .support.parallel import anywhere, free_garbage, shared_errors
 from .support.types import Array, Clip, PathLike, Seed, SolverParameters, Tree
+from .terms import MultiplicativeNoise
 
 _LIKELY_STEPS = 1000  # for the choice of a solver
 
@@ -41,8 +43,10 @@ class Stepper:
         memory_budget: float | None,
     ) -> None:
         self._scheme, self._problem = scheme, check_problem(problem)
-        self._comm, dt = problem.mesh.comm, positive_number("dt", dt)
-        seed, sample = shared_seed(seed, self._comm), whole_number("sample", sample)
+        self._comm = problem.mesh.comm
+        dt = positive_number("dt", dt)
+        seed = shared_seed(seed, self._comm)
+        sample = whole_number("sample", sample)
         _, allowance = plan_batch(
             scheme, [problem], 1, memory_budget=memory_budget, steps=_LIKELY_STEPS
         )
@@ -66,17 +70,22 @@ class Stepper:
     step = property(lambda self: self._state.step, doc="The number of steps taken.")
     seed = property(lambda self: self._seed)
     sample = property(lambda self: self._state.samples[0])
-    ksp = property(lambda self: self._integrator.solver.ksp, doc="The PETSc KSP of the step.")
-    solver = property(lambda self: self._integrator.solver.method, doc="How it solves, in words.")
+    ksp = property(lambda self: getattr(self._integrator.solver, "ksp", None), doc="PETSc's KSP.")
+    solver = property(lambda self: self._integrator.method, doc="How it solves, in words.")
     iterations = property(
-        lambda self: self._integrator.solver.iterations,
+        lambda self: getattr(self._integrator.solver, "iterations", 0),
         doc="The preconditioner cycles of the last solve.",
     )
 
     @property
     def normals(self) -> Array | None:
         """The unclipped draws that the last ``advance`` used."""
-        return None if self._draws is None else self._draws.noise[: self._problem.modes, 0].copy()
+        return self._draws_of_w(slice(self._problem.modes))
+
+    def _draws_of_w(self, rows: slice) -> Array | None:
+        if self._draws is None:
+            return None
+        return self._draws.get(MultiplicativeNoise.keyword, np.zeros((0, 1)))[rows, 0].copy()
 
     @property
     def resolution(self) -> Resolution:
@@ -98,7 +107,7 @@ class Stepper:
             values = self._checked(given) if given else None
         draws = self._path.draws(self.step)
         if values is not None:
-            draws = draws._replace(noise=values)
+            draws = {**draws, MultiplicativeNoise.keyword: values}
         self._take_edits()
         old = self._state
         self._publish(self._track.advance(old, draws))
@@ -125,7 +134,9 @@ class Stepper:
 
     def increment(self) -> Function:
         """The last step's ΔW, as a new Function on the quadrature points."""
-        values = None if self._draws is None else self._integrator.increment(self._draws)
+        values, integrator = None, self._integrator
+        if self._draws is not None and (turn := self._discrete.coefficients().the(Turn)):
+            values = turn.noise(integrator.kernels, integrator.whole_step(self._draws))
         if values is None:
             values = np.zeros(self._problem.quadrature.size)
         return spaces.nodal_function(self._problem.quadrature.space, values, "increment")
@@ -134,8 +145,11 @@ class Stepper:
         """The last step's ΔV, projected, as new Functions for its real and imaginary part."""
         free_garbage(self._problem.mesh.comm)
         parts = fd.Function(self._problem.space), fd.Function(self._problem.space)
-        if self._draws and (values := self._integrator.forcing_increment(self._draws)) is not None:
-            self._discrete.operators.write(values[..., 0], *parts)
+        integrator, values = self._integrator, self._integrator.layout.zeros()
+        for flow in self._discrete.coefficients().flows:
+            if flow.is_additive and self._draws is not None:
+                flow.move(integrator.kernels, integrator.whole_step(self._draws), values)
+        self._discrete.basis.write(values[..., 0], *parts)
         return parts
 
     @collective(ranks_of("self"), writes="path")
@@ -148,7 +162,7 @@ class Stepper:
     def restore(self, path: PathLike) -> None:
         """Continue from a file of ``save``, with its state, time, seed and sample."""
         position, values = read_snapshot(path, self._problem, self._parameters())
-        u = self._discrete.operators.from_nodes(values)[..., None]
+        u = self._discrete.basis.from_nodes(values)[..., None]
         state = self._integrator.state_at([position["sample"]], position["step"], u)
         self._begin(position["seed"], state)
 
@@ -179,16 +193,16 @@ class Stepper:
 
     def _nodal_state(self) -> Array:
         self._take_edits()
-        return self._discrete.operators.to_nodes(self._state.u[..., 0])
+        return self._discrete.basis.to_nodes(self._state.u[..., 0])
 
     def _publish(self, state: BatchState) -> None:
         self._state = state
-        self._discrete.operators.write(state.u[..., 0], self._real, self._imag)
+        self._discrete.basis.write(state.u[..., 0], self._real, self._imag)
         self._edits.accept()
 
     def _take_edits(self) -> None:
         if anywhere(self._comm, self._edits.changed()):
-            u = self._discrete.operators.read(self._real, self._imag)
+            u = self._discrete.basis.read(self._real, self._imag)
             if anywhere(self._comm, not np.isfinite(u).all()):
                 raise ValueError("stepper.real or stepper.imag was given NaN or infinite values.")
             history, seen = self._track.settle(self._state)
@@ -224,7 +238,7 @@ class MidpointStepper(Stepper):
         options_prefix: str | None = None,
         memory_budget: float | None = None,
     ) -> None:
-        scheme = Midpoint(SchemeOptions(clip, solver_parameters, options_prefix))
+        scheme = Midpoint(clip, solver_parameters=solver_parameters, options_prefix=options_prefix)
         super().__init__(scheme, problem, dt, seed, sample, memory_budget)
 
     @property
@@ -237,7 +251,7 @@ class SplittingStepper(Stepper):
     """As ``MidpointStepper``, with the second-order splitting, which clips nothing.
 
     Args:
-        pade_degree: of the drifts. Each degree costs three solves in a step.
+        pade_degree, drift: as in ``Splitting``.
     """
 
     @collective(ranks_of("problem"))
@@ -249,21 +263,24 @@ class SplittingStepper(Stepper):
         sample: int = 0,
         *,
         pade_degree: int | None = None,
+        drift: Drift | None = None,
         solver_parameters: SolverParameters | None = None,
         options_prefix: str | None = None,
         memory_budget: float | None = None,
     ) -> None:
-        scheme = Splitting(SchemeOptions(None, solver_parameters, options_prefix, pade_degree))
+        scheme = Splitting(
+            pade_degree, drift, solver_parameters=solver_parameters, options_prefix=options_prefix
+        )
         super().__init__(scheme, problem, dt, seed, sample, memory_budget)
 
     @property
-    def pade_degree(self) -> int:
-        return int(self._integrator.parameters["pade_degree"])
+    def pade_degree(self) -> int | None:
+        return self._integrator.parameters.get("pade_degree")
 
     @property
     def areas(self) -> Array | None:
         """The N(0, 1) draws of the Lévy areas that the last ``advance`` used."""
-        return None if self._draws is None else self._draws.noise[self._problem.modes :, 0].copy()
+        return self._draws_of_w(slice(self._problem.modes, None))
 
     def advance(self, normals: ArrayLike | None = None, areas: ArrayLike | None = None) -> None:
         """Take one step, with its own draws, or with N(0, 1) values for increments and areas."""
@@ -275,15 +292,14 @@ class SplittingStepper(Stepper):
 
         It gets the value in the middle of that step, whose flux moves the charge between cells.
         """
-        operators, middle = (
-            self._discrete.operators,
-            [fd.Function(self._problem.space) for _ in "rs"],
-        )
+        basis, middle = self._discrete.basis, [fd.Function(self._problem.space) for _ in "rs"]
 
-        def on_stage(length: float, before: Array, after: Array) -> None:
-            operators.write((before + after)[..., 0] / 2, *middle)
+        def on_stage(stage: Stage, before: Array, after: Array) -> None:
+            if stage.midpoint_length is None:
+                raise ValueError("This drift is no product of midpoint steps; use Padé's.")
+            basis.write((before + after)[..., 0] / 2, *middle)
             if watcher is not None:
-                watcher(length, *middle)
+                watcher(stage.midpoint_length, *middle)
 
         assert isinstance(self._integrator, SplittingIntegrator)
         self._integrator.on_stage = watcher and on_stage

@@ -1,5 +1,5 @@
 """A problem's matrices, and its coefficients at the quadrature points."""
 
-from .discretisation import Discretisation, discretise, is_discretised
+from .discretisation import Discretisation, discretise, is_assembled
 
-__all__ = ["Discretisation", "discretise", "is_discretised"]
+__all__ = ["Discretisation", "discretise", "is_assembled"]

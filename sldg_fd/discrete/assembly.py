@@ -23,8 +23,6 @@ class Assembler:
     def __init__(self, space: Space, mass: Form, neighbours: int) -> None:
         self._matrix, self._nodes = empty_matrix(mass), spaces.cell_nodes(space)
         self._space, self._neighbours = space, neighbours
-        #: (cells, block, block), in the element's order.
-        self.mass_blocks = self.cell_blocks(mass)
 
     def _room(self, skipped: Indices) -> tuple[object, ...]:
         """For each row, a bound on its entries in this rank's columns, and in the others."""
@@ -51,7 +49,7 @@ class Assembler:
         return matrix
 
     def cell_blocks(self, form: Form) -> Array:
-        """As ``mass_blocks``, for any form of cell integrals."""
+        """Of a form of cell integrals: (cells, block, block), in the element's order."""
         cells, block = self._nodes.shape
         values = SplitRows.of(self._assemble(form, (block, 0), skip_zeros=False)).own.data
         # A cell's nodes are consecutive, but the element may list them in another order.

@@ -1,37 +1,87 @@
-"""The terms' values at the quadrature points, kept in step with the user's changes."""
+"""The terms' effects, kept in step with the user's changes."""
 
 from __future__ import annotations
 
 import operator
-from collections.abc import Sequence
-from dataclasses import fields
-from functools import reduce
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
+from functools import cached_property
+from typing import TypeVar
 
+from ..cells.effects import Effect, LocalFlow
+from ..cells.flows import potential_of
 from ..expressions.data import Tracked
 from ..mesh.quadrature import Quadrature
-from ..terms import Term, TermValues
+from ..noise.base import Synthesis
+from ..support.types import Array
+from ..terms import Term
+from ..terms.base import effects_in
+from ..terms.clock import Clock
+
+E = TypeVar("E", bound=Effect)
+
+
+class Effects(list[Effect]):
+    """Those of all terms at one moment, joined where they can be. Flows are in their order."""
+
+    def __init__(self, effects: Iterable[Effect] = ()) -> None:
+        super().__init__(sorted(effects, key=lambda effect: getattr(effect, "place", 0)))
+        self.flows = [effect for effect in self if isinstance(effect, LocalFlow)]
+
+    def the(self, kind: type[E]) -> E | None:
+        """For a kind whose effects join."""
+        return next((effect for effect in self if isinstance(effect, kind)), None)
+
+    @cached_property
+    def potential(self) -> Array | None:
+        return potential_of(self)
+
+    @cached_property
+    def noises(self) -> dict[str, Synthesis]:
+        return {driver.name: modes for effect in self for driver, modes in effect.noises.items()}
 
 
 class Coefficients:
-    def __init__(self, terms: Sequence[Term], quadrature: Quadrature) -> None:
+    def __init__(self, terms: Sequence[Term], quadrature: Quadrature, clock: Clock) -> None:
         comm = quadrature.mesh.comm
         #: For each term, a function that gives its present values.
         self.by_term = {t: Tracked(t.inputs, t.evaluator(quadrature), comm) for t in terms}
-        self._parts = list[TermValues]()
+        #: Each term with each of its effects, as they were at first.
+        self.pairs = [(t, e) for t, values in self.by_term.items() for e in effects_in(values())]
+        self._clock, self._values = clock, list[object]()
+        self._by_kind = dict[type, tuple[list[Effect], list[Effect]]]()
         #: What the last call gave.
-        self.latest = TermValues()
+        self.latest = Effects()
+        self()
 
-    def __call__(self) -> TermValues:
-        """The sum over the terms. The same object comes back while none of them changes."""
-        parts = [values() for values in self.by_term.values()]
-        if len(parts) != len(self._parts) or any(map(operator.is_not, parts, self._parts)):
-            self._parts = parts
-            self.latest = TermValues(**{f.name: _sum(parts, f.name) for f in fields(TermValues)})
+    def __call__(self) -> Effects:
+        """Each object comes back for as long as the terms behind it stay the same."""
+        values = [present() for present in self.by_term.values()]
+        if not are_same(values, self._values):
+            self._values, effects = [*values], [e for each in values for e in effects_in(each)]
+            for kind in dict.fromkeys(map(type, effects)):
+                parts = [effect for effect in effects if type(effect) is kind]
+                if kind not in self._by_kind or not are_same(parts, self._by_kind[kind][0]):
+                    self._by_kind[kind] = parts, _joined(parts)
+            self.latest = Effects(e for _, joined in self._by_kind.values() for e in joined)
         return self.latest
 
+    def is_driven(self, kind: type[Effect]) -> bool:
+        """Whether the time is in any term that has such an effect."""
+        return any(isinstance(e, kind) and self._clock.drives(t.inputs) for t, e in self.pairs)
 
-def _sum(parts: Sequence[TermValues], name: str) -> Any:
-    """Only arrays and numbers add up; a second noise would need draws of its own."""
-    given = [value for part in parts if (value := getattr(part, name)) is not None]
-    return reduce(operator.add, given) if given else None
+    def refuse_all_but(self, takes: Callable[[Effect], bool], who: str, remedy: str) -> None:
+        for term, effect in self.pairs:
+            if not takes(effect):
+                raise ValueError(f"{who} cannot apply the term {term.keyword}. {remedy}")
+
+
+def are_same(ours: Sequence[object], theirs: Sequence[object]) -> bool:
+    return len(ours) == len(theirs) and all(map(operator.is_, ours, theirs))
+
+
+def _joined(parts: list[Effect]) -> list[Effect]:
+    done = parts[:1]
+    for part in parts[1:]:
+        both = done[-1].joined(part)
+        done[-1:] = [done[-1], part] if both is None else [both]
+    return done

@@ -9,30 +9,40 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from firedrake.petsc import PETSc
 
+from ..cells.basis import CellBasis
+from ..cells.effects import DispersionValues
+from ..cells.flows import Turn
 from ..expressions.data import Tracked, Watch
 from ..mesh import spaces
-from ..noise.base import Synthesis
 from ..problem import Problem
 from ..support.firedrake_types import Space
-from ..support.parallel import anywhere, free_garbage
+from ..support.parallel import anywhere
 from ..support.types import Array
+from ..terms import Dispersion
 from .coefficients import Coefficients
+from .kinetic import Kinetic
 from .noise_scales import NoiseScales
-from .operators import Operators
 from .trace_basis import TraceBasis
 
 
 class Discretisation:
-    """A problem's matrices and coefficients. Get it from ``discretise``, which shares it.
+    """A problem's basis, kinetic operator and coefficients, which ``discretise`` shares.
 
     It does not refer to its problem, so it goes when that goes.
     """
 
     def __init__(self, problem: Problem) -> None:
-        self.coefficients = Coefficients(problem.terms, problem.quadrature)
-        with PETSc.Log.Event("SLDGAssemble"):
-            self.operators = Operators(problem, self.coefficients().dispersion)
-            free_garbage(problem.mesh.comm)
+        self.coefficients = Coefficients(problem.terms, problem.quadrature, problem.clock)
+        self.basis = CellBasis(problem.space, problem.quadrature)
+        dispersions = [t for t, e in self.coefficients.pairs if isinstance(e, DispersionValues)]
+        if dispersions != [term for term in problem.terms if isinstance(term, Dispersion)]:
+            raise ValueError(
+                f"{dispersions[-1].keyword} gives a dispersion, but the forms take only one; add "
+                "it to Problem's dispersion."
+            )
+        dispersion = self.coefficients.latest.the(DispersionValues)
+        self.kinetic = Kinetic(problem, self.basis, dispersion.values if dispersion else None)
+        self.hard_walls = problem.hard_walls
         evaluate = problem.quadrature.evaluator("initial", problem.initial)
         #: Gives the present initial value at the quadrature points: (points, 2).
         self.initial_values: Callable[[], Array] = Tracked(
@@ -40,29 +50,28 @@ class Discretisation:
         )
         self._dispersion = Watch([] if problem.dispersion is None else [problem.dispersion])
         self._space, self._degree = problem.space, problem.degree
-        self._quadrature, self._modes = problem.quadrature, problem.modes
-        self._noise_scales: tuple[Synthesis, NoiseScales] | None = None
+        self._noise_scales: tuple[object, NoiseScales] | None = None
 
     @property
     def is_stale(self) -> bool:
         """Whether the user has changed the dispersion, which the matrices hold."""
-        return bool(self._dispersion) and anywhere(self.operators.comm, self._dispersion.changed())
+        return bool(self._dispersion) and anywhere(self.basis.comm, self._dispersion.changed())
 
     def initial_state(self) -> Array:
         """The L² projection of the initial value: (unknowns, 2)."""
-        return self.operators.project(self.initial_values())
+        return self.basis.project(self.initial_values())
 
     @cached_property
     def trace_basis(self) -> TraceBasis:
         with PETSc.Log.Event("SLDGAssemble"):
-            return TraceBasis(self.operators)
+            return TraceBasis(self.kinetic)
 
     def noise_scales(self) -> NoiseScales | None:
-        if (noise := self.coefficients.latest.noise) is None:
+        """Of the noises that turn the phase."""
+        if (turn := self.coefficients.latest.the(Turn)) is None or not turn.noises:
             return None
-        if self._noise_scales is None or self._noise_scales[0] is not noise:
-            scales = NoiseScales.of(noise, self._modes, self._quadrature, self.operators)
-            self._noise_scales = noise, scales
+        if self._noise_scales is None or self._noise_scales[0] != turn.noises:
+            self._noise_scales = turn.noises, NoiseScales.of(turn.noises, self.basis)
         return self._noise_scales[1]
 
     @cached_property
@@ -88,10 +97,10 @@ _SHARED: WeakKeyDictionary[Problem, Discretisation] = WeakKeyDictionary()
 def discretise(problem: Problem) -> Discretisation:
     problem.quadrature.check_mesh_unmoved()
     known = _SHARED.get(problem)
-    if known is None or known.is_stale or known.operators.hard_walls is not problem.hard_walls:
+    if known is None or known.is_stale or known.hard_walls is not problem.hard_walls:
         _SHARED[problem] = Discretisation(problem)
     return _SHARED[problem]
 
 
-def is_discretised(problem: Problem) -> bool:
-    return problem in _SHARED
+def is_assembled(problem: Problem) -> bool:
+    return problem in _SHARED and _SHARED[problem].kinetic.is_assembled

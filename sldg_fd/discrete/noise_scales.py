@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..mesh.quadrature import Quadrature
+from ..cells.basis import CellBasis
 from ..noise import normals
 from ..noise.base import Synthesis
+from ..noise.drivers import Driver
 from ..support.parallel import total
 from ..support.types import Array
-from .operators import Operators
 
 _MOST_BANDS = 4
 _CHUNK = 2048  # cells at once, so that the temporaries stay small
@@ -31,31 +32,31 @@ class NoiseScales:
     variance: Array
 
     @classmethod
-    def of(
-        cls, synthesis: Synthesis, modes: int, quadrature: Quadrature, operators: Operators
-    ) -> NoiseScales:
-        bands = np.array_split(np.arange(modes), min(modes, _MOST_BANDS))
-        signs, values = (
-            np.sign(normals(0, 0, 1, modes).T),
-            np.zeros((len(bands), quadrature.size, 1)),
-        )
-        for band, out in zip(bands, values):
-            synthesis(signs * np.isin(np.arange(modes), band)[:, None], out)
-        comm, shape = quadrature.mesh.comm, (operators.cells, len(quadrature.reference_points))
+    def of(cls, noises: Mapping[Driver, Synthesis], basis: CellBasis) -> NoiseScales:
+        quadrature, bands = basis.quadrature, list[tuple[Synthesis, Array]]()
+        for driver, synthesis in noises.items():
+            modes = np.arange(driver.modes.count)
+            signs = np.sign(normals(0, 0, 1, len(modes)).T)
+            for band in np.array_split(modes, min(len(modes), _MOST_BANDS)):
+                bands.append((synthesis, signs * np.isin(modes, band)[:, None]))
+        values = np.zeros((len(bands), quadrature.size, 1))
+        for (synthesis, mixture), out in zip(bands, values):
+            synthesis(mixture, out)
+        comm, shape = quadrature.mesh.comm, (basis.cells, len(quadrature.reference_points))
         volume = float(total(comm, quadrature.weights.sum()))
         means = total(comm, values[..., 0] @ quadrature.weights) / volume
         points = quadrature.points.reshape(*shape, quadrature.points.shape[1])
-        sums, variance = np.zeros((5, len(bands))), np.empty(operators.cells)
-        for cells in (slice(first, first + _CHUNK) for first in range(0, operators.cells, _CHUNK)):
+        sums, variance = np.zeros((5, len(bands))), np.empty(basis.cells)
+        for cells in (slice(first, first + _CHUNK) for first in range(0, basis.cells, _CHUNK)):
             fields = np.moveaxis(values.reshape(len(bands), *shape)[:, cells], 0, 2)
             weights = quadrature.weights.reshape(shape)[cells]
-            basis = operators.basis[cells] if len(operators.basis) > 1 else operators.basis
+            table = basis.table[cells] if len(basis.table) > 1 else basis.table
             centred = np.sqrt(weights)[..., None] * (fields - means)
             variance[cells] = np.square(fields).sum(axis=2).mean(axis=1)
             sums[0] += np.tensordot(weights, fields**2, 2)
             sums[1] += np.square(centred).sum(axis=(0, 1))
-            sums[2] += np.square(basis.transpose(0, 2, 1) @ centred).sum(axis=(0, 1))
-            derivatives = _squared_derivatives(points[cells], fields, operators.block > 1)
+            sums[2] += np.square(table.transpose(0, 2, 1) @ centred).sum(axis=(0, 1))
+            derivatives = _squared_derivatives(points[cells], fields, basis.block > 1)
             sums[3:] += weights.sum(axis=1) @ derivatives
         size, spread, held, gradient, laplacian = total(comm, sums)
         varies = gradient * volume ** (2 / points.shape[2]) > 1e-12 * size

@@ -13,32 +13,32 @@ import scipy.sparse as sp
 
 from ..mesh import spaces
 from ..mesh.geometry import joined_centres
+from ..support.blocks import block_diagonal
 from ..support.types import Sparse
 from .dissection import Dissection
-from .matrices import block_diagonal, drop_roundoff, from_rows, owned_rows, symmetrised
-from .operators import Operators
+from .kinetic import Kinetic, Squares
+from .matrices import drop_roundoff, from_rows, owned_rows, symmetrised
 
 _ROUNDOFF = 1e-12  # that of the matrices, after one more change of basis
 
 
 class TraceBasis:
-    def __init__(self, operators: Operators) -> None:
-        self.comm, self.cells, self.block = operators.comm, operators.cells, operators.block
-        mesh, degree = operators.space.mesh(), operators.space.ufl_element().degree()
-        columns = operators.cellwise_basis(spaces.dg_space(mesh, degree, "gll" if degree else None))
+    def __init__(self, kinetic: Kinetic) -> None:
+        basis, (roots, penalty, sign) = kinetic.basis, kinetic.squares
+        self.comm, self.cells, self.block = basis.comm, basis.cells, basis.block
+        mesh, degree = basis.space.mesh(), basis.space.ufl_element().degree()
+        columns = basis.cellwise_basis(spaces.dg_space(mesh, degree, "gll" if degree else None))
         #: Takes a cell's values in this basis to the orthonormal one; shared by affine cells.
         self.change = np.ascontiguousarray(columns / np.linalg.norm(columns, axis=1, keepdims=True))
         every = np.broadcast_to(self.change, (self.cells, self.block, self.block))
         change = from_rows(block_diagonal(every), self.comm)
-
-        self._parts = [drop_roundoff(d.matMult(change), _ROUNDOFF) for d in operators.roots]
-        self._operators = operators
-        self._penalty = None
-        if operators.penalty is not None:
-            self._penalty = symmetrised(drop_roundoff(operators.penalty.ptap(change), _ROUNDOFF))
-        self.first, size = change.getOwnershipRange()[0], operators.size
+        roots = [drop_roundoff(d.matMult(change), _ROUNDOFF) for d in roots]
+        if penalty is not None:
+            penalty = symmetrised(drop_roundoff(penalty.ptap(change), _ROUNDOFF))
+        self._squares = Squares(roots, penalty, sign)
+        self.first, size = change.getOwnershipRange()[0], basis.size
         reads = sp.eye_array(size, change.getSize()[0], k=min(self.first, change.getSize()[0]))
-        for matrix in [*self._parts, *([] if self._penalty is None else [self._penalty])]:
+        for matrix in roots if penalty is None else [*roots, penalty]:
             reads = reads + abs(owned_rows(matrix))
         by_cell = sp.csr_array(
             (np.ones(size), np.arange(size), self.block * np.arange(self.cells + 1)),
@@ -50,6 +50,6 @@ class TraceBasis:
     @cached_property
     def stiffness(self) -> Sparse:
         """This rank's rows."""
-        rows = owned_rows(symmetrised(self._operators.sum_of_squares(self._parts, self._penalty)))
+        rows = owned_rows(symmetrised(self._squares.summed()))
         rows.eliminate_zeros()
         return rows

@@ -8,9 +8,9 @@ from typing import Any
 import firedrake as fd
 from mpi4py import MPI
 
+from ..identity.run import RunIdentity
 from ..mesh import spaces
 from ..sampling.ranks import Ranks, ensemble_of
-from ..storage.identity import RunIdentity
 from ..support.agreement import collective, ranks_of
 from ..support.firedrake_types import Ensemble, Mesh
 from ..support.types import Comm, PathLike

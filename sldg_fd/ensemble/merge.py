@@ -7,16 +7,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..storage import legacy
+from ..storage.identity import differences
 from ..support.agreement import collective
 from .fields.functions import Fields
 from .finished import FinishedSamples
 from .result import EnsembleResult
 from .unfinished import shares
-
-_UPGRADE = (
-    " Result {} is of format 1. If its problem is the same and has a jump on quadrature points, "
-    "upgrade it first: old = run_ensemble(problem, ..., samples=old.samples, extend=old)."
-)
 
 
 @collective(lambda arguments: arguments["results"][0].mesh.comm)
@@ -29,17 +26,16 @@ def merge_results(results: Iterable[EnsembleResult]) -> EnsembleResult:
     spaces, across = first.fields.spaces, max((p.across for p in parts), key=lambda c: c.size)
     ensemble = next((part.ensemble for part in parts if part.ensemble is not None), None)
     # One that was stored in an older format says less, and would let others differ from each other.
-    standard = max(range(len(parts)), key=lambda index: parts[index].identity.format)
+    standard = max(range(len(parts)), key=lambda index: legacy.format_of(parts[index].identity))
     identity = parts[standard].identity
     for index, part in enumerate(parts):
-        if changed := identity.differences(part.identity):
+        if changed := differences(identity, part.identity):
             raise ValueError(
                 f"Result {max(index, standard)} is of a different run than one before it, with "
                 f"another {changed}. Only runs of one problem with the same settings can be merged."
-                + _UPGRADE.format(index)
-                * identity.may_differ_by_ties(part.identity)
+                + legacy.advice_on_merging(identity, part.identity, index)
             )
-        identity.warn_of_mixed_methods(part.identity)
+        legacy.warn_of_mixed_methods(identity, part.identity)
         fields = part.fields.moved_to(spaces)
         states = fields.final_states
         if part.across.size < across.size:  # every member has them all

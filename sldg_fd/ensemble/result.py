@@ -12,12 +12,12 @@ import numpy as np
 from mpi4py import MPI
 
 from ..errors import warn_accuracy
+from ..identity.run import RunIdentity
 from ..observables import RESERVED
 from ..statistics.complex_values import joined, with_complex
 from ..statistics.intervals import event_interval, is_event, student_interval
 from ..statistics.moments import Moments
 from ..storage.hdf5 import versions
-from ..storage.identity import RunIdentity
 from ..storage.vtk import write_vtk
 from ..support.agreement import collective, ranks_of
 from ..support.arguments import count_steps, fraction, whole_number

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from ..observables import Observables, parse_observables
 from ..problem import Problem, check_problem
 from ..sampling.ranks import Ranks
-from ..schemes import SchemeOptions, make_scheme
+from ..schemes import Scheme, chosen_scheme
 from ..support.agreement import collective, ranks_of
 from ..support.firedrake_types import Ensemble
 from ..support.types import Clip, PathLike, Seed, SolverParameters
@@ -29,7 +29,7 @@ def run_ensemble(
     seed: Seed | None = None,
     record_every: int = 1,
     *,
-    scheme: str = "midpoint",
+    scheme: str | Scheme = "midpoint",
     pade_degree: int | None = None,
     observables: str | Observables | Iterable[str | Observables] | None = (),
     field_times: ArrayLike | None = None,
@@ -56,7 +56,8 @@ def run_ensemble(
     Args:
         seed: selects the paths. If omitted, it comes from earlier work or is drawn once.
         record_every: the steps between records. The start and the end are always recorded.
-        scheme: the paper's "midpoint" rule, or the second-order "splitting".
+        scheme: the paper's "midpoint" rule, or the second-order "splitting"; or either as a value
+            with its options, such as ``Splitting(pade_degree=3)``.
         pade_degree: of the splitting's drifts.
         observables: what to record beside charge and energy: "momentum", "hamiltonian",
             "gradient", "peak", and a dict of your own.
@@ -88,8 +89,12 @@ def run_ensemble(
         wanted |= {name: name for name in bounds.by_name if name not in wanted}
         request = Request(
             problem,
-            make_scheme(
-                SchemeOptions(clip, solver_parameters, options_prefix, pade_degree), scheme
+            chosen_scheme(
+                scheme,
+                clip,
+                pade_degree=pade_degree,
+                solver_parameters=solver_parameters,
+                options_prefix=options_prefix,
             ),
             Schedule.checked(dt, t_end, record_every, field_times, keep_samples, time_step_error),
             wanted,

@@ -1,18 +1,26 @@
 /* The kernels of CellKernels. */
 #include "in_a_cell.h"
 
-/* Sum ∫|u|² and ∫f|u|². */
+/* Sum |u|², four rows at a time. */
+void charges(long B, long rows, double *u, double *sums) {
+    FLUSH_SUBNORMALS;
+    for (long first = 0; first < rows; first += 4) EACH_GROUP {
+        lanes sum = ZERO;
+        for (long row = first; row < rows && row < first + 4; row++) sum += AT(u, row) * AT(u, row);
+        AT(sums, 0) += sum;
+    }
+    RESTORE_SUBNORMALS;
+}
+
+/* Sum ∫f|u|². */
 void density_integrals(long B, long cells, const double *basis, long stride, const double *f,
                        double *u, double *sums) {
     FLUSH_SUBNORMALS;
     for (long cell = 0; cell < cells; cell++) EACH_GROUP {
-        lanes plain = ZERO, weighted = ZERO;
-        UNROLL for (int q = 0; q < NQ; q++) {
-            lanes density = weighted_density(B, g, basis + cell * stride, q, u, cell);
-            plain += density;
-            weighted += f[cell * NQ + q] * density;
-        }
-        AT(sums, 0) += plain, AT(sums, 1) += weighted;
+        lanes sum = ZERO;
+        UNROLL for (int q = 0; q < NQ; q++)
+            sum += f[cell * NQ + q] * weighted_density(B, g, basis + cell * stride, q, u, cell);
+        AT(sums, 0) += sum;
     }
     RESTORE_SUBNORMALS;
 }
@@ -21,7 +29,7 @@ void density_integrals(long B, long cells, const double *basis, long stride, con
 void block_integrals(long B, long cells, const double *blocks, double *u, double *sums) {
     FLUSH_SUBNORMALS;
     for (long first = 0; first < cells; first += 4) EACH_GROUP {
-        lanes plain = ZERO, diagonal = ZERO, others = ZERO;
+        lanes diagonal = ZERO, others = ZERO;
         for (long cell = first; cell < cells && cell < first + 4; cell++) {
             const long top = cell * NB;
             UNROLL for (int i = 0; i < NB; i++) {
@@ -29,11 +37,11 @@ void block_integrals(long B, long cells, const double *blocks, double *u, double
                 const lanes r = RE(u, top + i), s = IM(u, top + i), square = r * r + s * s;
                 lanes re = ZERO, im = ZERO;
                 UNROLL for (int j = 0; j < i; j++) re += row[j] * RE(u, top + j), im += row[j] * IM(u, top + j);
-                plain += square, diagonal += row[i] * square;
+                diagonal += row[i] * square;
                 if (i) others += re * r + im * s;
             }
         }
-        AT(sums, 0) += plain, AT(sums, 1) += 2 * diagonal + 4 * others;
+        AT(sums, 0) += 2 * diagonal + 4 * others;
     }
     RESTORE_SUBNORMALS;
 }
@@ -51,10 +59,10 @@ void multiplier_blocks(long B, long cells, const double *basis, long stride, dou
     RESTORE_SUBNORMALS;
 }
 
-/* out = start + matrix x in each cell, for matrices (NB, columns) that lie `stride` apart. `start`
+/* out = start + scale matrix x in each cell, for matrices (NB, columns) that lie `stride` apart. `start`
    may be missing, and `out` may be it or x. */
-void cell_products(long B, long cells, long columns, const double *matrices, long stride, double *x,
-                   double *start, double *out) {
+void cell_products(long B, long cells, long columns, const double *matrices, long stride, double scale,
+                   double *x, double *start, double *out) {
     FLUSH_SUBNORMALS;
     for (long cell = 0; cell < cells; cell++) EACH_GROUP {
         const double *matrix = matrices + cell * stride;
@@ -64,7 +72,7 @@ void cell_products(long B, long cells, long columns, const double *matrices, lon
             im[i] = start ? IM(start, cell * NB + i) : ZERO;
         }
         for (long j = 0; j < columns; j++) {
-            const lanes r = RE(x, cell * columns + j), s = IM(x, cell * columns + j);
+            const lanes r = scale * RE(x, cell * columns + j), s = scale * IM(x, cell * columns + j);
             UNROLL for (int i = 0; i < NB; i++)
                 re[i] += matrix[i * columns + j] * r, im[i] += matrix[i * columns + j] * s;
         }

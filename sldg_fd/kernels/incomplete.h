@@ -13,12 +13,6 @@ typedef struct {
     const double *value;
 } given;
 
-typedef struct {
-    const int64_t *start;
-    int32_t *column;
-    real *value;
-} side;
-
 typedef double complex square[NB][NB];
 
 /* Runs k over the entries of a row of `cell`, which are in the part A. Their columns rise. */
@@ -37,7 +31,7 @@ void count_sides(long B, long cells, long owned, const given *H, int64_t *lower,
 }
 
 /* Copy the rows of one cell into the two sides, and into its diagonal block of I + iH. */
-static void separate(long cell, long owned, const given *H, const side *sides, square block) {
+static void separate(long cell, long owned, const given *H, const csr *sides, square block) {
     for (int i = 0; i < NB; i++) {
         const long row = cell * NB + i;
         long next[2] = {sides[0].start[row], sides[1].start[row]};
@@ -55,7 +49,7 @@ static void separate(long cell, long owned, const given *H, const side *sides, s
 }
 
 /* pivot += share Σ H_ij pivot_j⁻¹ H_ji, over the cells j before this one. */
-static void eliminate(long cell, side lower, const real *inverses, double share, square pivot) {
+static void eliminate(long cell, csr lower, const real *inverses, double share, square pivot) {
     const int64_t *end = lower.start + cell * NB + 1;
     SCRATCH long begin[NB], next[NB];
     for (int i = 0; i < NB; i++) next[i] = end[i - 1];
@@ -105,7 +99,7 @@ static void invert(square pivot) {
 }
 
 /* Fill in the sides, and the inverse pivots, which are symmetric and stored as packed triangles. */
-void factorise(long B, long cells, long owned, const given *H, const side *sides, real *inverses) {
+void factorise(long B, long cells, long owned, const given *H, const csr *sides, real *inverses) {
     for (long cell = 0; cell < cells; cell++) {
         SCRATCH square pivot;
         double stiffness = 0;

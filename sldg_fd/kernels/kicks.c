@@ -1,4 +1,4 @@
-/* The kernel of Kicks. `left` gets a 1 for each cell and sample that it had to leave alone. */
+/* The kernel of CellKernels.turn. `left` gets a 1 for each cell and sample that it had to leave alone. */
 #include "in_a_cell.h"
 
 /* Up to this norm, so many terms of the exponential series leave less than 2e-17. */

@@ -151,8 +151,8 @@ INLINE lanes small_decay(lanes x) {
     return 1 - x * (1 - x * (1. / 2 - x * (1. / 6 - x * (1. / 24 - x * (1. / 120 - x * (1. / 720))))));
 }
 
-/* out = the projection of exp(-∫γ dt) u, for the damping γ(|u|²). `out` may be u. */
-void decay(LAW_PARAMETERS, double tau, double *u, double *out) {
+/* u <- the projection of exp(-∫γ dt) u, for the damping γ(|u|²). */
+void decay(LAW_PARAMETERS, double tau, double *u) {
     FLUSH_SUBNORMALS;
     for (long cell = 0; cell < cells; cell++) EACH_GROUP {
         const double *table = basis + cell * stride;
@@ -175,7 +175,7 @@ void decay(LAW_PARAMETERS, double tau, double *u, double *out) {
         UNROLL for (int i = 0; i < NB; i++) {
             lanes re = ZERO, im = ZERO;
             UNROLL for (int q = 0; q < NQ; q++) re += table[q * NB + i] * r[q], im += table[q * NB + i] * s[q];
-            RE(out, cell * NB + i) = re, IM(out, cell * NB + i) = im;
+            RE(u, cell * NB + i) = re, IM(u, cell * NB + i) = im;
         }
     }
     RESTORE_SUBNORMALS;

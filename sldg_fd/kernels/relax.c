@@ -33,8 +33,8 @@ INLINE pairs spread(const real *numbers) {
 
 typedef struct {
     const int64_t *start;
-    const int32_t *column;
-    const real *value;
+    int32_t *column;
+    real *value;
 } csr;
 
 /* Two sums run side by side to hide the latency of each. */

@@ -79,31 +79,3 @@ void table_product(long B, long rows, long pairs, long columns, long even, const
     bands(B, p, 0, pairs, 1);
     bands(B, p, pairs, rows, 0);
 }
-
-/* Add the later rows of one tile's part of x to its first `rank` rows. */
-INLINE void fold(long rank, long columns, const double *weights, const int64_t *in_turn, double *x,
-                 int groups) {
-    const long width = groups * LANES;
-    const product p = {columns - rank, 0, 0, weights, in_turn, 0, x + rank * width, x, x};
-    tiles(width, 0, p, 0, rank, groups, 0);
-}
-
-/* The same for panels of `size` rows. Each has its own order of the columns, in which the first
-   `rank` span the others. Its entries are those columns, and then the others in terms of them.
-   `in_turn` counts from 0. */
-void panel_product(long B, long rows, long size, long columns, const double *table,
-                   const int64_t *rank, const int64_t *row, const int64_t *column,
-                   const int64_t *in_turn, double *packed, double *x, double *start, double *out) {
-    for (long first = 0; first < rows; first += size, rank++, column += columns) {
-        const long count = first + size < rows ? size : rows - first;
-        const double *weights = table + count * *rank;
-        pack(B, columns, column, x, packed);
-        long g = 0;
-        for (; g + WIDTH <= B; g += WIDTH)
-            fold(*rank, columns, weights, in_turn, packed + g * columns, GROUPS);
-        if (g < B) fold(*rank, columns, weights, in_turn, packed + g * columns, 1);
-        const product p = {*rank, 0, columns, table, row + first, 0, packed, start, out};
-        bands(B, p, 0, count, 0);
-        table = weights + *rank * (columns - *rank);
-    }
-}

@@ -103,7 +103,7 @@ class Quadrature:
         return self._ties.settled(expression) if self._settles_ties else expression
 
     def leaving_ties_to_roundoff(self) -> Quadrature:
-        """The same rule as the writers of format 1 evaluated it."""
+        """The same rule, with expressions compiled just as they are written."""
         twin = copy.copy(self)
         twin._settles_ties = False
         return twin
@@ -146,7 +146,7 @@ class Quadrature:
         space = fd.VectorFunctionSpace(self.mesh, self._element, dim=count)
         parts, interpolations = zip(*map(without_interpolations, expressions))
         inner = [(fd.get_interpolator(node), f) for pairs in interpolations for node, f in pairs]
-        if self._settles_ties:  # format 1's round-off came from literal numbers
+        if self._settles_ties:  # else the round-off of literal numbers must stay
             parts = tuple(map(with_numbers_as_data, parts))
         # Interpolation wants a mesh in the expression, and a kernel that writes every entry.
         zero = fd.Constant(0.0) * fd.SpatialCoordinate(self.mesh)[0]

@@ -57,6 +57,7 @@ class BrownianPath:
 
     ``coarsening=r`` gives the same paths at r times the step, by summing the draws.
     ``halved=True`` gives them at half the step, by a Brownian bridge.
+    Another ``key``, below 2**56, gives independent paths.
     ``source(step, stream)`` gives other underlying draws than this file's.
     """
 
@@ -67,11 +68,13 @@ class BrownianPath:
         modes: int,
         *,
         coarsening: int = 1,
-        halved: bool = False,
+        halved: int = False,
+        key: int = 0,
         source: Callable[[int, int], Array] | None = None,
     ) -> None:
         self.seed, self.samples, self.modes = seed, [int(s) for s in samples], modes
         self._coarsening, self._halved, self._source = coarsening, halved, source
+        self._first_stream = key << 8
         self._bits = np.random.Philox(key=seed)
         self._state = self._bits.state
         self._blocks: dict[int, tuple[int, Array]] = {}
@@ -79,10 +82,10 @@ class BrownianPath:
     def normals(self, step: int) -> Array:
         """The draws of one step: (modes, samples)."""
         if self._halved:
-            whole, bridge = self._draws(step // 2, 0), self._draws(step // 2, 1)
+            whole, bridge = self.underlying(step // 2, 0), self.underlying(step // 2, 1)
             return (whole - bridge if step % 2 else whole + bridge) / math.sqrt(2)
         if self._coarsening == 1:
-            return self._draws(step, 0)
+            return self.underlying(step, 0)
         first = step * self._coarsening
         return self.sum(first, first + self._coarsening) / math.sqrt(self._coarsening)
 
@@ -90,10 +93,10 @@ class BrownianPath:
         """The sum of the underlying draws over a range of steps."""
         result = np.zeros((self.modes, len(self.samples)))
         for step in range(start, stop):
-            result += self._draws(step, 0)
+            result += self.underlying(step, 0)
         return result
 
-    def _draws(self, step: int, stream: int) -> Array:
+    def underlying(self, step: int, stream: int) -> Array:
         if self._source is not None:
             return self._source(step, stream)
         block, offset = divmod(step, _BLOCK)
@@ -104,7 +107,7 @@ class BrownianPath:
     def _uniforms(self, block: int, stream: int) -> Array:
         bits = np.empty((len(self.samples), self.modes * _BLOCK), dtype=np.uint64)
         for row, sample in zip(bits, self.samples):
-            self._state["state"]["counter"][:] = 0, block, sample, stream
+            self._state["state"]["counter"][:] = 0, block, sample, self._first_stream + stream
             self._bits.state = self._state
             row[:] = self._bits.random_raw(row.size)
         # Mode after mode, so that more modes leave the draws of the earlier ones alone.

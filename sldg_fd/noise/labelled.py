@@ -21,21 +21,25 @@ _STEPS_AHEAD, _PAIRS_AHEAD = 16, 2**15
 
 
 def scrambled(words: Labels) -> Labels:
-    """The output function of SplitMix64, which is one to one."""
+    """The output function of SplitMix64, which is one to one, and keeps 0."""
     words = (words ^ words >> np.uint64(30)) * np.uint64(0xBF58476D1CE4E5B9)
     words = (words ^ words >> np.uint64(27)) * np.uint64(0x94D049BB133111EB)
     return words ^ words >> np.uint64(31)
 
 
 class LabelledDraws:
-    """Beyond two samples, the last one is repeated to fill the SIMD lanes."""
+    """Beyond two samples, the last one is repeated to fill the SIMD lanes.
 
-    def __init__(self, seed: int, samples: Sequence[int], labels: Labels, comm: Comm) -> None:
+    Another ``key`` gives independent draws.
+    """
+
+    def __init__(
+        self, seed: int, samples: Sequence[int], labels: Labels, comm: Comm, key: int = 0
+    ) -> None:
         spare = -len(samples) % LANES if len(samples) > 2 else 0
         self.samples = [*samples, *list(samples[-1:]) * spare]
-        self._keys = scrambled(
-            scrambled(np.array([seed], np.uint64)) + np.array(self.samples, np.uint64)
-        )
+        start = scrambled(np.array([seed], np.uint64)) ^ scrambled(np.array([key], np.uint64))
+        self._keys = scrambled(start + np.array(self.samples, np.uint64))
         self._ahead = min(
             max(_PAIRS_AHEAD // max(len(labels) * len(self._keys), 1), 1), _STEPS_AHEAD
         )

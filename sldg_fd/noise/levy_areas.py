@@ -25,21 +25,21 @@ class PathWithAreas(BrownianPath):
             return self._half(*divmod(step, 2))
         count = self._coarsening
         if count == 1:
-            return np.concatenate([self._draws(step, 0), self._draws(step, _AREAS)])
+            return np.concatenate([self.underlying(step, 0), self.underlying(step, _AREAS)])
         xi, zeta = np.zeros((2, self.modes, len(self.samples)))
         for part in range(count):
-            increment = self._draws(step * count + part, 0)
+            increment = self.underlying(step * count + part, 0)
             xi += increment
             # An early increment lifts the path above its chord for longer.
             zeta += (
-                self._draws(step * count + part, _AREAS)
+                self.underlying(step * count + part, _AREAS)
                 + _ROOT_3 * (count - 1 - 2 * part) * increment
             )
         return np.concatenate([xi, zeta / count]) / math.sqrt(count)
 
     def _half(self, step: int, which: int) -> Array:
         """Drawn from the exact distribution of the two halves, given the whole step's ξ and ζ."""
-        xi, zeta, a, b = (self._draws(step, stream) for stream in (0, _AREAS, 1, _AREA_BRIDGE))
+        xi, zeta, a, b = (self.underlying(step, stream) for stream in (0, _AREAS, 1, _AREA_BRIDGE))
         sign = 1 - 2 * which
         halves = xi + sign * (_ROOT_3 * zeta + a) / 2, (zeta - _ROOT_3 * a) / 2 + sign * b
         return np.concatenate(halves) / math.sqrt(2)

@@ -21,12 +21,10 @@ class TableSum:
 
     def __init__(self, table: Array, quadrature: Quadrature) -> None:
         self.table, self._comm = np.ascontiguousarray(table), quadrature.mesh.comm
-        #: In 1D, the place of each point.
-        self.along = quadrature.points[:, 0] if quadrature.points.shape[1] == 1 else None
 
     @cached_property
     def product(self) -> Table:
-        return Table(self.table, self._comm, self.along)
+        return Table(self.table, self._comm)
 
     def __call__(self, coefficients: Array, out: Array) -> None:
         self.product.multiply(coefficients, None, out)

@@ -8,8 +8,8 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..cells.kernels import CellKernels
 from ..discrete import discretise
-from ..discrete.cell_kernels import CellKernels
 from ..expressions.complex_data import ComplexData, complex_pair, is_pair
 from ..expressions.data import Tracked, real_scalar
 from ..mesh import geometry, spaces
@@ -43,7 +43,7 @@ class DensityIntegral(BatchObservable):
             problem.mesh.comm,
         )
         weight = Tracked([self.weight], evaluate, comm)
-        return lambda u: total(comm, kernels.density_integrals(u, weight()[:, 0])[1])
+        return lambda u: total(comm, kernels.density_integrals(u, weight()[:, 0]))
 
     def fingerprint(self, problem: Problem, probe: Probe) -> Array | str:
         values = problem.quadrature.evaluate("The weight", [self.weight])
@@ -75,7 +75,7 @@ class Overlap(BatchObservable):
         parts, comm = self._parts("An Overlap", problem), problem.mesh.comm
         evaluate = problem.quadrature.evaluator("An Overlap", parts)
         project, chosen = (
-            discretise(problem).operators.project,
+            discretise(problem).basis.project,
             slice(None) if self._is_vector else 0,
         )
         rows = Tracked(parts, lambda: np.ascontiguousarray(project(evaluate()).T), comm)
@@ -124,16 +124,16 @@ class Spectrum(BatchObservable):
 
     def measure_for(self, problem: Problem, kernels: CellKernels) -> BatchMeasurement:
         wavevectors, chosen = as_vectors("A Spectrum", self.wavevectors, problem.dimension)
-        operators, phase = discretise(problem).operators, _phase_across_a_cell(problem, wavevectors)
+        basis, phase = discretise(problem).basis, _phase_across_a_cell(problem, wavevectors)
         # The method's own rule is too coarse for short waves.
         rule = Quadrature(problem.mesh, problem.degree + 2 * math.ceil(0.35 * phase) + 10)
-        table, comm = spaces.tabulate(problem.space, rule.reference_points), operators.comm
-        rows = np.empty((2 * len(wavevectors), operators.size))
+        table, comm = spaces.tabulate(problem.space, rule.reference_points), basis.comm
+        rows = np.empty((2 * len(wavevectors), basis.size))
         for row, wavevector in zip(np.split(rows, len(wavevectors)), wavevectors):
             angles = rule.points @ wavevector
             waves = rule.weights * np.array([np.cos(angles), np.sin(angles)])
             nodal = waves.reshape(-1, len(table)) @ table
-            row[...] = operators.on_nodal_values(nodal.reshape(2, operators.size))
+            row[...] = basis.on_nodal_values(nodal.reshape(2, basis.size))
         volume = total(comm, rule.weights.sum())
         return lambda u: np.abs(_overlaps(rows, u, comm)[chosen]) ** 2 / volume
 

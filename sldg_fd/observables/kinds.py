@@ -8,7 +8,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from ..discrete.cell_kernels import CellKernels
+from ..cells.kernels import CellKernels
 from ..problem import Problem
 from ..support.arguments import real_array
 from ..support.firedrake_types import Expr, Form, Function

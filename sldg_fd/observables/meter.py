@@ -9,61 +9,33 @@ import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
+from ..cells.kernels import CellKernels
 from ..discrete import discretise
-from ..discrete.cell_kernels import CellKernels
+from ..discrete.kinetic import Squares
+from ..kernels.layout import BatchState
 from ..mesh import spaces
 from ..problem import Problem
-from ..schemes import BatchState
 from ..solvers.sparse import BatchMatrix, SquaredNorm
 from ..support.firedrake_types import Mat
 from ..support.parallel import free_garbage, total
 from ..support.types import Array
-from ..terms import Term
-from ..terms.density_law import DensityLaw
+from ..terms.base import DensityIntegrals
 from .kinds import BatchMeasurement, BatchObservable, Observables
 from .one_by_one import OneByOne
 
 _EVENT = PETSc.Log.Event("SLDGObserve")
 
 
-class _DensityIntegrals:
-    """Integrals over the state ``u``. A weighted one gives the charge too."""
-
-    def __init__(self, kernels: CellKernels, weights: Array) -> None:
-        self._kernels, self._any_weight = kernels, weights
-        #: The last weight, and its blocks.
-        self._weight: Array | None = None
-
-    def take(self, u: Array) -> None:
-        self._u = u
-        self._charge: Array | None = None
-
-    def charge(self) -> Array:
-        if self._charge is None:
-            return self._kernels.density_integrals(self._u, self._any_weight)[0]
-        return self._charge
-
-    def weighted(self, weight: Array) -> Array:
-        if weight is not self._weight:
-            self._weight, self._blocks = weight, self._kernels.shared_blocks(weight)
-        sums = self._kernels.block_integrals(self._u, self._blocks)
-        self._charge = sums[0]
-        return np.asarray(sums[1])
-
-    def primitive(self, law: DensityLaw) -> Array:
-        return self._kernels.for_law(law).primitive(self._u)
-
-
 class Meter:
     """Measures observables on the states of one problem, for batches of ``lanes`` samples."""
 
     def __init__(self, problem: Problem, lanes: int) -> None:
-        self._problem, self._lanes, self._comm = problem, lanes, problem.mesh.comm
+        self._problem, self._lanes = problem, lanes
+        self._comm = problem.mesh.comm
         discrete = discretise(problem)
-        self._operators, terms = discrete.operators, discrete.coefficients.by_term.items()
-        self._energetic = [pair for pair in terms if type(pair[0]).energy is not Term.energy]
-        self._kernels, self._one_by_one = CellKernels(self._operators, lanes), OneByOne(problem)
-        self._integrals = _DensityIntegrals(self._kernels, self._operators.weights)
+        self._kinetic, self._by_term = discrete.kinetic, discrete.coefficients.by_term
+        self._kernels = CellKernels(discrete.basis, lanes)
+        self._one_by_one = OneByOne(problem)
         self._measures = WeakKeyDictionary[BatchObservable, tuple[object, BatchMeasurement]]()
         self._matrices, self._norms = dict[int, BatchMatrix](), dict[int, SquaredNorm]()
         self._is_spread = self._comm.size > 1
@@ -91,13 +63,11 @@ class Meter:
         return values | self._one_by_one(slow, state) if slow else values
 
     def _built_in(self, names: list[str], u: Array) -> dict[str, Array]:
-        self._integrals.take(u)
         found = {}
-        # The energy comes first, since its passes give the charge for nothing.
         if "energy" in names or "hamiltonian" in names:
             found["energy"] = self._energy(u)
         if "charge" in names:
-            found["charge"] = self._integrals.charge()
+            found["charge"] = self._kernels.charges(u)
         if "gradient" in names:
             found["gradient"] = self.squared_gradient(u)
         if "momentum" in names:
@@ -105,7 +75,7 @@ class Meter:
         if self._is_spread:
             found = {name: total(self._comm, share) for name, share in found.items()}
         if "hamiltonian" in names:
-            found["hamiltonian"] = 2 * self._operators.sign * found["energy"]
+            found["hamiltonian"] = 2 * self._kinetic.sign * found["energy"]
         if "peak" in names:
             found["peak"] = self._kernels.largest_density(*self._peak_points, u)
             self._comm.Allreduce(MPI.IN_PLACE, found["peak"], MPI.MAX)
@@ -113,19 +83,20 @@ class Meter:
 
     def _batched(self, matrix: Mat) -> BatchMatrix:
         if id(matrix) not in self._matrices:
-            self._matrices[id(matrix)] = BatchMatrix(matrix, 1, self._lanes)
+            self._matrices[id(matrix)] = BatchMatrix(matrix, 1, self._kernels.layout)
         return self._matrices[id(matrix)]
 
     def _norm(self, matrix: Mat) -> SquaredNorm:
         if id(matrix) not in self._norms:
             # In 1D, a cell's gradient reads one trace of one neighbour.
-            is_chain = self._problem.dimension == 1 and self._operators.hard_walls is None
-            run = self._operators.block if is_chain else 1
-            self._norms[id(matrix)] = SquaredNorm(matrix, run, self._lanes)
+            is_chain = self._problem.dimension == 1 and self._problem.hard_walls is None
+            run = self._kernels.basis.block if is_chain else 1
+            self._norms[id(matrix)] = SquaredNorm(matrix, run, self._kernels.layout)
         return self._norms[id(matrix)]
 
-    def _quadratic(self, u: Array, roots: list[Mat], penalty: Mat | None, sign: float) -> Array:
-        """u*Ku times ``sign``. Summing |Gu|² avoids its cancellation."""
+    def _quadratic(self, u: Array, squares: Squares) -> Array:
+        """u*Ku times its sign. Summing |Gu|² avoids its cancellation."""
+        roots, penalty, sign = squares
         result = np.zeros(self._lanes)
         for root in roots:
             self._norm(root).add(u, result)
@@ -135,28 +106,29 @@ class Meter:
 
     def squared_gradient(self, u: Array) -> Array:
         """This rank's share of ∫|∇u|², with any penalty."""
-        return self._quadratic(u, self._operators.gradient, self._operators.plain_penalty, 1.0)
+        return self._quadratic(u, self._kinetic.gradient)
 
     def kinetic(self, u: Array) -> Array:
         """This rank's share of ∫|a||∇u|², with any penalty."""
-        operators = self._operators
-        return self._quadratic(u, operators.roots, operators.penalty, operators.sign)
+        return self._quadratic(u, self._kinetic.squares)
 
     def _energy(self, u: Array) -> Array:
-        energy = self.kinetic(u) * (self._operators.sign / 2)
-        for term, values in self._energetic:
-            energy += term.energy(values(), self._integrals)
+        energy = self.kinetic(u) * (self._kinetic.sign / 2)
+        for term, values in self._by_term.items():
+            energy += term.energy(values(), DensityIntegrals(self._kernels, u))
         return energy
 
     def _momentum(self, u: Array) -> Array:
-        components = np.array([self._batched(d).products(u)[2] for d in self._operators.gradient])
+        components = np.array(
+            [self._batched(d).products(u)[2] for d in self._kinetic.gradient.roots]
+        )
         return np.asarray(components[0]) if len(components) == 1 else components
 
     @cached_property
     def _peak_points(self) -> tuple[Array, Array]:
         """Evenly spaced points that determine |u|², with the vertices among them."""
         lattice = spaces.reference_lattice(self._problem.mesh, max(2 * self._problem.degree, 1))
-        return self._operators.basis_at(lattice)
+        return self._kernels.basis.table_at(lattice)
 
     def _measure(self, observable: BatchObservable) -> BatchMeasurement:
         known, definition = self._measures.get(observable), observable.definition

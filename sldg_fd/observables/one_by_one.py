@@ -11,8 +11,8 @@ from ufl.algorithms.map_integrands import map_integrands
 
 from ..discrete import discretise
 from ..expressions.data import terminals
+from ..kernels.layout import BatchState
 from ..problem import Problem
-from ..schemes import BatchState
 from ..support.arguments import real_array
 from ..support.firedrake_types import Expr, Form, Function
 from ..support.parallel import guarded
@@ -25,7 +25,7 @@ from .parsing import as_form, integrands
 class OneByOne:
     def __init__(self, problem: Problem) -> None:
         self._problem, self._comm = problem, problem.mesh.comm
-        self._operators = discretise(problem).operators
+        self._operators = discretise(problem).basis
         self._forms: dict[str, tuple[Form | Expr, Form, list[Function]]] = {}
         #: The names of the observables that have returned a bool.
         self.events: set[str] = set()

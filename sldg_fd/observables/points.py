@@ -6,8 +6,8 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
+from ..cells.kernels import CellKernels
 from ..discrete import discretise
-from ..discrete.cell_kernels import CellKernels
 from ..mesh import spaces
 from ..mesh.locate import cells_holding
 from ..problem import Problem
@@ -71,14 +71,14 @@ class Coherence(PointValues):
 
 
 def _values_at(points: Array, problem: Problem) -> BatchMeasurement:
-    operators, found = discretise(problem).operators, cells_holding("A point", problem.mesh, points)
-    block, comm = operators.block, operators.comm
-    basis = (
+    basis, found = discretise(problem).basis, cells_holding("A point", problem.mesh, points)
+    block, comm = basis.block, basis.comm
+    table = (
         spaces.tabulate(problem.space, found.reference) if len(found.cells) else np.zeros((0, 1))
     )
     columns = (found.cells[:, None] * block + np.arange(block)).ravel()
-    entries = (basis * found.shares[:, None]).ravel(), (np.repeat(found.points, block), columns)
-    matrix = operators.on_nodal_values(sp.csr_array(entries, (len(points), operators.size)))
+    entries = (table * found.shares[:, None]).ravel(), (np.repeat(found.points, block), columns)
+    matrix = basis.on_nodal_values(sp.csr_array(entries, (len(points), basis.size)))
 
     def measure(u: Array) -> np.ndarray:
         lanes = u.shape[-1]

@@ -8,9 +8,9 @@ from collections.abc import Callable
 import numpy as np
 from firedrake.petsc import PETSc
 
+from ..cells.flows import Decay, DensityTurn
 from ..errors import ResolutionWarning, warn_accuracy
 from ..schemes import Integrator
-from ..support.parallel import largest
 from .figures import IN_TIME, PHASE_LIMIT, Readings, Resolution, lost_at
 from .quadrature_error import QUADRATURE_REMEDY
 
@@ -57,7 +57,7 @@ def warn_if_unresolved(integrator: Integrator, readings: Readings, also: str = "
             "and check that the initial value is continuous, also across a periodic seam, and "
             "vanishes on Dirichlet walls."
         )
-    if problem.nonlinearity is not None:
+    if integrator.discrete.coefficients.latest.the(DensityTurn):
         sentences.append("If refining does not help, the solution may be blowing up.")
     warn_accuracy(" ".join(sentences), ResolutionWarning)
 
@@ -71,10 +71,11 @@ def _on_the_step(integrator: Integrator, readings: Readings, figures: Resolution
     if "phase" in figures.exceeded and readings.dt_divisor < 2:  # it was a short event
         divisors.append(figures.phase / figures.phase_limit * PHASE_LIMIT / PHASE_AIM)
     if "loss_per_step" in figures.exceeded:
-        rates = integrator.discrete.coefficients.latest.damping
-        comm, most = integrator.problem.mesh.comm, figures.loss_per_step
-        if isinstance(rates, np.ndarray):
-            most = max(most, integrator.dt * largest(comm, np.abs(rates)))
+        most = figures.loss_per_step
+        if decay := integrator.discrete.coefficients.latest.the(Decay):
+            most = max(
+                most, integrator.dt * max(map(abs, decay.extremes(integrator.problem.mesh.comm)))
+            )
         divisors.append(most / _LOSS_AIM)
     if "energy_error" not in figures.exceeded:
         return f"Use {step(max(divisors))} or less."
@@ -82,7 +83,7 @@ def _on_the_step(integrator: Integrator, readings: Readings, figures: Resolution
     if not integrator.is_split:
         return f"Use {step(max(divisors))} or less."
     # Below π, no wave of the mesh comes back in phase with its partner after a step.
-    fastest = integrator.discrete.operators.stiffness.norm(PETSc.NormType.INFINITY)
+    fastest = integrator.discrete.kinetic.stiffness.norm(PETSc.NormType.INFINITY)
     safe = step(max(*divisors, integrator.dt * fastest / 3))
     return (
         "The step can resonate: it feeds short waves that it turns by a multiple of π, and a "

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..schemes import BatchState
+from ..kernels.layout import BatchState
 from ..support.parallel import total
 from ..support.types import Array
 from .energy import Energies, EnergyBalance, has_work
@@ -30,7 +30,7 @@ class Audit:
         self, monitor: Monitor, balance: EnergyBalance, history: Array, state: BatchState
     ) -> None:
         self._monitor, self.balance, self._history = monitor, balance, history
-        self._integrator, self._may_rest = monitor.integrator, has_work(monitor.integrator.problem)
+        self._integrator, self._may_rest = monitor.integrator, has_work(monitor.integrator)
         self._restart(state)
 
     def _energies(self, state: BatchState) -> Energies:
@@ -57,12 +57,12 @@ class Audit:
 
     def _size(self, now: Energies, charge: Array, t: float) -> Array:
         """What errors count beside: without a potential's offset, and most of a vacuum."""
-        operators, white = self._integrator.discrete.operators, self._monitor.white
+        operator, white = self._integrator.discrete.kinetic, self._monitor.white
         rest = now.whole - now.kinetic
         rest = np.minimum(np.abs(rest), np.abs(rest - self.balance.bottom * charge))
-        vacuum = white.at(t).charge * operators.mean_stiffness if white else 0.0
+        vacuum = white.at(t).charge * operator.mean_stiffness if white else 0.0
         kinetic = np.maximum(now.kinetic - 0.8 * vacuum, 0.1 * now.kinetic)
-        return np.asarray(kinetic + rest + operators.least_energy * charge)
+        return np.asarray(kinetic + rest + operator.least_energy * charge)
 
     def settle(self, state: BatchState) -> Energies:
         now, history = self._energies(state), self._history
@@ -81,8 +81,8 @@ class Audit:
             is_weak = 2 * np.abs(now.nonlinear) * dt < _WEAK_PHASE * charge
             history[RESTS] = is_weak & (np.abs(history[DEFECT] - history[MARK]) < _CALM * size)
         elif state.step % EVERY == 0:
-            if self._integrator.problem.damping is not None:  # it takes old errors away too
-                rate = mean_loss_rate(self._integrator, state.u)[: len(charge)] / (charge + TINY)
+            if (loss := mean_loss_rate(self._integrator, state.u)) is not None:
+                rate = loss[: len(charge)] / (charge + TINY)  # it takes old errors away too
                 history[DEFECT] *= np.exp(-2 * np.abs(rate) * EVERY * dt)
                 self._offset = history[DEFECT] - now.unexplained
             history[MARK], history[RESTS] = history[DEFECT], 0

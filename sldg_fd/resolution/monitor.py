@@ -8,13 +8,13 @@ from contextlib import suppress
 import firedrake as fd
 import numpy as np
 
+from ..cells.flows import DensityTurn
+from ..cells.sources import white_probes
 from ..discrete.noise_scales import NoiseScales
-from ..discrete.sources import white_probes
 from ..errors import ConvergenceError
 from ..observables import Meter
 from ..schemes import Integrator
 from ..schemes.base import StatePair
-from ..schemes.paths import Draws
 from ..support.parallel import anywhere, largest, total
 from ..support.types import Array
 from .advice import PHASE_AIM, least_divisor
@@ -50,10 +50,11 @@ class Monitor:
         self._problem = problem = integrator.problem
         self._dt, self._discrete = integrator.dt, integrator.discrete
         #: Phases are read in units in which the midpoint rule's limit holds for this scheme.
-        self._scale, self._operators = integrator.phase_scale, integrator.discrete.operators
+        self._scale = integrator.phase_scale
+        self._basis, self._kinetic = self._discrete.basis, self._discrete.kinetic
         self.white = White(problem, self._discrete)
-        self.energy = EnergyBalance(integrator, meter) if is_judged(problem, integrator) else None
-        self.quadrature_error = QuadratureError(problem, self._operators, integrator.kernels)
+        self.energy = EnergyBalance(integrator, meter) if is_judged(integrator) else None
+        self.quadrature_error = QuadratureError(problem, self._kinetic, integrator.kernels)
         #: By scan, the steps that the drive makes worth a reading: its figure and dt's divisor.
         self._drive_steps: dict[int, dict[int, tuple[float, float]]] = {}
         self._noise: tuple[NoiseScales | None, tuple[float, float, float]] = None, (0.0, 0.0, 1.0)
@@ -83,47 +84,48 @@ class Monitor:
 
     def jumps(self, u: Array) -> float:
         """Of one state. Only jumps between cells give the LDG gradient a part of full degree."""
-        operators, found = self._operators, np.zeros(2)
+        basis, found = self._basis, np.zeros(2)
         if not self._problem.degree:
             return 0.0
-        vector, product = operators.stiffness.createVecs()
-        for root in operators.roots:
+        vector, product = self._kinetic.stiffness.createVecs()
+        for root in self._kinetic.squares.roots:
             for part in u.T:
                 vector.array_w = part
                 root.mult(vector, product)
-                slopes = product.array_r.reshape(operators.cells, operators.block, 1)
+                slopes = product.array_r.reshape(basis.cells, basis.block, 1)
                 top = np.square(slopes).sum(axis=(1, 2))
-                top -= np.square(operators.lower_degrees @ slopes).sum(axis=(1, 2))
-                found[0] += (top / (operators.cell_stiffness + TINY)).sum()
+                top -= np.square(basis.lower_degrees @ slopes).sum(axis=(1, 2))
+                found[0] += (top / (self._kinetic.cell_stiffness + TINY)).sum()
         found[1] = np.square(u).sum()
-        jumps, charge = total(operators.comm, found)
+        jumps, charge = total(basis.comm, found)
         return float(jumps / (charge + TINY))
 
     def _strictness(self, start: Array) -> float:
         """Above 1 if the nonlinearity focuses, and is strong enough to matter within the run."""
-        operators, degree = self._operators, self._problem.degree
-        if (law := self._discrete.coefficients().nonlinear) is None or not degree:
+        basis, degree = self._basis, self._problem.degree
+        if (turn := self._discrete.coefficients().the(DensityTurn)) is None or not degree:
             return 1.0
-        density = np.square(operators.at_points(start)).sum(axis=1)
-        pull = operators.sign * (law(density) - law(density / 2))
-        if not anywhere(operators.comm, (pull * self._dt * min(self.steps, 1e4) > 1).any()):
+        density = np.square(basis.at_points(start)).sum(axis=1)
+        pull = self._kinetic.sign * (turn.law(density) - turn.law(density / 2))
+        if not anywhere(basis.comm, (pull * self._dt * min(self.steps, 1e4) > 1).any()):
             return 1.0
-        lower = operators.lower_degrees @ start.reshape(operators.cells, operators.block, 2)
-        held, charge = total(operators.comm, [np.square(lower).sum(), np.square(start).sum()])
+        lower = basis.lower_degrees @ start.reshape(basis.cells, basis.block, 2)
+        held, charge = total(basis.comm, [np.square(lower).sum(), np.square(start).sum()])
         room = top_share_limit(degree) / (COMPRESSION * max(1 - held / (charge + TINY), 1e-12))
         return float(np.clip(room, 1, FOCUSING_FACTOR))
 
     def _step_without_noise(self, start: Array) -> Readings:
         """Of the bare initial value. Beside it go the probes that show how white noise reads."""
         integrator, found = self.integrator, []
-        probes = as_states(white_probes(self._problem, self._operators, 2 * PROBES))
+        probes = as_states(white_probes(self._basis, 2 * PROBES))
         states = np.concatenate([start[..., None], probes], axis=2)
-        none, divisor = Draws(np.zeros((integrator.draws_per_step, 1))), 1.0
+        draws = integrator.scheme.path(self._problem, 0, [0]).draws(0)
+        none, divisor = {name: 0 * values for name, values in draws.items()}, 1.0
         for first in range(0, states.shape[2], integrator.lanes):
             some = states[..., first : first + integrator.lanes]
             old = integrator.state_at([0] * some.shape[2], 0, some)
             motion = integrator.motion(old, integrator.advance(old, none))
-            found.append(total(self._operators.comm, self.sums(motion))[:, : some.shape[2]])
+            found.append(total(self._basis.comm, self.sums(motion))[:, : some.shape[2]])
             divisor = divisor if first else self.divisor_for(motion, 0)
         change, both, charge, top = np.hstack(found)
         lost, top = change / (change + both + TINY), top / (charge + TINY)
@@ -168,7 +170,7 @@ class Monitor:
         if scales is not None and scales is not self._noise[0]:
 
             def lost(divisor: float) -> float:
-                frequencies = self._operators.dispersion_size * scales.squared_wavenumbers
+                frequencies = self._kinetic.dispersion_size * scales.squared_wavenumbers
                 return float(
                     scales.heating @ lost_at(frequencies * self._dt / (divisor * self._scale))
                 )
@@ -176,7 +178,7 @@ class Monitor:
             phase = self._scale * float(phase_of(lost(1), 1 - lost(1)))
             share = float(scales.heating @ scales.unrepresented)
             self._noise = scales, (phase, share, least_divisor(lost))
-            variance = largest(self._operators.comm, scales.variance)
+            variance = largest(self._basis.comm, scales.variance)
             self._noise_turn = self.integrator.feels_strong_noise * math.sqrt(variance * self._dt)
         return self._noise[1]
 
@@ -187,8 +189,8 @@ class Monitor:
 
     def divisor_for(self, pair: StatePair, lane: int) -> float:
         """Cell by cell, so that a small, fast part of the solution gets the step that it needs."""
-        operators, scales = self._operators, self._noise[0]
-        shape = operators.cells, operators.block
+        basis, scales = self._basis, self._noise[0]
+        shape = basis.cells, basis.block
         before, after = ((u[..., lane] @ [1, 1j]).reshape(shape) for u in (pair.before, pair.after))
         moved = pair.alpha * (after - before) + 1j * pair.beta * (after + before)
         change, both = (np.square(np.abs(u)).sum(axis=1) for u in (moved, after + before))
@@ -199,7 +201,7 @@ class Monitor:
 
         def lost(divisor: float) -> float:
             parts = (change + both) @ lost_at(np.sqrt(squares / divisor**2 + kicks / divisor))
-            part, whole = total(operators.comm, [parts, (change + both).sum()])
+            part, whole = total(basis.comm, [parts, (change + both).sum()])
             return float(part / (whole + TINY))
 
         return least_divisor(lost)

@@ -13,8 +13,8 @@ import numpy as np
 from ufl import as_ufl
 from ufl.algebra import Sum
 
-from ..discrete.cell_kernels import CellKernels
-from ..discrete.operators import Operators
+from ..cells.kernels import CellKernels
+from ..discrete.kinetic import Kinetic
 from ..expressions.data import Tracked
 from ..expressions.formula import Leaf, Operation, evaluated, formula_of, function_of_time, parts_of
 from ..expressions.separation import separated
@@ -37,17 +37,17 @@ _NEGLIGIBLE = 1e-7
 
 #: For each part f(t) g(x), what gives f as a function, and what gives the errors of g.
 _Parts = list[tuple[Callable[[], Callable[[float], list[float]]], Tracked[Array | None]]]
-_KNOWN: WeakKeyDictionary[Operators, _Parts] = WeakKeyDictionary()
+_KNOWN: WeakKeyDictionary[Kinetic, _Parts] = WeakKeyDictionary()
 
 
 class QuadratureError:
     """For the part of the potential that stands still, and each product f(t) g(x) in it."""
 
-    def __init__(self, problem: Problem, operators: Operators, kernels: CellKernels) -> None:
+    def __init__(self, problem: Problem, kinetic: Kinetic, kernels: CellKernels) -> None:
         self._kernels = kernels
-        if operators not in _KNOWN:
-            _KNOWN[operators] = _parts(problem, proxy(operators))
-        self._parts, self._changes = _KNOWN[operators], 0
+        if kinetic not in _KNOWN:
+            _KNOWN[kinetic] = _parts(problem, proxy(kinetic))
+        self._parts, self._changes = _KNOWN[kinetic], 0
         for _, find_blocks in self._parts:
             find_blocks()
 
@@ -60,11 +60,11 @@ class QuadratureError:
             if is_stale and self._changes & (self._changes - 1):
                 continue
             if (blocks := find_blocks()) is not None:
-                errors.append(factor()(t)[0] * self._kernels.block_integrals(u, blocks)[1])
+                errors.append(factor()(t)[0] * self._kernels.block_integrals(u, blocks))
         return reduce(np.add, errors) if errors else None
 
 
-def _parts(problem: Problem, operators: Operators) -> _Parts:
+def _parts(problem: Problem, kinetic: Kinetic) -> _Parts:
     if problem.potential is None:
         return []
     time, quadrature, comm = problem.time, problem.quadrature, problem.mesh.comm
@@ -77,37 +77,39 @@ def _parts(problem: Problem, operators: Operators) -> _Parts:
     return [
         (
             Tracked([f], partial(in_time, f), comm, time),
-            Tracked([g], partial(_error_blocks, g, quadrature, operators), comm),
+            Tracked([g], partial(_error_blocks, g, quadrature, kinetic), comm),
         )
         for f, g in still + found.products
     ]
 
 
-def _error_blocks(expression: Expr, quadrature: Quadrature, operators: Operators) -> Array | None:
+def _error_blocks(expression: Expr, quadrature: Quadrature, kinetic: Kinetic) -> Array | None:
     """In the form of ``CellKernels.shared_blocks``."""
-    formula = formula_of(expression, {})
-    parts, comm = list(parts_of(formula)), operators.comm
+    formula, basis = formula_of(expression, {}), kinetic.basis
+    parts, comm = list(parts_of(formula)), basis.comm
     fields = [p for p in parts if isinstance(p, Leaf) and not p.name.startswith("x_")]
     axes = [p for p in parts if isinstance(p, Leaf) and p.name.startswith("x_")]
     if not axes and not any(isinstance(p, Operation) and p.name == "if" for p in parts):
         return None  # Functions are polynomials in each cell
-    cells, block, coarse = operators.cells, operators.block, quadrature.reference_points
+    cells, block, coarse = basis.cells, basis.block, quadrature.reference_points
     points, weights = _fine_rule(quadrature, int(total(comm, cells)))
     both = np.vstack([coarse, points])
-    table = spaces.tabulate(operators.space, both)
+    table = spaces.tabulate(basis.space, both)
     coordinates = spaces.point_mapper(quadrature.mesh, both)
     nodal = {
-        leaf: operators.to_nodes(operators.project(quadrature.leaf_values(leaf)[:, None]))
+        leaf: basis.to_nodes(basis.project(quadrature.leaf_values(leaf)[:, None]))
         for leaf in fields
     }
     shares = quadrature.weights.reshape(cells, len(coarse))
-    volumes, basis, lower = shares.sum(axis=1), operators.basis_at(both), np.tril_indices(block)
-    shares, blocks, fit = shares / volumes[:, None], None, np.linalg.pinv(table[: len(coarse)]).T
+    shares = shares / basis.volumes[:, None]
+    tables, scales = basis.table_at(both)
+    lower = np.tril_indices(block)
+    blocks, fit = None, np.linalg.pinv(table[: len(coarse)]).T
     for some in pieces(cells, len(both)):
-        x, reach = coordinates(some), operators.cell_stiffness[some, None]
+        x, reach = coordinates(some), kinetic.cell_stiffness[some, None]
         leaves = {leaf: x[..., int(leaf.name[2:])] for leaf in axes}
         leaves |= {leaf: v.reshape(cells, block)[some] @ table.T for leaf, v in nodal.items()}
-        values = -operators.sign * np.broadcast_to(evaluated(formula, leaves), x.shape[:2])
+        values = -kinetic.sign * np.broadcast_to(evaluated(formula, leaves), x.shape[:2])
         values = np.where(np.isfinite(values), values, 0.0)
         # A wall that the quadrature sees stops the wave, whatever its height is.
         seen = values[:, : len(coarse)]
@@ -123,9 +125,9 @@ def _error_blocks(expression: Expr, quadrature: Quadrature, operators: Operators
         for cell in some.start + np.flatnonzero(is_rough):
             if blocks is None:
                 blocks = np.zeros((cells, len(lower[0])))
-            own = basis[0][cell % len(basis[0])]
+            own = tables[cell % len(tables)]
             matrix = own.T * signed[cell - some.start] @ own
-            blocks[cell] = matrix[lower] * basis[1][cell] * volumes[cell] / 2
+            blocks[cell] = matrix[lower] * scales[cell] * basis.volumes[cell] / 2
     if not anywhere(comm, blocks is not None):
         return None
     return np.zeros((cells, len(lower[0]))) if blocks is None else blocks

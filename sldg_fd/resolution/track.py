@@ -6,8 +6,10 @@ import numpy as np
 from firedrake.petsc import PETSc
 from numpy.typing import ArrayLike
 
-from ..schemes import BatchState
-from ..schemes.paths import Draws
+from ..cells.effects import LocalFlow
+from ..cells.flows import Decay, DensityTurn
+from ..kernels.layout import BatchState
+from ..noise.drivers import Draws
 from ..support.parallel import total
 from ..support.types import Array
 from .audit import Audit
@@ -32,15 +34,15 @@ class Track:
     def __init__(self, monitor: Monitor, state: BatchState, history: Array) -> None:
         self._monitor, self._integrator = monitor, monitor.integrator
         self._history, self._count = history.copy(), len(state.samples)
-        problem = self._integrator.problem
-        self._comm = problem.mesh.comm
+        self._comm = self._integrator.problem.mesh.comm
         self._at_start = Readings() if state.step else monitor.at_start
         self._loss = FastLoss(self._integrator)
         #: The share of the steps that get a glance. A nonlinear event can be over in a few.
-        self._share = 1 / (8 if problem.nonlinearity is None else 2)
+        effects = self._integrator.discrete.coefficients.latest
+        self._share = 1 / (2 if effects.the(DensityTurn) else 8)
         self._share = max(self._share, self._integrator.is_split / 4)
         self._glances: list[tuple[float, Array, Array | None]] = []
-        charge = np.einsum("ijk,ijk->k", state.u, state.u)
+        charge = self._integrator.kernels.charges(state.u)
         self._history[CHARGE] = np.maximum(self._history[CHARGE], self._summed(charge))
         self._audit = monitor.energy and Audit(monitor, monitor.energy, self._history, state)
 
@@ -62,17 +64,17 @@ class Track:
         if self._balance:
             self._balance.begin_step()
         self._loss.begin_step()
-        self._integrator.on_part = self._before if self._balance or self._loss else None
+        self._integrator.on_part = self._before if self._balance or self._loss.is_needed else None
         try:
             return self._integrator.advance(state, draws)
         finally:
             self._integrator.on_part = None
 
-    def _before(self, part: str, u: Array) -> None:
+    def _before(self, part: LocalFlow | None, u: Array) -> None:
         if self._balance:
             self._balance.before(part, u)
-        if part == "damp":
-            self._loss.before_damping(u)
+        if isinstance(part, Decay):
+            self._loss.before(part, u)
 
     def read(self, old: BatchState, new: BatchState, insist: bool = False) -> Readings | None:
         """Of the step from ``old`` to ``new``, if that is one to look at closely."""
@@ -96,9 +98,12 @@ class Track:
                 return None
             noise_phase, noise_share, divisor = monitor.noise_figures()
             last, top = self._work_out_glances()
-            if self._loss.is_a_law:
-                rate = mean_loss_rate(self._integrator, new.u)[: self._count]
-                figure = np.abs(rate) * self._integrator.dt / (self._history[CHARGE] + TINY)
+            if (rate := mean_loss_rate(self._integrator, new.u, of_fields=False)) is not None:
+                figure = (
+                    np.abs(rate[: self._count])
+                    * self._integrator.dt
+                    / (self._history[CHARGE] + TINY)
+                )
                 self._history[LOSS] = np.maximum(self._history[LOSS], figure)
             excess = last[0] - SCATTER * last[3] - lost_at(PHASE_LIMIT) * (last[0] + last[1])
             if excess.max() > 0:

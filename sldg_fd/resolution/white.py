@@ -5,13 +5,12 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-import numpy as np
 from scipy.special import exprel
 
+from ..cells.flows import Decay, DensityDecay
 from ..discrete import Discretisation
-from ..noise import WhiteNoise
+from ..noise import Noise, WhiteNoise
 from ..problem import Problem
-from ..support.parallel import largest
 from ..support.types import Array
 
 #: States of pure white noise that are stepped once, to see how that reads.
@@ -34,14 +33,12 @@ class WhiteShare(NamedTuple):
 class White:
     def __init__(self, problem: Problem, discrete: Discretisation) -> None:
         self._start, self._rate = (
-            noise.variance * noise.count if isinstance(noise, WhiteNoise) else 0.0
-            for noise in (problem.initial_noise, problem.forcing)
+            sum(_white_charge(d.modes) for d in drivers if d.is_complex)
+            for drivers in (problem.initial_drivers, problem.drivers)
         )
-        self._modes, self._discrete = problem.unknowns, discrete
-        self._is_driven = any(
-            problem.clock.drives(term.inputs) for term in problem.terms if term.keyword == "damping"
-        )
-        self._damping: tuple[object, float, bool] = None, 0.0, True
+        self._modes, self._comm = problem.unknowns, problem.mesh.comm
+        self._coefficients = discrete.coefficients
+        self._is_driven = discrete.coefficients.is_driven(Decay)
         #: The shares of pure white noise that read as lost, and as in the highest degree.
         self.shares = 1.0, 1.0
 
@@ -50,13 +47,10 @@ class White:
 
     def _least_damping(self) -> tuple[float, bool]:
         """A lower bound on γ, and whether that is γ itself."""
-        if (rates := self._discrete.coefficients.latest.damping) is not self._damping[0]:
-            least, is_exact, comm = 0.0, False, self._discrete.operators.comm
-            if isinstance(rates, np.ndarray):
-                least, most = -largest(comm, -rates), largest(comm, rates)
-                is_exact = least == most and not self._is_driven
-            self._damping = rates, least if is_exact else min(least, 0.0), is_exact
-        return self._damping[1:]
+        effects = self._coefficients.latest
+        least, most = decay.extremes(self._comm) if (decay := effects.the(Decay)) else (0.0, 0.0)
+        is_exact = least == most and not self._is_driven and not effects.the(DensityDecay)
+        return least if is_exact else min(least, 0.0), is_exact
 
     def at(self, t: float) -> WhiteShare:
         if not self:
@@ -67,6 +61,10 @@ class White:
         doubt = _DRIFT + 2 / math.sqrt(PROBES * self._modes)
         lost, top = (min(share + doubt, 1.0) if is_exact else 1.0 for share in self.shares)
         return WhiteShare(charge, lost * charge, top * charge, charge / math.sqrt(self._modes))
+
+
+def _white_charge(noise: Noise) -> float:
+    return noise.variance * noise.count if isinstance(noise, WhiteNoise) else 0.0
 
 
 def as_states(columns: Array) -> Array:

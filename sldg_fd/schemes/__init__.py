@@ -1,28 +1,58 @@
-"""The time schemes, one in each file, each for a batch of samples."""
+"""The time schemes, each for a batch of samples."""
 
-from .base import BatchState, Integrator, Scheme, SchemeOptions
+from __future__ import annotations
+
+import dataclasses
+
+import numpy as np
+
+from ..kernels.layout import BatchState
+from ..support.arguments import is_infinity
+from .base import Integrator, Scheme
+from .drift import Drift, Stage
 from .midpoint import Midpoint
+from .pade import PadeDrift
 from .splitting import Splitting
 
-_MEMBERS: list[type[Scheme]] = [Midpoint, Splitting]
 #: By the names under which users choose them and files store them.
-SCHEMES: dict[str, type[Scheme]] = {scheme.name: scheme for scheme in _MEMBERS}
-DEFAULT_SCHEME = Midpoint.name
+SCHEMES: dict[str, type[Scheme]] = {Midpoint.name: Midpoint, Splitting.name: Splitting}
 
 __all__ = [
-    "DEFAULT_SCHEME",
     "SCHEMES",
     "BatchState",
+    "Drift",
     "Integrator",
     "Midpoint",
+    "PadeDrift",
     "Scheme",
-    "SchemeOptions",
     "Splitting",
-    "make_scheme",
+    "Stage",
+    "chosen_scheme",
 ]
 
+_ELSEWHERE = {
+    "pade_degree": 'pade_degree belongs to scheme="splitting"; add that, or leave it out.',
+    "clip": 'scheme="{}" needs no clipping, and does none; leave clip out.',
+}
 
-def make_scheme(options: SchemeOptions, name: str = DEFAULT_SCHEME) -> Scheme:
-    if not isinstance(name, str) or name not in SCHEMES:
-        raise ValueError(f"Unknown scheme {name!r}; choose from {list(SCHEMES)}.")
-    return SCHEMES[name](options)
+
+def chosen_scheme(scheme: str | Scheme, clip: object = True, **keywords: object) -> Scheme:
+    """From a name or a value, and the options that a call may also take as keywords."""
+    if isinstance(scheme, str) and scheme in SCHEMES:
+        scheme = SCHEMES[scheme]()
+    if not isinstance(scheme, Scheme):
+        raise ValueError(
+            f"Unknown scheme {scheme!r}; choose from {list(SCHEMES)}, or give a value such as "
+            "Splitting(pade_degree=3)."
+        )
+    defaults = {field.name: field.default for field in dataclasses.fields(scheme)}
+    given = {name: value for name, value in keywords.items() if value is not None}
+    has_no_bound = clip is None or isinstance(clip, (bool, np.bool_)) or is_infinity(clip)
+    if clip is not True and ("clip" in defaults or not has_no_bound):
+        given["clip"] = clip
+    for name in given:
+        if name not in defaults:
+            raise ValueError(_ELSEWHERE[name].format(scheme.name))
+        if getattr(scheme, name) is not defaults[name]:
+            raise ValueError(f"{name} is given both in {scheme} and beside it; give it once.")
+    return dataclasses.replace(scheme, **given)  # type: ignore[arg-type]

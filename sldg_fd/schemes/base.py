@@ -2,71 +2,51 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import ClassVar, Protocol
+from dataclasses import KW_ONLY, dataclass
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
+from scipy.special import exprel
 
+from ..cells.effects import AtStart, Effect, LocalFlow, Portion
+from ..cells.flows import FASTEST_DECAY, Decay, DensityDecay, DensityTurn, Multiplier
+from ..cells.kernels import CellKernels
 from ..discrete import discretise
-from ..discrete.cell_kernels import CellKernels
-from ..discrete.sources import Source
-from ..errors import ConvergenceError
-from ..kernels.layout import aligned_zeros
-from ..noise.labelled import INITIAL_STREAM, LabelledDraws
+from ..discrete.coefficients import Effects
+from ..errors import ConvergenceError, SolveFailure
+from ..kernels.layout import BatchState
+from ..noise.drivers import Draws, Path
 from ..problem import Problem
-from ..solvers import Allowance, SolveFailure, Solver
+from ..solvers import Allowance, Solver
 from ..solvers.callbacks import ctrl_c_deferred
 from ..support.parallel import anywhere, free_garbage, largest, total
-from ..support.types import Array, Clip, SolverParameters, Tree
-from ..terms import TermValues
-from ..terms.density_law import DensityLaw
-from .paths import Draws, Path
+from ..support.types import Array, Indices, SolverParameters, Tree
+from ..terms.base import effects_in
 
 UNLIMITED = Allowance()
-
 _CLEANUP_STEPS = 100
 #: Below the first, squares of residuals come near underflow. The second is what a sum then loses.
 _FAINT_CHARGE, _UNDERFLOW = 1e-50, 1e-290
+#: A smaller error in a forcing's variance stays, so that resolved runs keep their digits.
+_TOLERATED = 1e-3
 _STEP_EVENT = PETSc.Log.Event("SLDGStep")
 
 
-@dataclass(frozen=True)
-class BatchState:
-    """Samples that step together, after ``step`` steps."""
-
-    samples: list[int]
-    step: int
-    t: float
-    #: (unknowns, 2, lanes), cellwise orthonormal. Lanes beyond the samples repeat the last one.
-    u: Array
-
-
-@dataclass(frozen=True)
-class SchemeOptions:
-    """The user's choices of how to step."""
-
-    clip: Clip = True
-    solver_parameters: SolverParameters | None = None
-    options_prefix: str | None = None
-    pade_degree: int | None = None
-
-
-@dataclass(frozen=True)
-class MemoryNeed:
+class MemoryNeed(NamedTuple):
     """Bytes on this rank: what stays for good, and what each sample of a batch adds."""
 
     kept: int
     per_sample: int
 
 
-@dataclass(frozen=True)
-class StatePair:
-    """Two states of a step, for the resolution monitor.
+class StatePair(NamedTuple):
+    """Two states of a step, from which the resolution monitor reads how fast u turns.
 
     |α (after - before) + iβ (after + before)| : |after + before| is ω dt / (2 phase_scale).
     """
@@ -77,22 +57,60 @@ class StatePair:
     beta: float = 0.0
 
 
-def acting_terms(problem: Problem) -> set[str]:
-    """The members of ``TermValues`` that do something. A uniform damping commutes with all."""
-    values, comm = discretise(problem).coefficients(), problem.mesh.comm
-    acting = {name for name in ("driven", "nonlinear") if getattr(values, name) is not None}
-    if values.cubic == 0 and not problem.clock.drives([problem.nonlinearity]):
-        acting.discard("nonlinear")
-    if (rates := values.damping) is not None:
-        is_uniform = isinstance(rates, np.ndarray) and not problem.clock.drives([problem.damping])
-        if not (is_uniform and largest(comm, rates) == -largest(comm, -rates)):  # type: ignore
-            acting.add("damping")
-    for name in ("noise", "forcing"):
-        if (noise := getattr(problem, name)) is not None and not noise.is_zero(
-            getattr(values, name), problem.quadrature
-        ):
-            acting.add(name)
-    return acting
+@dataclass(frozen=True)
+class Scheme(ABC):
+    """A way to step in time. It is a value: it holds options, and nothing that changes."""
+
+    name: ClassVar[str]
+    #: The order in dt of the error in a mean, for any problem.
+    weak_order: ClassVar[float]
+    #: The batch that suits it on a large mesh.
+    least_lanes: ClassVar[int]
+    uses_areas: ClassVar[bool]
+
+    _: KW_ONLY
+    solver_parameters: SolverParameters | None = None
+    options_prefix: str | None = None
+
+    @property
+    def essentials(self) -> object:
+        """What the ranks of a call compare."""
+        return [value for name, value in vars(self).items() if name not in Scheme.__annotations__]
+
+    def path(self, problem: Problem, seed: int, samples: Sequence[int], **refinement: int) -> Path:
+        """The draws of some samples. ``refinement`` is as in ``Driver.path``."""
+        return Path(
+            problem.drivers, seed, samples, problem.mesh.comm, self.uses_areas, **refinement
+        )
+
+    def strong_order(self, problem: Problem) -> float:
+        """The order in dt of the root-mean-square error."""
+        pairs = discretise(problem).coefficients.pairs
+        noisy = [effect for term, effect in pairs if term.noises and isinstance(effect, LocalFlow)]
+        commute = all(f.is_additive for f in noisy) or all(isinstance(f, Multiplier) for f in noisy)
+        return 2.0 if not noisy else self.weak_order if commute else 0.5
+
+    @abstractmethod
+    def order_of_means(self, problem: Problem) -> float:
+        """That of this problem, with its present data. It may be above ``weak_order``."""
+
+    @abstractmethod
+    def memory_need(self, problem: Problem) -> MemoryNeed:
+        """That of an integrator, with its matrices and its solver."""
+
+    @abstractmethod
+    def integrator(
+        self, problem: Problem, dt: float, lanes: int, allowance: Allowance = UNLIMITED
+    ) -> Integrator: ...
+
+
+def feels_a_noise(problem: Problem) -> bool:
+    """Whether any noise of the steps is other than zero."""
+    known, quadrature = discretise(problem).coefficients().noises, problem.quadrature
+    return any(
+        d.name not in known or not d.modes.is_zero(known[d.name], quadrature)
+        for d in problem.drivers
+    )
 
 
 def overflow(lane: int) -> SolveFailure:
@@ -103,58 +121,67 @@ def overflow(lane: int) -> SolveFailure:
     )
 
 
-def unsettled(values: TermValues, lane: int, limit: str) -> SolveFailure:
-    kind = "nonlinear" if values.cubic is None else "cubic"
-    return SolveFailure(
-        f"the {kind} term did not settle, as happens near blow-up or when f(|u|²) dt {limit}",
-        lane,
-        'Use a smaller dt; or, to count blow-up as an outcome, stop_when={"peak": ...}.',
-    )
-
-
 class Integrator(ABC):
-    """A scheme made ready for one problem, one ``dt`` and batches of up to ``lanes`` samples.
+    """A scheme made ready for one problem, one ``dt`` and batches with so many ``lanes``.
 
-    It takes turns with two arrays, so a state lasts until the second call after it was made.
+    It takes turns with its arrays, so a state lasts until the second call after it was made.
     """
 
-    solver: Solver
+    #: The one that reports show, if it has any.
+    solver: Solver | None = None
     #: What a stored run must agree in to be continued, beside the problem and dt.
     parameters: Tree
-    #: Where in a step it looks at a driven potential, with equal weights.
+    #: Where in a step it looks at the terms, with equal weights.
     drive_times: tuple[float, ...]
     #: How many times the midpoint rule's phase per step it turns as accurately.
     phase_scale = 1.0
     #: Whether a large increment of the noise costs accuracy by itself.
     feels_strong_noise = True
-    #: Whether each term acts in a part of the step of its own.
+    #: Whether each term acts in a part of the step of its own, and the effects that drifts hold.
     is_split = False
-    #: If set, it gets the name of each part of a step, and the state before that part.
-    on_part: Callable[[str, Array], None] | None = None
-    #: Those for W.
-    draws_per_step: int
+    held_in_drifts: tuple[type[Effect], ...] = ()
+    #: If set, it gets each flow of a step, or None for a drift, and the state before that.
+    on_part: Callable[[LocalFlow | None, Array], None] | None = None
 
-    def __init__(self, problem: Problem, dt: float, lanes: int) -> None:
-        self.problem, self.dt, self.lanes = problem, dt, lanes
+    def __init__(self, scheme: Scheme, problem: Problem, dt: float, lanes: int) -> None:
+        self.scheme, self.problem = scheme, problem
+        self.dt, self.lanes = dt, lanes
         problem.set_time(0.0)
         self.discrete = discretise(problem)
+        self.discrete.coefficients.refuse_all_but(
+            lambda effect: isinstance(effect, AtStart) or self.takes(effect),
+            f'scheme="{scheme.name}"',
+            'A LocalFlow needs scheme="splitting", and any other effect a drift that takes it.',
+        )
         free_garbage(problem.mesh.comm)
         self._initial = self.discrete.initial_state()
-        self.kernels = CellKernels(self.discrete.operators, lanes)
-        self._initial_noise = None
-        if (synthesis := self.discrete.coefficients().initial_noise) is not None:
-            self._initial_noise = Source(synthesis, 1.0, self.discrete.operators, self.kernels)
-        self._arrays = [aligned_zeros(len(self._initial), 2, lanes) for _ in range(2)]
+        self._at_start = [e.flow for e in self.discrete.coefficients() if isinstance(e, AtStart)]
+        self.kernels = CellKernels(self.discrete.basis, lanes)
+        self.layout = self.kernels.layout
+        self._arrays = [self.layout.zeros(), self.layout.zeros()]
+
+    @property
+    def method(self) -> str:
+        """How it solves, in words."""
+        return "none" if self.solver is None else self.solver.method
+
+    @abstractmethod
+    def takes(self, effect: Effect) -> bool: ...
+
+    @abstractmethod
+    def _step(self, state: BatchState, draws: Draws, new: Array) -> Array:
+        """The next u, in ``new`` or in an array that it swaps for that; or a SolveFailure."""
 
     def start(self, samples: Sequence[int], seed: int) -> BatchState:
         state = self.state_at(samples, 0, self._initial[:, :, None])
-        if self._initial_noise is not None and (noise := self.problem.initial_noise) is not None:
-            draws = LabelledDraws(seed, samples, noise.labels, self.problem.mesh.comm)
-            self._initial_noise.add(self._padded(draws(0, INITIAL_STREAM)), state.u, state.u)
+        path = Path(self.problem.initial_drivers, seed, samples, self.problem.mesh.comm)
+        portion = Portion(1.0, 1.0, self._padded(path.initial_draws()), 1.0)
+        for flow in self._at_start:
+            flow.move(self.kernels, portion, state.u)
         return state
 
     def state_at(self, samples: Sequence[int], step: int, u: Array) -> BatchState:
-        """The state with the values u, (unknowns, 2, samples)."""
+        """The state with the values u, which has a lane for each sample."""
         self._arrays.reverse()
         self._may_be_faint = True
         ours = self._arrays[0]
@@ -174,7 +201,7 @@ class Integrator(ABC):
                 )
             try:
                 with ctrl_c_deferred():
-                    self._step(state, draws, self._arrays[1])
+                    self._arrays[1] = self._step(state, self._padded(draws), self._arrays[1])
             except SolveFailure as found:
                 failure = self._fault_in_a_law(state) or found
                 sample = state.samples[min(failure.lane, len(state.samples) - 1)]
@@ -198,59 +225,69 @@ class Integrator(ABC):
         """For the step that was taken last."""
         return StatePair(old.u, new.u)
 
-    def _announce(self, part: str, u: Array) -> None:
-        if self.on_part is not None:
-            self.on_part(part, u)
+    def whole_step(self, draws: Draws) -> Portion:
+        """The increments that it makes of a step's draws."""
+        increments = {d.name: draws[d.name][: d.rows] for d in self.problem.drivers}
+        return Portion(self.dt, 1.0, self._padded(increments), math.sqrt(self.dt))
 
-    def _padded(self, coefficients: Array) -> Array:
-        """With the last sample's values in the spare lanes."""
-        if (spare := self.lanes - coefficients.shape[1]) > 0:
-            return np.hstack([coefficients, coefficients[:, [-1] * spare]])
-        return coefficients[:, : self.lanes]
+    def _padded(self, draws: Draws) -> Draws:
+        return {name: self.layout.padded(values) for name, values in draws.items()}
+
+    def _move(self, flow: LocalFlow, portion: Portion, u: Array) -> None:
+        if self.on_part is not None:
+            self.on_part(flow, u)
+        flow.move(self.kernels, portion, u)
+
+    def _balancing(self, effects: Effects, damped: tuple[float, ...]) -> float:
+        """The factor on an additive noise with which it balances a uniform damping exactly.
+
+        ``damped`` has, for each time that it enters a step, the share of the damping after it.
+        """
+        decay = effects.the(Decay)
+        rate = None if decay is None else decay.uniform_rate(self.problem.mesh.comm)
+        if rate is None or (loss := rate * self.dt) <= -FASTEST_DECAY:
+            return 1.0
+        applied = sum(math.exp(-2 * min(loss, FASTEST_DECAY) * share) for share in damped)
+        ratio = float(exprel(-2 * loss)) * len(damped) / applied
+        return math.sqrt(ratio) if abs(ratio - 1) > _TOLERATED else 1.0
 
     def _fault_in_a_law(self, state: BatchState) -> SolveFailure | None:
-        values, operators = self.discrete.coefficients(), self.discrete.operators
-        laws = {"nonlinearity": values.nonlinear, "damping": values.damping}
-        for name, law in laws.items():
-            if not isinstance(law, DensityLaw):
-                continue
-            for lane in range(len(state.samples)):
+        basis = self.discrete.basis
+        for term, values in self.discrete.coefficients.by_term.items():
+            laws = [
+                e.law for e in effects_in(values()) if isinstance(e, (DensityTurn, DensityDecay))
+            ]
+            for law, lane in itertools.product(laws, range(len(state.samples))):
                 with np.errstate(all="ignore"):
-                    density = np.square(operators.at_points(state.u[..., lane])).sum(axis=1)
+                    density = np.square(basis.at_points(state.u[..., lane])).sum(axis=1)
                 # The step may have gone a little beyond the last good state.
                 for nearby in np.outer([1, 1.1, 0.9, 1.5, 0.6], density):
-                    if anywhere(operators.comm, (faulty := ~np.isfinite(law(nearby))).any()):
-                        where = largest(operators.comm, nearby[faulty])
+                    if anywhere(basis.comm, (faulty := ~np.isfinite(law(nearby))).any()):
+                        where = f"{largest(basis.comm, nearby[faulty]):.3g}, near the solution's"
                         advice = "Make it finite at every density that the solution reaches."
-                        reason = f"{name} is not finite at density {where:.3g}, near the solution's"
+                        reason = f"{term.keyword} is not finite at density {where}"
                         return SolveFailure(reason, lane, advice)
         return None
 
-    def _solve(
-        self, solver: Solver, blocks: Array | None, rhs: Array, guess: Array, x: Array
-    ) -> None:
-        """As ``solver.solve``. Norms would underflow on faint samples, so those are scaled up."""
-        if self._may_be_faint:
-            peaks = np.maximum(rhs.max(axis=(0, 1), initial=0), -rhs.min(axis=(0, 1), initial=0))
-            self.discrete.operators.comm.Allreduce(MPI.IN_PLACE, peaks, MPI.MAX)
-            powers = np.where(peaks < _FAINT_CHARGE**0.5, -np.frexp(peaks)[1], 0)
-            if powers.any():
-                np.ldexp(guess, powers, out=x)
-                solver.solve(blocks, np.ldexp(rhs, powers), x, x)
-                np.ldexp(x, -powers, out=x)
-                return
-        solver.solve(blocks, rhs, guess, x)
+    def _lifting(self, u: Array) -> Indices | None:
+        """The powers of two that keep a solve's norms from underflowing, if a lane needs any."""
+        if not self._may_be_faint:
+            return None
+        peaks = np.maximum(u.max(axis=(0, 1), initial=0), -u.min(axis=(0, 1), initial=0))
+        self.problem.mesh.comm.Allreduce(MPI.IN_PLACE, peaks, MPI.MAX)
+        powers = np.where(peaks < _FAINT_CHARGE**0.5, -np.frexp(peaks)[1], 0)
+        return powers if powers.any() else None
 
     def _check_charge(self, sums: Array) -> None:
-        """For this rank's sums from ``CellKernels.extrapolate``, over the unitary parts."""
-        charge, change = total(self.discrete.operators.comm, sums)
+        """For this rank's charges before the parts that keep them, and their changes in those."""
+        charge, change = total(self.problem.mesh.comm, sums)
         # The last line of defence, against overflow and any solver that reports a false success.
-        tolerance = max(1e-9, 1e3 * self.solver.ksp.getTolerances()[0])
+        tolerance = max(1e-9, 1e3 * self.solver.ksp.getTolerances()[0] if self.solver else 0.0)
         sound = np.abs(change) <= tolerance * charge + _UNDERFLOW
         self._may_be_faint = bool(charge.min() < _FAINT_CHARGE)
         if not (sound.all() and math.isfinite(charge.sum())):
             lane = int(np.argmin(sound & np.isfinite(charge)))
-            if self.problem.damping is not None and not np.isfinite(charge[lane]):
+            if self._may_overflow() and not np.isfinite(charge[lane]):
                 raise overflow(lane)
             raise SolveFailure(
                 f"the solve was inaccurate, and changed the charge {charge[lane]:.3g} by "
@@ -258,59 +295,6 @@ class Integrator(ABC):
                 lane,
             )
 
-    @abstractmethod
-    def _step(self, state: BatchState, draws: Draws, new: Array) -> None:
-        """Write the next u into ``new``, or raise SolveFailure on all ranks."""
-
-    @abstractmethod
-    def increment(self, draws: Draws) -> Array | None:
-        """ΔW at the quadrature points, (points, lanes), in an array that a step overwrites."""
-
-    def forcing_increment(self, draws: Draws) -> Array | None:
-        """The projection of ΔV, in the shape of a state."""
-        synthesis, forcing = self.discrete.coefficients().forcing, self.problem.forcing
-        if synthesis is None or forcing is None or draws.forcing is None:
-            return None
-        out = np.zeros_like(self._arrays[0])
-        source = Source(synthesis, self.dt, self.discrete.operators, self.kernels)
-        source.add(self._padded(draws.forcing[: 2 * len(forcing.labels)]), None, out)
-        return out
-
-
-class Scheme(Protocol):
-    """A way to step in time. It is a value: it holds options, and nothing that changes."""
-
-    name: ClassVar[str]
-    #: The order in dt of the error in a mean, for any problem.
-    weak_order: ClassVar[float]
-    #: The batch that suits it on a large mesh.
-    least_lanes: ClassVar[int]
-
-    def __init__(self, options: SchemeOptions) -> None: ...
-
-    def strong_order(self, problem: Problem) -> float:
-        """The order in dt of the root-mean-square error."""
-
-    def order_of_means(self, problem: Problem) -> float:
-        """That of this problem, with its present data. It may be above ``weak_order``."""
-
-    def draws_per_step(self, problem: Problem) -> int:
-        """Those for W."""
-
-    def path(
-        self,
-        problem: Problem,
-        seed: int,
-        samples: Sequence[int],
-        *,
-        coarsening: int = 1,
-        halved: bool = False,
-    ) -> Path:
-        """The draws of some samples; on the same paths, for a multiple or half of the step."""
-
-    def memory_need(self, problem: Problem) -> MemoryNeed:
-        """That of an integrator, with its matrices and its solver."""
-
-    def integrator(
-        self, problem: Problem, dt: float, lanes: int, allowance: Allowance = UNLIMITED
-    ) -> Integrator: ...
+    def _may_overflow(self) -> bool:
+        flows = self.discrete.coefficients.latest.flows
+        return any(flow.may_overflow(self.problem.mesh.comm) for flow in flows)

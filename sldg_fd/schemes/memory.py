@@ -6,7 +6,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from ..discrete import is_discretised
+from ..discrete import is_assembled
 from ..kernels.layout import LANES
 from ..mesh import spaces
 from ..problem import Problem
@@ -51,17 +51,22 @@ class ProblemSize:
 def estimate_bytes(scheme: Scheme, problem: Problem, snapshots: int = 1) -> tuple[int, int, int]:
     """This rank's need: the peak of assembly, what stays for good, and what each sample adds."""
     size, stepping = ProblemSize.of(problem), scheme.memory_need(problem)
-    tables = sum(term.table_bytes(problem.quadrature) for term in problem.terms)
+    drivers = problem.drivers + problem.initial_drivers
+    # A complex noise's table is held with its projection.
+    tables = sum((1 + d.is_complex) * d.modes.table_bytes(problem.quadrature) for d in drivers)
     kept = stepping.kept + 100 * size.points + tables
     assembly = size.unknowns * size.block * (size.facets + 1) * 28 + kept // 2
     kept += 48 * snapshots * (2 * size.unknowns + size.density_nodes)
     sample = stepping.per_sample + 16 * snapshots * size.unknowns
-    sample += 1024 * scheme.draws_per_step(problem)
-    if problem.damping is not None or problem.forcing is not None:
-        kept, sample = kept + 24 * size.unknowns * size.block, sample + 16 * size.unknowns
-    for noise in filter(None, (problem.forcing, problem.initial_noise)):
-        sample += 96 * len(noise.labels) + 16 * size.points
-    return 0 if is_discretised(problem) else assembly, kept, sample
+    if problem.damping is not None or any(driver.is_complex for driver in problem.drivers):
+        kept += 24 * size.unknowns * size.block
+        sample += 16 * size.unknowns
+    for driver in drivers:
+        if driver.is_complex:
+            sample += 48 * driver.rows + 16 * size.points
+        else:
+            sample += 1024 * driver.rows * (1 + scheme.uses_areas)
+    return 0 if is_assembled(problem) else assembly, kept, sample
 
 
 def widest_batch(problem: Problem) -> float:

@@ -1,84 +1,56 @@
-"""The midpoint rule, for a batch of samples."""
+"""The midpoint rule, for a batch of samples.
+
+Real multipliers go into its matrix. Flows that change the charge stand around the solve: inside it,
+a forcing would lose its fine modes, and a constant damping its exact law.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar
 
 import numpy as np
 from firedrake.petsc import PETSc
 
-from ..kernels.layout import LANES, aligned_zeros
-from ..noise import BrownianPath, clipping_bound
-from ..noise.base import Synthesis
+from ..cells.effects import DispersionValues, Effect, LocalFlow, Portion
+from ..cells.flows import DensityTurn, StillTurn, Turn
+from ..discrete.coefficients import Effects
+from ..kernels.layout import LANES, BatchState
+from ..noise import clipping_bound
+from ..noise.drivers import Draws
 from ..problem import Problem
-from ..solvers import Allowance, SolverPlan, make_solver
+from ..solvers import Allowance, Solver, SolverPlan, make_solver
 from ..support.parallel import anywhere
-from ..support.types import Array
-from ..terms import TermValues
-from .base import (
-    UNLIMITED,
-    BatchState,
-    Integrator,
-    MemoryNeed,
-    SchemeOptions,
-    StatePair,
-    acting_terms,
-    overflow,
-    unsettled,
-)
-from .exchange import Exchange
+from ..support.types import Array, Clip
+from .base import UNLIMITED, Integrator, MemoryNeed, Scheme, StatePair, feels_a_noise, overflow
 from .memory import ProblemSize
-from .paths import Draws, Path
 
 # For the iteration on a nonlinear term.
 _TOLERANCE = 1e-14
 _ROUNDOFF = 1e-11
 _ITERATIONS = 100
-
-_NOISE_EVENT, _BLOCKS_EVENT = PETSc.Log.Event("SLDGNoise"), PETSc.Log.Event("SLDGBlocks")
+_BLOCKS_EVENT = PETSc.Log.Event("SLDGBlocks")
 
 
 @dataclass(frozen=True)
-class Midpoint:
-    """The paper's implicit midpoint rule, with clipped increments."""
+class Midpoint(Scheme):
+    """The paper's implicit midpoint rule, with clipped increments.
 
-    name: ClassVar[str] = "midpoint"
-    weak_order: ClassVar[float] = 1.0
-    least_lanes: ClassVar[int] = LANES
+    Args:
+        clip: True for the paper's bound on the normal draws, a number, or False for none.
+        solver_parameters, options_prefix: PETSc options, as in Firedrake.
+    """
 
-    options: SchemeOptions
+    name = "midpoint"
+    weak_order = 1.0
+    least_lanes = LANES
+    uses_areas = False
 
-    def __post_init__(self) -> None:
-        if self.options.pade_degree is not None:
-            raise ValueError(
-                'pade_degree belongs to scheme="splitting"; add that, or leave it out.'
-            )
-
-    def strong_order(self, problem: Problem) -> float:
-        if problem.modes and problem.forcing:  # they do not commute
-            return 0.5
-        return 1.0 if problem.modes or problem.forcing else 2.0
+    clip: Clip = True
 
     def order_of_means(self, problem: Problem) -> float:
-        return 1.0 if acting_terms(problem) & {"noise", "forcing"} else 2.0
-
-    def draws_per_step(self, problem: Problem) -> int:
-        return problem.modes
-
-    def path(
-        self,
-        problem: Problem,
-        seed: int,
-        samples: Sequence[int],
-        *,
-        coarsening: int = 1,
-        halved: bool = False,
-    ) -> Path:
-        return Path(BrownianPath, problem, seed, samples, coarsening, halved)
+        return 1.0 if feels_a_noise(problem) else 2.0
 
     def memory_need(self, problem: Problem) -> MemoryNeed:
         size = ProblemSize.of(problem)
@@ -92,110 +64,120 @@ class Midpoint:
     def integrator(
         self, problem: Problem, dt: float, lanes: int, allowance: Allowance = UNLIMITED
     ) -> Integrator:
-        return MidpointIntegrator(problem, dt, lanes, self.options, allowance)
+        return MidpointIntegrator(self, problem, dt, lanes, allowance)
 
 
 class MidpointIntegrator(Integrator):
     drive_times = (0.5,)
+    solver: Solver
 
     def __init__(
-        self, problem: Problem, dt: float, lanes: int, options: SchemeOptions, allowance: Allowance
+        self, scheme: Midpoint, problem: Problem, dt: float, lanes: int, allowance: Allowance
     ) -> None:
+        super().__init__(scheme, problem, dt, lanes)
+        effects = self.discrete.coefficients()
+        self._clipped = [d.name for d in turn.noises] if (turn := effects.the(Turn)) else []
         # A coarser step on a shared path clips the summed, unclipped draws with its own bound.
-        self._bound = clipping_bound(options.clip, dt) if problem.modes else math.inf
-        self.parameters, self.draws_per_step = {"clip": self._bound}, problem.modes
-        super().__init__(problem, dt, lanes)
-        self._operators, plan = self.discrete.operators, SolverPlan(self.discrete, lanes, allowance)
-        self.solver = make_solver(plan, dt / 2, options.solver_parameters, options.options_prefix)
+        self._bound = clipping_bound(scheme.clip, dt) if self._clipped else math.inf
+        self.parameters = {"clip": self._bound}
+        plan = SolverPlan(self.discrete, self.layout, allowance)
+        self.solver = make_solver(plan, dt / 2, scheme.solver_parameters, scheme.options_prefix)
         self._blocks = self.kernels.empty_blocks()
-        self._increment = aligned_zeros(problem.quadrature.size, lanes)
-        self._exchange = Exchange(self._operators, self.kernels, dt, dt, (0.5,))
         self._preconditioned_for: Array | None = None
-        self._forcing_draws: Array | None = None
-        self._adopt(self.discrete.coefficients())
+        #: What acted after the last solve, and has yet to act on ``_before``.
+        self._trailing = list[tuple[LocalFlow, Portion]]()
+        self._adopt(effects)
 
-    def increment(self, draws: Draws) -> Array | None:
-        return self._synthesise(self.discrete.coefficients().noise, draws.noise)
+    def takes(self, effect: Effect) -> bool:
+        is_outside = isinstance(effect, LocalFlow) and not effect.keeps_charge
+        return is_outside or type(effect) in (DispersionValues, StillTurn, Turn, DensityTurn)
 
-    def _synthesise(self, synthesis: Synthesis | None, draws: Array) -> Array | None:
-        if synthesis is None:
-            return None
-        with _NOISE_EVENT:
-            coefficients = math.sqrt(self.dt) * draws.clip(-self._bound, self._bound)
-            synthesis(self._padded(coefficients), self._increment)
-        return self._increment
+    def whole_step(self, draws: Draws) -> Portion:
+        clipped = {name: draws[name].clip(-self._bound, self._bound) for name in self._clipped}
+        return Portion(self.dt, 1.0, self._padded({**draws, **clipped}), math.sqrt(self.dt))
 
-    def _adopt(self, values: TermValues) -> None:
+    def _adopt(self, effects: Effects) -> None:
         """Take new coefficients, and rebuild the preconditioner if Q has moved far."""
-        self._values, weights = values, self._operators.weights
-        potential = values.potential
-        self._shared = np.zeros_like(weights) if potential is None else self.dt * potential
-        barriers, known = self._operators.barriers(self._shared), self._preconditioned_for
+        self._effects, self._turn = effects, effects.the(Turn)
+        self._nonlinear = effects.the(DensityTurn)
+        outside = [flow for flow in effects.flows if not flow.keeps_charge]
+        self._additive = [flow for flow in outside if flow.is_additive]
+        self._halved = [flow for flow in outside if not flow.is_additive]
+        self._factor = self._balancing(effects, (0.5,))
+        kinetic, none = self.discrete.kinetic, np.zeros(self.problem.quadrature.size)
+        self._shared = none if effects.potential is None else self.dt * effects.potential
+        barriers, known = kinetic.barriers(self._shared), self._preconditioned_for
         if known is None or anywhere(
-            self._operators.comm, (np.abs(barriers - known) > 2 + np.abs(known) / 2).any()
+            kinetic.comm, (np.abs(barriers - known) > 2 + np.abs(known) / 2).any()
         ):
             # The wells of a drive come and go, so only those that stand still are typical.
-            still = np.zeros_like(weights) if values.linear is None else self.dt * values.linear
-            wells = still - self._operators.barriers(still)
+            still = self.dt * turn.values if (turn := effects.the(StillTurn)) else none
+            wells = still - kinetic.barriers(still)
             self.solver.set_typical_blocks(
                 *map(self.kernels.shared_blocks, (barriers + wells, barriers))
             )
             self._preconditioned_for = barriers
 
-    def _step(self, state: BatchState, draws: Draws, new: Array) -> None:
+    def _step(self, state: BatchState, draws: Draws, new: Array) -> Array:
         self.problem.set_time((state.step + 0.5) * self.dt)
-        if (values := self.discrete.coefficients()) is not self._values:
-            self._adopt(values)
-        noise, old = self._synthesise(values.noise, draws.noise), state.u
-        if values.damping is not None:
-            self._announce("damp", old)
-            old = self._exchange.damp(values, self.dt / 2, old, self._before)
+        if (effects := self.discrete.coefficients()) is not self._effects:
+            self._adopt(effects)
+        whole, old = self.whole_step(draws), state.u
+        half = Portion(self.dt, 0.5, whole.draws, whole.scale / 2)
+        if self._halved:
+            old = self._before
+            old[...] = state.u
+        for flow in self._halved:
+            self._move(flow, half, old)
+        noise = self._turn.noise(self.kernels, whole) if self._turn else None
         self._solve_linear(noise, old, old, new)
-        if values.nonlinear is not None:
-            self._settle(noise, old, new)
+        if self._nonlinear:
+            self._settle(self._nonlinear, noise, old, new)
         self.kernels.extrapolate(old, new, sums := np.zeros((2, self.lanes)))
         self._check_charge(sums)
-        if draws.forcing is not None:  # here it needs no array of its own
-            self._forcing_draws = self._padded(draws.forcing)
-            self._exchange.force(values, self._forcing_draws, new, new)
-        if values.damping is not None:
-            self._announce("damp", new)
-            self._exchange.damp(values, self.dt / 2, new, new)
-        if self._exchange.may_overflow:
+        balanced = Portion(self.dt, 1.0, whole.draws, self._factor * whole.scale)
+        self._trailing = [(flow, balanced) for flow in self._additive]
+        self._trailing += [(flow, half) for flow in self._halved[::-1]]
+        for flow, portion in self._trailing:
+            self._move(flow, portion, new)
+        if self._trailing and self._may_overflow():
             sound = np.isfinite(self.kernels.compare(new, new)[0])
             if not sound.all():
                 raise overflow(int(np.argmin(sound)))
+        return new
 
     def motion(self, old: BatchState, new: BatchState) -> StatePair:
-        """Damping and forcing are no motion, so both states have them."""
-        if self._forcing_draws is not None:
-            before = old.u if self.problem.damping is None else self._before
-            self._exchange.force(self._values, self._forcing_draws, before, self._before)
-            self._forcing_draws = None
-        if self.problem.damping is not None:
-            self._exchange.damp(self._values, self.dt / 2, self._before, self._before)
-        is_open = self.problem.damping is not None or self.problem.forcing is not None
-        return StatePair(self._before if is_open else old.u, new.u)
+        """What stands around the solve is no motion, so both states have it."""
+        if self._trailing and not self._halved:
+            self._before[...] = old.u
+        while self._trailing:
+            flow, portion = self._trailing.pop(0)
+            flow.move(self.kernels, portion, self._before)
+        return StatePair(self._before if self._additive or self._halved else old.u, new.u)
 
     def _solve_linear(self, noise: Array | None, old: Array, guess: Array, mid: Array) -> None:
         with _BLOCKS_EVENT:
-            if (law := self._values.nonlinear) is None:
+            if self._nonlinear is None:
                 self.kernels.multiplier_blocks(noise, self._shared, self._blocks)
             else:
-                kernels = self.kernels.for_law(law)
+                kernels = self.kernels.for_law(self._nonlinear.law)
                 kernels.multiplier_blocks(self.dt, noise, self._shared, guess, self._blocks)
-        self._solve(self.solver, self._blocks, old, guess, mid)
+        if (powers := self._lifting(old)) is None:
+            self.solver.solve(self._blocks, old, guess, mid)
+        else:
+            self.solver.solve(self._blocks, np.ldexp(old, powers), np.ldexp(guess, powers), mid)
+            np.ldexp(mid, -powers, out=mid)
 
     @cached_property
     def _before(self) -> Array:
-        """What a step starts from, where that is not the old state."""
-        return aligned_zeros(self._operators.size, 2, self.lanes)
+        """What a solve starts from, where that is not the old state."""
+        return self.layout.zeros()
 
     @cached_property
     def _spare(self) -> Array:
-        return aligned_zeros(self._operators.size, 2, self.lanes)
+        return self.layout.zeros()
 
-    def _settle(self, noise: Array | None, old: Array, mid: Array) -> None:
+    def _settle(self, term: DensityTurn, noise: Array | None, old: Array, mid: Array) -> None:
         """Iterate on |u_mid|². Each iterate has a real multiplier, so each conserves charge."""
         latest, previous = mid, self._spare
         before, settled = np.zeros(self.lanes), np.zeros(self.lanes, dtype=bool)
@@ -212,4 +194,4 @@ class MidpointIntegrator(Integrator):
                     mid[...] = latest
                 return
             before = distance
-        raise unsettled(self._values, int(np.argmin(settled)), "is not small")
+        raise term.unsettled(int(np.argmin(settled)), "is not small")

@@ -1,7 +1,7 @@
 """Solve (I + i(W - weight K)) x = u with a PETSc KSP, for a batch of samples.
 
 K is real, symmetric and shared by the samples. W is block diagonal and may differ between them.
-A batched complex vector has shape (unknowns, 2, samples), and W (cells, packed block, samples).
+Vectors lie as in a ``StateLayout``, and W has the shape (cells, packed block, lanes).
 """
 
 from __future__ import annotations
@@ -11,12 +11,12 @@ from petsctools import flatten_parameters
 from ..support.agreement import agree
 from ..support.types import SolverParameters
 from .assembled import AssembledSolver
-from .base import SolveFailure, Solver, read_options
+from .base import Solver, read_options
 from .kept import KeptSolver
 from .plan import Allowance, SolverPlan
 from .shell import ShellSolver
 
-__all__ = ["Allowance", "SolverPlan", "SolveFailure", "Solver", "make_solver"]
+__all__ = ["Allowance", "SolverPlan", "Solver", "make_solver"]
 
 _SOLVER = ("ksp_", "pc_", "mat_type", "pmat_type")
 _REPORTING = ("ksp_monitor", "ksp_view", "ksp_converged_reason", "ksp_converged_rate")
@@ -34,14 +34,14 @@ def make_solver(
 
     ``fixed`` says that W is always that of ``set_typical_blocks``.
     """
-    operators = plan.discrete.operators
-    agree(operators.comm, {"solver_parameters": parameters})
+    kinetic = plan.discrete.kinetic
+    agree(kinetic.comm, {"solver_parameters": parameters})
     options = read_options(parameters, prefix)
     # The database has other things under a short or empty prefix, such as the script's own flags.
     own = flatten_parameters(dict(parameters or {}))
     chosen = [key for key in options.parameters if key in own or key.startswith(_SOLVER)]
     if not all(key.startswith(_REPORTING) for key in chosen):
-        return AssembledSolver(operators.hamiltonian(weight), operators.block, options)
+        return AssembledSolver(kinetic.hamiltonian(weight), kinetic.basis.block, options)
     if fixed and plan.factors_pay_at_once:
         return KeptSolver(plan, weight, options)
     return ShellSolver(plan, weight, options, fixed)

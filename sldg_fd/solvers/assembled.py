@@ -7,9 +7,11 @@ import scipy.sparse as sp
 from firedrake.petsc import PETSc
 
 from ..discrete.matrices import owned_rows
+from ..errors import SolveFailure
+from ..support.blocks import packed_positions
 from ..support.firedrake_types import Mat, Options
 from ..support.types import Array
-from .base import SolveFailure, Solver, packed_positions
+from .base import Solver
 
 
 class AssembledSolver(Solver):

@@ -5,22 +5,14 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 
-import numpy as np
 from firedrake.petsc import PETSc
 from petsctools import OptionsManager
 
+from ..errors import SolveFailure
 from ..support.firedrake_types import KSP, Options
 from ..support.types import Array, SolverParameters
 
 _REASONS = {v: k for k, v in vars(PETSc.KSP.ConvergedReason).items() if isinstance(v, int)}
-
-
-class SolveFailure(Exception):
-    """The step failed for the sample in position ``lane`` of the batch."""
-
-    def __init__(self, reason: str, lane: int, advice: str = "") -> None:
-        super().__init__(reason)
-        self.lane, self.advice = lane, advice or "Use a smaller dt, or check any solver_parameters."
 
 
 class Solver(ABC):
@@ -61,10 +53,3 @@ def read_options(parameters: SolverParameters | None, prefix: str | None) -> Opt
     if prefix is not None and not isinstance(prefix, str):
         raise TypeError("options_prefix must be a string.")
     return OptionsManager(dict(parameters or {}), prefix, default_prefix="sldg_fd_")
-
-
-def packed_positions(block: int) -> np.ndarray:
-    """For each entry of a symmetric block, its place in the packed lower triangle."""
-    i, j = np.indices((block, block))
-    high, low = np.maximum(i, j), np.minimum(i, j)
-    return np.asarray(high * (high + 1) // 2 + low)

@@ -10,6 +10,7 @@ from contextlib import contextmanager
 import numpy as np
 from firedrake.petsc import PETSc
 
+from ..kernels.layout import StateLayout
 from ..support.firedrake_types import Vec
 from ..support.types import Array, Comm
 
@@ -34,14 +35,14 @@ def ctrl_c_deferred() -> Iterator[None]:
 class Shell:
     """The context of a Python Mat or PC. It does not refer to the solver, so no cycle forms."""
 
-    def __init__(self, lanes: int) -> None:
+    def __init__(self, layout: StateLayout) -> None:
         self.action: Callable[..., None]
         #: Passed to the action before the two vectors.
         self.arguments: tuple[object, ...] = ()
-        self._shape = (-1, 2, lanes)
+        self._view = layout.view
 
     def mult(self, _: object, x: Vec, y: Vec) -> None:
-        self.action(*self.arguments, x.array_r.reshape(self._shape), y.array_w.reshape(self._shape))
+        self.action(*self.arguments, self._view(x.array_r), self._view(y.array_w))
 
     apply = mult
 
@@ -49,9 +50,9 @@ class Shell:
 class BatchKSP:
     """Set the actions of ``matrix`` and ``preconditioner``, and ``run`` with Ctrl-C deferred."""
 
-    def __init__(self, unknowns: int, lanes: int, comm: Comm) -> None:
-        self.matrix, self.preconditioner = Shell(lanes), Shell(lanes)
-        sizes = (2 * lanes * unknowns, None)
+    def __init__(self, layout: StateLayout, comm: Comm) -> None:
+        self.matrix, self.preconditioner = Shell(layout), Shell(layout)
+        sizes = (layout.size, None)
         self.operator = PETSc.Mat().createPython((sizes, sizes), self.matrix, comm=comm)
         self.operator.setUp()
         # Their own zeros are never touched, so they take no memory: they borrow the caller's.

@@ -8,7 +8,6 @@ from functools import partial
 
 import numpy as np
 
-from ..kernels.layout import aligned_zeros
 from ..support.firedrake_types import Options
 from ..support.parallel import total
 from ..support.types import Array
@@ -26,9 +25,8 @@ class KeptSolver(Solver):
     method = "kept factors"
 
     def __init__(self, plan: SolverPlan, weight: float, options: Options) -> None:
-        operators = plan.discrete.operators
         self._plan, self._weight = plan, weight
-        self._batch_ksp = BatchKSP(operators.size, plan.lanes, operators.comm)
+        self._batch_ksp = BatchKSP(plan.layout, plan.discrete.basis.comm)
         self.ksp = self._batch_ksp.ksp
         self.ksp.setTolerances(rtol=1e-14)  # which the check of the charge goes by
         options.set_from_options(self.ksp)
@@ -46,9 +44,10 @@ class KeptSolver(Solver):
 
 def _multiply(plan: SolverPlan, weight: float, blocks: Array, x: Array, y: Array) -> None:
     """Only monitors ask for this, so nothing is kept for it."""
-    operators = plan.discrete.operators
-    matrix = BatchMatrix(operators.stiffness, operators.block, plan.lanes, -weight)
-    matrix.shifted(np.repeat(blocks[..., None], plan.lanes, axis=2), x, y)
+    matrix = BatchMatrix(
+        plan.discrete.kinetic.stiffness, plan.discrete.basis.block, plan.layout, -weight
+    )
+    matrix.shifted(np.repeat(blocks[..., None], plan.layout.lanes, axis=2), x, y)
 
 
 class FactorIteration:
@@ -56,8 +55,8 @@ class FactorIteration:
 
     def __init__(self, plan: SolverPlan, weight: float, typical: Array, norm: float) -> None:
         self._factors, self._typical = Factors(plan.workspace, weight, typical), typical
-        self._kernels, operators = plan.workspace.kernels, plan.discrete.operators
-        self._comm, self._work = operators.comm, aligned_zeros(operators.size, 2, plan.lanes)
+        self._kernels, self._comm = plan.workspace.kernels, plan.discrete.basis.comm
+        self._work = plan.layout.zeros()
         #: The relative residual that the round-off of a solve leaves anyway.
         self._floor = min(1e-16 * (1 + norm), 0.01)
         self.cycles, self.stalled = 0, False

@@ -9,6 +9,7 @@ from functools import cached_property
 from firedrake.petsc import PETSc
 
 from ..discrete import Discretisation
+from ..kernels.layout import StateLayout
 from ..mesh import spaces
 from ..support.firedrake_types import Vec
 from ..support.parallel import largest, total
@@ -37,20 +38,19 @@ class SolverPlan:
     """For the ``matrices`` of one step, each of which is solved ``solves`` times in a step."""
 
     discrete: Discretisation
-    lanes: int
+    layout: StateLayout
     allowance: Allowance
     matrices: int = 1
     solves: float = 1
 
     @cached_property
     def workspace(self) -> Workspace:
-        return Workspace(self.discrete.trace_basis, self.lanes)
+        return Workspace(self.discrete.trace_basis, self.layout.lanes)
 
     @cached_property
     def work_vectors(self) -> tuple[Vec, Vec]:
         """The solvers take turns, so they share these."""
-        operators = self.discrete.operators
-        first = PETSc.Vec().createMPI((2 * self.lanes * operators.size, None), comm=operators.comm)
+        first = PETSc.Vec().createMPI((self.layout.size, None), comm=self.discrete.basis.comm)
         return first, first.duplicate()
 
     @cached_property
@@ -59,8 +59,7 @@ class SolverPlan:
 
     @cached_property
     def vector_bytes(self) -> float:
-        operators = self.discrete.operators
-        return 16 * self.lanes * largest(operators.comm, operators.size)
+        return 8 * largest(self.discrete.basis.comm, self.layout.size)
 
     @property
     def basis_fits(self) -> bool:
@@ -69,19 +68,19 @@ class SolverPlan:
 
     @cached_property
     def factors_fit(self) -> bool:
-        operators, spare = self.discrete.operators, self.allowance.spare_bytes
+        basis, spare = self.discrete.basis, self.allowance.spare_bytes
         # The order of elimination is itself about as large as K.
-        sparse = 100 * self._row_entries * largest(operators.comm, operators.size)
+        sparse = 100 * self._row_entries * largest(basis.comm, basis.size)
         if sparse > spare:
             return False
         order = self.discrete.trace_basis.dissection
-        vectors = 3 * self.lanes * largest(operators.comm, order.rows)
+        vectors = 3 * self.layout.lanes * largest(basis.comm, order.rows)
         return sparse + 16 * (self.matrices * order.entries + order.scratch + vectors) <= spare
 
     @cached_property
     def factors_pay_at_once(self) -> bool:
         """For matrices that never change."""
-        operators, mesh = self.discrete.operators, self.discrete.operators.space.mesh()
+        basis, mesh = self.discrete.basis, self.discrete.basis.space.mesh()
         iterating = self._iterating(_USUAL_CYCLES[spaces.is_simplex(mesh)])
         if spaces.dimension(mesh) < 3:
             # The estimate has room for them. But all ranks hold the unknowns between ranks.
@@ -89,8 +88,8 @@ class SolverPlan:
             fits = 16 * (self.matrices + 4) * shared <= max(self.allowance.spare_bytes, 0)
             return fits and 8 * shared * _OPERATION <= iterating
         # A cut through a cube bounds the work from below, and spares large meshes the analysis.
-        cut = float(total(operators.comm, operators.size)) ** (2 / 3) / 2
-        if 50 * cut**2 * _OPERATION > iterating * operators.comm.size or not self.factors_fit:
+        cut = float(total(basis.comm, basis.size)) ** (2 / 3) / 2
+        if 50 * cut**2 * _OPERATION > iterating * basis.comm.size or not self.factors_fit:
             return False
         order = self.discrete.trace_basis.dissection
         once = order.factorising * _OPERATION + order.assembling * _FRONT_ENTRY
@@ -106,11 +105,11 @@ class SolverPlan:
 
     @cached_property
     def _row_entries(self) -> float:
-        stiffness = self.discrete.operators.stiffness
+        stiffness = self.discrete.kinetic.stiffness
         entries = stiffness.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"]
         return float(entries / stiffness.getSize()[0])
 
     def _iterating(self, cycles: float) -> float:
-        operators = self.discrete.operators
-        entries = (self._row_entries + operators.block) * largest(operators.comm, operators.size)
+        basis = self.discrete.basis
+        entries = (self._row_entries + basis.block) * largest(basis.comm, basis.size)
         return cycles * entries * _CYCLE_PER_ENTRY

@@ -8,13 +8,13 @@ from functools import partial
 import numpy as np
 from firedrake.petsc import PETSc
 
-from ..discrete.matrices import block_diagonal, plus_blocks
-from ..kernels.layout import aligned_zeros
+from ..discrete.matrices import plus_blocks
 from ..mesh import spaces
+from ..support.blocks import block_diagonal, packed_positions
 from ..support.firedrake_types import Mat, Options, Vec
 from ..support.parallel import free_garbage, largest, total
 from ..support.types import Array
-from .base import Solver, packed_positions
+from .base import Solver
 from .callbacks import BatchKSP
 from .direct.chain import Chain, NotAChain
 from .iterative.inner import InnerIteration
@@ -62,24 +62,20 @@ class ShellSolver(Solver):
     """
 
     def __init__(self, plan: SolverPlan, weight: float, options: Options, fixed: bool) -> None:
-        self._operators = operators = plan.discrete.operators
-        self._plan, self._weight, self._comm, self._fixed = plan, weight, operators.comm, fixed
-        self._block, self._shells = (
-            operators.block,
-            BatchKSP(operators.size, plan.lanes, self._comm),
-        )
-        self.ksp, self._norm = (
-            self._shells.ksp,
-            weight * operators.stiffness.norm(PETSc.NormType.INFINITY),
-        )
+        self._kinetic = kinetic = plan.discrete.kinetic
+        self._plan, self._weight, self._fixed = plan, weight, fixed
+        self._comm, self._block = kinetic.comm, kinetic.basis.block
+        self._shells = BatchKSP(plan.layout, self._comm)
+        self.ksp = self._shells.ksp
+        self._norm = weight * kinetic.stiffness.norm(PETSc.NormType.INFINITY)
         self._inner: InnerIteration | FactorIteration | None = None
         self._has_basis = self._one_by_one = False
         self.ksp.setTolerances(rtol=_TOLERANCE, atol=0.0, divtol=1e30)
-        self._multiply_by(operators.stiffness, -weight)
+        self._multiply_by(kinetic.stiffness, -weight)
         try:
-            if spaces.dimension(operators.space.mesh()) > 1:
+            if spaces.dimension(kinetic.basis.space.mesh()) > 1:
                 raise NotAChain
-            chain = Chain(operators.hamiltonian(weight), self._block, plan.lanes)
+            chain = Chain(kinetic.hamiltonian(weight), self._block, plan.layout.lanes)
             self._shells.preconditioner.action, self.method = chain.solve, _DIRECT
         except NotAChain:
             self.method = ""
@@ -90,7 +86,7 @@ class ShellSolver(Solver):
         options.set_from_options(self.ksp)
 
     def _multiply_by(self, matrix: Mat, weight: float = 1.0) -> None:
-        self._product = BatchMatrix(matrix, self._block, self._plan.lanes, weight)
+        self._product = BatchMatrix(matrix, self._block, self._plan.layout, weight)
         self._shells.matrix.action = self._product.shifted
 
     def _take_a_basis(self) -> None:
@@ -108,10 +104,10 @@ class ShellSolver(Solver):
 
     def _with_blocks(self, blocks: Array) -> Mat:
         diagonal = block_diagonal(blocks, packed_positions(self._block))
-        return plus_blocks(-self._weight, self._operators.stiffness, diagonal)
+        return plus_blocks(-self._weight, self._kinetic.stiffness, diagonal)
 
     def _for_each_sample(self) -> Array:
-        return np.repeat(self._typical[..., None], self._plan.lanes, axis=2)
+        return np.repeat(self._typical[..., None], self._plan.layout.lanes, axis=2)
 
     def set_typical_blocks(self, blocks: Array, barriers: Array) -> None:
         self._typical = blocks
@@ -129,14 +125,14 @@ class ShellSolver(Solver):
 
     def _take_cycles(self, blocks: Array) -> None:
         self._inner, self._shells.preconditioner.action = None, np.copyto  # frees the old one first
-        hamiltonian, operators = self._with_blocks(blocks), self._operators
+        hamiltonian, kinetic = self._with_blocks(blocks), self._kinetic
         norm = hamiltonian.norm(PETSc.NormType.INFINITY)
-        form = Format(self._plan.lanes, double=norm > _DOUBLE_STIFFNESS)
+        form = Format(self._plan.layout.lanes, double=norm > _DOUBLE_STIFFNESS)
         level: Level
-        diagonal = operators.stiffness.getDiagonal().norm() / hamiltonian.getSize()[0] ** 0.5
+        diagonal = kinetic.stiffness.getDiagonal().norm() / hamiltonian.getSize()[0] ** 0.5
         if self._weight * diagonal > _MULTIGRID_STIFFNESS:
-            hats, self.method = operators.continuous_subspace, "multigrid"
-            level = multigrid(hamiltonian, operators.sign, hats, self._block, form)
+            hats, self.method = kinetic.continuous_subspace, "multigrid"
+            level = multigrid(hamiltonian, kinetic.sign, hats, self._block, form)
         else:
             level, self.method = Level(hamiltonian, self._block, form), "incomplete factors"
         hamiltonian.destroy()
@@ -238,9 +234,9 @@ class ShellSolver(Solver):
 
     def _find_residual(self, rhs: Vec, x: Vec) -> None:
         """In one pass, and in place if ``rhs`` is the residual so far."""
-        blocks, shape = self._blocks, (-1, 2, self._plan.lanes)
-        start, values = (vector.array_r.reshape(shape) for vector in (rhs, x))
-        self._product.shifted(blocks, values, self._residual.array.reshape(shape), start)
+        view = self._plan.layout.view
+        start, values = view(rhs.array_r), view(x.array_r)
+        self._product.shifted(self._blocks, values, view(self._residual.array), start)
 
     def _refine(
         self, inner: InnerIteration | FactorIteration, most_cycles: int, goal: float, x: Vec
@@ -269,7 +265,7 @@ class ShellSolver(Solver):
         return True
 
     def _worst_lane(self, blocks: Array | None, rhs: Array, x: Array) -> int:
-        product = aligned_zeros(*x.shape)
+        product = self._plan.layout.zeros()
         self._product.shifted(blocks, x, product)
         with np.errstate(all="ignore"):
             squares = total(self._comm, np.square(product - rhs).sum(axis=(0, 1)))

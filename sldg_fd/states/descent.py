@@ -54,11 +54,11 @@ class _Preconditioner:
             self._pc.setOptionsPrefix(options.options_prefix)  # the levels take it when made
             self._pc.setType("mg")
             self._pc.setMGLevels(2)
-            self._pc.setMGInterpolation(1, hamiltonian.operators.continuous_subspace)
+            self._pc.setMGInterpolation(1, hamiltonian.operator.continuous_subspace)
         options.set_from_options(self._pc)
         with options.inserted_options():
             self._pc.setUp()
-            self(np.zeros(hamiltonian.operators.size))  # which sets up the levels
+            self(np.zeros(hamiltonian.basis.size))  # which sets up the levels
 
     def __call__(self, defect: Array) -> Array:
         self._x.array_w = defect
@@ -143,7 +143,7 @@ def _best_angle(
 ) -> float:
     """By the energy's slope on the great circle; its differences would drown in round-off."""
     here, there = hamiltonian.at_points(u), hamiltonian.at_points(tangent)
-    weights, frozen = hamiltonian.operators.weights, balance.potential - balance.chemical_potential
+    weights, frozen = hamiltonian.basis.weights, balance.potential - balance.chemical_potential
     start = hamiltonian.dot(tangent, balance.defect)
     curvature = hamiltonian.dot(tangent, hamiltonian.kinetic(tangent))
     curvature += hamiltonian.integrate(frozen * there**2)

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 from firedrake.petsc import PETSc
 
-from ..discrete.sources import white_probes
+from ..cells.sources import white_probes
 from ..errors import warn_accuracy
 from ..problem import Problem, check_problem
 from ..support.agreement import collective, ranks_of
@@ -48,7 +48,7 @@ def eigenstates(problem: Problem, count: int) -> list[State]:
 
     gaps = np.diff(values) > spectrum.SAME_LEVEL * values[1:]
     levels = np.split(vectors, np.flatnonzero(gaps) + 1, axis=1)
-    probes = white_probes(problem, hamiltonian.operators, max(level.shape[1] for level in levels))
+    probes = white_probes(hamiltonian.basis, max(level.shape[1] for level in levels))
     for index, level in enumerate(levels):
         # The first state is positive.
         against = (

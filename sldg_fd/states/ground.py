@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from ..errors import ConvergenceError, NoGroundState, warn_accuracy
+from ..identity.probe import probe_functions
 from ..problem import Problem, check_problem
-from ..storage.outline import probe_functions
 from ..support.agreement import collective, ranks_of
 from ..support.arguments import positive_number, whole_number
 from ..support.parallel import anywhere, largest
@@ -153,13 +153,13 @@ def _without_nodes(
 
 def _positive(hamiltonian: Hamiltonian, u: Array) -> Array:
     """With a positive mean in each cell; ``u`` itself if it has that."""
-    weights = hamiltonian.operators.weights.reshape(-1, hamiltonian.operators.basis.shape[1])
+    weights = hamiltonian.basis.weights.reshape(-1, hamiltonian.basis.points)
     means = (weights * hamiltonian.at_points(u).reshape(weights.shape)).sum(axis=1) / weights.sum(
         axis=1
     )
     if largest(hamiltonian.comm, -means) <= 1e-8 * largest(hamiltonian.comm, means):
         return u
-    return np.asarray(np.repeat(np.where(means < 0, -1, 1), hamiltonian.operators.block) * u)
+    return np.asarray(np.repeat(np.where(means < 0, -1, 1), hamiltonian.basis.block) * u)
 
 
 def _focuses(hamiltonian: Hamiltonian, u: Array) -> bool:
@@ -172,9 +172,9 @@ def _focuses(hamiltonian: Hamiltonian, u: Array) -> bool:
 def _refuse_a_collapse(hamiltonian: Hamiltonian, u: Array, charge: float) -> None:
     """A mesh always has a minimum. It is none of the equation's if only the mesh keeps it wide."""
     density, dimension = hamiltonian.at_points(u) ** 2, hamiltonian.problem.dimension
-    operators, quartic = hamiltonian.operators, hamiltonian.integrate(density**2)
-    points = operators.basis.shape[1]
-    volumes = np.repeat(operators.weights.reshape(-1, points).sum(axis=1), points)
+    basis, quartic = hamiltonian.basis, hamiltonian.integrate(density**2)
+    points = basis.points
+    volumes = np.repeat(basis.weights.reshape(-1, points).sum(axis=1), points)
     cell = hamiltonian.integrate(volumes * density**2) / quartic
     width = (charge**2 / quartic / cell) ** (1 / dimension)  # in cells
     is_local = charge**2 / quartic < 0.25 * hamiltonian.integrate(np.ones_like(density))

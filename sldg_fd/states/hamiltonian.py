@@ -8,15 +8,19 @@ import firedrake as fd
 import numpy as np
 import ufl
 
+from ..cells.effects import AtStart, DispersionValues, Effect, LocalFlow
+from ..cells.flows import DensityTurn, StillTurn, Turn
+from ..cells.kernels import CellKernels
 from ..discrete import discretise
-from ..discrete.cell_kernels import CellKernels
-from ..discrete.matrices import block_diagonal, from_rows
+from ..discrete.matrices import from_rows
 from ..errors import ResolutionWarning, warn_accuracy
 from ..expressions.data import computed
+from ..kernels.layout import StateLayout
 from ..problem import Problem
 from ..resolution.figures import top_share_limit
 from ..resolution.quadrature_error import QUADRATURE_REMEDY, QuadratureError
 from ..schemes.memory import widest_batch
+from ..support.blocks import block_diagonal
 from ..support.firedrake_types import Mat
 from ..support.parallel import largest, total
 from ..support.types import Array
@@ -47,39 +51,45 @@ class Hamiltonian:
 
     def __init__(self, problem: Problem, *, linear: bool) -> None:
         widest_batch(problem)  # which refuses a matrix beyond the indices
-        self.problem, self.comm, discrete = problem, problem.mesh.comm, discretise(problem)
-        self.operators, self._sign = discrete.operators, discrete.operators.sign
+        self.problem, self.comm = problem, problem.mesh.comm
+        discrete = discretise(problem)
+        discrete.coefficients.refuse_all_but(
+            _is_known, "The search for stationary states", "Build a problem without it."
+        )
+        self.basis, self.operator = discrete.basis, discrete.kinetic
+        self._sign = self.operator.sign
         with problem.clock.at(0.0):
             values, self.initial = discrete.coefficients(), discrete.initial_values()
-        self._law = None if linear else values.nonlinear
-        self.is_linear, self._kernels = self._law is None, CellKernels(self.operators, 1)
+        self._law = turn.law if (turn := values.the(DensityTurn)) and not linear else None
+        self.is_linear = self._law is None
+        self._kernels = CellKernels(self.basis, 1)
         self.varies_beside_the_potential = (
             self._law is not None and self._law.fields is not None
         ) or (
             problem.dispersion is not None and bool(ufl.domain.extract_domains(problem.dispersion))
         )
         potential = values.potential
-        potential = 0 * self.operators.weights if potential is None else -self._sign * potential
-        by_cell = potential.reshape(self.operators.cells, self.operators.basis.shape[1])
+        potential = 0 * self.basis.weights if potential is None else -self._sign * potential
+        by_cell = potential.reshape(self.basis.cells, self.basis.points)
         self.bottom = -largest(self.comm, -potential)
-        above = by_cell.min(axis=1) - self.bottom + self.operators.cell_stiffness
+        above = by_cell.min(axis=1) - self.bottom + self.operator.cell_stiffness
         by_cell = np.minimum(by_cell, self.bottom + _HIGHEST_IN_A_CELL * above[:, None])
         self.potential, self._cell_tops = by_cell.ravel(), by_cell.max(axis=1)
-        self._quadrature_error = QuadratureError(problem, self.operators, self._kernels)
-        self._vector, self._product = self.operators.stiffness.createVecs()
-        self.least_scale = self.operators.least_energy
+        self._quadrature_error = QuadratureError(problem, self.operator, self._kernels)
+        self._vector, self._product = self.operator.stiffness.createVecs()
+        self.least_scale = self.operator.least_energy
 
     def dot(self, a: Array, b: Array) -> float:
         return float(total(self.comm, a @ b))
 
     def integrate(self, values: Array) -> float:
-        return self.dot(self.operators.weights, values)
+        return self.dot(self.basis.weights, values)
 
     def at_points(self, u: Array) -> Array:
-        return self.operators.at_points(u[:, None])[:, 0]
+        return self.basis.at_points(u[:, None])[:, 0]
 
     def project(self, values: Array) -> Array:
-        return self.operators.project(values[:, None])[:, 0]
+        return self.basis.project(values[:, None])[:, 0]
 
     def interaction(self, density: Array) -> Array:
         if self._law is None:
@@ -96,21 +106,21 @@ class Hamiltonian:
         """Through the roots of K, which leaves the round-off in the finest modes."""
         self._vector.array_w = u
         result = np.zeros_like(u)
-        for root in self.operators.roots:
+        for root in self.operator.squares.roots:
             root.mult(self._vector, self._product)
             term = self._product.duplicate()
             root.multTranspose(self._product, term)
             result += term.array_r
             term.destroy()
-        if self.operators.penalty is not None:
-            self.operators.penalty.mult(self._vector, self._product)
+        if self.operator.squares.penalty is not None:
+            self.operator.squares.penalty.mult(self._vector, self._product)
             result += self._sign * self._product.array_r
         return result
 
     def matrix(self, potential: Array) -> Mat:
         """The kinetic part, plus a potential."""
-        matrix = from_rows(block_diagonal(self.operators.weighted_blocks(potential)), self.comm)
-        matrix.axpy(self._sign, self.operators.stiffness)
+        matrix = from_rows(block_diagonal(self.basis.weighted_blocks(potential)), self.comm)
+        matrix.axpy(self._sign, self.operator.stiffness)
         return matrix
 
     def balance(self, u: Array) -> Balance:
@@ -126,22 +136,22 @@ class Hamiltonian:
 
     def roundoff(self, u: Array, balance: Balance) -> float:
         """About the least residual that round-off allows."""
-        sizes = self.operators.cell_stiffness + np.abs(self._cell_tops)
-        terms = np.repeat(sizes, self.operators.block) * u
+        sizes = self.operator.cell_stiffness + np.abs(self._cell_tops)
+        terms = np.repeat(sizes, self.basis.block) * u
         size = np.sqrt(self.dot(terms, terms) / self.dot(u, u)) + abs(balance.chemical_potential)
         return float(3e-15 * size / balance.scale)
 
     def outside_walls(self, u: Array) -> Array:
         """Without its parts in the cells where the potential is beyond any kinetic energy."""
-        reach = 10 * self.operators.cell_stiffness + self.least_scale
+        reach = 10 * self.operator.cell_stiffness + self.least_scale
         shares = reach / np.maximum(self._cell_tops - self.bottom, reach)
         shares /= largest(self.comm, shares)
-        return np.asarray(np.repeat(shares**2, self.operators.block) * u)
+        return np.asarray(np.repeat(shares**2, self.basis.block) * u)
 
     def slopes(self, u: Array) -> list[Array]:
         """∂u along each axis."""
         self._vector.array_w, found = u, []
-        for derivative in self.operators.gradient:
+        for derivative in self.operator.gradient.roots:
             derivative.mult(self._vector, self._product)
             found.append(self._product.array_r.copy())
         return found
@@ -187,10 +197,16 @@ class Hamiltonian:
         real, imag = (
             computed(fd.Function(self.problem.space, name=name)) for name in ("real", "imag")
         )
-        self.operators.write(_as_batch(u)[..., 0], real, imag)
+        self.basis.write(_as_batch(u)[..., 0], real, imag)
         balance = self.balance(u)
         return State(real, imag, self.energy(u), balance.chemical_potential, balance.residual)
 
 
+def _is_known(effect: Effect) -> bool:
+    """Noises, loss and gain have no part in the Hamiltonian."""
+    is_open = isinstance(effect, LocalFlow) and not effect.keeps_charge
+    return is_open or isinstance(effect, (DispersionValues, StillTurn, Turn, DensityTurn, AtStart))
+
+
 def _as_batch(u: Array) -> Array:
-    return np.stack([u, np.zeros_like(u)], axis=1)[..., None]
+    return StateLayout.from_complex(u[:, None])

@@ -1,1 +1,1 @@
-"""Files that depend on no partition: HDF5, fingerprints and format versions."""
+"""Files that depend on no partition: HDF5, whom a file belongs to, and the older formats."""

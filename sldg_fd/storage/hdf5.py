@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import fcntl
 import io
-import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -20,12 +19,12 @@ from ..errors import StorageError
 from ..support.types import Labels, PathLike, Tree
 from ..version import __version__
 from .atomic import check_writable, first_bytes
-from .migrations import FORMAT_VERSION, migrated
+from .legacy import UNMARKED_BY_NODE, migrated
 
 ROOT, CHECKSUMS = "sldg_fd", "sldg_fd_checksums"
 #: Holds later versions of HDF5 to a format that 1.10 reads.
 LIBVER = "v110", "v110"
-_BY_NODE_IN_FORMAT_1 = re.compile(r"node_keys(/.*)?|state|fields/.*|cohorts/\d+/states")
+FORMAT_VERSION = 3
 
 
 @dataclass(frozen=True)
@@ -34,7 +33,7 @@ class Stored:
 
     name: str
     shape: tuple[int, ...]
-    #: None in format 1, where HDF5 has its own.
+    #: None where HDF5 has its own.
     checksum: Labels | None
 
 
@@ -135,6 +134,6 @@ def _read_dataset(dataset: h5py.Dataset) -> np.ndarray | Stored:
     name = dataset.name.removeprefix(f"/{ROOT}/")
     if (checksum := dataset.file.get(f"{CHECKSUMS}/{name}")) is not None:
         return Stored(name, dataset.shape, checksum[...])
-    if _BY_NODE_IN_FORMAT_1.fullmatch(name):
+    if UNMARKED_BY_NODE.fullmatch(name):
         return Stored(name, dataset.shape, None)
     return np.asarray(dataset[...])

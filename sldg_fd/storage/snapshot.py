@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-from functools import partial
-
 from mpi4py import MPI
 
 from ..errors import StorageError
+from ..identity.run import RunIdentity, Subject
 from ..mesh.node_order import SharedOrder
-from ..problem import Problem, leaving_ties_to_roundoff
+from ..problem import Problem
 from ..support.parallel import on_root
 from ..support.types import Array, PathLike, Tree
 from .hdf5 import check_replaceable, read_tree
-from .identity import RunIdentity
+from .identity import identify, obstacles_to_continuing
 from .spread import NodeReader, spread_keys, spread_values, write_file
 
 _KIND = "stepper"
@@ -23,7 +22,10 @@ def write_snapshot(
 ) -> None:
     """``values`` are nodal, (nodes, 2), and ``position`` has the seed, the sample and the step."""
     order, comm = SharedOrder(problem.space, MPI.COMM_SELF), problem.mesh.comm
-    tree = {"position": position, **RunIdentity.of(problem, parameters, position["step"]).to_tree()}
+    tree = {
+        "position": position,
+        **identify(Subject(problem, parameters, position["step"])).to_tree(),
+    }
     spreads = {"node_keys": spread_keys(order), "state": spread_values(order, (2,), [values])}
     on_root(comm, lambda: check_replaceable(path, _KIND))
     write_file(path, _KIND, tree, spreads, comm)
@@ -32,10 +34,8 @@ def write_snapshot(
 def read_snapshot(path: PathLike, problem: Problem, parameters: Tree) -> tuple[Tree, Array]:
     tree = on_root(problem.mesh.comm, lambda: read_tree(path, _KIND))
     position, theirs = tree["position"], RunIdentity.from_tree(tree)
-    identity_of = partial(RunIdentity.of, parameters=parameters, steps=position["step"])
-    if changed := identity_of(problem).obstacles_to_continuing(
-        theirs, lambda: identity_of(leaving_ties_to_roundoff(problem))
-    ):
+    subject = Subject(problem, parameters, position["step"])
+    if changed := obstacles_to_continuing(subject, identify(subject), theirs):
         raise StorageError(
             f"{path} was saved with another {changed}; restore it into a stepper with "
             "the same problem, dt and clip."

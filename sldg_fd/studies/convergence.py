@@ -4,15 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from ..errors import warn_accuracy
 from ..problem import Problem, check_problem
 from ..sampling.ranks import Ranks
-from ..schemes import BatchState, Scheme, SchemeOptions, make_scheme
+from ..schemes import BatchState, Scheme, chosen_scheme
 from ..schemes.memory import plan_batch
-from ..storage.identity import RunIdentity
 from ..support.agreement import collective, ranks_of
 from ..support.arguments import count_steps, positive_number, real_array, whole_number
 from ..support.firedrake_types import Ensemble
@@ -50,7 +50,7 @@ def temporal_convergence(
     seed: Seed | None = None,
     *,
     reference: float | Exact | None = None,
-    scheme: str = "midpoint",
+    scheme: str | Scheme = "midpoint",
     pade_degree: int | None = None,
     clip: Clip = True,
     ensemble: Ensemble | None = None,
@@ -69,7 +69,9 @@ def temporal_convergence(
     steps = sorted(steps, reverse=True)
     check_sizes("dts", steps)
     check_nested(steps, steps[-1])
-    method = make_scheme(SchemeOptions(clip, solver_parameters, None, pade_degree), scheme)
+    method = chosen_scheme(
+        scheme, clip, pade_degree=pade_degree, solver_parameters=solver_parameters
+    )
     target: tuple[Problem, float] | Exact
     if callable(reference):
         target = reference
@@ -99,7 +101,7 @@ def spatial_convergence(
     samples: int,
     seed: Seed | None = None,
     *,
-    scheme: str = "midpoint",
+    scheme: str | Scheme = "midpoint",
     pade_degree: int | None = None,
     clip: Clip = True,
     ensemble: Ensemble | None = None,
@@ -120,7 +122,9 @@ def spatial_convergence(
     if any(problem.degree != degree for problem in levels):
         raise ValueError("The problems have different degrees; study one degree at a time.")
     target = reference if callable(reference) else (check_problem(reference), dt)
-    method = make_scheme(SchemeOptions(clip, solver_parameters, None, pade_degree), scheme)
+    method = chosen_scheme(
+        scheme, clip, pade_degree=pade_degree, solver_parameters=solver_parameters
+    )
     sampling = _Sampling(
         t_end, samples, seed, method, ensemble, progress, checkpoint, checkpoint_seconds
     )
@@ -146,7 +150,7 @@ def cost_convergence(
     seed: Seed | None = None,
     *,
     reference: Problem | Exact | None = None,
-    scheme: str = "midpoint",
+    scheme: str | Scheme = "midpoint",
     pade_degree: int | None = None,
     clip: Clip = True,
     ensemble: Ensemble | None = None,
@@ -177,7 +181,9 @@ def cost_convergence(
         reference = problem_with(4 * cells)
     finest_dt = levels[-1][1] / _REFERENCE_REFINEMENT
     target = reference if callable(reference) else (check_problem(reference), finest_dt)
-    method = make_scheme(SchemeOptions(clip, solver_parameters, None, pade_degree), scheme)
+    method = chosen_scheme(
+        scheme, clip, pade_degree=pade_degree, solver_parameters=solver_parameters
+    )
     sampling = _Sampling(
         t_end, samples, seed, method, ensemble, progress, checkpoint, checkpoint_seconds
     )
@@ -222,11 +228,7 @@ def _study(
         # The variances of sums give the covariances between levels, which the order's error needs.
         return {"squares": squares, "sums": squares[:, None] + squares[None]}
 
-    def mark(identity: RunIdentity) -> RunIdentity:
-        if not callable(reference):
-            return identity
-        return identity.with_observables(*exact_marks(problems[0], reference, t_end), False)
-
+    marks = {"further_marks": partial(exact_marks, reference, t_end)} if callable(reference) else {}
     parameters = {"kind": variable, "scheme": scheme.name, "t_end": t_end}
     with study(
         ranks, parameters, sampling.seed, sampling.checkpoint, sampling.checkpoint_seconds
@@ -248,7 +250,7 @@ def _study(
         initial = integrators[0].start([0], seed).u[..., 0]
         norm = float(np.sqrt(total(ranks.space, np.square(initial).sum())))
         sampler = Sampler(ranks, scheme, integrators, measure, seed, finest_dt, t_end)
-        work.add(sampler, mark)
+        work.add(sampler, **marks)
         if (begun := max((stop for *_, stop in sampler.taken.ranges), default=0)) > samples:
             raise work.refusal(f"number of samples (it needs at least {begun})")
         sampler.goal = samples

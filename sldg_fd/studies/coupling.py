@@ -53,8 +53,8 @@ def check_nested(dts: list[float], finest: float) -> None:
 def check_same_noise(coarse: Problem, fine: Problem) -> None:
     if coarse.dimension != fine.dimension:
         raise ValueError("The problems have different dimensions; all must mesh one domain.")
-    for kind in ("noise", "forcing", "initial_noise"):
-        if coarse is not fine and not _same_modes(coarse, fine, kind):
+    for kind in _noises(coarse) | _noises(fine):
+        if not _same_modes(coarse, fine, kind):
             raise ValueError(
                 f"The {kind} differs between levels, so they would not share a path. Give every "
                 "level the same modes in the same order; one FourierNoise or CorrelatedNoise "
@@ -62,8 +62,12 @@ def check_same_noise(coarse: Problem, fine: Problem) -> None:
             )
 
 
+def _noises(problem: Problem) -> dict[str, Noise]:
+    return {driver.name: driver.modes for driver in problem.drivers + problem.initial_drivers}
+
+
 def _same_modes(coarse: Problem, fine: Problem, kind: str) -> bool:
-    ours, theirs = getattr(coarse, kind), getattr(fine, kind)
+    ours, theirs = _noises(coarse).get(kind), _noises(fine).get(kind)
     if ours is theirs:
         return True
     if ours is None or theirs is None or ours.count != theirs.count:
@@ -72,7 +76,7 @@ def _same_modes(coarse: Problem, fine: Problem, kind: str) -> bool:
         return repr(ours) == repr(theirs) and coarse.mesh is fine.mesh
     mix = normals(0, 0, 2, theirs.count).T.copy()
     expected = np.empty((fine.quadrature.size, 2))
-    getattr(discretise(fine).coefficients(), kind)(mix, expected)
+    theirs.synthesis(fine.quadrature)(mix, expected)
     scale = fine.quadrature.integrate(expected**2).sum()
     found = np.empty_like(expected)
     if (noise := _on_mesh(ours, coarse.mesh, fine.mesh)) is not None:
@@ -81,9 +85,9 @@ def _same_modes(coarse: Problem, fine: Problem, kind: str) -> bool:
 
     # Modes given as Functions can only agree up to the coarse mesh's resolution.
     found = np.empty((coarse.quadrature.size, 2))
-    getattr(discretise(coarse).coefficients(), kind)(mix, found)
+    ours.synthesis(coarse.quadrature)(mix, found)
     a, b = (
-        discretise(p).operators.to_nodes(discretise(p).operators.project(values))[..., None]
+        discretise(p).basis.to_nodes(discretise(p).basis.project(values))[..., None]
         for p, values in ((coarse, found), (fine, expected))
     )
     return bool(Distance(coarse.space, fine.space).squared(a, b)[0] <= 0.1**2 * scale)

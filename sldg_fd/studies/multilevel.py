@@ -8,17 +8,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..ensemble.observable_fingerprints import with_observables
 from ..errors import warn_accuracy
 from ..mesh import spaces
 from ..observables import Meter, Observable, can_jump, parse_observables
 from ..problem import Problem, check_problem
 from ..sampling.ranks import Ranks
-from ..schemes import BatchState, Scheme, SchemeOptions, make_scheme
+from ..schemes import BatchState, Scheme, chosen_scheme
 from ..schemes.memory import plan_batch
 from ..statistics.intervals import cautious_variance, samples_to_trust_no_variance
 from ..statistics.moments import Moments
-from ..storage.identity import RunIdentity
 from ..support.agreement import collective, ranks_of
 from ..support.arguments import count_steps, positive_number, whole_number
 from ..support.firedrake_types import Ensemble
@@ -102,7 +100,7 @@ class _Differences:
             check_same_noise(runs[-1][0], self.problem)
             integrators = [scheme.integrator(*run, size, allowance) for run in runs]
             self._meters = [Meter(problem, size) for problem in problems]
-            self._wanted = [
+            self.wanted = [
                 parse_observables(
                     p, {"value": observable(p) if callable(observable) else observable}
                 )
@@ -114,7 +112,7 @@ class _Differences:
                 raise ValueError(
                     "multilevel_mean needs a real scalar observable; pick one component or part."
                 )
-        self._can_jump = self.problem.is_random and can_jump(self._wanted[0]["value"])
+        self._can_jump = self.problem.is_random and can_jump(self.wanted[0]["value"])
         self.work = sum(
             float(total(ranks.space, spaces.cell_nodes(p.space).size)) * t_end / dt
             for p, dt in runs
@@ -124,11 +122,8 @@ class _Differences:
             ranks, scheme, integrators, self._compare, seed, self.dt, t_end, first
         )
 
-    def mark(self, identity: RunIdentity) -> RunIdentity:
-        return with_observables(identity, self.problem, self._wanted[0], self._t_end, "")
-
     def _measure(self, states: list[BatchState]) -> Array:
-        found = (meter(w, state) for meter, w, state in zip(self._meters, self._wanted, states))
+        found = (meter(w, state) for meter, w, state in zip(self._meters, self.wanted, states))
         return np.array([values["value"] for values in found])
 
     def _compare(self, ends: list[BatchState]) -> dict[str, Array]:
@@ -171,7 +166,7 @@ def multilevel_mean(
     max_levels: int = 10,
     max_samples: int = 10**7,
     cost: str = "time",
-    scheme: str = "midpoint",
+    scheme: str | Scheme = "midpoint",
     pade_degree: int | None = None,
     clip: Clip = True,
     ensemble: Ensemble | None = None,
@@ -212,7 +207,7 @@ def multilevel_mean(
 
     runs, method = (
         [run_at(0)],
-        make_scheme(SchemeOptions(clip, solver_parameters, None, pade_degree), scheme),
+        chosen_scheme(scheme, clip, pade_degree=pade_degree, solver_parameters=solver_parameters),
     )
     ranks = Ranks([runs[0][0].mesh], ensemble)
     samplers = list[_Differences]()
@@ -223,7 +218,7 @@ def multilevel_mean(
         samplers.append(
             _Differences(ranks, len(samplers), runs[:2], observable, t_end, work.seed, method)
         )
-        work.add(sampler := samplers[-1].sampler, samplers[-1].mark)
+        work.add(sampler := samplers[-1].sampler, observables=samplers[-1].wanted[0])
         sampler.goal = max(sampler.goal, initial)
 
     parameters = {"kind": "multilevel", "scheme": method.name, "t_end": float(t_end)}

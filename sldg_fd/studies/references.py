@@ -10,12 +10,12 @@ import numpy as np
 
 from ..discrete import discretise
 from ..expressions.complex_data import complex_pair
+from ..identity.probe import Probe
+from ..kernels.layout import BatchState
 from ..mesh import spaces
 from ..mesh.quadrature import Quadrature
 from ..noise import BrownianPath
 from ..problem import Problem
-from ..schemes import BatchState
-from ..storage.fingerprint import Probe
 from ..support.firedrake_types import Constant, Data, Expr
 from ..support.parallel import guarded, total
 from ..support.types import Array, Fingerprint
@@ -31,15 +31,18 @@ def against_run(problem: Problem, reference: Problem) -> SquaredErrors:
     if problem is reference:
         return lambda a, b: total(problem.mesh.comm, np.square(a.u - b.u).sum(axis=(0, 1)))
     distance = Distance(problem.space, reference.space)
-    ours, theirs = discretise(problem).operators, discretise(reference).operators
+    ours, theirs = discretise(problem).basis, discretise(reference).basis
     return lambda a, b: distance.squared(ours.to_nodes(a.u), theirs.to_nodes(b.u))
 
 
 def _exact_parts(problem: Problem, exact: Exact, t_end: float) -> tuple[object, Constant]:
-    if problem.forcing or problem.initial_noise:
+    if any(
+        d.modes is not problem.noise or d.is_complex
+        for d in problem.drivers + problem.initial_drivers
+    ):
         raise ValueError(
             "An exact solution gets the Brownian motions of W alone, so it cannot follow a forcing "
-            "or an initial noise. Use a finer run as the reference."
+            "or any other noise. Use a finer run as the reference."
         )
     beta = fd.Constant(np.zeros(max(problem.modes, 1)))
     with guarded(problem.mesh.comm):
@@ -49,13 +52,10 @@ def _exact_parts(problem: Problem, exact: Exact, t_end: float) -> tuple[object, 
     return parts, beta
 
 
-def exact_marks(problem: Problem, exact: Exact, t_end: float) -> tuple[Fingerprint, Fingerprint]:
-    """Its fingerprints, for formats 3 and 2."""
-    (parts, beta), probe = _exact_parts(problem, exact, t_end), Probe(problem, t_end)
+def exact_marks(exact: Exact, t_end: float, probe: Probe) -> Fingerprint:
+    parts, beta = _exact_parts(problem := probe.problem, exact, t_end)
     pair = complex_pair("The exact solution", parts, problem.space, problem.quadrature)
-    return probe.in_both_formats(
-        lambda: {"reference": "; ".join(probe.text(part, beta=beta) for part in pair)}
-    )
+    return {"reference": "; ".join(probe.text(part, beta=beta) for part in pair)}
 
 
 def against_exact(
@@ -71,7 +71,7 @@ def against_exact(
     def measure(state: BatchState, _: BatchState) -> Array:
         path = BrownianPath(seed, state.samples, problem.modes)
         motions = math.sqrt(finest_dt) * path.sum(0, round(t_end / finest_dt))
-        nodal = discretise(problem).operators.to_nodes(state.u)
+        nodal = discretise(problem).basis.to_nodes(state.u)
         errors = np.zeros(state.u.shape[-1])
         for lane, motion in enumerate(motions.T):
             if problem.modes:

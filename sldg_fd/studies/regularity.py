@@ -12,7 +12,7 @@ from ..noise.brownian import shared_seed
 from ..observables import Meter
 from ..problem import Problem, check_problem
 from ..sampling.ranks import Ranks
-from ..schemes import Integrator, SchemeOptions, make_scheme
+from ..schemes import Integrator, Scheme, chosen_scheme
 from ..schemes.memory import plan_batch
 from ..statistics.peaks import largest_mean, pair_differences
 from ..support.agreement import collective, ranks_of
@@ -71,7 +71,7 @@ def regularity_study(
     seed: Seed | None = None,
     *,
     p: float = 1,
-    scheme: str = "midpoint",
+    scheme: str | Scheme = "midpoint",
     pade_degree: int | None = None,
     clip: Clip = True,
     ensemble: Ensemble | None = None,
@@ -87,7 +87,7 @@ def regularity_study(
     check_nested(steps, steps[-1])
     counts = [count_steps("t_end", positive_number("t_end", t_end), dt) for dt in steps]
     samples, seed = whole_number("samples", samples, 2), shared_seed(seed, ranks.world)
-    method = make_scheme(SchemeOptions(clip, pade_degree=pade_degree), scheme)
+    method = chosen_scheme(scheme, clip, pade_degree=pade_degree)
     size, allowance = plan_batch(
         method, [problem] * len(steps), -(-samples // (2 * ranks.members)), comm=ranks.world
     )

@@ -12,9 +12,9 @@ import numpy as np
 
 from ..ensemble.unfinished import shares
 from ..mesh.node_order import SharedOrder
+from ..noise.drivers import Path
 from ..sampling.ranks import Ranks
 from ..schemes import BatchState, Integrator, Scheme
-from ..schemes.paths import Path
 from ..statistics.moments import Moments, merge_named
 from ..statistics.samples import Batches, SampleSet
 from ..storage.spread import NodeReader, Spread, spread_keys, spread_values
@@ -133,9 +133,7 @@ class Sampler:
 
     def _resume(self, paused: _Paused) -> _Running:
         states = [
-            integrator.state_at(
-                paused.samples, step, integrator.discrete.operators.from_nodes(values)
-            )
+            integrator.state_at(paused.samples, step, integrator.discrete.basis.from_nodes(values))
             for integrator, step, values in zip(self.integrators, paused.steps, paused.values)
         ]
         return self._with(
@@ -144,7 +142,7 @@ class Sampler:
 
     def _suspend(self, running: _Running) -> _Paused:
         samples, pairs = running.states[0].samples, zip(self.integrators, running.states)
-        values = [i.discrete.operators.to_nodes(state.u)[..., : len(samples)] for i, state in pairs]
+        values = [i.discrete.basis.to_nodes(state.u)[..., : len(samples)] for i, state in pairs]
         return _Paused(samples, [state.step for state in running.states], values, running.seconds)
 
     @cached_property

@@ -15,13 +15,15 @@ import firedrake as fd
 import numpy as np
 
 from .. import forms
+from ..cells.effects import LocalFlow
+from ..cells.flows import Decay
 from ..discrete import discretise
 from ..errors import ResolutionWarning
 from ..expressions.complex_data import ComplexData, complex_pair
 from ..mesh import spaces
 from ..noise.brownian import shared_seed
 from ..problem import Problem, check_problem
-from ..schemes import SchemeOptions, make_scheme
+from ..schemes import Scheme, chosen_scheme
 from ..stepper import STEPPERS, MidpointStepper, SplittingStepper
 from ..support.agreement import collective, ranks_of
 from ..support.arguments import positive_number, whole_number
@@ -88,10 +90,11 @@ class _Walk:
         self.every = whole_number("record_every", every, 1)
         self.marks = [*range(self.every, self.steps, self.every), self.steps]
 
-    def start(self, scheme: str | MakeStepper) -> AnyStepper:
-        if isinstance(scheme, str):
-            scheme = STEPPERS[make_scheme(SchemeOptions(), scheme).name]
-        return scheme(self.problem, dt=self.dt, seed=self.seed)
+    def start(self, scheme: str | Scheme | MakeStepper) -> AnyStepper:
+        if callable(scheme):
+            return scheme(self.problem, dt=self.dt, seed=self.seed)
+        scheme = chosen_scheme(scheme)
+        return STEPPERS[scheme.name](self.problem, self.dt, self.seed, **vars(scheme))
 
     def along(
         self, steppers: list[AnyStepper], before: Callable[[], object] = tuple
@@ -126,14 +129,20 @@ def _charge_form(problem: Problem, real: Expr, imag: Expr) -> Form:
     return form
 
 
+def _losses(problem: Problem) -> list[LocalFlow]:
+    flows = discretise(problem).coefficients().flows
+    return [flow for flow in flows if not (flow.keeps_charge or flow.is_additive)]
+
+
 def _uniform_damping(problem: Problem, law: str) -> float:
     """The constant γ, with which ``law`` holds for exp(γt) u."""
-    if problem.damping is None:
-        return 0.0
-    rates, comm = discretise(problem).coefficients().damping, problem.mesh.comm
-    if isinstance(rates, np.ndarray) and not problem.clock.drives([problem.damping]):
-        if (most := largest(comm, rates)) + largest(comm, -rates) <= 1e-14 * abs(most):
-            return most
+    match _losses(problem):
+        case []:
+            return 0.0
+        case [Decay() as decay] if not discretise(problem).coefficients.is_driven(Decay):
+            least, most = decay.extremes(problem.mesh.comm)
+            if most - least <= 1e-14 * abs(most):
+                return most
     raise ValueError(
         f"{law} does not hold under a damping that varies with position, time or the density. "
         "Check the problem without its damping, or with a constant one."
@@ -141,7 +150,7 @@ def _uniform_damping(problem: Problem, law: str) -> float:
 
 
 def _refuse_forcing(problem: Problem, law: str) -> None:
-    if problem.forcing is not None:
+    if any(flow.is_additive for flow in discretise(problem).coefficients().flows):
         raise ValueError(
             f"{law} does not hold on a path with a forcing, which brings charge. Check the problem "
             "without it, or compare run_ensemble's mean charge with d/dt charge = -2γ charge + "
@@ -158,7 +167,7 @@ def check_charge(
     *,
     record_every: int = 1,
     tolerance: float | None = None,
-    scheme: str | MakeStepper = MidpointStepper,
+    scheme: str | Scheme | MakeStepper = MidpointStepper,
 ) -> StructureCheck:
     """Whether ∫|u|² stays constant; by default to 1e-11 per 1,000 steps.
 
@@ -171,7 +180,7 @@ def check_charge(
     charge = _charge_form(problem, stepper.real, stepper.imag)
     start = fd.assemble(charge)
     defects = [abs(fd.assemble(charge) / (start * next(decay)) - 1) for _ in walk.along([stepper])]
-    name = "Charge conservation" if problem.damping is None else "The decay of the charge"
+    name = "The decay of the charge" if _losses(problem) else "Charge conservation"
     return walk.outcome(name, defects, tolerance)
 
 
@@ -184,7 +193,7 @@ def check_local_balance(
     *,
     record_every: int = 1,
     tolerance: float = 1e-10,
-    scheme: str | MakeStepper = MidpointStepper,
+    scheme: str | Scheme | MakeStepper = MidpointStepper,
 ) -> StructureCheck:
     """Whether each cell's change of charge in a step equals the paper's flux Φ̂ into it.
 
@@ -193,7 +202,7 @@ def check_local_balance(
     """
     walk = _Walk(problem, dt, steps, seed, record_every)
     _refuse_forcing(problem, "The balance of charge and flux")
-    if problem.damping is not None:
+    if _losses(problem):
         raise ValueError(
             "The balance of charge and flux does not hold under a damping, which takes charge "
             "inside the cells. Check the problem without it, or use check_charge for a constant "
@@ -261,7 +270,7 @@ def check_symplectic(
     other: ComplexData | None = None,
     record_every: int = 1,
     tolerance: float | None = None,
-    scheme: str | MakeStepper = MidpointStepper,
+    scheme: str | Scheme | MakeStepper = MidpointStepper,
 ) -> StructureCheck:
     """Whether ω(u, v) = ∫(Re u Im v - Im u Re v) stays constant, relative to |u| |v|.
 
@@ -273,20 +282,20 @@ def check_symplectic(
     """
     walk = _Walk(problem, dt, steps, seed, record_every)
     decay = walk.decay(_uniform_damping(problem, "Symplecticity"))
-    operators, dx = discretise(problem).operators, problem.quadrature.dx
+    basis, dx = discretise(problem).basis, problem.quadrature.dx
     if other is None:
         other = _modulated(problem)
     parts = complex_pair("other", other, problem.space, problem.quadrature)
     first = discretise(problem).initial_state()
-    second = operators.project(problem.quadrature.evaluate("other", parts))
+    second = basis.project(problem.quadrature.evaluate("other", parts))
 
     starts = [first, second]
-    if problem.nonlinearity is not None or problem.forcing is not None:
+    if not all(flow.is_linear for flow in discretise(problem).coefficients().flows):
         starts = [first + sign * _DIFFERENCE_STEP * v for v in starts for sign in (1, -1)]
         tolerance = 1e-7 if tolerance is None else tolerance
     steppers = [walk.start(scheme) for _ in starts]
     for stepper, values in zip(steppers, starts):
-        operators.write(values, stepper.real, stepper.imag)
+        basis.write(values, stepper.real, stepper.imag)
     pairs = [fd.as_vector([stepper.real, stepper.imag]) for stepper in steppers]
     u, v = pairs if len(pairs) == 2 else (pairs[0] - pairs[1], pairs[2] - pairs[3])
     omega, charges = (u[0] * v[1] - u[1] * v[0]) * dx, [_charge_form(problem, *z) for z in (u, v)]

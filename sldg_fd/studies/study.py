@@ -6,16 +6,20 @@ import math
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from typing import Any
 
 from tqdm import tqdm
 
 from ..errors import StorageError
+from ..identity import comparison
+from ..identity.run import RunIdentity, Subject
 from ..noise.brownian import shared_seed
 from ..sampling.interrupts import Interrupts
 from ..sampling.ranks import Ranks
 from ..storage.checkpoint import Checkpoint, check_arguments
-from ..storage.fingerprint import differences
-from ..storage.identity import RunIdentity
+from ..storage.identity import differences, identify
+from ..storage.legacy import warn_of_mixed_methods
 from ..storage.spread import Spread
 from ..support.parallel import total
 from ..support.types import PathLike, Seed, Tree
@@ -43,7 +47,7 @@ class Study:
         self._parameters = parameters | {"seed": self.seed}
         self._levels: list[tuple[Sampler, Tree]] = []
         self._stored: Tree = stored["levels"] if stored else {}
-        if stored and (changed := differences(self._parameters, stored["parameters"])):
+        if stored and (changed := comparison.differences(self._parameters, stored["parameters"])):
             raise self.refusal(", ".join(changed))
 
     @property
@@ -57,8 +61,8 @@ class Study:
             f"{changed}. Use its settings, or another path; it is unchanged."
         )
 
-    def add(self, sampler: Sampler, mark: Callable[[RunIdentity], RunIdentity]) -> None:
-        """``mark`` adds what the sampler measures."""
+    def add(self, sampler: Sampler, **measured: Any) -> None:
+        """``measured`` are the members of a ``Subject`` that say what the sampler measures."""
         runs: Tree = {}
         with self._ranks.shared_errors():
             if self._file is not None:
@@ -67,13 +71,13 @@ class Study:
                     raise self.refusal("number of levels")
                 for run, (integrator, steps) in enumerate(zip(sampler.integrators, sampler.steps)):
                     parameters = {"dt": integrator.dt, **integrator.parameters}
-                    identity = RunIdentity.of(integrator.problem, parameters, steps)
-                    identity = identity if run else mark(identity)
+                    subject = Subject(integrator.problem, parameters, steps)
+                    identity = identify(subject if run else replace(subject, **measured))
                     theirs = stored and RunIdentity.from_tree(stored["runs"][str(run)])
-                    if changed := theirs and identity.differences(theirs):
+                    if changed := theirs and differences(identity, theirs):
                         raise self.refusal(changed)
                     if theirs:
-                        identity.warn_of_mixed_methods(theirs)
+                        warn_of_mixed_methods(identity, theirs)
                     runs[str(run)] = identity.to_tree()
                 if stored:
                     sampler.restore(self._file.path, stored)

@@ -1,13 +1,13 @@
-"""The terms of the equation, one in each file."""
+"""The terms of the equation."""
 
-from .additive_noise import Forcing, InitialNoise
-from .base import Setting, Term, TermValues
+from .base import Setting, Term
 from .cubic import Cubic
 from .damping import Damping
 from .dispersion import Dispersion
-from .multiplicative_noise import MultiplicativeNoise
+from .noises import Forcing, InitialNoise, MultiplicativeNoise, NoiseTerm
 from .nonlinearity import Nonlinearity
 from .potential import Potential
+from .values import TermValues
 
 #: Each is built from the argument of ``Problem`` that has its ``keyword``.
 TERMS: list[type[Term]] = [
@@ -29,6 +29,7 @@ __all__ = [
     "Forcing",
     "InitialNoise",
     "MultiplicativeNoise",
+    "NoiseTerm",
     "Nonlinearity",
     "Potential",
     "Setting",

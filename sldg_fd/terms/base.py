@@ -3,17 +3,25 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from functools import cached_property
-from typing import ClassVar, Protocol, Self
+from typing import Any, ClassVar, NamedTuple, Protocol, Self, TypeAlias
 
+from ..cells.effects import Effect
+from ..cells.kernels import CellKernels
+from ..cells.laws import DensityLaw
 from ..mesh.quadrature import Quadrature
-from ..noise.base import Synthesis
+from ..noise.drivers import Driver
 from ..support.firedrake_types import Expr, Mesh
 from ..support.types import Array, Fingerprint
 from .clock import Clock
-from .density_law import DensityLaw
+
+#: What a term does at present: one effect, or several.
+Values: TypeAlias = Effect | Iterable[Effect]
+
+
+def effects_in(values: Values) -> list[Effect]:
+    return list(values) if isinstance(values, Iterable) else [values]
 
 
 @dataclass(frozen=True)
@@ -25,42 +33,19 @@ class Setting:
     clock: Clock
 
 
-@dataclass(frozen=True)
-class TermValues:
-    """At the quadrature points, in
+class DensityIntegrals(NamedTuple):
+    """This rank's share of integrals over each lane of the batch ``u``."""
 
-    du = -i (∇·(dispersion ∇u) + (linear + driven + nonlinear) u) dt - damping u dt - i u ∘ dW + dV
-    """
-
-    #: It stands still: the same array comes back until the user changes its data.
-    linear: Array | None = None
-    driven: Array | None = None
-    nonlinear: DensityLaw | None = None
-    #: λ, if that law is λ|u|².
-    cubic: float | None = None
-    #: One number for each point, or one matrix for all.
-    dispersion: Array | None = None
-    damping: Array | DensityLaw | None = None
-    #: These make ΔW, ΔV and the random part of u(0) from the draws.
-    noise: Synthesis | None = None
-    forcing: Synthesis | None = None
-    initial_noise: Synthesis | None = None
-
-    @cached_property
-    def potential(self) -> Array | None:
-        if self.linear is None or self.driven is None:
-            return self.driven if self.linear is None else self.linear
-        return self.linear + self.driven
-
-
-class DensityIntegrals(Protocol):
-    """This rank's share of integrals over each sample of a batch."""
+    cells: CellKernels
+    u: Array
 
     def weighted(self, weight: Array) -> Array:
         """∫ weight |u|², for values at the quadrature points."""
+        return self.cells.density_integrals(self.u, weight)
 
     def primitive(self, law: DensityLaw) -> Array:
         """∫F(|u|²), where F' is the law and F(0) = 0."""
+        return self.cells.for_law(law).primitive(self.u)
 
 
 class Probe(Protocol):
@@ -90,12 +75,10 @@ class Term(ABC):
 
     #: The argument of ``Problem`` that gives it.
     keyword: ClassVar[str]
-    #: Whether files of format 1 can tell it. They know nothing of the others.
-    is_in_format_1: ClassVar[bool] = False
     #: The UFL behind it. It is evaluated again when a Constant or Function in there changes.
     inputs: tuple[Expr, ...]
-    #: The Brownian motions of W that drive it.
-    modes = 0
+    #: The Brownian motions that drive it.
+    noises: tuple[Driver, ...] = ()
 
     @classmethod
     @abstractmethod
@@ -108,7 +91,10 @@ class Term(ABC):
 
     def check_on(self, quadrature: Quadrature, degree: int, density: Array) -> None:
         """Raise or warn if it does not suit this discretisation, or the initial ``density``."""
-        self.evaluator(quadrature)()
+        for driver in self.noises:
+            driver.modes.check(quadrature, degree)
+        if not self.noises:
+            self.evaluator(quadrature)()
 
     def multiplier(self, density: Expr) -> Expr | None:
         """Its part of the real m in du = -i m u dt, in UFL, for the density |u|²."""
@@ -119,21 +105,16 @@ class Term(ABC):
         return None
 
     @abstractmethod
-    def evaluator(self, quadrature: Quadrature) -> Callable[[], TermValues]:
-        """A function that gives its present values."""
+    def evaluator(self, quadrature: Quadrature) -> Callable[[], Values]:
+        """A function that gives its present effects. Their kinds must stay the same."""
 
-    def table_bytes(self, quadrature: Quadrature) -> int:
-        """The memory that its values take on this rank, beyond one number for each point."""
-        return 0
-
-    def energy(self, values: TermValues, integrals: DensityIntegrals) -> Array | float:
-        """Its part of the energy, beside the kinetic one."""
-        return 0.0
-
-    def canonical_fingerprint(self, values: TermValues, probe: Probe) -> Fingerprint | None:
-        """One that all ways to write the term share, if ``fingerprint`` is not that already."""
-        return None
+    def energy(self, values: Any, integrals: DensityIntegrals) -> Array | float:
+        """Its part of the energy, beside the kinetic one, for what its evaluator gave."""
+        return sum((effect.energy(*integrals) for effect in effects_in(values)), 0.0)
 
     @abstractmethod
-    def fingerprint(self, values: TermValues, probe: Probe) -> Fingerprint:
-        """What tells it from another such term, given its values at time 0. Files hold this."""
+    def fingerprint(self, values: Any, probe: Probe) -> Fingerprint:
+        """What tells it from another such term, given its values at time 0. Files hold this.
+
+        All ways to write one term should give the same.
+        """

@@ -7,17 +7,18 @@ from typing import Self
 
 import firedrake as fd
 
+from ..cells.flows import DensityTurn
+from ..cells.laws import DensityLaw
 from ..expressions.data import is_uniform, value_of
 from ..mesh.quadrature import Quadrature
 from ..support.arguments import real_number
 from ..support.firedrake_types import Constant, Expr
-from ..support.types import Array, Fingerprint
-from .base import DensityIntegrals, Probe, Setting, Term, TermValues
-from .density_law import DensityLaw
+from ..support.types import Fingerprint
+from .base import Probe, Setting, Term
 
 
 class Cubic(Term):
-    keyword, is_in_format_1 = "nonlinearity", True
+    keyword = "nonlinearity"
 
     def __init__(self, strength: Constant) -> None:
         self.strength, self.inputs = strength, (strength,)
@@ -37,21 +38,14 @@ class Cubic(Term):
     def multiplier(self, density: Expr) -> Expr:
         return self.strength * density
 
-    def evaluator(self, quadrature: Quadrature) -> Callable[[], TermValues]:
-        def evaluate() -> TermValues:
+    def evaluator(self, quadrature: Quadrature) -> Callable[[], DensityTurn]:
+        def evaluate() -> DensityTurn:
             strength = real_number(self.keyword, value_of(self.strength))
-            return TermValues(cubic=strength, nonlinear=DensityLaw.linear(strength))
+            return DensityTurn(DensityLaw.linear(strength), strength)
 
         return evaluate
 
-    def energy(self, values: TermValues, integrals: DensityIntegrals) -> Array:
-        assert values.nonlinear is not None
-        return -integrals.primitive(values.nonlinear) / 2
-
-    def fingerprint(self, values: TermValues, probe: Probe) -> Fingerprint:
-        return {self.keyword: probe.numbers(values.cubic or 0.0)}
-
-    def canonical_fingerprint(self, values: TermValues, probe: Probe) -> Fingerprint:
+    def fingerprint(self, values: DensityTurn, probe: Probe) -> Fingerprint:
         """That of the same function of the density. The strength may be the time itself."""
         density = fd.Constant(0.0)
         return {self.keyword: probe.text(self.multiplier(density), density=density)}

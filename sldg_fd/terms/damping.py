@@ -6,13 +6,12 @@ import numbers
 from collections.abc import Callable
 from typing import Self
 
-import numpy as np
-
+from ..cells.flows import Decay, DensityDecay
 from ..expressions.data import is_function, real_scalar
 from ..mesh.quadrature import Quadrature
 from ..support.firedrake_types import Expr
 from ..support.types import Array, Fingerprint
-from .base import Probe, Setting, Term, TermValues
+from .base import Probe, Setting, Term
 from .density_law import DensityFunction
 
 
@@ -40,18 +39,17 @@ class Damping(Term):
     def loss_rate(self, density: Expr) -> Expr:
         return self.rate(density) if isinstance(self.rate, DensityFunction) else self.rate
 
-    def evaluator(self, quadrature: Quadrature) -> Callable[[], TermValues]:
+    def evaluator(self, quadrature: Quadrature) -> Callable[[], Decay | DensityDecay]:
         if isinstance(self.rate, DensityFunction):
             law = self.rate.evaluator(quadrature)
-            return lambda: TermValues(damping=law())
+            return lambda: DensityDecay(law())
         evaluate = quadrature.evaluator(self.keyword, self.inputs)
-        return lambda: TermValues(damping=evaluate()[:, 0])
+        return lambda: Decay(evaluate()[:, 0])
 
-    def fingerprint(self, values: TermValues, probe: Probe) -> Fingerprint:
+    def fingerprint(self, values: Decay, probe: Probe) -> Fingerprint:
         if isinstance(self.rate, DensityFunction):
             return {self.keyword: probe.text(self.rate.expression, density=self.rate.symbol)}
-        assert isinstance(values.damping, np.ndarray)
         return {
-            self.keyword: probe.field(values.damping, floor=1 / probe.duration),
+            self.keyword: probe.field(values.rates, floor=1 / probe.duration),
             f"{self.keyword} formula": probe.formula(self.rate),
         }

@@ -1,11 +1,8 @@
-"""A function of the density |u|²: as the user wrote it in UFL, and with its present numbers."""
+"""A function of the density |u|², as the user wrote it in UFL."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Self
 
 import firedrake as fd
 import numpy as np
@@ -13,46 +10,18 @@ import ufl
 from ufl import classes
 from ufl.corealg.traversal import unique_pre_traversal
 
+from ..cells.laws import DensityLaw
 from ..expressions.data import real_scalar, rewritten, terminals
-from ..expressions.formula import Formula, Leaf, Operation, evaluated, formula_of, parts_of
-from ..expressions.law_code import DENSITY, LawCode, law_code
+from ..expressions.formula import Leaf, formula_of, parts_of
+from ..expressions.law_code import DENSITY
 from ..mesh import spaces
 from ..mesh.quadrature import Quadrature
 from ..support.firedrake_types import Expr, Mesh
 from ..support.parallel import anywhere, guarded
 from ..support.types import Array
 
-#: The kernels add this to every density, so that a law may hold a logarithm or 0/0.
-_FLOOR = 1e-300
 _LARGEST_AT_FLOOR = 1e30
 _VARYING = (classes.GeometricQuantity, fd.Function)
-
-
-@dataclass(frozen=True, eq=False)
-class DensityLaw:
-    formula: Formula
-    #: The formula's leaves beside the density, and their values: (points, leaves).
-    leaves: tuple[Leaf, ...] = ()
-    fields: Array | None = None
-
-    @classmethod
-    def linear(cls, slope: float) -> Self:
-        return cls(Operation("product", (Leaf(DENSITY, None, None), slope)))
-
-    @cached_property
-    def code(self) -> LawCode:
-        return law_code(self.formula, self.leaves)
-
-    def __call__(self, density: Array) -> Array:
-        """For one density at each quadrature point."""
-        leaves = {
-            leaf: density + _FLOOR
-            if self.fields is None or leaf.name == DENSITY
-            else self.fields[:, self.leaves.index(leaf)]
-            for leaf in parts_of(self.formula)
-            if isinstance(leaf, Leaf)
-        }
-        return np.broadcast_to(evaluated(self.formula, leaves), density.shape)
 
 
 class DensityFunction:

@@ -10,6 +10,7 @@ import firedrake as fd
 import numpy as np
 import ufl
 
+from ..cells.effects import DispersionValues
 from ..expressions.data import real_scalar, terminals, with_numbers_as_data, without_interpolations
 from ..mesh import spaces
 from ..mesh.quadrature import Quadrature
@@ -17,7 +18,7 @@ from ..support.arguments import real_array
 from ..support.firedrake_types import Expr
 from ..support.parallel import largest
 from ..support.types import Array, Fingerprint
-from .base import Probe, Setting, Term, TermValues
+from .base import Probe, Setting, Term
 
 #: Beside the largest value, this much counts as 0.
 _VANISHING = 1e-13
@@ -50,21 +51,21 @@ class Dispersion(Term):
             raise ValueError("dispersion depends on time, which it may not; use a fixed one.")
         return cls(value)
 
-    def evaluator(self, quadrature: Quadrature) -> Callable[[], TermValues]:
+    def evaluator(self, quadrature: Quadrature) -> Callable[[], DispersionValues]:
         comm, shape = quadrature.mesh.comm, self.expression.ufl_shape
         parts = [self.expression[i] for i in np.ndindex(shape)] if shape else [self.expression]
         at_points = quadrature.evaluator(self.keyword, parts)
 
-        def evaluate() -> TermValues:
+        def evaluate() -> DispersionValues:
             values = at_points()
             if not shape:
                 _check_sign(quadrature, np.append(values, self._at_vertices(quadrature)))
-                return TermValues(dispersion=values[:, 0])
+                return DispersionValues(values[:, 0])
             matrix = np.array([largest(comm, column) for column in values.T]).reshape(shape)
             if np.abs(matrix - matrix.T).max() > 1e-12 * np.abs(matrix).max():
                 raise ValueError(f"dispersion must be symmetric, but is {matrix.tolist()}.")
             _check_sign(quadrature, np.linalg.eigvalsh(matrix))
-            return TermValues(dispersion=matrix)
+            return DispersionValues(matrix)
 
         return evaluate
 
@@ -77,19 +78,10 @@ class Dispersion(Term):
         values = corners.interpolate(with_numbers_as_data(expression)).dat.data_ro
         return np.asarray(values[np.isfinite(values)])
 
-    def fingerprint(self, values: TermValues, probe: Probe) -> Fingerprint:
-        assert values.dispersion is not None
-        if self.expression.ufl_shape:
-            entries = values.dispersion.ravel()
-            return {self.keyword: np.append(entries, np.abs(entries).max())[None]}
-        return {self.keyword: probe.own_scale(values.dispersion)}
-
-    def canonical_fingerprint(self, values: TermValues, probe: Probe) -> Fingerprint | None:
-        a = values.dispersion
-        assert a is not None
-        if a.ndim == 2:
+    def fingerprint(self, values: DispersionValues, probe: Probe) -> Fingerprint:
+        if (a := values.values).ndim == 2:
             if not np.array_equal(a, a[0, 0] * np.eye(len(a))):
-                return None
+                return {self.keyword: np.append(a, np.abs(a).max())[None]}
             a = np.full(probe.points, a[0, 0])
         is_one = not probe.own_scale(a - 1)[0, 0]  # the largest departure, on all ranks
         return {} if is_one else {self.keyword: probe.own_scale(a)}

@@ -4,17 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import reduce
+from typing import Any
 
 import numpy as np
 from ufl.algebra import Sum
 
+from ..cells.flows import StillTurn, Turn
 from ..expressions.data import Tracked
 from ..expressions.formula import formula_of, function_of_time
 from ..expressions.separation import separated
 from ..mesh.quadrature import Quadrature
 from ..support.firedrake_types import Expr
 from ..support.types import Array
-from .base import TermValues
 from .clock import Clock
 
 
@@ -31,7 +32,10 @@ class DrivenPotential:
             evaluate = quadrature.evaluator(name, [reduce(Sum, summands)])
             return lambda: evaluate()[:, 0]
 
-        self._still = Tracked(parts.still, evaluator(parts.still), comm) if parts.still else None
+        self._still = None
+        if parts.still:
+            still = evaluator(parts.still)
+            self._still = Tracked(parts.still, lambda: StillTurn(still()), comm)
         self._rest = evaluator(parts.rest) if parts.rest else None
         self._products = None
         if parts.products:
@@ -52,18 +56,18 @@ class DrivenPotential:
                 Tracked(shapes, table, comm),
             )
 
-    def __call__(self) -> TermValues:
-        still, driven = self._still() if self._still else None, self._rest() if self._rest else None
+    def __call__(self) -> list[StillTurn | Turn]:
+        still = [self._still()] if self._still else []
+        driven: Any = self._rest() if self._rest else 0.0
         if self._products:
             factors, table = self._products[0]()(self._clock.now), self._products[1]()
             if table is None or not np.isfinite(sum(factors)):
-                return self._unseparated(still)
-            driven = np.dot(factors, table) + (0.0 if driven is None else driven)
-        return TermValues(linear=still, driven=driven)
+                driven = self._unseparated() - sum(turn.values for turn in still)
+            else:
+                driven = np.dot(factors, table) + driven
+        return [*still, Turn(driven)] if self._rest or self._products else [*still]
 
-    def _unseparated(self, still: Array | None) -> TermValues:
+    def _unseparated(self) -> Array:
         """It gives the right values, or the right error."""
         self._whole = self._whole or self._quadrature.evaluator(self._name, [self._expression])
-        return TermValues(
-            linear=still, driven=self._whole()[:, 0] - (0.0 if still is None else still)
-        )
+        return self._whole()[:, 0]

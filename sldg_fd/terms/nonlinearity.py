@@ -5,11 +5,12 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Self
 
+from ..cells.flows import DensityTurn
 from ..expressions.data import is_function, is_uniform, real_scalar
 from ..mesh.quadrature import Quadrature
 from ..support.firedrake_types import Expr
 from ..support.types import Array, Fingerprint
-from .base import DensityIntegrals, Probe, Setting, Term, TermValues
+from .base import Probe, Setting, Term
 from .density_law import DensityFunction
 
 
@@ -37,13 +38,9 @@ class Nonlinearity(Term):
     def multiplier(self, density: Expr) -> Expr:
         return self.function(density)
 
-    def evaluator(self, quadrature: Quadrature) -> Callable[[], TermValues]:
+    def evaluator(self, quadrature: Quadrature) -> Callable[[], DensityTurn]:
         law = self.function.evaluator(quadrature)
-        return lambda: TermValues(nonlinear=law())
+        return lambda: DensityTurn(law())
 
-    def energy(self, values: TermValues, integrals: DensityIntegrals) -> Array:
-        assert values.nonlinear is not None
-        return -integrals.primitive(values.nonlinear) / 2
-
-    def fingerprint(self, values: TermValues, probe: Probe) -> Fingerprint:
+    def fingerprint(self, values: DensityTurn, probe: Probe) -> Fingerprint:
         return {self.keyword: probe.text(self.function.expression, density=self.function.symbol)}

@@ -5,45 +5,41 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Self
 
+import numpy as np
+
+from ..cells.flows import StillTurn, Turn, potential_of
 from ..expressions.data import real_scalar
 from ..mesh.quadrature import Quadrature
 from ..support.firedrake_types import Expr
-from ..support.types import Array, Fingerprint
-from .base import DensityIntegrals, Probe, Setting, Term, TermValues
+from ..support.types import Fingerprint
+from .base import Probe, Setting, Term
 from .clock import Clock
 from .driven_potential import DrivenPotential
 
 
 class Potential(Term):
-    keyword, is_in_format_1 = "potential", True
+    keyword = "potential"
 
     def __init__(self, expression: Expr, clock: Clock) -> None:
         self.expression, self.inputs, self._clock = expression, (expression,), clock
 
     @classmethod
     def checked(cls, value: object, setting: Setting) -> Self | None:
-        return (
-            None
-            if value is None
-            else cls(real_scalar(cls.keyword, value, setting.mesh), setting.clock)
-        )
+        if value is None:
+            return None
+        return cls(real_scalar(cls.keyword, value, setting.mesh), setting.clock)
 
     def multiplier(self, density: Expr) -> Expr:
         return self.expression
 
-    def evaluator(self, quadrature: Quadrature) -> Callable[[], TermValues]:
+    def evaluator(self, quadrature: Quadrature) -> Callable[[], list[StillTurn | Turn]]:
         if self._clock.drives(self.inputs):
             return DrivenPotential(self.keyword, self.expression, self._clock, quadrature)
         evaluate = quadrature.evaluator(self.keyword, self.inputs)
-        return lambda: TermValues(linear=evaluate()[:, 0])
+        return lambda: [StillTurn(evaluate()[:, 0])]
 
-    def energy(self, values: TermValues, integrals: DensityIntegrals) -> Array:
-        assert values.potential is not None
-        return -0.5 * integrals.weighted(values.potential)
-
-    def fingerprint(self, values: TermValues, probe: Probe) -> Fingerprint:
-        assert values.potential is not None
+    def fingerprint(self, values: list[StillTurn | Turn], probe: Probe) -> Fingerprint:
         return {
-            self.keyword: probe.field(values.potential, floor=1 / probe.duration),
+            self.keyword: probe.field(np.asarray(potential_of(values)), floor=1 / probe.duration),
             f"{self.keyword} formula": probe.formula(self.expression),
         }

@@ -7,14 +7,14 @@ import firedrake as fd
 from helpers import advance, line_problem
 
 import sldg_fd as sl
-from sldg_fd.discrete import discretise, is_discretised
+from sldg_fd.discrete import discretise, is_assembled
 
 
 def test_one_discretisation_lives_as_long_as_its_problem():
     problem = line_problem()
-    assert not is_discretised(problem)
+    assert not is_assembled(problem)
     sl.run_ensemble(problem, 0.01, 0.02, 2, 1)
-    assert is_discretised(problem)
+    assert is_assembled(problem)
     derived = weakref.ref(discretise(problem))
     advance(sl.MidpointStepper(problem, 0.01), 1).density()
     assert derived() is discretise(problem)

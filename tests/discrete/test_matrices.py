@@ -10,16 +10,11 @@ from helpers import box_mesh, distributed, generic_problem, scattered
 
 import sldg_fd as sl
 from sldg_fd.discrete.assembly import Assembler
-from sldg_fd.discrete.matrices import (
-    block_diagonal,
-    drop_roundoff,
-    owned_rows,
-    plus_blocks,
-    stacked,
-)
+from sldg_fd.discrete.matrices import drop_roundoff, owned_rows, plus_blocks, stacked
 from sldg_fd.discrete.split_rows import SplitRows
 from sldg_fd.mesh.geometry import facets_facing_axes
 from sldg_fd.support import pieces
+from sldg_fd.support.blocks import block_diagonal
 
 WORLD = fd.COMM_WORLD
 

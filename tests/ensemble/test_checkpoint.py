@@ -23,7 +23,7 @@ from helpers import (
 )
 
 import sldg_fd as sl
-from sldg_fd.discrete import is_discretised
+from sldg_fd.discrete import is_assembled
 
 
 @pytest.fixture(scope="module")
@@ -184,4 +184,4 @@ def test_an_unwritable_path_fails_before_any_work(tmp_path, name):
     problem = line_problem()
     with pytest.raises(OSError, match="Cannot write"):
         sl.run_ensemble(problem, 0.01, 0.1, 2, checkpoint=tmp_path / name)
-    assert not is_discretised(problem)
+    assert not is_assembled(problem)

@@ -8,8 +8,8 @@ import pytest
 from helpers import assert_same_result, line_problem
 
 import sldg_fd as sl
+from sldg_fd.cells.basis import CellBasis
 from sldg_fd.discrete import Discretisation
-from sldg_fd.discrete.operators import Operators
 from sldg_fd.ensemble.finished import FinishedSamples
 from sldg_fd.ensemble.running.batch_runner import BatchRunner
 from sldg_fd.noise import BrownianPath
@@ -25,7 +25,7 @@ STAGES = [
     (MidpointIntegrator, "_step"),
     (MidpointIntegrator, "advance"),
     (Meter, "__call__"),
-    (Operators, "to_nodes"),
+    (CellBasis, "to_nodes"),
     (Discretisation, "nodal_density"),
     (FinishedSamples, "__add__"),
     (BatchRunner, "advance"),

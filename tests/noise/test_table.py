@@ -1,4 +1,4 @@
-"""The product with a table of modes, whose rows may come in pairs or in panels of low rank."""
+"""The product with a table of modes, whose rows may come in pairs."""
 
 import numpy as np
 import pytest
@@ -44,25 +44,3 @@ def check_product(table, values, samples):
     out[...] = start
     table.multiply(x, out, out)
     np.testing.assert_allclose(out, start + values @ x, rtol=0, atol=3e-13)
-
-
-SCATTERED = np.random.default_rng(3).uniform(0, 2 * np.pi, 1003)
-SMOOTH = np.hstack([wave(np.outer(SCATTERED, np.arange(1, 25))) for wave in (np.cos, np.sin)])
-#: Each table, and the largest share of its multiplications that may remain.
-ON_A_LINE = {
-    "smooth": (SMOOTH, 0.6),
-    "modes of many sizes": (SMOOTH * np.logspace(-200, 0, 48), 0.6),
-    "modes that underflow": (SMOOTH * np.tile(np.logspace(0, -322, 24), 2), 0.6),
-    "zero on a half": (SMOOTH * (SCATTERED[:, None] < np.pi), 0.35),
-    "a jump, and a zero mode": (np.c_[SMOOTH, SCATTERED > 1, 0 * SCATTERED], 0.6),
-    "rough": (np.random.default_rng(4).normal(size=SMOOTH.shape), 1.0),
-}
-
-
-@pytest.mark.parametrize("name", ON_A_LINE)
-@pytest.mark.parametrize("samples", [1, 24])
-def test_on_a_line_it_needs_no_symmetry_to_save_work(name, samples):
-    values, share = ON_A_LINE[name]
-    table = Table(values, MPI.COMM_SELF, SCATTERED)
-    assert table.entries <= share * values.size
-    check_product(table, values, samples)

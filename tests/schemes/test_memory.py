@@ -10,19 +10,19 @@ from helpers import (
 )
 
 import sldg_fd as sl
-from sldg_fd.discrete import is_discretised
-from sldg_fd.schemes import Midpoint, SchemeOptions, Splitting
+from sldg_fd.discrete import is_assembled
+from sldg_fd.schemes import Midpoint, Splitting
 from sldg_fd.schemes.memory import estimate_bytes, plan_batch
 from sldg_fd.solvers import Allowance
 
-SCHEME = Midpoint(SchemeOptions())
+SCHEME = Midpoint()
 
 
 def test_a_job_that_cannot_fit_is_refused_before_assembly():
     problem = generic_problem(box_mesh("quadrilateral", 32))
     with pytest.raises(ValueError, match=r"needs about [\d.]+ GiB"):
         sl.run_ensemble(problem, 0.01, 1.0, 8, memory_budget=1e6)
-    assert not is_discretised(problem)
+    assert not is_assembled(problem)
 
 
 def test_the_batch_shrinks_to_fit_the_budget():
@@ -39,7 +39,7 @@ import json, re, sys
 import psutil
 from helpers import box_mesh, generic_problem
 import sldg_fd as sl
-from sldg_fd.schemes import SchemeOptions, make_scheme
+from sldg_fd.schemes import chosen_scheme
 from sldg_fd.schemes.memory import estimate_bytes
 
 scheme, cell, cells, lanes = json.loads(sys.argv[1])
@@ -48,7 +48,7 @@ def run(problem):
 degree = 1 if cell == "hexahedron" else 2
 run(generic_problem(box_mesh(cell, min(16, cells // 2)), degree))
 problem = generic_problem(box_mesh(cell, cells), degree)
-assembly, kept, sample = estimate_bytes(make_scheme(SchemeOptions(), scheme), problem)
+assembly, kept, sample = estimate_bytes(chosen_scheme(scheme), problem)
 before = psutil.Process().memory_info().rss
 run(problem)
 # Not getrusage, whose peak starts from that of the parent process.
@@ -78,7 +78,7 @@ def test_factors_are_kept_only_where_they_fit_and_pay():
     problem = generic_problem(box_mesh("tetrahedron", 5), 1)
 
     def solver(**allowance):
-        return Splitting(SchemeOptions()).integrator(problem, 0.1, 8, Allowance(**allowance)).solver
+        return Splitting().integrator(problem, 0.1, 8, Allowance(**allowance)).solver
 
     assert solver().method == "kept factors"
     assert "kept factors" not in (solver(spare_bytes=1e7).method, solver(sample_steps=1).method)

@@ -19,8 +19,9 @@ from helpers import (
 from scipy.integrate import quad
 
 import sldg_fd as sl
+from sldg_fd.cells.flows import DensityTurn
+from sldg_fd.cells.kernels import CellKernels
 from sldg_fd.discrete import discretise
-from sldg_fd.discrete.cell_kernels import CellKernels
 
 LAWS = {
     "cubic-quintic": lambda d, m: (1 - 0.3 * d) * d,
@@ -64,8 +65,10 @@ def test_a_law_with_a_kink_and_fields_in_it():
         -3.5 * np.pi, rel=1e-5
     )
     u = np.repeat(discretise(problem).initial_state()[..., None], 8, axis=2)
-    kernels = CellKernels(discretise(problem).operators, 8)
-    primitives = kernels.for_law(discretise(problem).coefficients().nonlinear).primitive(u)
+    kernels = CellKernels(discretise(problem).basis, 8)
+    primitives = kernels.for_law(discretise(problem).coefficients().the(DensityTurn).law).primitive(
+        u
+    )
     np.testing.assert_allclose(primitives, 7 * np.pi, rtol=1e-5)
 
 

@@ -8,8 +8,7 @@ import numpy as np
 
 from sldg_fd.discrete import discretise
 from sldg_fd.mesh import spaces
-from sldg_fd.schemes import SchemeOptions, make_scheme
-from sldg_fd.schemes.paths import Draws
+from sldg_fd.schemes import chosen_scheme
 from sldg_fd.solvers import Allowance
 
 from ..markdown import table
@@ -35,19 +34,21 @@ class Ldg:
         return mesh + (f"Padé {self.pade_degree}, " if self.pade_degree else "")
 
     def _integrator(self, case, steps, lanes):
-        scheme = make_scheme(SchemeOptions(False, pade_degree=self.pade_degree), self.scheme)
+        scheme = chosen_scheme(self.scheme, False, pade_degree=self.pade_degree)
         problem, allowance = case.problem(self.resolution), Allowance(sample_steps=case.job * steps)
         return scheme, scheme.integrator(problem, case.t_end / steps, lanes, allowance)
 
     def nodal(self, case, steps):
         """The final values, (cells, nodes, samples)."""
         scheme, integrator = self._integrator(case, steps, case.samples)
-        problem, operators = integrator.problem, integrator.discrete.operators
+        problem, basis = integrator.problem, integrator.discrete.basis
         state = integrator.start(range(case.samples), SEED)
         for draws in case.draws(steps, problem.modes):
-            state = integrator.advance(state, Draws(draws[: scheme.draws_per_step(problem)]))
-        values = operators.to_nodes(state.u)
-        return (values[:, 0] + 1j * values[:, 1]).reshape(operators.cells, operators.block, -1)
+            state = integrator.advance(
+                state, {"noise": draws[: problem.modes * (1 + scheme.uses_areas)]}
+            )
+        values = basis.to_nodes(state.u)
+        return (values[:, 0] + 1j * values[:, 1]).reshape(basis.cells, basis.block, -1)
 
     def solve(self, case, steps):
         """Points, weights and values."""
@@ -58,7 +59,7 @@ class Ldg:
 
     def time(self, case, steps):
         """For one sample: its draws and steps, and its share of making the solver."""
-        unknowns = discretise(case.problem(self.resolution)).operators.size
+        unknowns = discretise(case.problem(self.resolution)).basis.size
         batches = (64, 256) if unknowns < 1000 else (8, 32) if self.scheme == "splitting" else (8,)
         return min(self._time(case, steps, lanes) for lanes in batches)
 

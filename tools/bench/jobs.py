@@ -22,7 +22,7 @@ from mpi4py import MPI
 import sldg_fd as sl
 from sldg_fd.ensemble.running.batch_runner import BatchRunner
 from sldg_fd.ensemble.running.sample_queue import SampleQueue
-from sldg_fd.schemes import SchemeOptions, make_scheme
+from sldg_fd.schemes import chosen_scheme
 from sldg_fd.schemes.memory import estimate_bytes
 
 from .workloads import DT, LINE, Workload, best_of, ensemble_run, seconds
@@ -135,7 +135,7 @@ def speed_up(workload, scheme, over_space, repeats):
 
 def against_the_estimate(workload, scheme, saving):
     """The estimate for a run, over the memory that it really adds."""
-    workload, method = Workload(**workload), make_scheme(SchemeOptions(), scheme)
+    workload, method = Workload(**workload), chosen_scheme(scheme)
     with tempfile.TemporaryDirectory() as folder:
         warm_up(workload, scheme=scheme, checkpoint=Path(folder, "small.h5"))
         problem, times = workload.problem(), DT * np.arange(workload.steps + 1)

@@ -29,9 +29,9 @@ def machine_limits():
 
 def counts(problem, batch, scheme):
     """Each kernel's floating-point operations and least bytes moved, for one call."""
-    operators, points = discretise(problem).operators, problem.quadrature.size
-    n, nb = operators.size, operators.block
-    packed, entries = n * (nb + 1) / 2, operators.stiffness.getInfo()["nz_used"]
+    basis, points = discretise(problem).basis, problem.quadrature.size
+    n, nb = basis.size, basis.block
+    packed, entries = n * (nb + 1) / 2, discretise(problem).kinetic.stiffness.getInfo()["nz_used"]
     coupling, product = entries * 2 / 3, 4 * (entries + n * nb)
     per_sample = {
         "multiplier_blocks": (points * nb * (nb + 2), 8 * (points + packed), 8 * points),
@@ -44,7 +44,7 @@ def counts(problem, batch, scheme):
         # With a series of about 8 terms.
         "turn": (points * nb * (nb + 2) + 8 * 4 * n * (nb + 1), 8 * points + 32 * n, 0),
     }
-    if isinstance(noise := discretise(problem).coefficients().noise, TableSum):
+    if isinstance(noise := discretise(problem).coefficients().noises["noise"], TableSum):
         table = noise.product.entries
         per_sample["table_product"] = 2 * table, 8 * points, 8 * table
     if scheme == "splitting":

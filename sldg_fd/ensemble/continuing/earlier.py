@@ -10,10 +10,10 @@ from operator import itemgetter
 
 import numpy as np
 
+from ...identity.run import RunIdentity
 from ...mesh.node_order import NodeTransfer, node_keys
 from ...sampling.ranks import Ranks
 from ...statistics.samples import SampleSet, share
-from ...storage.identity import RunIdentity
 from ...storage.spread import NodeReader
 from ...support.firedrake_types import Space
 from ...support.parallel import anywhere, same_ranks, total

@@ -7,10 +7,11 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from ...errors import StorageError
+from ...identity.run import Subject
 from ...noise.brownian import shared_seed
 from ...sampling.ranks import Ranks
 from ...storage.checkpoint import Checkpoint
-from ...storage.identity import RunIdentity
+from ...storage.identity import identify, obstacles_to_continuing
 from ...support.arguments import whole_number
 from ..finished import FinishedSamples
 from ..request import Continuation, Request
@@ -50,7 +51,7 @@ def keeps_states(continuation: Continuation, earlier: EarlierWork | None) -> boo
 def check_continuation(
     earlier: EarlierWork,
     request: Request,
-    identity_for: Callable[..., RunIdentity],
+    subject_for: Callable[[Schedule], Subject],
     seed: int,
     first: int,
 ) -> None:
@@ -64,12 +65,10 @@ def check_continuation(
     goes_on = new.steps > old.steps and math.isclose(new.dt, old.dt, rel_tol=1e-13)
     # Fingerprints depend on the length of a run, so ours is taken for the stored length.
     schedule = replace(new, steps=old.steps, field_steps=old.field_steps) if goes_on else new
-    ours = identity_for(schedule)
+    subject = subject_for(schedule)
     if earlier.identity.keeps_states:
-        ours = replace(ours, parameters=ours.parameters | {"keep_states": True})
-    changed = ours.obstacles_to_continuing(
-        earlier.identity, lambda: identity_for(schedule, as_in_format_1=True)
-    )
+        subject = replace(subject, parameters=subject.parameters | {"keep_states": True})
+    changed = obstacles_to_continuing(subject, identify(subject), earlier.identity)
     if extend is None or len(earlier.samples) > len(earlier.finished.samples):
         for name, theirs, given in [
             ("seed", earlier.seed, seed),

@@ -8,10 +8,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...errors import warn_accuracy
+from ...noise.drivers import Path
 from ...observables import Meter
 from ...resolution import HISTORY_ROWS, Monitor, Readings, Track, totals_of
 from ...schemes import BatchState
-from ...schemes.paths import Path
 from ...solvers import Allowance
 from ...statistics.complex_values import as_parts
 from ...support.types import Array, Indices
@@ -71,7 +71,7 @@ class BatchRunner:
         self.complex = {name for name, value in values.items() if np.iscomplexobj(value)}
         #: Every observable at time 0. A faulty one fails here, before any step.
         self.at_start = {name: as_parts(value)[..., 0] for name, value in values.items()}
-        if self._bounds and self._bounds.passed(values)[0] and not self._problem.initial_noise:
+        if self._bounds and self._bounds.passed(values)[0] and not self._problem.initial_drivers:
             warn_accuracy(
                 f"The initial value is already beyond stop_when ({self._bounds}), so all samples "
                 "stop at time 0. A number is an upper bound; for a lower one, give (lower, None)."
@@ -88,7 +88,7 @@ class BatchRunner:
         return UnfinishedBatch(seed, samples, 0, records, stops, none, states, history)
 
     def _nodal_zeros(self, slots: int, count: int) -> Array:
-        return np.zeros((self._discrete.operators.size, slots, 2, count))
+        return np.zeros((self._discrete.basis.size, slots, 2, count))
 
     def resume(self, saved: UnfinishedBatch) -> RunningBatch:
         (repeat, step), fields = self.schedule.position(saved.tick), saved.fields
@@ -97,7 +97,7 @@ class BatchRunner:
         if not samples:
             state = self._none_left(repeat)
         elif step:
-            u = self._discrete.operators.from_nodes(present[..., ~stopped])
+            u = self._discrete.basis.from_nodes(present[..., ~stopped])
             state = integrator.state_at(samples, step, u)
         else:
             state = integrator.start(samples, saved.seed)
@@ -167,7 +167,7 @@ class BatchRunner:
             states = log.states if log.half_step else log.fields[:, -1:]
             again = self.resume(replace(log, tick=tick, states=states, half_step=0))
             return replace(again, readings=readings)
-        solvers = frozenset(integrator.solver.method for integrator in self.integrators)
+        solvers = frozenset(integrator.method for integrator in self.integrators)
         finished = statistics_of(log, self.schedule, bool(self._bounds))
         kept = (self._final_states(batch),) if self._keep_states else ()
         fields = field_sums_of(log, self._discrete)
@@ -229,7 +229,7 @@ class BatchRunner:
         return self._running(replace(log, stops=stops), repeat, state, batch.readings)
 
     def _nodal(self, state: BatchState) -> Array:
-        return self._discrete.operators.to_nodes(state.u)[..., : len(state.samples)]
+        return self._discrete.basis.to_nodes(state.u)[..., : len(state.samples)]
 
     def _measured(self, state: BatchState) -> dict[str, Array]:
         found = self._meter(self._observables, state)

@@ -40,7 +40,7 @@ def without_samples(some: FinishedSamples) -> FinishedSamples:
 
 def field_sums_of(batch: UnfinishedBatch, discrete: Discretisation) -> FieldSums:
     """A few cells at a time, since the densities would be the largest arrays of a run."""
-    block, sums = discrete.operators.block, FieldSums()
+    block, sums = discrete.basis.block, FieldSums()
     for slot, values in enumerate(batch.fields.swapaxes(0, 1), batch.first_slot):
         cells = pieces(len(values) // block, 2 * block * len(batch.samples))
         parts = [values[block * some.start : block * some.stop] for some in cells]

@@ -7,26 +7,17 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import cache, partial
 
-import firedrake as fd
-import numpy as np
-import ufl
-from ufl.algorithms.map_integrands import map_integrands
-
 from ...discrete import discretise
-from ...observables import BatchObservable, Meter
-from ...problem import Problem, leaving_ties_to_roundoff
+from ...identity.run import RunIdentity, Subject
+from ...observables import BatchObservable
 from ...sampling.interrupts import Interrupts
 from ...sampling.ranks import Ranks
-from ...schemes import BatchState
 from ...schemes.memory import ProblemSize, plan_batch
 from ...solvers import Allowance
-from ...statistics.complex_values import as_parts
 from ...statistics.samples import SampleSet
 from ...storage.checkpoint import Checkpoint
-from ...storage.identity import RunIdentity
-from ...support.firedrake_types import Expr, Form
+from ...storage.identity import differences, identify
 from ...support.parallel import largest
-from ...support.types import Fingerprint
 from ..continuing.earlier import EarlierWork, Share
 from ..continuing.resume import (
     check_continuation,
@@ -35,7 +26,6 @@ from ..continuing.resume import (
     keeps_states,
     with_a_later_end,
 )
-from ..observable_fingerprints import with_observables
 from ..request import Request
 from ..schedule import Schedule
 from .batch_runner import BatchRunner
@@ -64,15 +54,15 @@ def prepared(request: Request, ranks: Ranks) -> Iterator[Job]:
         lanes, allowance, most_borrowed = _plan_memory(request, ranks, keep_states, earlier)
         with ranks.shared_errors():
             runner = BatchRunner(request, keep_states, lanes, allowance)
-            identity_for = cache(partial(_identity, request, runner, keep_states))
-            identity = identity_for(schedule)
+            subject_for = cache(partial(_subject, request, runner, keep_states))
+            identity = identify(subject_for(schedule))
         _check_members_agree(ranks, identity, request.goal.samples, first)
 
         spaces = {"solution": problem.space, "density": discretise(problem).density_space}
         start, share = EarlierWork(identity, seed, first, runner.no_samples(), SampleSet()), Share()
         if earlier is not None:
             with ranks.shared_errors():
-                check_continuation(earlier, request, identity_for, seed, first)
+                check_continuation(earlier, request, subject_for, seed, first)
             goes_on = schedule.steps > earlier.identity.parameters["steps"]
             share = earlier.load(spaces, keep_states or goes_on)
             if goes_on:
@@ -127,19 +117,10 @@ def _components(request: Request) -> int:
     )
 
 
-def _identity(
-    request: Request,
-    runner: BatchRunner,
-    keep_states: bool,
-    schedule: Schedule,
-    as_in_format_1: bool = False,
-) -> RunIdentity:
-    problem, at_start = request.problem, runner.at_start
-    if as_in_format_1:
-        problem = leaving_ties_to_roundoff(problem)
-        start = BatchState([0], 0, 0.0, discretise(problem).initial_state()[..., None])
-        values = Meter(problem, 1)(request.observables, start)
-        at_start = {name: as_parts(value)[..., 0] for name, value in values.items()}
+def _subject(
+    request: Request, runner: BatchRunner, keep_states: bool, schedule: Schedule
+) -> Subject:
+    problem = request.problem
     parameters = schedule.parameters() | runner.integrators[0].parameters
     parameters["observables"] = "/".join(sorted(request.observables))
     parameters |= {"degree": problem.degree, "modes": problem.modes}
@@ -150,39 +131,14 @@ def _identity(
         parameters["stop_when"] = str(request.bounds)
     if runner.complex:
         parameters["complex"] = "/".join(sorted(runner.complex))
-    identity = RunIdentity.of(problem, parameters, schedule.steps)
-    for name, value in at_start.items():
-        if not isinstance(observable := request.observables[name], str):
-            scale = np.abs(value).max(initial=0.0) + at_start["charge"]
-            if as_in_format_1 and isinstance(observable, ufl.Form):
-                identity.slack[f"definition of {name}"] = _left_to_the_compiler(problem, observable)
-            row, shape = np.append(value, scale)[None], str(value.shape)
-            marks: Fingerprint = {f"definition of {name}, by its shape": shape}
-            identity.outline.update(marks | {f"definition of {name}": row})
-            identity.canonical.update(marks | {f"definition of {name}, at time 0": row})
-    duration = schedule.dt * max(schedule.steps, 1)
-    return with_observables(identity, problem, request.observables, duration, "definition of ")
-
-
-def _left_to_the_compiler(problem: Problem, form: Form) -> float:
-    """The most that a jump on quadrature points can change a form by, if round-off decides it.
-
-    That round-off depends on the compiler. The stand-ins hold the last state that was measured.
-    """
-    x, reach = ufl.SpatialCoordinate(problem.mesh), np.abs(problem.quadrature.box).max(axis=0)
-    shift = fd.Constant(1e-12 * reach * problem.flux_direction)
-
-    def gap(integrand: Expr) -> Expr:
-        return abs(ufl.replace(integrand, {x: x + shift}) - ufl.replace(integrand, {x: x - shift}))
-
-    gaps = map_integrands(gap, form)
-    return float(fd.assemble(gaps)) if gaps.integrals() else 0.0
+    label, at_start = "definition of ", runner.at_start
+    return Subject(problem, parameters, schedule.steps, request.observables, label, at_start)
 
 
 def _check_members_agree(ranks: Ranks, identity: RunIdentity, *counts: int) -> None:
     theirs, their_counts = ranks.world.bcast((identity, counts))
     with ranks.shared_errors():
-        if changed := identity.differences(theirs) or "samples" * (counts != their_counts):
+        if changed := differences(identity, theirs) or "samples" * (counts != their_counts):
             raise ValueError(
                 f"The ranks were given different runs: they differ in {changed}. Build the same "
                 "problem, and pass the same arguments, on all ranks."

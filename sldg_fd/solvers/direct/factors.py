@@ -27,14 +27,14 @@ class Workspace:
 
     def __init__(self, basis: TraceBasis, lanes: int) -> None:
         self.basis, order = basis, basis.dissection
-        far, lanes = int(order.entries > _NEAR_ENTRIES), np.zeros(1, np.int64)
+        far = int(order.entries > _NEAR_ENTRIES)
         self.kernels = Kernels("factors.c", basis.comm, lanes, NB=basis.block, FAR=far)
-        self.kernels.count_lanes(lanes)
+        self.kernels.count_lanes(register := np.zeros(1, np.int64))
         # Large factors come from memory, so as many samples as can be should share each read.
         width = (
             lanes if order.entries > _CACHED_ENTRIES or basis.comm.size > 1 else min(lanes, LANES)
         )
-        shape = width // int(lanes[0]), order.rows, 2 * int(lanes[0])
+        shape = width // int(register[0]), order.rows, 2 * int(register[0])
         self.reduced, self.solution = aligned_zeros(*shape), aligned_zeros(*shape)
 
         pivots = np.concatenate([tier.pivots for tier in order.tiers])
@@ -46,17 +46,9 @@ class Workspace:
         indices = np.concatenate([*(tier.border_rows()[2] for tier in order.tiers), [0]])
         self.entries = int(pivots @ (pivots + borders))
         stride = basis.block**2 if len(basis.change) > 1 else 0
-        self.layout = (
-            *(
-                width,
-                order.rows,
-                basis.cells,
-                basis.change,
-                stride,
-                order.own_rows.astype(np.int32),
-            ),
-            *(len(fronts), fronts, indices.astype(np.int32), self.reduced, self.solution),
-        )
+        cells = basis.cells, basis.change, stride, order.own_rows.astype(np.int32)
+        tiers = len(fronts), fronts, indices.astype(np.int32)
+        self.layout = width, order.rows, *cells, *tiers, self.reduced, self.solution
 
 
 class Factors:

@@ -9,8 +9,8 @@ from mpi4py import MPI
 from ...discrete.dissection import Dissection, Tier
 from ...discrete.trace_basis import TraceBasis
 from ...kernels.compiler import Kernels
+from ...support.blocks import packed_positions
 from ...support.types import Array, Comm, Sparse
-from ..base import packed_positions
 
 #: Small fronts go together, up to so many entries, which stay in the cache.
 _CHUNK = 2**15

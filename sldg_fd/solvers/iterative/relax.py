@@ -107,7 +107,7 @@ class Level:
         starts = np.zeros((2, border.shape[0] + 1), np.int64)
         kernels.count_sides(self._cells, self._owned, given, *starts)
         sides = kernels.structs(
-            "side", ((s, np.empty(s[-1], np.int32), np.empty(s[-1], form.real)) for s in starts)
+            "csr", ((s, np.empty(s[-1], np.int32), np.empty(s[-1], form.real)) for s in starts)
         )
         self._pivots = np.empty((self._cells, block * (block + 1) // 2), self.work.dtype)
         kernels.factorise(self._cells, self._owned, given, sides, self._pivots)

@@ -1,4 +1,4 @@
-"""What tells a user's observable from another of the same name. Stored files hold this."""
+"""What tells a user's observable from another of the same name."""
 
 from __future__ import annotations
 
@@ -14,55 +14,30 @@ import numpy as np
 import ufl
 
 from ..discrete import discretise
-from ..expressions.data import holds_computed
 from ..expressions.formula import in_order
-from ..observables import BatchObservable, Meter, Observable, Observables
-from ..problem import Problem, as_without_zero_terms
-from ..schemes import BatchState
+from ..kernels.layout import BatchState
+from ..observables import BatchObservable, Meter, Observable
 from ..statistics.complex_values import as_parts
-from ..storage.fingerprint import Probe
-from ..storage.identity import RunIdentity
-from ..storage.outline import probe_functions
 from ..support.firedrake_types import Form
 from ..support.types import Array, Fingerprint
+from .probe import Probe
 
 #: An event gives one bit for each trial state, so it gets more of them.
 _TRIALS, _TRIALS_OF_EVENTS = 3, 16
 
 
-def with_observables(
-    identity: RunIdentity, problem: Problem, observables: Observables, duration: float, label: str
-) -> RunIdentity:
-    """``label`` stands before each one's name."""
-    own = {name: value for name, value in observables.items() if not _is_itself(name, value)}
-    if not own:
-        return identity
-    plain = as_without_zero_terms(problem)
-    probes = {each: Probe(each, duration) for each in dict.fromkeys([problem, plain])}
-    with problem.clock.at(0.0):
-        for name, observable in own.items():
-            found = [_marks(name, observable, *pair) for pair in probes.items()]
-            new, old = ({label + k: v for k, v in m.items()} for m in (found[-1][0], found[0][1]))
-            is_computed = holds_computed(getattr(observable, "essentials", observable))
-            identity = identity.with_observables(new, old, is_computed)
-    return identity
-
-
-def _marks(
-    name: str, observable: Observable, problem: Problem, probe: Probe
-) -> tuple[Fingerprint, Fingerprint]:
-    """For formats 3 and 2."""
+def observable_marks(name: str, observable: Observable, probe: Probe) -> Fingerprint:
     if isinstance(observable, str):
-        return {name: observable}, {name: observable}
+        return {} if observable == name else {name: observable}
     if isinstance(observable, BatchObservable):
-        return probe.in_both_formats(lambda: {name: observable.fingerprint(problem, probe)})
+        return {name: observable.fingerprint(probe.problem, probe)}
     if isinstance(observable, ufl.Form):
-        return probe.in_both_formats(lambda: {name: _form_text(observable, probe)})
-    return _Trials(problem, probe.duration).fingerprints(name, observable)
-
-
-def _is_itself(name: str, observable: object) -> bool:
-    return isinstance(observable, str) and observable == name
+        return {name: _form_text(observable, probe)}
+    trials = probe.remembered("trials", lambda: _Trials(probe))
+    found, marks = probe.remembered(f"trials of {name}", lambda: trials(name, observable))
+    values = np.concatenate(found)
+    sizes = np.abs(values) + 1e-4 * probe.floor_of_trials(found, trials.charge)
+    return marks | {name: np.c_[values, sizes]}
 
 
 def _form_text(form: Form, probe: Probe) -> str:
@@ -78,15 +53,16 @@ def _form_text(form: Form, probe: Probe) -> str:
 class _Trials:
     """A function cannot be read, so it is called on some fixed states near the initial one."""
 
-    def __init__(self, problem: Problem, duration: float) -> None:
-        self._problem, self._duration, self._meter = problem, duration, Meter(problem, 1)
+    def __init__(self, probe: Probe) -> None:
+        self._problem = problem = probe.problem
+        self._duration, self._meter = probe.duration, Meter(problem, 1)
         self._initial = discretise(problem).initial_values() @ [1, 1j]
-        self._slow, self._fast = probe_functions(problem.quadrature)[:2]
+        self._slow, self._fast = probe.functions[:2]
         volume, charge = problem.quadrature.integrate(np.c_[self._slow**0, abs(self._initial) ** 2])
         self._size = np.sqrt(charge / volume) or 1.0
-        self._charge = self._size**2 * volume
+        self.charge = self._size**2 * volume
 
-    def fingerprints(self, name: str, function: object) -> tuple[Fingerprint, Fingerprint]:
+    def __call__(self, name: str, function: object) -> tuple[list[Array], Fingerprint]:
         found = [self._value(name, function, trial) for trial in range(_TRIALS)]
         marks: Fingerprint = {}
         if np.isin(np.concatenate(found), (0, 1)).all():
@@ -94,15 +70,7 @@ class _Trials:
             if name in self._meter.events or len(np.unique(np.concatenate(found))) > 1:
                 thresholds = sorted(set(_numbers_in(function)) - {0.0, 1.0})
                 marks[f"{name}, by its numbers"] = " ".join(f"<{n!r}>" for n in thresholds)
-        values = np.concatenate(found)
-        # A floor keeps the round-off of a value that vanishes from counting: the same component's
-        # size on the other states. Format 2 took the charge, which hid small values.
-        is_regular = len({len(each) for each in found}) == 1
-        sizes = (
-            np.tile(np.abs(found).max(axis=0), len(found)) if is_regular else np.abs(values).max()
-        )
-        new, old = (np.c_[values, np.abs(values) + 1e-4 * floor] for floor in (sizes, self._charge))
-        return marks | {name: new}, marks | {name: old}
+        return found, marks
 
     def _value(self, name: str, function: object, trial: int) -> Array:
         """Nothing for a state on which the function is not defined."""
@@ -121,13 +89,16 @@ class _Trials:
         twist = np.exp(1j * (turn + np.cos(3 * turn) * self._fast))
         wave = 0.5 * self._size * np.exp(1j * (3 * self._slow - 2 * turn)) * (1 + self._fast / 2)
         u = twist * self._initial * (1 + np.sin(turn) * self._slow / 2) + wave
-        coefficients = discretise(self._problem).operators.project(np.c_[u.real, u.imag])
+        coefficients = discretise(self._problem).basis.project(np.c_[u.real, u.imag])
         time = self._duration * ((0.618 * trial + 0.31) % 1)
         return BatchState([0], 0, time, np.ascontiguousarray(coefficients[..., None]))
 
 
 def _numbers_in(thing: object, depth: int = 4) -> Iterator[float]:
-    """Those written in a function, and those that it takes from its surroundings."""
+    """Those written in a function, and those that it takes from its surroundings.
+
+    This takes 0.1 ms. Without it, only 4 of 10 thresholds of an event on the peak are told apart.
+    """
     parts: list[object] = []
     if isinstance(thing, fd.Constant):
         yield from map(float, thing.values())

@@ -1,0 +1,135 @@
+"""A basis of the DG space that is orthonormal on each cell.
+
+In it the mass matrix is the identity, and the charge is a sum of squares. Unknowns run cell after
+cell. Nothing here couples two cells.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..mesh import spaces
+from ..mesh.quadrature import Quadrature
+from ..support.blocks import block_diagonal
+from ..support.firedrake_types import Function, Space
+from ..support.types import Array, Sparse
+
+
+class CellBasis:
+    def __init__(self, space: Space, quadrature: Quadrature) -> None:
+        self.space, self.quadrature = space, quadrature
+        self.comm = space.mesh().comm
+        self.weights = quadrature.weights
+        nodes = spaces.cell_nodes(space)
+        #: This rank's cells, and the unknowns and the quadrature points in one.
+        self.cells, self.block, self.points = *nodes.shape, len(quadrature.reference_points)
+        self.size = nodes.size
+        self._nodes = nodes.ravel()
+        weights = self.weights.reshape(self.cells, self.points)
+        self.volumes = weights.sum(axis=1)
+        # Affine cells differ by a factor, and share the first one's work.
+        distinct = quadrature.distinct_cells
+        nodal = np.sqrt(weights[:distinct, :, None]) * self._tabulated(space)
+        self._factors, self._inverse = _cholesky_factors(nodal.transpose(0, 2, 1) @ nodal)
+        #: √weight times the basis at the quadrature points; one cell's if all are affine.
+        self.table = np.ascontiguousarray(nodal @ self._inverse)
+        self._to_nodes = self._in_each_cell(self._inverse, -0.5)
+        self._from_nodes = self._in_each_cell(self._factors.transpose(0, 2, 1), 0.5)
+
+    def _tabulated(self, space: Space) -> Array:
+        return spaces.tabulate(space, self.quadrature.reference_points)
+
+    def _in_each_cell(self, blocks: Array, power: float) -> Sparse:
+        """``blocks`` go with that power of a cell's volume."""
+        if len(blocks) != 1 or not self.cells:
+            return block_diagonal(blocks)
+        scales = sp.diags_array((self.volumes / self.volumes[0]) ** power)
+        return sp.csr_array(sp.kron(scales, block_diagonal(blocks), format="csr"))
+
+    def to_dofs(self) -> Sparse:
+        """Takes coefficients to a Function's values, in Firedrake's order."""
+        return self._to_nodes[np.argsort(self._nodes)]
+
+    def from_dofs(self) -> Sparse:
+        return self._from_nodes[:, np.argsort(self._nodes)]
+
+    def of_nodal_blocks(self, blocks: Array) -> Array:
+        """Each cell's matrix of a form, from the nodal basis to this one."""
+        scales = self.volumes[: len(self.table)] / self.volumes
+        return scales[:, None, None] * (self._inverse.transpose(0, 2, 1) @ blocks @ self._inverse)
+
+    def project(self, values: Array) -> Array:
+        """The L² projection of values at the quadrature points: (points, n) to (unknowns, n)."""
+        points, count = self.points, values.shape[1]
+        weighted = (np.sqrt(self.weights)[:, None] * values).reshape(self.cells, points, count)
+        return (self.table.transpose(0, 2, 1) @ weighted).reshape(self.size, count)
+
+    def at_points(self, coefficients: Array) -> Array:
+        """The values at the quadrature points: (unknowns, n) to (points, n)."""
+        count = coefficients.shape[1]
+        weighted = self.table @ coefficients.reshape(self.cells, self.block, count)
+        return weighted.reshape(len(self.weights), count) / np.sqrt(self.weights)[:, None]
+
+    def weighted_blocks(self, values: Array) -> Array:
+        """The mass matrices weighted by values at the quadrature points: (cells, block, block)."""
+        by_cell = values.reshape(self.cells, 1, self.points)
+        return np.asarray(self.table.transpose(0, 2, 1) * by_cell @ self.table)
+
+    def table_at(self, points: Array) -> tuple[Array, Array]:
+        """At reference points: (cells as in ``table``, points, block), and for each cell the square
+        of the factor by which its own differs from that.
+        """
+        table = np.ascontiguousarray(spaces.tabulate(self.space, points) @ self._inverse)
+        return table, self.volumes[: len(table)] / self.volumes
+
+    def on_nodal_values(self, functionals: Sparse | np.ndarray) -> Sparse | np.ndarray:
+        """Rows that act on nodal values, made to act on the coefficients."""
+        return functionals @ self._to_nodes
+
+    def to_nodes(self, coefficients: Array) -> Array:
+        """Nodal values, in the order of ``spaces.cell_nodes``, along the first axis."""
+        return _apply(self._to_nodes, coefficients)
+
+    def from_nodes(self, values: Array) -> Array:
+        return _apply(self._from_nodes, values)
+
+    def write(self, coefficients: Array, real: Function, imag: Function) -> None:
+        """Put one sample, (unknowns, 2), into two Functions."""
+        values = self.to_nodes(coefficients)
+        real.dat.data_wo[self._nodes], imag.dat.data_wo[self._nodes] = values.T
+
+    def read(self, real: Function, imag: Function) -> Array:
+        return self.from_nodes(np.stack([f.dat.data_ro[self._nodes] for f in (real, imag)], 1))
+
+    @cached_property
+    def lower_degrees(self) -> Array:
+        """Orthonormal rows that span one degree less: (cells as in ``table``, rows, block)."""
+        if not (degree := self.space.ufl_element().degree()):
+            return np.zeros((1, 0, 1))
+        columns = self.cellwise_basis(spaces.dg_space(self.space.mesh(), degree - 1))
+        return np.ascontiguousarray(np.linalg.qr(columns)[0].transpose(0, 2, 1))
+
+    def cellwise_basis(self, space: Space) -> Array:
+        """Another DG space's basis in ours: (cells as in ``table``, block, its functions)."""
+        distinct, points, _ = self.table.shape
+        roots = np.sqrt(self.weights[: distinct * points]).reshape(distinct, points, 1)
+        return np.asarray(self.table.transpose(0, 2, 1) @ (roots * self._tabulated(space)))
+
+
+def _cholesky_factors(blocks: Array) -> tuple[Array, Array]:
+    """L with LLᵀ = blocks, and the inverse of Lᵀ."""
+    diagonal, identity = blocks.diagonal(axis1=1, axis2=2), np.eye(blocks.shape[1])
+    others = np.abs(blocks).reshape(len(blocks), identity.size) @ (1 - identity).ravel()
+    if (others <= 1e-14 * len(identity) * diagonal.min(axis=1)).all():  # as on boxes
+        roots = np.sqrt(diagonal)[..., None]
+        return roots * identity, identity / roots
+    factors = np.linalg.cholesky(blocks)
+    return np.asarray(factors, float), np.asarray(np.linalg.inv(factors), float).transpose(0, 2, 1)
+
+
+def _apply(matrix: Sparse, array: Array) -> Array:
+    columns = int(np.prod(array.shape[1:]))
+    return np.asarray(matrix @ array.reshape(len(array), columns)).reshape(array.shape)

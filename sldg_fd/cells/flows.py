@@ -1,0 +1,197 @@
+"""The local flows of the package's terms. Their values are those at the quadrature points."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Mapping
+from functools import partial
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from ..errors import SolveFailure
+from ..noise.base import Synthesis
+from ..noise.drivers import Driver
+from ..support.parallel import largest
+from ..support.types import Array, Comm
+from .basis import CellBasis
+from .effects import Effect, LocalFlow, Portion
+from .kernels import CellKernels
+from .laws import DensityLaw
+from .sources import Source
+
+#: Of γ dt. A faster uniform damping leaves nothing either, and what balances it would overflow.
+FASTEST_DECAY = 100.0
+_NOISE_EVENT = PETSc.Log.Event("SLDGNoise")
+
+
+class Multiplier(LocalFlow):
+    """du = -i m u dt, for a real m. The midpoint rule takes the three kinds into its matrix."""
+
+    keeps_charge = keeps_density = True
+
+
+class StillTurn(Multiplier):
+    """An m that stands still: the same object comes back until the user changes its data."""
+
+    is_linear, does_work, place = True, False, 0
+
+    def __init__(self, values: Array) -> None:
+        self.values = values
+
+    def joined(self, other: StillTurn) -> StillTurn:
+        return StillTurn(self.values + other.values)
+
+    def move(self, cells: CellKernels, portion: Portion, u: Array) -> None:
+        cells.turn(None, portion.duration * self.values, u)
+
+    def energy(self, cells: CellKernels, u: Array) -> Array:
+        blocks = cells.kept(self, "energy", partial(cells.shared_blocks, self.values))
+        return -0.5 * cells.block_integrals(u, blocks)
+
+
+class Turn(Multiplier):
+    """An m that changes from step to step: ``values``, plus the derivatives of real noises."""
+
+    is_linear, place = True, 0
+
+    def __init__(
+        self, values: Array | None = None, noises: Mapping[Driver, Synthesis] | None = None
+    ) -> None:
+        self.values, self.noises = values, noises or {}
+
+    def joined(self, other: Turn) -> Turn:
+        return Turn(potential_of([self, other]), {**self.noises, **other.noises})
+
+    def noise(self, cells: CellKernels, portion: Portion) -> Array | None:
+        """The sum of the increments, (points, lanes), in an array that the next call overwrites."""
+        with _NOISE_EVENT:
+            for index, (driver, synthesis) in enumerate(self.noises.items()):
+                earlier = cells.point_values.copy() if index else None
+                synthesis(portion.increments(driver), cells.point_values)
+                if earlier is not None:
+                    cells.point_values += earlier
+        return cells.point_values if self.noises else None
+
+    def move(self, cells: CellKernels, portion: Portion, u: Array) -> None:
+        driven = None if self.values is None else portion.duration * self.values
+        cells.turn(self.noise(cells, portion), driven, u)
+
+    def commutes_with_all(self, comm: Comm) -> bool:
+        return self.values is None
+
+    def energy(self, cells: CellKernels, u: Array) -> Array | float:
+        return 0.0 if self.values is None else -0.5 * cells.density_integrals(u, self.values)
+
+
+class DensityTurn(Multiplier):
+    """m = f(|u|²). ``slope`` is λ if that is λ|u|²."""
+
+    does_work, place = False, 1
+
+    def __init__(self, law: DensityLaw, slope: float | None = None) -> None:
+        self.law, self.slope = law, slope
+
+    def joined(self, other: DensityTurn) -> DensityTurn:
+        return DensityTurn(self.law + other.law)
+
+    def move(self, cells: CellKernels, portion: Portion, u: Array) -> None:
+        if (failures := cells.for_law(self.law).turn(portion.duration, u)).any():
+            limit = "changes by more than about 1 across a cell"
+            raise self.unsettled(int(np.argmax(failures)), limit)
+
+    def unsettled(self, lane: int, limit: str) -> SolveFailure:
+        kind = "nonlinear" if self.slope is None else "cubic"
+        return SolveFailure(
+            f"the {kind} term did not settle, as happens near blow-up or when f(|u|²) dt {limit}",
+            lane,
+            'Use a smaller dt; or, to count blow-up as an outcome, stop_when={"peak": ...}.',
+        )
+
+    def commutes_with_all(self, comm: Comm) -> bool:
+        return self.slope == 0
+
+    def energy(self, cells: CellKernels, u: Array) -> Array:
+        return -0.5 * cells.for_law(self.law).primitive(u)
+
+
+class Decay(LocalFlow):
+    """du = -γ u dt. It projects u times ``forms.decay``."""
+
+    keeps_charge, is_linear, place = False, True, 3
+
+    def __init__(self, rates: Array) -> None:
+        self.rates = rates
+        self._extremes: tuple[float, float] | None = None
+
+    def joined(self, other: Decay) -> Decay:
+        return Decay(self.rates + other.rates)
+
+    def extremes(self, comm: Comm) -> tuple[float, float]:
+        """The least and the greatest γ. All ranks ask together."""
+        self._extremes = self._extremes or (-largest(comm, -self.rates), largest(comm, self.rates))
+        return self._extremes
+
+    def uniform_rate(self, comm: Comm) -> float | None:
+        least, most = self.extremes(comm)
+        return most if least == most else None
+
+    def move(self, cells: CellKernels, portion: Portion, u: Array) -> None:
+        make = partial(self._blocks, cells.basis, portion)
+        cells.multiply(cells.kept(self, (portion.dt, portion.share), make), u)
+
+    def _blocks(self, basis: CellBasis, portion: Portion) -> Array:
+        identity = np.eye(basis.block)[None]
+        with np.errstate(all="ignore"):  # the check of the charge reports an overflow
+            if (rate := self.uniform_rate(basis.comm)) is not None:
+                return np.exp(-portion.duration * min(rate, FASTEST_DECAY / portion.dt)) * identity
+            # The identity is kept apart, so that round-off takes no charge where γ is 0.
+            return identity + basis.weighted_blocks(np.exp(-portion.duration * self.rates) - 1)
+
+    def commutes_with_all(self, comm: Comm) -> bool:
+        return self.uniform_rate(comm) is not None
+
+    def may_overflow(self, comm: Comm) -> bool:
+        return self.extremes(comm)[0] < 0
+
+
+class DensityDecay(LocalFlow):
+    """du = -γ(|u|²) u dt."""
+
+    keeps_charge, place = False, 3
+
+    def __init__(self, law: DensityLaw) -> None:
+        self.law = law
+
+    def joined(self, other: DensityDecay) -> DensityDecay:
+        return DensityDecay(self.law + other.law)
+
+    def move(self, cells: CellKernels, portion: Portion, u: Array) -> None:
+        cells.for_law(self.law).decay(portion.duration, u)
+
+
+class Push(LocalFlow):
+    """du = Σ h_m (dB_m + i dB'_m)/√2, for a complex noise with the modes h."""
+
+    keeps_charge, is_additive, place = False, True, 4
+
+    def __init__(self, driver: Driver, synthesis: Synthesis) -> None:
+        self._driver, self.noises = driver, {driver: synthesis}
+        self._source: Source | None = None
+
+    def move(self, cells: CellKernels, portion: Portion, u: Array) -> None:
+        self._source = self._source or Source(self.noises[self._driver], cells.basis)
+        self._source.add(cells, portion.scale / math.sqrt(2), portion.draws[self._driver.name], u)
+
+    def commutes_with_all(self, comm: Comm) -> bool:
+        return True
+
+    def may_overflow(self, comm: Comm) -> bool:
+        return False
+
+
+def potential_of(effects: Iterable[Effect]) -> Array | None:
+    """The sum of the real multipliers that hold neither u nor a noise."""
+    turns = (effect for effect in effects if isinstance(effect, (StillTurn, Turn)))
+    given = [turn.values for turn in turns if turn.values is not None]
+    return sum(given[1:], given[0]) if given else None

@@ -1,0 +1,176 @@
+"""The kinetic operator K: the forms, with p and q eliminated, in the cells' orthonormal basis.
+
+K = ±GᵀG plus the penalties, where G is the gradient D times the root of the dispersion's size.
+"""
+
+from __future__ import annotations
+
+import weakref
+from functools import cached_property
+from typing import NamedTuple
+
+import firedrake as fd
+import numpy as np
+from firedrake.petsc import PETSc
+
+from .. import forms
+from ..cells.basis import CellBasis
+from ..mesh import spaces
+from ..mesh.geometry import facets_facing_axes
+from ..problem import Problem
+from ..support.blocks import block_diagonal
+from ..support.firedrake_types import Form, Mat
+from ..support.parallel import anywhere, free_garbage, total
+from ..support.types import Array
+from .assembly import Assembler
+from .matrices import drop_roundoff, from_rows, stacked, symmetrised
+
+
+class Squares(NamedTuple):
+    """The matrix ``sign`` times the sum of GᵀG over ``roots``, plus ``penalty``."""
+
+    roots: list[Mat]
+    penalty: Mat | None
+    sign: float
+
+    def summed(self) -> Mat:
+        rows = stacked(self.roots)
+        whole = rows.transposeMatMult(rows)
+        rows.destroy()
+        whole.scale(self.sign)
+        if self.penalty is not None:
+            whole.axpy(1.0, self.penalty)
+        return whole
+
+
+class Kinetic:
+    """Its matrices are assembled when they are first asked for, by all ranks together."""
+
+    def __init__(self, problem: Problem, basis: CellBasis, dispersion: Array | None) -> None:
+        self._problem: Problem = weakref.proxy(problem)
+        self.basis, self.comm = basis, basis.comm
+        self._dispersion, mean = dispersion, 1.0
+        if dispersion is not None and dispersion.ndim == 2:
+            mean = float(np.trace(dispersion)) / len(dispersion)
+        elif dispersion is not None:
+            mean = np.divide(*total(self.comm, [basis.weights @ dispersion, basis.weights.sum()]))
+        #: The sign of the dispersion, and its mean size.
+        self.sign, self.dispersion_size = float(np.sign(mean)), float(abs(mean))
+        diameter = np.linalg.norm(np.subtract(*problem.quadrature.box))
+        #: The kinetic energy of a wave as long as the domain, near enough.
+        self.least_energy = self.dispersion_size / float(diameter) ** 2
+
+    @property
+    def is_assembled(self) -> bool:
+        return "_assembled" in vars(self)
+
+    @property
+    def squares(self) -> Squares:
+        """K in its parts."""
+        return self._assembled[0]
+
+    @property
+    def gradient(self) -> Squares:
+        """The same for a dispersion of 1, so that the roots are the derivatives along the axes."""
+        return self._assembled[1]
+
+    @cached_property
+    def stiffness(self) -> Mat:
+        """K. Any asymmetry, even of round-off, would make the charge drift steadily."""
+        with PETSc.Log.Event("SLDGAssemble"):
+            return symmetrised(drop_roundoff(self.squares.summed()))
+
+    @cached_property
+    def _assembled(self) -> tuple[Squares, Squares]:
+        with PETSc.Log.Event("SLDGAssemble"):
+            found = self._assemble(self._problem)
+        free_garbage(self.comm)
+        return found
+
+    def _assemble(self, problem: Problem) -> tuple[Squares, Squares]:
+        u, v = fd.TrialFunction(problem.space), fd.TestFunction(problem.space)
+        # A cell reads its upwind neighbours, which on a parallelepiped are half of them.
+        is_box = problem.is_affine and not spaces.is_simplex(problem.mesh)
+        neighbours = problem.dimension * (1 if is_box and problem.hard_walls is None else 2)
+        assembler = Assembler(problem.space, forms.mass(problem, u, v), neighbours)
+        to_dofs = self.basis.to_dofs()
+        # On boxes the nodal basis is orthogonal already.
+        only_scales = not anywhere(self.comm, np.count_nonzero(to_dofs.diagonal()) < to_dofs.nnz)
+        change = from_rows(to_dofs, self.comm)
+
+        def orthonormal(form: Form, skipped: np.ndarray | None = None) -> Mat:
+            matrix = assembler.sparse(form, skipped)
+            if not only_scales:
+                return drop_roundoff(matrix.ptap(change))
+            scales = change.getDiagonal()
+            matrix.diagonalScale(scales, scales)
+            return matrix
+
+        def penalty(weighted: bool) -> Mat | None:
+            form = forms.penalty(problem, u, v, weighted)
+            return None if isinstance(form, int) else orthonormal(form)
+
+        # One component at a time, which keeps the peak memory low and compiles one form.
+        axis = fd.Constant(np.zeros(problem.dimension))
+        # On affine cells the integrands are polynomials, and a smaller rule is exact.
+        degree = 2 * problem.degree if problem.is_affine else None
+        component = forms.gradient(problem, u, axis * v, degree)
+        derivatives, facing = [], facets_facing_axes(problem.mesh)
+        for unit in np.eye(problem.dimension):
+            axis.assign(unit)
+            # Nothing of this component crosses a facet that faces another axis.
+            derivatives.append(orthonormal(component, facing[unit == 0].any(axis=0)))
+        weighted = plain = Squares(derivatives, penalty(False), 1.0)
+        if self._dispersion is not None:
+            if self._dispersion.ndim == 2:
+                factor = np.linalg.cholesky(self.sign * self._dispersion)
+                roots = [_combination(derivatives, column) for column in factor.T]
+            else:
+                blocks = self.sign * assembler.cell_blocks(forms.flux_mass(problem, u, v))
+                factors = np.linalg.cholesky(self.basis.of_nodal_blocks(blocks))
+                root = from_rows(block_diagonal(np.linalg.inv(factors)), self.comm)
+                roots = [drop_roundoff(root.matMult(d)) for d in derivatives]
+            weighted = Squares(roots, penalty(True), self.sign)
+        assembler.close()
+        return weighted, plain
+
+    @cached_property
+    def cell_stiffness(self) -> Array:
+        """The mean size of K's diagonal in each cell: about the energy of its shortest waves."""
+        diagonal = self.stiffness.getDiagonal().array_r
+        return np.asarray(np.abs(diagonal).reshape(-1, self.basis.block).mean(axis=1))
+
+    @cached_property
+    def mean_stiffness(self) -> float:
+        """The kinetic energy of a unit of white noise."""
+        return float(np.divide(*total(self.comm, [self.cell_stiffness.sum(), self.basis.cells])))
+
+    def barriers(self, potential: Array) -> Array:
+        """The part of a potential that adds to -K, and so keeps it definite."""
+        return self.sign * np.minimum(self.sign * potential, 0.0)
+
+    def hamiltonian(self, weight: float) -> Mat:
+        """A new matrix, -weight K."""
+        matrix = self.stiffness.copy()
+        matrix.scale(-weight)
+        return matrix
+
+    @cached_property
+    def continuous_subspace(self) -> Mat:
+        """The matrix whose columns are the continuous hat functions; for degree 0, the cells."""
+        change = from_rows(self.basis.from_dofs(), self.comm)
+        if self.basis.block == 1:
+            return change
+        hats = fd.TrialFunction(fd.FunctionSpace(self.basis.space.mesh(), "CG", 1))
+        return drop_roundoff(
+            change.matMult(fd.assemble(fd.interpolate(hats, self.basis.space)).petscmat)
+        )
+
+
+def _combination(matrices: list[Mat], weights: Array) -> Mat:
+    first, *rest = np.flatnonzero(weights)
+    result = matrices[first].copy()
+    result.scale(weights[first])
+    for index in rest:
+        result.axpy(weights[index], matrices[index])
+    return result

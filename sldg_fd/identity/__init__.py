@@ -1,0 +1,1 @@
+"""Fingerprints, by which stored work is known to belong to a problem. Files hold them."""

@@ -1,0 +1,116 @@
+"""A drift by a diagonal Padé approximant, which is a product of midpoint steps of complex lengths.
+
+Its matrices are the same for all samples and steps.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..cells.effects import DispersionValues
+from ..cells.flows import StillTurn
+from ..discrete.coefficients import Effects
+from ..problem import Problem
+from ..solvers import Allowance, Solver, SolverPlan, make_solver
+from ..support.arguments import whole_number
+from ..support.types import Array, Tree
+from .base import Integrator, MemoryNeed
+from .drift import Drift, Stage
+from .memory import ProblemSize
+
+_HIGHEST_DEGREE = 8
+#: Multigrid needs I - H definite, so it is told of no larger shift.
+_LARGEST_SHIFT = 0.6
+#: The memory that factorising takes for a while, in sets of factors.
+_FACTORISING = 2
+
+
+def pade_roots(degree: int) -> list[complex]:
+    """The z with exp(x) ≈ Π (conj(z) + x) / (z - x). The last is the nearest to real."""
+    terms = [(-1) ** j * math.comb(degree, j) / math.perm(2 * degree, j) for j in range(degree + 1)]
+    roots = map(complex, np.polynomial.Polynomial(terms).roots())
+    return sorted(roots, key=lambda z: (-round(abs(z.imag), 9), z.imag))
+
+
+@dataclass(frozen=True)
+class PadeDrift(Drift):
+    """Each ``degree`` costs one solve."""
+
+    holds = DispersionValues, StillTurn
+
+    degree: int = 2
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "degree", whole_number("pade_degree", self.degree, 1))
+        if self.degree > _HIGHEST_DEGREE:
+            raise ValueError(
+                f"pade_degree must be at most {_HIGHEST_DEGREE}, but is {self.degree}; beyond "
+                "that, a smaller dt gains more."
+            )
+
+    @property
+    def order(self) -> float:
+        return 2.0 * self.degree
+
+    @property
+    def parameters(self) -> Tree:
+        return {"pade_degree": self.degree}
+
+    def phase_scale(self, shares: Sequence[float]) -> float:
+        """The phase at which it slows a wave packet as much as a midpoint step does at 1/2."""
+        degree = self.degree
+        slowing = sum(s ** (2 * degree + 1) for s in shares) / math.perm(2 * degree, degree) ** 2
+        return float(2 * (16 * slowing) ** (-0.5 / degree))
+
+    def memory_need(self, problem: Problem) -> MemoryNeed:
+        """With factors in 1D and 2D, where they are the smaller, and else the iterative solver."""
+        size, solvers = ProblemSize.of(problem), 2 * self.degree
+        kept, per_sample = 70 * size.row_entries, 16 * 2
+        if problem.dimension < 3:
+            fill = size.block + (6 if problem.dimension == 1 else 4 * math.log2(2 + size.unknowns))
+            kept += int(16 * (solvers + _FACTORISING) * fill)
+        else:
+            kept += solvers * (45 * size.row_entries + 48 * size.block)
+            per_sample += 48 + 4 * (size.block + 1) + solvers * (32 + 2 * (size.block + 1))
+        return MemoryNeed(size.unknowns * kept, size.unknowns * per_sample)
+
+    def stages(
+        self, integrator: Integrator, lengths: Sequence[float], allowance: Allowance
+    ) -> list[list[PadeStage]]:
+        matrices, solves = len(lengths) * self.degree, 3 / len(lengths)
+        plan = SolverPlan(integrator.discrete, integrator.layout, allowance, matrices, solves)
+        return [
+            [PadeStage(integrator, plan, z, t) for z in pade_roots(self.degree)] for t in lengths
+        ]
+
+
+class PadeStage(Stage):
+    """u ← 2 Re(z) (z - iτA)⁻¹ u - u, for one root z and a drift of length τ."""
+
+    solver: Solver
+
+    def __init__(self, integrator: Integrator, plan: SolverPlan, root: complex, tau: float) -> None:
+        self._kernels, self._kinetic = integrator.kernels, integrator.discrete.kinetic
+        self.root, self._weight = root, tau / root.real
+        self.midpoint_length = 2 * self._weight
+        options = integrator.scheme.solver_parameters, integrator.scheme.options_prefix
+        self.solver = make_solver(plan, self._weight, *options, fixed=True)
+
+    def adopt(self, effects: Effects) -> None:
+        basis, sign = self._kernels.basis, self._kinetic.sign
+        still = turn.values if (turn := effects.the(StillTurn)) else np.zeros_like(basis.weights)
+        whole, barriers = map(self._kernels.shared_blocks, (still, self._kinetic.barriers(still)))
+        diagonal, shift = np.equal(*np.tril_indices(basis.block)), self.root.imag / self.root.real
+        self.solver.set_typical_blocks(
+            2 * self._weight * whole + shift * diagonal,
+            2 * self._weight * barriers + sign * min(sign * shift, _LARGEST_SHIFT) * diagonal,
+        )
+
+    def move(self, u: Array, out: Array) -> Array:
+        self.solver.solve(None, u, u, out)
+        self._kernels.extrapolate(u, out, sums := np.zeros((2, self._kernels.lanes)))
+        return sums

@@ -1,0 +1,275 @@
+"""All that is known of formats 1 and 2: how their trees become today's, and their fingerprints.
+
+New work carries those fingerprints too, since two results are merged with no problem at hand.
+Stored files rely on every number here, so none may change.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from ufl.algorithms.map_integrands import map_integrands
+
+from ..cells.flows import Decay
+from ..discrete import discretise
+from ..errors import warn_accuracy
+from ..expressions.data import terminals, value_of
+from ..expressions.formula import Formula, Leaf, text_of
+from ..identity.comparison import differences
+from ..identity.probe import Probe
+from ..identity.run import RunIdentity, Subject, corners, method_marks
+from ..kernels.layout import BatchState
+from ..noise.base import mix_modes
+from ..observables import Meter
+from ..problem import Problem
+from ..statistics.complex_values import as_parts
+from ..support.firedrake_types import Expr, Form
+from ..support.parallel import total
+from ..support.types import Array, Fingerprint, Tree
+from ..terms import Cubic, Dispersion, MultiplicativeNoise, Potential, Term
+
+#: The datasets that have a row for each node, and in format 1 no checksum to show it.
+UNMARKED_BY_NODE = re.compile(r"node_keys(/.*)?|state|fields/.*|cohorts/\d+/states")
+#: What the older methods did wrong, by the problems that it touches.
+_CORRECTIONS = {
+    "jump penalty": "had false modes on this mesh. New work has the jump penalty that removes them",
+    "hard walls": "let the solution slip into the potential's hard walls. New work does not",
+    "fast loss": "weakened a forcing under a damping this fast. New work balances them exactly",
+}
+#: Of γ dt. From here on, a forcing may be scaled.
+_FAST_LOSS = 0.07
+_MOST_TIMES = 128
+
+
+def migrated(tree: Tree) -> Tree:
+    for step in (_from_format_1, _from_format_2)[tree["format_version"] - 1 :]:
+        step(tree)
+    return tree
+
+
+def _from_format_1(tree: Tree) -> None:
+    tree["parameters"]["scheme"] = "midpoint"
+    tree["fine_fingerprint"] = {}
+    if tree["kind"] != "stepper":
+        tree["resolution"], tree["solvers"], tree["final_states"] = {}, "", {}
+    if tree["kind"] == "checkpoint":
+        tree["biased"] = False
+        tree["field_counts"] = np.full(len(tree["parameters"]["field_steps"]), tree["samples"])
+        for batch in tree["cohorts"].values():
+            batch |= {"seed": tree["seed"], "first_slot": 0, "half_step": 0}
+            repeats = len(batch["records"]["charge"])
+            batch["stops"] = np.full((repeats, len(batch["samples"])), -1)
+
+
+def _from_format_2(tree: Tree) -> None:
+    studied = [run for level in tree.get("levels", {}).values() for run in level["runs"].values()]
+    for identity in studied or [tree]:
+        first, second = identity["fingerprint"], identity.pop("fine_fingerprint")
+        corrected = "jump penalty" * ("jump penalty" in second)
+        identity["older"] = {"format_1": first, "format_2": second, "corrected": corrected}
+        terms = identity["parameters"].get("further_terms", "").split("/")
+        identity |= {
+            "fingerprint": {},
+            "computed": "",
+            "has_random_start": "initial_noise" in terms,
+        }
+        identity["is_random"] = bool(
+            first["modes"].any() or {"forcing", "initial_noise"} & {*terms}
+        )
+    if tree["kind"] not in ("result", "checkpoint"):
+        return
+    for name, moments in tree["observables"].items():
+        if f"definition of {name}" in first:
+            first[f"definition of {name}, by its shape"] = str(moments["mean"].shape[1:])
+    tree["order_of_means"] = _order_of_means(tree)
+    tree["kept_steps"], tree["ahead"] = np.zeros(0, int), np.zeros((0, 3), int)
+    if readings := tree["resolution"]:
+        readings["motion"] = np.pad(readings["motion"], ((0, 2), (0, 0)))
+        readings["largest"] = np.append(readings["largest"], [np.nan] * 3)
+    for batch in [*tree.get("cohorts", {}).values(), *tree["final_states"].values()]:
+        batch["history"] = np.zeros((11, len(batch["samples"])))
+
+
+def _order_of_means(tree: Tree) -> float:
+    """As the schemes give it, from what the file says of the terms."""
+    parameters, terms = tree["parameters"], set(tree["older"]["format_2"])
+    if tree["older"]["format_1"]["noise"].any():
+        terms.add("noise")
+    if "stops" in tree and (tree["stops"][:, 2] >= 0).any():
+        return 1.0
+    if parameters["scheme"] == "midpoint":
+        return 1.0 if terms & {"noise", "forcing"} else 2.0
+    kicks = {"noise", "forcing", "nonlinearity", "damping", "damping formula", "potential formula"}
+    return 2.0 if terms & kicks else 2.0 * parameters["pade_degree"]
+
+
+def older_parameters(problem: Problem) -> Tree:
+    """Format 1 has no fingerprint in which its missing terms could be missed."""
+    known = Potential, Cubic, MultiplicativeNoise
+    further = sorted(term.keyword for term in problem.terms if not isinstance(term, known))
+    return {"further_terms": "/".join(further)} if further else {}
+
+
+def older_marks(subject: Subject) -> Tree:
+    problem = subject.problem
+    probe = _ProbeOfFormat2(problem, subject.duration, subject.memory)
+    first, second = _marks_of_format_1(subject, probe), subject.marks(probe)
+    with problem.clock.at(0.0):
+        decay = discretise(problem).coefficients().the(Decay)
+    rate = decay.uniform_rate(problem.mesh.comm) if decay and problem.forcing else None
+    is_fast = rate is not None and abs(rate) * subject.parameters["dt"] > _FAST_LOSS
+    touched = "jump penalty" in second, problem.hard_walls is not None, is_fast
+    corrected = "/".join(name for name, applies in zip(_CORRECTIONS, touched) if applies)
+    return {"format_1": first, "format_2": second, "corrected": corrected}
+
+
+class _ProbeOfFormat2(Probe):
+    """It took any tiny number for zero, and told a term's ways of being written apart."""
+
+    nothing = ("",)
+
+    def of_term(self, term: Term, values: Any) -> Fingerprint:
+        if isinstance(term, Cubic):
+            return {term.keyword: self.numbers(values.slope)}
+        if not isinstance(term, Dispersion):
+            return super().of_term(term, values)
+        a = values.values
+        return {
+            term.keyword: self.own_scale(a) if a.ndim == 1 else np.append(a, abs(a).max())[None]
+        }
+
+    def floor_of_trials(self, found: list[Array], charge: float) -> float:
+        return charge
+
+    def formula(self, expression: Expr) -> str:
+        return self.text(expression) if self.problem.clock.drives([expression]) else ""
+
+    def _text(
+        self, formula: Formula, numbers_of: Callable[[Leaf], Sequence[float]], tiny: float
+    ) -> str:
+        return text_of(formula, numbers_of, tiny)
+
+
+def _marks_of_format_1(subject: Subject, probe: Probe) -> Fingerprint:
+    """Integrals against the probe's functions. Each row is compared beside its largest part."""
+    problem, steps = subject.problem, subject.steps
+    quadrature, discrete = problem.quadrature, discretise(problem)
+
+    def integrals(values: Array | None) -> Array:
+        values = np.c_[np.zeros(quadrature.size) if values is None else values]
+        weighted = probe.functions @ (quadrature.weights[:, None] * values)
+        return total(problem.mesh.comm, np.vstack([weighted, quadrature.weights @ abs(values)]).T)
+
+    with problem.clock.at(0.0):
+        initial, start = integrals(discrete.initial_values()), discrete.coefficients()
+        cubic = problem.term(Cubic)
+        strength = value_of(cubic.strength) if cubic else 0.0
+    initial[:, -1] = initial[:, -1].sum()
+    driven = problem.potential is not None and problem.clock.drives([problem.potential])
+    count, potentials = min(steps, _MOST_TIMES) * driven, [integrals(start.potential)]
+    for step in np.arange(count) * steps // max(count, 1):
+        with problem.clock.at((step + 0.5) * subject.parameters["dt"]):
+            potentials.append(integrals(discrete.coefficients().potential))
+    constants = terminals([problem.potential], fd.Constant) if 0 < count < steps else []
+    parameters = [v for c in constants if c is not problem.time for v in c.values()]
+    noise = mix_modes(start.noises["noise"], problem.modes, probe.points) if problem.modes else None
+    return {
+        "mesh": np.vstack([integrals(np.ones(quadrature.size)), corners(problem)]),
+        "initial": initial,
+        "potential": np.vstack(potentials),
+        "potential_constants": probe.numbers(*sorted(parameters)),
+        "noise": integrals(noise),
+        "nonlinearity": probe.numbers(strength),
+        **method_marks(probe),
+        **{name.removesuffix(", at time 0"): v for name, v in subject.marks_at_start().items()},
+    }
+
+
+def format_of(*identities: RunIdentity) -> int:
+    """The latest whose fingerprint all of them have."""
+    return min(3 if i.fingerprint else 2 if i.older["format_2"] else 1 for i in identities)
+
+
+def changed_parameters(ours: RunIdentity, theirs: RunIdentity) -> list[str]:
+    changed = differences(ours.parameters, theirs.parameters)
+    return [name for name in changed if format_of(ours, theirs) < 3 or name != "further_terms"]
+
+
+def changed_marks(ours: RunIdentity, theirs: RunIdentity, computed: tuple[str, ...]) -> list[str]:
+    changed = differences(ours.older["format_1"], theirs.older["format_1"], computed)
+    if format_of(ours, theirs) == 2:
+        # Whether a number is a Constant matters only where the formula is not known.
+        changed = [name for name in changed if name != "potential_constants"]
+        changed += differences(ours.older["format_2"], theirs.older["format_2"], computed)
+    return list(dict.fromkeys(changed))
+
+
+def _may_differ_by_ties(ours: RunIdentity, theirs: RunIdentity) -> bool:
+    """Format 1 left a jump on a quadrature point to round-off."""
+    one_is_older = (format_of(ours) == 1) != (format_of(theirs) == 1)
+    return one_is_older and not changed_parameters(ours, theirs)
+
+
+def differs_only_by_ties(subject: Subject, ours: RunIdentity, stored: RunIdentity) -> bool:
+    """It warns if so."""
+    if not _may_differ_by_ties(ours, stored):
+        return False
+    problem = subject.problem.with_quadrature(subject.problem.quadrature.leaving_ties_to_roundoff())
+    start = BatchState([0], 0, 0.0, discretise(problem).initial_state()[..., None])
+    values = Meter(problem, 1)(subject.observables, start)
+    at_start = {name: as_parts(value)[..., 0] for name, value in values.items()}
+    twin = replace(subject, problem=problem, at_start=at_start)
+    then, theirs = (
+        _marks_of_format_1(twin, Probe(problem, twin.duration, {})),
+        stored.older["format_1"],
+    )
+    for name in differences(then, theirs, tuple(filter(None, ours.computed.split("/")))):
+        form = subject.observables.get(name.removeprefix(subject.label))
+        if not (name.startswith(subject.label) and isinstance(form, ufl.Form) and name in theirs):
+            return False
+        if np.abs(then[name] - theirs[name]).max() > _left_to_the_compiler(problem, form):
+            return False
+    warn_accuracy(
+        "A jump in the data lies on quadrature points, and round-off decided its side for the "
+        "stored work, which is of format 1. New work decides it exactly, so the two differ by a "
+        "quadrature error. Start afresh to avoid the mixture."
+    )
+    return True
+
+
+def _left_to_the_compiler(problem: Problem, form: Form) -> float:
+    """The most that a jump on quadrature points can change a form by, if round-off decides it.
+
+    That round-off depends on the compiler. The stand-ins hold the last state that was measured.
+    """
+    x, reach = ufl.SpatialCoordinate(problem.mesh), np.abs(problem.quadrature.box).max(axis=0)
+    shift = fd.Constant(1e-12 * reach * problem.flux_direction)
+
+    def gap(integrand: Expr) -> Expr:
+        return abs(ufl.replace(integrand, {x: x + shift}) - ufl.replace(integrand, {x: x - shift}))
+
+    gaps = map_integrands(gap, form)
+    return float(fd.assemble(gaps)) if gaps.integrals() else 0.0
+
+
+def advice_on_merging(ours: RunIdentity, theirs: RunIdentity, index: int) -> str:
+    return _may_differ_by_ties(ours, theirs) * (
+        f" Result {index} is of format 1. If its problem is the same and has a jump on quadrature "
+        "points, upgrade it first: old = run_ensemble(problem, ..., samples=old.samples, "
+        "extend=old)."
+    )
+
+
+def warn_of_mixed_methods(ours: RunIdentity, theirs: RunIdentity) -> None:
+    for name, fault in _CORRECTIONS.items():
+        if (name in ours.older["corrected"]) != (name in theirs.older["corrected"]):
+            warn_accuracy(
+                f"Some of this work was stored in format {format_of(ours, theirs)}, whose method "
+                f"{fault}. Start afresh to avoid the mixture."
+            )
