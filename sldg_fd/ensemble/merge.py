@@ -7,13 +7,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..statistics.samples import shares
 from ..storage import legacy
 from ..storage.identity import differences
 from ..support.agreement import collective
 from .fields.functions import Fields
 from .finished import FinishedSamples
 from .result import EnsembleResult
-from .unfinished import shares
 
 
 @collective(lambda arguments: arguments["results"][0].mesh.comm)

@@ -10,7 +10,6 @@ from ..observables import Observables
 from ..problem import Problem
 from ..schemes import Scheme
 from ..statistics.stopping import checked_targets
-from ..storage.checkpoint import check_arguments
 from ..support.arguments import limit, whole_number
 from ..support.types import PathLike, Seed
 from .bounds import Bounds
@@ -44,11 +43,9 @@ class Continuation:
     first_sample: int | None
     extend: EnsembleResult | None
     checkpoint: PathLike | None
-    checkpoint_seconds: float
     keep_states: bool | None
 
     def __post_init__(self) -> None:
-        check_arguments(self.checkpoint, self.checkpoint_seconds)
         if self.extend is not None and not isinstance(self.extend, EnsembleResult):
             raise TypeError("extend must be a result, from run_ensemble or load_result.")
 

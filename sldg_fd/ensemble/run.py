@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from ..observables import Observables, parse_observables
 from ..problem import Problem, check_problem
+from ..sampling.engine import started
 from ..sampling.ranks import Ranks
 from ..schemes import Scheme, chosen_scheme
 from ..support.agreement import collective, ranks_of
@@ -100,10 +101,14 @@ def run_ensemble(
             wanted,
             bounds,
             Goal.checked(samples, target_stderr, max_seconds, wanted),
-            Continuation(seed, first_sample, extend, checkpoint, checkpoint_seconds, keep_states),
+            Continuation(seed, first_sample, extend, checkpoint, keep_states),
             batch_size,
             memory_budget,
         )
-    with prepared(request, ranks) as job:
-        reason = job.run(progress)
+    try:
+        with started(ranks, "ensemble", progress, checkpoint, checkpoint_seconds) as engine:
+            job = prepared(request, engine)
+            reason = job.run()
         return job.report(reason)
+    finally:
+        problem.set_time(0.0)

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..statistics.samples import share
+from ..sampling.paused import StoredBatch
 from ..support.types import Array, Indices, Tree
 from .schedule import Schedule
 
@@ -83,6 +83,9 @@ class UnfinishedBatch:
         plain = {k: v for k, v in vars(self).items() if k not in ("fields", "states")}
         return plain | {"samples": np.array(self.samples, dtype=np.int64)}
 
+    def stored(self) -> StoredBatch:
+        return self.header(), {"states": [self.fields, self.states]}
+
     @classmethod
     def of(cls, header: Tree, part: slice, nodal: Array) -> UnfinishedBatch:
         """``nodal`` has the fields and the states of that part of the samples, side by side."""
@@ -92,13 +95,3 @@ class UnfinishedBatch:
         later = header["first_slot"], header["half_step"]
         stops, history = header["stops"][:, part], header["history"][:, part]
         return cls(*position, records, stops, fields, states, history, *later)
-
-
-def shares(sizes: Sequence[int], member: int, members: int) -> Iterator[tuple[int, slice]]:
-    """Which batches a member takes, and which of their samples, for an even division."""
-    mine, first = share(sum(sizes), member, members), 0
-    for index, size in enumerate(sizes):
-        start, stop = max(mine.start - first, 0), min(mine.stop - first, size)
-        if start < stop:
-            yield index, slice(start, stop)
-        first += size

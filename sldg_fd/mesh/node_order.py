@@ -5,7 +5,6 @@ Numberings change with the partition, even inside a cell, so nodes are known by 
 
 from __future__ import annotations
 
-import hashlib
 import math
 from collections.abc import Callable
 from functools import cached_property
@@ -94,13 +93,6 @@ class SharedOrder:
     def keys(self) -> Array:
         """A single member needs them only for a file."""
         return self._own
-
-    def is_alike_in(self, member: int) -> bool:
-        """Whether ``member`` has this one's partition and numbering. All ranks ask together."""
-        if self.across.size == 1:
-            return True
-        digests = self.across.allgather(hashlib.sha256(self._own.tobytes()).digest())
-        return not anywhere(self.comm, digests[member] != digests[self.across.rank])
 
     @cached_property
     def to_own(self) -> Callable[[Array], Array]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import chain
+from itertools import chain, islice
 
 import numpy as np
 
@@ -65,18 +65,19 @@ def share(count: int, member: int, members: int) -> slice:
     return slice(-(-count * member // members), -(-count * (member + 1) // members))
 
 
-class Batches:
+def shares(sizes: Sequence[int], member: int, members: int) -> Iterator[tuple[int, slice]]:
+    """Which batches a member takes, and which of their samples, for an even division."""
+    mine, first = share(sum(sizes), member, members), 0
+    for index, size in enumerate(sizes):
+        start, stop = max(mine.start - first, 0), min(mine.stop - first, size)
+        if start < stop:
+            yield index, slice(start, stop)
+        first += size
+
+
+def batches(ranges: list[range], member: int, members: int, size: int) -> Iterator[list[int]]:
     """One member's share of the samples, at most ``size`` at a time."""
-
-    def __init__(self, ranges: list[range], member: int, members: int, size: int) -> None:
-        part = share(sum(map(len, ranges)), member, members)
-        self._ranges, self._size = _slice(ranges, part.start, part.stop), size
-
-    def __len__(self) -> int:
-        return -(-sum(map(len, self._ranges)) // self._size)
-
-    def __getitem__(self, index: int) -> list[int]:
-        return [*chain(*_slice(self._ranges, index * self._size, (index + 1) * self._size))]
-
-    def __iter__(self) -> Iterator[list[int]]:
-        return (self[index] for index in range(len(self)))
+    part = share(sum(map(len, ranges)), member, members)
+    samples = chain(*_slice(ranges, part.start, part.stop))
+    while batch := list(islice(samples, size)):
+        yield batch

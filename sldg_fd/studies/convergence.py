@@ -10,19 +10,20 @@ import numpy as np
 
 from ..errors import warn_accuracy
 from ..problem import Problem, check_problem
+from ..sampling.engine import started
 from ..sampling.ranks import Ranks
-from ..schemes import BatchState, Scheme, chosen_scheme
+from ..schemes import Scheme, chosen_scheme
 from ..schemes.memory import plan_batch
 from ..support.agreement import collective, ranks_of
 from ..support.arguments import count_steps, positive_number, real_array, whole_number
 from ..support.firedrake_types import Ensemble
 from ..support.parallel import total
 from ..support.types import Array, Clip, PathLike, Seed, SolverParameters
+from .coupled_runs import CoupledRuns, Runs
 from .coupling import check_nested, check_same_noise, check_sizes
 from .references import Exact, against_exact, against_run, exact_marks
 from .report import ConvergenceResult
-from .sampler import Sampler
-from .study import study
+from .study import CHECKPOINT_KIND, Study
 
 _REFERENCE_REFINEMENT = 16
 
@@ -222,7 +223,8 @@ def _study(
     for dt in dts:
         count_steps("t_end", t_end, dt)
 
-    def measure(ends: list[BatchState]) -> dict[str, Array]:
+    def measure(finished: Runs) -> dict[str, Array]:
+        ends = finished.states
         errors = [measures[problem](end, ends[-1]) for (problem, _), end in zip(levels, ends)]
         squares = np.array(errors)[:, : len(ends[0].samples)]
         # The variances of sums give the covariances between levels, which the order's error needs.
@@ -230,9 +232,9 @@ def _study(
 
     marks = {"further_marks": partial(exact_marks, reference, t_end)} if callable(reference) else {}
     parameters = {"kind": variable, "scheme": scheme.name, "t_end": t_end}
-    with study(
-        ranks, parameters, sampling.seed, sampling.checkpoint, sampling.checkpoint_seconds
-    ) as work:
+    keeping = sampling.checkpoint, sampling.checkpoint_seconds, CHECKPOINT_KIND
+    with started(ranks, f"error against {variable}", sampling.progress, *keeping) as engine:
+        work = Study(engine, parameters, sampling.seed)
         seed, share = work.seed, -(-samples // ranks.members)
         size, allowance = plan_batch(
             scheme, problems, share, steps=t_end / finest_dt, comm=ranks.world
@@ -249,14 +251,13 @@ def _study(
             }
         initial = integrators[0].start([0], seed).u[..., 0]
         norm = float(np.sqrt(total(ranks.space, np.square(initial).sum())))
-        sampler = Sampler(ranks, scheme, integrators, measure, seed, finest_dt, t_end)
-        work.add(sampler, **marks)
-        if (begun := max((stop for *_, stop in sampler.taken.ranges), default=0)) > samples:
+        sampler = work.add(CoupledRuns(integrators, seed, t_end, measure), 0, **marks)
+        if (begun := max((stop for *_, stop in sampler.queue.taken.ranges), default=0)) > samples:
             raise work.refusal(f"number of samples (it needs at least {begun})")
         sampler.goal = samples
-        with ranks.progress_bar(sampling.progress, f"error against {variable}", samples) as bar:
-            work.reach_goals(bar)
-    moments = sampler.moments
+        work.reach_goals()
+        work.save()
+    moments = sampler.averages.moments
     variances = moments["squares"].variance
     covariance = (moments["sums"].variance - variances - variances[:, None]) / (2 * samples)
     if not problems[0].is_random:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Generator
 
 import firedrake as fd
 import numpy as np
@@ -13,27 +12,8 @@ from ..discrete import discretise
 from ..expressions.data import terminals
 from ..noise import CorrelatedNoise, FourierNoise, ModalNoise, Noise, WhiteNoise, normals
 from ..problem import Problem
-from ..schemes import BatchState, Integrator, Scheme
-from ..support.arguments import count_steps
 from ..support.firedrake_types import Mesh
 from .distance import Distance
-
-
-def run_coupled(
-    scheme: Scheme,
-    integrator: Integrator,
-    samples: list[int],
-    seed: int,
-    finest_dt: float,
-    t_end: float,
-) -> Generator[BatchState, None, BatchState]:
-    """Yield the state after each step, on paths drawn at ``finest_dt``, and return the last."""
-    coarsening, state = round(integrator.dt / finest_dt), integrator.start(samples, seed)
-    path = scheme.path(integrator.problem, seed, samples, coarsening=coarsening)
-    for step in range(count_steps("t_end", t_end, integrator.dt)):
-        state = integrator.advance(state, path.draws(step))
-        yield state
-    return state
 
 
 def check_sizes(name: str, sizes: list[float]) -> None:

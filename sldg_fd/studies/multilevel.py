@@ -12,6 +12,7 @@ from ..errors import warn_accuracy
 from ..mesh import spaces
 from ..observables import Meter, Observable, can_jump, parse_observables
 from ..problem import Problem, check_problem
+from ..sampling.engine import started
 from ..sampling.ranks import Ranks
 from ..schemes import BatchState, Scheme, chosen_scheme
 from ..schemes.memory import plan_batch
@@ -23,9 +24,9 @@ from ..support.firedrake_types import Ensemble
 from ..support.parallel import total
 from ..support.tables import plain_table
 from ..support.types import Array, Clip, PathLike, Seed, SolverParameters
+from .coupled_runs import CoupledRuns, Runs
 from .coupling import check_same_noise
-from .sampler import Sampler
-from .study import study
+from .study import CHECKPOINT_KIND, Study
 
 _LEVEL_STRIDE = 2**40  # each level draws from its own range of sample indices
 _BIAS_SHARE = 0.25  # of the squared tolerance
@@ -87,10 +88,11 @@ class _Differences:
         runs: list[tuple[Problem, float]],
         observable: str | Callable[[Problem], Observable],
         t_end: float,
-        seed: int,
+        study: Study,
         scheme: Scheme,
     ) -> None:
-        self._index, self._t_end, (self.problem, self.dt) = index, t_end, runs[0]
+        self._index, seed = index, study.seed
+        self.problem, self.dt = runs[0]
         ranks.check(self.problem.mesh)
         problems = [problem for problem, _ in runs]
         size, allowance = plan_batch(
@@ -100,7 +102,7 @@ class _Differences:
             check_same_noise(runs[-1][0], self.problem)
             integrators = [scheme.integrator(*run, size, allowance) for run in runs]
             self._meters = [Meter(problem, size) for problem in problems]
-            self.wanted = [
+            self._wanted = [
                 parse_observables(
                     p, {"value": observable(p) if callable(observable) else observable}
                 )
@@ -112,33 +114,31 @@ class _Differences:
                 raise ValueError(
                     "multilevel_mean needs a real scalar observable; pick one component or part."
                 )
-        self._can_jump = self.problem.is_random and can_jump(self.wanted[0]["value"])
+        self._can_jump = self.problem.is_random and can_jump(self._wanted[0]["value"])
         self.work = sum(
             float(total(ranks.space, spaces.cell_nodes(p.space).size)) * t_end / dt
             for p, dt in runs
         )
-        first = index * _LEVEL_STRIDE
-        self.sampler = Sampler(
-            ranks, scheme, integrators, self._compare, seed, self.dt, t_end, first
-        )
+        task = CoupledRuns(integrators, seed, t_end, self._compare)
+        self.sampler = study.add(task, index * _LEVEL_STRIDE, observables=self._wanted[0])
 
     def _measure(self, states: list[BatchState]) -> Array:
-        found = (meter(w, state) for meter, w, state in zip(self._meters, self.wanted, states))
+        found = (meter(w, state) for meter, w, state in zip(self._meters, self._wanted, states))
         return np.array([values["value"] for values in found])
 
-    def _compare(self, ends: list[BatchState]) -> dict[str, Array]:
-        values = self._measure(ends)
+    def _compare(self, finished: Runs) -> dict[str, Array]:
+        values = self._measure(finished.states)
         difference = values[0] - values[1:].sum(axis=0)
         return {"difference": difference, "unchanged": 1.0 * (difference == 0)}
 
     @property
     def moments(self) -> Moments:
-        return self.sampler.moments["difference"]
+        return self.sampler.averages.moments["difference"]
 
     @property
     def is_flat(self) -> bool:
         """Whether most paths give exactly the value of the level below, as for an event."""
-        unchanged = float(self.sampler.moments["unchanged"].mean)
+        unchanged = float(self.sampler.averages.moments["unchanged"].mean)
         return self._can_jump and self._index > 0 and unchanged > 0.5 + 1e-12
 
     def level(self, cost: str) -> Level:
@@ -148,7 +148,7 @@ class _Differences:
             self.moments.count,
             float(self.moments.mean),
             float(self.moments.variance),
-            float(self.sampler.moments["seconds"].mean) if cost == "time" else self.work,
+            float(self.sampler.averages.moments["seconds"].mean) if cost == "time" else self.work,
         )
 
 
@@ -205,9 +205,9 @@ def multilevel_mean(
         chosen = problems[index] if isinstance(problems, Sequence) else problems
         return check_problem(chosen(index) if callable(chosen) else chosen), dt / refinement**index
 
-    runs, method = (
-        [run_at(0)],
-        chosen_scheme(scheme, clip, pade_degree=pade_degree, solver_parameters=solver_parameters),
+    runs = [run_at(0)]
+    method = chosen_scheme(
+        scheme, clip, pade_degree=pade_degree, solver_parameters=solver_parameters
     )
     ranks = Ranks([runs[0][0].mesh], ensemble)
     samplers = list[_Differences]()
@@ -216,22 +216,20 @@ def multilevel_mean(
         if samplers:
             runs.insert(0, run_at(len(samplers)))
         samplers.append(
-            _Differences(ranks, len(samplers), runs[:2], observable, t_end, work.seed, method)
+            _Differences(ranks, len(samplers), runs[:2], observable, t_end, work, method)
         )
-        work.add(sampler := samplers[-1].sampler, observables=samplers[-1].wanted[0])
-        sampler.goal = max(sampler.goal, initial)
+        samplers[-1].sampler.goal = max(samplers[-1].sampler.goal, initial)
 
     parameters = {"kind": "multilevel", "scheme": method.name, "t_end": float(t_end)}
-    with (
-        study(ranks, parameters, seed, checkpoint, checkpoint_seconds) as work,
-        ranks.progress_bar(progress, "multilevel", 0) as bar,
-    ):
-        if work.stored_levels > max_levels:
-            raise work.refusal(f"number of levels (it needs at least {work.stored_levels})")
-        for _ in range(max(min(3, max_levels), work.stored_levels)):
+    keeping = checkpoint, checkpoint_seconds, CHECKPOINT_KIND
+    with started(ranks, "multilevel", progress, *keeping) as engine:
+        work = Study(engine, parameters, seed)
+        if len(work.stored_levels) > max_levels:
+            raise work.refusal(f"number of levels (it needs at least {len(work.stored_levels)})")
+        for _ in range(max(min(3, max_levels), len(work.stored_levels))):
             add_level()
         while True:
-            work.reach_goals(bar)
+            work.reach_goals()
             levels = [sampler.level(cost) for sampler in samplers]
             bias = _bias(levels, refinement**method.weak_order)
             # Sampling gets whatever the bias leaves of the tolerance, and at least its own share.
@@ -248,6 +246,7 @@ def multilevel_mean(
                 add_level()
             else:
                 break
+        work.save()
 
     stderr = math.sqrt(sum(level.variance / level.samples for level in cautious))
     mean = sum(level.mean for level in levels)

@@ -11,7 +11,7 @@ import numpy as np
 from ..discrete import discretise
 from ..expressions.complex_data import complex_pair
 from ..identity.probe import Probe
-from ..kernels.layout import BatchState
+from ..kernels.layout import BatchState, StateLayout
 from ..mesh import spaces
 from ..mesh.quadrature import Quadrature
 from ..noise import BrownianPath
@@ -29,7 +29,7 @@ Exact = Callable[[Expr, float, Constant], Sequence[Data] | Expr]
 
 def against_run(problem: Problem, reference: Problem) -> SquaredErrors:
     if problem is reference:
-        return lambda a, b: total(problem.mesh.comm, np.square(a.u - b.u).sum(axis=(0, 1)))
+        return lambda a, b: total(problem.mesh.comm, StateLayout.charges(a.u - b.u))
     distance = Distance(problem.space, reference.space)
     ours, theirs = discretise(problem).basis, discretise(reference).basis
     return lambda a, b: distance.squared(ours.to_nodes(a.u), theirs.to_nodes(b.u))

@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Generator, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..ensemble.average import average
+from ..kernels.layout import StateLayout
 from ..noise.brownian import shared_seed
 from ..observables import Meter
 from ..problem import Problem, check_problem
+from ..sampling.engine import started
 from ..sampling.ranks import Ranks
-from ..schemes import Integrator, Scheme, chosen_scheme
+from ..schemes import BatchState, Scheme, chosen_scheme
 from ..schemes.memory import plan_batch
 from ..statistics.peaks import largest_mean, pair_differences
 from ..support.agreement import collective, ranks_of
@@ -21,7 +22,9 @@ from ..support.firedrake_types import Ensemble
 from ..support.parallel import total
 from ..support.tables import Rows, plain_table
 from ..support.types import Array, Clip, Seed
-from .coupling import check_nested, check_sizes, run_coupled
+from .coupled_runs import CoupledRuns, Runs
+from .coupling import check_nested, check_sizes
+from .study import Study
 
 _MOST_TIMES = 32
 _NORMS = ("L2", "H1")
@@ -96,31 +99,31 @@ def regularity_study(
     meter = Meter(problem, size)
 
     def norms(u: Array) -> Array:
-        charge = np.square(u).sum(axis=(0, 1))
+        charge = StateLayout.charges(u)
         return total(ranks.space, [charge, charge + meter.squared_gradient(u)]) ** p
 
-    def follow(integrator: Integrator, count: int, ids: list[int]) -> Generator[None, None, Array]:
-        marks, found = set(np.linspace(count, 1, min(count, _MOST_TIMES)).astype(int)), []
-        before = integrator.start(ids, seed).u.copy()
-        for state in run_coupled(method, integrator, ids, seed, steps[-1], t_end):
-            if state.step in marks:
-                found.append([norms(state.u), norms(state.u - before)])
-            before = state.u
-            yield
-        return np.array(found)[..., : len(ids)]
+    marks = [set(np.linspace(count, 1, min(count, _MOST_TIMES)).astype(int)) for count in counts]
 
-    def task(ids: list[int]) -> Generator[object, None, dict[str, Array]]:
+    def watch(level: int, old: BatchState, new: BatchState) -> Array | None:
+        if new.step not in marks[level]:
+            return None
+        return np.array([norms(new.u), norms(new.u - old.u)])[..., : len(new.samples)]
+
+    def statistics(finished: Runs) -> dict[str, Array]:
         found = {}
-        for level, (integrator, count) in enumerate(zip(integrators, counts)):
-            over_time = yield from follow(integrator, count, ids)
-            for kind, norm in np.ndindex(2, len(_NORMS)):
-                values = found[f"{level} {kind} {norm}"] = over_time[:, kind, norm]
-                found[f"{level} {kind} {norm} differences"] = pair_differences(values)
+        for level, kind, norm in np.ndindex(len(steps), 2, len(_NORMS)):
+            values = np.array([seen[kind, norm] for run, seen in finished.seen if run == level])
+            found[f"{level} {kind} {norm}"] = values
+            found[f"{level} {kind} {norm} differences"] = pair_differences(values)
         return found
 
-    with ranks.progress_bar(progress, "regularity", samples) as bar:
-        parts = range(samples // 2), range(samples // 2, samples)
-        halves = [average(ranks, task, part, size, bar) for part in parts]
+    task = CoupledRuns(integrators, seed, t_end, statistics, watch)
+    with started(ranks, "regularity", progress) as engine:
+        work = Study(engine, {}, seed)
+        first, second = work.add(task), work.add(task, samples // 2)
+        first.goal, second.goal = samples // 2, samples - samples // 2
+        work.reach_goals()
+    halves = first.averages.moments, second.averages.moments
     # (mean or standard error, moment or increment, norm, level)
     peaks = np.empty((2, 2, len(_NORMS), len(steps)))
     for kind, norm, level in np.ndindex(peaks.shape[1:]):

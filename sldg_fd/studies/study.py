@@ -1,136 +1,138 @@
-"""Runs the samplers of one study, and keeps their checkpoint."""
+"""The levels of a study on the sampling engine, and their checkpoint."""
 
 from __future__ import annotations
 
-import math
-import time
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
-from tqdm import tqdm
+import numpy as np
 
 from ..errors import StorageError
 from ..identity import comparison
 from ..identity.run import RunIdentity, Subject
+from ..mesh.node_order import SharedOrder
 from ..noise.brownian import shared_seed
-from ..sampling.interrupts import Interrupts
+from ..sampling.engine import Engine
+from ..sampling.paused import stored_batches
+from ..sampling.queue import SampleQueue
 from ..sampling.ranks import Ranks
-from ..storage.checkpoint import Checkpoint, check_arguments
-from ..storage.identity import differences, identify
-from ..storage.legacy import warn_of_mixed_methods
-from ..storage.spread import Spread
-from ..support.parallel import total
+from ..statistics.moments import Moments
+from ..statistics.samples import SampleSet, shares
+from ..storage.checkpoint import Checkpoint
+from ..storage.identity import identify, obstacles_to_continuing
+from ..storage.spread import NodeReader, Spread, spread_keys
 from ..support.types import PathLike, Seed, Tree
-from .sampler import Sampler
+from .coupled_runs import Averages, CoupledRuns, PausedRuns
+
+CHECKPOINT_KIND = "study's checkpoint"
+
+
+class Sampler:
+    """The samples of one level, from ``first`` on. ``stored`` is its part of the file ``path``."""
+
+    def __init__(
+        self, ranks: Ranks, task: CoupledRuns, first: int, path: PathLike, stored: Tree | None
+    ) -> None:
+        self._ranks, self._task = ranks, task
+        #: The samples wanted in all, and what those that are finished give on all ranks.
+        self.goal, self.averages = 0, Averages()
+        headers, paused = list[Tree](), list[PausedRuns]()
+        if stored:
+            done, headers = SampleSet(stored["sample_ranges"]), [*stored["paused"].values()]
+            moments = {name: Moments(len(done), **m) for name, m in stored["moments"].items()}
+            self.goal, self.averages = stored["goal"], Averages(done, moments)
+            readers = {
+                run: NodeReader(path, keys, task.integrators[int(run)].problem.space)
+                for run, keys in stored.get("node_keys", {}).items()
+            }
+        for index, part in shares(
+            [len(h["samples"]) for h in headers], ranks.member, ranks.members
+        ):
+            header, steps = headers[index], headers[index]["steps"].tolist()
+            values = [readers[str(r)](header["states"][str(r)], part) for r in range(len(steps))]
+            paused.append(
+                PausedRuns(header["samples"][part].tolist(), steps, values, header["seconds"])
+            )
+        begun = SampleSet.of(task.seed, (sample for h in headers for sample in h["samples"]))
+        taken = self.averages.samples + begun
+        self.queue = SampleQueue(
+            ranks, task, task.seed, first, taken, self.averages, Averages(), paused
+        )
+
+    @cached_property
+    def _orders(self) -> dict[str, SharedOrder]:
+        spaces = enumerate(each.problem.space for each in self._task.integrators)
+        return {f"states/{run}": SharedOrder(space, self._ranks.across) for run, space in spaces}
+
+    def stored(self, group: str) -> tuple[Tree, dict[str, Spread]]:
+        """The names of the datasets begin with ``group``."""
+        queue, averages = self.queue, self.queue.total()
+        own = [*([self._task.suspend(queue.running)] if queue.running else []), *queue.paused]
+        paused, spreads = stored_batches(f"{group}/paused", [p.stored() for p in own], self._orders)
+        for run, order in enumerate(self._orders.values() if spreads else ()):
+            spreads[f"{group}/node_keys/{run}"] = spread_keys(order)
+        moments = {
+            name: {"mean": np.array(m.mean), "m2": np.array(m.m2), "extremes": m.extremes}
+            for name, m in averages.moments.items()
+        }
+        tree = {"goal": self.goal, "sample_ranges": averages.samples.as_array()}
+        return tree | {"moments": moments, "paused": paused}, spreads
 
 
 class Study:
-    """``parameters`` is what stored work must agree in, beside the runs of each sampler."""
+    """``parameters`` is what stored work must agree in, beside the runs of each level."""
 
-    def __init__(
-        self,
-        ranks: Ranks,
-        parameters: Tree,
-        seed: Seed | None,
-        file: Checkpoint | None,
-        seconds: float,
-        interrupts: Interrupts,
-    ) -> None:
-        self._ranks, self._file, self._interrupts = ranks, file, interrupts
-        self._interval = math.inf if file is None else seconds
-        self._next_save, stored = time.monotonic() + self._interval, file and file.read()
-        self.seed = shared_seed(
-            stored["parameters"]["seed"] if stored and seed is None else seed, ranks.world
-        )
+    def __init__(self, engine: Engine, parameters: Tree, seed: Seed | None) -> None:
+        self._engine, self._ranks = engine, engine.ranks
+        self._path = "" if engine.file is None else engine.file.path
+        stored = engine.file and engine.file.read()
+        seed = stored["parameters"]["seed"] if stored and seed is None else seed
+        self.seed = shared_seed(seed, self._ranks.world)
         self._parameters = parameters | {"seed": self.seed}
         self._levels: list[tuple[Sampler, Tree]] = []
-        self._stored: Tree = stored["levels"] if stored else {}
+        #: All of these must be added before anything runs, or a save would lose them.
+        self.stored_levels: Tree = stored["levels"] if stored else {}
         if stored and (changed := comparison.differences(self._parameters, stored["parameters"])):
             raise self.refusal(", ".join(changed))
 
-    @property
-    def stored_levels(self) -> int:
-        """All of these must be added before anything runs, or a save would lose them."""
-        return len(self._stored)
-
     def refusal(self, changed: str) -> StorageError:
         return StorageError(
-            f"The checkpoint {self._file and self._file.path} belongs to a study with another "
-            f"{changed}. Use its settings, or another path; it is unchanged."
+            f"The checkpoint {self._path} belongs to a study with another {changed}. Use its "
+            "settings, or another path; it is unchanged."
         )
 
-    def add(self, sampler: Sampler, **measured: Any) -> None:
-        """``measured`` are the members of a ``Subject`` that say what the sampler measures."""
-        runs: Tree = {}
+    def add(self, task: CoupledRuns, first: int = 0, **measured: Any) -> Sampler:
+        """``measured`` are the members of a ``Subject`` that say what the level measures."""
+        runs, stored = dict[str, Tree](), self.stored_levels.get(str(len(self._levels)))
         with self._ranks.shared_errors():
-            if self._file is not None:
-                stored = self._stored.get(str(len(self._levels)))
-                if stored and len(stored["runs"]) != len(sampler.steps):
-                    raise self.refusal("number of levels")
-                for run, (integrator, steps) in enumerate(zip(sampler.integrators, sampler.steps)):
-                    parameters = {"dt": integrator.dt, **integrator.parameters}
-                    subject = Subject(integrator.problem, parameters, steps)
-                    identity = identify(subject if run else replace(subject, **measured))
-                    theirs = stored and RunIdentity.from_tree(stored["runs"][str(run)])
-                    if changed := theirs and differences(identity, theirs):
-                        raise self.refusal(changed)
-                    if theirs:
-                        warn_of_mixed_methods(identity, theirs)
-                    runs[str(run)] = identity.to_tree()
-                if stored:
-                    sampler.restore(self._file.path, stored)
+            if stored and len(stored["runs"]) != len(task.steps):
+                raise self.refusal("number of levels")
+            for run, each in enumerate(task.integrators if self._engine.file else ()):
+                subject = Subject(each.problem, {"dt": each.dt, **each.parameters}, task.steps[run])
+                identity = identify(subject := subject if run else replace(subject, **measured))
+                runs[str(run)] = identity.to_tree()
+                theirs = stored and RunIdentity.from_tree(stored["runs"][str(run)])
+                if changed := theirs and obstacles_to_continuing(subject, identity, theirs):
+                    raise self.refusal(changed)
+            sampler = Sampler(self._ranks, task, first, self._path, stored)
         self._levels.append((sampler, runs))
+        return sampler
 
-    def reach_goals(self, bar: tqdm) -> None:
-        samplers = [sampler for sampler, _ in self._levels]
-        bar.total = sum(sampler.goal for sampler in samplers)
-        for sampler in samplers:
-            if len(sampler.done) < sampler.goal:
-                self._run(
-                    sampler,
-                    lambda count: bar.update(count + sum(len(s.done) for s in samplers) - bar.n),
-                )
-
-    def _run(self, sampler: Sampler, show: Callable[[float], object]) -> None:
-        def status() -> list[float]:
-            signals = len(self._interrupts.received)
-            if self._file is not None and self._ranks.space.size > 1:
-                signals = int(total(self._ranks.space, signals))
-            return [sampler.own_count, signals, time.monotonic() >= self._next_save]
-
-        sampler.hand_out()
-        work = self._ranks.work(sampler.step, status, on_error=lambda _: self.save())
-        for done, signals, due in work:
-            show(done)
-            if signals or due:
-                self.save()
-        sampler.gather()
+    def reach_goals(self) -> None:
+        self._engine.goals = {sampler.queue: sampler.goal for sampler, _ in self._levels}
+        for sampler, _ in self._levels:
+            if len(sampler.averages.samples) < sampler.goal:
+                self._engine.run(sampler.queue, sampler.goal, self._write)
+                sampler.averages = sampler.queue.total()
 
     def save(self) -> None:
-        """It also ends the study if a signal has come."""
-        if self._file is None:
-            return
+        self._engine.save(self._write)
+
+    def _write(self, file: Checkpoint) -> None:
         levels, spreads = dict[str, Tree](), dict[str, Spread]()
         for index, (sampler, runs) in enumerate(self._levels):
-            sampler.gather()
             tree, states = sampler.stored(f"levels/{index}")
-            levels[str(index)], spreads = tree | {"runs": runs}, spreads | states
-        self._file.write({"parameters": self._parameters, "levels": levels}, spreads)
-        self._next_save = time.monotonic() + self._interval
-        self._interrupts.leave_if_received(self._ranks.world)
-
-
-@contextmanager
-def study(
-    ranks: Ranks, parameters: Tree, seed: Seed | None, checkpoint: PathLike | None, seconds: float
-) -> Iterator[Study]:
-    """It holds the signals and the checkpoint's lock, and saves when the block ends well."""
-    check_arguments(checkpoint, seconds)
-    with Interrupts(checkpoint is not None) as interrupts, ExitStack() as cleanup:
-        file = None
-        if checkpoint is not None:
-            file = cleanup.enter_context(Checkpoint(checkpoint, "study's checkpoint", ranks.world))
-        yield (opened := Study(ranks, parameters, seed, file, seconds, interrupts))
-        opened.save()
+            levels[str(index)] = tree | {"runs": runs}
+            spreads |= states
+        file.write({"parameters": self._parameters, "levels": levels}, spreads)

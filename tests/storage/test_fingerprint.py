@@ -167,6 +167,7 @@ def test_format_1_in_a_merge_does_not_let_two_problems_in(tmp_path):
     ]
     parts = [sl.run_ensemble(p, 0.01, 0.0, 2, seed) for seed, p in enumerate(problems)]
     parts[0].identity.fingerprint.clear()
+    parts[0].identity.older["format_2"].clear()
     with pytest.raises(ValueError, match="another potential"):
         sl.merge_results([sl.merge_results(parts[:2]), parts[2]])
     with pytest.raises(ValueError, match="another potential"):

@@ -15,7 +15,7 @@ from mpi4py import MPI
 
 import sldg_fd as sl
 from sldg_fd.ensemble.running.batch_runner import BatchRunner
-from sldg_fd.ensemble.running.sample_queue import SampleQueue
+from sldg_fd.ensemble.running.job import Job
 from sldg_fd.mesh import node_order
 from sldg_fd.storage import spread
 from sldg_fd.storage.atomic import partial_path
@@ -101,7 +101,7 @@ def test_a_changed_bit_in_a_field_is_found(tmp_path):
 
 
 def test_a_save_copies_little_of_what_it_writes(tmp_path, monkeypatch):
-    problem, save, added = line_problem(4096), SampleQueue.save, []
+    problem, save, added = line_problem(4096), Job.write, []
 
     def measured(*arguments):
         tracemalloc.start()
@@ -109,7 +109,7 @@ def test_a_save_copies_little_of_what_it_writes(tmp_path, monkeypatch):
         added.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
 
-    monkeypatch.setattr(SampleQueue, "save", measured)
+    monkeypatch.setattr(Job, "write", measured)
     times = np.arange(20) * 1e-3
     with cut_after(40, BatchRunner, "advance"):
         sl.run_ensemble(

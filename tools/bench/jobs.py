@@ -21,7 +21,7 @@ from mpi4py import MPI
 
 import sldg_fd as sl
 from sldg_fd.ensemble.running.batch_runner import BatchRunner
-from sldg_fd.ensemble.running.sample_queue import SampleQueue
+from sldg_fd.ensemble.running.job import Job
 from sldg_fd.schemes import chosen_scheme
 from sldg_fd.schemes.memory import estimate_bytes
 
@@ -157,7 +157,7 @@ def large_checkpoint(workload, path, stop_at=None, ranks_per_mesh=1):
     """A run with fields at every step, which may stop itself; and what its last save cost."""
     workload, members = Workload(**workload), fd.Ensemble(fd.COMM_WORLD, ranks_per_mesh)
     problem, found = workload.problem(members.comm), {}
-    save, advance, prepare = SampleQueue.save, BatchRunner.advance, SampleQueue.__init__
+    save, advance, prepare = Job.write, BatchRunner.advance, Job.__init__
 
     def measured_save(*arguments):
         before, started = peak(), time.perf_counter()
@@ -181,7 +181,7 @@ def large_checkpoint(workload, path, stop_at=None, ranks_per_mesh=1):
         "batch_size": workload.samples // members.ensemble_comm.size,
     }
     with (
-        mock.patch.multiple(SampleQueue, save=measured_save, __init__=noted_start),
+        mock.patch.multiple(Job, write=measured_save, __init__=noted_start),
         mock.patch.object(BatchRunner, "advance", stopping_advance),
         suppress(SystemExit),
     ):

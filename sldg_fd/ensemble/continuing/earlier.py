@@ -13,7 +13,7 @@ import numpy as np
 from ...identity.run import RunIdentity
 from ...mesh.node_order import NodeTransfer, node_keys
 from ...sampling.ranks import Ranks
-from ...statistics.samples import SampleSet, share
+from ...statistics.samples import SampleSet, share, shares
 from ...storage.spread import NodeReader
 from ...support.firedrake_types import Space
 from ...support.parallel import anywhere, same_ranks, total
@@ -22,7 +22,7 @@ from ..fields.nodal_files import read_batches, read_sums
 from ..fields.sums import FIELD_SPACES, FieldSums
 from ..finished import FinishedSamples
 from ..result import EnsembleResult
-from ..unfinished import UnfinishedBatch, shares
+from ..unfinished import UnfinishedBatch
 
 
 @dataclass(frozen=True)

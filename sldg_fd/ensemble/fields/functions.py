@@ -13,6 +13,7 @@ from mpi4py import MPI
 from ...expressions.data import computed
 from ...mesh import spaces
 from ...mesh.node_order import NodeTransfer, SharedOrder, node_keys
+from ...sampling.paused import stored_batches
 from ...statistics.moments import Moments
 from ...storage.result_file import read_result, write_result
 from ...storage.spread import NodeReader, spread_keys
@@ -20,7 +21,7 @@ from ...support.firedrake_types import Function, Mesh, Space
 from ...support.parallel import same_ranks, shared_errors, total
 from ...support.types import Comm, Indices, PathLike, Tree
 from ..unfinished import UnfinishedBatch
-from .nodal_files import read_batches, stored_batches
+from .nodal_files import read_batches
 from .sums import FIELD_SPACES, FieldSums
 
 _STATISTICS = ("mean", "variance")
@@ -86,7 +87,9 @@ class Fields:
     def write(self, path: PathLike, tree: Tree, comm: Comm, across: Comm) -> None:
         """All members hold the same moments, so the first one writes those."""
         order = SharedOrder(self.spaces["solution"], across)
-        headers, spreads = stored_batches("final_states", self.final_states, order)
+        headers, spreads = stored_batches(
+            "final_states", [b.stored() for b in self.final_states], {"states": order}
+        )
         if spreads:
             spreads["node_keys/solution"] = spread_keys(order)
         functions = (
@@ -94,7 +97,7 @@ class Fields:
             for slot in range(self.slots)
         )
         size = 16 * self.slots * sum(self.spaces[space].dim() for space in FIELD_SPACES.values())
-        tree = tree | headers | {"ahead": self.ahead}
+        tree = tree | {"final_states": headers, "ahead": self.ahead}
         write_result(path, tree, self.mesh, None if across.rank else functions, size, spreads, comm)
 
     def moved_to(self, others: dict[str, Space]) -> Fields:

@@ -2,38 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from functools import reduce
-from operator import add, itemgetter
+from collections.abc import Iterator
 
 import numpy as np
 
 from ...mesh.node_order import SharedOrder
 from ...statistics.moments import Moments
-from ...storage.spread import NodeReader, Spread, row_blocks, spread_values
-from ...support.parallel import gathered
+from ...statistics.samples import shares
+from ...storage.spread import NodeReader, Spread, row_blocks
 from ...support.types import Array, Indices, Tree
-from ..unfinished import UnfinishedBatch, shares
+from ..unfinished import UnfinishedBatch
 from .sums import FIELD_SPACES, FieldSums, over_members
-
-
-def stored_batches(
-    group: str, batches: Sequence[UnfinishedBatch], order: SharedOrder
-) -> tuple[Tree, dict[str, Spread]]:
-    """Those of all members. The tree is whole on the first rank."""
-    shapes = [(b.fields.shape[1] + b.states.shape[1], 2, len(b.samples)) for b in batches]
-    headers = gathered(order.across, [b.header() for b in batches] if order.comm.rank == 0 else [])
-    spreads = dict[str, Spread]()
-    for member, theirs in enumerate(order.across.allgather(shapes)):
-        for index, shape in enumerate(theirs):
-            own = (
-                [batches[index].fields, batches[index].states]
-                if member == order.across.rank
-                else []
-            )
-            spreads[f"{group}/{len(spreads)}/states"] = spread_values(order, shape, own)
-    every = [header for part in headers for header in part]
-    return {group: {str(index): header for index, header in enumerate(every)}}, spreads
 
 
 def read_batches(group: Tree, read: NodeReader, member: int, members: int) -> list[UnfinishedBatch]:
@@ -46,28 +25,21 @@ def read_batches(group: Tree, read: NodeReader, member: int, members: int) -> li
 
 
 def stored_sums(
-    parts: list[FieldSums], slots: int, orders: dict[str, SharedOrder]
+    sums: FieldSums, slots: int, orders: dict[str, SharedOrder]
 ) -> tuple[Indices, dict[str, Spread]]:
     """The samples at each field time, and their moments over all members."""
     across = orders["solution"].across
-
-    def held(name: str, slot: int) -> list[Moments]:
-        return [sums[name, slot] for sums in parts if (name, slot) in sums]
-
-    own = np.array([sum(moments.count for moments in held("real", s)) for s in range(slots)])
+    own = np.array([sums["real", s].count if ("real", s) in sums else 0 for s in range(slots)])
 
     def spread(name: str, statistic: str) -> Spread:
         order = orders[FIELD_SPACES[name]]
 
         def blocks() -> Iterator[tuple[int, Array]]:
-            shared = {
-                s: [m.map(order.to_shared) for m in held(name, s)] for s in range(slots) if own[s]
-            }
+            shared = {s: sums[name, s].map(order.to_shared) for s in range(slots) if own[s]}
             for rows in row_blocks(order.rows, (slots,)):
                 mean, m2 = np.zeros((2, rows.stop - rows.start, slots))
-                for slot, each in shared.items():
-                    moments = reduce(add, (m.map(itemgetter(rows)) for m in each))
-                    mean[:, slot], m2[:, slot] = moments.mean, moments.m2
+                for slot, moments in shared.items():
+                    mean[:, slot], m2[:, slot] = moments.mean[rows], moments.m2[rows]
                 mean, m2 = over_members(own, mean, m2, across)
                 if across.rank == 0:
                     yield order.first + rows.start, mean if statistic == "mean" else m2

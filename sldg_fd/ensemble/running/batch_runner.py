@@ -45,16 +45,13 @@ class RunningBatch:
 
 
 class BatchRunner:
-    """It knows no batch: each goes in, and comes out one step later."""
+    """The ``Task`` of an ensemble."""
 
     def __init__(
         self, request: Request, keep_states: bool, lanes: int, allowance: Allowance
     ) -> None:
-        self._scheme, self._problem, self._keep_states = (
-            request.scheme,
-            request.problem,
-            keep_states,
-        )
+        self._scheme, self._problem = request.scheme, request.problem
+        self._keep_states = keep_states
         self.schedule, self.lanes = request.schedule, lanes
         self._observables, self._bounds = request.observables, request.bounds
         self._watched = {name: self._observables[name] for name in self._bounds.by_name}
@@ -76,6 +73,12 @@ class BatchRunner:
                 f"The initial value is already beyond stop_when ({self._bounds}), so all samples "
                 "stop at time 0. A number is an upper bound; for a lower one, give (lower, None)."
             )
+
+    def worth(self, batch: UnfinishedBatch | RunningBatch) -> float:
+        if isinstance(batch, UnfinishedBatch):
+            return len(batch.samples) * batch.tick / max(self.schedule.ticks, 1)
+        ticks = self.schedule.ticks_to(batch.repeat, batch.state.step)
+        return len(batch.log.samples) * ticks / max(self.schedule.ticks, 1)
 
     def fresh(self, seed: int, samples: list[int]) -> UnfinishedBatch:
         schedule, count = self.schedule, len(samples)

@@ -2,45 +2,65 @@
 
 from __future__ import annotations
 
-import math
-import time
-from collections.abc import Callable
-from dataclasses import dataclass
+import operator
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
 
 from ...errors import ConvergenceError, warn_accuracy
+from ...mesh.node_order import SharedOrder
 from ...observables import can_jump
-from ...resolution import Monitor, warn_if_unresolved
-from ...sampling.interrupts import Interrupts
-from ...sampling.ranks import Ranks
+from ...resolution import warn_if_unresolved
+from ...sampling.engine import Engine
+from ...sampling.paused import stored_batches
+from ...sampling.queue import SampleQueue
 from ...statistics.complex_values import with_complex
 from ...statistics.intervals import UNSEEN
 from ...statistics.stopping import milestones, shows_no_variance, targets_met
 from ...storage.checkpoint import Checkpoint
-from ...support.parallel import total
+from ...storage.spread import spread_keys
+from ...support.firedrake_types import Space
+from ..continuing.earlier import EarlierWork, Share
+from ..fields.functions import Fields
+from ..fields.nodal_files import stored_sums
+from ..fields.sums import whole_sums
+from ..finished import FinishedSamples
 from ..request import Request
 from ..result import EnsembleResult
-from .sample_queue import SampleQueue
+from .batch_runner import BatchRunner
 
 
-@dataclass(frozen=True)
 class Job:
-    request: Request
-    ranks: Ranks
-    queue: SampleQueue
-    monitor: Monitor
-    file: Checkpoint | None
-    interrupts: Interrupts
+    def __init__(
+        self,
+        request: Request,
+        engine: Engine,
+        runner: BatchRunner,
+        spaces: dict[str, Space],
+        start: EarlierWork,
+        share: Share,
+    ) -> None:
+        self.request, self._engine, self._runner = request, engine, runner
+        self._spaces, self._start = spaces, start
+        own = FinishedSamples(fields=share.fields, final_states=(*share.final_states,))
+        again = [replace(runner.fresh(seed, ids), first_slot=s) for seed, ids, s in share.restarts]
+        paths = start.seed, start.first_sample, start.samples
+        self._queue = SampleQueue(
+            engine.ranks, runner, *paths, start.finished, own, share.unfinished + again
+        )
+        engine.goals[self._queue] = request.goal.samples
 
-    def run(self, progress: bool | None) -> str:
+    def run(self) -> str:
         """Step until there is a reason to stop, save, and give that reason."""
-        samples, earlier = self.request.goal.samples, len(self.queue.start.finished.samples)
-        with self.ranks.progress_bar(progress, "ensemble", samples, earlier) as bar:
-            reason = self._step_to_goal(lambda done: bar.update(earlier + done - bar.n))
-        self._save()
-        if self.file is not None and reason != "max_seconds":
-            self.file.forget_older_runs()
-        # A signal may also arrive during the last step or the last save.
-        self.interrupts.leave_if_received(self.ranks.world)
+        try:
+            reason = self._step_to_goal()
+        except ConvergenceError as error:
+            error.partial_result = self._result("failure")
+            raise
+        self._engine.save(self.write)
+        if self._engine.file is not None and reason != "max_seconds":
+            self._engine.file.forget_older_runs()
         return reason
 
     def report(self, reason: str) -> EnsembleResult:
@@ -54,7 +74,7 @@ class Job:
             )
         doubt = " time_step_error does not show all of the error at such a step."
         also = doubt * self.request.schedule.time_step_error
-        warn_if_unresolved(self.monitor.integrator, result.finished.readings, also)
+        warn_if_unresolved(self._runner.integrators[0], result.finished.readings, also)
         if reason == "target_stderr":
             for name in self._may_jump() & self.request.goal.target_stderr.keys():
                 if shows_no_variance(result.moments[name]):
@@ -71,45 +91,53 @@ class Job:
             name for name, kind in self.request.observables.items() if random and can_jump(kind)
         }
 
-    def _step_to_goal(self, show: Callable[[float], object]) -> str:
-        goal, queue, continuation = self.request.goal, self.queue, self.request.continuation
-        interval = math.inf if continuation.checkpoint is None else continuation.checkpoint_seconds
-        next_save = time.monotonic() + interval
-
-        def status() -> list[float]:
-            now, signals = time.monotonic(), len(self.interrupts.received)
-            if continuation.checkpoint is not None and self.ranks.space.size > 1:
-                signals = int(total(self.ranks.space, signals))
-            return [queue.samples_worth(), signals, now > goal.deadline, now >= next_save]
-
+    def _step_to_goal(self) -> str:
+        goal, queue = self.request.goal, self._queue
         for count in milestones(goal.target_stderr, len(queue.taken), goal.samples):
-            queue.fill_to(count)
-            for done, signals, late, due in self.ranks.work(queue.step, status, self._after_error):
-                show(done)
-                if signals or late:
-                    queue.settle()
-                    complete = queue.observables()["charge"].count == goal.samples
-                    return "samples" if complete else "max_seconds"
-                if due:
-                    self._save()
-                    next_save = time.monotonic() + interval
-            queue.settle()
-            moments = with_complex(queue.observables(), queue.start.identity.complex_names)
+            in_time = self._engine.run(queue, count, self.write, goal.deadline)
+            so_far = queue.total(lambda own: FinishedSamples(own.samples, own.observables))
+            if not in_time:
+                return "samples" if len(so_far.samples) == goal.samples else "max_seconds"
+            moments = with_complex(so_far.observables, self._start.identity.complex_names)
             if targets_met(goal.target_stderr, moments, self._may_jump()):
                 return "target_stderr"
         return "samples"
 
-    def _after_error(self, error: Exception) -> None:
-        self.queue.settle()
-        self._save()
-        if isinstance(error, ConvergenceError):
-            error.partial_result = self._result("failure")
+    def _finished(self) -> FinishedSamples:
+        """Those of all members, without what lives on the nodes."""
+        running = self._queue.running
+        seen = FinishedSamples(readings=running.readings) if running else FinishedSamples()
+        return self._queue.total(lambda own: own.without_nodes() + seen)
 
-    def _save(self) -> None:
-        if self.file is not None:
-            self.queue.save(self.file)
+    @cached_property
+    def _orders(self) -> dict[str, SharedOrder]:
+        across = self._engine.ranks.across
+        return {name: SharedOrder(space, across) for name, space in self._spaces.items()}
+
+    def write(self, checkpoint: Checkpoint) -> None:
+        queue, start, orders = self._queue, self._start, self._orders
+        with self._engine.ranks.shared_errors():
+            queue.running = queue.running and self._runner.settled(queue.running)
+            running = [self._runner.suspend(queue.running)] if queue.running else []
+        counts, spreads = stored_sums(
+            queue.own.fields, len(self.request.schedule.field_steps), orders
+        )
+        spreads |= {f"node_keys/{name}": spread_keys(order) for name, order in orders.items()}
+        tree = start.identity.to_tree() | self._finished().to_tree() | {"field_counts": counts}
+        tree |= {"seed": start.seed, "first_sample": start.first_sample, "biased": start.biased}
+        groups = {"cohorts": [*running, *queue.paused], "final_states": [*queue.own.final_states]}
+        for group, held in groups.items():
+            stored = [batch.stored() for batch in held]
+            tree[group], states = stored_batches(group, stored, {"states": orders["solution"]})
+            spreads |= states
+        checkpoint.write(tree, spreads)
 
     def _result(self, reason: str) -> EnsembleResult:
-        start, finished = self.queue.start, self.queue.finished()
-        fields, reason = self.queue.fields(), "failure" if start.biased else reason
-        return EnsembleResult(start.identity, finished, fields, reason, self.ranks.ensemble)
+        queue, start, ranks = self._queue, self._start, self._engine.ranks
+        sums = whole_sums(queue.own.fields, len(self.request.schedule.field_steps), self._orders)
+        waiting = [*queue.paused, *([queue.running.log] if queue.running else [])]
+        ahead = [(b.seed, s, b.first_slot) for b in waiting if b.first_slot for s in b.samples]
+        rows = np.array(ranks.combine(ahead, operator.add), np.int64).reshape(-1, 3)
+        fields = Fields(self._spaces, sums, queue.own.final_states, rows)
+        reason = "failure" if start.biased else reason
+        return EnsembleResult(start.identity, self._finished(), fields, reason, ranks.ensemble)

@@ -2,22 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import cache, partial
 
 from ...discrete import discretise
 from ...identity.run import RunIdentity, Subject
 from ...observables import BatchObservable
-from ...sampling.interrupts import Interrupts
+from ...sampling.engine import Engine
 from ...sampling.ranks import Ranks
 from ...schemes.memory import ProblemSize, plan_batch
 from ...solvers import Allowance
 from ...statistics.samples import SampleSet
-from ...storage.checkpoint import Checkpoint
 from ...storage.identity import differences, identify
-from ...support.parallel import largest
 from ..continuing.earlier import EarlierWork, Share
 from ..continuing.resume import (
     check_continuation,
@@ -30,65 +26,47 @@ from ..request import Request
 from ..schedule import Schedule
 from .batch_runner import BatchRunner
 from .job import Job
-from .sample_queue import SampleQueue
-
-#: The most that borrowed batches may take of the spare memory. The solver has the rest.
-_BORROWING_SHARE = 0.1
 
 
-@contextmanager
-def prepared(request: Request, ranks: Ranks) -> Iterator[Job]:
-    """The job holds the signals and its checkpoint's lock until the block ends."""
+def prepared(request: Request, engine: Engine) -> Job:
     problem, continuation, schedule = request.problem, request.continuation, request.schedule
-    with Interrupts(continuation.checkpoint is not None) as interrupts, ExitStack() as cleanup:
-        cleanup.callback(problem.set_time, 0.0)
-        file = None
-        if continuation.checkpoint is not None:
-            file = cleanup.enter_context(
-                Checkpoint(continuation.checkpoint, "checkpoint", ranks.world)
-            )
-        earlier = earlier_work(ranks, file, continuation.extend, schedule.steps)
-        seed, first = chosen_paths(ranks, continuation, earlier, request.goal.samples)
-        keep_states = keeps_states(continuation, earlier)
-
-        lanes, allowance, most_borrowed = _plan_memory(request, ranks, keep_states, earlier)
+    ranks = engine.ranks
+    earlier = earlier_work(ranks, engine.file, continuation.extend, schedule.steps)
+    seed, first = chosen_paths(ranks, continuation, earlier, request.goal.samples)
+    keep_states = keeps_states(continuation, earlier)
+    lanes, allowance = _plan_memory(request, ranks, keep_states, earlier)
+    with ranks.shared_errors():
+        runner = BatchRunner(request, keep_states, lanes, allowance)
+        subject_for = cache(partial(_subject, request, runner, keep_states))
+        identity = identify(subject_for(schedule))
+    _check_members_agree(ranks, identity, request.goal.samples, first)
+    spaces = {"solution": problem.space, "density": discretise(problem).density_space}
+    start, share = EarlierWork(identity, seed, first, runner.no_samples(), SampleSet()), Share()
+    if earlier is not None:
         with ranks.shared_errors():
-            runner = BatchRunner(request, keep_states, lanes, allowance)
-            subject_for = cache(partial(_subject, request, runner, keep_states))
-            identity = identify(subject_for(schedule))
-        _check_members_agree(ranks, identity, request.goal.samples, first)
-
-        spaces = {"solution": problem.space, "density": discretise(problem).density_space}
-        start, share = EarlierWork(identity, seed, first, runner.no_samples(), SampleSet()), Share()
-        if earlier is not None:
-            with ranks.shared_errors():
-                check_continuation(earlier, request, subject_for, seed, first)
-            goes_on = schedule.steps > earlier.identity.parameters["steps"]
-            share = earlier.load(spaces, keep_states or goes_on)
-            if goes_on:
-                earlier, share = with_a_later_end(earlier, share, schedule, start.finished)
-            biased = earlier.biased or getattr(continuation.extend, "stopped_by", "") == "failure"
-            start = replace(
-                start, finished=earlier.finished, samples=earlier.samples, biased=biased
-            )
-        queue = SampleQueue(ranks, runner, spaces, start, share, most_borrowed)
-        del share  # the queue frees each batch when it has run
-        yield Job(request, ranks, queue, runner.monitor, file, interrupts)
+            check_continuation(earlier, request, subject_for, seed, first)
+        goes_on = schedule.steps > earlier.identity.parameters["steps"]
+        share = earlier.load(spaces, keep_states or goes_on)
+        if goes_on:
+            earlier, share = with_a_later_end(earlier, share, schedule, start.finished)
+        biased = earlier.biased or getattr(continuation.extend, "stopped_by", "") == "failure"
+        start = replace(start, finished=earlier.finished, samples=earlier.samples, biased=biased)
+    return Job(request, engine, runner, spaces, start, share)
 
 
 def _plan_memory(
     request: Request, ranks: Ranks, keep_states: bool, earlier: EarlierWork | None
-) -> tuple[int, Allowance, int]:
-    """The batch size, the integrators' allowance, and how many batches a member may borrow."""
-    schedule, samples = request.schedule, -(-request.goal.samples // ranks.members)
-    size, records = ProblemSize.of(request.problem), schedule.records * _components(request)
-    nodes, snapshots = size.unknowns, len(schedule.field_steps)
+) -> tuple[int, Allowance]:
+    schedule = request.schedule
+    samples = -(-request.goal.samples // ranks.members)
+    nodes = ProblemSize.of(request.problem).unknowns
+    records = schedule.records * _components(request)
     state_bytes = schedule.repeats * (16 * nodes + 8 * records)
     held = 8 * nodes * (0 if earlier is None else earlier.unfinished_values) // ranks.members
     if keep_states or (earlier is not None and earlier.identity.keeps_states):
         held += samples * state_bytes
     held += 24 * request.goal.samples * records * schedule.keep_samples
-    lanes, allowance = plan_batch(
+    return plan_batch(
         request.scheme,
         [request.problem] * schedule.repeats,
         samples,
@@ -96,18 +74,10 @@ def _plan_memory(
         comm=ranks.world,
         batch_size=request.batch_size,
         memory_budget=request.memory_budget,
-        snapshots=snapshots,
+        snapshots=len(schedule.field_steps),
         record_bytes=40 * records * schedule.repeats,
         held_bytes=held,
     )
-    if ranks.members == 1:
-        return lanes, allowance, 0
-    outcome = 16 * snapshots * (2 * nodes + size.density_nodes) + 48 * records
-    outcome += lanes * (keep_states * state_bytes + schedule.keep_samples * 8 * records)
-    # A member may hold both those that it hands back and those that it gets.
-    need = 2 * largest(ranks.world, outcome)
-    most = int(min(_BORROWING_SHARE * allowance.spare_bytes / need, -(-samples // lanes)))
-    return lanes, replace(allowance, spare_bytes=allowance.spare_bytes - most * need), most
 
 
 def _components(request: Request) -> int:
