@@ -7,6 +7,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -26,7 +27,12 @@ class Engine:
     """All ranks use it together. Get it from ``started``."""
 
     def __init__(
-        self, ranks: Ranks, file: Checkpoint | None, seconds: float, signals: Interrupts, bar: tqdm
+        self,
+        ranks: Ranks,
+        file: Checkpoint | None,
+        seconds: float,
+        signals: Interrupts,
+        bar: Callable[[], tqdm],
     ) -> None:
         self.ranks, self.file = ranks, file
         self._interval = math.inf if file is None else seconds
@@ -55,9 +61,10 @@ class Engine:
             return [done, signals or now >= self._next_save, now > deadline]
 
         queue.fill_to(samples)
-        self._bar.total = sum(self.goals.values())
+        bar = self._bar()
+        bar.total = sum(self.goals.values())
         for done, due, late in self._work(queue.step, status, lambda: self._write(write)):
-            self._bar.update(done - self._bar.n)
+            bar.update(done - bar.n)
             if late:
                 return False
             if due:
@@ -142,5 +149,5 @@ def started(
         if checkpoint is not None:
             file = held.enter_context(Checkpoint(checkpoint, kind, ranks.world))
         is_hidden = not progress or ranks.world.rank != 0
-        bar = tqdm(desc=label, total=1, disable=is_hidden, bar_format=layout, delay=0.01)
-        yield Engine(ranks, file, seconds, signals, held.enter_context(bar))
+        bar = partial(tqdm, desc=label, total=0, disable=is_hidden, bar_format=layout)
+        yield Engine(ranks, file, seconds, signals, cache(lambda: held.enter_context(bar())))

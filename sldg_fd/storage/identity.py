@@ -27,8 +27,8 @@ def differences(ours: RunIdentity, theirs: RunIdentity) -> str:
 
 def obstacles_to_continuing(subject: Subject, ours: RunIdentity, stored: RunIdentity) -> str:
     """As ``differences``, but it accepts work of a method since corrected, with a warning."""
-    if changed := differences(ours, stored):
-        if not legacy.differs_only_by_ties(subject, ours, stored):
-            return changed
-    legacy.warn_of_mixed_methods(ours, stored)
-    return ""
+    if (changed := differences(ours, stored)) and legacy.may_differ_by_ties(ours, stored):
+        changed = ", ".join(legacy.changed_beyond_ties(subject, ours, stored))
+    if not changed:
+        legacy.warn_of_mixed_methods(ours, stored)
+    return changed

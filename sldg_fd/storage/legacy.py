@@ -210,37 +210,37 @@ def changed_marks(ours: RunIdentity, theirs: RunIdentity, computed: tuple[str, .
     return list(dict.fromkeys(changed))
 
 
-def _may_differ_by_ties(ours: RunIdentity, theirs: RunIdentity) -> bool:
+def may_differ_by_ties(ours: RunIdentity, theirs: RunIdentity) -> bool:
     """Format 1 left a jump on a quadrature point to round-off."""
     one_is_older = (format_of(ours) == 1) != (format_of(theirs) == 1)
     return one_is_older and not changed_parameters(ours, theirs)
 
 
-def differs_only_by_ties(subject: Subject, ours: RunIdentity, stored: RunIdentity) -> bool:
-    """It warns if so."""
-    if not _may_differ_by_ties(ours, stored):
-        return False
+def changed_beyond_ties(subject: Subject, ours: RunIdentity, stored: RunIdentity) -> list[str]:
+    """For those that ``may_differ_by_ties``. It warns if nothing else has changed."""
     problem = subject.problem.with_quadrature(subject.problem.quadrature.leaving_ties_to_roundoff())
     start = BatchState([0], 0, 0.0, discretise(problem).initial_state()[..., None])
     values = Meter(problem, 1)(subject.observables, start)
     at_start = {name: as_parts(value)[..., 0] for name, value in values.items()}
     twin = replace(subject, problem=problem, at_start=at_start)
-    then, theirs = (
-        _marks_of_format_1(twin, Probe(problem, twin.duration, {})),
-        stored.older["format_1"],
-    )
-    for name in differences(then, theirs, tuple(filter(None, ours.computed.split("/")))):
-        form = subject.observables.get(name.removeprefix(subject.label))
-        if not (name.startswith(subject.label) and isinstance(form, ufl.Form) and name in theirs):
-            return False
-        if np.abs(then[name] - theirs[name]).max() > _left_to_the_compiler(problem, form):
-            return False
-    warn_accuracy(
-        "A jump in the data lies on quadrature points, and round-off decided its side for the "
-        "stored work, which is of format 1. New work decides it exactly, so the two differ by a "
-        "quadrature error. Start afresh to avoid the mixture."
-    )
-    return True
+    then = _marks_of_format_1(twin, Probe(problem, twin.duration, {}))
+    theirs = stored.older["format_1"]
+    changed = differences(then, theirs, tuple(filter(None, ours.computed.split("/"))))
+    for name, form in subject.observables.items():
+        if (
+            isinstance(form, ufl.Form)
+            and (key := subject.label + name) in changed
+            and key in theirs
+        ):
+            if np.abs(then[key] - theirs[key]).max() <= _left_to_the_compiler(problem, form):
+                changed.remove(key)
+    if not changed:
+        warn_accuracy(
+            "A jump in the data lies on quadrature points, and round-off decided its side for the "
+            "stored work, which is of format 1. New work decides it exactly, so the two differ by "
+            "a quadrature error. Start afresh to avoid the mixture."
+        )
+    return changed
 
 
 def _left_to_the_compiler(problem: Problem, form: Form) -> float:
@@ -259,7 +259,7 @@ def _left_to_the_compiler(problem: Problem, form: Form) -> float:
 
 
 def advice_on_merging(ours: RunIdentity, theirs: RunIdentity, index: int) -> str:
-    return _may_differ_by_ties(ours, theirs) * (
+    return may_differ_by_ties(ours, theirs) * (
         f" Result {index} is of format 1. If its problem is the same and has a jump on quadrature "
         "points, upgrade it first: old = run_ensemble(problem, ..., samples=old.samples, "
         "extend=old)."

@@ -6,6 +6,7 @@ import pytest
 from helpers import box_mesh, phase
 
 import sldg_fd as sl
+from sldg_fd.cells.flows import StillTurn
 from sldg_fd.discrete import discretise
 from sldg_fd.expressions.separation import separated
 
@@ -42,9 +43,9 @@ def test_values_follow_the_time_and_the_data(name):
     ):
         change()
         np.testing.assert_allclose(ours().potential, whole()[:, 0], atol=1e-13)
-    still = ours().linear
+    still = ours().the(StillTurn)
     t.assign(0.9)
-    assert ours().linear is still
+    assert ours().the(StillTurn) is still
 
 
 def test_a_drive_that_becomes_infinite_is_named():
