@@ -39,7 +39,7 @@ QUICK = """
     test_*.py  noise/*  observables/test_kinds.py  project/test_set_up.py
     ensemble/test_ensemble.py  ensemble/test_result.py  ensemble/test_stop_when.py
     expressions/test_formula.py  mesh/test_quadrature.py  promises/test_released_programs.py
-    schemes/test_exact_results.py  schemes/test_protocol.py  states/test_eigenstates.py
+    seams/*  schemes/test_exact_results.py  schemes/test_protocol.py  states/test_eigenstates.py
     storage/test_atomic_writes.py  studies/test_multilevel.py  support/test_ordinary_input.py
     terms/test_additive_noise.py  terms/test_cubic.py  terms/test_damping.py
     terms/test_nonlinearity.py

@@ -18,6 +18,8 @@ from firedrake.petsc import PETSc
 from scipy.optimize import newton_krylov
 
 import sldg_fd as sl
+from sldg_fd import terms
+from sldg_fd.schemes import Integrator
 
 ROOT = Path(__file__).parent.parent
 DIMENSIONS = {"interval": 1, "triangle": 2, "quadrilateral": 2, "tetrahedron": 3, "hexahedron": 3}
@@ -235,3 +237,44 @@ def unresolved(action, *figures):
 
 def advised_dt(message):
     return float(re.search(r"Use dt = (\S+)", message)[1])
+
+
+@contextmanager
+def registered(term):
+    terms.TERMS.append(term)
+    try:
+        yield
+    finally:
+        terms.TERMS.remove(term)
+
+
+def check_in_ensembles_and_checkpoints(problem, scheme, folder, other):
+    """``other`` has arguments of a run that the checkpoint must refuse."""
+
+    def run(**options):
+        settings = {"problem": problem, "scheme": scheme, "keep_states": True, "batch_size": 2}
+        return sl.run_ensemble(dt=0.01, t_end=0.05, samples=3, seed=4, **settings | options)
+
+    expected, path = run(batch_size=8), folder / "run.h5"
+    with cut_after(8, Integrator, "advance"):
+        run(checkpoint=path)
+    with pytest.raises(sl.StorageError, match="belongs to a run with another"):
+        run(checkpoint=path, **other)
+    assert_same_result(run(checkpoint=path), expected)
+    expected.save(folder / "result.h5")
+    assert_same_result(run(extend=sl.load_result(folder / "result.h5")), expected)
+    return expected
+
+
+def resumed_study(problem, scheme, path):
+    """One in time, which is cut off on its way."""
+
+    def study(**options):
+        dts = [0.004, 0.002, 0.001]
+        return sl.temporal_convergence(problem, dts, 0.032, 32, 2, scheme=scheme, **options)
+
+    with cut_after(20, Integrator, "advance"):
+        study(checkpoint=path)
+    resumed = study(checkpoint=path)
+    np.testing.assert_allclose(resumed.errors, study().errors, rtol=1e-4)
+    return resumed

@@ -1,4 +1,4 @@
-"""One class and its entry in TERMS make a term that every part of the package knows."""
+"""A term as the manual of 02da24a described one."""
 
 import firedrake as fd
 import numpy as np
