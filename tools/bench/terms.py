@@ -7,7 +7,7 @@ import sldg_fd as sl
 
 from ..markdown import table
 from .ratios import duration
-from .workloads import LINE, QUADRILATERALS, ensemble_run, one_batch, over, seconds
+from .workloads import LINE, QUADRILATERALS, ensemble_run, one_batch, over, seconds, trapped
 
 CUBIC = {"nonlinearity": 2.0}
 #: By title: the options of the problem, and those of the problem that it is compared with.
@@ -72,18 +72,6 @@ def costs():
     titles = [*TERMS, "a forcing with the modes of W, on a distorted mesh"]
     titles += [f"{title}, at every step" for title in wanted]
     return table(header, zip(titles, *columns))
-
-
-def trapped(dimension, cells, degree):
-    if dimension == 1:
-        mesh = fd.IntervalMesh(cells, 16.0)
-    elif dimension == 2:
-        mesh = fd.SquareMesh(cells, cells, 16.0, quadrilateral=True)
-    else:
-        mesh = fd.CubeMesh(cells, cells, cells, 16.0, hexahedral=True)
-    r = fd.SpatialCoordinate(mesh) - fd.Constant([8.0] * dimension)
-    equation = {"dispersion": -0.5, "nonlinearity": 10.0**dimension, "boundary": "dirichlet"}
-    return sl.Problem(mesh, degree, fd.exp(-fd.dot(r, r) / 8), fd.dot(r, r) / 2, **equation)
 
 
 def ground_states():

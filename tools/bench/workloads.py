@@ -66,6 +66,18 @@ TRIANGLES = Workload("triangle", 32, 2, 16, 32, 15)
 HEXAHEDRA = Workload("hexahedron", 16, 1, 16, 8, 25)
 
 
+def trapped(dimension, cells, degree):
+    if dimension == 1:
+        mesh = fd.IntervalMesh(cells, 16.0)
+    elif dimension == 2:
+        mesh = fd.SquareMesh(cells, cells, 16.0, quadrilateral=True)
+    else:
+        mesh = fd.CubeMesh(cells, cells, cells, 16.0, hexahedral=True)
+    r = fd.SpatialCoordinate(mesh) - fd.Constant([8.0] * dimension)
+    equation = {"dispersion": -0.5, "nonlinearity": 10.0**dimension, "boundary": "dirichlet"}
+    return sl.Problem(mesh, degree, fd.exp(-fd.dot(r, r) / 8), fd.dot(r, r) / 2, **equation)
+
+
 def seconds(action):
     started = time.perf_counter()
     action()
