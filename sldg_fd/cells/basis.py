@@ -28,6 +28,8 @@ class CellBasis:
         self.cells, self.block, self.points = *nodes.shape, len(quadrature.reference_points)
         self.size = nodes.size
         self._nodes = nodes.ravel()
+        #: Indexes a Function's values; most spaces have them in our order.
+        self._places = self._nodes if (np.diff(self._nodes) != 1).any() else slice(self.size)
         weights = self.weights.reshape(self.cells, self.points)
         self.volumes = weights.sum(axis=1)
         # Affine cells differ by a factor, and share the first one's work.
@@ -99,10 +101,10 @@ class CellBasis:
     def write(self, coefficients: Array, real: Function, imag: Function) -> None:
         """Put one sample, (unknowns, 2), into two Functions."""
         values = self.to_nodes(coefficients)
-        real.dat.data_wo[self._nodes], imag.dat.data_wo[self._nodes] = values.T
+        real.dat.data_wo[self._places], imag.dat.data_wo[self._places] = values.T
 
     def read(self, real: Function, imag: Function) -> Array:
-        return self.from_nodes(np.stack([f.dat.data_ro[self._nodes] for f in (real, imag)], 1))
+        return self.from_nodes(np.stack([f.dat.data_ro[self._places] for f in (real, imag)], 1))
 
     @cached_property
     def lower_degrees(self) -> Array:

@@ -66,12 +66,12 @@ class Kernels:
         """A function whose first arguments are fixed, and so are converted only once."""
         address = ctypes.cast(getattr(self._library, name), ctypes.c_void_p).value
         function = self._declared.cast(f"{name}_prototype", address)
-        fixed = [self.lanes, *map(_as_c, first)]
-        return lambda *arguments: function(*fixed, *map(_as_c, arguments))
+        fixed = [self.lanes, *_as_c(first)]
+        return lambda *arguments: function(*fixed, *_as_c(arguments))
 
     def structs(self, name: str, members: Iterable[Sequence[np.ndarray]]) -> object:
         """A C array of the file's struct ``name``, each with the addresses of some arrays."""
-        held = [[_as_c(np.ascontiguousarray(array)) for array in each] for each in members]
+        held = [_as_c(map(np.ascontiguousarray, each)) for each in members]
         return _FFI.gc(self._declared.new(f"{name}[]", held), lambda _: held.clear())
 
 
@@ -97,7 +97,9 @@ def _declarations(source: str | Path, real: str) -> cffi.FFI:
     return declared
 
 
-def _as_c(argument: Any) -> object:
-    if isinstance(argument, np.ndarray):
-        return _FFI.from_buffer(_ARRAYS[argument.dtype], argument)
-    return _FFI.NULL if argument is None else argument
+def _as_c(arguments: Iterable[Any]) -> list[object]:
+    buffer, null = _FFI.from_buffer, _FFI.NULL
+    return [
+        buffer(_ARRAYS[a.dtype], a) if type(a) is np.ndarray else null if a is None else a
+        for a in arguments
+    ]

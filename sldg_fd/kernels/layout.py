@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -28,7 +29,7 @@ class StateLayout:
     lanes: int
     components: int = 1
 
-    @property
+    @cached_property
     def shape(self) -> tuple[int, int, int]:
         return self.components * self.unknowns, 2, self.lanes
 
@@ -54,7 +55,7 @@ class StateLayout:
         """For any array with samples on its last axis."""
         if (spare := self.lanes - values.shape[-1]) > 0:
             return np.concatenate([values, values[..., [-1] * spare]], axis=-1)
-        return values[..., : self.lanes]
+        return values[..., : self.lanes] if spare else values
 
     @staticmethod
     def as_complex(u: Array) -> np.ndarray:

@@ -19,6 +19,7 @@ from ..solvers.sparse import BatchMatrix, SquaredNorm
 from ..support.firedrake_types import Mat
 from ..support.parallel import free_garbage, total
 from ..support.types import Array
+from ..terms import NoiseTerm
 from ..terms.base import DensityIntegrals
 from .kinds import BatchMeasurement, BatchObservable, Observables
 from .one_by_one import OneByOne
@@ -33,7 +34,10 @@ class Meter:
         self._problem, self._lanes = problem, lanes
         self._comm = problem.mesh.comm
         discrete = discretise(problem)
-        self._kinetic, self._by_term = discrete.kinetic, discrete.coefficients.by_term
+        self._kinetic, terms = discrete.kinetic, discrete.coefficients.by_term.items()
+        self._energetic = [
+            (term, values) for term, values in terms if not isinstance(term, NoiseTerm)
+        ]
         self._kernels = CellKernels(discrete.basis, lanes)
         self._one_by_one = OneByOne(problem)
         self._measures = WeakKeyDictionary[BatchObservable, tuple[object, BatchMeasurement]]()
@@ -114,7 +118,7 @@ class Meter:
 
     def _energy(self, u: Array) -> Array:
         energy = self.kinetic(u) * (self._kinetic.sign / 2)
-        for term, values in self._by_term.items():
+        for term, values in self._energetic:
             energy += term.energy(values(), DensityIntegrals(self._kernels, u))
         return energy
 

@@ -226,9 +226,9 @@ class Integrator(ABC):
         return StatePair(old.u, new.u)
 
     def whole_step(self, draws: Draws) -> Portion:
-        """The increments that it makes of a step's draws."""
+        """The increments that it makes of a step's draws, which fill its lanes."""
         increments = {d.name: draws[d.name][: d.rows] for d in self.problem.drivers}
-        return Portion(self.dt, 1.0, self._padded(increments), math.sqrt(self.dt))
+        return Portion(self.dt, 1.0, increments, math.sqrt(self.dt))
 
     def _padded(self, draws: Draws) -> Draws:
         return {name: self.layout.padded(values) for name, values in draws.items()}

@@ -8,6 +8,7 @@ from typing import ClassVar
 
 from ..cells.effects import DispersionValues, Effect
 from ..discrete.coefficients import Effects
+from ..kernels.layout import StateLayout
 from ..problem import Problem
 from ..solvers import Allowance, Solver
 from ..support.types import Array, Tree
@@ -27,11 +28,14 @@ class Stage(ABC):
         """Take those that its drift ``holds``: before the first step, and when they change."""
 
     @abstractmethod
-    def move(self, u: Array, out: Array) -> Array | None:
-        """Write the batch ``u``, moved, into ``out``.
+    def move(self, u: Array, out: Array) -> None:
+        """Write the batch ``u``, moved, into ``out``."""
 
-        It may return this rank's share of each lane's charge and of its change, if it knows them.
-        """
+    def move_and_count(self, u: Array, out: Array, sums: Array) -> None:
+        """As ``move``; and add this rank's share of each lane's charge, and of its change."""
+        self.move(u, out)
+        before, after = StateLayout.charges(u), StateLayout.charges(out)
+        sums += before, after - before
 
 
 class Drift(ABC):

@@ -94,7 +94,7 @@ class MidpointIntegrator(Integrator):
 
     def whole_step(self, draws: Draws) -> Portion:
         clipped = {name: draws[name].clip(-self._bound, self._bound) for name in self._clipped}
-        return Portion(self.dt, 1.0, self._padded({**draws, **clipped}), math.sqrt(self.dt))
+        return Portion(self.dt, 1.0, {**draws, **clipped}, math.sqrt(self.dt))
 
     def _adopt(self, effects: Effects) -> None:
         """Take new coefficients, and rebuild the preconditioner if Q has moved far."""
@@ -123,8 +123,8 @@ class MidpointIntegrator(Integrator):
         if (effects := self.discrete.coefficients()) is not self._effects:
             self._adopt(effects)
         whole, old = self.whole_step(draws), state.u
-        half = Portion(self.dt, 0.5, whole.draws, whole.scale / 2)
         if self._halved:
+            half = Portion(self.dt, 0.5, whole.draws, whole.scale / 2)
             old = self._before
             old[...] = state.u
         for flow in self._halved:
@@ -135,12 +135,14 @@ class MidpointIntegrator(Integrator):
             self._settle(self._nonlinear, noise, old, new)
         self.kernels.extrapolate(old, new, sums := np.zeros((2, self.lanes)))
         self._check_charge(sums)
+        if not (self._additive or self._halved):
+            return new
         balanced = Portion(self.dt, 1.0, whole.draws, self._factor * whole.scale)
         self._trailing = [(flow, balanced) for flow in self._additive]
         self._trailing += [(flow, half) for flow in self._halved[::-1]]
         for flow, portion in self._trailing:
             self._move(flow, portion, new)
-        if self._trailing and self._may_overflow():
+        if self._may_overflow():
             sound = np.isfinite(self.kernels.compare(new, new)[0])
             if not sound.all():
                 raise overflow(int(np.argmin(sound)))

@@ -110,7 +110,9 @@ class PadeStage(Stage):
             2 * self._weight * barriers + sign * min(sign * shift, _LARGEST_SHIFT) * diagonal,
         )
 
-    def move(self, u: Array, out: Array) -> Array:
+    def move(self, u: Array, out: Array) -> None:
+        self.move_and_count(u, out, np.zeros((2, self._kernels.lanes)))
+
+    def move_and_count(self, u: Array, out: Array, sums: Array) -> None:
         self.solver.solve(None, u, u, out)
-        self._kernels.extrapolate(u, out, sums := np.zeros((2, self._kernels.lanes)))
-        return sums
+        self._kernels.extrapolate(u, out, sums)

@@ -133,7 +133,8 @@ class SplittingIntegrator(Integrator):
         self._factor = self._balancing(effects, (1 - early, early))
 
     def _step(self, state: BatchState, draws: Draws, new: Array) -> Array:
-        u, sums = state.u, list[Array]()
+        u, count = state.u, 0
+        sums = np.zeros((2, self.lanes))
         targets = new, self._spare  # the stages take turns with these
         for index, share in enumerate(_DRIFTS):
             if has_a_kick := index < len(self.drive_times):
@@ -143,28 +144,25 @@ class SplittingIntegrator(Integrator):
             if self.on_part is not None:
                 self.on_part(None, u)
             for stage in self.stages[share]:
-                before, u = u, targets[len(sums) % 2]
-                sums.append(self._take(stage, before, u))
+                before, u = u, targets[count % 2]
+                self._take(stage, before, u, sums)
+                count += 1
             if has_a_kick:
                 self._kick(draws, u, index)
-        with np.errstate(invalid="ignore"):
-            self._check_charge(np.sum(sums, axis=0) / [[len(sums)], [1]])
+        sums[0] /= count
+        self._check_charge(sums)
         self._spare = before
         return u
 
-    def _take(self, stage: Stage, u: Array, out: Array) -> Array:
-        """Gives the charges and their changes."""
-        powers = self._lifting(u)
-        lifted = u if powers is None else np.ldexp(u, powers)
-        if (sums := stage.move(lifted, out)) is None:
-            charges = self.layout.charges(lifted)
-            sums = np.array([charges, self.layout.charges(out) - charges])
-        if powers is not None:
+    def _take(self, stage: Stage, u: Array, out: Array, sums: Array) -> None:
+        if (powers := self._lifting(u)) is None:
+            stage.move_and_count(u, out, sums)
+        else:
+            stage.move_and_count(np.ldexp(u, powers), out, lifted := np.zeros_like(sums))
             np.ldexp(out, -powers, out=out)
-            sums = np.ldexp(sums, -2 * powers)
+            sums += np.ldexp(lifted, -2 * powers)
         if self.on_stage is not None:
             self.on_stage(stage, u, out)
-        return sums
 
     def _kick(self, draws: Draws, u: Array, which: int) -> None:
         """Its increments are ΔW/2 ± √3 H, where H has a twelfth of the variance of ΔW."""

@@ -21,7 +21,7 @@ Values: TypeAlias = Effect | Iterable[Effect]
 
 
 def effects_in(values: Values) -> list[Effect]:
-    return list(values) if isinstance(values, Iterable) else [values]
+    return [values] if isinstance(values, Effect) else list(values)
 
 
 @dataclass(frozen=True)
