@@ -16,7 +16,6 @@ from firedrake.petsc import PETSc
 from .. import forms
 from ..cells.basis import CellBasis
 from ..mesh import spaces
-from ..mesh.geometry import facets_facing_axes
 from ..problem import Problem
 from ..support.blocks import block_diagonal
 from ..support.firedrake_types import Form, Mat
@@ -98,8 +97,8 @@ class Kinetic:
         only_scales = not anywhere(self.comm, np.count_nonzero(to_dofs.diagonal()) < to_dofs.nnz)
         change = from_rows(to_dofs, self.comm)
 
-        def orthonormal(form: Form, skipped: np.ndarray | None = None) -> Mat:
-            matrix = assembler.sparse(form, skipped)
+        def orthonormal(form: Form) -> Mat:
+            matrix = assembler.sparse(form)
             if not only_scales:
                 return drop_roundoff(matrix.ptap(change))
             scales = change.getDiagonal()
@@ -115,11 +114,10 @@ class Kinetic:
         # On affine cells the integrands are polynomials, and a smaller rule is exact.
         degree = 2 * problem.degree if problem.is_affine else None
         component = forms.gradient(problem, u, axis * v, degree)
-        derivatives, facing = [], facets_facing_axes(problem.mesh)
+        derivatives = []
         for unit in np.eye(problem.dimension):
             axis.assign(unit)
-            # Nothing of this component crosses a facet that faces another axis.
-            derivatives.append(orthonormal(component, facing[unit == 0].any(axis=0)))
+            derivatives.append(orthonormal(component))
         weighted = plain = Squares(derivatives, penalty(False), 1.0)
         if self._dispersion is not None:
             if self._dispersion.ndim == 2:

@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 from firedrake.petsc import PETSc
 
 from ..support.firedrake_types import Mat
-from ..support.pieces import pieces
-from ..support.types import Array, Comm, Indices, Sparse
-from .split_rows import SplitRows
+from ..support.types import Array, Comm, Sparse
 
 _ROUNDOFF = 5e-14
 
@@ -20,6 +18,36 @@ def owned_rows(matrix: Mat) -> Sparse:
     """This rank's rows, with global column numbers."""
     starts, columns, values = matrix.getValuesCSR()
     return sp.csr_array((values, columns, starts), shape=(len(starts) - 1, matrix.getSize()[1]))
+
+
+class SplitRows(NamedTuple):
+    """A rank's rows of a matrix, split by who owns their columns."""
+
+    #: The columns that this rank owns, numbered from 0.
+    own: Sparse
+    #: The rest, with global column numbers.
+    other: Sparse
+
+    @classmethod
+    def of(cls, matrix: Mat) -> SplitRows:
+        rows = owned_rows(matrix)
+        if matrix.comm.size == 1:
+            return cls(rows, sp.csr_array(rows.shape))
+        first, last = matrix.getOwnershipRangeColumn()
+        foreign = np.flatnonzero((rows.indices < first) | (rows.indices >= last))
+        other = rows.data[foreign], rows.indices[foreign], np.searchsorted(foreign, rows.indptr)
+        return cls(rows[:, first:last], sp.csr_array(other, rows.shape))
+
+    def as_matrix(self, comm: Comm) -> Mat:
+        """A matrix that takes over the arrays."""
+        for part in self:
+            part.sort_indices()
+        own, other = (
+            (*(np.asarray(a, PETSc.IntType) for a in (p.indptr, p.indices)), p.data) for p in self
+        )
+        sizes = tuple((size, None) for size in self.own.shape)
+        arrays = own if comm.size == 1 else (own, other)
+        return PETSc.Mat().createAIJWithArrays(sizes, arrays, comm=comm)
 
 
 def from_rows(block: Sparse, comm: Comm) -> Mat:
@@ -46,41 +74,20 @@ def drop_roundoff(matrix: Mat, share: float = _ROUNDOFF, keep: bool = False) -> 
     """Replace ``matrix`` by one without the entries that are round-off beside their row."""
     parts = SplitRows.of(matrix)
     least = share * np.maximum(*map(_largest_in_rows, parts))
-    result = SplitRows(*(_at_least(part, least) for part in parts)).as_matrix(matrix.comm)
+    for part in parts:
+        # Written so that a NaN stays, and is noticed.
+        part.data[np.abs(part.data) < np.repeat(least, np.diff(part.indptr))] = 0.0
+        part.eliminate_zeros()
+    result = parts.as_matrix(matrix.comm)
     if not keep:
         matrix.destroy()
     return result
 
 
-def _few_rows(rows: Sparse) -> Iterator[tuple[slice, Indices, slice]]:
-    """A few rows at a time: which, their starts from 0, and their entries."""
-    for some in pieces(rows.shape[0], rows.nnz / max(rows.shape[0], 1)):
-        starts = rows.indptr[some.start : some.stop + 1]
-        yield some, starts - starts[0], slice(starts[0], starts[-1])
-
-
 def _largest_in_rows(rows: Sparse) -> Array:
-    largest = np.zeros(rows.shape[0])
-    for some, starts, entries in _few_rows(rows):
-        filled = np.diff(starts) > 0
-        largest[some][filled] = np.maximum.reduceat(np.abs(rows.data[entries]), starts[:-1][filled])
+    largest, filled = np.zeros(rows.shape[0]), np.diff(rows.indptr) > 0
+    largest[filled] = np.maximum.reduceat(np.abs(rows.data), rows.indptr[:-1][filled])
     return largest
-
-
-def _at_least(rows: Sparse, least: Array) -> Sparse:
-    """Without the entries that are zero, or smaller than their row's ``least``."""
-    values, columns = np.empty_like(rows.data), np.empty_like(rows.indices)
-    ends, count = np.zeros_like(rows.indptr), 0
-    for some, starts, entries in _few_rows(rows):
-        sizes = np.abs(rows.data[entries])
-        # Written so that a NaN stays, and is noticed.
-        kept = np.flatnonzero(~(sizes < np.repeat(least[some], np.diff(starts))) & (sizes != 0))
-        place = slice(count, count + len(kept))
-        values[place], columns[place] = rows.data[entries][kept], rows.indices[entries][kept]
-        ends[1:][some], count = count + np.searchsorted(kept, starts[1:]), place.stop
-    for array in (values, columns):
-        array.resize(count, refcheck=False)
-    return sp.csr_array((values, columns, ends), rows.shape)
 
 
 def symmetrised(matrix: Mat) -> Mat:

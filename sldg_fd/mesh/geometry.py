@@ -121,17 +121,6 @@ def has_parallel_facets(mesh: Mesh) -> bool:
     return not anywhere(mesh.comm, bent or (misfit > 1e-10 * np.ptp(corners, axis=1)).any())
 
 
-def facets_facing_axes(mesh: Mesh) -> np.ndarray:
-    """Whether an axis is normal to each of this rank's facets between cells: (axes, facets)."""
-    cells, facets = (sides[:, 0] for sides in inner_facets(mesh))
-    if mesh.coordinates.ufl_element().degree() > 1:
-        return np.zeros((spaces.dimension(mesh), len(cells)), dtype=bool)
-    corners = np.ascontiguousarray(spaces.cell_vertices(mesh, with_halo=True).transpose(1, 2, 0))
-    roundoff = 8 * np.finfo(float).eps * np.abs(corners).max(axis=0)
-    flat = np.array([np.ptp(corners[some], axis=0) <= roundoff for some in facet_vertices(mesh)])
-    return np.asarray(flat[facets, :, cells].T)
-
-
 def cell_extents(mesh: Mesh) -> Array:
     """The width of every owned cell along each axis."""
     return np.ptp(spaces.cell_vertices(mesh), axis=1)

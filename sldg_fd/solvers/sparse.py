@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse as sp
 
-from ..discrete.split_rows import SplitRows
+from ..discrete.matrices import SplitRows
 from ..kernels.compiler import Kernels
 from ..kernels.layout import StateLayout
 from ..support.firedrake_types import Mat
@@ -29,13 +29,13 @@ def csr_structs(
 
 
 def with_halo(
-    matrix: Mat, parts: SplitRows, zeros: Callable[[int], np.ndarray], run: int = 1
+    matrix: Mat, zeros: Callable[[int], np.ndarray], run: int = 1, rows: SplitRows | None = None
 ) -> tuple[list[Sparse], Halo]:
-    """``parts``, with the others' columns of ``matrix`` numbered as in a halo, and that halo.
+    """Its ``rows``, with the others' columns numbered as in a halo, and that halo.
 
     ``zeros`` makes a batched vector with so many rows. The halo has whole runs of ``run`` rows.
     """
-    own, other = parts
+    own, other = rows or SplitRows.of(matrix)
     wanted = (run * np.unique(other.indices // run)[:, None] + np.arange(run)).ravel()
     places = np.searchsorted(wanted, other.indices).astype(other.indptr.dtype)
     other = sp.csr_array((other.data, places, other.indptr), (own.shape[0], len(wanted)))
@@ -79,7 +79,7 @@ class SquaredNorm:
 
     def __init__(self, matrix: Mat, run: int, layout: StateLayout) -> None:
         diagonal, others = _rotated(matrix, run)
-        parts, self._halo = with_halo(matrix, others, layout.zeros)
+        parts, self._halo = with_halo(matrix, layout.zeros, rows=others)
         kernels = Kernels("squares.c", matrix.comm.tompi4py(), layout.lanes, RUN=run)
         self._add = kernels.bound(
             "squared_product",
@@ -96,14 +96,11 @@ class SquaredNorm:
 
 
 class BatchMatrix:
-    """The action of a PETSc matrix, whose cells have ``block`` unknowns, on a batch.
-
-    It shares the entries of ``matrix``, which must not change.
-    """
+    """The action of a PETSc matrix, whose cells have ``block`` unknowns, on a batch."""
 
     def __init__(self, matrix: Mat, block: int, layout: StateLayout, weight: float = 1.0) -> None:
         comm, self.size = matrix.comm.tompi4py(), matrix.getLocalSize()[0]
-        parts, self._halo = with_halo(matrix, SplitRows.of(matrix), layout.zeros)
+        parts, self._halo = with_halo(matrix, layout.zeros)
         self._kernels = Kernels("sparse.c", comm, layout.lanes, NB=block)
         self._rows = csr_structs(self._kernels, parts)
         self._cells, self._weight = self.size // block, weight

@@ -45,23 +45,14 @@ def empty_matrix(form: Form) -> fd.Matrix:
     return ExplicitMatrixAssembler(form, mat_type="aij", allocation_integral_types=()).allocate()
 
 
-def add_form(form: Form, matrix: fd.Matrix, facets: Indices | None = None) -> None:
-    """As ``assemble(tensor=)``, whose zeroing would give back the room that a matrix has.
-
-    ``facets`` are those of ``inner_facets`` that can add anything.
-    """
+def add_form(form: Form, matrix: fd.Matrix) -> None:
+    """As ``assemble(tensor=)``, whose zeroing would give back the room that a matrix has."""
     with _using("firedrake.assemble.ExplicitMatrixAssembler"):
         from firedrake.assemble import ExplicitMatrixAssembler
-        from pyop2 import op2
 
         assembler = ExplicitMatrixAssembler(form, mat_type="aij", needs_zeroing=False)
         is_large = form.arguments()[0].function_space().cell_node_map().arity > _LARGE_CELL
         for loop in assembler.parloops(matrix):
-            if facets is not None and loop.iterset is form.ufl_domain().interior_facets.set:
-                kernel = op2.GlobalKernel(
-                    loop.local_kernel, loop.global_kernel.arguments, subset=True
-                )
-                loop = op2.Parloop(kernel, op2.Subset(loop.iterset, facets), loop.arguments)
             _with_a_large_stack(loop) if is_large else loop()
         assembler.result(matrix)
 

@@ -1,7 +1,5 @@
 """The quick ways to assemble and to take matrices apart give what the plain ways give."""
 
-import gc
-
 import firedrake as fd
 import numpy as np
 import pytest
@@ -10,9 +8,7 @@ from helpers import box_mesh, distributed, generic_problem, scattered
 
 import sldg_fd as sl
 from sldg_fd.discrete.assembly import Assembler
-from sldg_fd.discrete.matrices import drop_roundoff, owned_rows, plus_blocks, stacked
-from sldg_fd.discrete.split_rows import SplitRows
-from sldg_fd.mesh.geometry import facets_facing_axes
+from sldg_fd.discrete.matrices import SplitRows, drop_roundoff, owned_rows, plus_blocks, stacked
 from sldg_fd.support import pieces
 from sldg_fd.support.blocks import block_diagonal
 
@@ -25,18 +21,12 @@ def small_pieces(monkeypatch):
 
 
 @pytest.mark.parallel([1, 3])
-def test_the_parts_of_a_matrix_outlive_it():
+def test_rows_are_split_by_the_owner_of_their_columns():
     dense = scattered(30)
     matrix, own = distributed(dense)
-    for each in (drop_roundoff(matrix, keep=True), matrix):  # with NumPy's memory, and PETSc's
-        parts = SplitRows.of(each)
-        each.destroy()
-        gc.collect()
-        litter = [np.full(size, 7.0) for size in range(1, 400)]
-        whole = parts.other.toarray()
-        whole[:, own] += parts.own.toarray()
-        np.testing.assert_array_equal(whole, dense[own])
-        assert all((array == 7).all() for array in litter)
+    parts = SplitRows.of(matrix)
+    np.testing.assert_array_equal(parts.own.toarray(), dense[own, own])
+    np.testing.assert_array_equal(owned_rows(parts.as_matrix(WORLD)).toarray(), dense[own])
 
 
 @pytest.mark.parallel([1, 3])
@@ -66,23 +56,16 @@ def test_sums_and_stacks():
 
 
 @pytest.mark.parallel([1, 3])
-@pytest.mark.parametrize("cell, facing", [("interval", 1), ("triangle", 2 / 3)])
-def test_the_quick_assembly_is_firedrakes(cell, facing):
+@pytest.mark.parametrize("cell", ["interval", "triangle"])
+def test_the_quick_assembly_is_firedrakes(cell):
     problem = generic_problem(box_mesh(cell, 5))
     u, v = fd.TrialFunction(problem.space), fd.TestFunction(problem.space)
     assembler = Assembler(problem.space, sl.forms.mass(problem, u, v), problem.dimension)
-    axis, flags = fd.Constant([0] * problem.dimension), facets_facing_axes(problem.mesh)
-    assert WORLD.allreduce(flags.sum()) == pytest.approx(facing * WORLD.allreduce(flags.shape[1]))
+    axis = fd.Constant([0] * problem.dimension)
     form = sl.forms.gradient(problem, u, axis * v)
     for unit in np.eye(problem.dimension):
         axis.assign(unit)
         expected = owned_rows(fd.assemble(form).petscmat).toarray()
-        for skipped in (None, flags[unit == 0].any(axis=0)):
-            found = owned_rows(assembler.sparse(form, skipped)).toarray()
-            np.testing.assert_allclose(found, expected, atol=1e-13)
-
-
-def test_a_slightly_tilted_facet_faces_no_axis():
-    mesh = fd.UnitSquareMesh(3, 3, quadrilateral=True)
-    mesh.coordinates.dat.data[:, 0] += 1e-12 * mesh.coordinates.dat.data[:, 1]
-    assert facets_facing_axes(mesh).sum(axis=1).tolist() == [0, 6]
+        np.testing.assert_allclose(
+            owned_rows(assembler.sparse(form)).toarray(), expected, atol=1e-13
+        )

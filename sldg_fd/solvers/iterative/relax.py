@@ -13,7 +13,6 @@ import scipy.sparse as sp
 from firedrake.petsc import PETSc
 
 from ...discrete.matrices import owned_rows
-from ...discrete.split_rows import SplitRows
 from ...kernels.compiler import Kernels
 from ...kernels.layout import aligned_zeros
 from ...support.firedrake_types import Mat
@@ -47,7 +46,7 @@ class Operator:
     """A real matrix whose cells have ``block`` unknowns."""
 
     def __init__(self, matrix: Mat, block: int, form: Format) -> None:
-        parts, self._halo = with_halo(matrix, SplitRows.of(matrix), form.zeros)
+        parts, self._halo = with_halo(matrix, form.zeros)
         self.size, self._norm = parts[0].shape[0], np.zeros(1)
         kernels = form.kernels(matrix.comm.tompi4py(), block)
         at_halo = np.flatnonzero(np.diff(parts[1].indptr[::block])).astype(np.int64)
@@ -68,7 +67,7 @@ class Transfer:
     """A prolongation and its transpose. Only coarse values pass between ranks."""
 
     def __init__(self, prolongation: Mat, form: Format) -> None:
-        parts, self._halo = with_halo(prolongation, SplitRows.of(prolongation), form.zeros)
+        parts, self._halo = with_halo(prolongation, form.zeros)
         kernels = form.kernels(prolongation.comm.tompi4py(), 1)
         self._multiply, self.coarse_size = kernels.multiply, parts[0].shape[1]
         self._up = csr_structs(kernels, parts, form.real)
@@ -95,8 +94,7 @@ class Level:
 
     def __init__(self, hamiltonian: Mat, block: int, form: Format) -> None:
         self.operator = Operator(hamiltonian, block, form)
-        parts = SplitRows.of(hamiltonian)
-        (own, other), self._halo = with_halo(hamiltonian, parts, form.zeros, block)
+        (own, other), self._halo = with_halo(hamiltonian, form.zeros, block)
         border = _border(hamiltonian, other, self._halo.wanted)
         self._owned, self._cells = own.shape[0] // block, border.shape[0] // block
         #: Room for a residual, which a sweep then overwrites. The overlap follows it.
