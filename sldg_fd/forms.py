@@ -80,11 +80,9 @@ def gradient(problem: Problem, u: Expr, w: Expr, degree: int | None = None) -> F
 
     ``degree`` replaces that of the problem's quadrature in the cells and between them.
     """
-    n, inside, between = (
-        fd.FacetNormal(problem.mesh),
-        problem.quadrature.dx,
-        _interior_facets(problem),
-    )
+    n = fd.FacetNormal(problem.mesh)
+    inside = problem.quadrature.dx
+    between = _interior_facets(problem)
     if degree is not None:
         inside, between = (m(domain=problem.mesh, degree=degree) for m in (fd.dx, dS))
     form = -u * div(w) * inside + upwind(problem, u) * jump(w, n) * between

@@ -123,11 +123,6 @@ class CellBasis:
 
 def _cholesky_factors(blocks: Array) -> tuple[Array, Array]:
     """L with LLᵀ = blocks, and the inverse of Lᵀ."""
-    diagonal, identity = blocks.diagonal(axis1=1, axis2=2), np.eye(blocks.shape[1])
-    others = np.abs(blocks).reshape(len(blocks), identity.size) @ (1 - identity).ravel()
-    if (others <= 1e-14 * len(identity) * diagonal.min(axis=1)).all():  # as on boxes
-        roots = np.sqrt(diagonal)[..., None]
-        return roots * identity, identity / roots
     factors = np.linalg.cholesky(blocks)
     return np.asarray(factors, float), np.asarray(np.linalg.inv(factors), float).transpose(0, 2, 1)
 

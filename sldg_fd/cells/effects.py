@@ -63,6 +63,10 @@ class LocalFlow(Effect, ABC):
     def move(self, cells: CellKernels, portion: Portion, u: Array) -> None:
         """Take the batch ``u`` through ``portion`` in place, or raise SolveFailure on all ranks."""
 
+    def move_into(self, cells: CellKernels, portion: Portion, u: Array, out: Array) -> None:
+        out[...] = u
+        self.move(cells, portion, out)
+
     def commutes_with_all(self, comm: Comm) -> bool:
         """Whether, apart from its noises, it leaves a splitting with the order of its drift."""
         return False

@@ -97,17 +97,12 @@ class CellKernels:
         turned[~finite] = np.nan  # the check of the charge names the sample, on all ranks
         by_cell[cells, :, :, lanes] = np.stack([turned.real, turned.imag], axis=2)
 
-    def multiply(self, matrices: Array, u: Array) -> None:
-        """u ← matrix u in each cell. All cells may share a matrix."""
-        self._products(matrices, 1.0, u, None, u)
-
-    def add_products(self, matrices: Array, scale: float, x: Array, u: Array) -> None:
-        """u ← u + scale matrix x, as above."""
-        self._products(matrices, scale, x, u, u)
-
-    def _products(self, matrices: Array, *rest: object) -> None:
+    def products(
+        self, matrices: Array, scale: float, x: Array, start: Array | None, out: Array
+    ) -> None:
+        """out = start + scale matrix x in each cell. All cells may share a matrix."""
         shape = self.basis.cells, matrices.shape[2]
-        self._kernels.cell_products(*shape, matrices, stride_of(matrices), *rest)
+        self._kernels.cell_products(*shape, matrices, stride_of(matrices), scale, x, start, out)
 
     def charges(self, u: Array) -> Array:
         """This rank's share of ∫|u|²."""

@@ -40,7 +40,7 @@ class Source:
             values = cells.kept(self, None, partial(aligned_zeros, len(weights), 2 * cells.lanes))
             self._synthesis(pairs, values)
             pairs = np.multiply(values, np.sqrt(weights)[:, None], out=values)
-        cells.add_products(self._matrices, scale, pairs, u)
+        cells.products(self._matrices, scale, pairs, u, u)
 
 
 def white_probes(basis: CellBasis, count: int) -> Array:

@@ -1,5 +1,3 @@
 """A problem's matrices, and its coefficients at the quadrature points."""
 
 from .discretisation import Discretisation, discretise, is_assembled
-
-__all__ = ["Discretisation", "discretise", "is_assembled"]

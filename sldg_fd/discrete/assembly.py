@@ -1,7 +1,7 @@
 """Assemble forms on a DG space, sooner than Firedrake's general way.
 
-That finds the pattern of a form with facet integrals entry by entry, which takes several times as
-long as the integrals, and a whole set-up 1.4 to 1.7 times as long. Here a bound on each row is enough, and exact zeros are never stored.
+That finds the pattern of a form with facet integrals entry by entry, which makes a whole set-up 1.4
+to 1.7 times as long. Here a bound on each row is enough, and exact zeros are never stored.
 """
 
 from __future__ import annotations

@@ -4,5 +4,3 @@ from .files import load_result
 from .merge import merge_results
 from .result import EnsembleResult, FieldStatistics
 from .run import run_ensemble
-
-__all__ = ["EnsembleResult", "FieldStatistics", "load_result", "merge_results", "run_ensemble"]

@@ -21,6 +21,8 @@ from .stops import Stops
 if TYPE_CHECKING:
     import xarray
 
+#: The samples, their errors in time, whose they are, and why the run stopped.
+Outcome = tuple[FinishedSamples, dict[str, Moments], RunIdentity, str]
 _MOST_COMPONENTS = 6
 _ENDINGS = {
     "samples": "all samples were run",
@@ -31,12 +33,8 @@ _ENDINGS = {
 }
 
 
-def summary(
-    finished: FinishedSamples,
-    step_errors: dict[str, Moments],
-    identity: RunIdentity,
-    stopped_by: str,
-) -> str:
+def summary(run: Outcome) -> str:
+    finished, step_errors, identity, stopped_by = run
     count, parameters = len(finished.samples), identity.parameters
     observables = with_complex(finished.observables, identity.complex_names)
     rows = [["observable", "at t = 0", f"mean at t = {parameters['t_end']:g}", "standard error"]]
@@ -84,13 +82,8 @@ def summary(
     return "\n".join(lines)
 
 
-def dataset(
-    finished: FinishedSamples,
-    step_errors: dict[str, Moments],
-    identity: RunIdentity,
-    stopped_by: str,
-    times: Array,
-) -> xarray.Dataset:
+def dataset(run: Outcome, times: Array) -> xarray.Dataset:
+    finished, step_errors, identity, stopped_by = run
     try:
         import xarray
     except ImportError:

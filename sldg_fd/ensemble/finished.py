@@ -94,18 +94,11 @@ class FinishedSamples:
             for group in ("observables", "half_step_change")
         )
         kept = ((tree["sample_ids"], tree["sample_values"]),) if "sample_ids" in tree else ()
-        samples, readings = SampleSet(tree["sample_ranges"]), Readings(**tree["resolution"])
-        solvers = frozenset(filter(None, tree["solvers"].split("/")))
-        stops = (tree["stops"],) if "stops" in tree else ()
-        return cls(
-            samples,
-            observables,
-            changes,
-            {},
-            kept,
-            stops,
-            readings,
-            solvers,
-            (),
-            tree["order_of_means"],
+        found = cls(SampleSet(tree["sample_ranges"]), observables, changes, kept=kept)
+        return replace(
+            found,
+            stops=(tree["stops"],) if "stops" in tree else (),
+            readings=Readings(**tree["resolution"]),
+            solvers=frozenset(filter(None, tree["solvers"].split("/"))),
+            order_of_means=tree["order_of_means"],
         )

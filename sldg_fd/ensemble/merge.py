@@ -44,10 +44,6 @@ def merge_results(results: Iterable[EnsembleResult]) -> EnsembleResult:
         finished += replace(part.finished, fields=fields.moments, final_states=states)
     # The bias of a run that failed must stay visible.
     reason = "failure" if any(part.stopped_by == "failure" for part in parts) else "merged"
-    fields = Fields(
-        spaces,
-        finished.fields,
-        finished.final_states,
-        np.concatenate([p.fields.ahead for p in parts]),
-    )
+    ahead = np.concatenate([part.fields.ahead for part in parts])
+    fields = Fields(spaces, finished.fields, finished.final_states, ahead)
     return EnsembleResult(identity, finished, fields, reason, ensemble)

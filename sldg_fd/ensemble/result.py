@@ -270,13 +270,13 @@ class EnsembleResult:
 
     def to_xarray(self) -> xarray.Dataset:
         """The observables as an ``xarray.Dataset``."""
-        times = self._times()[0]
-        return export.dataset(
-            self.finished, self._step_errors(), self.identity, self.stopped_by, times
-        )
+        return export.dataset(self._outcome(), self._times()[0])
 
     def __repr__(self) -> str:
-        return export.summary(self.finished, self._step_errors(), self.identity, self.stopped_by)
+        return export.summary(self._outcome())
+
+    def _outcome(self) -> export.Outcome:
+        return self.finished, self._step_errors(), self.identity, self.stopped_by
 
     def __getstate__(self) -> dict[str, object]:
         fields = self._fields

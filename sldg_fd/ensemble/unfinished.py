@@ -65,18 +65,8 @@ class UnfinishedBatch:
         wanted = np.isin(old.field_steps, new.field_steps)
         fields = self.fields[:, wanted[self.first_slot :][: self.fields.shape[1]]]
         first_slot = int(wanted[: self.first_slot].sum())
-        return UnfinishedBatch(
-            self.seed,
-            self.samples,
-            step,
-            records,
-            self.stops,
-            fields,
-            states,
-            self.history,
-            first_slot,
-            half_step,
-        )
+        later = replace(self, tick=step, first_slot=first_slot, half_step=half_step)
+        return replace(later, records=records, fields=fields, states=states)
 
     def header(self) -> Tree:
         """All but the nodal values."""

@@ -85,7 +85,7 @@ def _text(source: str | Path) -> str:
 @cache
 def _declarations(source: str | Path, real: str) -> cffi.FFI:
     """Read from the definitions themselves, so that the two cannot differ."""
-    text = _text(source).replace("double complex", "double")
+    text = (_text("lanes.h") + _text(source)).replace("double complex", "double")
     for macro, parameters in re.findall(r"^#define (\w+_PARAMETERS) +((?:.*\\\n)*.*)", text, re.M):
         text = text.replace(macro, parameters.replace("\\\n", ""))
     functions = re.findall(r"^void (\w+)(\([^)]*\))", text, re.M)

@@ -10,12 +10,12 @@ typedef struct {
 typedef struct {
     const int64_t *start, *column;
     const double complex *value;
-} csr;
+} complex_rows;
 
 /* For `count` parts from `first` on, padded to p pivots and a border of b: the pivots' rows go to
    `heads`, and the rest to `tails`. Each part takes the updates of its two `halves`, if any, which
    are padded to `width`. `slot` is work space for every row. */
-void assemble_fronts(long B, const csr *A, int64_t *slot, const tier *parts, const tier *halves,
+void assemble_fronts(long B, const complex_rows *A, int64_t *slot, const tier *parts, const tier *halves,
                      const double complex *updates, long width, long first, long count, long p, long b,
                      double complex *heads, double complex *tails) {
     memset(heads, 0, sizeof(*heads) * count * p * (p + b));

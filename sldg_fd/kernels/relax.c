@@ -31,12 +31,6 @@ INLINE pairs spread(const real *numbers) {
     return (pairs){FOR_PAIRS(TWICE)};
 }
 
-typedef struct {
-    const int64_t *start;
-    int32_t *column;
-    real *value;
-} csr;
-
 /* Two sums run side by side to hide the latency of each. */
 INLINE pairs row_product(long B, long g, csr A, long row, real *x) {
     long k = A.start[row], end = A.start[row + 1];

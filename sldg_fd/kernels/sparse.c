@@ -1,12 +1,6 @@
 /* Sparse real matrices times batched complex vectors.
    NB is the number of unknowns in a cell. */
 
-typedef struct {
-    const int64_t *start;
-    const int32_t *column;
-    const double *value;
-} csr;
-
 /* Add one row of A x to (re, im). Two sums run side by side to hide the latency of each. */
 INLINE void add_row(long B, long g, csr A, long row, double *x, lanes *re, lanes *im) {
     long k = A.start[row], end = A.start[row + 1];

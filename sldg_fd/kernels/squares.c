@@ -5,12 +5,6 @@
 #define GROUPS (RUN == 1 ? 4 : LANES == 8 ? 2 : 1)
 #define BLOCKS 8
 
-typedef struct {
-    const int64_t *start;
-    const int32_t *column;
-    const double *value;
-} csr;
-
 INLINE void add_squares(long B, long g, int groups, long first, long last, const double *diagonal,
                         const csr *A, int parts, double *x, double *halo, double *sums) {
     lanes squares[GROUPS][2] = {{ZERO}};

@@ -78,10 +78,8 @@ class SharedOrder:
         self.to_shared: Callable[[Array], Array] = np.asarray
         if across.size > 1:
             self.keys = across.bcast(self._own)
-            self.rows, self.to_shared = (
-                len(self.keys),
-                NodeTransfer(self._own, self.keys, self.comm),
-            )
+            self.rows = len(self.keys)
+            self.to_shared = NodeTransfer(self._own, self.keys, self.comm)
         #: Where this rank's ``rows`` begin, among the ``size`` of all ranks.
         self.first = self.comm.exscan(self.rows) or 0
 

@@ -7,15 +7,3 @@ from .fourier import FourierNoise
 from .levy_areas import areas
 from .modal import ModalNoise
 from .white import WhiteNoise
-
-__all__ = [
-    "BrownianPath",
-    "CorrelatedNoise",
-    "FourierNoise",
-    "ModalNoise",
-    "Noise",
-    "WhiteNoise",
-    "areas",
-    "clipping_bound",
-    "normals",
-]

@@ -5,19 +5,3 @@ from .kinds import BUILT_IN, RESERVED, BatchObservable, Observable, Observables,
 from .meter import Meter
 from .parsing import parse_observables
 from .points import Coherence, PointValues
-
-__all__ = [
-    "BUILT_IN",
-    "RESERVED",
-    "BatchObservable",
-    "Coherence",
-    "DensityIntegral",
-    "Meter",
-    "Observable",
-    "Observables",
-    "Overlap",
-    "PointValues",
-    "Spectrum",
-    "can_jump",
-    "parse_observables",
-]

@@ -38,10 +38,8 @@ class DensityIntegral(BatchObservable):
         real_scalar(label, self.weight, problem.mesh)
 
     def measure_for(self, problem: Problem, kernels: CellKernels) -> BatchMeasurement:
-        evaluate, comm = (
-            problem.quadrature.evaluator("The weight", [self.weight]),
-            problem.mesh.comm,
-        )
+        evaluate = problem.quadrature.evaluator("The weight", [self.weight])
+        comm = problem.mesh.comm
         weight = Tracked([self.weight], evaluate, comm)
         return lambda u: total(comm, kernels.density_integrals(u, weight()[:, 0]))
 
@@ -74,10 +72,8 @@ class Overlap(BatchObservable):
     def measure_for(self, problem: Problem, kernels: CellKernels) -> BatchMeasurement:
         parts, comm = self._parts("An Overlap", problem), problem.mesh.comm
         evaluate = problem.quadrature.evaluator("An Overlap", parts)
-        project, chosen = (
-            discretise(problem).basis.project,
-            slice(None) if self._is_vector else 0,
-        )
+        project = discretise(problem).basis.project
+        chosen = slice(None) if self._is_vector else 0
         rows = Tracked(parts, lambda: np.ascontiguousarray(project(evaluate()).T), comm)
         return lambda u: _overlaps(rows(), u, comm)[chosen]
 
@@ -103,10 +99,8 @@ class Spectrum(BatchObservable):
     wavevectors = essentials = property(lambda self: self._wavevectors)
 
     def check(self, label: str, problem: Problem) -> None:
-        wavevectors, comm = (
-            as_vectors(label, self.wavevectors, problem.dimension)[0],
-            problem.mesh.comm,
-        )
+        wavevectors = as_vectors(label, self.wavevectors, problem.dimension)[0]
+        comm = problem.mesh.comm
         if (phase := _phase_across_a_cell(problem, wavevectors)) > (
             most := 4 * np.pi * (problem.degree + 1) * problem.dimension
         ):

@@ -5,13 +5,3 @@ from .figures import Readings, Resolution
 from .history import HISTORY_ROWS, totals_of
 from .monitor import Monitor
 from .track import Track
-
-__all__ = [
-    "HISTORY_ROWS",
-    "Monitor",
-    "Readings",
-    "Resolution",
-    "Track",
-    "totals_of",
-    "warn_if_unresolved",
-]

@@ -44,10 +44,8 @@ class EnergyBalance:
 
     def __init__(self, integrator: Integrator, meter: Meter) -> None:
         self._meter, self._kernels = meter, integrator.kernels
-        self._coefficients, self._sign = (
-            integrator.discrete.coefficients,
-            integrator.discrete.kinetic.sign,
-        )
+        self._coefficients = integrator.discrete.coefficients
+        self._sign = integrator.discrete.kinetic.sign
         self._law_moves = self._coefficients.is_driven(DensityTurn)
         # A drift changes L if the potential that stands still is in the kicks.
         self._drift_counts = None if issubclass(StillTurn, integrator.held_in_drifts) else True

@@ -45,10 +45,8 @@ class FastLoss:
 
     def before(self, decay: Decay, u: Array) -> None:
         if decay is not self._decay:
-            (least, most), dt = (
-                decay.extremes(self._integrator.problem.mesh.comm),
-                self._integrator.dt,
-            )
+            least, most = decay.extremes(self._integrator.problem.mesh.comm)
+            dt = self._integrator.dt
             self._decay, self._weight = decay, None
             self._only_loses &= least >= 0
             if least < most and dt * max(most, -least) > LOSS_LIMIT:

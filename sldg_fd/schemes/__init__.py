@@ -17,19 +17,6 @@ from .splitting import Splitting
 #: By the names under which users choose them and files store them.
 SCHEMES: dict[str, type[Scheme]] = {Midpoint.name: Midpoint, Splitting.name: Splitting}
 
-__all__ = [
-    "SCHEMES",
-    "BatchState",
-    "Drift",
-    "Integrator",
-    "Midpoint",
-    "PadeDrift",
-    "Scheme",
-    "Splitting",
-    "Stage",
-    "chosen_scheme",
-]
-
 _ELSEWHERE = {
     "pade_degree": 'pade_degree belongs to scheme="splitting"; add that, or leave it out.',
     "clip": 'scheme="{}" needs no clipping, and does none; leave clip out.',

@@ -233,10 +233,13 @@ class Integrator(ABC):
     def _padded(self, draws: Draws) -> Draws:
         return {name: self.layout.padded(values) for name, values in draws.items()}
 
-    def _move(self, flow: LocalFlow, portion: Portion, u: Array) -> None:
+    def _move(self, flow: LocalFlow, portion: Portion, u: Array, out: Array | None = None) -> None:
         if self.on_part is not None:
             self.on_part(flow, u)
-        flow.move(self.kernels, portion, u)
+        if out is None or out is u:
+            flow.move(self.kernels, portion, u)
+        else:
+            flow.move_into(self.kernels, portion, u, out)
 
     def _balancing(self, effects: Effects, damped: tuple[float, ...]) -> float:
         """The factor on an additive noise with which it balances a uniform damping exactly.

@@ -123,12 +123,10 @@ class MidpointIntegrator(Integrator):
         if (effects := self.discrete.coefficients()) is not self._effects:
             self._adopt(effects)
         whole, old = self.whole_step(draws), state.u
-        if self._halved:
-            half = Portion(self.dt, 0.5, whole.draws, whole.scale / 2)
-            old = self._before
-            old[...] = state.u
+        half = Portion(self.dt, 0.5, whole.draws, whole.scale / 2)
         for flow in self._halved:
-            self._move(flow, half, old)
+            self._move(flow, half, old, self._before)
+            old = self._before
         noise = self._turn.noise(self.kernels, whole) if self._turn else None
         self._solve_linear(noise, old, old, new)
         if self._nonlinear:

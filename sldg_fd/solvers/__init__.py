@@ -16,8 +16,6 @@ from .kept import KeptSolver
 from .plan import Allowance, SolverPlan
 from .shell import ShellSolver
 
-__all__ = ["Allowance", "SolverPlan", "Solver", "make_solver"]
-
 _SOLVER = ("ksp_", "pc_", "mat_type", "pmat_type")
 _REPORTING = ("ksp_monitor", "ksp_view", "ksp_converged_reason", "ksp_converged_rate")
 

@@ -3,5 +3,3 @@
 from .eigen import eigenstates
 from .ground import ground_state
 from .state import State
-
-__all__ = ["State", "eigenstates", "ground_state"]

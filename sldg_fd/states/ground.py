@@ -45,10 +45,8 @@ def ground_state(
         tolerance: for ``State.residual``; by default 1e-10, or round-off where that is larger.
     """
     check_problem(problem)
-    charge, iterations = (
-        positive_number("charge", charge),
-        whole_number("max_iterations", max_iterations, 1),
-    )
+    charge = positive_number("charge", charge)
+    iterations = whole_number("max_iterations", max_iterations, 1)
     goal = _TOLERANCE if tolerance is None else positive_number("tolerance", tolerance)
     hamiltonian = Hamiltonian(problem, linear=False)
 
@@ -142,10 +140,8 @@ def _without_nodes(
         if (positive := _positive(hamiltonian, found.u)) is found.u:
             break
         rough = None if found.rough is None else _positive(hamiltonian, found.rough)
-        before, found = (
-            found.u,
-            descend(hamiltonian, positive, goal, iterations)._replace(rough=rough),
-        )
+        before = found.u
+        found = descend(hamiltonian, positive, goal, iterations)._replace(rough=rough)
         if _distance(hamiltonian, found.u, before) < 1e-8:  # the mesh's own undershoot
             break
     return found

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import firedrake as fd
@@ -21,7 +22,7 @@ from ..resolution.figures import top_share_limit
 from ..resolution.quadrature_error import QUADRATURE_REMEDY, QuadratureError
 from ..schemes.memory import widest_batch
 from ..support.blocks import block_diagonal
-from ..support.firedrake_types import Mat
+from ..support.firedrake_types import Mat, Vec
 from ..support.parallel import largest, total
 from ..support.types import Array
 from .state import State
@@ -104,18 +105,16 @@ class Hamiltonian:
 
     def kinetic(self, u: Array) -> Array:
         """Through the roots of K, which leaves the round-off in the finest modes."""
+        roots, penalty, sign = self.operator.squares
+        result = sum(self._times(root.multTranspose, self._times(root.mult, u)) for root in roots)
+        return np.asarray(
+            result if penalty is None else result + sign * self._times(penalty.mult, u)
+        )
+
+    def _times(self, multiply: Callable[[Vec, Vec], None], u: Array) -> Array:
         self._vector.array_w = u
-        result = np.zeros_like(u)
-        for root in self.operator.squares.roots:
-            root.mult(self._vector, self._product)
-            term = self._product.duplicate()
-            root.multTranspose(self._product, term)
-            result += term.array_r
-            term.destroy()
-        if self.operator.squares.penalty is not None:
-            self.operator.squares.penalty.mult(self._vector, self._product)
-            result += self._sign * self._product.array_r
-        return result
+        multiply(self._vector, self._product)
+        return np.array(self._product.array_r)
 
     def matrix(self, potential: Array) -> Mat:
         """The kinetic part, plus a potential."""
@@ -150,11 +149,7 @@ class Hamiltonian:
 
     def slopes(self, u: Array) -> list[Array]:
         """∂u along each axis."""
-        self._vector.array_w, found = u, []
-        for derivative in self.operator.gradient.roots:
-            derivative.mult(self._vector, self._product)
-            found.append(self._product.array_r.copy())
-        return found
+        return [self._times(derivative.mult, u) for derivative in self.operator.gradient.roots]
 
     def energy(self, u: Array) -> float:
         linear = self.dot(u, self.kinetic(u)) + self.integrate(

@@ -139,10 +139,8 @@ class NodeReader:
     def _slab(self, stored: Stored, last_axis: slice) -> Array:
         width, sums = len(range(stored.shape[-1])[last_axis]), np.zeros(stored.shape[-1], np.uint64)
         with shared_errors(self._comm), reading(self._path) as file:
-            dataset, slab = (
-                file[ROOT][stored.name],
-                np.empty((self._rows, *stored.shape[1:-1], width)),
-            )
+            dataset = file[ROOT][stored.name]
+            slab = np.empty((self._rows, *stored.shape[1:-1], width))
             for rows in row_blocks(self._rows, stored.shape[1:], (dataset.chunks or (1,))[0]):
                 first = self._first + rows.start
                 slab[rows] = dataset[first : self._first + rows.stop][..., last_axis]

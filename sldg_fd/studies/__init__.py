@@ -5,20 +5,3 @@ from .multilevel import Level, MultilevelResult, multilevel_mean
 from .regularity import RegularityResult, regularity_study
 from .report import ConvergenceResult
 from .structure import StructureCheck, check_charge, check_local_balance, check_symplectic
-
-__all__ = [
-    "ConvergenceResult",
-    "Level",
-    "MultilevelResult",
-    "RegularityResult",
-    "StructureCheck",
-    "check_charge",
-    "check_local_balance",
-    "check_symplectic",
-    "cost_convergence",
-    "multilevel_mean",
-    "regularity_study",
-    "spatial_convergence",
-    "split_cost",
-    "temporal_convergence",
-]

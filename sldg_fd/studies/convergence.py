@@ -13,14 +13,13 @@ from ..problem import Problem, check_problem
 from ..sampling.engine import started
 from ..sampling.ranks import Ranks
 from ..schemes import Scheme, chosen_scheme
-from ..schemes.memory import plan_batch
 from ..support.agreement import collective, ranks_of
 from ..support.arguments import count_steps, positive_number, real_array, whole_number
 from ..support.firedrake_types import Ensemble
 from ..support.parallel import total
 from ..support.types import Array, Clip, PathLike, Seed, SolverParameters
 from .coupled_runs import CoupledRuns, Runs
-from .coupling import check_nested, check_same_noise, check_sizes
+from .coupling import check_nested, check_sizes, coupled_integrators
 from .references import Exact, against_exact, against_run, exact_marks
 from .report import ConvergenceResult
 from .study import CHECKPOINT_KIND, Study
@@ -235,14 +234,9 @@ def _study(
     keeping = sampling.checkpoint, sampling.checkpoint_seconds, CHECKPOINT_KIND
     with started(ranks, f"error against {variable}", sampling.progress, *keeping) as engine:
         work = Study(engine, parameters, sampling.seed)
-        seed, share = work.seed, -(-samples // ranks.members)
-        size, allowance = plan_batch(
-            scheme, problems, share, steps=t_end / finest_dt, comm=ranks.world
-        )
+        seed = work.seed
+        integrators = coupled_integrators(ranks, scheme, runs, -(-samples // ranks.members), t_end)
         with ranks.shared_errors():
-            for problem in problems[:-1]:
-                check_same_noise(problem, problems[-1])
-            integrators = [scheme.integrator(*run, size, allowance) for run in runs]
             measures = {
                 problem: against_exact(problem, reference, t_end, seed, finest_dt)
                 if callable(reference)
@@ -262,17 +256,8 @@ def _study(
     covariance = (moments["sums"].variance - variances - variances[:, None]) / (2 * samples)
     if not problems[0].is_random:
         covariance = np.zeros_like(covariance)
-    return ConvergenceResult(
-        variable,
-        np.array(sizes),
-        moments["squares"].mean,
-        covariance,
-        predicted,
-        samples,
-        seed,
-        norm,
-        ranks.world,
-    )
+    errors = np.array(sizes), moments["squares"].mean, covariance
+    return ConvergenceResult(variable, *errors, predicted, samples, seed, norm, ranks.world)
 
 
 def _warn(result: ConvergenceResult, reference_share: float | None, other: str) -> None:

@@ -12,6 +12,9 @@ from ..discrete import discretise
 from ..expressions.data import terminals
 from ..noise import CorrelatedNoise, FourierNoise, ModalNoise, Noise, WhiteNoise, normals
 from ..problem import Problem
+from ..sampling.ranks import Ranks
+from ..schemes import Integrator, Scheme
+from ..schemes.memory import plan_batch
 from ..support.firedrake_types import Mesh
 from .distance import Distance
 
@@ -30,7 +33,20 @@ def check_nested(dts: list[float], finest: float) -> None:
             )
 
 
-def check_same_noise(coarse: Problem, fine: Problem) -> None:
+def coupled_integrators(
+    ranks: Ranks, scheme: Scheme, runs: list[tuple[Problem, float]], samples: int, t_end: float
+) -> list[Integrator]:
+    """For each problem and dt, if they can share paths. ``samples`` are those of one member."""
+    problems, steps = [problem for problem, _ in runs], t_end / min(dt for _, dt in runs)
+    lanes, allowance = plan_batch(scheme, problems, samples, steps=steps, comm=ranks.world)
+    finest = max(problems, key=lambda problem: problem.unknowns)
+    with ranks.shared_errors():
+        for problem in problems:
+            _check_same_noise(problem, finest)
+        return [scheme.integrator(*run, lanes, allowance) for run in runs]
+
+
+def _check_same_noise(coarse: Problem, fine: Problem) -> None:
     if coarse.dimension != fine.dimension:
         raise ValueError("The problems have different dimensions; all must mesh one domain.")
     for kind in _noises(coarse) | _noises(fine):

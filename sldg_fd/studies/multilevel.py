@@ -9,23 +9,20 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..errors import warn_accuracy
-from ..mesh import spaces
 from ..observables import Meter, Observable, can_jump, parse_observables
 from ..problem import Problem, check_problem
 from ..sampling.engine import started
 from ..sampling.ranks import Ranks
 from ..schemes import BatchState, Scheme, chosen_scheme
-from ..schemes.memory import plan_batch
 from ..statistics.intervals import cautious_variance, samples_to_trust_no_variance
 from ..statistics.moments import Moments
 from ..support.agreement import collective, ranks_of
 from ..support.arguments import count_steps, positive_number, whole_number
 from ..support.firedrake_types import Ensemble
-from ..support.parallel import total
 from ..support.tables import plain_table
 from ..support.types import Array, Clip, PathLike, Seed, SolverParameters
 from .coupled_runs import CoupledRuns, Runs
-from .coupling import check_same_noise
+from .coupling import coupled_integrators
 from .study import CHECKPOINT_KIND, Study
 
 _LEVEL_STRIDE = 2**40  # each level draws from its own range of sample indices
@@ -94,14 +91,9 @@ class _Differences:
         self._index, seed = index, study.seed
         self.problem, self.dt = runs[0]
         ranks.check(self.problem.mesh)
-        problems = [problem for problem, _ in runs]
-        size, allowance = plan_batch(
-            scheme, problems, 256 if index == 0 else 64, steps=t_end / self.dt, comm=ranks.world
-        )
+        integrators = coupled_integrators(ranks, scheme, runs, 64 if index else 256, t_end)
         with ranks.shared_errors():
-            check_same_noise(runs[-1][0], self.problem)
-            integrators = [scheme.integrator(*run, size, allowance) for run in runs]
-            self._meters = [Meter(problem, size) for problem in problems]
+            self._meters = [Meter(each.problem, each.lanes) for each in integrators]
             self._wanted = [
                 parse_observables(
                     p, {"value": observable(p) if callable(observable) else observable}
@@ -115,10 +107,7 @@ class _Differences:
                     "multilevel_mean needs a real scalar observable; pick one component or part."
                 )
         self._can_jump = self.problem.is_random and can_jump(self._wanted[0]["value"])
-        self.work = sum(
-            float(total(ranks.space, spaces.cell_nodes(p.space).size)) * t_end / dt
-            for p, dt in runs
-        )
+        self.work = sum(problem.unknowns * t_end / dt for problem, dt in runs)
         task = CoupledRuns(integrators, seed, t_end, self._compare)
         self.sampler = study.add(task, index * _LEVEL_STRIDE, observables=self._wanted[0])
 

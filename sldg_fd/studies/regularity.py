@@ -14,7 +14,6 @@ from ..problem import Problem, check_problem
 from ..sampling.engine import started
 from ..sampling.ranks import Ranks
 from ..schemes import BatchState, Scheme, chosen_scheme
-from ..schemes.memory import plan_batch
 from ..statistics.peaks import largest_mean, pair_differences
 from ..support.agreement import collective, ranks_of
 from ..support.arguments import count_steps, positive_number, real_array, whole_number
@@ -23,7 +22,7 @@ from ..support.parallel import total
 from ..support.tables import Rows, plain_table
 from ..support.types import Array, Clip, Seed
 from .coupled_runs import CoupledRuns, Runs
-from .coupling import check_nested, check_sizes
+from .coupling import check_nested, check_sizes, coupled_integrators
 from .study import Study
 
 _MOST_TIMES = 32
@@ -91,12 +90,9 @@ def regularity_study(
     counts = [count_steps("t_end", positive_number("t_end", t_end), dt) for dt in steps]
     samples, seed = whole_number("samples", samples, 2), shared_seed(seed, ranks.world)
     method = chosen_scheme(scheme, clip, pade_degree=pade_degree)
-    size, allowance = plan_batch(
-        method, [problem] * len(steps), -(-samples // (2 * ranks.members)), comm=ranks.world
-    )
-    with ranks.shared_errors():
-        integrators = [method.integrator(problem, dt, size, allowance) for dt in steps]
-    meter = Meter(problem, size)
+    runs, share = [(problem, dt) for dt in steps], -(-samples // (2 * ranks.members))
+    integrators = coupled_integrators(ranks, method, runs, share, t_end)
+    meter = Meter(problem, integrators[0].lanes)
 
     def norms(u: Array) -> Array:
         charge = StateLayout.charges(u)

@@ -83,10 +83,8 @@ class _Walk:
         self, problem: Problem, dt: float, steps: int, seed: Seed | None, every: int
     ) -> None:
         self.problem, self.dt = check_problem(problem), positive_number("dt", dt)
-        self.steps, self.seed = (
-            whole_number("steps", steps, 1),
-            shared_seed(seed, problem.mesh.comm),
-        )
+        self.steps = whole_number("steps", steps, 1)
+        self.seed = shared_seed(seed, problem.mesh.comm)
         self.every = whole_number("record_every", every, 1)
         self.marks = [*range(self.every, self.steps, self.every), self.steps]
 

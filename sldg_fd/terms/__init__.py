@@ -20,19 +20,3 @@ TERMS: list[type[Term]] = [
     Forcing,
     InitialNoise,
 ]
-
-__all__ = [
-    "TERMS",
-    "Cubic",
-    "Damping",
-    "Dispersion",
-    "Forcing",
-    "InitialNoise",
-    "MultiplicativeNoise",
-    "NoiseTerm",
-    "Nonlinearity",
-    "Potential",
-    "Setting",
-    "Term",
-    "TermValues",
-]

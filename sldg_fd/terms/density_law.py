@@ -74,10 +74,8 @@ class DensityFunction:
             parts[name] = ufl.conditional(node, 1.0, 0.0) if is_condition else node
             return ufl.gt(names[name], 0.5) if is_condition else names[name]
 
-        skeleton, evaluators = (
-            rewritten(self.expression, set_aside),
-            dict[tuple[str, ...], Callable[[], Array]](),
-        )
+        skeleton = rewritten(self.expression, set_aside)
+        evaluators = dict[tuple[str, ...], Callable[[], Array]]()
 
         def evaluate() -> DensityLaw:
             formula = formula_of(skeleton, names)

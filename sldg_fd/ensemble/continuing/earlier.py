@@ -93,10 +93,8 @@ def from_result(result: EnsembleResult, ranks: Ranks) -> EarlierWork:
 
     def transfer(space: str, to: Space, member: int, taker: int) -> NodeTransfer:
         theirs, ours = node_keys(result.fields.spaces[space]), node_keys(to)
-        source, target = (
-            theirs[: None if giver == member else 0],
-            ours[: None if ranks.member == taker else 0],
-        )
+        source = theirs[: None if giver == member else 0]
+        target = ours[: None if ranks.member == taker else 0]
         return NodeTransfer(source, target, ranks.world)
 
     def fields(spaces: dict[str, Space]) -> FieldSums:

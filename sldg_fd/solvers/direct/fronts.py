@@ -22,7 +22,7 @@ def factorise(basis: TraceBasis, weight: float, blocks: Array, out: np.ndarray) 
     kernels = Kernels("fronts.c", basis.comm, 1)
     csr = matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64), matrix.data
     slots = np.zeros(order.rows, dtype=np.int64)
-    assemble = kernels.bound("assemble_fronts", kernels.structs("csr", [csr]), slots)
+    assemble = kernels.bound("assemble_fronts", kernels.structs("complex_rows", [csr]), slots)
     # The tiers take turns with two arrays, since fresh memory costs as much as the arithmetic.
     room = [np.empty(order.updates, dtype=complex) for _ in range(2)]
     halves, updates, filled = None, np.zeros((0, 0, 0), dtype=complex), 0
