@@ -12,10 +12,10 @@ from ..noise import normals
 from ..noise.base import Synthesis
 from ..noise.drivers import Driver
 from ..support.parallel import total
+from ..support.pieces import pieces
 from ..support.types import Array
 
 _MOST_BANDS = 4
-_CHUNK = 2048  # cells at once, so that the temporaries stay small
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ class NoiseScales:
         means = total(comm, values[..., 0] @ quadrature.weights) / volume
         points = quadrature.points.reshape(*shape, quadrature.points.shape[1])
         sums, variance = np.zeros((5, len(bands))), np.empty(basis.cells)
-        for cells in (slice(first, first + _CHUNK) for first in range(0, basis.cells, _CHUNK)):
+        for cells in pieces(basis.cells, basis.points) if basis.cells else ():
             fields = np.moveaxis(values.reshape(len(bands), *shape)[:, cells], 0, 2)
             weights = quadrature.weights.reshape(shape)[cells]
             table = basis.table[cells] if len(basis.table) > 1 else basis.table

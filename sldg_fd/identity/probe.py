@@ -35,11 +35,7 @@ _FIELD_FLOOR = 1e-3
 def probe_functions(quadrature: Quadrature) -> Array:
     """Their values at the quadrature points: (probes, points)."""
     lower, upper = quadrature.box
-    values = np.empty((len(WAVES), quadrature.size))
-    for some in pieces(quadrature.size, len(WAVES)):
-        shares = (quadrature.points[some] - lower) / (upper - lower)
-        values[:, some] = np.cos(WAVES[:, : len(lower)] @ shares.T + 0.7)
-    return values
+    return np.cos(WAVES[:, : len(lower)] @ ((quadrature.points - lower) / (upper - lower)).T + 0.7)
 
 
 class Probe:

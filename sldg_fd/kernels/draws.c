@@ -17,8 +17,8 @@ INLINE lanes uniform(words high, words low) {
     return from_bits((high << 32 | (low & 0xffffffff)) >> 12 | 0x3ff0000000000000) - (1 - 0x1p-53);
 }
 
-INLINE void at_position(long B, long count, const uint64_t *labels, uint64_t *keys, long position,
-                        double *out) {
+/* Two N(0, 1) values for each label and sample. */
+void normal_pairs(long B, long count, const uint64_t *labels, uint64_t *keys, long position, double *out) {
     for (long row = 0; row < count; row++) EACH_GROUP {
         const words none = {0}, key = *(words *)(keys + g);
         words a = none + labels[row], b = a >> 32, c = none + (uint64_t)position, d = c >> 32;
@@ -35,11 +35,4 @@ INLINE void at_position(long B, long count, const uint64_t *labels, uint64_t *ke
         RE(out, row) = radius * (twice_x - twice_y) * (twice_x + twice_y);
         IM(out, row) = radius * 2 * twice_x * twice_y;
     }
-}
-
-/* Two N(0, 1) values for each step, label and sample. A step moves the position by `stride`. */
-void normal_pairs(long B, long count, const uint64_t *labels, uint64_t *keys, long steps, long stride,
-                  long position, double *out) {
-    for (long step = 0; step < steps; step++)
-        at_position(B, count, labels, keys, position + step * stride, out + step * 2 * count * B);
 }

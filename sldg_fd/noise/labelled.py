@@ -16,8 +16,6 @@ from ..support.types import Array, Comm, Labels
 
 #: Streams 0 to 3 are those of a path.
 INITIAL_STREAM, _STREAMS = 4, 256
-#: A call costs more than a few labels' draws, so it draws ahead: up to so many steps and pairs.
-_STEPS_AHEAD, _PAIRS_AHEAD = 16, 2**15
 
 
 def scrambled(words: Labels) -> Labels:
@@ -40,21 +38,11 @@ class LabelledDraws:
         self.samples = [*samples, *list(samples[-1:]) * spare]
         start = scrambled(np.array([seed], np.uint64)) ^ scrambled(np.array([key], np.uint64))
         self._keys = scrambled(start + np.array(self.samples, np.uint64))
-        self._ahead = min(
-            max(_PAIRS_AHEAD // max(len(labels) * len(self._keys), 1), 1), _STEPS_AHEAD
-        )
-        self._shape = self._ahead, 2 * len(labels), len(self._keys)
-        self._fill = Kernels("draws.c", comm, len(self._keys)).bound(
-            "normal_pairs", len(labels), labels, self._keys, self._ahead, _STREAMS
-        )
-        self._blocks: dict[int, tuple[int, Array]] = {}
+        self._shape = 2 * len(labels), len(self._keys)
+        kernels = Kernels("draws.c", comm, len(self._keys))
+        self._fill = kernels.bound("normal_pairs", len(labels), labels, self._keys)
 
     def __call__(self, step: int, stream: int) -> Array:
         """N(0, 1) values, with those for the real and the imaginary part of a mode in turn."""
-        first, block = self._blocks.get(stream, (0, np.zeros(0)))
-        if not 0 <= step - first < len(block):
-            first, block = int(step), aligned_empty(*self._shape)
-            self._fill(first * _STREAMS + stream, block)
-            if self._ahead > 1:
-                self._blocks[stream] = first, block
-        return np.asarray(block[step - first])
+        self._fill(int(step) * _STREAMS + stream, draws := aligned_empty(*self._shape))
+        return draws

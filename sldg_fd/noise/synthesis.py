@@ -9,7 +9,6 @@ import numpy as np
 from ..kernels.compiler import Kernels
 from ..kernels.layout import aligned_zeros
 from ..mesh.quadrature import Quadrature
-from ..support.pieces import pieces
 from ..support.types import Array, Comm, Indices
 from .table import Table
 
@@ -48,14 +47,8 @@ class SeparableSum:
             self._moved[1:][np.diff(key[self._order]) != 0] = axis
         self._moved[:1] = self._dimension - 1
         #: For each point in turn, exp(2πi y) on its axes up to that one.
-        self._turns = np.empty((len(points) + self._moved.sum(dtype=int), 2))
-        done = 0
-        for some in pieces(len(points)):
-            turn, axes = np.nonzero(np.arange(self._dimension) <= self._moved[some, None])
-            angles = 2 * np.pi * points.take(self._dimension * self._order[some][turn] + axes)
-            self._turns[done : done + len(angles)].T[:] = np.cos(angles), np.sin(angles)
-            done += len(angles)
-
+        turn, axes = np.nonzero(np.arange(self._dimension) <= self._moved[:, None])
+        self._turns = np.exp(2j * np.pi * points[self._order[turn], axes])
         indices = np.pad(indices, ((0, 0), (0, 3 - self._dimension)))
         self._reach = np.abs(indices).max(axis=0).astype(np.int64)
         self._indices = np.ascontiguousarray(indices, dtype=np.int64)
@@ -86,10 +79,5 @@ class SeparableSum:
 def _ranks(coordinates: Array) -> np.ndarray:
     """Small integers in the same order, which sort far sooner; equal if those nearly are."""
 
-    def rounded(some: slice) -> Array:
-        return np.round(coordinates[some] / _SAME_COORDINATE)
-
-    parts = pieces(len(coordinates))
-    distinct = np.unique(np.concatenate([np.unique(rounded(some)) for some in parts]))
-    small = np.min_scalar_type(len(distinct))
-    return np.concatenate([np.searchsorted(distinct, rounded(s)).astype(small) for s in parts])
+    distinct, ranks = np.unique(np.round(coordinates / _SAME_COORDINATE), return_inverse=True)
+    return ranks.astype(np.min_scalar_type(len(distinct)))

@@ -99,10 +99,9 @@ def from_result(result: EnsembleResult, ranks: Ranks) -> EarlierWork:
 
     def fields(spaces: dict[str, Space]) -> FieldSums:
         moves = {name: transfer(name, space, 0, 0) for name, space in spaces.items()}
+        given = slice(None if giver == 0 else 0)
         moved = {
-            key: moments.map(lambda v: v[: None if giver == 0 else 0]).map(
-                moves[FIELD_SPACES[key[0]]]
-            )
+            key: moments.map(itemgetter(given)).map(moves[FIELD_SPACES[key[0]]])
             for key, moments in result.fields.moments.items()
         }
         return {} if ranks.member or not len(begun) else moved
