@@ -1,7 +1,5 @@
 """The exceptions and warnings of the package. Bad input raises ValueError or TypeError."""
 
-from __future__ import annotations
-
 import inspect
 import os
 import warnings

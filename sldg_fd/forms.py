@@ -8,8 +8,6 @@ with the fields on the right at the half step. With a dispersion a, p is a∇s a
 ``midpoint_residual`` is its LDG form. The stepper assembles its matrices from the same pieces.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Sequence
 
 import firedrake as fd

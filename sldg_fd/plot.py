@@ -4,8 +4,6 @@ Call these on all ranks. Rank 0 draws, on ``ax`` or in a new figure, and gets th
 the other ranks get None. Further keywords go to the Matplotlib call that draws the data.
 """
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from typing import Any
 

@@ -1,7 +1,5 @@
 """One path, step by step."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping
 
 import firedrake as fd

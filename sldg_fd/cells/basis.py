@@ -4,8 +4,6 @@ In it the mass matrix is the identity, and the charge is a sum of squares. Unkno
 cell. Nothing here couples two cells.
 """
 
-from __future__ import annotations
-
 from functools import cached_property
 
 import numpy as np

@@ -1,7 +1,5 @@
 """What a term does to u, in the form in which schemes take it."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from typing import ClassVar, NamedTuple, Self

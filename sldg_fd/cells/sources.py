@@ -1,7 +1,5 @@
 """Add a complex noise, projected onto the DG space, to a batch."""
 
-from __future__ import annotations
-
 from functools import partial
 
 import numpy as np

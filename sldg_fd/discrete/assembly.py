@@ -4,8 +4,6 @@ That finds the pattern of a form with facet integrals entry by entry, which make
 to 1.7 times as long. Here a bound on each row is enough, and exact zeros are never stored.
 """
 
-from __future__ import annotations
-
 import numpy as np
 from firedrake.petsc import PETSc
 

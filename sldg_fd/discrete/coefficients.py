@@ -1,7 +1,5 @@
 """The terms' effects, kept in step with the user's changes."""
 
-from __future__ import annotations
-
 import operator
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property

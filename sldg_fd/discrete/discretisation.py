@@ -1,7 +1,5 @@
 """The one object that owns what is derived from a problem."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import cached_property
 from weakref import WeakKeyDictionary

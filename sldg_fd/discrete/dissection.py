@@ -5,8 +5,6 @@ again, and an unknown is eliminated in the smallest part that holds all of its e
 that elements of several ranks read come last, and every rank holds them all.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from itertools import combinations
 

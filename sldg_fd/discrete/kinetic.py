@@ -3,8 +3,6 @@
 K = ±GᵀG plus the penalties, where G is the gradient D times the root of the dispersion's size.
 """
 
-from __future__ import annotations
-
 import weakref
 from functools import cached_property
 from typing import NamedTuple

@@ -4,8 +4,6 @@ A cut through the mesh then crosses only the traces on its facets, not whole lay
 which makes the factors several times smaller.
 """
 
-from __future__ import annotations
-
 from functools import cached_property
 
 import numpy as np

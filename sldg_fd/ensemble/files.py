@@ -1,7 +1,5 @@
 """Read a saved result."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import Any
 

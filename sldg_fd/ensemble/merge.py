@@ -1,7 +1,5 @@
 """Combine the results of separate jobs."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from dataclasses import replace
 

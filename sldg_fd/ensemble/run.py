@@ -1,7 +1,5 @@
 """``run_ensemble``: check, prepare, run, report."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Mapping
 
 from numpy.typing import ArrayLike

@@ -1,7 +1,5 @@
 """A complex field as users write it, as a pair of real expressions for Firedrake."""
 
-from __future__ import annotations
-
 import numbers
 from collections.abc import Callable, Sequence
 from typing import Protocol, TypeAlias

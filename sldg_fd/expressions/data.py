@@ -1,7 +1,5 @@
 """Checks of the UFL data that users give, and a watch for later changes to it."""
 
-from __future__ import annotations
-
 import numbers
 from collections.abc import Callable, Iterable
 from functools import reduce

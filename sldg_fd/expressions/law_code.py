@@ -1,7 +1,5 @@
 """C for a function of the density. Its numbers stay outside, so that new ones need no compiler."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce

@@ -1,7 +1,5 @@
 """Split an expression in x and t into what stands still, a sum of f(t) g(x), and the rest."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field
 
 import firedrake as fd

@@ -4,8 +4,6 @@ The round-off in a point's coordinates depends on how its cell is oriented, and 
 partition. Left alone, it would decide ``x < y`` on the diagonal of a mesh.
 """
 
-from __future__ import annotations
-
 import firedrake as fd
 import numpy as np
 import ufl

@@ -1,7 +1,5 @@
 """Evaluate a formula again where its parts overflow, although its value need not."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from typing import Any
 

@@ -4,8 +4,6 @@ A number may be the round-off of a zero, or just small. It counts as zero only b
 that it cannot change.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from functools import cache

@@ -1,7 +1,5 @@
 """Numbers are compared to a tolerance, since a hash would change with the partition's round-off."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping
 

@@ -1,7 +1,5 @@
 """What tells a user's observable from another of the same name."""
 
-from __future__ import annotations
-
 import dis
 import functools
 import inspect

@@ -3,8 +3,6 @@
 A UFL signature would change with the version of UFL.
 """
 
-from __future__ import annotations
-
 import math
 import re
 from collections.abc import Callable, Sequence

@@ -1,7 +1,5 @@
 """Compile the package's C kernels at run time, and call them through their prototypes."""
 
-from __future__ import annotations
-
 import ctypes
 import re
 from collections.abc import Callable, Iterable, Sequence

@@ -4,8 +4,6 @@ Samples that step together lie side by side, along the last axis of every array.
 axis are the batch's *lanes*. Lanes beyond the samples repeat the last one.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property

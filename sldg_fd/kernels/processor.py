@@ -4,8 +4,6 @@ PyOP2 compiles with -march=native, and its cache knows only that flag. A cache i
 would hand one node's code to another that cannot run it.
 """
 
-from __future__ import annotations
-
 import hashlib
 import platform
 from contextlib import suppress

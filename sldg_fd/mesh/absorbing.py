@@ -1,7 +1,5 @@
 """A damping that swallows the waves which reach some walls."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable
 from itertools import combinations

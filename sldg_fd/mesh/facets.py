@@ -1,7 +1,5 @@
 """Values that belong to single facets of cells, in UFL, for any type of cell."""
 
-from __future__ import annotations
-
 import firedrake as fd
 import numpy as np
 

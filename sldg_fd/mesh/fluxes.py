@@ -1,7 +1,5 @@
 """The side that each flux comes from, and the cells that this leaves without a gradient."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import firedrake as fd

@@ -3,8 +3,6 @@
 Every tolerance here is relative, so that the unit of length does not matter.
 """
 
-from __future__ import annotations
-
 import firedrake as fd
 import numpy as np
 

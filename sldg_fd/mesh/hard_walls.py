@@ -4,8 +4,6 @@ With its flux from the open side, the solution would slip into the wall by h / (
 high that is. So such a facet takes its flux from the wall, with a Dirichlet wall's penalty.
 """
 
-from __future__ import annotations
-
 import firedrake as fd
 import numpy as np
 from ufl import conditional

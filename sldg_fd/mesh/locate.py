@@ -3,8 +3,6 @@
 Firedrake finds one of them, and on a facet the partition would decide which.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -3,8 +3,6 @@
 Numberings change with the partition, even inside a cell, so nodes are known by position.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from functools import cached_property

@@ -1,7 +1,5 @@
 """The DG spaces, and their nodes and basis functions as NumPy arrays."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import firedrake as fd

@@ -4,8 +4,6 @@ Firedrake's default rules do not, and the order of a cell's vertices depends on 
 With them, results would change with the number of ranks by as much as the quadrature error.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from functools import cache
 from itertools import permutations

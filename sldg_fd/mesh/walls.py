@@ -1,7 +1,5 @@
 """Match the user's boundary conditions with the walls that a mesh has."""
 
-from __future__ import annotations
-
 import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass

@@ -5,8 +5,6 @@ Philox bits through the inverse normal distribution, because NumPy keeps its bit
 stable between versions, but not its normal variates.
 """
 
-from __future__ import annotations
-
 import math
 import secrets
 from collections.abc import Callable, Sequence

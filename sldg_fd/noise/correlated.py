@@ -4,8 +4,6 @@ A pivoted Cholesky factorisation picks landmark points z_j. The modes are combin
 C(x, z_j), so they are functions of position alone and serve any mesh of the domain.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Correlation functions, and distances that respect periodic seams."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The Brownian motions that terms declare, and their draws for some samples."""
 
-from __future__ import annotations
-
 import hashlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass

@@ -4,8 +4,6 @@ A rank draws only for the labels that it holds, and fast enough for one mode per
 results rely on this stream, so it must never change.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

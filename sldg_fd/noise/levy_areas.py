@@ -4,8 +4,6 @@ Over a step of length h, ΔW = √h ξ, and H = ∫(W(s) - s ΔW/h) ds / h = √
 ``brownian.py``, and ζ is standard normal and independent of it.
 """
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

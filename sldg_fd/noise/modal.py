@@ -1,7 +1,5 @@
 """Noise whose modes the user writes in UFL."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Sum the modes at the quadrature points: from a table, or one axis at a time without one."""
 
-from __future__ import annotations
-
 from functools import cache, cached_property, partial
 
 import numpy as np

@@ -6,8 +6,6 @@ come in pairs that differ only in the signs of some columns. A pair costs as muc
 A forced 1D midpoint run with 32 modes takes 8 to 14% longer without the pairs, and 40% with BLAS.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 
 import numpy as np

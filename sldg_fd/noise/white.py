@@ -1,7 +1,5 @@
 """Noise that is white in space, as far as the DG space reaches."""
 
-from __future__ import annotations
-
 from functools import cached_property
 
 import numpy as np

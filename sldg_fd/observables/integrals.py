@@ -1,7 +1,5 @@
 """Observables that are integrals over the domain."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 

@@ -1,7 +1,5 @@
 """The kinds of observable."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from typing import TypeAlias

@@ -1,7 +1,5 @@
 """Measures any observables on a batch."""
 
-from __future__ import annotations
-
 from functools import cached_property
 from weakref import WeakKeyDictionary
 

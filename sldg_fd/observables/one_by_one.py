@@ -1,7 +1,5 @@
 """UFL and users' functions, which are evaluated sample by sample."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import firedrake as fd

@@ -1,7 +1,5 @@
 """Check the observables that users ask for."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterable, Mapping
 

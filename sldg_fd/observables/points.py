@@ -1,7 +1,5 @@
 """Observables that are values at points."""
 
-from __future__ import annotations
-
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike

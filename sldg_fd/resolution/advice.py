@@ -1,7 +1,5 @@
 """The warning about a run that is not resolved, and what would resolve it."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 

@@ -5,8 +5,6 @@ step is audited for a few steps after each reading, and for the rest only if tho
 Nothing can grow quickly there, so what is missed is small.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from ..kernels.layout import BatchState

@@ -4,8 +4,6 @@ A scheme can miss a pulse altogether between two looks at Q, and then the soluti
 So the impulse ∫Q dt that the steps apply is compared with the true one.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

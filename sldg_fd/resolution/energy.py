@@ -5,8 +5,6 @@ part N. A drift keeps L, and a real multiplier keeps N. So it is enough to measu
 passes between the nonlinearity and the terms that do work, and N around damping and forcing.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple, cast
 
 import numpy as np

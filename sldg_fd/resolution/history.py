@@ -1,7 +1,5 @@
 """What the monitor remembers of each sample: the rows of an array, which checkpoints hold."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

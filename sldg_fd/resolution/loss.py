@@ -3,8 +3,6 @@
 A uniform one commutes with the linear step, and is exact at any rate.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from ..cells.flows import Decay, DensityDecay

@@ -1,7 +1,5 @@
 """What the monitor knows of a run as a whole: its data, and how to read one of its steps."""
 
-from __future__ import annotations
-
 import math
 from contextlib import suppress
 

@@ -3,8 +3,6 @@
 It misplaces a jump inside a cell, and may not see a thin barrier at all.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import partial, reduce
 from weakref import WeakKeyDictionary, proxy

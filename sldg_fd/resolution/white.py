@@ -1,7 +1,5 @@
 """What white noise adds to the monitor's readings. It fills all modes on purpose."""
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """Steps the members' queues, and sees to progress, checkpoints, signals and errors."""
 
-from __future__ import annotations
-
 import math
 import sys
 import time

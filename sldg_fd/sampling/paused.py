@@ -1,7 +1,5 @@
 """The unfinished batches of all members, on their way to a file."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 
 from ..mesh.node_order import SharedOrder

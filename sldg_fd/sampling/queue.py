@@ -1,7 +1,5 @@
 """One member's share of the samples: those waiting, the batch that runs, and those finished."""
 
-from __future__ import annotations
-
 import operator
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator

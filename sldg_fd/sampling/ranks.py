@@ -1,7 +1,5 @@
 """The ranks that share an ensemble."""
 
-from __future__ import annotations
-
 import gc
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager

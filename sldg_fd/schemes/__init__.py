@@ -1,7 +1,5 @@
 """The time schemes, each for a batch of samples."""
 
-from __future__ import annotations
-
 import dataclasses
 
 import numpy as np

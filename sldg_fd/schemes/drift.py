@@ -1,7 +1,5 @@
 """The drift of a splitting: the flow of the kinetic operator, and of any effects that it holds."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import ClassVar

@@ -4,8 +4,6 @@ Real multipliers go into its matrix. Flows that change the charge stand around t
 a forcing would lose its fine modes, and a constant damping its exact law.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from functools import cached_property

@@ -3,8 +3,6 @@
 A step is drift, kick, drift, kick, drift. A kick is the local flows that the drift does not hold.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -4,8 +4,6 @@ K is real, symmetric and shared by the samples. W is block diagonal and may diff
 Vectors lie as in a ``StateLayout``, and W has the shape (cells, packed block, lanes).
 """
 
-from __future__ import annotations
-
 from petsctools import flatten_parameters
 
 from ..support.agreement import agree

@@ -1,7 +1,5 @@
 """The solver for users' own options: an assembled matrix, one sample after another."""
 
-from __future__ import annotations
-
 import numpy as np
 import scipy.sparse as sp
 from firedrake.petsc import PETSc

@@ -1,7 +1,5 @@
 """What the solvers share: their interface and the handling of options."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 

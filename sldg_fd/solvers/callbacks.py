@@ -1,7 +1,5 @@
 """A PETSc KSP on a whole batch, whose matrix and preconditioner are Python functions."""
 
-from __future__ import annotations
-
 import signal
 import threading
 from collections.abc import Callable, Iterator

@@ -4,8 +4,6 @@ PETSc's star forest finds who wants what. The rows then travel in plain messages
 than the forest's own. They need no tags, since all ranks exchange their halos in one order.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np

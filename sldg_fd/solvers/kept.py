@@ -1,7 +1,5 @@
 """Solvers around kept factors: direct for a fixed matrix, and a preconditioner for a noisy one."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from functools import partial

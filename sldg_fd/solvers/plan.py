@@ -1,7 +1,5 @@
 """Whether kept factors fit in memory, and whether they pay."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from functools import cached_property

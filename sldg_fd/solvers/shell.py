@@ -1,7 +1,5 @@
 """The default solver: one KSP on the whole batch, with a shell matrix and preconditioner."""
 
-from __future__ import annotations
-
 import math
 from functools import partial
 

@@ -1,7 +1,5 @@
 """A distributed real matrix that multiplies batched complex vectors."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np

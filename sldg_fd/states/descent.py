@@ -2,8 +2,6 @@
 after Antoine, Levitt and Tang (arXiv:1611.02045).
 """
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """The eigenstates of the linear part, through SLEPc."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The ground state."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ..errors import ConvergenceError, NoGroundState, warn_accuracy

@@ -1,7 +1,5 @@
 """The Hamiltonian that defines the stationary states."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 

@@ -4,8 +4,6 @@ Both ways work with the inverse, whose Cholesky factor is accurate however high 
 product with it takes the round-off out of the vectors inside the wall.
 """
 
-from __future__ import annotations
-
 import importlib
 from types import ModuleType
 

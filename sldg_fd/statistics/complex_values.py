@@ -1,7 +1,5 @@
 """A complex observable is kept as two real ones, so that all else needs to know only those."""
 
-from __future__ import annotations
-
 from collections.abc import Collection, Mapping
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Confidence intervals, also where a few rare samples carry all the variance."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy.special import betaincinv, stdtrit
 

@@ -1,7 +1,5 @@
 """The largest of several means, without the bias of picking the largest estimate."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The rule that ends a run at a target standard error."""
 
-from __future__ import annotations
-
 from collections.abc import Collection, Iterable, Iterator, Mapping
 
 import numpy as np

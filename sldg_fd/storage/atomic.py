@@ -1,7 +1,5 @@
 """Replace a file so that a crash leaves the old one or the new one."""
 
-from __future__ import annotations
-
 import errno
 import hashlib
 import os

@@ -1,7 +1,5 @@
 """A checkpoint's file, for ensembles and studies alike."""
 
-from __future__ import annotations
-
 import os
 import shutil
 from collections.abc import Mapping

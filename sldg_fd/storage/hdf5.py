@@ -1,7 +1,5 @@
 """Versioned HDF5 files that hold nested dicts. Nothing here communicates."""
 
-from __future__ import annotations
-
 import fcntl
 import io
 from collections.abc import Iterator, Mapping

@@ -1,7 +1,5 @@
 """Whether stored work belongs to a run."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 from ..identity import comparison

@@ -4,8 +4,6 @@ New work carries those fingerprints too, since two results are merged with no pr
 Stored files rely on every number here, so none may change.
 """
 
-from __future__ import annotations
-
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import replace

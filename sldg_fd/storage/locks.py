@@ -1,7 +1,5 @@
 """A lock between jobs, which the system frees when its holder dies."""
 
-from __future__ import annotations
-
 import fcntl
 import os
 from collections.abc import Iterator

@@ -1,7 +1,5 @@
 """Functions and their mesh as bytes, since Firedrake's objects cannot be pickled."""
 
-from __future__ import annotations
-
 import tempfile
 from collections.abc import Sequence
 from pathlib import Path

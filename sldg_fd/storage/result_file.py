@@ -1,7 +1,5 @@
 """Result files: a Firedrake CheckpointFile, with the statistics in a group of their own."""
 
-from __future__ import annotations
-
 import hashlib
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence

@@ -4,8 +4,6 @@ Open MPI copies names into fixed buffers, and aborts on a long one. ROMIO reads 
 a colon as a file system, and PETSc substitutes ``${...}``.
 """
 
-from __future__ import annotations
-
 import re
 import secrets
 import shutil

@@ -1,7 +1,5 @@
 """The file that holds one stepper's state."""
 
-from __future__ import annotations
-
 from mpi4py import MPI
 
 from ..errors import StorageError

@@ -4,8 +4,6 @@ They are contiguous, since HDF5's own checksums would need every rank in every w
 checksum of the package's, for every entry of its last axis.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass

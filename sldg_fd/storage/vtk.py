@@ -1,7 +1,5 @@
 """A series of Functions as a .pvd file, under any name."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path

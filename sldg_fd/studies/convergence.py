@@ -1,7 +1,5 @@
 """Mean-square convergence in time, in space and against cost."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial

@@ -1,7 +1,5 @@
 """What it takes for several discretisations to share one Brownian path."""
 
-from __future__ import annotations
-
 import math
 
 import firedrake as fd

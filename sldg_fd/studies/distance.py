@@ -4,8 +4,6 @@ It is integrated over the intersections of cells, where both are polynomials. Ex
 into |a|² - 2(a, b) + |b|² instead would lose every error below 1e-8 to cancellation.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from itertools import chain
 

@@ -1,7 +1,5 @@
 """Multilevel Monte Carlo over dt and h, after Giles (Operations Research 56, 2008)."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace

@@ -1,7 +1,5 @@
 """Cut simplices by planes, in any dimension and many at once."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from itertools import combinations, permutations
 

@@ -1,7 +1,5 @@
 """The two things that errors are measured against: a finer run, or an exact solution."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Sequence
 

@@ -1,7 +1,5 @@
 """The paper's two lemmas: bounded moments, and Hölder continuity in time."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from dataclasses import dataclass
 

@@ -4,8 +4,6 @@ They measure with UFL forms and know only a stepper's ``advance()``, ``real`` an
 they are independent of the fast path and can judge any other scheme.
 """
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """The levels of a study on the sampling engine, and their checkpoint."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from functools import cached_property
 from typing import Any

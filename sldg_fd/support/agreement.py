@@ -3,8 +3,6 @@
 Ranks that disagree would take different branches, and wait for each other for ever.
 """
 
-from __future__ import annotations
-
 import functools
 import inspect
 import numbers

@@ -1,7 +1,5 @@
 """Checks of plain arguments."""
 
-from __future__ import annotations
-
 import math
 import numbers
 from collections.abc import Callable, Iterator, Set, ValuesView

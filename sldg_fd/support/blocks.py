@@ -1,7 +1,5 @@
 """Block diagonal matrices."""
 
-from __future__ import annotations
-
 import numpy as np
 import scipy.sparse as sp
 

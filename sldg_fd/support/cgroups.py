@@ -3,8 +3,6 @@
 Containers limit the group that a process is in, and Slurm one that lies some levels above it.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from contextlib import suppress

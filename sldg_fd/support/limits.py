@@ -1,7 +1,5 @@
 """The largest sizes that the package takes. Beyond them, a set-up would take hours or crash."""
 
-from __future__ import annotations
-
 import numpy as np
 from firedrake.petsc import PETSc
 

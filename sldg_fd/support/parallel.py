@@ -1,7 +1,5 @@
 """Making all ranks take the same decision, above all about errors."""
 
-from __future__ import annotations
-
 import math
 import pickle
 import resource

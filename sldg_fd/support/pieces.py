@@ -4,8 +4,6 @@ Its temporaries then stay in the cache. Whole ones would be fresh memory, which 
 the arithmetic.
 """
 
-from __future__ import annotations
-
 _CACHED_VALUES = 2**15
 
 

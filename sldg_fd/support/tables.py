@@ -1,7 +1,5 @@
 """Rows of strings as text, CSV or LaTeX. The first row is the header."""
 
-from __future__ import annotations
-
 import csv
 import io
 import re

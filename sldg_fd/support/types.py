@@ -1,7 +1,5 @@
 """Names for the types that need no Firedrake. An argument not yet checked is an ``object``."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias

@@ -1,7 +1,5 @@
 """The shape that every term of the equation has."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """The Constant that stands for time in a problem's data."""
 
-from __future__ import annotations
-
 import weakref
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager

@@ -1,7 +1,5 @@
 """The term λ|u|²u."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Self
 

@@ -1,7 +1,5 @@
 """The term -γu: loss, or gain where γ is negative."""
 
-from __future__ import annotations
-
 import numbers
 from collections.abc import Callable
 from typing import Self

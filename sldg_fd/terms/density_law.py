@@ -1,7 +1,5 @@
 """A function of the density |u|², as the user wrote it in UFL."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import firedrake as fd

@@ -1,7 +1,5 @@
 """The coefficient a in ∇·(a∇u)."""
 
-from __future__ import annotations
-
 import numbers
 from collections.abc import Callable
 from typing import Self

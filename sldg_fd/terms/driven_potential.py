@@ -1,7 +1,5 @@
 """The values of a potential that depends on time, with Firedrake called as seldom as can be."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import reduce
 from typing import Any

@@ -1,7 +1,5 @@
 """The terms that are a noise alone: u ∘ dW, the forcing dV, and the random part of u(0)."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import ClassVar, Self
 

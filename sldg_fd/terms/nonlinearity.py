@@ -1,7 +1,5 @@
 """The term f(|u|²)u, for any f."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Self
 

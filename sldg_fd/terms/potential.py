@@ -1,7 +1,5 @@
 """The term Q u."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Self
 

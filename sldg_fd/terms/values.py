@@ -1,7 +1,5 @@
 """A shorthand for a term's effects."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 from ..cells.effects import DispersionValues, Effect

@@ -1,7 +1,5 @@
 """The work that a run goes on from: a checkpoint's, or a finished result's."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field

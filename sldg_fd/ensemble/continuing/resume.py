@@ -1,7 +1,5 @@
 """Find where a run starts: from nothing, from a checkpoint, or from a finished result."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import replace

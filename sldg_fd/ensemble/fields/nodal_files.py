@@ -1,7 +1,5 @@
 """The parts of a run that live on the nodes, on their way to and from a file."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The moments of the fields on this rank's nodes, and their sum over the members."""
 
-from __future__ import annotations
-
 from typing import TypeAlias
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Takes a batch of samples from time 0 to the end, one step at a time."""
 
-from __future__ import annotations
-
 from bisect import bisect_left
 from dataclasses import dataclass, replace
 

@@ -1,7 +1,5 @@
 """What a batch adds to a run's statistics when it finishes."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ...discrete import Discretisation

@@ -1,7 +1,5 @@
 """A prepared ensemble: when it saves, when it stops, and what it reports."""
 
-from __future__ import annotations
-
 import operator
 from dataclasses import replace
 from functools import cached_property

@@ -1,7 +1,5 @@
 """From a checked request to a job that is ready to step."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from functools import cache, partial
 

@@ -1,7 +1,5 @@
 """The direct solver for one dimension, where neighbouring cells couple with rank one."""
 
-from __future__ import annotations
-
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import depth_first_order

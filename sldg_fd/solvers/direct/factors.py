@@ -5,8 +5,6 @@ between fronts, and one triangle serves both sweeps. PETSc here is real, and its
 form would hold four times the entries, and take a batch one sample at a time.
 """
 
-from __future__ import annotations
-
 import numpy as np
 from firedrake.petsc import PETSc
 

@@ -1,7 +1,5 @@
 """The numbers of the kept factors, front by front in the order of a dissection."""
 
-from __future__ import annotations
-
 import numpy as np
 import scipy.sparse as sp
 from mpi4py import MPI

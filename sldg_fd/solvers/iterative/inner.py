@@ -4,8 +4,6 @@ The cycles run in single precision, on half the bytes and with no Krylov vectors
 gains up to six digits, and the flexible KSP outside restores full accuracy.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 

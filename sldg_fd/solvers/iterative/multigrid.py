@@ -5,8 +5,6 @@ that. Each level's mass matrix is lumped and scaled away, so all levels have the
 and share their kernels.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np

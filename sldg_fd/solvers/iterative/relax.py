@@ -3,8 +3,6 @@
 Their vectors are NumPy complex arrays (unknowns, samples), usually in single precision.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import partial
 
