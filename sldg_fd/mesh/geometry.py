@@ -48,14 +48,13 @@ def check_mesh(mesh: Mesh) -> None:
 def _check_cells(mesh: Mesh) -> None:
     corners, reference = spaces.cell_vertices(mesh), spaces.reference_vertices(mesh)
     distance = np.abs(reference[:, None] - reference).sum(axis=2)
-    # With the cells on the last axis, NumPy's loops are long.
-    corners, shapes = np.ascontiguousarray(corners.transpose(1, 2, 0)), []
+    shapes = []
     for corner in [0] if spaces.is_simplex(mesh) else range(len(reference)):
         ends = np.flatnonzero(np.isclose(distance[corner], 1))
         inverse = np.linalg.inv(reference[ends] - reference[corner])
-        edges = np.tensordot(inverse, corners[ends] - corners[corner], 1)
+        edges = inverse @ (corners[:, ends] - corners[:, [corner]])
         with np.errstate(all="ignore"):
-            shapes.append(_determinants(edges / np.linalg.norm(edges, axis=1, keepdims=True)))
+            shapes.append(np.linalg.det(edges / np.linalg.norm(edges, axis=2, keepdims=True)))
     shape = np.array(shapes)
     sound = (shape > 1e-12).all(axis=0) | (shape < -1e-12).all(axis=0)
     broken = int(total(mesh.comm, np.count_nonzero(~sound)))
@@ -64,14 +63,6 @@ def _check_cells(mesh: Mesh) -> None:
             f"The mesh is degenerate: {broken} cells have no volume or are twisted. "
             f"{_FOLDED_REMEDY} Otherwise, mesh the domain again."
         )
-
-
-def _determinants(rows: Array) -> Array:
-    """Of small matrices on the first two axes, by expansion along the first row."""
-    if len(rows) == 1:
-        return np.asarray(rows[0, 0])
-    minors = (_determinants(np.delete(rows[1:], column, axis=1)) for column in range(len(rows)))
-    return np.sum([(-1) ** j * rows[0, j] * minor for j, minor in enumerate(minors)], axis=0)
 
 
 def _check_facets(mesh: Mesh) -> None:

@@ -1,6 +1,6 @@
 """Measures any observables on a batch."""
 
-from functools import cached_property
+from functools import cached_property, partial
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -22,8 +22,6 @@ from ..terms.base import DensityIntegrals
 from .kinds import BatchMeasurement, BatchObservable, Observables
 from .one_by_one import OneByOne
 
-_EVENT = PETSc.Log.Event("SLDGObserve")
-
 
 class Meter:
     """Measures observables on the states of one problem, for batches of ``lanes`` samples."""
@@ -39,17 +37,16 @@ class Meter:
         self._kernels = CellKernels(discrete.basis, lanes)
         self._one_by_one = OneByOne(problem)
         self._measures = WeakKeyDictionary[BatchObservable, tuple[object, BatchMeasurement]]()
-        self._matrices, self._norms = dict[int, BatchMatrix](), dict[int, SquaredNorm]()
+        # In 1D, a cell's gradient reads one trace of one neighbour.
+        is_chain = problem.dimension == 1 and discrete.hard_walls is None
+        self._run = discrete.basis.block if is_chain else 1
         self._is_spread = self._comm.size > 1
         #: The names of the observables that have returned a bool.
         self.events = self._one_by_one.events
 
+    @PETSc.Log.EventDecorator("SLDGObserve")
     def __call__(self, observables: Observables, state: BatchState) -> dict[str, np.ndarray]:
         """The values by name, real or complex, with the samples on the last axis."""
-        with _EVENT:
-            return self._values(observables, state)
-
-    def _values(self, observables: Observables, state: BatchState) -> dict[str, np.ndarray]:
         self._problem.set_time(state.t)
         built_in = self._built_in([o for o in observables.values() if isinstance(o, str)], state.u)
         values, slow, count = {}, {}, len(state.samples)
@@ -84,17 +81,12 @@ class Meter:
         return found
 
     def _batched(self, matrix: Mat) -> BatchMatrix:
-        if id(matrix) not in self._matrices:
-            self._matrices[id(matrix)] = BatchMatrix(matrix, 1, self._kernels.layout)
-        return self._matrices[id(matrix)]
+        make = partial(BatchMatrix, matrix, 1, self._kernels.layout)
+        return self._kernels.kept(self._kinetic, id(matrix), make)
 
     def _norm(self, matrix: Mat) -> SquaredNorm:
-        if id(matrix) not in self._norms:
-            # In 1D, a cell's gradient reads one trace of one neighbour.
-            is_chain = self._problem.dimension == 1 and self._problem.hard_walls is None
-            run = self._kernels.basis.block if is_chain else 1
-            self._norms[id(matrix)] = SquaredNorm(matrix, run, self._kernels.layout)
-        return self._norms[id(matrix)]
+        make = partial(SquaredNorm, matrix, self._run, self._kernels.layout)
+        return self._kernels.kept(self._kinetic, (id(matrix), "norm"), make)
 
     def _quadratic(self, u: Array, squares: Squares) -> Array:
         """u*Ku times its sign. Summing |Gu|² avoids its cancellation."""

@@ -6,14 +6,14 @@ protocols with the members that the package uses.
 
 from __future__ import annotations
 
-from typing import Protocol, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 import firedrake as fd
 import ufl
 from firedrake.petsc import PETSc
 from petsctools import OptionsManager
 
-from .types import Array, Comm, Indices
+from .types import Array, Comm
 
 
 class Mesh(Protocol):
@@ -27,16 +27,10 @@ class Mesh(Protocol):
     def ufl_cell(self) -> ufl.Cell: ...
 
 
-class NodeMap(Protocol):
-    values: Indices
-    values_with_halo: Indices
-
-
 class Space(Protocol):
     def mesh(self) -> Mesh: ...
     def dim(self) -> int: ...
-    def cell_node_map(self) -> NodeMap: ...
-    def interior_facet_node_map(self) -> NodeMap: ...
+    def cell_node_map(self) -> Any: ...
     def ufl_element(self) -> ufl.AbstractFiniteElement: ...
 
 

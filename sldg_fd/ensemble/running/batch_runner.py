@@ -12,11 +12,13 @@ from ...resolution import HISTORY_ROWS, Monitor, Readings, Track, totals_of
 from ...schemes import BatchState
 from ...solvers import Allowance
 from ...statistics.complex_values import as_parts
+from ...statistics.moments import Moments
+from ...statistics.samples import SampleSet
 from ...support.types import Array, Indices
 from ..finished import FinishedSamples
 from ..request import Request
 from ..unfinished import NEVER, UnfinishedBatch
-from .batch_statistics import field_sums_of, statistics_of, without_samples
+from .batch_statistics import field_sums_of, statistics_of
 
 
 @dataclass(frozen=True)
@@ -260,4 +262,12 @@ class BatchRunner:
             batch.log.fields[:, slot][..., going] = self._nodal(batch.state)
 
     def no_samples(self) -> FinishedSamples:
-        return without_samples(statistics_of(self.fresh(0, [0]), self.schedule, bool(self._bounds)))
+        """With the shapes of this run's statistics, filled with NaN."""
+        one = statistics_of(self.fresh(0, [0]), self.schedule, bool(self._bounds))
+        observables, changes = (
+            {name: Moments(0, m.mean * np.nan, m.m2) for name, m in group.items()}
+            for group in (one.observables, one.half_step_change)
+        )
+        kept = tuple((ids[:0], {n: v[:0] for n, v in values.items()}) for ids, values in one.kept)
+        stops = tuple(rows[:0] for rows in one.stops)
+        return FinishedSamples(SampleSet(), observables, changes, kept=kept, stops=stops)

@@ -24,18 +24,6 @@ def statistics_of(batch: UnfinishedBatch, schedule: Schedule, may_stop: bool) ->
     )
 
 
-def without_samples(some: FinishedSamples) -> FinishedSamples:
-    """The same shapes, filled with NaN."""
-    observables, changes = (
-        {name: Moments(0, m.mean * np.nan, m.m2) for name, m in group.items()}
-        for group in (some.observables, some.half_step_change)
-    )
-    kept = tuple((ids[:0], {n: v[:0] for n, v in values.items()}) for ids, values in some.kept)
-    return FinishedSamples(
-        SampleSet(), observables, changes, {}, kept, tuple(r[:0] for r in some.stops)
-    )
-
-
 def field_sums_of(batch: UnfinishedBatch, discrete: Discretisation) -> FieldSums:
     """A few cells at a time, since the densities would be the largest arrays of a run."""
     block, sums = discrete.basis.block, FieldSums()
