@@ -11,7 +11,6 @@ import time
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
-from statistics import harmonic_mean
 from unittest import mock
 
 import firedrake as fd
@@ -125,8 +124,6 @@ def speed_up(workload, scheme, over_space, repeats):
         runs["apart"] = [0, 1], run(own)
         found = {name: timed_on(*runs[name]) for name in np.roll([*runs], turn).tolist()}
         rounds.append({name: times.max() for name, (times, _) in found.items()})
-        if not over_space:  # members even out their shares, so their rates add up
-            rounds[-1]["apart"] = harmonic_mean(found["apart"][0].tolist())
         rounds[-1]["stolen"] = max(stolen for _, stolen in found.values())
         if sum(each["stolen"] <= TOLERATED_STEAL for each in rounds) == repeats:
             break
