@@ -11,6 +11,7 @@ from importlib import metadata
 
 import firedrake as fd
 import numpy as np
+from scipy.spatial import KDTree
 
 from .firedrake_types import Expr, Form
 from .types import Array, Comm, Indices
@@ -174,3 +175,23 @@ def refresh_halos(functions: Iterable[fd.Function]) -> None:
             # A relabelled mesh's coordinates are read-only, and cannot take an exchange.
             if dat._data.flags.writeable:
                 dat.halo_valid = False
+
+
+@contextmanager
+def quick_vtk_order() -> Iterator[None]:
+    """Firedrake compares all pairs of nodes in Python, which takes minutes at a high degree."""
+    with _using("firedrake.output.paraview_reordering.invert"):
+        from firedrake.output import paraview_reordering
+
+        usual = paraview_reordering.invert
+
+    def invert(wanted: Sequence[Array], nodes: Sequence[Array]) -> list[int]:
+        gaps, order = KDTree(np.vstack(nodes)).query(np.vstack(wanted))
+        is_clear = np.max(gaps) < 1e-8 and len(np.unique(order)) == len(nodes) == len(wanted)
+        return np.asarray(order).tolist() if is_clear else usual(wanted, nodes)
+
+    paraview_reordering.invert = invert
+    try:
+        yield
+    finally:
+        paraview_reordering.invert = usual

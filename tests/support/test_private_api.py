@@ -7,9 +7,10 @@ import firedrake as fd
 import numpy as np
 import pytest
 from firedrake.functionspacedata import get_facet_node_list
-from helpers import line_problem
+from helpers import box_mesh, line_problem, phase
 
 import sldg_fd as sl
+from sldg_fd.mesh import spaces
 from sldg_fd.support import private_api
 
 MESSAGE = r"sldg_fd needs .*{}.*tested with Firedrake 2026\.10"
@@ -49,3 +50,14 @@ def test_the_nodes_of_facets_are_firedrakes():
         np.testing.assert_array_equal(
             private_api.inner_facet_nodes(space).ravel(), expected.ravel()
         )
+
+
+@pytest.mark.parametrize("cell", ["triangle", "hexahedron"])
+def test_the_quick_order_of_vtk_nodes_writes_the_same_file(cell, tmp_path):
+    field = fd.Function(spaces.dg_space(mesh := box_mesh(cell, 3), 3), name="f")
+    field.interpolate(fd.sin(phase(mesh, (1, 2, 3))))
+    fd.VTKFile(str(tmp_path / "usual.pvd")).write(field)
+    with private_api.quick_vtk_order():
+        fd.VTKFile(str(tmp_path / "quick.pvd")).write(field)
+    usual, quick = (next((tmp_path / name).iterdir()).read_bytes() for name in ("usual", "quick"))
+    assert usual == quick
