@@ -16,11 +16,13 @@ _KINDS = ("dirichlet", "neumann")
 _OTHERWISE = "otherwise"
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Walls:
     """Where the Dirichlet walls are. All other walls are Neumann."""
 
     mesh: Mesh
+    #: For each of this rank's ``wall_facets``.
+    is_dirichlet: np.ndarray
     #: "everywhere", or markers that do not overlap.
     dirichlet_markers: str | tuple[int, ...] = ()
     #: 1 or 0 on each wall of those, if markers cannot tell the two kinds apart.
@@ -47,7 +49,7 @@ def resolve_boundary(mesh: Mesh, boundary: object) -> Walls:
                 f', "neumann" or a dict by marker, or use a periodic mesh. {listing} (A periodic '
                 "Gmsh file of format 2.2 keeps only the seams that are in a physical group.)"
             )
-        return Walls(mesh)
+        return Walls(mesh, np.zeros(0, bool))
     if not isinstance(boundary, (str, Mapping)):
         raise TypeError('boundary must be "dirichlet", "neumann" or a dict of those by marker.')
     kinds = {_OTHERWISE: boundary} if isinstance(boundary, str) else dict(boundary)
@@ -90,8 +92,9 @@ def resolve_boundary(mesh: Mesh, boundary: object) -> Walls:
     if not (any_rest and otherwise == "dirichlet") and not anywhere(
         mesh.comm, (dirichlet > 1).any()
     ):
-        return Walls(mesh, tuple(sorted(m for m in named if named[m] == "dirichlet")))
+        markers = sorted(m for m in named if named[m] == "dirichlet")
+        return Walls(mesh, dirichlet > 0, tuple(markers))
     chosen = (dirichlet > 0) | (rest & (otherwise == "dirichlet"))
     if not anywhere(mesh.comm, not chosen.all()):
-        return Walls(mesh, "everywhere")
-    return Walls(mesh, "everywhere", facet_indicator(mesh, facets[chosen]))
+        return Walls(mesh, chosen, "everywhere")
+    return Walls(mesh, chosen, "everywhere", facet_indicator(mesh, facets[chosen]))
