@@ -17,9 +17,9 @@ from .noise import CorrelatedNoise, FourierNoise, ModalNoise, WhiteNoise, areas,
 from .observables import Coherence, DensityIntegral, Overlap, PointValues, Spectrum
 from .problem import Problem
 from .resolution import Resolution
-from .schemes import Midpoint, Splitting
+from .schemes import Midpoint, Splitting, Tensor
 from .states import State, eigenstates, ground_state
-from .stepper import MidpointStepper, SplittingStepper
+from .stepper import MidpointStepper, SplittingStepper, TensorStepper
 from .studies import (
     ConvergenceResult,
     MultilevelResult,
@@ -64,6 +64,8 @@ __all__ = [
     "State",
     "StorageError",
     "StructureCheck",
+    "Tensor",
+    "TensorStepper",
     "WhiteNoise",
     "__version__",
     "absorbing_layer",

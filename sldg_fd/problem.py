@@ -6,7 +6,7 @@ import copy
 import itertools
 import math
 from collections.abc import Callable, Mapping
-from functools import reduce
+from functools import cached_property, reduce
 from typing import Any, TypeVar
 
 import numpy as np
@@ -18,6 +18,7 @@ from .expressions.complex_data import ComplexData, complex_pair
 from .expressions.data import Tracked, stand_in
 from .expressions.separation import separated
 from .mesh import spaces
+from .mesh.box import Box, box_of
 from .mesh.fluxes import opposed_inflows
 from .mesh.geometry import check_mesh, has_parallel_facets
 from .mesh.hard_walls import hard_wall_levels
@@ -49,6 +50,8 @@ T = TypeVar("T", bound=Term)
 # Powers of the inverse plastic number have no integer relation, so no facet of a lattice mesh
 # is parallel to this direction.
 _DEFAULT_DIRECTION = (1.0, 0.7548776662466927, 0.5698402909980532)
+#: On a box with more points than this, data is checked at the nodes, which are several times fewer.
+_MOST_CHECKED_POINTS = 2**20
 
 
 class Problem:
@@ -77,6 +80,9 @@ class Problem:
         quadrature_degree: of all cell integrals; 2k + 2 by default, and 4k or more if nonlinear.
         terms: any further term in ``terms.TERMS``, by its keyword.
     """
+
+    #: Only a twin from ``on_axes`` has one.
+    box: Box | None = None
 
     @collective(ranks_of("mesh"))
     def __init__(
@@ -137,9 +143,12 @@ class Problem:
 
         self.has_default_quadrature = quadrature_degree is None
         wanted = [least, *(term.quadrature_degree(self.degree) for term in self.terms)]
-        self.quadrature = Quadrature(mesh, quadrature_degree or max(wanted))
+        quadrature_degree = quadrature_degree or max(wanted)
         #: Whether every cell is an affine image of the reference cell.
         self.is_affine = has_parallel_facets(mesh)
+        points = spaces.dg_space(mesh, 0).dim() * (quadrature_degree // 2 + 1) ** self.dimension
+        is_large = points > _MOST_CHECKED_POINTS and self.is_affine and not spaces.is_simplex(mesh)
+        self.quadrature = Quadrature(mesh, quadrature_degree, lazy=is_large)
         #: 1 on the facets that need the jump penalty, or None if none does.
         self.penalised_facets = None
         if not (self.is_affine or spaces.is_simplex(mesh)):
@@ -153,10 +162,11 @@ class Problem:
         self.imag = stand_in(self.space, "imag")
 
         self.initial = complex_pair("initial", initial, self.space, self.quadrature)
-        density = np.square(self.quadrature.evaluate("initial", self.initial)).sum(axis=1)
+        rule = self._rule_of_nodes if is_large else self.quadrature
+        density = np.square(rule.evaluate("initial", self.initial)).sum(axis=1)
         for term in self.terms:
-            term.check_on(self.quadrature, self.degree, density)
-        self._hard_walls = _tracked_hard_walls(self)
+            term.check_on(rule, self.degree, density)
+        self._twins = dict[bool, Problem]()
         if self.degree == 0 and self.dimension > 1 and spaces.is_simplex(mesh):
             warn_accuracy(
                 "With degree 0 on triangles or tetrahedra the LDG gradient is inconsistent: the "
@@ -177,6 +187,14 @@ class Problem:
         """As ``hard_wall_levels`` gives them, for the present data. All ranks ask together."""
         return self._hard_walls()
 
+    @cached_property
+    def _hard_walls(self) -> Callable[[], Function | None]:
+        return _tracked_hard_walls(self)
+
+    @cached_property
+    def _rule_of_nodes(self) -> Quadrature:
+        return Quadrature(self.mesh, 2 * self.degree + 1)
+
     @property
     def essentials(self) -> dict[str, object]:
         """What the ranks of a call compare."""
@@ -193,8 +211,26 @@ class Problem:
     def with_quadrature(self, quadrature: Quadrature) -> Problem:
         """A twin whose data is evaluated by another rule."""
         twin = copy.copy(self)
-        vars(twin)["quadrature"] = quadrature
+        vars(twin).update(quadrature=quadrature, _twins={})
         return twin
+
+    def on_axes(self, collocated: bool) -> Problem:
+        """A twin whose kinetic operator is a sum over the axes of its mesh; or ``NotABox``.
+
+        If it is ``collocated``, the nodes are its quadrature points.
+        """
+        if self.box is not None:
+            return self
+        self.quadrature.check_mesh_unmoved()
+        if collocated not in self._twins:
+            box = box_of(self.mesh, self.walls, self.is_affine)
+            twin = self.with_quadrature(self._rule_of_nodes if collocated else self.quadrature)
+            vars(twin).update(box=box)
+            if collocated:
+                vars(twin).update(has_default_quadrature=False)
+                vars(twin).pop("_hard_walls", None)
+            self._twins[collocated] = twin
+        return self._twins[collocated]
 
     def set_time(self, t: float) -> None:
         """Set the Constant ``time``, as a scheme of one's own must before it evaluates a form."""
@@ -212,7 +248,7 @@ def _tracked_hard_walls(problem: Problem) -> Callable[[], Function | None]:
     still = [] if problem.potential is None else separated(problem.potential, problem.time).still
     if not still:
         return lambda: None
-    quadrature, degree = problem.quadrature, problem.degree
+    quadrature, degree, box = problem.quadrature, problem.degree, problem.box
     potential = quadrature.evaluator("potential", [whole := reduce(Sum, still)])
     term = problem.term(Dispersion)
     dispersion = None if term is None else term.evaluator(quadrature)
@@ -220,7 +256,11 @@ def _tracked_hard_walls(problem: Problem) -> Callable[[], Function | None]:
     def find() -> Function | None:
         a = None if dispersion is None else dispersion().values
         size = 1.0 if a is None else a if a.ndim == 1 else np.trace(a) / len(a)
-        return hard_wall_levels(quadrature, degree, -potential()[:, 0] / size)
+        heights = -potential()[:, 0] / size
+        if box is not None:  # the axes can hold only the walls that cross the whole box
+            parts = box.separable_part(heights, count := quadrature.degree // 2 + 1)[0]
+            heights = np.sum([part[at] for part, at in zip(parts, box.positions(count))], axis=0)
+        return hard_wall_levels(quadrature, degree, heights)
 
     return Tracked([whole, *(term.inputs if term else ())], find, problem.mesh.comm)
 

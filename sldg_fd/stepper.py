@@ -14,9 +14,10 @@ from .noise.drivers import Draws, Path
 from .observables import Meter, Observable, parse_observables
 from .problem import Problem, check_problem
 from .resolution import HISTORY_ROWS, Monitor, Readings, Resolution, Track, warn_if_unresolved
-from .schemes import BatchState, Drift, Midpoint, Scheme, Splitting, Stage
+from .schemes import BatchState, Drift, Midpoint, Scheme, Splitting, Stage, Tensor
 from .schemes.memory import plan_batch
 from .schemes.splitting import SplittingIntegrator
+from .schemes.tensor import TensorIntegrator
 from .storage.snapshot import read_snapshot, write_snapshot
 from .support.agreement import agree, collective, ranks_of
 from .support.arguments import positive_number, real_array, whole_number
@@ -40,7 +41,8 @@ class Stepper:
         sample: int,
         memory_budget: float | None,
     ) -> None:
-        self._scheme, self._problem = scheme, check_problem(problem)
+        self._scheme, self._given = scheme, check_problem(problem)
+        self._problem = problem = scheme.view_of(problem)
         self._comm = problem.mesh.comm
         dt = positive_number("dt", dt)
         seed = shared_seed(seed, self._comm)
@@ -60,7 +62,7 @@ class Stepper:
         self._track: Track
         self._begin(seed, self._integrator.start([sample], seed))
 
-    problem = property(lambda self: self._problem)
+    problem = property(lambda self: self._given)
     real = property(lambda self: self._real, doc="The real part of u, a Function.")
     imag = property(lambda self: self._imag, doc="The imaginary part of u, a Function.")
     dt = property(lambda self: self._integrator.dt)
@@ -127,8 +129,10 @@ class Stepper:
 
     def density(self) -> Function:
         """|u|² as a new Function, in a space that holds it exactly."""
-        values = self._discrete.nodal_density(self._nodal_state()[..., None])
-        return computed(spaces.nodal_function(self._discrete.density_space, values, "density"))
+        values = self._discrete.basis.nodal_density(self._nodal_state()[..., None])
+        return computed(
+            spaces.nodal_function(self._discrete.basis.density_space, values, "density")
+        )
 
     def increment(self) -> Function:
         """The last step's ΔW, as a new Function on the quadrature points."""
@@ -245,7 +249,19 @@ class MidpointStepper(Stepper):
         return float(self._integrator.parameters["clip"])
 
 
-class SplittingStepper(Stepper):
+class StepperWithAreas(Stepper):
+    @property
+    def areas(self) -> Array | None:
+        """The N(0, 1) draws of the Lévy areas that the last ``advance`` used."""
+        return self._draws_of_w(slice(self._problem.modes, None))
+
+    def advance(self, normals: ArrayLike | None = None, areas: ArrayLike | None = None) -> None:
+        """Take one step, with its own draws, or with N(0, 1) values for increments and areas."""
+        own = normals is None and areas is None
+        self._advance({} if own else {"normals": normals, "areas": areas})
+
+
+class SplittingStepper(StepperWithAreas):
     """As ``MidpointStepper``, with the second-order splitting, which clips nothing.
 
     Args:
@@ -275,16 +291,6 @@ class SplittingStepper(Stepper):
     def pade_degree(self) -> int | None:
         return self._integrator.parameters.get("pade_degree")
 
-    @property
-    def areas(self) -> Array | None:
-        """The N(0, 1) draws of the Lévy areas that the last ``advance`` used."""
-        return self._draws_of_w(slice(self._problem.modes, None))
-
-    def advance(self, normals: ArrayLike | None = None, areas: ArrayLike | None = None) -> None:
-        """Take one step, with its own draws, or with N(0, 1) values for increments and areas."""
-        own = normals is None and areas is None
-        self._advance({} if own else {"normals": normals, "areas": areas})
-
     def watch_stages(self, watcher: Callable[[float, Function, Function], None] | None) -> None:
         """Call ``watcher(length, real, imag)`` for each midpoint step inside a drift, until None.
 
@@ -303,8 +309,42 @@ class SplittingStepper(Stepper):
         self._integrator.on_stage = watcher and on_stage
 
 
-#: By the name of their scheme.
-STEPPERS: dict[str, Callable[..., Stepper]] = {
-    Midpoint.name: MidpointStepper,
-    Splitting.name: SplittingStepper,
-}
+class TensorStepper(StepperWithAreas):
+    """As ``SplittingStepper``, with the tensor scheme, which takes boxes.
+
+    Args:
+        cap: as in ``Tensor``.
+    """
+
+    @collective(ranks_of("problem"))
+    def __init__(
+        self,
+        problem: Problem,
+        dt: float,
+        seed: Seed | None = None,
+        sample: int = 0,
+        *,
+        cap: float | None = Tensor.cap,
+        memory_budget: float | None = None,
+    ) -> None:
+        super().__init__(Tensor(cap), problem, dt, seed, sample, memory_budget)
+
+    def watch_stages(self, watcher: Callable[[Array, Function, Function], None] | None) -> None:
+        """As in ``SplittingStepper``, with a length for each axis. It shows the uncapped drifts."""
+        basis, inside = self._discrete.basis, [fd.Function(self._problem.space) for _ in "rs"]
+
+        def on_passage(lengths: Array, u: Array) -> None:
+            basis.write(u[..., 0], *inside)
+            if watcher is not None:
+                watcher(lengths, *inside)
+
+        assert isinstance(self._integrator, TensorIntegrator)
+        self._integrator.on_passage = watcher and on_passage
+
+
+def stepper_for(scheme: Scheme, problem: Problem, dt: float, seed: int) -> Stepper:
+    if type(scheme) is Tensor:
+        return TensorStepper(problem, dt, seed, cap=scheme.cap)
+    if type(scheme) is Splitting:
+        return SplittingStepper(problem, dt, seed, **vars(scheme))
+    return Stepper(scheme, problem, dt, seed, 0, None)

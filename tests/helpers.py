@@ -38,6 +38,16 @@ def box_mesh(cell, n, length=TWO_PI, periodic=True, comm=fd.COMM_WORLD):
     return make(n, n, n, length, length, length, hexahedral=cell == "hexahedron", comm=comm)
 
 
+def graded_box(*cells, comm=fd.COMM_WORLD):
+    """From 0 to 2π along each axis, with walls."""
+    ticks = [TWO_PI * np.linspace(0, 1, count + 1) ** 1.3 for count in cells]
+    if len(cells) == 2:
+        return fd.TensorRectangleMesh(*ticks, quadrilateral=True, comm=comm)
+    mesh = fd.BoxMesh(*cells, 1, 1, 1, hexahedral=True, comm=comm)
+    mesh.coordinates.dat.data[:] = TWO_PI * mesh.coordinates.dat.data**1.3
+    return mesh
+
+
 def distort(mesh, amount=0.2):
     """Move the vertices of a 2π box smoothly, so that no two cells are alike."""
     x = mesh.coordinates.dat.data

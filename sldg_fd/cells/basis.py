@@ -28,13 +28,17 @@ class CellBasis:
         self._nodes = nodes.ravel()
         #: Indexes a Function's values; most spaces have them in our order.
         self._places = self._nodes if (np.diff(self._nodes) != 1).any() else slice(self.size)
-        weights = self.weights.reshape(self.cells, self.points)
-        self.volumes = weights.sum(axis=1)
+        self.volumes = self.weights.reshape(self.cells, self.points).sum(axis=1)
+        #: The groups of unknowns that a local flow mixes, and a group's unknowns and points.
+        self.groups = self.cells, self.block, self.points
+        self._orthonormalise()
+
+    def _orthonormalise(self) -> None:
         # Affine cells differ by a factor, and share the first one's work.
-        distinct = quadrature.distinct_cells
-        nodal = np.sqrt(weights[:distinct, :, None]) * self._tabulated(space)
+        weights = self.weights.reshape(self.cells, self.points, 1)[: self.quadrature.distinct_cells]
+        nodal = np.sqrt(weights) * self._tabulated(self.space)
         self._factors, self._inverse = _cholesky_factors(nodal.transpose(0, 2, 1) @ nodal)
-        #: √weight times the basis at the quadrature points; one cell's if all are affine.
+        #: √weight times the basis at a group's points; one group's if all cells are affine.
         self.table = np.ascontiguousarray(nodal @ self._inverse)
         self._to_nodes = self._in_each_cell(self._inverse, -0.5)
         self._from_nodes = self._in_each_cell(self._factors.transpose(0, 2, 1), 0.5)
@@ -74,9 +78,9 @@ class CellBasis:
         return weighted.reshape(len(self.weights), count) / np.sqrt(self.weights)[:, None]
 
     def weighted_blocks(self, values: Array) -> Array:
-        """The mass matrices weighted by values at the quadrature points: (cells, block, block)."""
-        by_cell = values.reshape(self.cells, 1, self.points)
-        return np.asarray(self.table.transpose(0, 2, 1) * by_cell @ self.table)
+        """The mass matrices weighted by values at the quadrature points: one for each group."""
+        by_group = values.reshape(self.groups[0], 1, self.groups[2])
+        return np.asarray(self.table.transpose(0, 2, 1) * by_group @ self.table)
 
     def table_at(self, points: Array) -> tuple[Array, Array]:
         """At reference points: (cells as in ``table``, points, block), and for each cell the square
@@ -103,6 +107,30 @@ class CellBasis:
 
     def read(self, real: Function, imag: Function) -> Array:
         return self.from_nodes(np.stack([f.dat.data_ro[self._places] for f in (real, imag)], 1))
+
+    def in_top_degree(self, coefficients: Array) -> Array:
+        """For (unknowns, n): each cell's sum of squares beyond one degree less."""
+        by_cell = coefficients.reshape(self.cells, self.block, coefficients.shape[1])
+        whole, lower = (
+            np.square(c).sum(axis=(1, 2)) for c in (by_cell, self.lower_degrees @ by_cell)
+        )
+        return np.asarray(whole - lower)
+
+    @cached_property
+    def density_space(self) -> Space:
+        """The space that holds |u|² exactly."""
+        return spaces.dg_space(self.space.mesh(), 2 * self.space.ufl_element().degree())
+
+    @cached_property
+    def _density_table(self) -> Array:
+        return spaces.tabulate(self.space, spaces.reference_nodes(self.density_space))
+
+    def nodal_density(self, values: Array) -> Array:
+        """|u|² at the nodes of ``density_space``, from nodal values (nodes, 2, samples)."""
+        table, count = self._density_table, values.shape[-1]
+        cells = values.reshape(-1, table.shape[1], 2, count)
+        density = (table @ cells[:, :, 0]) ** 2 + (table @ cells[:, :, 1]) ** 2
+        return np.asarray(density).reshape(-1, count)
 
     @cached_property
     def lower_degrees(self) -> Array:

@@ -34,7 +34,7 @@ class Multiplier(LocalFlow):
 class StillTurn(Multiplier):
     """An m that stands still: the same object comes back until the user changes its data."""
 
-    is_linear, does_work, place = True, False, 0
+    is_linear, does_work, place = True, False, 1
 
     def __init__(self, values: Array) -> None:
         self.values = values
@@ -115,6 +115,23 @@ class DensityTurn(Multiplier):
         return -0.5 * cells.for_law(self.law).primitive(u)
 
 
+class JointTurn(DensityTurn):
+    """Any of the three kinds in one pass, where a flow acts on each node by itself."""
+
+    _NO_LAW = DensityLaw.linear(0.0)
+
+    def __init__(self, parts: Iterable[Multiplier]) -> None:
+        kinds = {type(part): part for part in parts}
+        self._values, self._turn = potential_of(kinds.values()), kinds.get(Turn)
+        super().__init__(getattr(kinds.get(DensityTurn), "law", self._NO_LAW))
+
+    does_work = property(lambda self: self._turn is not None)
+
+    def move(self, cells: CellKernels, portion: Portion, u: Array) -> None:
+        noise = self._turn.noise(cells, portion) if isinstance(self._turn, Turn) else None
+        cells.for_law(self.law).turn_nodes(portion.duration, noise, self._values, u)
+
+
 class Decay(LocalFlow):
     """du = -γ u dt. It projects u times ``forms.decay``."""
 
@@ -144,7 +161,7 @@ class Decay(LocalFlow):
         cells.products(cells.kept(self, (portion.dt, portion.share), make), 1.0, u, None, out)
 
     def _blocks(self, basis: CellBasis, portion: Portion) -> Array:
-        identity = np.eye(basis.block)[None]
+        identity = np.eye(basis.groups[1])[None]
         with np.errstate(all="ignore"):  # the check of the charge reports an overflow
             if (rate := self.uniform_rate(basis.comm)) is not None:
                 return np.exp(-portion.duration * min(rate, FASTEST_DECAY / portion.dt)) * identity

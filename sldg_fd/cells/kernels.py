@@ -11,6 +11,7 @@ import numpy as np
 
 from ..kernels.compiler import Kernels
 from ..kernels.layout import StateLayout, aligned_zeros
+from ..mesh import spaces
 from ..support.parallel import total
 from ..support.types import Array, Indices
 from .basis import CellBasis
@@ -23,10 +24,14 @@ class CellKernels:
     def __init__(self, basis: CellBasis, lanes: int) -> None:
         self.basis, self.lanes = basis, lanes
         self.layout = StateLayout(basis.size, lanes)
-        self._table = basis.cells, basis.table, stride_of(basis.table)
-        self._kernels = Kernels("cells.c", basis.comm, lanes, NB=basis.block, NQ=basis.points)
+        self._groups, self._block, self._points = basis.groups
+        self._table = self._groups, basis.table, stride_of(basis.table)
+        self._kernels = self._compiled("cells.c")
         self._laws = dict[str, LawKernels]()
         self._kept = WeakKeyDictionary[object, dict[Hashable, Any]]()
+
+    def _compiled(self, source: str) -> Kernels:
+        return Kernels(source, self.basis.comm, self.lanes, NB=self._block, NQ=self._points)
 
     def kept(self, owner: object, key: Hashable, make: Callable[[], T]) -> T:
         """What ``make`` gave the first time, for as long as ``owner`` lives."""
@@ -40,8 +45,7 @@ class CellKernels:
         return aligned_zeros(len(self.basis.weights), self.lanes)
 
     def empty_blocks(self) -> Array:
-        block = self.basis.block
-        return aligned_zeros(self.basis.cells, block * (block + 1) // 2, self.lanes)
+        return aligned_zeros(self._groups, self._block * (self._block + 1) // 2, self.lanes)
 
     def multiplier_blocks(self, noise: Array | None, shared: Array, out: Array) -> None:
         """Half the mass matrices weighted by noise + shared."""
@@ -65,9 +69,7 @@ class CellKernels:
 
     @cached_property
     def _kicks(self) -> tuple[Kernels, np.ndarray]:
-        basis = self.basis
-        kernels = Kernels("kicks.c", basis.comm, self.lanes, NB=basis.block, NQ=basis.points)
-        return kernels, np.zeros((basis.cells, self.lanes), dtype=bool)
+        return self._compiled("kicks.c"), np.zeros((self._groups, self.lanes), dtype=bool)
 
     def turn(self, noise: Array | None, shared: Array | None, u: Array) -> None:
         """u ← exp(-i M) u, for each cell's mass matrix M weighted by noise + shared."""
@@ -81,7 +83,7 @@ class CellKernels:
         self, noise: Array | None, shared: Array | None, u: Array, cells: Indices, lanes: Indices
     ) -> None:
         """By eigenvectors, where w varies too much for a series, as across a moving hard wall."""
-        w = np.zeros((len(cells), points := self.basis.points))
+        w = np.zeros((len(cells), points := self._points))
         if noise is not None:
             w += noise.reshape(-1, points, self.lanes)[cells, :, lanes]
         if shared is not None:
@@ -91,7 +93,7 @@ class CellKernels:
         angles, vectors = np.linalg.eigh(
             table.swapaxes(1, 2) * np.where(finite[:, None], w, 0)[:, None] @ table
         )
-        by_cell = u.reshape(-1, self.basis.block, *u.shape[1:])
+        by_cell = u.reshape(-1, self._block, *u.shape[1:])
         modes = np.einsum("cij,ci->cj", vectors, by_cell[cells, :, :, lanes] @ [1, 1j])
         turned = np.einsum("cij,cj->ci", vectors, np.exp(-1j * angles) * modes)
         turned[~finite] = np.nan  # the check of the charge names the sample, on all ranks
@@ -100,8 +102,8 @@ class CellKernels:
     def products(
         self, matrices: Array, scale: float, x: Array, start: Array | None, out: Array
     ) -> None:
-        """out = start + scale matrix x in each cell. All cells may share a matrix."""
-        shape = self.basis.cells, matrices.shape[2]
+        """out = start + scale matrix x in each of the basis's groups. All may share a matrix."""
+        shape = self._groups, matrices.shape[2]
         self._kernels.cell_products(*shape, matrices, stride_of(matrices), scale, x, start, out)
 
     def charges(self, u: Array) -> Array:
@@ -122,8 +124,15 @@ class CellKernels:
         self._kernels.block_integrals(len(blocks), blocks, u, sums)
         return sums
 
-    def largest_density(self, table: Array, scales: Array, u: Array) -> Array:
-        """On this rank, at the points of ``CellBasis.table_at``."""
+    @cached_property
+    def _lattice(self) -> tuple[Array, Array]:
+        space = self.basis.space
+        divisions = max(2 * space.ufl_element().degree(), 1)
+        return self.basis.table_at(spaces.reference_lattice(space.mesh(), divisions))
+
+    def peaks(self, u: Array) -> Array:
+        """This rank's largest |u|², at evenly spaced points that determine it."""
+        table, scales = self._lattice
         most, stride = np.zeros(self.lanes), stride_of(table)
         self._kernels.largest_density(len(scales), table, table.shape[1], stride, scales, u, most)
         return most

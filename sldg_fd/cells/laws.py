@@ -63,8 +63,9 @@ def stride_of(matrices: Array) -> int:
 class LawKernels:
     def __init__(self, basis: CellBasis, lanes: int, law: DensityLaw) -> None:
         self._basis, self._lanes, code = basis, lanes, law.code
-        self._table = basis.cells, basis.table, stride_of(basis.table), 1 / basis.weights
-        macros = {"NB": basis.block, "NQ": basis.points, "NF": len(law.leaves)}
+        groups, block, points = basis.groups
+        self._table = groups, basis.table, stride_of(basis.table), 1 / basis.weights
+        macros = {"NB": block, "NQ": points, "NF": len(law.leaves)}
         macros["HAS_PRIMITIVE"] = int(code.has_primitive)
         self._kernels = Kernels("laws.c", basis.comm, lanes, code.text, "double", **macros)
         self._rule = _rule(panels=1 if code.is_smooth else 16)
@@ -75,7 +76,7 @@ class LawKernels:
         if law is not self._law:
             basis, fields = self._basis, law.fields
             if fields is not None:
-                weights = basis.weights.reshape(basis.cells, basis.points, 1)
+                weights = basis.weights.reshape(*basis.groups[::2], 1)
                 fields = fields.reshape(*weights.shape[:2], fields.shape[1])
                 means = (weights * fields).sum(axis=1) / weights.sum(axis=1)
                 fields = np.concatenate([fields, means[:, None]], axis=1)
@@ -96,9 +97,15 @@ class LawKernels:
 
     def turn(self, duration: float, u: Array) -> Array:
         """The flow of du = -i f(|u|²) u dt, in place. Gives a count of failures for each sample."""
-        left = np.zeros((self._basis.cells, self._lanes), dtype=bool)
+        left = np.zeros((self._basis.groups[0], self._lanes), dtype=bool)
         self._kernels.turn(*self._first, duration, u, left)
         return total(self._basis.comm, left.any(axis=0))
+
+    def turn_nodes(
+        self, duration: float, noise: Array | None, shared: Array | None, u: Array
+    ) -> None:
+        """If each group is one node: u ← exp(-i (noise + duration (shared + f(|u|²)))) u."""
+        self._kernels.turn_nodes(*self._first, duration, noise, shared, u)
 
     def decay(self, duration: float, u: Array) -> None:
         """The flow of du = -f(|u|²) u dt, in place."""

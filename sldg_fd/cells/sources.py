@@ -49,4 +49,4 @@ def white_probes(basis: CellBasis, count: int) -> Array:
     draws = LabelledDraws(0, [0], noise.labels, basis.comm)
     modes = basis.table.transpose(0, 2, 1) @ synthesis.weighted_modes
     values = np.hstack([draws(step, 0)[::2] for step in range(count)])
-    return (modes @ values.reshape(basis.cells, basis.block, count)).reshape(basis.size, count)
+    return (modes @ values.reshape(*basis.groups[:2], count)).reshape(basis.size, count)

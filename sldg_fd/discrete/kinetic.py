@@ -4,6 +4,7 @@ K = ±GᵀG plus the penalties, where G is the gradient D times the root of the 
 """
 
 import weakref
+from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -16,7 +17,7 @@ from ..cells.basis import CellBasis
 from ..mesh import spaces
 from ..problem import Problem
 from ..support.blocks import block_diagonal
-from ..support.firedrake_types import Form, Mat
+from ..support.firedrake_types import Form, Mat, Vec
 from ..support.parallel import anywhere, free_garbage, total
 from ..support.types import Array
 from .assembly import Assembler
@@ -135,6 +136,36 @@ class Kinetic:
         """The mean size of K's diagonal in each cell: about the energy of its shortest waves."""
         diagonal = self.stiffness.getDiagonal().array_r
         return np.asarray(np.abs(diagonal).reshape(-1, self.basis.block).mean(axis=1))
+
+    @property
+    def fastest(self) -> float:
+        """A bound on the kinetic energy of any wave."""
+        return float(self.stiffness.norm(PETSc.NormType.INFINITY))
+
+    def times(self, u: Array) -> Array:
+        """±Ku, positive, for a real vector. The roots leave the round-off in the finest modes."""
+        roots, penalty, sign = self.squares
+        result = sum(
+            self._product(root.multTranspose, self._product(root.mult, u)) for root in roots
+        )
+        return np.asarray(
+            result if penalty is None else result + sign * self._product(penalty.mult, u)
+        )
+
+    def slopes(self, u: Array, weighted: bool = False) -> list[Array]:
+        """∂u along each axis, for a real vector; if ``weighted``, the roots of K times it."""
+        roots = (self.squares if weighted else self.gradient).roots
+        return [self._product(root.mult, u) for root in roots]
+
+    @cached_property
+    def _vectors(self) -> tuple[Vec, Vec]:
+        return self.squares.roots[0].createVecs()
+
+    def _product(self, multiply: Callable[[Vec, Vec], None], u: Array) -> Array:
+        vector, product = self._vectors
+        vector.array_w = u
+        multiply(vector, product)
+        return np.array(product.array_r)
 
     @cached_property
     def mean_stiffness(self) -> float:

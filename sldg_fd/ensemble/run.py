@@ -55,8 +55,9 @@ def run_ensemble(
     Args:
         seed: selects the paths. If omitted, it comes from earlier work or is drawn once.
         record_every: the steps between records. The start and the end are always recorded.
-        scheme: the paper's "midpoint" rule, or the second-order "splitting"; or either as a value
-            with its options, such as ``Splitting(pade_degree=3)``.
+        scheme: the paper's "midpoint" rule, the second-order "splitting", its form for boxes,
+            "tensor", or "auto" for the better of those two; or a value with its options, such as
+            ``Splitting(pade_degree=3)``.
         pade_degree: of the splitting's drifts.
         observables: what to record beside charge and energy: "momentum", "hamiltonian",
             "gradient", "peak", and a dict of your own.
@@ -86,15 +87,11 @@ def run_ensemble(
         wanted |= parse_observables(problem, () if observables is None else observables)
         bounds = Bounds.checked(stop_when, wanted)
         wanted |= {name: name for name in bounds.by_name if name not in wanted}
+        options = {"solver_parameters": solver_parameters, "options_prefix": options_prefix}
+        method = chosen_scheme(scheme, clip, [problem], pade_degree=pade_degree, **options)
         request = Request(
-            problem,
-            chosen_scheme(
-                scheme,
-                clip,
-                pade_degree=pade_degree,
-                solver_parameters=solver_parameters,
-                options_prefix=options_prefix,
-            ),
+            method.view_of(problem),
+            method,
             Schedule.checked(dt, t_end, record_every, field_times, keep_samples, time_step_error),
             wanted,
             bounds,

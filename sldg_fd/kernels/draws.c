@@ -29,8 +29,9 @@ void normal_pairs(long B, long count, const uint64_t *labels, uint64_t *keys, lo
             first += 0x9e3779b9, second += 0xbb67ae85;
         }
         const lanes radius = lane_sqrt(-2 * lane_log(uniform(a, b)));
+        const lanes angle = M_PI_2 * (uniform(c, d) - 0.5);
         lanes x, y;
-        small_turn(M_PI_2 * (uniform(c, d) - 0.5), &x, &y);
+        small_turns(1, &angle, &x, &y);
         const lanes twice_x = (x - y) * (x + y), twice_y = 2 * x * y;
         RE(out, row) = radius * (twice_x - twice_y) * (twice_x + twice_y);
         IM(out, row) = radius * 2 * twice_x * twice_y;

@@ -124,6 +124,33 @@ void turn(LAW_PARAMETERS, double tau, double *u, int8_t *left) {
     RESTORE_SUBNORMALS;
 }
 
+INLINE void turn_some_nodes(int count, long first, long B, long g, const double *inverse_weights, const double *c,
+                            const double *fields, double tau, double *noise, const double *shared, double *u) {
+    lanes angle[ANGLES], cosine[ANGLES], sine[ANGLES];
+    EACH_ANGLE {
+        const long cell = first + a;
+        const lanes rho = DENSITY(0, RE(u, cell) * RE(u, cell) + IM(u, cell) * IM(u, cell));
+        angle[a] = tau * (law(rho, c, FIELDS(0)) + (shared ? shared[cell] : 0.0)) + (noise ? AT(noise, cell) : ZERO);
+    }
+    any_turns(count, angle, cosine, sine);
+    EACH_ANGLE {
+        const lanes re = RE(u, first + a), im = IM(u, first + a);
+        RE(u, first + a) = cosine[a] * re + sine[a] * im, IM(u, first + a) = cosine[a] * im - sine[a] * re;
+    }
+}
+
+/* For cells of one node: the exact flow of the multiplier noise / tau + shared + f(|u|²). */
+void turn_nodes(LAW_PARAMETERS, double tau, double *noise, const double *shared, double *u) {
+#if NQ == 1
+    FLUSH_SUBNORMALS;
+    long cell = 0;
+    for (; cell + ANGLES <= cells; cell += ANGLES) EACH_GROUP
+        turn_some_nodes(ANGLES, cell, B, g, inverse_weights, c, fields, tau, noise, shared, u);
+    for (; cell < cells; cell++) EACH_GROUP turn_some_nodes(1, cell, B, g, inverse_weights, c, fields, tau, noise, shared, u);
+    RESTORE_SUBNORMALS;
+#endif
+}
+
 /* The square of the most that γ dt may change by in half a step. */
 #define STEEPEST 1e-6
 

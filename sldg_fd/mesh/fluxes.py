@@ -14,7 +14,7 @@ from .walls import Walls
 
 # A facet this close to parallel to the flux direction counts as parallel: far above the
 # round-off in any normal, so that both of its cells and all ranks agree.
-_PARALLEL = 1e-6
+PARALLEL = 1e-6
 
 
 def leaves(direction: Sequence[float], n: Expr) -> Expr:
@@ -24,9 +24,9 @@ def leaves(direction: Sequence[float], n: Expr) -> Expr:
     """
     crossing = n[len(direction) - 1]
     for axis in reversed(range(len(direction) - 1)):
-        crossing = conditional(abs(n[axis]) > _PARALLEL, n[axis], crossing)
+        crossing = conditional(abs(n[axis]) > PARALLEL, n[axis], crossing)
     along = dot(fd.Constant(direction), n)
-    return conditional(conditional(abs(along) > _PARALLEL, along, crossing) > 0, 1.0, 0.0)
+    return conditional(conditional(abs(along) > PARALLEL, along, crossing) > 0, 1.0, 0.0)
 
 
 def opposed_inflows(

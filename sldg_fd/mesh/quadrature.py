@@ -22,16 +22,19 @@ from ..expressions.wide_range import in_wide_range
 from ..support.firedrake_types import Expr, Mesh, Pair, Space
 from ..support.parallel import anywhere, free_garbage, total
 from ..support.private_api import refresh_halos
-from ..support.types import Array
+from ..support.types import Array, Indices
 from . import spaces
 from .geometry import bounding_box
 from .tetrahedron_rules import symmetric_rule
 
 
 class Quadrature:
-    """A rule of at least ``degree`` on every cell. Point arrays are flat, cell after cell."""
+    """A rule of at least ``degree`` on every cell. Point arrays are flat, cell after cell.
 
-    def __init__(self, mesh: Mesh, degree: int) -> None:
+    If it is ``lazy``, they are made when they are first asked for, by all ranks together.
+    """
+
+    def __init__(self, mesh: Mesh, degree: int, lazy: bool = False) -> None:
         self.mesh, self.degree = mesh, degree
         self._coordinates = Watch([mesh.coordinates])
         self._settles_ties = True
@@ -42,14 +45,30 @@ class Quadrature:
             self._element = fd.FiniteElement("Quadrature", cell, degree, quad_scheme=scheme)
         else:  # hexahedra have no Quadrature element, but these nodes are the Gauss points
             self._element = fd.FiniteElement("DQ", cell, degree // 2, variant="spectral")
-        self.space = fd.FunctionSpace(mesh, self._element)
         self.dx = fd.dx(domain=mesh, degree=degree, scheme=scheme)
-        self.reference_points = spaces.reference_nodes(self.space)
-        self._order = spaces.cell_nodes(self.space).ravel()
-        self.size = self._order.size
-        self.weights: Array = fd.assemble(fd.TestFunction(self.space) * self.dx).dat.data_ro[
-            self._order
-        ]
+        if not lazy:
+            _ = self.weights
+
+    @cached_property
+    def space(self) -> Space:
+        return fd.FunctionSpace(self.mesh, self._element)
+
+    @cached_property
+    def reference_points(self) -> Array:
+        return spaces.reference_nodes(self.space)
+
+    @cached_property
+    def _order(self) -> Indices:
+        return spaces.cell_nodes(self.space).ravel()
+
+    @property
+    def size(self) -> int:
+        return self._order.size
+
+    @cached_property
+    def weights(self) -> Array:
+        whole = fd.assemble(fd.TestFunction(self.space) * self.dx)
+        return np.asarray(whole.dat.data_ro[self._order])
 
     @cached_property
     def points(self) -> Array:
@@ -88,9 +107,10 @@ class Quadrature:
     def projected(self, name: str, values: np.ndarray, space: Space) -> Pair:
         """The real and the imaginary part of the L² projection of values at the points."""
         table = spaces.tabulate(space, self.reference_points)
-        weights = self.weights.reshape(-1, len(table), 1)
+        weights = self.weights.reshape(-1, len(table), 1)[: self.distinct_cells]
         tested = (weights * table).transpose(0, 2, 1)
-        nodal = np.linalg.solve(tested @ table, tested @ values.reshape(weights.shape))
+        columns = values.reshape(max(len(weights), 1), -1, len(table)).transpose(0, 2, 1)
+        nodal = np.linalg.solve(tested @ table, tested @ columns).transpose(0, 2, 1)
         real, imag = (spaces.nodal_function(space, part, name) for part in (nodal.real, nodal.imag))
         return real, imag
 

@@ -74,11 +74,14 @@ class WhiteModes(WhiteNoise):
 class WhiteSum:
     def __init__(self, modes: WhiteModes, quadrature: Quadrature) -> None:
         self._modes, self._quadrature = modes, quadrature
-        table = spaces.tabulate(modes.space, quadrature.reference_points)
-        weights = quadrature.weights.reshape(-1, len(table))[: quadrature.distinct_cells]
-        left, _, right = np.linalg.svd(np.sqrt(weights)[..., None] * table, full_matrices=False)
-        #: √weight times a cell's modes at its points: (distinct cells, points, modes).
-        self.weighted_modes: Array = np.sqrt(modes.variance) * left @ right
+        #: √weight times a cell's modes at its points: (distinct cells, points, modes). If the
+        #: points are the nodes, each is a cell of its own.
+        self.weighted_modes: Array = np.full((1, 1, 1), np.sqrt(modes.variance))
+        if quadrature.degree != 2 * modes.space.ufl_element().degree() + 1:
+            table = spaces.tabulate(modes.space, quadrature.reference_points)
+            weights = quadrature.weights.reshape(-1, len(table), 1)[: quadrature.distinct_cells]
+            left, _, right = np.linalg.svd(np.sqrt(weights) * table, full_matrices=False)
+            self.weighted_modes = self.weighted_modes * left @ right
 
     @cached_property
     def _rows(self) -> Indices:

@@ -1,24 +1,20 @@
 """Measures any observables on a batch."""
 
-from functools import cached_property, partial
 from weakref import WeakKeyDictionary
 
 import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from ..cells.kernels import CellKernels
 from ..discrete import discretise
-from ..discrete.kinetic import Squares
+from ..discrete.axes import AxisKinetic
 from ..kernels.layout import BatchState
-from ..mesh import spaces
 from ..problem import Problem
-from ..solvers.sparse import BatchMatrix, SquaredNorm
-from ..support.firedrake_types import Mat
 from ..support.parallel import free_garbage, total
 from ..support.types import Array
 from ..terms import NoiseTerm
 from ..terms.base import DensityIntegrals
+from .derivatives import AssembledDerivatives, AxisDerivatives
 from .kinds import BatchMeasurement, BatchObservable, Observables
 from .one_by_one import OneByOne
 
@@ -34,12 +30,14 @@ class Meter:
         self._energetic = [
             (term, values) for term, values in terms if not isinstance(term, NoiseTerm)
         ]
-        self._kernels = CellKernels(discrete.basis, lanes)
+        self._kernels = discrete.kernels(lanes)
         self._one_by_one = OneByOne(problem)
         self._measures = WeakKeyDictionary[BatchObservable, tuple[object, BatchMeasurement]]()
-        # In 1D, a cell's gradient reads one trace of one neighbour.
-        is_chain = problem.dimension == 1 and discrete.hard_walls is None
-        self._run = discrete.basis.block if is_chain else 1
+        self._derivatives = (
+            AxisDerivatives(self._kinetic, lanes)
+            if isinstance(self._kinetic, AxisKinetic)
+            else AssembledDerivatives(discrete, self._kernels)
+        )
         self._is_spread = self._comm.size > 1
         #: The names of the observables that have returned a bool.
         self.events = self._one_by_one.events
@@ -70,59 +68,30 @@ class Meter:
         if "gradient" in names:
             found["gradient"] = self.squared_gradient(u)
         if "momentum" in names:
-            found["momentum"] = self._momentum(u)
+            momentum = self._derivatives.momentum(u)
+            found["momentum"] = momentum[0] if len(momentum) == 1 else momentum
         if self._is_spread:
             found = {name: total(self._comm, share) for name, share in found.items()}
         if "hamiltonian" in names:
             found["hamiltonian"] = 2 * self._kinetic.sign * found["energy"]
         if "peak" in names:
-            found["peak"] = self._kernels.largest_density(*self._peak_points, u)
+            found["peak"] = self._kernels.peaks(u)
             self._comm.Allreduce(MPI.IN_PLACE, found["peak"], MPI.MAX)
         return found
 
-    def _batched(self, matrix: Mat) -> BatchMatrix:
-        make = partial(BatchMatrix, matrix, 1, self._kernels.layout)
-        return self._kernels.kept(self._kinetic, id(matrix), make)
-
-    def _norm(self, matrix: Mat) -> SquaredNorm:
-        make = partial(SquaredNorm, matrix, self._run, self._kernels.layout)
-        return self._kernels.kept(self._kinetic, (id(matrix), "norm"), make)
-
-    def _quadratic(self, u: Array, squares: Squares) -> Array:
-        """u*Ku times its sign. Summing |Gu|² avoids its cancellation."""
-        roots, penalty, sign = squares
-        result = np.zeros(self._lanes)
-        for root in roots:
-            self._norm(root).add(u, result)
-        if penalty is not None:
-            result += sign * self._batched(penalty).products(u)[1]
-        return result
-
     def squared_gradient(self, u: Array) -> Array:
         """This rank's share of ∫|∇u|², with any penalty."""
-        return self._quadratic(u, self._kinetic.gradient)
+        return self._derivatives.squares(u, weighted=False)
 
     def kinetic(self, u: Array) -> Array:
         """This rank's share of ∫|a||∇u|², with any penalty."""
-        return self._quadratic(u, self._kinetic.squares)
+        return self._derivatives.squares(u, weighted=True)
 
     def _energy(self, u: Array) -> Array:
         energy = self.kinetic(u) * (self._kinetic.sign / 2)
         for term, values in self._energetic:
             energy += term.energy(values(), DensityIntegrals(self._kernels, u))
         return energy
-
-    def _momentum(self, u: Array) -> Array:
-        components = np.array(
-            [self._batched(d).products(u)[2] for d in self._kinetic.gradient.roots]
-        )
-        return np.asarray(components[0]) if len(components) == 1 else components
-
-    @cached_property
-    def _peak_points(self) -> tuple[Array, Array]:
-        """Evenly spaced points that determine |u|², with the vertices among them."""
-        lattice = spaces.reference_lattice(self._problem.mesh, max(2 * self._problem.degree, 1))
-        return self._kernels.basis.table_at(lattice)
 
     def _measure(self, observable: BatchObservable) -> BatchMeasurement:
         known, definition = self._measures.get(observable), observable.definition

@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-from firedrake.petsc import PETSc
 
 from ..cells.flows import Decay, DensityTurn
 from ..errors import ResolutionWarning, warn_accuracy
@@ -75,13 +74,20 @@ def _on_the_step(integrator: Integrator, readings: Readings, figures: Resolution
                 most, integrator.dt * max(map(abs, decay.extremes(integrator.problem.mesh.comm)))
             )
         divisors.append(most / _LOSS_AIM)
+    if "capped_share" in figures.exceeded:
+        divisors.append(5.0)
     if "energy_error" not in figures.exceeded:
         return f"Use {step(max(divisors))} or less."
     divisors.append(5.0)
-    if not integrator.is_split:
+    if integrator.has_sharp_kicks:
+        return (
+            "The potential has a jump or a wall that does not cross the whole box, and the kicks "
+            f'of this scheme misjudge it. Use scheme="splitting", or {step(max(divisors))} or less.'
+        )
+    if not (integrator.is_split and integrator.discrete.coefficients.latest.the(DensityTurn)):
         return f"Use {step(max(divisors))} or less."
     # Below π, no wave of the mesh comes back in phase with its partner after a step.
-    fastest = integrator.discrete.kinetic.stiffness.norm(PETSc.NormType.INFINITY)
+    fastest = integrator.discrete.kinetic.fastest
     safe = step(max(*divisors, integrator.dt * fastest / 3))
     return (
         "The step can resonate: it feeds short waves that it turns by a multiple of π, and a "

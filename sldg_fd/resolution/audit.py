@@ -11,9 +11,11 @@ from ..kernels.layout import BatchState
 from ..support.parallel import total
 from ..support.types import Array
 from .energy import Energies, EnergyBalance, has_work
-from .history import CHARGE, DEFECT, ENERGY, EVERY, MARK, RESTS, SIZE, START, WORK
+from .figures import SCATTER
+from .history import AUDITED, CAPPED, CHARGE, DEFECT, ENERGY, EVERY, MARK, RESTS, SIZE, START, WORK
 from .loss import mean_loss_rate
 from .monitor import TINY, Monitor
+from .white import DRIFT
 
 #: The splitting books a little of the work as error, so the work counts towards the energy's size.
 _WORK_WEIGHT = 2.5
@@ -29,6 +31,7 @@ class Audit:
     ) -> None:
         self._monitor, self.balance, self._history = monitor, balance, history
         self._integrator, self._may_rest = monitor.integrator, has_work(monitor.integrator)
+        history[RESTS, history[AUDITED] == 0] = 1
         self._restart(state)
 
     def _energies(self, state: BatchState) -> Energies:
@@ -75,8 +78,16 @@ class Audit:
         history[WORK] = np.maximum(history[WORK], work)
         size = np.maximum(self._size(now, charge, state.t) - error, history[SIZE]) + TINY
         history[ENERGY] = np.fmax(history[ENERGY], error / (size + _WORK_WEIGHT * history[WORK]))
+        if capped := self._integrator.beyond_the_cap(state.u):
+            white, (beyond, of_modes) = self._monitor.white.at(state.t), capped
+            beyond = (
+                beyond[: len(charge)] - (of_modes + DRIFT) * white.charge - SCATTER * white.scatter
+            )
+            signal = np.maximum(history[CHARGE] - white.charge, SCATTER * white.scatter) + TINY
+            history[CAPPED] = np.maximum(history[CAPPED], history[AUDITED] * beyond / signal)
         if self.is_due(state.step):
             is_weak = 2 * np.abs(now.nonlinear) * dt < _WEAK_PHASE * charge
+            is_weak &= not self._integrator.has_sharp_kicks
             history[RESTS] = is_weak & (np.abs(history[DEFECT] - history[MARK]) < _CALM * size)
         elif state.step % EVERY == 0:
             if (loss := mean_loss_rate(self._integrator, state.u)) is not None:
@@ -84,4 +95,5 @@ class Audit:
                 history[DEFECT] *= np.exp(-2 * np.abs(rate) * EVERY * dt)
                 self._offset = history[DEFECT] - now.unexplained
             history[MARK], history[RESTS] = history[DEFECT], 0
+        history[RESTS, history[AUDITED] == 0] = 1
         self.is_awake = not history[RESTS].all()

@@ -1,8 +1,9 @@
 """The balance of energy: what a run gains beyond the work of its noises, drive and damping.
 
-The energy is a linear part L, kinetic and from the potential that stands still, plus a nonlinear
-part N. A drift keeps L, and a real multiplier keeps N. So it is enough to measure L where a step
-passes between the nonlinearity and the terms that do work, and N around damping and forcing.
+The energy is a linear part L, kinetic and from the still potential that the drifts hold, plus a
+part N that depends on the density alone. A drift keeps L, and a real multiplier keeps N. So it is
+enough to measure L where a step passes between N's own flow and the terms that do work, and N
+around damping and forcing.
 """
 
 from typing import NamedTuple, cast
@@ -32,39 +33,40 @@ def has_work(integrator: Integrator) -> bool:
 
 
 def is_judged(integrator: Integrator) -> bool:
-    """A linear step keeps the balance. The midpoint rule's work is inside its solve, unseen."""
-    is_nonlinear = integrator.discrete.coefficients.latest.the(DensityTurn) is not None
-    return is_nonlinear and (integrator.is_split or not has_work(integrator))
+    """Without N a step keeps the balance. The midpoint rule's work is inside its solve, unseen."""
+    effects = integrator.discrete.coefficients.latest
+    has_a_part = effects.the(DensityTurn) or (
+        integrator.may_kick_a_potential and effects.the(StillTurn)
+    )
+    return bool(has_a_part) and (integrator.is_split or not has_work(integrator))
 
 
 class EnergyBalance:
     """For one batch at a time. Call ``restart``, and then ``before`` for each part of a step."""
 
     def __init__(self, integrator: Integrator, meter: Meter) -> None:
-        self._meter, self._kernels = meter, integrator.kernels
+        self._integrator, self._meter, self._kernels = integrator, meter, integrator.kernels
         self._coefficients = integrator.discrete.coefficients
         self._sign = integrator.discrete.kinetic.sign
         self._law_moves = self._coefficients.is_driven(DensityTurn)
-        # A drift changes L if the potential that stands still is in the kicks.
-        self._drift_counts = None if issubclass(StillTurn, integrator.held_in_drifts) else True
         self._adopt()
 
     def _adopt(self) -> None:
-        self._still, self._law = self._coefficients.latest.the(StillTurn), self._latest_law
+        (self._held, self._kicked), self._law = self._integrator.still_parts, self._latest_law
         #: The least of the physicist's potential.
         self.bottom = 0.0
-        if self._still:
-            self.bottom = -largest(self._kernels.basis.comm, self._sign * self._still.values)
+        if still := self._coefficients.latest.the(StillTurn):
+            self.bottom = -largest(self._kernels.basis.comm, self._sign * still.values)
 
     @property
-    def _latest_law(self) -> DensityTurn:
-        return cast("DensityTurn", self._coefficients.latest.the(DensityTurn))
+    def _latest_law(self) -> DensityTurn | None:
+        return self._coefficients.latest.the(DensityTurn)
 
     @property
     def data_changed(self) -> bool:
         """Whether the user has assigned to the potential or the nonlinearity, which is work."""
         same_law = self._law_moves or self._law is self._latest_law
-        return not (same_law and self._still is self._coefficients.latest.the(StillTurn))
+        return not (same_law and (self._held, self._kicked) == self._integrator.still_parts)
 
     def restart(self) -> None:
         if self.data_changed:
@@ -74,12 +76,12 @@ class EnergyBalance:
 
     def begin_step(self) -> None:
         self._sum, self._counts_linear, self._counts_nonlinear = self._done
-        self._laws = list[DensityTurn]()
+        self._laws = list[DensityTurn | None]()
 
     def before(self, flow: LocalFlow | None, u: Array) -> None:
         """``flow`` is None for a drift."""
         # Whether its change of L, and of N, is the scheme's own. None: it makes no change.
-        linear, nonlinear = self._drift_counts, cast("bool | None", True)
+        linear, nonlinear = cast("tuple[bool | None, bool | None]", (None, True))
         if flow is not None:
             linear, nonlinear = not flow.does_work, None if flow.keeps_density else False
         if linear is not None and linear != self._counts_linear:
@@ -88,9 +90,10 @@ class EnergyBalance:
         if nonlinear is not None and nonlinear != self._counts_nonlinear:
             if not nonlinear:
                 self._law_before_work = self._latest_law
-            self._counts_nonlinear, found = nonlinear, self._energy(self._law_before_work, u)
+            found = self._energy(self._law_before_work, u) + self._energy(self._kicked, u)
+            self._counts_nonlinear = nonlinear
             self._sum = self._sum - found if nonlinear else self._sum + found
-        if isinstance(flow, DensityTurn) and flow not in self._laws:
+        if isinstance(flow, DensityTurn) and not flow.does_work and flow not in self._laws:
             self._laws.append(flow)
 
     def end_step(self, old: Array, new: Array) -> None:
@@ -103,12 +106,15 @@ class EnergyBalance:
     def __call__(self, u: Array) -> Energies:
         (linear, kinetic), (so_far, counts_linear, _) = self._linear(u), self._done
         nonlinear = self._energy(self._latest_law if self._law_moves else self._law, u)
-        unexplained = so_far + counts_linear * linear + (not self._law_moves) * nonlinear
-        return Energies(unexplained, linear + nonlinear, kinetic, nonlinear)
+        kicked = self._energy(self._kicked, u)
+        unexplained = so_far + counts_linear * linear + (not self._law_moves) * nonlinear + kicked
+        return Energies(unexplained, linear + nonlinear + kicked, kinetic, nonlinear)
 
     def _linear(self, u: Array) -> tuple[Array, Array]:
         kinetic = self._meter.kinetic(u)
-        return kinetic + self._energy(self._still, u) if self._still else kinetic, kinetic
+        return kinetic + self._energy(self._held, u), kinetic
 
-    def _energy(self, flow: StillTurn | DensityTurn, u: Array) -> Array:
+    def _energy(self, flow: StillTurn | DensityTurn | None, u: Array) -> Array:
+        if flow is None:
+            return np.zeros(self._kernels.lanes)
         return 2 * self._sign * flow.energy(self._kernels, u)

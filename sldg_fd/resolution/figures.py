@@ -19,13 +19,14 @@ ENERGY_LIMIT = 0.05
 LOSS_LIMIT = 0.5
 POTENTIAL_LIMIT = 0.05
 JUMP_LIMIT = 1e-3
+CAPPED_LIMIT = 0.01
 #: A nonlinearity that compresses a wave amplifies errors. It divides the highest degree's limit by
 #: up to the first of these, but leaves it the second times above the initial value's share.
 FOCUSING_FACTOR, COMPRESSION = 20.0, 10.0
 #: In standard deviations: how far white noise may stray before it counts as signal.
 SCATTER = 5.0
 
-IN_TIME = ("phase", "noise_phase", "missed_drive", "loss_per_step", "energy_error")
+IN_TIME = ("phase", "noise_phase", "missed_drive", "loss_per_step", "energy_error", "capped_share")
 _ALWAYS = ("phase", "noise_phase", "missed_drive", "top_degree_share", "noise_share")
 _LABELS = {
     "phase": "phase per step",
@@ -37,14 +38,16 @@ _LABELS = {
     "loss_per_step": "damping per step",
     "missed_potential": "phase that the quadrature of the potential misjudges",
     "initial_jumps": "share of the initial value in jumps between cells",
+    "capped_share": "share of charge in waves beyond the cap",
 }
 #: The entries of ``Readings.largest``. The last three are no figures.
 LARGEST = (
     *("noise_phase", "missed_drive", "top_degree_share", "noise_share"),
     *("dt_divisor", "phase_scale", "initial_jumps", "initial_phase", "strictness"),
 )
-#: The entries of ``Readings.totals``, after the number of samples.
-TOTALS = "lost", "energy_error", "loss_per_step", "missed_potential"
+#: The entries of ``Readings.totals``, after the number of samples. The last is the number of
+#: those whose energy was audited.
+TOTALS = "lost", "energy_error", "loss_per_step", "missed_potential", "capped_share", "audited"
 
 
 def top_share_limit(degree: int) -> float:
@@ -89,13 +92,15 @@ class Resolution:
     initial_jumps: float = 0.0
     #: By how much a nonlinearity lowers the limit on ``top_degree_share``.
     strictness: float = 1.0
+    #: The share of the charge in waves that the tensor scheme's cap turns too slowly.
+    capped_share: float = 0.0
 
     @property
     def limits(self) -> dict[str, float]:
         """Of the first five figures, and of each other one that applies to the run."""
         top = top_share_limit(self.degree) / self.strictness
         limits = [self.phase_limit, self.phase_limit, DRIVE_LIMIT, top, NOISE_SHARE_LIMIT]
-        limits += [ENERGY_LIMIT, LOSS_LIMIT, POTENTIAL_LIMIT, JUMP_LIMIT]
+        limits += [ENERGY_LIMIT, LOSS_LIMIT, POTENTIAL_LIMIT, JUMP_LIMIT, CAPPED_LIMIT]
         return {n: v for n, v in zip(_LABELS, limits) if n in _ALWAYS or getattr(self, n) > 0}
 
     @property
@@ -152,6 +157,8 @@ class Readings:
     def figures(self, degree: int) -> Resolution:
         most = dict(zip(LARGEST, self.largest.tolist()))
         means = dict(zip(TOTALS, (self.totals[1:] / max(self.totals[0], 1)).tolist()))
+        audited = means.pop("audited") or 1.0
+        means |= {name: means[name] / audited for name in ("energy_error", "capped_share")}
         (phase, top), lost = self._averages(), means.pop("lost")
         phase = max(phase, float(phase_of(lost, 1 - lost)), np.nan_to_num(most["initial_phase"]))
         return Resolution(

@@ -8,15 +8,15 @@ from ..support.types import Array
 from .figures import Readings
 
 #: The largest charge so far, and the figures of ``figures.TOTALS``.
-CHARGE, LOST, ENERGY, LOSS, POTENTIAL = range(5)
+CHARGE, LOST, ENERGY, LOSS, POTENTIAL, CAPPED, AUDITED = range(7)
 #: The balance of energy: its error now and when the last audit began, the energy and its size at
 #: the start, the most work so far, and 1 while the audit rests.
-DEFECT, MARK, START, SIZE, WORK, RESTS = range(5, HISTORY_ROWS := 11)
+DEFECT, MARK, START, SIZE, WORK, RESTS = range(7, HISTORY_ROWS := 13)
 #: The steps between two close readings.
 EVERY = 32
 
 
 def totals_of(history: Array) -> Readings:
     """For samples that have finished."""
-    sums = history[LOST : POTENTIAL + 1].sum(axis=1)
+    sums = history[LOST : AUDITED + 1].sum(axis=1)
     return replace(Readings(), totals=np.append(history.shape[1], sums))

@@ -17,7 +17,7 @@ from ..support.parallel import anywhere, largest, total
 from ..support.types import Array
 from .advice import PHASE_AIM, least_divisor
 from .drive import SCAN, Drive
-from .energy import EnergyBalance, is_judged
+from .energy import EnergyBalance, has_work, is_judged
 from .figures import (
     COMPRESSION,
     DRIVE_LIMIT,
@@ -43,7 +43,13 @@ class Monitor:
     Make it before the integrator holds a state. Each batch is then followed by a ``Track``.
     """
 
-    def __init__(self, integrator: Integrator, meter: Meter, steps: float = math.inf) -> None:
+    def __init__(
+        self,
+        integrator: Integrator,
+        meter: Meter,
+        steps: float = math.inf,
+        first_sample: float = math.inf,
+    ) -> None:
         self.integrator, self.steps, self._meter = integrator, steps, meter
         self._problem = problem = integrator.problem
         self._dt, self._discrete = integrator.dt, integrator.discrete
@@ -52,6 +58,8 @@ class Monitor:
         self._basis, self._kinetic = self._discrete.basis, self._discrete.kinetic
         self.white = White(problem, self._discrete)
         self.energy = EnergyBalance(integrator, meter) if is_judged(integrator) else None
+        #: The energy is audited for the samples before this one.
+        self.audit_ends = first_sample + (integrator.audited if has_work(integrator) else math.inf)
         self.quadrature_error = QuadratureError(problem, self._kinetic, integrator.kernels)
         #: By scan, the steps that the drive makes worth a reading: its figure and dt's divisor.
         self._drive_steps: dict[int, dict[int, tuple[float, float]]] = {}
@@ -85,15 +93,9 @@ class Monitor:
         basis, found = self._basis, np.zeros(2)
         if not self._problem.degree:
             return 0.0
-        vector, product = self._kinetic.stiffness.createVecs()
-        for root in self._kinetic.squares.roots:
-            for part in u.T:
-                vector.array_w = part
-                root.mult(vector, product)
-                slopes = product.array_r.reshape(basis.cells, basis.block, 1)
-                top = np.square(slopes).sum(axis=(1, 2))
-                top -= np.square(basis.lower_degrees @ slopes).sum(axis=(1, 2))
-                found[0] += (top / (self._kinetic.cell_stiffness + TINY)).sum()
+        for slope in (s for part in u.T for s in self._kinetic.slopes(part, weighted=True)):
+            top = basis.in_top_degree(slope[:, None])
+            found[0] += (top / (self._kinetic.cell_stiffness + TINY)).sum()
         found[1] = np.square(u).sum()
         jumps, charge = total(basis.comm, found)
         return float(jumps / (charge + TINY))
@@ -107,9 +109,8 @@ class Monitor:
         pull = self._kinetic.sign * (turn.law(density) - turn.law(density / 2))
         if not anywhere(basis.comm, (pull * self._dt * min(self.steps, 1e4) > 1).any()):
             return 1.0
-        lower = basis.lower_degrees @ start.reshape(basis.cells, basis.block, 2)
-        held, charge = total(basis.comm, [np.square(lower).sum(), np.square(start).sum()])
-        room = top_share_limit(degree) / (COMPRESSION * max(1 - held / (charge + TINY), 1e-12))
+        top, charge = total(basis.comm, [basis.in_top_degree(start).sum(), np.square(start).sum()])
+        room = top_share_limit(degree) / (COMPRESSION * max(top / (charge + TINY), 1e-12))
         return float(np.clip(room, 1, FOCUSING_FACTOR))
 
     def _step_without_noise(self, start: Array) -> Readings:

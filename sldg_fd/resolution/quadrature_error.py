@@ -11,6 +11,7 @@ import numpy as np
 from ufl import as_ufl
 from ufl.algebra import Sum
 
+from ..cells.box_basis import BoxBasis
 from ..cells.kernels import CellKernels
 from ..discrete.kinetic import Kinetic
 from ..expressions.data import Tracked
@@ -58,7 +59,11 @@ class QuadratureError:
             if is_stale and self._changes & (self._changes - 1):
                 continue
             if (blocks := find_blocks()) is not None:
-                errors.append(factor()(t)[0] * self._kernels.block_integrals(u, blocks))
+                kernels = self._kernels
+                integrals = (
+                    kernels.density_integrals if blocks.ndim == 1 else kernels.block_integrals
+                )
+                errors.append(factor()(t)[0] * integrals(u, blocks))
         return reduce(np.add, errors) if errors else None
 
 
@@ -82,7 +87,10 @@ def _parts(problem: Problem, kinetic: Kinetic) -> _Parts:
 
 
 def _error_blocks(expression: Expr, quadrature: Quadrature, kinetic: Kinetic) -> Array | None:
-    """In the form of ``CellKernels.shared_blocks``."""
+    """In the form of ``CellKernels.shared_blocks``.
+
+    On a box, where those would be far larger than a state, it is the error's projection instead.
+    """
     formula, basis = formula_of(expression, {}), kinetic.basis
     parts, comm = list(parts_of(formula)), basis.comm
     fields = [p for p in parts if isinstance(p, Leaf) and not p.name.startswith("x_")]
@@ -100,7 +108,9 @@ def _error_blocks(expression: Expr, quadrature: Quadrature, kinetic: Kinetic) ->
     }
     shares = quadrature.weights.reshape(cells, len(coarse))
     shares = shares / basis.volumes[:, None]
-    tables, scales = basis.table_at(both)
+    is_a_box = isinstance(basis, BoxBasis)
+    tables, scales = (None, None) if is_a_box else basis.table_at(both)
+    moments = np.zeros((cells, block))
     lower = np.tril_indices(block)
     blocks, fit = None, np.linalg.pinv(table[: len(coarse)]).T
     for some in pieces(cells, len(both)):
@@ -119,15 +129,21 @@ def _error_blocks(expression: Expr, quadrature: Quadrature, kinetic: Kinetic) ->
         values = values - values[:, : len(coarse)] @ fit @ table.T
         signed = values * np.c_[-shares[some], np.broadcast_to(weights, (len(x), len(weights)))]
         floor = _NEGLIGIBLE * reach[:, 0] + 1e-10 * np.abs(seen).max(axis=1)
-        is_rough = np.abs(signed @ table).max(axis=1) > floor
+        moments[some] = signed @ table
+        is_rough = np.abs(moments[some]).max(axis=1) > floor
+        moments[some] *= (is_rough * basis.volumes[some])[:, None]
+        if tables is None or scales is None:
+            continue
         for cell in some.start + np.flatnonzero(is_rough):
             if blocks is None:
                 blocks = np.zeros((cells, len(lower[0])))
             own = tables[cell % len(tables)]
             matrix = own.T * signed[cell - some.start] @ own
             blocks[cell] = matrix[lower] * scales[cell] * basis.volumes[cell] / 2
-    if not anywhere(comm, blocks is not None):
+    if not anywhere(comm, moments.any()):
         return None
+    if is_a_box:
+        return basis.at_points(basis.on_nodal_values(moments.reshape(1, -1)).T)[:, 0]
     return np.zeros((cells, len(lower[0]))) if blocks is None else blocks
 
 

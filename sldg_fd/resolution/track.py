@@ -14,7 +14,7 @@ from ..support.parallel import total
 from ..support.types import Array
 from .audit import Audit
 from .figures import PERIODS, PHASE_LIMIT, SCATTER, Readings, lost_at, phase_of, readings_with
-from .history import CHARGE, EVERY, LOSS, LOST, POTENTIAL, SIZE, START, WORK, totals_of
+from .history import AUDITED, CHARGE, EVERY, LOSS, LOST, POTENTIAL, SIZE, START, WORK, totals_of
 from .loss import FastLoss, mean_loss_rate
 from .monitor import TINY, Monitor
 
@@ -44,7 +44,9 @@ class Track:
         self._glances: list[tuple[float, Array, Array | None]] = []
         charge = self._integrator.kernels.charges(state.u)
         self._history[CHARGE] = np.maximum(self._history[CHARGE], self._summed(charge))
-        self._audit = monitor.energy and Audit(monitor, monitor.energy, self._history, state)
+        self._history[AUDITED] = np.less(state.samples, monitor.audit_ends)
+        balance = monitor.energy if self._history[AUDITED].any() else None
+        self._audit = balance and Audit(monitor, balance, self._history, state)
 
     @classmethod
     def after_an_edit(cls, monitor: Monitor, state: BatchState, history: Array) -> Track:
@@ -64,6 +66,7 @@ class Track:
         if self._balance:
             self._balance.begin_step()
         self._loss.begin_step()
+        self._integrator.shows_work = self._balance is not None
         self._integrator.on_part = self._before if self._balance or self._loss.is_needed else None
         try:
             return self._integrator.advance(state, draws)

@@ -14,7 +14,7 @@ from ..support.types import Array
 #: States of pure white noise that are stepped once, to see how that reads.
 PROBES = 8
 #: Interactions move the noise between modes a little. This share of it is allowed for that.
-_DRIFT = 0.02
+DRIFT = 0.02
 
 
 class WhiteShare(NamedTuple):
@@ -56,7 +56,7 @@ class White:
         rate, is_exact = self._least_damping()
         exponent = min(-2 * rate * t, 100)
         charge = self._start * math.exp(exponent) + self._rate * t * float(exprel(exponent))
-        doubt = _DRIFT + 2 / math.sqrt(PROBES * self._modes)
+        doubt = DRIFT + 2 / math.sqrt(PROBES * self._modes)
         lost, top = (min(share + doubt, 1.0) if is_exact else 1.0 for share in self.shares)
         return WhiteShare(charge, lost * charge, top * charge, charge / math.sqrt(self._modes))
 

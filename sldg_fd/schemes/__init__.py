@@ -1,19 +1,22 @@
 """The time schemes, each for a batch of samples."""
 
 import dataclasses
+from collections.abc import Iterable
 
 import numpy as np
 
 from ..kernels.layout import BatchState
+from ..problem import Problem
 from ..support.arguments import is_infinity
 from .base import Integrator, Scheme
 from .drift import Drift, Stage
 from .midpoint import Midpoint
 from .pade import PadeDrift
 from .splitting import Splitting
+from .tensor import Tensor
 
 #: By the names under which users choose them and files store them.
-SCHEMES: dict[str, type[Scheme]] = {Midpoint.name: Midpoint, Splitting.name: Splitting}
+SCHEMES: dict[str, type[Scheme]] = {kind.name: kind for kind in (Midpoint, Splitting, Tensor)}
 
 _ELSEWHERE = {
     "pade_degree": 'pade_degree belongs to scheme="splitting"; add that, or leave it out.',
@@ -21,17 +24,24 @@ _ELSEWHERE = {
 }
 
 
-def chosen_scheme(scheme: str | Scheme, clip: object = True, **keywords: object) -> Scheme:
-    """From a name or a value, and the options that a call may also take as keywords."""
+def chosen_scheme(
+    scheme: str | Scheme, clip: object = True, problems: Iterable[Problem] = (), **keywords: object
+) -> Scheme:
+    """From a name or a value, and the options that a call may also take as keywords.
+
+    "auto" is the tensor scheme if that suits all ``problems``. The keywords are the splitting's.
+    """
+    given = {name: value for name, value in keywords.items() if value is not None}
+    if isinstance(scheme, str) and scheme == "auto":
+        scheme = Tensor() if not given and all(map(Tensor().suits, problems)) else Splitting()
     if isinstance(scheme, str) and scheme in SCHEMES:
         scheme = SCHEMES[scheme]()
     if not isinstance(scheme, Scheme):
         raise ValueError(
-            f"Unknown scheme {scheme!r}; choose from {list(SCHEMES)}, or give a value such as "
+            f"Unknown scheme {scheme!r}; choose from {[*SCHEMES, 'auto']}, or give a value such as "
             "Splitting(pade_degree=3)."
         )
     defaults = {field.name: field.default for field in dataclasses.fields(scheme)}
-    given = {name: value for name, value in keywords.items() if value is not None}
     has_no_bound = clip is None or isinstance(clip, (bool, np.bool_)) or is_infinity(clip)
     if clip is not True and ("clip" in defaults or not has_no_bound):
         given["clip"] = clip

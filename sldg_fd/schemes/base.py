@@ -15,8 +15,7 @@ from mpi4py import MPI
 from scipy.special import exprel
 
 from ..cells.effects import AtStart, Effect, LocalFlow, Portion
-from ..cells.flows import FASTEST_DECAY, Decay, DensityDecay, DensityTurn, Multiplier
-from ..cells.kernels import CellKernels
+from ..cells.flows import FASTEST_DECAY, Decay, DensityDecay, DensityTurn, Multiplier, StillTurn
 from ..discrete import discretise
 from ..discrete.coefficients import Effects
 from ..errors import ConvergenceError, SolveFailure
@@ -77,6 +76,10 @@ class Scheme(ABC):
         """What the ranks of a call compare."""
         return [value for name, value in vars(self).items() if name not in Scheme.__annotations__]
 
+    def view_of(self, problem: Problem) -> Problem:
+        """The problem as it discretises it: itself, or a twin with another quadrature."""
+        return problem
+
     def path(self, problem: Problem, seed: int, samples: Sequence[int], **refinement: int) -> Path:
         """The draws of some samples. ``refinement`` is as in ``Driver.path``."""
         return Path(
@@ -85,7 +88,7 @@ class Scheme(ABC):
 
     def strong_order(self, problem: Problem) -> float:
         """The order in dt of the root-mean-square error."""
-        pairs = discretise(problem).coefficients.pairs
+        pairs = discretise(self.view_of(problem)).coefficients.pairs
         noisy = [effect for term, effect in pairs if term.noises and isinstance(effect, LocalFlow)]
         commute = all(f.is_additive for f in noisy) or all(isinstance(f, Multiplier) for f in noisy)
         return 2.0 if not noisy else self.weak_order if commute else 0.5
@@ -137,11 +140,17 @@ class Integrator(ABC):
     phase_scale = 1.0
     #: Whether a large increment of the noise costs accuracy by itself.
     feels_strong_noise = True
-    #: Whether each term acts in a part of the step of its own, and the effects that drifts hold.
-    is_split = False
-    held_in_drifts: tuple[type[Effect], ...] = ()
+    #: Whether each term acts in a part of the step of its own, and whether such a part holds a
+    #: jump or a wall of the potential.
+    is_split = has_sharp_kicks = False
+    #: Whether the second of ``still_parts`` can be more than None, now or with other data.
+    may_kick_a_potential = False
+    #: For how many of a run's samples the monitor follows the work of the terms.
+    audited = math.inf
     #: If set, it gets each flow of a step, or None for a drift, and the state before that.
     on_part: Callable[[LocalFlow | None, Array], None] | None = None
+    #: Whether the flows that do work must then come apart from those that do none.
+    shows_work = False
 
     def __init__(self, scheme: Scheme, problem: Problem, dt: float, lanes: int) -> None:
         self.scheme, self.problem = scheme, problem
@@ -156,7 +165,7 @@ class Integrator(ABC):
         free_garbage(problem.mesh.comm)
         self._initial = self.discrete.initial_state()
         self._at_start = [e.flow for e in self.discrete.coefficients() if isinstance(e, AtStart)]
-        self.kernels = CellKernels(self.discrete.basis, lanes)
+        self.kernels = self.discrete.kernels(lanes)
         self.layout = self.kernels.layout
         self._arrays = [self.layout.zeros(), self.layout.zeros()]
 
@@ -164,6 +173,11 @@ class Integrator(ABC):
     def method(self) -> str:
         """How it solves, in words."""
         return "none" if self.solver is None else self.solver.method
+
+    @property
+    def still_parts(self) -> tuple[StillTurn | None, StillTurn | None]:
+        """Of the potential that stands still: what acts together with K, and what acts apart."""
+        return self.discrete.coefficients.latest.the(StillTurn), None
 
     @abstractmethod
     def takes(self, effect: Effect) -> bool: ...
@@ -224,6 +238,10 @@ class Integrator(ABC):
     def motion(self, old: BatchState, new: BatchState) -> StatePair:
         """For the step that was taken last."""
         return StatePair(old.u, new.u)
+
+    def beyond_the_cap(self, u: Array) -> tuple[Array, float] | None:
+        """If it slows the fastest waves: each lane's charge in those, and their share of all."""
+        return None
 
     def whole_step(self, draws: Draws) -> Portion:
         """The increments that it makes of a step's draws, which fill its lanes."""

@@ -51,6 +51,7 @@ class ProblemSize:
 def estimate_bytes(scheme: Scheme, problem: Problem, snapshots: int = 1) -> tuple[int, int, int]:
     """This rank's need: the peak of assembly, what stays for good, and what each sample adds."""
     size, stepping = ProblemSize.of(problem), scheme.memory_need(problem)
+    block = size.block if problem.box is None else 1
     drivers = problem.drivers + problem.initial_drivers
     # A complex noise's table is held with its projection.
     tables = sum((1 + d.is_complex) * d.modes.table_bytes(problem.quadrature) for d in drivers)
@@ -59,14 +60,14 @@ def estimate_bytes(scheme: Scheme, problem: Problem, snapshots: int = 1) -> tupl
     kept += 48 * snapshots * (2 * size.unknowns + size.density_nodes)
     sample = stepping.per_sample + 16 * snapshots * size.unknowns
     if problem.damping is not None or any(driver.is_complex for driver in problem.drivers):
-        kept += 24 * size.unknowns * size.block
+        kept += 24 * size.unknowns * block
         sample += 16 * size.unknowns
     for driver in drivers:
         if driver.is_complex:
             sample += 48 * driver.rows + 16 * size.points
         else:
             sample += 1024 * driver.rows * (1 + scheme.uses_areas)
-    return 0 if is_assembled(problem) else assembly, kept, sample
+    return 0 if problem.box or is_assembled(problem) else assembly, kept, sample
 
 
 def widest_batch(problem: Problem) -> float:
@@ -74,7 +75,11 @@ def widest_batch(problem: Problem) -> float:
     size = ProblemSize.of(problem)
     entries = size.unknowns * max(size.row_entries, size.block * (problem.dimension + 1))
     remedy = "Spread the mesh over more ranks"
-    check_indices(largest(problem.mesh.comm, entries), "matrix entries on a rank", remedy)
+    check_indices(
+        largest(problem.mesh.comm, entries * (problem.box is None)),
+        "matrix entries on a rank",
+        remedy,
+    )
     return LARGEST_INDEX / (2 * problem.unknowns)
 
 
@@ -97,6 +102,7 @@ def plan_batch(
     ``comm`` holds all ranks that must agree, and ``record_bytes`` is what one sample records.
     ``held_bytes`` is what kept and waiting samples take, whatever the batch.
     """
+    problems = [scheme.view_of(problem) for problem in problems]
     comm = problems[0].mesh.comm if comm is None else comm
     if memory_budget is None:
         budget = 0.9 * free_bytes(comm)

@@ -10,9 +10,11 @@ from firedrake.petsc import PETSc
 from petsctools import OptionsManager
 from scipy.optimize import brentq
 
+from ..discrete.axes import AxisKinetic
 from ..support.parallel import free_garbage, total
 from ..support.types import Array
 from .hamiltonian import Balance, Hamiltonian
+from .on_axes import SeparableInverse
 
 #: In radians on the sphere. A longer step could leap out of a metastable state.
 _LONGEST_STEP = 0.3
@@ -41,7 +43,20 @@ class _Preconditioner:
         repulsion = np.maximum(balance.potential - hamiltonian.potential, 0)
         above = np.maximum(balance.potential - balance.chemical_potential, 0)
         self.shift = balance.kinetic + hamiltonian.least_scale
-        matrix = hamiltonian.matrix(above + 2 * repulsion + self.shift)
+        potential = above + 2 * repulsion + self.shift
+        self._inverse = (
+            SeparableInverse(hamiltonian.operator, potential)
+            if isinstance(hamiltonian.operator, AxisKinetic)
+            else _AssembledInverse(hamiltonian, potential)
+        )
+
+    def __call__(self, defect: Array) -> Array:
+        return self._inverse(defect)
+
+
+class _AssembledInverse:
+    def __init__(self, hamiltonian: Hamiltonian, potential: Array) -> None:
+        matrix = hamiltonian.matrix(potential)
         matrix.setOption(PETSc.Mat.Option.SPD, True)
         self._pc, (self._x, self._y) = PETSc.PC().create(matrix.comm), matrix.createVecs()
         self._pc.setOperators(matrix)
@@ -126,7 +141,7 @@ def _free_translations(hamiltonian: Hamiltonian, u: Array, balance: Balance) -> 
     dot, density, found = hamiltonian.dot, hamiltonian.at_points(u) ** 2, list[Array]()
     norm, potential = math.sqrt(dot(u, u)), hamiltonian.potential - hamiltonian.bottom
     landscape = hamiltonian.project(np.minimum(potential, 1e3 * balance.scale))
-    for slope, force in zip(hamiltonian.slopes(u), hamiltonian.slopes(landscape)):
+    for slope, force in zip(*map(hamiltonian.operator.slopes, (u, landscape))):
         for other in (u / norm, *found):
             slope = slope - dot(slope, other) * other
         size = math.sqrt(dot(slope, slope))

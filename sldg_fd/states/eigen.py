@@ -6,6 +6,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from ..cells.sources import white_probes
+from ..discrete.axes import AxisKinetic
 from ..errors import warn_accuracy
 from ..problem import Problem, check_problem
 from ..support.agreement import collective, ranks_of
@@ -15,6 +16,7 @@ from ..support.parallel import free_garbage, total
 from ..support.types import Array
 from . import spectrum
 from .hamiltonian import Hamiltonian
+from .on_axes import SeparableInverse, Shell, shell_matrix
 from .state import State
 
 _SOLVER_ACCURACY, _LARGEST_RESIDUAL = 1e-8, 1e-5
@@ -36,12 +38,19 @@ def eigenstates(problem: Problem, count: int) -> list[State]:
     check_count("count", count, MOST_EIGENSTATES)
     spectrum.check_memory(count, unknowns, problem.mesh.comm)
     spectrum.slepc()
-    hamiltonian = Hamiltonian(problem, linear=True)
+    hamiltonian = Hamiltonian(problem, linear=True, assembled=spectrum.is_dense(count, unknowns))
     # Shifted to be definite, so that it has a Cholesky factor.
     floor = hamiltonian.bottom - hamiltonian.least_scale
-    matrix = hamiltonian.matrix(hamiltonian.potential - floor)
+    potential, kinetic, inverse = hamiltonian.potential - floor, hamiltonian.operator, None
+    if isinstance(kinetic, AxisKinetic):
+        matrix, inverse = (
+            shell_matrix(kinetic, potential),
+            Shell(SeparableInverse(kinetic, potential)),
+        )
+    else:
+        matrix = hamiltonian.matrix(potential)
     matrix.setOption(PETSc.Mat.Option.SPD, True)
-    values, vectors = spectrum.lowest(matrix, count)
+    values, vectors = spectrum.lowest(matrix, count, inverse)
     free_garbage(hamiltonian.comm)
 
     gaps = np.diff(values) > spectrum.SAME_LEVEL * values[1:]

@@ -1,6 +1,5 @@
 """The Hamiltonian that defines the stationary states."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import firedrake as fd
@@ -9,7 +8,6 @@ import ufl
 
 from ..cells.effects import AtStart, DispersionValues, Effect, LocalFlow
 from ..cells.flows import DensityTurn, StillTurn, Turn
-from ..cells.kernels import CellKernels
 from ..discrete import discretise
 from ..discrete.matrices import from_rows
 from ..errors import ResolutionWarning, warn_accuracy
@@ -20,9 +18,10 @@ from ..resolution.figures import top_share_limit
 from ..resolution.quadrature_error import QUADRATURE_REMEDY, QuadratureError
 from ..schemes.memory import widest_batch
 from ..support.blocks import block_diagonal
-from ..support.firedrake_types import Mat, Vec
+from ..support.firedrake_types import Mat
 from ..support.parallel import largest, total
 from ..support.types import Array
+from .on_axes import on_axes_if_quicker
 from .state import State
 
 #: A wall inside a cell counts as this much higher than the rest of the cell, at most. That is as
@@ -48,7 +47,8 @@ class Balance:
 class Hamiltonian:
     """H = -∇·(|a|∇) + V + g(|u|²) on real coefficients, with the data of time 0."""
 
-    def __init__(self, problem: Problem, *, linear: bool) -> None:
+    def __init__(self, problem: Problem, *, linear: bool, assembled: bool = False) -> None:
+        problem = problem if assembled else on_axes_if_quicker(problem)
         widest_batch(problem)  # which refuses a matrix beyond the indices
         self.problem, self.comm = problem, problem.mesh.comm
         discrete = discretise(problem)
@@ -61,7 +61,7 @@ class Hamiltonian:
             values, self.initial = discrete.coefficients(), discrete.initial_values()
         self._law = turn.law if (turn := values.the(DensityTurn)) and not linear else None
         self.is_linear = self._law is None
-        self._kernels = CellKernels(self.basis, 1)
+        self._kernels = discrete.kernels(1)
         self.varies_beside_the_potential = (
             self._law is not None and self._law.fields is not None
         ) or (
@@ -75,7 +75,6 @@ class Hamiltonian:
         by_cell = np.minimum(by_cell, self.bottom + _HIGHEST_IN_A_CELL * above[:, None])
         self.potential, self._cell_tops = by_cell.ravel(), by_cell.max(axis=1)
         self._quadrature_error = QuadratureError(problem, self.operator, self._kernels)
-        self._vector, self._product = self.operator.stiffness.createVecs()
         self.least_scale = self.operator.least_energy
 
     def dot(self, a: Array, b: Array) -> float:
@@ -102,17 +101,7 @@ class Hamiltonian:
         return -self._sign * float(total(self.comm, share)[0])
 
     def kinetic(self, u: Array) -> Array:
-        """Through the roots of K, which leaves the round-off in the finest modes."""
-        roots, penalty, sign = self.operator.squares
-        result = sum(self._times(root.multTranspose, self._times(root.mult, u)) for root in roots)
-        return np.asarray(
-            result if penalty is None else result + sign * self._times(penalty.mult, u)
-        )
-
-    def _times(self, multiply: Callable[[Vec, Vec], None], u: Array) -> Array:
-        self._vector.array_w = u
-        multiply(self._vector, self._product)
-        return np.array(self._product.array_r)
+        return self.operator.times(u)
 
     def matrix(self, potential: Array) -> Mat:
         """The kinetic part, plus a potential."""
@@ -144,10 +133,6 @@ class Hamiltonian:
         shares = reach / np.maximum(self._cell_tops - self.bottom, reach)
         shares /= largest(self.comm, shares)
         return np.asarray(np.repeat(shares**2, self.basis.block) * u)
-
-    def slopes(self, u: Array) -> list[Array]:
-        """∂u along each axis."""
-        return [self._times(derivative.mult, u) for derivative in self.operator.gradient.roots]
 
     def energy(self, u: Array) -> float:
         linear = self.dot(u, self.kinetic(u)) + self.integrate(

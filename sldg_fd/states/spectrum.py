@@ -38,12 +38,12 @@ def slepc() -> ModuleType:
         ) from None
 
 
-def _is_dense(count: int, size: int) -> bool:
+def is_dense(count: int, size: int) -> bool:
     return 3 * count + 20 > size
 
 
 def check_memory(count: int, size: int, comm: Comm) -> None:
-    need = 8 * size * (5 * size if _is_dense(count, size) else (9 * count + 20) / comm.size)
+    need = 8 * size * (5 * size if is_dense(count, size) else (9 * count + 20) / comm.size)
     if anywhere(comm, need > free_bytes(comm)):
         raise ValueError(
             f"count = {count} eigenstates of {size} unknowns need about {need / 2**30:.3g} GiB on "
@@ -51,13 +51,16 @@ def check_memory(count: int, size: int, comm: Comm) -> None:
         )
 
 
-def lowest(matrix: Mat, count: int) -> tuple[Array, Array]:
-    """At least ``count`` eigenvalues, in whole levels, and their vectors as columns."""
+def lowest(matrix: Mat, count: int, preconditioner: object = None) -> tuple[Array, Array]:
+    """At least ``count`` eigenvalues, in whole levels, and their vectors as columns.
+
+    A matrix without entries needs the context of a Python ``preconditioner``.
+    """
     size, comm = matrix.getSize()[0], matrix.comm.tompi4py()
-    if not _is_dense(count, size):
-        if (found := _by_krylov(matrix, count)) is not None:
+    if not is_dense(count, size):
+        if (found := _by_krylov(matrix, count, preconditioner)) is not None:
             return found
-        if size > _LARGEST_DENSE:
+        if size > _LARGEST_DENSE or preconditioner:
             raise ConvergenceError(
                 "SLEPc did not find the eigenstates. Some may lie inside a high wall, or a narrow, "
                 "deep well may lie far below them. Ask for fewer, or soften the potential."
@@ -68,7 +71,7 @@ def lowest(matrix: Mat, count: int) -> tuple[Array, Array]:
     return values, vectors[slice(*matrix.getOwnershipRange())]
 
 
-def _by_krylov(matrix: Mat, count: int) -> tuple[Array, Array] | None:
+def _by_krylov(matrix: Mat, count: int, preconditioner: object) -> tuple[Array, Array] | None:
     library, found = slepc(), list[tuple[float, PETSc.Vec]]()
     solver = library.EPS().create(matrix.comm)
     solver.setOperators(matrix)
@@ -78,8 +81,13 @@ def _by_krylov(matrix: Mat, count: int) -> tuple[Array, Array] | None:
     solver.setWhichEigenpairs(library.EPS.Which.TARGET_MAGNITUDE)
     solver.getST().setType("sinvert")
     inverse = solver.getST().getKSP()
-    inverse.getPC().setType("cholesky")
-    inverse.getPC().setFactorSolverType("mumps")
+    inverse.getPC().setType("python" if preconditioner else "cholesky")
+    if preconditioner:
+        inverse.getPC().setPythonContext(preconditioner)
+        inverse.setType("cg")
+        inverse.setTolerances(rtol=1e-13)
+    else:
+        inverse.getPC().setFactorSolverType("mumps")
     try:
         # One Krylov space holds one state of each level, so look again beside those found.
         while True:

@@ -91,7 +91,7 @@ def _from_format_2(tree: Tree) -> None:
         readings["motion"] = np.pad(readings["motion"], ((0, 2), (0, 0)))
         readings["largest"] = np.append(readings["largest"], [np.nan] * 3)
     for batch in [*tree.get("cohorts", {}).values(), *tree["final_states"].values()]:
-        batch["history"] = np.zeros((11, len(batch["samples"])))
+        batch["history"] = np.zeros((13, len(batch["samples"])))
 
 
 def _order_of_means(tree: Tree) -> float:

@@ -68,7 +68,7 @@ def temporal_convergence(
     check_sizes("dts", steps)
     check_nested(steps, steps[-1])
     method = chosen_scheme(
-        scheme, clip, pade_degree=pade_degree, solver_parameters=solver_parameters
+        scheme, clip, [problem], pade_degree=pade_degree, solver_parameters=solver_parameters
     )
     target: tuple[Problem, float] | Exact
     if callable(reference):
@@ -121,7 +121,11 @@ def spatial_convergence(
         raise ValueError("The problems have different degrees; study one degree at a time.")
     target = reference if callable(reference) else (check_problem(reference), dt)
     method = chosen_scheme(
-        scheme, clip, pade_degree=pade_degree, solver_parameters=solver_parameters
+        scheme,
+        clip,
+        _with(levels, reference),
+        pade_degree=pade_degree,
+        solver_parameters=solver_parameters,
     )
     sampling = _Sampling(
         t_end, samples, seed, method, ensemble, progress, checkpoint, checkpoint_seconds
@@ -180,7 +184,11 @@ def cost_convergence(
     finest_dt = levels[-1][1] / _REFERENCE_REFINEMENT
     target = reference if callable(reference) else (check_problem(reference), finest_dt)
     method = chosen_scheme(
-        scheme, clip, pade_degree=pade_degree, solver_parameters=solver_parameters
+        scheme,
+        clip,
+        _with([p for p, _ in levels], reference),
+        pade_degree=pade_degree,
+        solver_parameters=solver_parameters,
     )
     sampling = _Sampling(
         t_end, samples, seed, method, ensemble, progress, checkpoint, checkpoint_seconds
@@ -188,6 +196,10 @@ def cost_convergence(
     result = _study("cost", sizes, rate, levels, target, sampling)
     _warn(result, None if callable(reference) else _spatial_share(levels[-1][0], reference), "data")
     return result
+
+
+def _with(problems: list[Problem], reference: Problem | Exact) -> list[Problem]:
+    return problems if callable(reference) else [*problems, reference]
 
 
 def _problem_list(problems: Iterable[Problem]) -> list[Problem]:
@@ -211,7 +223,7 @@ def _study(
     sampling: _Sampling,
 ) -> ConvergenceResult:
     runs = levels if callable(reference) else [*levels, reference]
-    problems, dts = [problem for problem, _ in runs], [dt for _, dt in runs]
+    problems, dts = [sampling.scheme.view_of(p) for p, _ in runs], [dt for _, dt in runs]
     ranks = Ranks([problem.mesh for problem in problems], sampling.ensemble)
     t_end = positive_number("t_end", sampling.t_end)
     samples = whole_number("samples", sampling.samples, 1)
@@ -222,7 +234,9 @@ def _study(
 
     def measure(finished: Runs) -> dict[str, Array]:
         ends = finished.states
-        errors = [measures[problem](end, ends[-1]) for (problem, _), end in zip(levels, ends)]
+        errors = [
+            measures[problem](end, ends[-1]) for problem, end in zip(problems, ends[: len(levels)])
+        ]
         squares = np.array(errors)[:, : len(ends[0].samples)]
         # The variances of sums give the covariances between levels, which the order's error needs.
         return {"squares": squares, "sums": squares[:, None] + squares[None]}

@@ -35,7 +35,7 @@ def coupled_integrators(
     ranks: Ranks, scheme: Scheme, runs: list[tuple[Problem, float]], samples: int, t_end: float
 ) -> list[Integrator]:
     """For each problem and dt, if they can share paths. ``samples`` are those of one member."""
-    problems, steps = [problem for problem, _ in runs], t_end / min(dt for _, dt in runs)
+    problems, steps = [scheme.view_of(p) for p, _ in runs], t_end / min(dt for _, dt in runs)
     lanes, allowance = plan_batch(scheme, problems, samples, steps=steps, comm=ranks.world)
     finest = max(problems, key=lambda problem: problem.unknowns)
     with ranks.shared_errors():

@@ -193,8 +193,9 @@ def multilevel_mean(
         return check_problem(chosen(index) if callable(chosen) else chosen), dt / refinement**index
 
     runs = [run_at(0)]
+    known = map(check_problem, problems) if isinstance(problems, Sequence) else [runs[0][0]]
     method = chosen_scheme(
-        scheme, clip, pade_degree=pade_degree, solver_parameters=solver_parameters
+        scheme, clip, known, pade_degree=pade_degree, solver_parameters=solver_parameters
     )
     ranks = Ranks([runs[0][0].mesh], ensemble)
     samplers = list[_Differences]()

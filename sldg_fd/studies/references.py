@@ -7,6 +7,7 @@ import firedrake as fd
 import numpy as np
 
 from ..discrete import discretise
+from ..discrete.axes import AxisKinetic
 from ..expressions.complex_data import complex_pair
 from ..identity.probe import Probe
 from ..kernels.layout import BatchState, StateLayout
@@ -17,6 +18,7 @@ from ..problem import Problem
 from ..support.firedrake_types import Constant, Data, Expr
 from ..support.parallel import guarded, total
 from ..support.types import Array, Fingerprint
+from .box_distance import BoxDistance, share_a_box
 from .distance import Distance
 
 #: Gives the squared L² error of each lane, from a state and that of the reference run, if any.
@@ -28,8 +30,16 @@ Exact = Callable[[Expr, float, Constant], Sequence[Data] | Expr]
 def against_run(problem: Problem, reference: Problem) -> SquaredErrors:
     if problem is reference:
         return lambda a, b: total(problem.mesh.comm, StateLayout.charges(a.u - b.u))
+    first, second = discretise(problem).kinetic, discretise(reference).kinetic
+    if (
+        isinstance(first, AxisKinetic)
+        and isinstance(second, AxisKinetic)
+        and share_a_box(first, second)
+    ):
+        on_boxes = BoxDistance(first, second)
+        return lambda a, b: on_boxes.squared(a.u, b.u)
     distance = Distance(problem.space, reference.space)
-    ours, theirs = discretise(problem).basis, discretise(reference).basis
+    ours, theirs = first.basis, second.basis
     return lambda a, b: distance.squared(ours.to_nodes(a.u), theirs.to_nodes(b.u))
 
 

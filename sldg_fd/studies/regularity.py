@@ -87,10 +87,10 @@ def regularity_study(
     check_nested(steps, steps[-1])
     counts = [count_steps("t_end", positive_number("t_end", t_end), dt) for dt in steps]
     samples, seed = whole_number("samples", samples, 2), shared_seed(seed, ranks.world)
-    method = chosen_scheme(scheme, clip, pade_degree=pade_degree)
+    method = chosen_scheme(scheme, clip, [problem], pade_degree=pade_degree)
     runs, share = [(problem, dt) for dt in steps], -(-samples // (2 * ranks.members))
     integrators = coupled_integrators(ranks, method, runs, share, t_end)
-    meter = Meter(problem, integrators[0].lanes)
+    meter = Meter(integrators[0].problem, integrators[0].lanes)
 
     def norms(u: Array) -> Array:
         charge = StateLayout.charges(u)

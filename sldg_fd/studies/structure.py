@@ -21,8 +21,8 @@ from ..expressions.complex_data import ComplexData, complex_pair
 from ..mesh import spaces
 from ..noise.brownian import shared_seed
 from ..problem import Problem, check_problem
-from ..schemes import Scheme, chosen_scheme
-from ..stepper import STEPPERS, MidpointStepper, SplittingStepper
+from ..schemes import Scheme, Tensor, chosen_scheme
+from ..stepper import MidpointStepper, SplittingStepper, TensorStepper, stepper_for
 from ..support.agreement import collective, ranks_of
 from ..support.arguments import positive_number, whole_number
 from ..support.firedrake_types import Expr, Form, Pair
@@ -44,6 +44,7 @@ class AnyStepper(Protocol):
 MakeStepper = Callable[..., AnyStepper]
 
 _DIFFERENCE_STEP = 1e-5
+_STAGED = SplittingStepper, TensorStepper
 
 
 @dataclass(frozen=True, repr=False)
@@ -78,19 +79,29 @@ class _Walk:
     """The steps of a check, and those after which it measures."""
 
     def __init__(
-        self, problem: Problem, dt: float, steps: int, seed: Seed | None, every: int
+        self,
+        problem: Problem,
+        dt: float,
+        steps: int,
+        seed: Seed | None,
+        every: int,
+        scheme: str | Scheme | MakeStepper,
     ) -> None:
         self.problem, self.dt = check_problem(problem), positive_number("dt", dt)
+        self.scheme = Tensor() if scheme is TensorStepper else scheme
+        if not callable(self.scheme):
+            self.scheme = chosen_scheme(self.scheme, problems=[problem])
+            #: As the scheme discretises it.
+            self.problem = self.scheme.view_of(problem)
         self.steps = whole_number("steps", steps, 1)
         self.seed = shared_seed(seed, problem.mesh.comm)
         self.every = whole_number("record_every", every, 1)
         self.marks = [*range(self.every, self.steps, self.every), self.steps]
 
-    def start(self, scheme: str | Scheme | MakeStepper) -> AnyStepper:
-        if callable(scheme):
-            return scheme(self.problem, dt=self.dt, seed=self.seed)
-        scheme = chosen_scheme(scheme)
-        return STEPPERS[scheme.name](self.problem, self.dt, self.seed, **vars(scheme))
+    def start(self) -> AnyStepper:
+        if callable(self.scheme):
+            return self.scheme(self.problem, dt=self.dt, seed=self.seed)
+        return stepper_for(chosen_scheme(self.scheme), self.problem, self.dt, self.seed)
 
     def along(
         self, steppers: list[AnyStepper], before: Callable[[], object] = tuple
@@ -169,10 +180,11 @@ def check_charge(
 
     Under a constant damping, it must follow exp(-2γt).
     """
-    walk = _Walk(problem, dt, steps, seed, record_every)
+    walk = _Walk(problem, dt, steps, seed, record_every, scheme)
+    problem = walk.problem
     _refuse_forcing(problem, "Charge conservation")
     decay = walk.decay(_uniform_damping(problem, "Charge conservation"))
-    stepper = walk.start(scheme)
+    stepper = walk.start()
     charge = _charge_form(problem, stepper.real, stepper.imag)
     start = fd.assemble(charge)
     defects = [abs(fd.assemble(charge) / (start * next(decay)) - 1) for _ in walk.along([stepper])]
@@ -193,10 +205,12 @@ def check_local_balance(
 ) -> StructureCheck:
     """Whether each cell's change of charge in a step equals the paper's flux Φ̂ into it.
 
-    For the splitting, that flux is summed over the midpoint steps inside the drifts.
+    For the splitting, that flux is summed over the midpoint steps inside the drifts. For the
+    tensor scheme it is integrated along the drifts, with the cap lifted: a capped wave has another.
     The defect is that of the worst cell, relative to the largest charge in a cell.
     """
-    walk = _Walk(problem, dt, steps, seed, record_every)
+    walk = _Walk(problem, dt, steps, seed, record_every, scheme)
+    problem = walk.problem
     _refuse_forcing(problem, "The balance of charge and flux")
     if _losses(problem):
         raise ValueError(
@@ -204,10 +218,14 @@ def check_local_balance(
             "inside the cells. Check the problem without it, or use check_charge for a constant "
             "one."
         )
-    stepper, mesh, dx = walk.start(scheme), problem.mesh, problem.quadrature.dx
+    if isinstance(walk.scheme, Tensor):
+        walk.scheme = Tensor(cap=None)
+    stepper, mesh, dx = walk.start(), problem.mesh, problem.quadrature.dx
     new, old = (stepper.real, stepper.imag), [fd.Function(problem.space) for _ in "rs"]
     _charge_form(problem, *new)
-    r, s, length = fd.Function(problem.space), fd.Function(problem.space), fd.Constant(0.0)
+    r, s, n = fd.Function(problem.space), fd.Function(problem.space), fd.FacetNormal(mesh)("+")
+    lengths = fd.Constant(np.zeros(problem.dimension))
+    length = fd.dot(lengths, fd.elem_mult(n, n))
     vectors = spaces.vector_dg_space(mesh, problem.degree)
     q, p, w = fd.Function(vectors), fd.Function(vectors), fd.TestFunction(vectors)
     mass = forms.flux_mass(problem, fd.TrialFunction(vectors), w)
@@ -229,8 +247,8 @@ def check_local_balance(
     def by_cell(form: Form) -> Array:
         return np.array(fd.assemble(form).dat.data_ro)
 
-    def add_flow(dt: float, real: Expr, imag: Expr) -> None:
-        length.assign(dt), r.assign(real), s.assign(imag)
+    def add_flow(dt: float | Array, real: Expr, imag: Expr) -> None:
+        lengths.assign(dt * np.ones(problem.dimension)), r.assign(real), s.assign(imag)
         for solver in gradients:
             solver.solve()
         flows.append(by_cell(outflow))
@@ -241,12 +259,12 @@ def check_local_balance(
     def start_step() -> None:
         for earlier, present in zip(old, new):
             earlier.assign(present)
-        if isinstance(stepper, SplittingStepper):
+        if isinstance(stepper, _STAGED):
             stepper.watch_stages(add_flow)
 
     defects = []
     for _ in walk.along([stepper], start_step):
-        if isinstance(stepper, SplittingStepper):
+        if isinstance(stepper, _STAGED):
             stepper.watch_stages(None)
         else:
             add_flow(walk.dt, *((a + b) / 2 for a, b in zip(new, old)))
@@ -276,7 +294,8 @@ def check_symplectic(
     solutions in those two directions, and the default tolerance is 1e-7. Under a constant
     damping, ω must follow exp(-2γt).
     """
-    walk = _Walk(problem, dt, steps, seed, record_every)
+    walk = _Walk(problem, dt, steps, seed, record_every, scheme)
+    problem = walk.problem
     decay = walk.decay(_uniform_damping(problem, "Symplecticity"))
     basis, dx = discretise(problem).basis, problem.quadrature.dx
     if other is None:
@@ -289,7 +308,7 @@ def check_symplectic(
     if not all(flow.is_linear for flow in discretise(problem).coefficients().flows):
         starts = [first + sign * _DIFFERENCE_STEP * v for v in starts for sign in (1, -1)]
         tolerance = 1e-7 if tolerance is None else tolerance
-    steppers = [walk.start(scheme) for _ in starts]
+    steppers = [walk.start() for _ in starts]
     for stepper, values in zip(steppers, starts):
         basis.write(values, stepper.real, stepper.imag)
     pairs = [fd.as_vector([stepper.real, stepper.imag]) for stepper in steppers]

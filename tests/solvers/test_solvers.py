@@ -204,7 +204,8 @@ def test_a_part_across_a_periodic_seam_has_no_larger_factors():
     def work(shift):
         corners = mesh.coordinates.dat.data_with_halos.reshape(-1, 4, 2)
         corners += shift - np.floor(corners.mean(axis=1, keepdims=True) + shift)
-        return discretise(sl.Problem(mesh, 2, 1.0)).trace_basis.dissection.entries
+        problem = sl.Problem(mesh, 2, 1.0)
+        return discretise(problem).trace_basis.dissection.entries
 
     strips = {"partitioner_type": "simple"}
     mesh = fd.PeriodicSquareMesh(16, 16, 1.0, quadrilateral=True, distribution_parameters=strips)

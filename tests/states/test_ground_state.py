@@ -68,7 +68,7 @@ def test_a_large_3d_mesh_is_not_factorised(monkeypatch):
     hamiltonian = Hamiltonian(sl.Problem(mesh, 1, 1.0, boundary="dirichlet"), linear=False)
     balance = hamiltonian.balance(hamiltonian.project(hamiltonian.initial[:, 0]))
     preconditioner = descent._Preconditioner(hamiltonian, balance)
-    assert preconditioner._pc.getMGCoarseSolve().getPC().getType() == "gamg"
+    assert preconditioner._inverse._pc.getMGCoarseSolve().getPC().getType() == "gamg"
 
 
 def test_collapse_is_refused_and_the_same_charge_below_it_is_not():

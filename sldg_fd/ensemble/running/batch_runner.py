@@ -48,7 +48,12 @@ class BatchRunner:
     """The ``Task`` of an ensemble."""
 
     def __init__(
-        self, request: Request, keep_states: bool, lanes: int, allowance: Allowance
+        self,
+        request: Request,
+        keep_states: bool,
+        first_sample: int,
+        lanes: int,
+        allowance: Allowance,
     ) -> None:
         self._scheme, self._problem = request.scheme, request.problem
         self._keep_states = keep_states
@@ -60,7 +65,7 @@ class BatchRunner:
             for repeat in range(self.schedule.repeats)
         ]
         self._discrete, self._meter = self.integrators[0].discrete, Meter(self._problem, lanes)
-        self.monitor = Monitor(self.integrators[0], self._meter, self.schedule.steps)
+        self.monitor = Monitor(self.integrators[0], self._meter, self.schedule.steps, first_sample)
         self._order_of_means = self._scheme.order_of_means(self._problem)
         self._field_slots = {step: slot for slot, step in enumerate(self.schedule.field_steps)}
         # On one fixed path, since runs with any seeds are compared by these values.

@@ -33,6 +33,6 @@ def field_sums_of(batch: UnfinishedBatch, discrete: Discretisation) -> FieldSums
         sums["real", slot] = Moments.joined([Moments.of(part[:, 0]) for part in parts])
         sums["imag", slot] = Moments.joined([Moments.of(part[:, 1]) for part in parts])
         sums["density", slot] = Moments.joined(
-            [Moments.of(discrete.nodal_density(part)) for part in parts]
+            [Moments.of(discrete.basis.nodal_density(part)) for part in parts]
         )
     return sums

@@ -34,11 +34,11 @@ def prepared(request: Request, engine: Engine) -> Job:
     keep_states = keeps_states(continuation, earlier)
     lanes, allowance = _plan_memory(request, ranks, keep_states, earlier)
     with ranks.shared_errors():
-        runner = BatchRunner(request, keep_states, lanes, allowance)
+        runner = BatchRunner(request, keep_states, first, lanes, allowance)
         subject_for = cache(partial(_subject, request, runner, keep_states))
         identity = identify(subject_for(schedule))
     _check_members_agree(ranks, identity, request.goal.samples, first)
-    spaces = {"solution": problem.space, "density": discretise(problem).density_space}
+    spaces = {"solution": problem.space, "density": discretise(problem).basis.density_space}
     start, share = EarlierWork(identity, seed, first, runner.no_samples(), SampleSet()), Share()
     if earlier is not None:
         with ranks.shared_errors():

@@ -1,0 +1,78 @@
+/* The kernels of BoxBasis and BoxKernels. A cell has SIDE nodes along each of its DIMENSION axes. */
+#include "functions.h"
+
+#define POWER(n) (DIMENSION == 1 ? (n) : DIMENSION == 2 ? (n) * (n) : (n) * (n) * (n))
+/* The points along an axis that determine |u|². */
+#define FINE (2 * SIDE - 1)
+enum { NODES = POWER(SIDE), POINTS = POWER(FINE) };
+
+/* The real or imaginary `part` of a cell, at the points of `line`, (FINE, SIDE), along each axis. Each
+   product moves its axis to the back. */
+INLINE const lanes *refined(long B, long g, const double *line, double *u, long cell, int part) {
+    static _Thread_local lanes room[3][POINTS];
+    lanes *x = room[DIMENSION % 2 ? 2 : part], *y = room[DIMENSION % 2 ? part : 2];
+    for (int i = 0; i < NODES; i++) x[i] = AT(u, 2 * (cell * NODES + i) + part);
+    for (int axis = 0, rest = NODES / SIDE; axis < DIMENSION; axis++, rest = rest / SIDE * FINE) {
+        for (int r = 0; r < rest; r++)
+            for (int q = 0; q < FINE; q++) {
+                lanes sum = ZERO;
+                UNROLL for (int i = 0; i < SIDE; i++) sum += line[q * SIDE + i] * x[i * rest + r];
+                y[r * FINE + q] = sum;
+            }
+        lanes *const done = y;
+        y = x, x = done;
+    }
+    return x;
+}
+
+void densities(long B, long cells, const double *line, double *u, double *out) {
+    FLUSH_SUBNORMALS;
+    for (long cell = 0; cell < cells; cell++) EACH_GROUP {
+        const lanes *re = refined(B, g, line, u, cell, 0), *im = refined(B, g, line, u, cell, 1);
+        for (int q = 0; q < POINTS; q++) AT(out, cell * POINTS + q) = re[q] * re[q] + im[q] * im[q];
+    }
+    RESTORE_SUBNORMALS;
+}
+
+/* The largest of those, for coefficients in the orthonormal basis. */
+void peaks(long B, long cells, const double *line, const double *volumes, double *u, double *most) {
+    FLUSH_SUBNORMALS;
+    for (long cell = 0; cell < cells; cell++) EACH_GROUP {
+        const lanes *re = refined(B, g, line, u, cell, 0), *im = refined(B, g, line, u, cell, 1);
+        const double scale = 1 / volumes[cell];
+        lanes peak = AT(most, 0);
+        for (int q = 0; q < POINTS; q++) {
+            const lanes density = scale * (re[q] * re[q] + im[q] * im[q]);
+            peak = CHOOSE(density > peak, density, peak);
+        }
+        AT(most, 0) = peak;
+    }
+    RESTORE_SUBNORMALS;
+}
+
+/* As in cells.c. `top` is the polynomial of the highest degree along an axis. */
+void step_readings(long B, long cells, const double *top, double alpha, double beta, double *old,
+                   double *new, double *sums) {
+    static _Thread_local lanes x[2 * NODES];
+    FLUSH_SUBNORMALS;
+    for (long cell = 0; cell < cells; cell++) EACH_GROUP {
+        lanes change = ZERO, both = ZERO, charge = ZERO, highest = ZERO;
+        for (long i = 0, row = cell * NODES; i < NODES; i++, row++) {
+            const lanes r = x[2 * i] = RE(new, row), s = x[2 * i + 1] = IM(new, row);
+            const lanes sum_r = r + RE(old, row), sum_s = s + IM(old, row);
+            const lanes a = alpha * (r - RE(old, row)) - beta * sum_s;
+            const lanes b = alpha * (s - IM(old, row)) + beta * sum_r;
+            change += a * a + b * b, both += sum_r * sum_r + sum_s * sum_s, charge += r * r + s * s;
+        }
+        UNROLL for (int axis = 0, stride = 2; axis < DIMENSION; axis++, stride *= SIDE)
+            for (lanes *plane = x; plane < x + 2 * NODES; plane += stride * SIDE)
+                for (lanes *line = plane; line < plane + stride; line++) {
+                    lanes part = ZERO;
+                    UNROLL for (int i = 0; i < SIDE; i++) part += top[i] * line[i * stride];
+                    if (axis < DIMENSION - 1) UNROLL for (int i = 0; i < SIDE; i++) line[i * stride] -= top[i] * part;
+                    highest += part * part;
+                }
+        AT(sums, 0) += change, AT(sums, 1) += both, AT(sums, 2) += charge, AT(sums, 3) += highest;
+    }
+    RESTORE_SUBNORMALS;
+}

@@ -1,0 +1,164 @@
+"""The splitting on a box, with the nodes as the quadrature points.
+
+Its drifts go axis by axis, and its kicks node by node. Nothing global is assembled.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..cells.effects import DispersionValues, LocalFlow
+from ..cells.flows import DensityTurn, JointTurn, Multiplier, StillTurn, Turn
+from ..discrete import discretise
+from ..discrete.coefficients import Effects
+from ..discrete.held_potential import held_potential
+from ..kernels.layout import aligned_empty
+from ..mesh.box import NotABox
+from ..problem import Problem
+from ..solvers import Allowance
+from ..support.arguments import limit
+from ..support.parallel import total
+from ..support.types import Array
+from .axis_drift import PADE_DEGREE, axis_flows
+from .base import UNLIMITED, Integrator, MemoryNeed, Scheme, overflow
+from .memory import ProblemSize
+from .splitting import LONG, SHORT, DriftsAndKicks, splits
+
+
+@dataclass(frozen=True)
+class Tensor(Scheme):
+    """The second-order splitting for boxes, which is far quicker there in 2D and 3D.
+
+    Args:
+        cap: with a nonlinearity, the most that a step turns a wave along an axis, in radians.
+            Below π it holds off resonances. None is no cap.
+    """
+
+    name = "tensor"
+    weak_order = 2.0
+    least_lanes = 8
+    uses_areas = True
+
+    # The long drift then turns a capped wave by π/2, so that the two kicks cancel on it.
+    cap: float | None = 2.7
+
+    def __post_init__(self) -> None:
+        limit("cap", self.cap)
+        if self.solver_parameters is not None or self.options_prefix is not None:
+            raise ValueError(
+                'scheme="tensor" uses no PETSc solver; leave solver_parameters and options_prefix '
+                'out, or use scheme="splitting".'
+            )
+
+    def view_of(self, problem: Problem) -> Problem:
+        try:
+            if problem.box is None and not problem.has_default_quadrature:
+                raise NotABox("it has a quadrature_degree, and this scheme integrates at the nodes")
+            discretise(twin := problem.on_axes(collocated=True))
+        except NotABox as reason:
+            raise NotABox(
+                f'scheme="tensor" cannot take this problem: {reason}. It needs a product of 1D '
+                'meshes and a constant, diagonal dispersion. Use scheme="splitting", or "auto".'
+            ) from None
+        return twin
+
+    def suits(self, problem: Problem) -> bool:
+        """Whether it can take the problem, and its kicks would hold no jump or wall."""
+        try:
+            return not held_potential(discretise(self.view_of(problem))).is_sharp
+        except NotABox:
+            return False
+
+    def order_of_means(self, problem: Problem) -> float:
+        discrete = discretise(problem := self.view_of(problem))
+        if held_potential(discrete).kicked or splits(problem, (StillTurn,)):
+            return 2.0
+        return math.inf if all(f.is_exact for f in axis_flows(discrete)) else 2.0 * PADE_DEGREE
+
+    def memory_need(self, problem: Problem) -> MemoryNeed:
+        vectors = 4 if problem.mesh.comm.size == 1 else 6
+        unknowns = ProblemSize.of(problem).unknowns
+        return MemoryNeed(100 * unknowns, (16 * vectors + 8) * unknowns)
+
+    def integrator(
+        self, problem: Problem, dt: float, lanes: int, allowance: Allowance = UNLIMITED
+    ) -> Integrator:
+        return TensorIntegrator(self, self.view_of(problem), dt, lanes)
+
+
+class TensorIntegrator(DriftsAndKicks):
+    scheme: Tensor
+    held_in_drifts = DispersionValues, StillTurn
+    phase_scale = 6.0  # about where the splitting's own error begins to count
+    may_kick_a_potential = True
+    audited = 8  # following the work makes a step half as long again
+    #: If set, it gets states inside the drifts, each with the time for which it flows on each axis.
+    on_passage: Callable[[Array, Array], None] | None = None
+
+    def __init__(self, scheme: Tensor, problem: Problem, dt: float, lanes: int) -> None:
+        super().__init__(scheme, problem, dt, lanes)
+        self.parameters = {"clip": math.inf, "cap": limit("cap", scheme.cap)}
+        self._adopt(effects := self.discrete.coefficients())
+        if not self._kicked(effects, False) and all(flow.is_exact for flow in self._flows):
+            self.phase_scale = 1e6  # such a step is exact at any length
+
+    @property
+    def method(self) -> str:
+        return f"axis by axis ({', '.join(dict.fromkeys(flow.method for flow in self._flows))})"
+
+    @property
+    def still_parts(self) -> tuple[StillTurn | None, StillTurn | None]:
+        return self._potential.held, self._potential.kicked
+
+    has_sharp_kicks = property(lambda self: self._potential.is_sharp)
+
+    def _hold(self, effects: Effects) -> None:
+        self._potential = held_potential(self.discrete)
+        cap = limit("cap", self.scheme.cap) if _is_nonlinear(effects) else math.inf
+        self._flows = axis_flows(self.discrete, cap / self.dt)
+        self._moves = {
+            share: [flow.over(share * self.dt, self.lanes) for flow in self._flows]
+            for share in (SHORT, LONG)
+        }
+        self._projections = [f.projection(self.lanes) for f in self._flows if f.uncapped_share < 1]
+
+    def beyond_the_cap(self, u: Array) -> tuple[Array, float] | None:
+        if not self._projections:
+            return None
+        slow, charges = aligned_empty(*u.shape), self.kernels.charges
+        for index, project in enumerate(self._projections):
+            project(slow if index else u, slow)
+        beyond = total(self.problem.mesh.comm, charges(u) - charges(slow))
+        return beyond, 1 - math.prod(flow.uncapped_share for flow in self._flows)
+
+    def _held(self, effects: Effects) -> list[object]:
+        return [*super()._held(effects), _is_nonlinear(effects)]
+
+    def _kicked(self, effects: Effects, apart: bool) -> list[LocalFlow]:
+        turns = self._potential.kicked, effects.the(DensityTurn), effects.the(Turn)
+        joined: list[list[Multiplier | None]] = [[turns[2]], [*turns[:2]]] if apart else [[*turns]]
+        others = [flow for flow in super()._kicked(effects, apart) if flow not in turns]
+        return [*(JointTurn(filter(None, parts)) for parts in joined if any(parts)), *others]
+
+    def _drift(self, share: float, u: Array, new: Array) -> Array:
+        """The last one leaves its start in the spare array, for the monitor."""
+        out = self._spare if share == LONG or u is not self._spare else new
+        for axis, (flow, move) in enumerate(zip(self._flows, self._moves[share])):
+            if self.on_passage is not None:
+                for length, state in flow.passage(share * self.dt, u):
+                    self.on_passage(length * np.eye(len(self._flows))[axis], state)
+            move(u, out)
+            u = out
+        return u
+
+    def _finish(self, u: Array) -> None:
+        """Every part is unitary to round-off or changes the charge on purpose."""
+        sound = np.isfinite(total(self.problem.mesh.comm, self.kernels.charges(u)))
+        if not sound.all():
+            raise overflow(int(np.argmin(sound)))
+
+
+def _is_nonlinear(effects: Effects) -> bool:
+    return (turn := effects.the(DensityTurn)) is not None and turn.slope != 0

@@ -1,0 +1,69 @@
+"""Matrices of one axis, applied to all its lines in a batch."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+
+from ..kernels.compiler import Kernels
+from ..kernels.layout import LANES, aligned_zeros
+from ..mesh.lines import Lines
+from ..support.types import Array, Sparse
+
+#: Writes its first argument, moved, into the second, which may be the same array.
+Move = Callable[[Array, Array], None]
+
+
+def _room(lines: Lines) -> Array:
+    return aligned_zeros(2, lines.table.shape[1], 2, LANES)
+
+
+def _structs(kernels: Kernels, matrices: Sequence[Sparse]) -> object:
+    arrays = [(m.indptr.astype(np.int64), m.indices.astype(np.int32), m.data) for m in matrices]
+    return kernels.structs("csr", arrays)
+
+
+def by_blocks(lines: Lines, blocks: np.ndarray, lanes: int) -> Move:
+    """For the complex matrix whose Fourier transform over equal parts of a line is ``blocks``."""
+    cells, block, _ = blocks.shape
+    kernels = Kernels("line_blocks.c", lines.comm, LANES, CELLS=cells, BLOCK=block)
+    steps = np.outer(np.arange(1, cells // 2 + 1), np.arange(1, (cells + 1) // 2)) % cells
+    # Rounded once, or the same error would move the charge in every step.
+    turns = np.exp(2j * np.arccos(np.longdouble(-1)) * steps / cells).astype(complex)
+    arguments = len(lines.table), lines.table, turns, np.ascontiguousarray(blocks / cells)
+    apply = kernels.bound("apply", lanes, *arguments, _room(lines))
+    return lambda u, out: lines.move(apply, u, out)
+
+
+def by_reflections(lines: Lines, matrices: Sequence[Sparse], lanes: int) -> Move:
+    """u ← 2 A⁻¹u - u for each A in turn. Their Hermitian parts must be definite."""
+    kernels, triangles, inverses = Kernels("line_rows.c", lines.comm, LANES), [], []
+    for matrix in matrices:
+        factors = splu(matrix.tocsc(), "NATURAL", 0.0, options={"SymmetricMode": True})
+        inverses.append(1 / factors.U.diagonal())
+        upper = sp.diags_array(inverses[-1]) @ sp.triu(factors.U, 1)
+        for triangle in map(sp.csr_array, (sp.tril(factors.L, -1), upper)):
+            triangle.data[np.abs(triangle.data) < 1e-30] = 0  # what a periodic seam fills in fades
+            triangle.eliminate_zeros()
+            triangles.append(triangle)
+    factored = len(matrices), _structs(kernels, triangles), np.array(inverses)
+    reflect = kernels.bound(
+        "reflect", lanes, *lines.table.shape, lines.table, *factored, _room(lines)
+    )
+    return lambda u, out: lines.move(reflect, u, out)
+
+
+def line_sums(
+    lines: Lines, matrix: Sparse, lanes: int, crossed: bool = False
+) -> Callable[[Array], Array]:
+    """Gives this rank's share of each lane's |Au|²; or, if ``crossed``, of Im(u*Au)."""
+    kernels = Kernels("line_rows.c", lines.comm, LANES)
+    rows = matrix.shape[0], _structs(kernels, [matrix]), crossed
+    add = kernels.bound("add_products", lanes, *lines.table.shape, lines.table, *rows, _room(lines))
+
+    def measure(u: Array) -> Array:
+        add(lines.fetched(u), sums := np.zeros(lanes))
+        return sums
+
+    return measure

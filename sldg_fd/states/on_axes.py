@@ -1,0 +1,96 @@
+"""Stationary states on a large box, with no matrix of the whole mesh.
+
+The Hamiltonian's part that separates is inverted through the eigenvectors of each axis. That
+inverse is the preconditioner for the whole.
+"""
+
+from collections.abc import Callable
+from contextlib import suppress
+
+import numpy as np
+import scipy.linalg
+from firedrake.petsc import PETSc
+
+from ..discrete import discretise
+from ..discrete.axes import AxisKinetic
+from ..mesh import spaces
+from ..mesh.box import NotABox
+from ..problem import Problem
+from ..support.firedrake_types import Mat, Vec
+from ..support.parallel import largest
+from ..support.types import Array
+
+#: By dimension: up to so many unknowns times those of a cell, assembling is as quick.
+_MOST_ASSEMBLED = {1: np.inf, 2: 1e6, 3: 1e5}
+_LONGEST_AXIS = 2048
+#: Beside the kinetic energy of the shortest waves: what does not separate, and the whole potential.
+_LARGEST_REST, _HIGHEST = 10.0, 1e4
+
+
+def on_axes_if_quicker(problem: Problem) -> Problem:
+    """The twin has the problem's own quadrature, so its states are the same."""
+    block = spaces.cell_nodes(problem.space).shape[1]
+    if problem.unknowns * block > _MOST_ASSEMBLED[problem.dimension] and problem.hard_walls is None:
+        with suppress(NotABox), problem.clock.at(0.0):
+            discrete = discretise(twin := problem.on_axes(collocated=False))
+            kinetic, values = discrete.kinetic, discrete.coefficients().potential
+            assert isinstance(kinetic, AxisKinetic)
+            if max(axis.cells for axis in kinetic.box.axes) * kinetic.basis.side > _LONGEST_AXIS:
+                return problem
+            if values is None:
+                return twin
+            parts, rest = kinetic.box.separable_part(
+                -kinetic.sign * values, kinetic.basis.points_a_side
+            )
+            excess = max(
+                largest(kinetic.comm, np.abs(rest)) / _LARGEST_REST,
+                *(np.ptp(p) / _HIGHEST for p in parts),
+            )
+            return twin if excess <= kinetic.fastest else problem
+    return problem
+
+
+class SeparableInverse:
+    """About the inverse of the kinetic operator plus a positive potential."""
+
+    def __init__(self, kinetic: AxisKinetic, potential: Array) -> None:
+        basis, self._lines = kinetic.basis, kinetic.lines
+        parts, _ = kinetic.box.separable_part(potential, basis.points_a_side)
+        self._vectors, self._energies = [], np.zeros(basis.size)
+        for operator, part, at in zip(kinetic.operators, parts, kinetic.positions):
+            blocks = basis.line.T * part.reshape(-1, 1, basis.points_a_side) @ basis.line
+            energies, vectors = np.linalg.eigh(operator + scipy.linalg.block_diag(*blocks))
+            self._vectors.append(vectors)
+            self._energies += energies[at]
+
+    def __call__(self, x: Array) -> Array:
+        for lines, vectors in zip(self._lines, self._vectors):
+            x = lines.times(vectors.T, x)
+        x = x / self._energies
+        for lines, vectors in zip(self._lines, self._vectors):
+            x = lines.times(vectors, x)
+        return x
+
+
+class Shell:
+    """A function of real vectors, as PETSc's Python matrices and preconditioners call it."""
+
+    def __init__(self, function: Callable[[Array], Array]) -> None:
+        self._function = function
+
+    def mult(self, _: object, x: Vec, y: Vec) -> None:
+        y.array_w = self._function(x.array_r)
+
+    apply = mult
+
+
+def shell_matrix(kinetic: AxisKinetic, potential: Array) -> Mat:
+    """The kinetic operator plus a potential."""
+    basis = kinetic.basis
+
+    def times(u: Array) -> Array:
+        values = potential[:, None] * basis.at_points(u[:, None])
+        return np.asarray(kinetic.times(u) + basis.project(values)[:, 0])
+
+    matrix = PETSc.Mat().createPython(((basis.size, None),) * 2, Shell(times), kinetic.comm)
+    return matrix.setUp()
