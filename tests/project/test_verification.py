@@ -19,6 +19,12 @@ def test_order_in_time():
     assert quiet.order == pytest.approx(2, abs=0.2)
 
 
+def test_the_splitting_and_the_tensor_scheme_have_order_two():
+    assert [study.order for study in run("second_order").values()] == pytest.approx(
+        [2, 2], abs=0.25
+    )
+
+
 def test_order_in_space():
     assert [study.order for study in run("space").values()] == pytest.approx([2, 3, 4], abs=0.25)
 

@@ -3,7 +3,7 @@
 import argparse
 
 from ..markdown import DOCS, replace_region
-from . import accuracy, kernels, memory, monitor, multilevel, ratios, scaling, terms
+from . import accuracy, boxes, kernels, memory, monitor, multilevel, ratios, scaling, terms
 
 SECTIONS = {
     "peers": ratios.peers,
@@ -20,6 +20,9 @@ SECTIONS = {
     "kernels": kernels.report,
     "multilevel": multilevel.report,
     "accuracy": accuracy.report,
+    "boxes": boxes.report,
+    "box_sizes": scaling.box_sizes,
+    "box_ranks": scaling.box_ranks,
     "pade": accuracy.pade_degrees,
 }
 

@@ -13,7 +13,7 @@ from sldg_fd.solvers import Allowance
 
 from ..markdown import table
 from .cases import BARRIER, SMOOTH, SMOOTH_2D, WALLED, box_noise
-from .peers import SplitStep, SplitStepWithAreas
+from .peers import SplitStep, SplitStepWithAreas, modes_at
 from .ratios import duration
 from .workloads import LENGTH, SEED, best_of, seconds
 
@@ -92,7 +92,7 @@ class Fourier:
         # No point falls on a jump, which is this method's best case.
         x = (np.indices([self.points] * dimension) + 0.5) * LENGTH / self.points
         noise = box_noise(dimension)
-        peer = self.kind(x, LENGTH, initial(x), potential(x), noise, case.t_end / steps)
+        peer = self.kind(LENGTH, initial(x), potential(x), modes_at(noise, x), case.t_end / steps)
         return x, peer, noise.count, noise.count * (1 + (self.kind is SplitStepWithAreas))
 
     def solve(self, case, steps):

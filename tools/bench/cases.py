@@ -40,19 +40,23 @@ class Case:
             if not self.finest // 4 % n
         ]
 
-    @cache  # noqa: B019
-    def _fine_draws(self, modes):
-        path = PathWithAreas(SEED, range(self.samples), modes)
-        return np.array([path.normals(step) for step in range(self.finest)])
-
     def draws(self, steps, modes):
-        """Increments above areas, (steps, 2 modes, samples), as ``PathWithAreas`` coarsens them."""
-        xi, zeta = np.split(
-            self._fine_draws(modes).reshape(steps, -1, 2 * modes, self.samples), 2, 2
-        )
-        count = xi.shape[1]
-        lifts = np.sqrt(3) * (count - 1 - 2 * np.arange(count))[:, None, None]
-        return np.hstack([xi.sum(axis=1), (zeta + lifts * xi).mean(axis=1)]) / np.sqrt(count)
+        return coarsened(fine_draws(self.samples, modes, self.finest), steps)
+
+
+@cache
+def fine_draws(samples, modes, steps):
+    """Increments above areas: (steps, 2 modes, samples)."""
+    path = PathWithAreas(SEED, range(samples), modes)
+    return np.array([path.normals(step) for step in range(steps)])
+
+
+def coarsened(draws, steps):
+    """To fewer steps, as ``PathWithAreas`` does it."""
+    xi, zeta = np.split(draws.reshape(steps, -1, *draws.shape[1:]), 2, 2)
+    count = xi.shape[1]
+    lifts = np.sqrt(3) * (count - 1 - 2 * np.arange(count))[:, None, None]
+    return np.hstack([xi.sum(axis=1), (zeta + lifts * xi).mean(axis=1)]) / np.sqrt(count)
 
 
 @cache

@@ -24,6 +24,7 @@ from sldg_fd.ensemble.running.job import Job
 from sldg_fd.schemes import chosen_scheme
 from sldg_fd.schemes.memory import estimate_bytes
 
+from .box_cases import CONDENSATE_3D
 from .workloads import DT, LINE, Workload, best_of, ensemble_run, seconds
 
 SETTLING_SECONDS = 1.0
@@ -31,12 +32,12 @@ SETTLING_SECONDS = 1.0
 TOLERATED_STEAL = 0.02
 
 
-def launch(job, ranks=1, **arguments):
+def launch(job, ranks=1, variables=(), **arguments):
     command = [sys.executable, "-m", "tools.bench.jobs", job, json.dumps(arguments)]
     # An explicit environment leaves out what MPI set in this process, which would stop mpiexec.
     done = subprocess.run(
         ["mpiexec", "-n", str(ranks), *command],
-        env=dict(os.environ),
+        env=dict(os.environ) | dict(variables),
         stdout=subprocess.PIPE,
         text=True,
         check=True,
@@ -84,6 +85,18 @@ def timed_run(workload, dt=DT, repeats=3):
     whole, empty = best_of(repeats, *runs)
     times = {"set_up": first, "mesh": meshing[0], "whole": whole, "empty": empty}
     return times | {"peak": peak(), "added": peak() - idle}
+
+
+def condensate_run(cells, degree, steps, samples):
+    """In 3D with the tensor scheme: the seconds up to the first step's end, and of a whole run."""
+    started, case = time.perf_counter(), CONDENSATE_3D
+    idle, problem = resident(), case.problem(cells, degree)
+    run = partial(sl.run_ensemble, problem, dt := case.t_end / 10, seed=1, scheme="tensor")
+    run(dt, samples)
+    set_up = time.perf_counter() - started
+    whole = seconds(lambda: run(steps * dt, samples, record_every=steps))
+    found = {"unknowns": problem.unknowns, "set_up": set_up, "sample": whole / samples}
+    return found | {"peak": peak(), "added": peak() - idle}
 
 
 def timed_on(ranks, action):

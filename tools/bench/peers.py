@@ -1,11 +1,13 @@
 """The ways that people solve this equation without the package, each written to be fast."""
 
 import time
+from functools import partial
 
 import firedrake as fd
 import numpy as np
 import scipy.sparse as sp
 from firedrake.petsc import PETSc
+from scipy import fft
 
 import sldg_fd as sl
 from sldg_fd import forms
@@ -136,59 +138,71 @@ class Careful:
 class SplitStep:
     """Strang splitting with FFTs on a batch of samples; inner half steps are merged.
 
-    ``points`` is a uniform grid, (dimension, n, ...), on which ``initial`` and ``potential`` lie.
+    ``initial``, ``potential`` and each of ``modes`` lie on a uniform grid over a box with sides of
+    ``length``. With ``walls``, sine transforms make those Dirichlet walls.
     """
 
-    def __init__(self, points, length, initial, potential, noise, dt):
-        self.initial, self.dt, self.potential = initial, dt, dt * potential
-        n, self.axes = len(initial), tuple(range(-initial.ndim, 0))
-        k = 2 * np.pi * np.fft.fftfreq(n, length / n)
-        self.phases = dt * sum(np.meshgrid(*[k**2] * initial.ndim, indexing="ij"))
+    def __init__(self, length, initial, potential, modes, dt, dispersion=1, cubic=0, walls=False):
+        self.initial, self.potential, self.cubic = initial, dt * potential, dt * cubic
+        self.modes = np.sqrt(dt) * np.reshape(modes, (-1, initial.size))
+        waves = [np.arange(1, n + 1) / 2 if walls else fft.fftfreq(n, 1 / n) for n in initial.shape]
+        squares = sum(np.meshgrid(*[(2 * np.pi / length * k) ** 2 for k in waves], indexing="ij"))
+        self.phases = dt * dispersion * squares
         self.half, self.whole = np.exp(0.5j * self.phases), np.exp(1j * self.phases)
-        angles = noise.wavevectors @ points.reshape(initial.ndim, -1)
-        waves = np.stack([np.cos(angles), np.sin(angles)], axis=1) * noise.amplitudes[:, None, None]
-        self.modes = np.sqrt(dt) * waves.reshape(-1, initial.size)
+        # SciPy's transforms are up to a quarter quicker than NumPy's.
+        options = {"axes": tuple(range(-initial.ndim, 0)), "overwrite_x": True}
+        pair = (fft.dstn, fft.idstn) if walls else (fft.fftn, fft.ifftn)
+        self._forth, self._back = (partial(transform, **options) for transform in pair)
 
     def _start(self, samples, first_drift):
-        spectrum = np.stack([np.fft.fftn(self.initial) * first_drift] * samples)
-        self._u, self._turn = np.empty_like(spectrum), np.empty_like(spectrum)
+        spectrum = np.stack([self._forth(self.initial + 0j) * first_drift] * samples)
+        self._turn, self._square = np.empty_like(spectrum), np.empty(spectrum.shape)
         return spectrum
 
-    def _kick(self, spectrum, coefficients, potential):
-        u, turn = self._u, self._turn
-        np.fft.ifftn(spectrum, axes=self.axes, out=u)
+    def _kick(self, spectrum, coefficients, potential, cubic):
+        u, turn = self._back(spectrum), self._turn
         angle = (coefficients @ self.modes).reshape(u.shape)
         np.subtract(-potential, angle, out=angle)
+        for part in (u.real, u.imag) if cubic else ():
+            angle -= np.multiply(np.square(part, out=self._square), cubic, out=self._square)
         np.cos(angle, out=turn.real)
         np.sin(angle, out=turn.imag)
         u *= turn
-        np.fft.fftn(u, axes=self.axes, out=spectrum)
+        return self._forth(u)
 
     def run(self, samples, steps, draw):
         """``draw(step)`` gives the normals, (samples, modes)."""
         spectrum = self._start(samples, self.half)
         for step in range(steps):
-            self._kick(spectrum, draw(step), self.potential)
+            spectrum = self._kick(spectrum, draw(step), self.potential, self.cubic)
             spectrum *= self.whole if step < steps - 1 else self.half
-        return np.fft.ifftn(spectrum, axes=self.axes)
+        return self._back(spectrum)
 
 
 class SplitStepWithAreas(SplitStep):
     """The package's splitting, with exact drifts by FFT. ``draw`` gives the areas too."""
 
+    def __init__(self, *arguments, **options):
+        super().__init__(*arguments, **options)
+        share = (3 - np.sqrt(3)) / 6
+        self._drifts = [np.exp(1j * s * self.phases) for s in (share, 2 * share, 1 - 2 * share)]
+
     def run(self, samples, steps, draw):
-        share, potential = (3 - np.sqrt(3)) / 6, self.potential / 2
-        short, joined, long = (
-            np.exp(1j * s * self.phases) for s in (share, 2 * share, 1 - 2 * share)
-        )
+        (short, joined, long), halves = self._drifts, (self.potential / 2, self.cubic / 2)
         spectrum = self._start(samples, short)
         for step in range(steps):
             xi, zeta = np.split(draw(step) / 2, 2, axis=1)
-            self._kick(spectrum, xi + zeta, potential)
+            spectrum = self._kick(spectrum, xi + zeta, *halves)
             spectrum *= long
-            self._kick(spectrum, xi - zeta, potential)
+            spectrum = self._kick(spectrum, xi - zeta, *halves)
             spectrum *= joined if step < steps - 1 else short
-        return np.fft.ifftn(spectrum, axes=self.axes)
+        return self._back(spectrum)
+
+
+def modes_at(noise, points):
+    """Those of a FourierNoise, for points (dimension, ...)."""
+    angles = noise.wavevectors @ points.reshape(len(points), -1)
+    return np.stack([np.cos(angles), np.sin(angles)], axis=1) * noise.amplitudes[:, None, None]
 
 
 def check_against_package(problem, dt, make_peer, steps):

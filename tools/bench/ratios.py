@@ -11,7 +11,7 @@ import sldg_fd as sl
 
 from ..markdown import table
 from .jobs import launch
-from .peers import Careful, PeerFailed, SplitStep, Textbook, check_against_package
+from .peers import Careful, PeerFailed, SplitStep, Textbook, check_against_package, modes_at
 from .workloads import (
     DT,
     HEXAHEDRA,
@@ -43,7 +43,7 @@ def best_careful(problem):
 def split_step_run(problem, workload, batch):
     x = np.arange(768) * workload.length / 768
     initial, rng = np.exp(np.cos(x) - 1 + 1j * x), np.random.default_rng(0)
-    peer = SplitStep(x[None], workload.length, initial, np.cos(x), problem.noise, DT)
+    peer = SplitStep(workload.length, initial, np.cos(x), modes_at(problem.noise, x[None]), DT)
     return lambda: peer.run(
         batch, workload.steps, lambda _: rng.normal(size=(batch, problem.modes))
     )

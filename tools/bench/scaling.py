@@ -1,5 +1,6 @@
 """How time, memory and iterations change with the mesh and the ranks."""
 
+import tempfile
 from dataclasses import asdict, replace
 
 import numpy as np
@@ -14,14 +15,23 @@ GIB = 2**30
 
 
 def ranks():
-    rows = []
-    for over_space, scheme, workload, repeats in [
+    return _speed_ups(
         (False, "midpoint", replace(LINE, samples=1536, steps=400), 25),
         (False, "splitting", replace(LINE, samples=1536, steps=100), 25),
         (True, "midpoint", Workload("quadrilateral", 128, 2, 16, 8, 8), 21),
         (True, "midpoint", Workload("quadrilateral", 128, 2, 16, 8, 24), 15),
         (True, "splitting", Workload("quadrilateral", 128, 2, 16, 8, 16), 11),
-    ]:
+    )
+
+
+def box_ranks():
+    cube = Workload("hexahedron", 5, 7, 6, 32, 16)
+    return _speed_ups((False, "tensor", cube, 7), (True, "tensor", cube, 7))
+
+
+def _speed_ups(*cases):
+    rows = []
+    for over_space, scheme, workload, repeats in cases:
         arguments = {"workload": asdict(workload), "scheme": scheme, "over_space": over_space}
         rounds = launch("speed_up", 2, repeats=repeats, **arguments)
         one, two, apart, stolen = (
@@ -82,3 +92,24 @@ def million():
         ["workload", "peak memory", "set-up", "of that, Firedrake's mesh", "step of one sample"],
         [row],
     )
+
+
+def box_sizes():
+    """The first run compiles everything, and the others find that in their cache."""
+    rows = []
+    with tempfile.TemporaryDirectory() as folder:
+        names = "PYOP2_CACHE_DIR", "FIREDRAKE_TSFC_KERNEL_CACHE_DIR", "XDG_CACHE_HOME"
+        caches = {name: f"{folder}/{name}" for name in names}
+        for cells, cache in [
+            ((4, 3, 3), "cold"),
+            ((4, 3, 3), "warm"),
+            ((8, 7, 7), "warm"),
+            ((13, 13, 12), "warm"),
+        ]:
+            run = {"cells": cells, "degree": 9, "steps": 10, "samples": 8}
+            found = launch("condensate_run", variables=caches, **run)
+            row = ["×".join(map(str, cells)), f"{found['unknowns']:,}", cache]
+            row += [duration(found["set_up"]), duration(found["sample"])]
+            rows.append([*row, *(f"{found[key] / GIB:.2f} GiB" for key in ("peak", "added"))])
+    heads = ["cells of degree 9", "unknowns", "caches", "set-up", "per sample", "peak memory"]
+    return table([*heads, "of that, beyond the imports"], rows)

@@ -76,8 +76,8 @@ def costs():
 
 def ground_states():
     rows = []
-    for dimension, cells, degree in [(1, 33_334, 2), (2, 106, 2), (3, 24, 1)]:
-        sl.ground_state(trapped(dimension, 8, degree))  # compiles
+    for dimension, cells, degree in [(1, 33_334, 2), (2, 106, 2), (3, 24, 1), (3, 5, 7)]:
+        sl.ground_state(trapped(dimension, min(cells, 8), degree))  # compiles
         found = []
         time = seconds(
             lambda f=found, d=dimension, n=cells, k=degree: f.append(

@@ -61,6 +61,29 @@ def in_time(figure, quick):
     return table(["128 cells", *SUMMARY], rows), (noisy, quiet)
 
 
+def second_order(figure, quick):
+    def weak(dimension):
+        options = {"amplitude_decay": 4, "total_variance": 0.002, "modes": 4}
+        return sl.FourierNoise.power_law([LENGTH] * dimension, **options)
+
+    dts, samples = 2.0 ** -np.arange(4, 7 if quick else 8), 32
+    problems = {
+        "1D, strong noise": smooth_problem(16, 7),
+        "2D, weak noise": smooth_problem(6, 7, "quadrilateral", noise=weak(2)),
+        "1D, cubic, weak noise": smooth_problem(16, 7, noise=weak(1), nonlinearity=-1.0),
+    }
+    studies, rows = {}, []
+    for label, problem in [*problems.items()][-1 if quick else 0 :]:
+        for scheme in ("splitting", "tensor"):
+            run = {"scheme": scheme, "reference": dts[-1] / 8}
+            studies[label, scheme] = study = sl.temporal_convergence(
+                problem, dts, 0.25, samples, SEED, **run
+            )
+            rows.append([f"{label}; {scheme}", *(f"{e:.1e}" for e in study.errors), order(study)])
+    steps = (f"Δt = 2^{np.log2(dt):.0f}" for dt in dts)
+    return table(["error", *steps, "fitted order (95%)"], rows), studies
+
+
 def in_space(figure, quick):
     cases = [("interval", k, (8, 16, 32, 64, 128), 512) for k in (1, 2, 3)]
     cases += [(cell, k, (8, 16, 32), 32) for cell in ("triangle", "quadrilateral") for k in (1, 2)]
@@ -185,6 +208,7 @@ def reflection(figure, quick):
 EXPERIMENTS = {
     "reflection": reflection,
     "time": in_time,
+    "second_order": second_order,
     "space": in_space,
     "small_steps": small_steps,
     "cost": against_cost,
