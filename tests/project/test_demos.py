@@ -77,6 +77,14 @@ def test_condensate(demo):
     assert (found.amplitude, found.frequency) == pytest.approx((1, 1), abs=0.01)
 
 
+def test_condensate_3d(demo):
+    found = demo("condensate_3d", "--samples 16 --t-end 4")
+    assert found.result.scheme == "tensor" and not found.result.resolution.exceeded
+    assert found.fit[-1] == pytest.approx(found.sum_rule, rel=0.01)
+    stderr = found.result.stderr["hamiltonian"][-1]
+    assert abs(found.heating[-1] - found.exact_heating[-1]) < 3 * stderr
+
+
 def test_fibre(demo):
     found = demo("fibre", "--samples 256 --length 4")
     np.testing.assert_allclose(found.variance[1:], found.predicted[1:], 3 * found.relative_stderr)
