@@ -33,7 +33,7 @@ def test_examples_run_and_conserve_charge(page, tmp_path, monkeypatch):
 def test_the_api_page_names_everything_public():
     text = (ROOT / "docs" / "api.md").read_text()
     assert [name for name in sl.__all__ if name not in text] == []
-    steppers = sl.MidpointStepper, sl.SplittingStepper
+    steppers = sl.MidpointStepper, sl.SplittingStepper, sl.TensorStepper
     for function in (sl.Problem, *steppers, sl.run_ensemble, sl.multilevel_mean):
         assert [name for name in inspect.signature(function).parameters if name not in text] == []
 
