@@ -35,6 +35,7 @@ from .studies import (
     split_cost,
     temporal_convergence,
 )
+from .terms.long_range import Convolution, Poisson
 from .version import __version__
 
 __all__ = [
@@ -42,6 +43,7 @@ __all__ = [
     "Coherence",
     "ConvergenceError",
     "ConvergenceResult",
+    "Convolution",
     "CorrelatedNoise",
     "DensityIntegral",
     "EnsembleResult",
@@ -54,6 +56,7 @@ __all__ = [
     "NoGroundState",
     "Overlap",
     "PointValues",
+    "Poisson",
     "Problem",
     "RegularityResult",
     "Resolution",

@@ -37,6 +37,7 @@ from .terms import (
     Dispersion,
     Forcing,
     InitialNoise,
+    LongRange,
     MultiplicativeNoise,
     Nonlinearity,
     Potential,
@@ -44,6 +45,7 @@ from .terms import (
     Term,
 )
 from .terms.clock import Clock
+from .terms.long_range import Interaction
 
 T = TypeVar("T", bound=Term)
 
@@ -75,6 +77,7 @@ class Problem:
         damping: γ, real: a number, a field or a function of the density. It is gain if negative.
         forcing: a noise whose modes h make V = Σ h (B + iB')/√2.
         initial_noise: a noise whose modes h add Σ h (ξ + iξ')/√2 to each sample's initial value.
+        long_range: a ``Poisson`` or a ``Convolution``, whose potential φ is added to Q.
         time: the Constant that stands for time in Q, f or γ. Steppers set it.
         flux_direction: the fluxes of u come from the upwind side of this vector.
         quadrature_degree: of all cell integrals; 2k + 2 by default, and 4k or more if nonlinear.
@@ -99,6 +102,7 @@ class Problem:
         damping: Data | Callable[[Expr], Data] | None = None,
         forcing: Noise | None = None,
         initial_noise: Noise | None = None,
+        long_range: Interaction | None = None,
         time: Constant | None = None,
         flux_direction: ArrayLike | None = None,
         quadrature_degree: int | None = None,
@@ -120,7 +124,7 @@ class Problem:
         self.time = self.clock.constant
         terms |= {"potential": potential, "noise": noise, "nonlinearity": nonlinearity}
         terms |= {"dispersion": dispersion, "damping": damping}
-        terms |= {"forcing": forcing, "initial_noise": initial_noise}
+        terms |= {"forcing": forcing, "initial_noise": initial_noise, "long_range": long_range}
         self.terms = _checked_terms(terms, Setting(mesh, self.degree, self.clock))
         # The checked data of each term, or None without it.
         self.potential: Expr | None = self._of(Potential, "expression")
@@ -200,6 +204,7 @@ class Problem:
         """What the ranks of a call compare."""
         terms = {t.keyword: [t.inputs, [driver.modes for driver in t.noises]] for t in self.terms}
         degrees = self.degree, self.quadrature.degree
+        terms["long_range"] = [self._of(LongRange, "interaction")]
         return {"degree": degrees, "mesh": self.unknowns, "initial": self.initial, **terms}
 
     def term(self, kind: type[T]) -> T | None:

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
+from typing import TypeAlias
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -23,6 +24,12 @@ from .sources import Source
 #: Of γ dt. A faster uniform damping leaves nothing either, and what balances it would overflow.
 FASTEST_DECAY = 100.0
 _NOISE_EVENT = PETSc.Log.Event("SLDGNoise")
+_NO_LAW = DensityLaw.linear(0.0)
+_SETTLED, _MOST_ITERATIONS = 1e-12, 50
+
+#: From densities at the quadrature points, (points, n), to potentials there. It is linear and
+#: symmetric, and all ranks call it together.
+Response: TypeAlias = Callable[[CellKernels, Array], Array]
 
 
 class Multiplier(LocalFlow):
@@ -85,20 +92,59 @@ class Turn(Multiplier):
 
 
 class DensityTurn(Multiplier):
-    """m = f(|u|²). ``slope`` is λ if that is λ|u|²."""
+    """m = f(|u|²), plus the potentials of any ``responses``. ``slope`` is λ if that is λ|u|²."""
 
     does_work, place = False, 1
 
-    def __init__(self, law: DensityLaw, slope: float | None = None) -> None:
-        self.law, self.slope = law, slope
+    def __init__(
+        self,
+        law: DensityLaw | None,
+        slope: float | None = None,
+        responses: tuple[Response, ...] = (),
+    ) -> None:
+        self.law, self.slope, self.responses = law or _NO_LAW, slope, responses
 
     def joined(self, other: DensityTurn) -> DensityTurn:
-        return DensityTurn(self.law + other.law)
+        laws = [turn.law for turn in (self, other) if turn.law is not _NO_LAW] or [_NO_LAW]
+        return DensityTurn(sum(laws[1:], laws[0]), None, self.responses + other.responses)
+
+    def far_potential(self, cells: CellKernels, density: Array) -> Array:
+        """That of its ``responses``, for densities (points, n)."""
+        found = [response(cells, density) for response in self.responses]
+        return sum(found[1:], found[0]) if found else np.zeros_like(density)
+
+    def with_far_angles(
+        self, cells: CellKernels, duration: float, u: Array, angles: Array | None
+    ) -> Array | None:
+        """``angles`` at the points, plus those by which its ``responses`` turn the batch."""
+        if not self.responses:
+            return angles
+        far = self.far_potential(cells, duration * cells.densities(u))
+        return np.ascontiguousarray(far if angles is None else far + angles)
 
     def move(self, cells: CellKernels, portion: Portion, u: Array) -> None:
+        if self.law is _NO_LAW:
+            return self._move_far(cells, portion.duration, u)
+        self._move_far(cells, portion.duration / 2, u)
         if (failures := cells.for_law(self.law).turn(portion.duration, u)).any():
             limit = "changes by more than about 1 across a cell"
             raise self.unsettled(int(np.argmax(failures)), limit)
+        self._move_far(cells, portion.duration / 2, u)
+
+    def _move_far(self, cells: CellKernels, duration: float, u: Array) -> None:
+        """By the mean of the densities at both ends, which differ only by the mesh's error."""
+        if not self.responses:
+            return
+        start, before = u.copy(), cells.densities(u)
+        density = before
+        for _ in range(_MOST_ITERATIONS):
+            last, u[...] = u.copy(), start
+            cells.turn(np.ascontiguousarray(self.far_potential(cells, duration * density)), None, u)
+            charge, change = cells.compare(u, last)
+            if (settled := change <= _SETTLED**2 * charge).all():
+                return
+            density = (before + cells.densities(u)) / 2
+        raise self.unsettled(int(np.argmin(settled)), "changes by more than about 1 across a cell")
 
     def unsettled(self, lane: int, limit: str) -> SolveFailure:
         kind = "nonlinear" if self.slope is None else "cubic"
@@ -112,23 +158,27 @@ class DensityTurn(Multiplier):
         return self.slope == 0
 
     def energy(self, cells: CellKernels, u: Array) -> Array:
-        return -0.5 * cells.for_law(self.law).primitive(u)
+        energy = cells.for_law(self.law).primitive(u)
+        if self.responses:
+            density = cells.densities(u)
+            energy += cells.basis.weights @ (density * self.far_potential(cells, density)) / 2
+        return -0.5 * energy
 
 
 class JointTurn(DensityTurn):
     """Any of the three kinds in one pass, where a flow acts on each node by itself."""
 
-    _NO_LAW = DensityLaw.linear(0.0)
-
     def __init__(self, parts: Iterable[Multiplier]) -> None:
         kinds = {type(part): part for part in parts}
         self._values, self._turn = potential_of(kinds.values()), kinds.get(Turn)
-        super().__init__(getattr(kinds.get(DensityTurn), "law", self._NO_LAW))
+        own = kinds.get(DensityTurn)
+        super().__init__(getattr(own, "law", None), None, getattr(own, "responses", ()))
 
     does_work = property(lambda self: self._turn is not None)
 
     def move(self, cells: CellKernels, portion: Portion, u: Array) -> None:
         noise = self._turn.noise(cells, portion) if isinstance(self._turn, Turn) else None
+        noise = self.with_far_angles(cells, portion.duration, u, noise)
         cells.for_law(self.law).turn_nodes(portion.duration, noise, self._values, u)
 
 

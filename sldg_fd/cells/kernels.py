@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable
 from functools import cached_property
-from typing import Any, TypeVar, cast
+from typing import Any, Protocol, TypeVar, cast
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -20,7 +20,15 @@ from .laws import DensityLaw, LawKernels, stride_of
 T = TypeVar("T")
 
 
+class Laplacian(Protocol):
+    def solve(self, shift: float, columns: Array) -> Array:
+        """(shift - Δ)⁻¹ of coefficients (unknowns, n). If that is singular, means count as 0."""
+
+
 class CellKernels:
+    #: Of the problem's mesh and walls, for a term that reaches beyond a cell.
+    laplacian: Laplacian
+
     def __init__(self, basis: CellBasis, lanes: int) -> None:
         self.basis, self.lanes = basis, lanes
         self.layout = StateLayout(basis.size, lanes)
@@ -111,6 +119,11 @@ class CellKernels:
         sums = np.zeros(self.lanes)
         self._kernels.charges(2 * len(u), u, sums)
         return sums
+
+    def densities(self, u: Array) -> Array:
+        """|u|² at the quadrature points: (points, lanes)."""
+        values = np.square(self.basis.at_points(u.reshape(len(u), 2 * self.lanes)))
+        return values[:, : self.lanes] + values[:, self.lanes :]
 
     def density_integrals(self, u: Array, f: Array) -> Array:
         """This rank's share of ∫f|u|²."""

@@ -3,6 +3,7 @@
 Nothing is assembled on the box itself.
 """
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -159,3 +160,34 @@ class AxisKinetic(Kinetic):
     def slopes(self, u: Array, weighted: bool = False) -> list[Array]:
         parts = zip(self.lines, self.matrices, np.sqrt(self.sizes) ** weighted)
         return [lines.times(factor * matrices.derivative, u) for lines, matrices, factor in parts]
+
+    def _inverse(self, shift: float, is_singular: bool) -> Callable[[Array], Array]:
+        return SumInverse(self, [m.stiffness.toarray() for m in self.matrices], shift, is_singular)
+
+
+class SumInverse:
+    """The inverse of a shift plus a symmetric matrix along each axis, through their eigenvectors.
+
+    If it ``is_singular``, the lowest mode is left out.
+    """
+
+    def __init__(
+        self,
+        kinetic: AxisKinetic,
+        matrices: list[Array],
+        shift: float = 0.0,
+        is_singular: bool = False,
+    ) -> None:
+        values, self._vectors = zip(*map(np.linalg.eigh, matrices))
+        self._lines = kinetic.lines
+        self._values = shift + np.sum([v[at] for v, at in zip(values, kinetic.positions)], axis=0)
+        if is_singular:
+            self._values[~np.any(kinetic.positions, axis=0)] = np.inf
+
+    def __call__(self, x: Array) -> Array:
+        for lines, vectors in zip(self._lines, self._vectors):
+            x = lines.times(vectors.T, x)
+        x = (x.T / self._values).T
+        for lines, vectors in zip(self._lines, self._vectors):
+            x = lines.times(vectors, x)
+        return x

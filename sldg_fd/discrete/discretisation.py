@@ -65,7 +65,9 @@ class Discretisation:
         return bool(self._dispersion) and anywhere(self.basis.comm, self._dispersion.changed())
 
     def kernels(self, lanes: int) -> CellKernels:
-        return (BoxKernels if isinstance(self.basis, BoxBasis) else CellKernels)(self.basis, lanes)
+        kind = BoxKernels if isinstance(self.basis, BoxBasis) else CellKernels
+        (kernels := kind(self.basis, lanes)).laplacian = self.kinetic
+        return kernels
 
     def initial_state(self) -> Array:
         """The L² projection of the initial value: (unknowns, 2)."""

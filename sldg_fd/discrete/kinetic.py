@@ -57,6 +57,8 @@ class Kinetic:
         diameter = np.linalg.norm(np.subtract(*problem.quadrature.box))
         #: The kinetic energy of a wave as long as the domain, near enough.
         self.least_energy = self.dispersion_size / float(diameter) ** 2
+        self._has_dirichlet_walls = anywhere(self.comm, problem.walls.is_dirichlet.any())
+        self._inverses = dict[float, Callable[[Array], Array]]()
 
     @property
     def is_assembled(self) -> bool:
@@ -156,6 +158,45 @@ class Kinetic:
         """∂u along each axis, for a real vector; if ``weighted``, the roots of K times it."""
         roots = (self.squares if weighted else self.gradient).roots
         return [self._product(root.mult, u) for root in roots]
+
+    def solve(self, shift: float, columns: Array) -> Array:
+        """As in ``Laplacian``. The dispersion has no part in it."""
+        is_singular = not (shift or self._has_dirichlet_walls)
+        if shift not in self._inverses:
+            self._inverses[shift] = self._inverse(shift, is_singular)
+        centred = self._without_means if is_singular else np.asarray
+        return centred(self._inverses[shift](centred(columns)))
+
+    @cached_property
+    def _constant(self) -> Array:
+        one = self.basis.project(np.ones((len(self.basis.weights), 1)))
+        return one / np.sqrt(total(self.comm, np.square(one).sum()))
+
+    def _without_means(self, columns: Array) -> Array:
+        return np.asarray(columns - self._constant * total(self.comm, self._constant.T @ columns))
+
+    def _inverse(self, shift: float, is_singular: bool) -> Callable[[Array], Array]:
+        """If it is singular, of columns without a mean, and up to a constant."""
+        matrix = symmetrised(drop_roundoff(self.gradient.summed()))
+        diagonal, sizes = matrix.getDiagonal(), np.abs(self._constant[:, 0])
+        diagonal.shift(shift)
+        if is_singular and np.argmax(self.comm.allgather(sizes.max(initial=0))) == self.comm.rank:
+            diagonal.array[sizes.argmax()] *= 2  # which holds one value at 0
+        matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+        matrix.setDiagonal(diagonal)
+        matrix.setOption(PETSc.Mat.Option.SPD, True)
+        factors = PETSc.PC().create(self.comm)
+        factors.setOperators(matrix)
+        factors.setType("cholesky")
+        factors.setFactorSolverType("mumps")
+        given, found = matrix.createVecs()
+
+        def solve(column: Array) -> Array:
+            given.array_w = column
+            factors.apply(given, found)
+            return np.array(found.array_r)
+
+        return lambda columns: np.stack([solve(column) for column in columns.T], axis=1)
 
     @cached_property
     def _vectors(self) -> tuple[Vec, Vec]:

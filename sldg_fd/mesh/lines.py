@@ -49,12 +49,13 @@ class Lines:
         out[self._order] = self._exchanged(rows, self._taken, self._given)
 
     def times(self, matrix: Array | Sparse, x: Array) -> Array:
-        """A real matrix, applied to each line of an array whose first axis is the nodes."""
+        """A matrix, applied to each line of an array whose first axis is the nodes."""
 
         def multiply(rows: Array, out: Array) -> None:
             lines = rows.take(self.table.T, axis=0)
             columns = lines.reshape(len(lines), math.prod(lines.shape[1:]))
             out[self.table.T] = (matrix @ columns).reshape(lines.shape)
 
-        self.move(multiply, x, out := np.empty(x.shape))
+        kind = np.result_type(matrix.dtype, x)
+        self.move(multiply, x.astype(kind, copy=False), out := np.empty(x.shape, kind))
         return out

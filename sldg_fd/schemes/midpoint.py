@@ -158,6 +158,7 @@ class MidpointIntegrator(Integrator):
             if self._nonlinear is None:
                 self.kernels.multiplier_blocks(noise, self._shared, self._blocks)
             else:
+                noise = self._nonlinear.with_far_angles(self.kernels, self.dt, guess, noise)
                 kernels = self.kernels.for_law(self._nonlinear.law)
                 kernels.multiplier_blocks(self.dt, noise, self._shared, guess, self._blocks)
         if (powers := self._lifting(old)) is None:

@@ -14,7 +14,7 @@ from ..discrete.axes import AxisKinetic
 from ..support.parallel import free_garbage, total
 from ..support.types import Array
 from .hamiltonian import Balance, Hamiltonian
-from .on_axes import SeparableInverse
+from .on_axes import separable_inverse
 
 #: In radians on the sphere. A longer step could leap out of a metastable state.
 _LONGEST_STEP = 0.3
@@ -45,7 +45,7 @@ class _Preconditioner:
         self.shift = balance.kinetic + hamiltonian.least_scale
         potential = above + 2 * repulsion + self.shift
         self._inverse = (
-            SeparableInverse(hamiltonian.operator, potential)
+            separable_inverse(hamiltonian.operator, potential)
             if isinstance(hamiltonian.operator, AxisKinetic)
             else _AssembledInverse(hamiltonian, potential)
         )

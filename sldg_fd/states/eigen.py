@@ -16,7 +16,7 @@ from ..support.parallel import free_garbage, total
 from ..support.types import Array
 from . import spectrum
 from .hamiltonian import Hamiltonian
-from .on_axes import SeparableInverse, Shell, shell_matrix
+from .on_axes import Shell, separable_inverse, shell_matrix
 from .state import State
 
 _SOLVER_ACCURACY, _LARGEST_RESIDUAL = 1e-8, 1e-5
@@ -45,7 +45,7 @@ def eigenstates(problem: Problem, count: int) -> list[State]:
     if isinstance(kinetic, AxisKinetic):
         matrix, inverse = (
             shell_matrix(kinetic, potential),
-            Shell(SeparableInverse(kinetic, potential)),
+            Shell(separable_inverse(kinetic, potential)),
         )
     else:
         matrix = hamiltonian.matrix(potential)

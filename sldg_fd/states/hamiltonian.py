@@ -59,13 +59,11 @@ class Hamiltonian:
         self._sign = self.operator.sign
         with problem.clock.at(0.0):
             values, self.initial = discrete.coefficients(), discrete.initial_values()
-        self._law = turn.law if (turn := values.the(DensityTurn)) and not linear else None
-        self.is_linear = self._law is None
-        self._kernels = discrete.kernels(1)
-        self.varies_beside_the_potential = (
-            self._law is not None and self._law.fields is not None
-        ) or (
-            problem.dispersion is not None and bool(ufl.domain.extract_domains(problem.dispersion))
+        self._turn = turn = None if linear else values.the(DensityTurn)
+        self.is_linear, self._kernels = turn is None, discrete.kernels(1)
+        self.varies_beside_the_potential = bool(
+            (turn and (turn.law.fields is not None or (turn.responses and problem.has_walls)))
+            or (problem.dispersion is not None and ufl.domain.extract_domains(problem.dispersion))
         )
         potential = values.potential
         potential = 0 * self.basis.weights if potential is None else -self._sign * potential
@@ -89,16 +87,20 @@ class Hamiltonian:
     def project(self, values: Array) -> Array:
         return self.basis.project(values[:, None])[:, 0]
 
-    def interaction(self, density: Array) -> Array:
-        if self._law is None:
+    def interaction(self, density: Array, local: bool = False) -> Array:
+        """If ``local``, without any term of long range."""
+        if self._turn is None:
             return np.zeros_like(density)
-        return -self._sign * self._law(density)
+        found = self._turn.law(density)
+        if self._turn.responses and not local:
+            found = found + self._turn.far_potential(self._kernels, density[:, None])[:, 0]
+        return -self._sign * found
 
-    def interaction_energy(self, u: Array) -> float:
-        if self._law is None:
+    def interaction_energy(self, u: Array, local: bool = False) -> float:
+        if self._turn is None:
             return 0.0
-        share = self._kernels.for_law(self._law).primitive(_as_batch(u))
-        return -self._sign * float(total(self.comm, share)[0])
+        turn = DensityTurn(self._turn.law) if local else self._turn
+        return 2 * self._sign * float(total(self.comm, turn.energy(self._kernels, _as_batch(u)))[0])
 
     def kinetic(self, u: Array) -> Array:
         return self.operator.times(u)

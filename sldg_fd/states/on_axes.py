@@ -12,7 +12,7 @@ import scipy.linalg
 from firedrake.petsc import PETSc
 
 from ..discrete import discretise
-from ..discrete.axes import AxisKinetic
+from ..discrete.axes import AxisKinetic, SumInverse
 from ..mesh import spaces
 from ..mesh.box import NotABox
 from ..problem import Problem
@@ -50,26 +50,15 @@ def on_axes_if_quicker(problem: Problem) -> Problem:
     return problem
 
 
-class SeparableInverse:
+def separable_inverse(kinetic: AxisKinetic, potential: Array) -> SumInverse:
     """About the inverse of the kinetic operator plus a positive potential."""
-
-    def __init__(self, kinetic: AxisKinetic, potential: Array) -> None:
-        basis, self._lines = kinetic.basis, kinetic.lines
-        parts, _ = kinetic.box.separable_part(potential, basis.points_a_side)
-        self._vectors, self._energies = [], np.zeros(basis.size)
-        for operator, part, at in zip(kinetic.operators, parts, kinetic.positions):
-            blocks = basis.line.T * part.reshape(-1, 1, basis.points_a_side) @ basis.line
-            energies, vectors = np.linalg.eigh(operator + scipy.linalg.block_diag(*blocks))
-            self._vectors.append(vectors)
-            self._energies += energies[at]
-
-    def __call__(self, x: Array) -> Array:
-        for lines, vectors in zip(self._lines, self._vectors):
-            x = lines.times(vectors.T, x)
-        x = x / self._energies
-        for lines, vectors in zip(self._lines, self._vectors):
-            x = lines.times(vectors, x)
-        return x
+    line, matrices = kinetic.basis.line, []
+    for operator, part in zip(
+        kinetic.operators, kinetic.box.separable_part(potential, len(line))[0]
+    ):
+        blocks = line.T * part.reshape(-1, 1, len(line)) @ line
+        matrices.append(operator + scipy.linalg.block_diag(*blocks))
+    return SumInverse(kinetic, matrices)
 
 
 class Shell:

@@ -4,6 +4,7 @@ from .base import Setting, Term
 from .cubic import Cubic
 from .damping import Damping
 from .dispersion import Dispersion
+from .long_range import LongRange
 from .noises import Forcing, InitialNoise, MultiplicativeNoise, NoiseTerm
 from .nonlinearity import Nonlinearity
 from .potential import Potential
@@ -15,6 +16,7 @@ TERMS: list[type[Term]] = [
     Potential,
     Cubic,
     Nonlinearity,
+    LongRange,
     Damping,
     MultiplicativeNoise,
     Forcing,

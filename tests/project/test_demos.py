@@ -85,6 +85,13 @@ def test_condensate_3d(demo):
     assert abs(found.heating[-1] - found.exact_heating[-1]) < 3 * stderr
 
 
+def test_gravitating_soliton(demo):
+    found = demo("gravitating_soliton", "--samples 8 --t-end 4")
+    assert found.soliton.chemical_potential == pytest.approx(found.free.p[0], rel=1e-3)
+    stderr = found.result.stderr["hamiltonian"][-1]
+    assert abs(found.heating[-1] - found.exact_heating[-1]) < 3 * stderr
+
+
 def test_fibre(demo):
     found = demo("fibre", "--samples 256 --length 4")
     np.testing.assert_allclose(found.variance[1:], found.predicted[1:], 3 * found.relative_stderr)

@@ -119,6 +119,28 @@ def condensate(dimension=1, cells=128, steps=2000, duration=6.28, **terms):
     return Evolution(start, 7, duration, trap, lambda m, density: density, **options, **terms)
 
 
+def charged_condensate():
+    def transform(k):
+        return 0.2 * (1 - np.cos(7 * k)) / np.where(k, k, 1) ** 2
+
+    def start(m, x):
+        return np.sqrt(10) * np.pi**-0.25 * m.exp(-(x[0] ** 2) / 2)
+
+    def rate(density):
+        far = np.fft.ifft(transform(np.pi / 7 * np.fft.fftfreq(512, 1 / 512)) * np.fft.fft(density))
+        return -1j * (trap(np, grid.x) + density + far.real)
+
+    x, grid = fd.SpatialCoordinate(mesh := box(7, 32, 1)), Grid(7, 512, 1)
+    terms = {"dispersion": -0.5, "nonlinearity": 1.0, "long_range": sl.Convolution(transform)}
+    problem = sl.Problem(mesh, 7, start(fd, x), x[0] ** 2 / 2, **terms)
+    seen = {"u": sl.PointValues(grid.x[0][1::3])}
+    result = sl.run_ensemble(
+        problem, 6.28 / 2000, 6.28, 1, 1, 2000, scheme="auto", observables=seen
+    )
+    exact = grid.evolved(start(np, grid.x), -0.5, rate, 6.28, 40_000)
+    return distance(result.mean["u"][-1], exact[1::3])
+
+
 def in_a_well(potential, half, **terms):
     mesh = box(half, 128, 1)
     x = list(fd.SpatialCoordinate(mesh))
@@ -264,7 +286,7 @@ EXAMPLES = {
         "hermitegauss_groundstate": rubidium_line,
         "bessel_cosine_groundstate": rubidium_cigar,
         "2DMultistateSE": "coupled components",
-        "cpc_example5": "a nonlocal term",
+        "cpc_example5": charged_condensate,
         "fibre_noisevectors": "a complex W",
     },
     "xSPDE": {
@@ -339,7 +361,7 @@ EXAMPLES = {
         "polaritons with a reservoir": "coupled components",
         "the Manakov system": "coupled components",
         "the Lugiato–Lefever equation": "a deterministic pump",
-        "Raman scattering in a fibre": "a nonlocal term",
+        "Raman scattering in a fibre": "a kernel that is not even",
     },
 }
 QUICK = "groundstate_workedexamples", "a saturable medium", "GPE2"

@@ -1,0 +1,198 @@
+"""The term φu, where the potential φ is linear in the density everywhere."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Self
+
+import firedrake as fd
+import numpy as np
+from numpy.polynomial import legendre
+from numpy.typing import ArrayLike
+from scipy.special import spherical_jn
+
+from ..cells.flows import DensityTurn, Response
+from ..cells.kernels import CellKernels
+from ..expressions.data import is_uniform, value_of
+from ..mesh.box import Axis, NotABox, box_of
+from ..mesh.geometry import has_parallel_facets
+from ..mesh.lines import Lines
+from ..mesh.quadrature import Quadrature
+from ..mesh.walls import Walls
+from ..support.arguments import non_negative_number, real_number
+from ..support.firedrake_types import Constant, Expr
+from ..support.parallel import anywhere, largest, shared_errors
+from ..support.private_api import wall_facets
+from ..support.types import Array, Fingerprint
+from .base import Probe, Setting, Term
+
+
+class Interaction(ABC):
+    inputs: tuple[Expr, ...] = ()
+
+    @abstractmethod
+    def response(self, quadrature: Quadrature) -> Response:
+        """With its present numbers."""
+
+    @abstractmethod
+    def marks(self, response: Response, probe: Probe) -> Array: ...
+
+
+class Poisson(Interaction):
+    """φ solves (screening² - Δ)φ = strength |u|², with the problem's walls.
+
+    Without screening or a Dirichlet wall, the mean density is taken off, and φ has the mean 0.
+    ``strength`` is a number or a Constant.
+    """
+
+    def __init__(self, strength: float | Constant, screening: float = 0.0) -> None:
+        self.inputs = (
+            strength if is_uniform(strength) else fd.Constant(real_number("strength", strength)),
+        )
+        self._screening = non_negative_number("screening", screening)
+
+    strength = property(lambda self: self.inputs[0])
+    screening = property(lambda self: self._screening)
+    essentials = property(lambda self: (self.strength, self.screening))
+
+    def response(self, quadrature: Quadrature) -> Response:
+        strength, shift = real_number("strength", value_of(self.strength)), self.screening**2
+
+        def potential(cells: CellKernels, density: Array) -> Array:
+            solution = cells.laplacian.solve(shift, cells.basis.project(strength * density))
+            return cells.basis.at_points(solution)
+
+        return potential
+
+    def marks(self, response: Response, probe: Probe) -> Array:
+        return probe.numbers(strength := value_of(self.strength), strength * self.screening)
+
+
+class Convolution(Interaction):
+    """φ = K * |u|² on a periodic box.
+
+    ``transform`` takes an array for each component of the wavevector k, and gives ∫K exp(-ik·x).
+    That must be real, and the same at -k. If it is not finite at k = 0, it counts as 0 there.
+    """
+
+    def __init__(self, transform: Callable[..., ArrayLike]) -> None:
+        if not callable(transform) or isinstance(transform, fd.Function):
+            raise TypeError(
+                "Convolution takes a function of the wavevector's components, such as "
+                "lambda kx, ky: np.exp(-kx**2 - ky**2)."
+            )
+        self._transform = transform
+
+    def response(self, quadrature: Quadrature) -> Response:
+        return _BySpectrum(self._transform, quadrature)
+
+    def marks(self, response: Response, probe: Probe) -> Array:
+        assert isinstance(response, _BySpectrum)
+        return probe.own_scale(response.factors)
+
+
+class _BySpectrum:
+    """It has as many waves as quadrature points, and keeps each where one of those is."""
+
+    def __init__(self, transform: Callable[..., ArrayLike], quadrature: Quadrature) -> None:
+        mesh, count = quadrature.mesh, quadrature.degree // 2 + 1
+        try:
+            if anywhere(mesh.comm, len(wall_facets(mesh)[0])):
+                raise NotABox("the mesh has walls")
+            box = box_of(mesh, Walls(mesh, np.zeros(0, bool)), has_parallel_facets(mesh))
+        except NotABox as reason:
+            raise ValueError(
+                "A Convolution needs a periodic box of intervals, quadrilaterals or hexahedra, but "
+                f"{reason}. Use such a mesh, or Poisson."
+            ) from None
+        positions, shape = box.positions(count), [count * axis.cells for axis in box.axes]
+        numbers = [np.arange(size) - size // 2 for size in shape]
+        waves = [2 * np.pi * n / np.ptp(axis.ticks) for n, axis in zip(numbers, box.axes)]
+        k = np.array([along[at] for along, at in zip(waves, positions)])
+        with shared_errors(mesh.comm):
+            mirrors = np.vstack([np.ones(len(k)), -np.ones(len(k)), 1 - 2 * np.eye(len(k))])
+            self.factors, opposite, *mirrored = (
+                _values(transform, k * m[:, None]) for m in mirrors
+            )
+        tolerance = 1e-12 * largest(mesh.comm, np.abs(self.factors))
+        if largest(mesh.comm, np.abs(self.factors - opposite)) > tolerance:
+            raise ValueError(
+                "The transform of a Convolution differs between k and -k, so its kernel is not "
+                "real. Give an even function."
+            )
+        for size, at in zip(shape, positions):  # a wave without its opposite would not stay real
+            self.factors[(at == 0) & (size % 2 == 0)] = 0.0
+        is_even = largest(mesh.comm, np.abs(np.array(mirrored) - opposite)) <= tolerance
+        self._matrices = [_integrals(axis, count, along) for axis, along in zip(box.axes, waves)]
+        if is_even:  # along each axis, so cos + sin serves, which is real
+            self._matrices = [matrix.real - matrix.imag for matrix in self._matrices]
+        self._lines = [Lines(positions, shape, axis, mesh.comm) for axis in range(len(shape))]
+        self._roots = np.sqrt(quadrature.weights)[:, None]
+
+    def __call__(self, cells: CellKernels, density: Array) -> Array:
+        values = self._roots * density
+        for lines, matrix in zip(self._lines, self._matrices):
+            values = lines.times(matrix, values)
+        values *= self.factors[:, None]
+        for lines, matrix in zip(self._lines, self._matrices):
+            values = lines.times(matrix.conj().T, values)
+        return values.real / self._roots
+
+
+def _values(transform: Callable[..., ArrayLike], k: Array) -> Array:
+    example = f"lambda {', '.join(['kx', 'ky', 'kz'][: len(k)])}: np.exp(-kx**2)"
+    try:
+        with np.errstate(all="ignore"):
+            found = np.broadcast_to(transform(*k), k.shape[1:])
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            f"The transform of a Convolution failed on arrays of wavenumbers ({error}); write it "
+            f"like {example}."
+        ) from error
+    if (
+        found.dtype.kind not in "biufc"
+        or np.imag(found).any()
+        or not np.isfinite(found[k.any(axis=0)]).all()
+    ):
+        raise ValueError(f"The transform of a Convolution must be real and finite, like {example}.")
+    return np.where(np.isfinite(found), found.real, 0.0)
+
+
+def _integrals(axis: Axis, count: int, wavenumbers: Array) -> np.ndarray:
+    """Of the conjugate unit waves times each point's unit polynomial, exactly: (waves, points)."""
+    (nodes, weights), degrees = legendre.leggauss(count), np.arange(count)
+    widths, centres = np.diff(axis.ticks), (axis.ticks[1:] + axis.ticks[:-1]) / 2 - axis.ticks[0]
+    bessels = spherical_jn(degrees, np.outer(wavenumbers, widths / 2)[..., None])
+    polynomials = (
+        np.sqrt(weights / 2) * (legendre.legvander(nodes, count - 1) * (2 * degrees + 1)).T
+    )
+    factors = np.exp(-1j * np.outer(wavenumbers, centres)) * np.sqrt(widths / math.fsum(widths))
+    return np.reshape(
+        factors[..., None] * (bessels * (-1j) ** degrees @ polynomials), (len(factors), -1)
+    )
+
+
+class LongRange(Term):
+    keyword = "long_range"
+
+    def __init__(self, interaction: Interaction) -> None:
+        self.interaction, self.inputs = interaction, interaction.inputs
+
+    @classmethod
+    def checked(cls, value: object, setting: Setting) -> Self | None:
+        if value is None:
+            return None
+        if not isinstance(value, Interaction):
+            raise TypeError(
+                f"long_range must be a Poisson or a Convolution, not {type(value).__name__}."
+            )
+        if setting.clock.drives(value.inputs):
+            raise ValueError("long_range depends on time, which it may not; use a fixed strength.")
+        return cls(value)
+
+    def evaluator(self, quadrature: Quadrature) -> Callable[[], DensityTurn]:
+        return lambda: DensityTurn(None, responses=(self.interaction.response(quadrature),))
+
+    def fingerprint(self, values: DensityTurn, probe: Probe) -> Fingerprint:
+        name = f"{self.keyword} ({type(self.interaction).__name__})"
+        return {name: self.interaction.marks(values.responses[0], probe)}
