@@ -22,8 +22,12 @@ from ..problem import Problem
 from ..support.blocks import block_diagonal
 from ..support.parallel import largest
 from ..support.types import Array, Sparse
+from ..terms import LongRange
 from .kinetic import Kinetic
 from .matrices import owned_rows
+
+#: The nodes of an axis, beyond which its eigenvectors take too long.
+_MOST_DIAGONALISED = 2048
 
 
 class AxisMatrices(NamedTuple):
@@ -95,6 +99,11 @@ class AxisKinetic(Kinetic):
         super().__init__(problem, basis, dispersion)
         assert problem.box is not None
         self.box, self._still = problem.box, still
+        self.is_long = max(axis.cells for axis in self.box.axes) * basis.side > _MOST_DIAGONALISED
+        if self.is_long and problem.term(LongRange):
+            raise NotABox(
+                f"it has a long-range term, and over {_MOST_DIAGONALISED} nodes on an axis"
+            )
         #: |a| along each axis.
         self.sizes = np.full(len(self.box.axes), self.dispersion_size)
         if dispersion is not None and dispersion.ndim == 2:

@@ -22,7 +22,6 @@ from ..support.types import Array
 
 #: By dimension: up to so many unknowns times those of a cell, assembling is as quick.
 _MOST_ASSEMBLED = {1: np.inf, 2: 1e6, 3: 1e5}
-_LONGEST_AXIS = 2048
 #: Beside the kinetic energy of the shortest waves: what does not separate, and the whole potential.
 _LARGEST_REST, _HIGHEST = 10.0, 1e4
 
@@ -35,7 +34,7 @@ def on_axes_if_quicker(problem: Problem) -> Problem:
             discrete = discretise(twin := problem.on_axes(collocated=False))
             kinetic, values = discrete.kinetic, discrete.coefficients().potential
             assert isinstance(kinetic, AxisKinetic)
-            if max(axis.cells for axis in kinetic.box.axes) * kinetic.basis.side > _LONGEST_AXIS:
+            if kinetic.is_long:
                 return problem
             if values is None:
                 return twin

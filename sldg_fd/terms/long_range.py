@@ -26,6 +26,9 @@ from ..support.private_api import wall_facets
 from ..support.types import Array, Fingerprint
 from .base import Probe, Setting, Term
 
+#: Along one axis, which has a dense matrix of that size.
+_MOST_POINTS = 4096
+
 
 class Interaction(ABC):
     inputs: tuple[Expr, ...] = ()
@@ -106,6 +109,11 @@ class _BySpectrum:
                 f"{reason}. Use such a mesh, or Poisson."
             ) from None
         positions, shape = box.positions(count), [count * axis.cells for axis in box.axes]
+        if max(shape) > _MOST_POINTS:
+            raise ValueError(
+                f"A Convolution takes at most {_MOST_POINTS} quadrature points along an axis, but "
+                f"this mesh has {max(shape)}. Use fewer cells of a higher degree, or Poisson."
+            )
         numbers = [np.arange(size) - size // 2 for size in shape]
         waves = [2 * np.pi * n / np.ptp(axis.ticks) for n, axis in zip(numbers, box.axes)]
         k = np.array([along[at] for along, at in zip(waves, positions)])

@@ -127,6 +127,13 @@ def test_files_and_ranks(kind, scheme, shared_path):
     )
 
 
+def test_a_long_axis_gets_no_dense_matrix():
+    problem = line_problem(1100, long_range=sl.Poisson(1.0))
+    assert sl.run_ensemble(problem, 0.01, 0.01, 1, scheme="auto").scheme == "splitting"
+    with pytest.raises(ValueError, match="at most 4096 quadrature points"):
+        line_problem(1100, long_range=SCREENED["Convolution"])
+
+
 def test_a_changed_strength_counts_from_the_next_step():
     strength = fd.Constant(0.0)
     steppers = [
