@@ -60,7 +60,7 @@ def run_ensemble(
             ``Splitting(pade_degree=3)``.
         pade_degree: of the splitting's drifts.
         observables: what to record beside charge and energy: "momentum", "hamiltonian",
-            "gradient", "peak", and a dict of your own.
+            "gradient", "peak", "angular_momentum", and a dict of your own.
         field_times: when to take statistics of the fields, beside ``t_end``.
         keep_samples: keep every sample's observables too.
         keep_states: keep every sample's final state, for ``result.state`` and to go on to a later

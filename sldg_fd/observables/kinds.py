@@ -15,7 +15,7 @@ from ..terms.base import Probe
 
 #: No other observable may take these names. It may take the other built-in ones.
 RESERVED = ("charge", "energy", "momentum")
-BUILT_IN = (*RESERVED, "hamiltonian", "gradient", "peak")
+BUILT_IN = (*RESERVED, "hamiltonian", "gradient", "peak", "angular_momentum")
 
 #: From a batch's coefficients to values, real or complex, on all ranks; lanes on the last axis.
 BatchMeasurement: TypeAlias = Callable[[Array], np.ndarray]

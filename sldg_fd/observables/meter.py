@@ -70,6 +70,8 @@ class Meter:
         if "momentum" in names:
             momentum = self._derivatives.momentum(u)
             found["momentum"] = momentum[0] if len(momentum) == 1 else momentum
+        if "angular_momentum" in names:
+            found["angular_momentum"] = self._angular_momentum(u)
         if self._is_spread:
             found = {name: total(self._comm, share) for name, share in found.items()}
         if "hamiltonian" in names:
@@ -92,6 +94,16 @@ class Meter:
         for term, values in self._energetic:
             energy += term.energy(values(), DensityIntegrals(self._kernels, u))
         return energy
+
+    def _angular_momentum(self, u: Array) -> Array:
+        """Im ∫ conj(u) (x ∂_y - y ∂_x) u."""
+        basis, found = self._kinetic.basis, np.zeros(self._lanes)
+        x, y = basis.weights * basis.quadrature.points.T[:2]
+        for lane, parts in enumerate(u.T):
+            slopes = np.stack([self._kinetic.slopes(part)[:2] for part in parts], axis=-1)
+            values, along_x, along_y = (basis.at_points(v) @ [1, 1j] for v in (parts.T, *slopes))
+            found[lane] = np.vdot(values, x * along_y - y * along_x).imag
+        return found
 
     def _measure(self, observable: BatchObservable) -> BatchMeasurement:
         known, definition = self._measures.get(observable), observable.definition

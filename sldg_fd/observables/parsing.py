@@ -47,6 +47,8 @@ def _checked(problem: Problem, name: str, value: Observable) -> Observable:
                 f'Unknown observable "{value}"; choose from {list(BUILT_IN)}, or give your own '
                 'as observables={"name": UFL or a function of (real, imag)}.'
             )
+        if value == "angular_momentum" and problem.dimension == 1:
+            raise ValueError('A line has no "angular_momentum"; on a ring, ask for "momentum".')
     elif isinstance(value, BatchObservable):
         value.check(label, problem)
     elif isinstance(value, (ufl.Form, ufl.core.expr.Expr)):

@@ -154,3 +154,20 @@ def test_bad_ones(problem):
     disk = sl.Problem(fd.UnitDiskMesh(1), 2, 1.0, boundary="neumann")
     with pytest.raises(ValueError, match="outside the mesh"):
         sl.MidpointStepper(disk, 0.1).measure(sl.PointValues([0.8, 0.8]))
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
+def test_the_angular_momentum_of_a_moving_vortex(cell):
+    mesh = box_mesh(cell, 16, 12.0)
+    mesh.coordinates.dat.data[:] -= 6
+    x, y = fd.SpatialCoordinate(mesh)
+    # It turns once clockwise around (1, 0), and carries the momentum 0.25 along y.
+    start = (x - 1 - 1j * y) * fd.exp(0.25j * y - ((x - 1) ** 2 + y**2) / 2) / np.sqrt(np.pi)
+    problem = sl.Problem(mesh, 4, start, (x**2 + y**2) / 2, dispersion=-0.5)
+    result = sl.run_ensemble(problem, 0.05, 0.2, 1, scheme="auto", observables="angular_momentum")
+    assert result.mean["angular_momentum"] == pytest.approx(-0.75, abs=1e-4)
+    with pytest.raises(ValueError, match="on a ring"):
+        sl.MidpointStepper(sl.Problem(box_mesh("interval", 4), 2, 1.0), 0.1).measure(
+            "angular_momentum"
+        )
