@@ -1,4 +1,4 @@
-"""Time the package beside its peers. Takes up to two hours, and needs an idle machine."""
+"""Time the package beside its peers. Takes two to three hours, and needs an idle machine."""
 
 import argparse
 
