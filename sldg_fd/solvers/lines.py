@@ -10,6 +10,7 @@ from ..kernels.compiler import Kernels
 from ..kernels.layout import LANES, aligned_zeros
 from ..mesh.lines import Lines
 from ..support.types import Array, Sparse
+from .sparse import csr_structs
 
 #: Writes its first argument, moved, into the second, which may be the same array.
 Move = Callable[[Array, Array], None]
@@ -17,11 +18,6 @@ Move = Callable[[Array, Array], None]
 
 def _room(lines: Lines) -> Array:
     return aligned_zeros(2, lines.table.shape[1], 2, LANES)
-
-
-def _structs(kernels: Kernels, matrices: Sequence[Sparse]) -> object:
-    arrays = [(m.indptr.astype(np.int64), m.indices.astype(np.int32), m.data) for m in matrices]
-    return kernels.structs("csr", arrays)
 
 
 def by_blocks(lines: Lines, blocks: np.ndarray, lanes: int) -> Move:
@@ -47,7 +43,7 @@ def by_reflections(lines: Lines, matrices: Sequence[Sparse], lanes: int) -> Move
             triangle.data[np.abs(triangle.data) < 1e-30] = 0  # what a periodic seam fills in fades
             triangle.eliminate_zeros()
             triangles.append(triangle)
-    factored = len(matrices), _structs(kernels, triangles), np.array(inverses)
+    factored = len(matrices), csr_structs(kernels, triangles, complex), np.array(inverses)
     reflect = kernels.bound(
         "reflect", lanes, *lines.table.shape, lines.table, *factored, _room(lines)
     )
@@ -59,7 +55,7 @@ def line_sums(
 ) -> Callable[[Array], Array]:
     """Gives this rank's share of each lane's |Au|²; or, if ``crossed``, of Im(u*Au)."""
     kernels = Kernels("line_rows.c", lines.comm, LANES)
-    rows = matrix.shape[0], _structs(kernels, [matrix]), crossed
+    rows = matrix.shape[0], csr_structs(kernels, [matrix]), crossed
     add = kernels.bound("add_products", lanes, *lines.table.shape, lines.table, *rows, _room(lines))
 
     def measure(u: Array) -> Array:
