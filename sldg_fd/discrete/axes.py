@@ -24,10 +24,10 @@ from ..support.parallel import largest
 from ..support.types import Array, Sparse
 from ..terms import LongRange
 from .kinetic import Kinetic
-from .matrices import owned_rows
+from .matrices import largest_in_rows, owned_rows
 
 #: The nodes of an axis, beyond which its eigenvectors take too long.
-_MOST_DIAGONALISED = 2048
+MOST_DIAGONALISED = 2048
 
 
 class AxisMatrices(NamedTuple):
@@ -57,8 +57,8 @@ class AxisMatrices(NamedTuple):
             inner = turns[:, :, traces:]
             inner[...] = inner @ np.linalg.qr(inner.swapaxes(1, 2) @ blocks[:, :, 1])[0]
         root = block_diagonal(turns.swapaxes(1, 2)) @ self.derivative
-        largest_in_rows = np.repeat(abs(root).max(axis=1).toarray(), np.diff(root.indptr))
-        root.data[np.abs(root.data) < 1e-13 * largest_in_rows] = 0
+        largest = np.repeat(largest_in_rows(root), np.diff(root.indptr))
+        root.data[np.abs(root.data) < 1e-13 * largest] = 0
         root.eliminate_zeros()
         touched = np.unique(self.penalty.nonzero()[0])
         values, vectors = np.linalg.eigh(self.penalty[touched][:, touched].toarray())
@@ -99,10 +99,10 @@ class AxisKinetic(Kinetic):
         super().__init__(problem, basis, dispersion)
         assert problem.box is not None
         self.box, self._still = problem.box, still
-        self.is_long = max(axis.cells for axis in self.box.axes) * basis.side > _MOST_DIAGONALISED
+        self.is_long = max(axis.cells for axis in self.box.axes) * basis.side > MOST_DIAGONALISED
         if self.is_long and problem.term(LongRange):
             raise NotABox(
-                f"it has a long-range term, and over {_MOST_DIAGONALISED} nodes on an axis"
+                f"it has a long-range term, and over {MOST_DIAGONALISED} nodes on an axis"
             )
         #: |a| along each axis.
         self.sizes = np.full(len(self.box.axes), self.dispersion_size)

@@ -73,7 +73,7 @@ def plus_blocks(weight: float, matrix: Mat, blocks: Sparse) -> Mat:
 def drop_roundoff(matrix: Mat, share: float = _ROUNDOFF, keep: bool = False) -> Mat:
     """Replace ``matrix`` by one without the entries that are round-off beside their row."""
     parts = SplitRows.of(matrix)
-    least = share * np.maximum(*map(_largest_in_rows, parts))
+    least = share * np.maximum(*map(largest_in_rows, parts))
     for part in parts:
         # Written so that a NaN stays, and is noticed.
         part.data[np.abs(part.data) < np.repeat(least, np.diff(part.indptr))] = 0.0
@@ -84,7 +84,7 @@ def drop_roundoff(matrix: Mat, share: float = _ROUNDOFF, keep: bool = False) -> 
     return result
 
 
-def _largest_in_rows(rows: Sparse) -> Array:
+def largest_in_rows(rows: Sparse) -> Array:
     largest, filled = np.zeros(rows.shape[0]), np.diff(rows.indptr) > 0
     largest[filled] = np.maximum.reduceat(np.abs(rows.data), rows.indptr[:-1][filled])
     return largest

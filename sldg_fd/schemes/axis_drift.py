@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..discrete import Discretisation
-from ..discrete.axes import AxisKinetic
+from ..discrete.axes import MOST_DIAGONALISED, AxisKinetic
 from ..discrete.held_potential import held_potential
 from ..solvers.lines import Move, by_blocks, by_reflections
 from ..support.parallel import total
@@ -17,8 +17,6 @@ from .pade import pade_roots
 
 #: Beyond so many cells of a uniform periodic axis, or nodes of another, Padé's solves are quicker.
 _MOST_CELLS, _MOST_NODES = 256, 256
-#: The cap needs the eigenvectors, so it keeps them longer.
-_MOST_CAPPED_NODES = 2048
 PADE_DEGREE = 4
 #: Beside the kinetic energy of the shortest waves. A higher wall would drown them in round-off.
 _INFINITE_WALL = 1e6
@@ -38,7 +36,8 @@ class AxisFlow:
         is_periodic = kinetic.matrices[axis].is_circulant and not np.ptp(potential)
         self._parts = cells if is_periodic else 1
         most = _MOST_CELLS * nodes // cells if is_periodic else _MOST_NODES
-        self.is_exact = nodes <= max(most, _MOST_CAPPED_NODES if ceiling < math.inf else 0)
+        # The cap needs the eigenvectors, so it keeps them longer.
+        self.is_exact = nodes <= max(most, MOST_DIAGONALISED if ceiling < math.inf else 0)
         self.method = ("Fourier blocks" if is_periodic else "dense") if self.is_exact else "Padé"
 
     @cached_property

@@ -14,7 +14,7 @@ from ..cells.flows import DensityTurn, JointTurn, Multiplier, StillTurn, Turn
 from ..discrete import discretise
 from ..discrete.coefficients import Effects
 from ..discrete.held_potential import held_potential
-from ..kernels.layout import aligned_empty
+from ..kernels.layout import LANES, aligned_empty
 from ..mesh.box import NotABox
 from ..problem import Problem
 from ..solvers import Allowance
@@ -38,7 +38,7 @@ class Tensor(Scheme):
 
     name = "tensor"
     weak_order = 2.0
-    least_lanes = 8
+    least_lanes = LANES
     uses_areas = True
 
     # The long drift then turns a capped wave by π/2, so that the two kicks cancel on it.
