@@ -172,6 +172,8 @@ def _refuse_a_collapse(hamiltonian: Hamiltonian, u: Array, charge: float) -> Non
     cell = hamiltonian.integrate(volumes * density**2) / quartic
     width = (charge**2 / quartic / cell) ** (1 / dimension)  # in cells
     is_local = charge**2 / quartic < 0.25 * hamiltonian.integrate(np.ones_like(density))
+    if not (is_local and width < 6):
+        return
     # Derrick's argument: squeezing a true state costs at least the kinetic energy that it frees.
     # The pull of a long range grows less as it narrows, so that counts only if the mesh fails.
     pressures = [
@@ -184,7 +186,7 @@ def _refuse_a_collapse(hamiltonian: Hamiltonian, u: Array, charge: float) -> Non
     )
     push = 2 * charge * hamiltonian.balance(u).kinetic
     is_unresolved = hamiltonian.excess_in_top_degree(u) > 1
-    if is_local and width < 6 and (pull > 1.005 * push or (is_unresolved and whole > 0.5 * push)):
+    if pull > 1.005 * push or (is_unresolved and whole > 0.5 * push):
         raise NoGroundState(
             f"No ground state was found with charge {charge:g}: the focusing nonlinearity makes it "
             f"collapse, until the mesh stops it at a width of {width:.2g} cells. Lower the charge "
