@@ -111,7 +111,7 @@ class DensityTurn(Multiplier):
     def far_potential(self, cells: CellKernels, density: Array) -> Array:
         """That of its ``responses``, for densities (points, n)."""
         found = [response(cells, density) for response in self.responses]
-        return sum(found[1:], found[0]) if found else np.zeros_like(density)
+        return sum(found[1:], found[0])
 
     def with_far_angles(
         self, cells: CellKernels, duration: float, u: Array, angles: Array | None

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
 
 import firedrake as fd
 import numpy as np
@@ -36,15 +35,15 @@ class BoxCase:
     samples: int = 8
     job: int = 256
 
-    def mesh(self, cells, **options):
+    def mesh(self, cells):
         sides = *cells, *[self.length] * self.dimension
         if self.dimension == 3:
-            return fd.PeriodicBoxMesh(*sides, hexahedral=True, **options)
+            return fd.PeriodicBoxMesh(*sides, hexahedral=True)
         make = fd.RectangleMesh if self.walls else fd.PeriodicRectangleMesh
-        return make(*sides, quadrilateral=True, **options)
+        return make(*sides, quadrilateral=True)
 
-    def problem(self, cells, degree, **options):
-        x = fd.SpatialCoordinate(mesh := self.mesh(cells, **options))
+    def problem(self, cells, degree):
+        x = fd.SpatialCoordinate(mesh := self.mesh(cells))
         noise = sl.ModalNoise(self.modes(x, fd)) if self.modes else box_noise(self.dimension)
         initial = tuple(self.envelope(x, fd) * wave(self.phase(x)) for wave in (fd.cos, fd.sin))
         terms = {"dispersion": self.dispersion, "nonlinearity": self.cubic}
@@ -68,7 +67,6 @@ class BoxCase:
         return coarsened(fine_draws(self.samples, modes, FINEST), steps)
 
 
-@cache
 def condensate(dimension, length, t_end, **options):
     def squared(x, shift=0.0):
         return sum((x[i] - length / 2 - shift * (i == 0)) ** 2 for i in range(dimension))
