@@ -96,7 +96,7 @@ def test_bad_spectra(options, message):
         ({"observables": ["mass"]}, "Unknown observable.*momentum"),
         ({"observables": [abs]}, "no name"),
         ({"observables": {"energy": abs}}, "taken"),
-        ({"observables": {"a/b": abs}}, "cannot name"),
+        ({"observables": {"": abs}}, "cannot name"),
         ({"observables": {"a": fd.Constant(1.0)}}, "does not depend on the solution"),
         ({"observables": {"a": lambda r, s: np.nan}}, "NaN"),
         ({"observables": {"a": lambda r, s: complex(np.nan, 1)}}, "NaN"),

@@ -89,29 +89,30 @@ def dataset(run: Outcome, times: Array) -> xarray.Dataset:
     except ImportError:
         raise ImportError('to_xarray needs xarray; run pip install ".[xarray]".') from None
     names, variables = finished.observables, {}
-    coordinates: dict[str, object] = {"time": times}
+    time, sample = _unused("time", names), _unused("sample", names)
+    coordinates: dict[str, object] = {time: times}
     kept: dict[str, Array] = {}
     if finished.kept or finished.stops:
         ids, kept = finished.kept_in_order() if finished.kept else (finished.stops_in_order(), {})
-        coordinates["sample"] = _for_netcdf(ids[:, 1])
-        coordinates[_unused("seed", names)] = "sample", _for_netcdf(ids[:, 0])
+        coordinates[sample] = _for_netcdf(ids[:, 1])
+        coordinates[_unused("seed", names)] = sample, _for_netcdf(ids[:, 0])
     for name, moments in names.items():
         # netCDF has no complex numbers.
         parts = (_unused("part", names),) * (name in identity.complex_names)
         coordinates |= dict.fromkeys(parts, ["real", "imag"])
-        whole = ("time", _unused(f"{name}_component", names))[: moments.mean.ndim - len(parts)]
+        whole = (time, _unused(f"{name}_component", names))[: moments.mean.ndim - len(parts)]
         variables[name] = (axes := whole + parts), moments.mean.copy()
         derived = {"stderr": (axes, moments.stderr)}
         if step_errors:
             derived["time_step_error"] = whole, np.abs(step_errors[name].mean)
         if kept:
-            derived["samples"] = ("sample", *axes), kept[name]
+            derived["samples"] = (sample, *axes), kept[name]
         for suffix, variable in derived.items():
             variables[_unused(f"{name}_{suffix}", names)] = variable
     if finished.stops:
         stops = Stops.of(finished, identity.parameters["dt"])
-        variables[_unused("survival", names)] = ("time",), stops.survival(times).mean
-        variables[_unused("stopping_times", names)] = ("sample",), stops.times
+        variables[_unused("survival", names)] = (time,), stops.survival(times).mean
+        variables[_unused("stopping_times", names)] = (sample,), stops.times
 
     # netCDF has no booleans, and its classic format no lists of strings.
     attributes = deepcopy(identity.parameters) | {"stopped_by": stopped_by}

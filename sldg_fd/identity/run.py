@@ -14,6 +14,7 @@ from ..expressions.data import holds_computed, terminals, value_of
 from ..mesh.quadrature import Quadrature
 from ..observables import Observables
 from ..problem import Problem
+from ..support.names import joined, parted
 from ..support.parallel import largest
 from ..support.types import Array, Fingerprint, Tree
 from ..terms import Cubic
@@ -43,7 +44,7 @@ class RunIdentity:
     @property
     def complex_names(self) -> list[str]:
         """The observables that are kept as a real and an imaginary part."""
-        return list(filter(None, self.parameters.get("complex", "").split("/")))
+        return parted(self.parameters.get("complex", ""))
 
     @property
     def keeps_states(self) -> bool:
@@ -81,7 +82,7 @@ class Subject:
             if holds_computed(getattr(observable, "essentials", observable)):
                 computed.append(self.label + name)
         randomness = problem.is_random, bool(problem.initial_drivers)
-        return RunIdentity(self.parameters, marks, "/".join(computed), *randomness, older)
+        return RunIdentity(self.parameters, marks, joined(computed), *randomness, older)
 
     def marks(self, probe: Probe) -> Fingerprint:
         """Of the data, and of what is measured."""

@@ -1,6 +1,5 @@
 """Check the observables that users ask for."""
 
-import re
 from collections.abc import Iterable, Mapping
 
 import firedrake as fd
@@ -9,9 +8,8 @@ import ufl
 from ..expressions.data import check_stand_ins, real_scalar, terminals
 from ..problem import Problem
 from ..support.firedrake_types import Expr, Form
+from ..support.names import is_text
 from .kinds import BUILT_IN, RESERVED, BatchObservable, Observable
-
-_UNSTORABLE, _NO_NAMES = re.compile("[/\0\ud800-\udfff]"), ("", ".", "time", "sample")
 
 
 def parse_observables(problem: Problem, observables: object) -> dict[str, Observable]:
@@ -26,11 +24,8 @@ def parse_observables(problem: Problem, observables: object) -> dict[str, Observ
         if not isinstance(entry, (str, Mapping)):
             raise TypeError(f"An observable in the list has no name; {remedy}")
         for name, value in ({entry: entry} if isinstance(entry, str) else entry).items():
-            if not isinstance(name, str) or _UNSTORABLE.search(name) or name in _NO_NAMES:
-                raise ValueError(
-                    f'{name!r} cannot name an observable; use text with no "/" or NUL, but not '
-                    '"time" and "sample".'
-                )
+            if not is_text(name):
+                raise ValueError(f"{name!r} cannot name an observable; use any text.")
             if (name in RESERVED or name in parsed) and not (
                 isinstance(value, str) and value == name
             ):

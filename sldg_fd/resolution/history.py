@@ -10,8 +10,8 @@ from .figures import Readings
 #: The largest charge so far, and the figures of ``figures.TOTALS``.
 CHARGE, LOST, ENERGY, LOSS, POTENTIAL, CAPPED, AUDITED = range(7)
 #: The balance of energy: its error now and when the last audit began, the energy and its size at
-#: the start, the most work so far, and 1 while the audit rests.
-DEFECT, MARK, START, SIZE, WORK, RESTS = range(7, HISTORY_ROWS := 13)
+#: the start, the most work so far, 1 while the audit rests, and a guess of what its rests missed.
+DEFECT, MARK, START, SIZE, WORK, RESTS, UNSEEN = range(7, HISTORY_ROWS := 14)
 #: The steps between two close readings.
 EVERY = 32
 

@@ -14,6 +14,7 @@ import h5py
 import numpy as np
 
 from ..errors import StorageError
+from ..support.names import as_key, from_key
 from ..support.types import Labels, PathLike, Tree
 from ..version import __version__
 from .atomic import check_writable, first_bytes
@@ -57,7 +58,7 @@ def image_of(kind: str, tree: Mapping[str, object]) -> memoryview:
 
 
 def _write_group(group: h5py.Group, tree: Mapping[str, object]) -> None:
-    for name, value in tree.items():
+    for name, value in zip(map(as_key, tree), tree.values()):
         if isinstance(value, Mapping):
             _write_group(group.create_group(name, track_order=True), value)
         elif isinstance(value, np.ndarray):
@@ -125,7 +126,7 @@ def _read_group(group: h5py.Group) -> Tree:
     tree = {k: v.item() if isinstance(v, np.generic) else v for k, v in group.attrs.items()}
     for name, item in group.items():
         tree[name] = _read_group(item) if isinstance(item, h5py.Group) else _read_dataset(item)
-    return tree
+    return {from_key(key): value for key, value in tree.items()}
 
 
 def _read_dataset(dataset: h5py.Dataset) -> np.ndarray | Stored:

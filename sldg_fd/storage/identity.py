@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from ..identity import comparison
 from ..identity.run import RunIdentity, Subject
+from ..support.names import parted
 from . import legacy
 
 
@@ -15,7 +16,7 @@ def identify(subject: Subject) -> RunIdentity:
 def differences(ours: RunIdentity, theirs: RunIdentity) -> str:
     """A list for an error message; empty if there are none."""
     new, old = ours.parameters, theirs.parameters
-    computed = tuple(filter(None, f"{ours.computed}/{theirs.computed}".split("/")))
+    computed = (*parted(ours.computed), *parted(theirs.computed))
     if changed := legacy.changed_parameters(ours, theirs):
         return ", ".join(f"{name} ({old.get(name)}, not {new.get(name)})" for name in changed)
     if ours.fingerprint and theirs.fingerprint:

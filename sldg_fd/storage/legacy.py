@@ -26,8 +26,10 @@ from ..kernels.layout import BatchState
 from ..noise.base import mix_modes
 from ..observables import Meter
 from ..problem import Problem
+from ..resolution import HISTORY_ROWS
 from ..statistics.complex_values import as_parts
 from ..support.firedrake_types import Expr, Form
+from ..support.names import parted
 from ..support.parallel import total
 from ..support.types import Array, Fingerprint, Tree
 from ..terms import Cubic, Dispersion, MultiplicativeNoise, Potential, Term
@@ -91,7 +93,7 @@ def _from_format_2(tree: Tree) -> None:
         readings["motion"] = np.pad(readings["motion"], ((0, 2), (0, 0)))
         readings["largest"] = np.append(readings["largest"], [np.nan] * 3)
     for batch in [*tree.get("cohorts", {}).values(), *tree["final_states"].values()]:
-        batch["history"] = np.zeros((13, len(batch["samples"])))
+        batch["history"] = np.zeros((HISTORY_ROWS, len(batch["samples"])))
 
 
 def _order_of_means(tree: Tree) -> float:
@@ -223,7 +225,7 @@ def changed_beyond_ties(subject: Subject, ours: RunIdentity, stored: RunIdentity
     twin = replace(subject, problem=problem, at_start=at_start)
     then = _marks_of_format_1(twin, Probe(problem, twin.duration, {}))
     theirs = stored.older["format_1"]
-    changed = differences(then, theirs, tuple(filter(None, ours.computed.split("/"))))
+    changed = differences(then, theirs, tuple(parted(ours.computed)))
     for name, form in subject.observables.items():
         if (
             isinstance(form, ufl.Form)

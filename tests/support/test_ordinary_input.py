@@ -175,6 +175,11 @@ def test_any_text_as_a_name(problem, tmp_path):
         "..",
         "n" * 300,
         "mean",
+        "dN/dt",
+        "/",
+        ".",
+        "time",
+        "sample",
     ]
     result = sl.run_ensemble(
         problem, 0.01, 0.02, 2, 1, observables=dict.fromkeys(names, sl.DensityIntegral(2.0))
@@ -192,3 +197,16 @@ def test_any_text_as_a_name(problem, tmp_path):
     for name in ("a\0b", "\udc80"):
         with pytest.raises(ValueError, match="cannot name"):
             sl.run_ensemble(problem, 0.01, 0.02, 2, observables={name: "peak"})
+
+
+def test_a_name_with_a_slash_goes_through_checkpoints(tmp_path):
+    problem, f = line_problem(), sl.Overlap(1.0)
+
+    def run(samples, name="u/1", **options):
+        options |= {"observables": {name: f}, "keep_samples": True}
+        return sl.run_ensemble(problem, 0.01, 0.02, samples, 1, **options)
+
+    run(2, checkpoint=(path := tmp_path / "run.h5"))
+    assert run(4, checkpoint=path).mean["u/1"] == pytest.approx(run(4, "u").mean["u"], rel=1e-12)
+    with pytest.raises(ValueError, match="observables"):
+        run(4, "u/2", checkpoint=path)

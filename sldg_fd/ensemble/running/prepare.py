@@ -12,6 +12,7 @@ from ...schemes.memory import ProblemSize, plan_batch
 from ...solvers import Allowance
 from ...statistics.samples import SampleSet
 from ...storage.identity import differences, identify
+from ...support.names import joined
 from ..continuing.earlier import EarlierWork, Share
 from ..continuing.resume import (
     check_continuation,
@@ -90,7 +91,7 @@ def _subject(
 ) -> Subject:
     problem = request.problem
     parameters = schedule.parameters() | runner.integrators[0].parameters
-    parameters["observables"] = "/".join(sorted(request.observables))
+    parameters["observables"] = joined(sorted(request.observables))
     parameters |= {"degree": problem.degree, "modes": problem.modes}
     parameters["scheme"] = request.scheme.name
     if keep_states:
@@ -98,7 +99,7 @@ def _subject(
     if request.bounds:
         parameters["stop_when"] = str(request.bounds)
     if runner.complex:
-        parameters["complex"] = "/".join(sorted(runner.complex))
+        parameters["complex"] = joined(sorted(runner.complex))
     label, at_start = "definition of ", runner.at_start
     return Subject(problem, parameters, schedule.steps, request.observables, label, at_start)
 
