@@ -1,8 +1,7 @@
 """Turns a batch's balance of energy into each sample's ``energy_error``.
 
-Measuring all work costs up to a tenth of a step. So a sample whose nonlinearity is weak beside the
-step is audited for a few steps after each reading, and for the rest only if those show an error.
-Nothing can grow quickly there, so what is missed is small.
+Measuring all work costs up to a sixth of a step. So it is measured for a few steps after each
+reading, and for the rest only if those steps show that much could be missed there.
 """
 
 import numpy as np
@@ -11,16 +10,30 @@ from ..kernels.layout import BatchState
 from ..support.parallel import total
 from ..support.types import Array
 from .energy import Energies, EnergyBalance, has_work
-from .figures import SCATTER
-from .history import AUDITED, CAPPED, CHARGE, DEFECT, ENERGY, EVERY, MARK, RESTS, SIZE, START, WORK
+from .figures import ENERGY_LIMIT, SCATTER
+from .history import (
+    AUDITED,
+    CAPPED,
+    CHARGE,
+    DEFECT,
+    ENERGY,
+    EVERY,
+    MARK,
+    RESTS,
+    SIZE,
+    START,
+    UNSEEN,
+    WORK,
+)
 from .loss import mean_loss_rate
 from .monitor import TINY, Monitor
 from .white import DRIFT
 
 #: The splitting books a little of the work as error, so the work counts towards the energy's size.
 _WORK_WEIGHT = 2.5
-#: An audit rests after so many steps, below this phase f dt and this relative error in them.
-_FIRST_STEPS, _WEAK_PHASE, _CALM = 4, 0.02, 1e-4
+#: An audit may rest after so many steps, as long as all its rests would miss less than this error.
+_FIRST_STEPS, _MOST_UNSEEN = 4, ENERGY_LIMIT / 10
+_REST = EVERY - _FIRST_STEPS
 
 
 class Audit:
@@ -31,7 +44,6 @@ class Audit:
     ) -> None:
         self._monitor, self.balance, self._history = monitor, balance, history
         self._integrator, self._may_rest = monitor.integrator, has_work(monitor.integrator)
-        history[RESTS, history[AUDITED] == 0] = 1
         self._restart(state)
 
     def _energies(self, state: BatchState) -> Energies:
@@ -44,8 +56,12 @@ class Audit:
         self._offset, is_new = history[DEFECT] - now.unexplained, history[SIZE] == 0
         history[START, is_new] = now.whole[is_new]
         history[SIZE, is_new] = self._size(now, history[CHARGE], state.t)[is_new]
+        self._note_rests()
+
+    def _note_rests(self) -> None:
+        self._history[RESTS, self._history[AUDITED] == 0] = 1
         #: Whether any sample needs the parts of the next step.
-        self.is_awake = not history[RESTS].all()
+        self.is_awake = not self._history[RESTS].all()
 
     def after_step(self, old: BatchState, new: BatchState) -> None:
         if self.is_awake:
@@ -77,7 +93,8 @@ class Audit:
         work = np.abs(now.whole - history[START] - history[DEFECT])
         history[WORK] = np.maximum(history[WORK], work)
         size = np.maximum(self._size(now, charge, state.t) - error, history[SIZE]) + TINY
-        history[ENERGY] = np.fmax(history[ENERGY], error / (size + _WORK_WEIGHT * history[WORK]))
+        size += _WORK_WEIGHT * history[WORK]
+        history[ENERGY] = np.fmax(history[ENERGY], error / size)
         if capped := self._integrator.beyond_the_cap(state.u):
             white, (beyond, of_modes) = self._monitor.white.at(state.t), capped
             beyond = (
@@ -86,14 +103,20 @@ class Audit:
             signal = np.maximum(history[CHARGE] - white.charge, SCATTER * white.scatter) + TINY
             history[CAPPED] = np.maximum(history[CAPPED], history[AUDITED] * beyond / signal)
         if self.is_due(state.step):
-            is_weak = 2 * np.abs(now.nonlinear) * dt < _WEAK_PHASE * charge
-            is_weak &= not self._integrator.has_sharp_kicks
-            history[RESTS] = is_weak & (np.abs(history[DEFECT] - history[MARK]) < _CALM * size)
+            most = _MOST_UNSEEN * size * (not self._integrator.has_sharp_kicks)
+            self._choose_rests(most, 2 * np.abs(now.nonlinear) * dt / (charge + TINY))
         elif state.step % EVERY == 0:
             if (loss := mean_loss_rate(self._integrator, state.u)) is not None:
                 rate = loss[: len(charge)] / (charge + TINY)  # it takes old errors away too
-                history[DEFECT] *= np.exp(-2 * np.abs(rate) * EVERY * dt)
+                history[[DEFECT, UNSEEN]] *= np.exp(-2 * np.abs(rate) * EVERY * dt)
                 self._offset = history[DEFECT] - now.unexplained
             history[MARK], history[RESTS] = history[DEFECT], 0
-        history[RESTS, history[AUDITED] == 0] = 1
-        self.is_awake = not history[RESTS].all()
+        self._note_rests()
+
+    def _choose_rests(self, most: Array, phase: Array) -> None:
+        """A resonance grows by at most about the nonlinear ``phase`` in each step."""
+        history = self._history
+        expected = (history[DEFECT] - history[MARK]) * _REST / _FIRST_STEPS
+        history[UNSEEN] += np.where(np.abs(history[UNSEEN]) < most, expected, 0)
+        is_calm = np.abs(expected) < most * np.exp(-_REST * phase)
+        history[RESTS] = is_calm & (np.abs(history[UNSEEN]) < most)
