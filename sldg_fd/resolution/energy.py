@@ -33,12 +33,12 @@ def has_work(integrator: Integrator) -> bool:
 
 
 def is_judged(integrator: Integrator) -> bool:
-    """Without N a step keeps the balance. The midpoint rule's work is inside its solve, unseen."""
+    """Without N a step keeps the balance."""
     effects = integrator.discrete.coefficients.latest
     has_a_part = effects.the(DensityTurn) or (
         integrator.may_kick_a_potential and effects.the(StillTurn)
     )
-    return bool(has_a_part) and (integrator.is_split or not has_work(integrator))
+    return bool(has_a_part)
 
 
 class EnergyBalance:
@@ -96,7 +96,13 @@ class EnergyBalance:
         if isinstance(flow, DensityTurn) and not flow.does_work and flow not in self._laws:
             self._laws.append(flow)
 
+    def frozen_turn(self, noise: Array | None, drive: Array | None, u: Array, new: Array) -> None:
+        """A solve that holds a multiplier keeps the energy with that as a potential."""
+        old, now = (self._kernels.density_integrals(v, drive, noise) for v in (u, new))
+        self._sum = self._sum - self._sign * (now - old) / self._integrator.dt
+
     def end_step(self, old: Array, new: Array) -> None:
+        self.before(None, new)
         if self._law_moves:  # the change of the law itself is work
             laws = self._laws or [self._latest_law]
             changes = [self._energy(law, new) - self._energy(law, old) for law in laws]

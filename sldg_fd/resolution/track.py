@@ -66,12 +66,16 @@ class Track:
         if self._balance:
             self._balance.begin_step()
         self._loss.begin_step()
-        self._integrator.shows_work = self._balance is not None
+        self._integrator.on_work = self._on_work if self._balance else None
         self._integrator.on_part = self._before if self._balance or self._loss.is_needed else None
         try:
             return self._integrator.advance(state, draws)
         finally:
-            self._integrator.on_part = None
+            self._integrator.on_part = self._integrator.on_work = None
+
+    def _on_work(self, noise: Array | None, drive: Array | None, u: Array, new: Array) -> None:
+        if self._balance:
+            self._balance.frozen_turn(noise, drive, u, new)
 
     def _before(self, part: LocalFlow | None, u: Array) -> None:
         if self._balance:

@@ -149,8 +149,9 @@ class Integrator(ABC):
     audited = math.inf
     #: If set, it gets each flow of a step, or None for a drift, and the state before that.
     on_part: Callable[[LocalFlow | None, Array], None] | None = None
-    #: Whether the flows that do work must then come apart from those that do none.
-    shows_work = False
+    #: If set, the flows that do work come apart from those that do none. A solve that holds both
+    #: gives it the angles of its noise and of its drive, and the states at its two ends.
+    on_work: Callable[[Array | None, Array | None, Array, Array], None] | None = None
 
     def __init__(self, scheme: Scheme, problem: Problem, dt: float, lanes: int) -> None:
         self.scheme, self.problem = scheme, problem

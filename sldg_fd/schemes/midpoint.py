@@ -126,11 +126,17 @@ class MidpointIntegrator(Integrator):
             self._move(flow, half, old, self._before)
             old = self._before
         noise = self._turn.noise(self.kernels, whole) if self._turn else None
+        if self.on_part is not None and self._nonlinear:
+            self.on_part(self._nonlinear, old)
+            self.on_part(None, old)
         self._solve_linear(noise, old, old, new)
         if self._nonlinear:
             self._settle(self._nonlinear, noise, old, new)
         self.kernels.extrapolate(old, new, sums := np.zeros((2, self.lanes)))
         self._check_charge(sums)
+        if self.on_work is not None and self._turn:
+            drive = self._turn.values
+            self.on_work(noise, None if drive is None else self.dt * drive, old, new)
         if not (self._additive or self._halved):
             return new
         balanced = Portion(self.dt, 1.0, whole.draws, self._factor * whole.scale)

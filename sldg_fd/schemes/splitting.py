@@ -130,7 +130,7 @@ class DriftsAndKicks(Integrator):
         return [effect for effect in effects if isinstance(effect, self.held_in_drifts)]
 
     def _kicked(self, effects: Effects, apart: bool) -> list[LocalFlow]:
-        """``apart`` is ``shows_work``."""
+        """``apart`` says whether ``on_work`` is set."""
         return [flow for flow in effects.flows if not isinstance(flow, self.held_in_drifts)]
 
     def _adopt(self, effects: Effects) -> None:
@@ -143,7 +143,7 @@ class DriftsAndKicks(Integrator):
 
     def _first_kick(self) -> list[tuple[LocalFlow, float]]:
         """Its flows, each with its share of the step."""
-        if (apart := self.shows_work) not in self._parts:
+        if (apart := self.on_work is not None) not in self._parts:
             flows = self._kicked(self._effects, apart)
             others = [flow for flow in flows if not flow.is_additive]
             self._parts[apart] = [

@@ -56,6 +56,17 @@ def test_strong_work_is_no_error():
     assert 0 < result.resolution.energy_error < 5e-3
 
 
+@pytest.mark.filterwarnings("ignore::sldg_fd.errors.ResolutionWarning")
+@pytest.mark.parametrize("work", ["noise", "drive", "open"])
+def test_the_midpoint_rule_keeps_its_balance_under_work(work):
+    def error(dt):
+        problem = soliton(work, nonlinearity=-4.0)
+        return run(problem, dt, 0.8, scheme="midpoint", clip=False).resolution.energy_error
+
+    assert 0 < error(0.0025) < 1e-3
+    assert error(0.1) > 0.05
+
+
 def test_a_vacuum_does_not_hide_a_resonance():
     unresolved(
         lambda: run(soliton(height=100, initial_noise=sl.WhiteNoise(0.5)), 0.1), "energy_error"

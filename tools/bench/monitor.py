@@ -13,7 +13,7 @@ from .workloads import LINE, QUADRILATERALS, ensemble_run, seconds
 
 ENTRIES = [
     (Monitor, "__init__"),
-    *((Track, name) for name in ("__init__", "_before", "read", "settle")),
+    *((Track, name) for name in ("__init__", "_before", "_on_work", "read", "settle")),
 ]
 TERMS = {
     "linear": {},
@@ -49,7 +49,7 @@ def share(workload, scheme, terms):
 
 
 def report():
-    runs = [(s, w) for w in (LINE, QUADRILATERALS) for s in ("midpoint", "splitting")]
+    runs = [(s, w) for w in (LINE, QUADRILATERALS) for s in ("midpoint", "splitting", "tensor")]
     rows = [
         [f"{scheme}; {workload}", *(f"{share(workload, scheme, t):.1%}" for t in TERMS.values())]
         for scheme, workload in runs
