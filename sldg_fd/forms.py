@@ -5,6 +5,7 @@ With u = r + is, p = ∇s and q = ∇r, one midpoint step of the paper's real sy
     r' - r =  (∇·p + Q s) Δt + s ΔW,        s' - s = -(∇·q + Q r) Δt - r ΔW,
 
 with the fields on the right at the half step. With a dispersion a, p is a∇s and q is a∇r.
+With a vector potential A, q + ip is a(∇ - iA)u, and (∇ - iA)· acts on it in place of ∇·.
 ``midpoint_residual`` is its LDG form. The stepper assembles its matrices from the same pieces.
 """
 
@@ -19,7 +20,7 @@ from .mesh.hard_walls import is_wall
 from .mesh.spaces import dg_space, vector_dg_space
 from .problem import Problem
 from .support.firedrake_types import Data, Expr, Form, Pair, Space
-from .terms import Dispersion
+from .terms import Dispersion, VectorPotential
 
 
 def outflow(problem: Problem, n: Expr) -> Expr:
@@ -70,6 +71,8 @@ def flux_mass(problem: Problem, p: Expr, w: Expr) -> Form:
     """∫ (a⁻¹p)·w. Set equal to ``gradient``, it makes p the flux a∇u, and keeps K symmetric."""
     if (a := problem.dispersion) is None:
         return mass(problem, p, w)
+    if not problem.moves:
+        raise ValueError("This problem has no dispersion, so it has no flux.")
     return mass(problem, fd.inv(a) * p if a.ufl_shape else p / _field(problem, a), w)
 
 
@@ -87,6 +90,13 @@ def gradient(problem: Problem, u: Expr, w: Expr, degree: int | None = None) -> F
     if problem.has_walls:
         form += u * dot(w, n) * ds(domain=problem.mesh, degree=problem.quadrature.degree)
     return form + _over_dirichlet(problem, -u * dot(w, n))
+
+
+def gauge(problem: Problem, u: Expr, w: Expr) -> Form | int:
+    """∫ u A·w, for the problem's vector potential and rotation; 0 without those."""
+    if problem.gauge is None:
+        return 0
+    return u * dot(_field(problem, problem.gauge), w) * problem.quadrature.dx
 
 
 def divergence(problem: Problem, p: Expr, v: Expr) -> Form:
@@ -202,7 +212,7 @@ def midpoint_residual(
     nu, omega, alpha, beta = fd.TestFunctions(unknown.function_space())
     for term in problem.terms:
         is_stated = term.multiplier(r_new) is not None or term.loss_rate(r_new) is not None
-        if not (is_stated or term.noises or isinstance(term, Dispersion)):
+        if not (is_stated or term.noises or isinstance(term, (Dispersion, VectorPotential))):
             raise ValueError(f"{term.keyword} gives no UFL, so this form cannot hold it.")
     if forcing is None and any(driver.is_complex for driver in problem.drivers):
         raise ValueError(
@@ -220,14 +230,18 @@ def midpoint_residual(
     return (
         mass(problem, r_new - r_old - turn * s + loss * r, nu)
         - divergence(problem, dt * p, nu)
+        + gauge(problem, nu, dt * q)
         + penalty(problem, dt * s, nu)
         + flux_mass(problem, p, omega)
         - gradient(problem, s, omega)
+        + gauge(problem, r, omega)
         + mass(problem, s_new - s_old + turn * r + loss * s, alpha)
         + divergence(problem, dt * q, alpha)
+        + gauge(problem, alpha, dt * p)
         - penalty(problem, dt * r, alpha)
         + flux_mass(problem, q, beta)
         - gradient(problem, r, beta)
+        - gauge(problem, s, beta)
     )
 
 

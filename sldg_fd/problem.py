@@ -5,7 +5,8 @@ from __future__ import annotations
 import copy
 import itertools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property, reduce
 from typing import Any, TypeVar
 
@@ -27,9 +28,11 @@ from .mesh.walls import resolve_boundary
 from .noise import Noise
 from .noise.drivers import Driver
 from .support.agreement import collective, ranks_of
-from .support.arguments import real_array, whole_number
+from .support.arguments import is_zero, real_array, whole_number
 from .support.firedrake_types import Constant, Data, Expr, Function, Mesh
 from .support.limits import check_degrees, check_indices
+from .support.parallel import anywhere
+from .support.private_api import wall_facets
 from .terms import (
     TERMS,
     Cubic,
@@ -37,7 +40,6 @@ from .terms import (
     Dispersion,
     Forcing,
     InitialNoise,
-    LongRange,
     MultiplicativeNoise,
     Nonlinearity,
     Potential,
@@ -73,11 +75,14 @@ class Problem:
         boundary: "dirichlet", "neumann", or a dict of those by marker and by "otherwise".
         nonlinearity: f, as a function from the density to UFL; or λ in f = λ|u|², as a number,
             a Constant or a field. It focuses where it grows with the sign of a.
-        dispersion: a, of one sign: a number, a scalar field or a constant symmetric matrix.
+        dispersion: a, of one sign: a number, a scalar field or a constant symmetric matrix. The
+            number 0 gives a component that does not move.
         damping: γ, real: a number, a field or a function of the density. It is gain if negative.
         forcing: a noise whose modes h make V = Σ h (B + iB')/√2.
         initial_noise: a noise whose modes h add Σ h (ξ + iξ')/√2 to each sample's initial value.
         long_range: a ``Poisson`` or a ``Convolution``, whose potential φ is added to Q.
+        vector_potential: A, a real vector of fields, with which ∇ becomes ∇ - iA.
+        rotation: Ω, which adds -Ω L_z u to i ∂u/∂t, with L_z = -i (x ∂_y - y ∂_x).
         time: the Constant that stands for time in Q, f or γ. Steppers set it.
         flux_direction: the fluxes of u come from the upwind side of this vector.
         quadrature_degree: of all cell integrals; 2k + 2 by default, and 4k or more if nonlinear.
@@ -103,6 +108,8 @@ class Problem:
         forcing: Noise | None = None,
         initial_noise: Noise | None = None,
         long_range: Interaction | None = None,
+        vector_potential: Data | Sequence[Data] | None = None,
+        rotation: Data | None = None,
         time: Constant | None = None,
         flux_direction: ArrayLike | None = None,
         quadrature_degree: int | None = None,
@@ -117,6 +124,8 @@ class Problem:
         self.mesh = mesh
         _check_unknowns(mesh, self.degree)
         self.dimension = spaces.dimension(mesh)
+        if boundary is None and is_zero(dispersion) and long_range is None and not terms:
+            boundary = "neumann" if anywhere(mesh.comm, len(wall_facets(mesh)[0])) else None
         self.walls = resolve_boundary(mesh, boundary)
         self.has_walls = boundary is not None
         self.flux_direction = _unit_direction(flux_direction, self.dimension)
@@ -125,10 +134,16 @@ class Problem:
         terms |= {"potential": potential, "noise": noise, "nonlinearity": nonlinearity}
         terms |= {"dispersion": dispersion, "damping": damping}
         terms |= {"forcing": forcing, "initial_noise": initial_noise, "long_range": long_range}
+        terms |= {"vector_potential": vector_potential, "rotation": rotation}
         self.terms = _checked_terms(terms, Setting(mesh, self.degree, self.clock))
         # The checked data of each term, or None without it.
         self.potential: Expr | None = self._of(Potential, "expression")
         self.dispersion: Expr | None = self._of(Dispersion, "expression")
+        #: Whether it has a dispersion other than 0.
+        self.moves = not self._of(Dispersion, "is_zero")
+        gauges = [a for term in self.terms if (a := term.gauge()) is not None]
+        #: All of A in ∇ - iA, or None.
+        self.gauge: Expr | None = reduce(Sum, gauges) if gauges else None
         self.damping: Expr | None = self._of(Damping, "rate")
         self.nonlinearity: Expr | None = self._of(Nonlinearity, "function") or self._of(
             Cubic, "strength"
@@ -202,9 +217,8 @@ class Problem:
     @property
     def essentials(self) -> dict[str, object]:
         """What the ranks of a call compare."""
-        terms = {t.keyword: [t.inputs, [driver.modes for driver in t.noises]] for t in self.terms}
+        terms = {term.keyword: term.essentials for term in self.terms}
         degrees = self.degree, self.quadrature.degree
-        terms["long_range"] = [self._of(LongRange, "interaction")]
         return {"degree": degrees, "mesh": self.unknowns, "initial": self.initial, **terms}
 
     def term(self, kind: type[T]) -> T | None:
@@ -251,7 +265,7 @@ def check_problem(problem: object) -> Problem:
 def _tracked_hard_walls(problem: Problem) -> Callable[[], Function | None]:
     """In the part of the potential that stands still. The result must not refer to ``problem``."""
     still = [] if problem.potential is None else separated(problem.potential, problem.time).still
-    if not still:
+    if not (still and problem.moves):
         return lambda: None
     quadrature, degree, box = problem.quadrature, problem.degree, problem.box
     potential = quadrature.evaluator("potential", [whole := reduce(Sum, still)])
@@ -283,8 +297,10 @@ def _checked_terms(given: Mapping[str, object], setting: Setting) -> tuple[Term,
         raise TypeError(
             f"Problem got an unexpected keyword argument {unknown[0]!r}; its terms are {known}."
         )
-    terms = (kind.checked(given.get(kind.keyword), setting) for kind in TERMS)
-    return tuple(term for term in terms if term is not None)
+    for kind in TERMS:
+        if (term := kind.checked(given.get(kind.keyword), setting)) is not None:
+            setting = replace(setting, terms=(*setting.terms, term))
+    return setting.terms
 
 
 def _checked_drivers(terms: tuple[Term, ...]) -> list[Driver]:

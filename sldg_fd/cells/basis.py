@@ -4,6 +4,7 @@ In it the mass matrix is the identity, and the charge is a sum of squares. Unkno
 cell. Nothing here couples two cells.
 """
 
+import math
 from functools import cached_property
 
 import numpy as np
@@ -76,6 +77,11 @@ class CellBasis:
         count = coefficients.shape[1]
         weighted = self.table @ coefficients.reshape(self.cells, self.block, count)
         return weighted.reshape(len(self.weights), count) / np.sqrt(self.weights)[:, None]
+
+    def multiplied(self, values: Array, u: Array) -> Array:
+        """The projection of u times values at the points. u has the unknowns on its first axis."""
+        columns = self.at_points(u.reshape(len(u), math.prod(u.shape[1:])))
+        return self.project(values[:, None] * columns).reshape(u.shape)
 
     def weighted_blocks(self, values: Array) -> Array:
         """The mass matrices weighted by values at the quadrature points: one for each group."""

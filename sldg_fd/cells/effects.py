@@ -80,6 +80,16 @@ class DispersionValues(Effect):
         self.values = values
 
 
+class Gauge(Effect):
+    """A in ∇ - iA, at the quadrature points: (points, axes)."""
+
+    def __init__(self, values: Array) -> None:
+        self.values = values
+
+    def joined(self, other: Self) -> Self:
+        return type(self)(self.values + other.values)
+
+
 class AtStart(Effect):
     """A flow that acts once, for a unit of time, on each sample's initial value."""
 

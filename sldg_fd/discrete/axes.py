@@ -13,6 +13,7 @@ import scipy.sparse as sp
 
 from ..cells.basis import CellBasis
 from ..cells.box_basis import BoxBasis
+from ..kernels.layout import StateLayout
 from ..mesh import spaces
 from ..mesh.box import Axis, NotABox
 from ..mesh.fluxes import PARALLEL
@@ -94,9 +95,14 @@ class AxisKinetic(Kinetic):
     basis: BoxBasis
 
     def __init__(
-        self, problem: Problem, basis: BoxBasis, dispersion: Array | None, still: Array | None
+        self,
+        problem: Problem,
+        basis: BoxBasis,
+        dispersion: Array | None,
+        gauge: Array | None,
+        still: Array | None,
     ) -> None:
-        super().__init__(problem, basis, dispersion)
+        super().__init__(problem, basis, dispersion, gauge)
         assert problem.box is not None
         self.box, self._still = problem.box, still
         self.is_long = max(axis.cells for axis in self.box.axes) * basis.side > MOST_DIAGONALISED
@@ -130,6 +136,24 @@ class AxisKinetic(Kinetic):
         return [Lines(self.positions, shape, axis, self.comm) for axis in range(len(shape))]
 
     @cached_property
+    def phases(self) -> list[np.ndarray | None]:
+        """For each axis, exp(iχ) at the nodes, with which its ∂ - iA is exp(iχ) ∂ exp(-iχ)."""
+        found: list[np.ndarray | None] = [None] * len(self.sizes)
+        for index, a in enumerate(() if self.gauge is None else self.gauge.T):
+            if not (most := largest(self.comm, np.abs(a))):
+                continue
+            axis, lines = self.box.axes[index], self.lines[index]
+            spread = largest(self.comm, np.ptp(lines.fetched(a)[lines.table], axis=1))
+            if not axis.walls or spread > 1e-12 * most:
+                raise NotABox(
+                    "a component of the vector potential varies along its own axis, or lies along "
+                    "a periodic one"
+                )
+            x = axis.points(self.basis.side)[self.positions[index]]
+            found[index] = np.exp(1j * a * (x - axis.ticks[[0, -1]].mean()))
+        return found
+
+    @cached_property
     def matrices(self) -> list[AxisMatrices]:
         heights: list[Array | None] = [None] * len(self.sizes)
         if self._still is not None:
@@ -161,10 +185,19 @@ class AxisKinetic(Kinetic):
 
     @property
     def fastest(self) -> float:
-        return float(sum(abs(k).sum(axis=1).max() for k in self.operators))
+        return self._with_gauge(sum(abs(k).sum(axis=1).max() for k in self.operators))
 
     def times(self, u: Array) -> Array:
         return np.sum([lines.times(k, u) for lines, k in zip(self.lines, self.operators)], axis=0)
+
+    def gauge_times(self, u: Array) -> Array:
+        result = np.zeros_like(u)
+        assert self.gauge is not None
+        for lines, matrices, size, a in zip(self.lines, self.matrices, self.sizes, self.gauge.T):
+            product, slope = self.basis.multiplied(a, u), lines.times(matrices.derivative, u)
+            result += size * self.basis.multiplied(a, product + StateLayout.times_i(slope))
+            result -= size * StateLayout.times_i(lines.times(matrices.derivative.T, product))
+        return result
 
     def slopes(self, u: Array, weighted: bool = False) -> list[Array]:
         parts = zip(self.lines, self.matrices, np.sqrt(self.sizes) ** weighted)

@@ -8,7 +8,7 @@ from firedrake.petsc import PETSc
 
 from ..cells.basis import CellBasis
 from ..cells.box_basis import BoxBasis, BoxKernels
-from ..cells.effects import DispersionValues
+from ..cells.effects import DispersionValues, Gauge
 from ..cells.flows import StillTurn, Turn
 from ..cells.kernels import CellKernels
 from ..expressions.data import Tracked, Watch
@@ -39,29 +39,29 @@ class Discretisation:
                 f"{dispersions[-1].keyword} gives a dispersion, but the forms take only one; add "
                 "it to Problem's dispersion."
             )
-        dispersion, still = (
+        dispersion, gauge, still = (
             getattr(self.coefficients.latest.the(kind), "values", None)
-            for kind in (DispersionValues, StillTurn)
+            for kind in (DispersionValues, Gauge, StillTurn)
         )
         if problem.box is None:
-            self.kinetic = Kinetic(
-                problem, CellBasis(problem.space, problem.quadrature), dispersion
-            )
+            basis = CellBasis(problem.space, problem.quadrature)
+            self.kinetic = Kinetic(problem, basis, dispersion, gauge)
         else:
-            basis, walls = BoxBasis(problem.space, problem.quadrature), self.hard_walls
-            self.kinetic = AxisKinetic(problem, basis, dispersion, None if walls is None else still)
+            basis = BoxBasis(problem.space, problem.quadrature)
+            walls = None if self.hard_walls is None else still
+            self.kinetic = AxisKinetic(problem, basis, dispersion, gauge, walls)
         self.basis = self.kinetic.basis
         evaluate = problem.quadrature.evaluator("initial", problem.initial)
         #: Gives the present initial value at the quadrature points: (points, 2).
         self.initial_values: Callable[[], Array] = Tracked(
             problem.initial, evaluate, problem.mesh.comm
         )
-        self._dispersion = Watch([] if problem.dispersion is None else [problem.dispersion])
+        self._dispersion = Watch(e for e in (problem.dispersion, problem.gauge) if e is not None)
         self._noise_scales: tuple[object, NoiseScales] | None = None
 
     @property
     def is_stale(self) -> bool:
-        """Whether the user has changed the dispersion, which the matrices hold."""
+        """Whether the user has changed the dispersion or the gauge, which the matrices hold."""
         return bool(self._dispersion) and anywhere(self.basis.comm, self._dispersion.changed())
 
     def kernels(self, lanes: int) -> CellKernels:

@@ -44,6 +44,8 @@ def _divided(kinetic: AxisKinetic, still: StillTurn | None) -> HeldPotential:
     none = [np.zeros(side * axis.cells) for axis in kinetic.box.axes]
     if still is None:
         return HeldPotential(none)
+    if not kinetic.moves:
+        return HeldPotential(none, kicked=still)
     whole = -sign * still.values
     parts, rest = kinetic.box.separable_part(whole, side)
     has_a_rest = anywhere(kinetic.comm, rest.any())

@@ -1,6 +1,7 @@
 """The kinetic operator K: the forms, with p and q eliminated, in the cells' orthonormal basis.
 
 K = ±GᵀG plus the penalties, where G is the gradient D times the root of the dispersion's size.
+A vector potential adds a Hermitian matrix to that, which is kept apart.
 """
 
 import weakref
@@ -10,18 +11,20 @@ from typing import NamedTuple
 
 import firedrake as fd
 import numpy as np
+import scipy.sparse as sp
 from firedrake.petsc import PETSc
 
 from .. import forms
 from ..cells.basis import CellBasis
+from ..kernels.layout import StateLayout
 from ..mesh import spaces
 from ..problem import Problem
 from ..support.blocks import block_diagonal
 from ..support.firedrake_types import Form, Mat, Vec
-from ..support.parallel import anywhere, free_garbage, total
+from ..support.parallel import anywhere, free_garbage, largest, total
 from ..support.types import Array
 from .assembly import Assembler
-from .matrices import drop_roundoff, from_rows, stacked, symmetrised
+from .matrices import drop_roundoff, from_rows, multiplier, stacked, symmetrised
 
 
 class Squares(NamedTuple):
@@ -44,21 +47,33 @@ class Squares(NamedTuple):
 class Kinetic:
     """Its matrices are assembled when they are first asked for, by all ranks together."""
 
-    def __init__(self, problem: Problem, basis: CellBasis, dispersion: Array | None) -> None:
+    #: Only a box has these.
+    phases: list[np.ndarray | None]
+
+    def __init__(
+        self,
+        problem: Problem,
+        basis: CellBasis,
+        dispersion: Array | None,
+        gauge: Array | None = None,
+    ) -> None:
         self._problem: Problem = weakref.proxy(problem)
         self.basis, self.comm = basis, basis.comm
+        #: The vector potential at the quadrature points, if there is one.
+        self.gauge, self.moves = gauge, problem.moves
         self._dispersion, mean = dispersion, 1.0
         if dispersion is not None and dispersion.ndim == 2:
             mean = float(np.trace(dispersion)) / len(dispersion)
         elif dispersion is not None:
             mean = np.divide(*total(self.comm, [basis.weights @ dispersion, basis.weights.sum()]))
-        #: The sign of the dispersion, and its mean size.
-        self.sign, self.dispersion_size = float(np.sign(mean)), float(abs(mean))
+        #: The sign of the dispersion, and its mean size. Without one, the sign is the physicist's.
+        self.sign, self.dispersion_size = 1.0 if mean > 0 else -1.0, float(abs(mean))
         diameter = np.linalg.norm(np.subtract(*problem.quadrature.box))
         #: The kinetic energy of a wave as long as the domain, near enough.
         self.least_energy = self.dispersion_size / float(diameter) ** 2
         self._has_dirichlet_walls = anywhere(self.comm, problem.walls.is_dirichlet.any())
         self._inverses = dict[float, Callable[[Array], Array]]()
+        self._multipliers = dict[int, Callable[[Array], Array]]()
 
     @property
     def is_assembled(self) -> bool:
@@ -81,13 +96,27 @@ class Kinetic:
             return symmetrised(drop_roundoff(self.squares.summed()))
 
     @cached_property
-    def _assembled(self) -> tuple[Squares, Squares]:
+    def gauge_part(self) -> tuple[Mat, Mat]:
+        """The real and the imaginary part of what the vector potential adds to ±K.
+
+        Each root G becomes G - iM, where M multiplies by a component of A.
+        """
+        if self.gauge is None:
+            return (from_rows(sp.csr_array((self.basis.size,) * 2), self.comm),) * 2
+        products = self._assembled[2]
+        cross = stacked(products).transposeMatMult(stacked(self.squares.roots))
+        mirrored = cross.transpose(PETSc.Mat())
+        cross.axpy(-1.0, mirrored, PETSc.Mat.Structure.UNKNOWN)
+        return symmetrised(Squares(products, None, 1.0).summed()), cross
+
+    @cached_property
+    def _assembled(self) -> tuple[Squares, Squares, list[Mat]]:
         with PETSc.Log.Event("SLDGAssemble"):
             found = self._assemble(self._problem)
         free_garbage(self.comm)
         return found
 
-    def _assemble(self, problem: Problem) -> tuple[Squares, Squares]:
+    def _assemble(self, problem: Problem) -> tuple[Squares, Squares, list[Mat]]:
         u, v = fd.TrialFunction(problem.space), fd.TestFunction(problem.space)
         # A cell reads its upwind neighbours, which on a parallelepiped are half of them.
         is_box = problem.is_affine and not spaces.is_simplex(problem.mesh)
@@ -114,24 +143,37 @@ class Kinetic:
         axis = fd.Constant(np.zeros(problem.dimension))
         # On affine cells the integrands are polynomials, and a smaller rule is exact.
         degree = 2 * problem.degree if problem.is_affine else None
-        component = forms.gradient(problem, u, axis * v, degree)
-        derivatives = []
-        for unit in np.eye(problem.dimension):
-            axis.assign(unit)
-            derivatives.append(orthonormal(component))
+
+        def by_axis(form: Form) -> list[Mat]:
+            found = []
+            for unit in np.eye(problem.dimension):
+                axis.assign(unit)
+                found.append(orthonormal(form))
+            return found
+
+        derivatives = by_axis(forms.gradient(problem, u, axis * v, degree))
+        products = [] if self.gauge is None else by_axis(forms.gauge(problem, u, axis * v))
         weighted = plain = Squares(derivatives, penalty(False), 1.0)
-        if self._dispersion is not None:
+        if not self.moves:
+            weighted = Squares([self.gauge_part[0]], None, self.sign)
+        elif self._dispersion is not None:
             if self._dispersion.ndim == 2:
                 factor = np.linalg.cholesky(self.sign * self._dispersion)
-                roots = [_combination(derivatives, column) for column in factor.T]
+                roots, products = (
+                    each and [_combination(each, column) for column in factor.T]
+                    for each in (derivatives, products)
+                )
             else:
                 blocks = self.sign * assembler.cell_blocks(forms.flux_mass(problem, u, v))
                 factors = np.linalg.cholesky(self.basis.of_nodal_blocks(blocks))
                 root = from_rows(block_diagonal(np.linalg.inv(factors)), self.comm)
-                roots = [drop_roundoff(root.matMult(d)) for d in derivatives]
+                roots, products = (
+                    [drop_roundoff(root.matMult(m)) for m in each]
+                    for each in (derivatives, products)
+                )
             weighted = Squares(roots, penalty(True), self.sign)
         assembler.close()
-        return weighted, plain
+        return weighted, plain, products
 
     @cached_property
     def cell_stiffness(self) -> Array:
@@ -142,22 +184,38 @@ class Kinetic:
     @property
     def fastest(self) -> float:
         """A bound on the kinetic energy of any wave."""
-        return float(self.stiffness.norm(PETSc.NormType.INFINITY))
+        return self._with_gauge(self.stiffness.norm(PETSc.NormType.INFINITY))
+
+    def _with_gauge(self, fastest: float) -> float:
+        if self.gauge is None:
+            return float(fastest)
+        a = np.ones(1) if self._dispersion is None else np.abs(self._dispersion)
+        size = a.sum(axis=1).max() if a.ndim == 2 else a
+        return (
+            float(fastest**0.5 + largest(self.comm, size * (self.gauge**2).sum(axis=1)) ** 0.5) ** 2
+        )
 
     def times(self, u: Array) -> Array:
-        """±Ku, positive, for a real vector. The roots leave the round-off in the finest modes."""
+        """±Ku, positive, for an array whose first axis is the unknowns. It leaves out the gauge."""
+        if u.ndim > 1:
+            return self.sign * self._product(self.stiffness, u)
+        # The roots leave the round-off in the finest modes.
         roots, penalty, sign = self.squares
-        result = sum(
-            self._product(root.multTranspose, self._product(root.mult, u)) for root in roots
-        )
-        return np.asarray(
-            result if penalty is None else result + sign * self._product(penalty.mult, u)
-        )
+        result = sum(self._of_vector(r.multTranspose, self._product(r, u)) for r in roots)
+        return np.asarray(result if penalty is None else result + sign * self._product(penalty, u))
+
+    def gauge_times(self, u: Array) -> Array:
+        """What the vector potential adds to that, for the real and imaginary parts on axis 1."""
+        real, imag = (self._product(part, u) for part in self.gauge_part)
+        return real + StateLayout.times_i(imag)
+
+    def whole_times(self, u: Array) -> Array:
+        return self.times(u) if self.gauge is None else self.times(u) + self.gauge_times(u)
 
     def slopes(self, u: Array, weighted: bool = False) -> list[Array]:
-        """∂u along each axis, for a real vector; if ``weighted``, the roots of K times it."""
+        """∂u along each axis; if ``weighted``, the roots of K times u."""
         roots = (self.squares if weighted else self.gradient).roots
-        return [self._product(root.mult, u) for root in roots]
+        return [self._product(root, u) for root in roots]
 
     def solve(self, shift: float, columns: Array) -> Array:
         """As in ``Laplacian``. The dispersion has no part in it."""
@@ -202,7 +260,14 @@ class Kinetic:
     def _vectors(self) -> tuple[Vec, Vec]:
         return self.squares.roots[0].createVecs()
 
-    def _product(self, multiply: Callable[[Vec, Vec], None], u: Array) -> Array:
+    def _product(self, matrix: Mat, u: Array) -> Array:
+        if u.ndim == 1:
+            return self._of_vector(matrix.mult, u)
+        if id(matrix) not in self._multipliers:
+            self._multipliers[id(matrix)] = multiplier(matrix)
+        return self._multipliers[id(matrix)](u)
+
+    def _of_vector(self, multiply: Callable[[Vec, Vec], None], u: Array) -> Array:
         vector, product = self._vectors
         vector.array_w = u
         multiply(vector, product)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +11,7 @@ import scipy.sparse as sp
 from firedrake.petsc import PETSc
 
 from ..support.firedrake_types import Mat
+from ..support.halo import Halo
 from ..support.types import Array, Comm, Sparse
 
 _ROUNDOFF = 5e-14
@@ -48,6 +51,50 @@ class SplitRows(NamedTuple):
         sizes = tuple((size, None) for size in self.own.shape)
         arrays = own if comm.size == 1 else (own, other)
         return PETSc.Mat().createAIJWithArrays(sizes, arrays, comm=comm)
+
+
+def with_halo(
+    matrix: Mat, zeros: Callable[[int], np.ndarray], run: int = 1, rows: SplitRows | None = None
+) -> tuple[list[Sparse], Halo]:
+    """Its ``rows``, with the others' columns numbered as in a halo, and that halo.
+
+    ``zeros`` makes a batched vector with so many rows. The halo has whole runs of ``run`` rows.
+    """
+    own, other = rows or SplitRows.of(matrix)
+    wanted = (run * np.unique(other.indices // run)[:, None] + np.arange(run)).ravel()
+    places = np.searchsorted(wanted, other.indices).astype(other.indptr.dtype)
+    other = sp.csr_array((other.data, places, other.indptr), (own.shape[0], len(wanted)))
+    ranges, comm = matrix.getOwnershipRangesColumn(), matrix.comm.tompi4py()
+    return [own, other], Halo(wanted, ranges, comm, zeros(len(wanted)))
+
+
+def multiplier(matrix: Mat) -> Callable[[Array], Array]:
+    """Its product with any real array whose first axis is the unknowns."""
+    known = dict[int, tuple[list[Sparse], Halo]]()
+
+    def times(x: Array) -> Array:
+        width = math.prod(x.shape[1:])
+        if width not in known:
+            known[width] = with_halo(matrix, lambda rows: np.zeros((rows, width)))
+        (own, other), halo = known[width]
+        columns = np.ascontiguousarray(x).reshape(len(x), width)
+        result, theirs = own @ columns, halo.fetch(columns)
+        return np.reshape(result + other @ theirs if other.nnz else result, x.shape)
+
+    return times
+
+
+def as_real(real: Mat, imag: Mat, blocks: Sparse | None = None) -> Mat:
+    """A new matrix that acts as real + i imag on real and imaginary parts in turn.
+
+    ``blocks`` is added to this rank's diagonal block of that.
+    """
+    turn, one = sp.csr_array([[0.0, -1.0], [1.0, 0.0]]), sp.eye_array(2)
+    own, other = (
+        sp.csr_array(sp.kron(a, one, "csr") + sp.kron(b, turn, "csr"))
+        for a, b in zip(SplitRows.of(real), SplitRows.of(imag))
+    )
+    return SplitRows(own if blocks is None else own + blocks, other).as_matrix(real.comm)
 
 
 def from_rows(block: Sparse, comm: Comm) -> Mat:

@@ -50,6 +50,15 @@ void peaks(long B, long cells, const double *line, const double *volumes, double
     RESTORE_SUBNORMALS;
 }
 
+/* out = u times a complex number for each node, or times its conjugate if `sign` is -1. */
+void rephase(long B, long nodes, const double *phases, double sign, double *u, double *out) {
+    for (long node = 0; node < nodes; node++) EACH_GROUP {
+        const double c = phases[2 * node], s = sign * phases[2 * node + 1];
+        const lanes re = RE(u, node), im = IM(u, node);
+        RE(out, node) = c * re - s * im, IM(out, node) = c * im + s * re;
+    }
+}
+
 /* As in cells.c. `top` is the polynomial of the highest degree along an axis. */
 void step_readings(long B, long cells, const double *top, double alpha, double beta, double *old,
                    double *new, double *sums) {

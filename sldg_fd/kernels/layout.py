@@ -65,9 +65,18 @@ class StateLayout:
         return np.stack([values.real, values.imag], axis=1)
 
     @staticmethod
+    def times_i(u: Array) -> Array:
+        return np.stack([-u[:, 1], u[:, 0]], axis=1)
+
+    @staticmethod
+    def products(u: Array, v: Array) -> Array:
+        """This rank's share of each lane's Re ∫conj(u) v."""
+        return np.asarray(np.einsum("ijk,ijk->k", u, v))
+
+    @staticmethod
     def charges(u: Array) -> Array:
         """This rank's share of each lane's ∫|u|²."""
-        return np.asarray(np.einsum("ijk,ijk->k", u, u))
+        return StateLayout.products(u, u)
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 from ..discrete import discretise
 from ..discrete.axes import AxisKinetic
-from ..kernels.layout import BatchState
+from ..kernels.layout import BatchState, StateLayout
 from ..problem import Problem
 from ..support.parallel import free_garbage, total
 from ..support.types import Array
@@ -86,8 +86,13 @@ class Meter:
         return self._derivatives.squares(u, weighted=False)
 
     def kinetic(self, u: Array) -> Array:
-        """This rank's share of ∫|a||∇u|², with any penalty."""
-        return self._derivatives.squares(u, weighted=True)
+        """This rank's share of ∫|a||(∇ - iA)u|², with any penalty."""
+        if not self._kinetic.moves:
+            return np.zeros(self._lanes)
+        found = self._derivatives.squares(u, weighted=True)
+        if self._kinetic.gauge is not None:
+            found += StateLayout.products(u, self._kinetic.gauge_times(u))
+        return found
 
     def _energy(self, u: Array) -> Array:
         energy = self.kinetic(u) * (self._kinetic.sign / 2)
@@ -97,13 +102,10 @@ class Meter:
 
     def _angular_momentum(self, u: Array) -> Array:
         """Im ∫ conj(u) (x ∂_y - y ∂_x) u."""
-        basis, found = self._kinetic.basis, np.zeros(self._lanes)
-        x, y = basis.weights * basis.quadrature.points.T[:2]
-        for lane, parts in enumerate(u.T):
-            slopes = np.stack([self._kinetic.slopes(part)[:2] for part in parts], axis=-1)
-            values, along_x, along_y = (basis.at_points(v) @ [1, 1j] for v in (parts.T, *slopes))
-            found[lane] = np.vdot(values, x * along_y - y * along_x).imag
-        return found
+        basis, (along_x, along_y, *_) = self._kinetic.basis, self._kinetic.slopes(u)
+        x, y = basis.quadrature.points.T[:2]
+        turned = basis.multiplied(x, along_y) - basis.multiplied(y, along_x)
+        return StateLayout.products(StateLayout.times_i(u), turned)
 
     def _measure(self, observable: BatchObservable) -> BatchMeasurement:
         known, definition = self._measures.get(observable), observable.definition

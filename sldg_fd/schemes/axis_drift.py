@@ -1,4 +1,7 @@
-"""A drift on a box: the product of the flows of its axes, which commute."""
+"""A drift on a box: the product of the flows of its axes.
+
+Those commute, unless there is a vector potential.
+"""
 
 import math
 from collections.abc import Sequence
@@ -31,7 +34,7 @@ class AxisFlow:
     def __init__(self, kinetic: AxisKinetic, axis: int, potential: Array, ceiling: float) -> None:
         self._lines, self._sign = kinetic.lines[axis], kinetic.sign
         self._operator, self._potential = kinetic.operators[axis], potential
-        self._ceiling = ceiling
+        self._ceiling, self._phases, self._basis = ceiling, kinetic.phases[axis], kinetic.basis
         cells, nodes = kinetic.box.axes[axis].cells, len(potential)
         is_periodic = kinetic.matrices[axis].is_circulant and not np.ptp(potential)
         self._parts = cells if is_periodic else 1
@@ -56,12 +59,24 @@ class AxisFlow:
 
     def over(self, length: float, lanes: int) -> Move:
         if not self.is_exact:
-            return self._reflections(length, lanes, pade_roots(PADE_DEGREE))
+            return self._gauged(self._reflections(length, lanes, pade_roots(PADE_DEGREE)), lanes)
         phases = length * np.minimum(self._spectrum[0], self._ceiling)
         blocks = self._with_eigenvalues(np.exp(1j * self._sign * phases))
         # A Newton step towards the nearest unitary matrix, so that the charge does not drift.
         blocks += blocks @ (np.eye(blocks.shape[1]) - blocks.conj().swapaxes(1, 2) @ blocks) / 2
-        return by_blocks(self._lines, blocks, lanes)
+        return self._gauged(by_blocks(self._lines, blocks, lanes), lanes)
+
+    def _gauged(self, plain: Move, lanes: int) -> Move:
+        if self._phases is None:
+            return plain
+        rephase = self._basis.kernels(lanes).bound("rephase", len(self._phases), self._phases)
+
+        def move(u: Array, out: Array) -> None:
+            rephase(-1.0, u, out)
+            plain(out, out)
+            rephase(1.0, out, out)
+
+        return move
 
     def _with_eigenvalues(self, values: np.ndarray) -> np.ndarray:
         vectors = self._spectrum[1]
@@ -75,7 +90,7 @@ class AxisFlow:
     def projection(self, lanes: int) -> Move:
         """Onto the waves below the ceiling."""
         blocks = self._with_eigenvalues(self._spectrum[0] <= self._ceiling)
-        return by_blocks(self._lines, blocks, lanes)
+        return self._gauged(by_blocks(self._lines, blocks, lanes), lanes)
 
     def _reflections(self, length: float, lanes: int, roots: Sequence[complex]) -> Move:
         exponent = 1j * self._sign * length * (self._operator + sp.diags_array(self._potential))
@@ -105,6 +120,8 @@ def axis_flows(discrete: Discretisation, reach: float = math.inf) -> list[AxisFl
     """For the present potential. On each axis, energies are capped at ``reach`` above the usual."""
     kinetic, potential = discrete.kinetic, held_potential(discrete)
     assert isinstance(kinetic, AxisKinetic)
+    if not kinetic.moves:
+        return []
     centres = np.zeros(len(potential.parts))
     if potential.held and reach < math.inf:
         centres = _typical_energies(kinetic, potential.parts, discrete.initial_state())

@@ -211,8 +211,9 @@ class Integrator(ABC):
             self.problem.quadrature.check_mesh_unmoved()
             if self.discrete.is_stale:
                 raise ValueError(
-                    "The dispersion changed during the run, but the matrices hold it. Make a new "
-                    "stepper; it can start from this one, as Problem(initial=stepper)."
+                    "The dispersion changed during the run, or the vector potential or the "
+                    "rotation did, but the matrices hold those. Make a new stepper; it can start "
+                    "from this one, as Problem(initial=stepper)."
                 )
             try:
                 with ctrl_c_deferred():

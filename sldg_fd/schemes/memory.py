@@ -34,6 +34,8 @@ class ProblemSize:
     row_entries: int
     points: int
     density_nodes: int
+    #: Of a matrix and its LU factors, where a vector potential needs those.
+    lu_bytes: int
 
     @classmethod
     def of(cls, problem: Problem) -> ProblemSize:
@@ -45,7 +47,10 @@ class ProblemSize:
             # K also joins the cells whose fluxes enter one neighbour.
             facets, row = dimension + 1, block * (2 + dimension + math.comb(dimension, 2))
             density_nodes = cells * math.comb(2 * degree + dimension, dimension)
-        return cls(cells * block, block, facets, row, problem.quadrature.size, density_nodes)
+        size, points = cells * block, problem.quadrature.size
+        fill = (6, 10 * math.log2(2 + size), 30 * size ** (1 / 3))[dimension - 1]
+        lu = int(size * (64 * (block + fill) + 200 * row)) * (problem.gauge is not None)
+        return cls(size, block, facets, row, points, density_nodes, lu)
 
 
 def estimate_bytes(scheme: Scheme, problem: Problem, snapshots: int = 1) -> tuple[int, int, int]:

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 from firedrake.petsc import PETSc
 
-from ..cells.effects import DispersionValues, Effect, LocalFlow, Portion
+from ..cells.effects import DispersionValues, Effect, Gauge, LocalFlow, Portion
 from ..cells.flows import DensityTurn, StillTurn, Turn
 from ..discrete.coefficients import Effects
 from ..kernels.layout import LANES, BatchState
@@ -55,7 +55,7 @@ class Midpoint(Scheme):
         # The iterative solver has work vectors; the direct one, in 1D on one rank, none.
         vectors = 4 if problem.dimension == 1 == problem.mesh.comm.size else 9
         return MemoryNeed(
-            size.unknowns * (110 * size.row_entries + 48 * size.block),
+            size.unknowns * (110 * size.row_entries + 48 * size.block) + 2 * size.lu_bytes,
             size.unknowns * (16 * vectors + 6 * (size.block + 1)) + 8 * size.points,
         )
 
@@ -88,7 +88,7 @@ class MidpointIntegrator(Integrator):
 
     def takes(self, effect: Effect) -> bool:
         is_outside = isinstance(effect, LocalFlow) and not effect.keeps_charge
-        return is_outside or type(effect) in (DispersionValues, StillTurn, Turn, DensityTurn)
+        return is_outside or type(effect) in (DispersionValues, Gauge, StillTurn, Turn, DensityTurn)
 
     def whole_step(self, draws: Draws) -> Portion:
         clipped = {name: draws[name].clip(-self._bound, self._bound) for name in self._clipped}

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..cells.effects import DispersionValues
+from ..cells.effects import DispersionValues, Gauge, Portion
 from ..cells.flows import StillTurn
 from ..discrete.coefficients import Effects
 from ..problem import Problem
@@ -40,7 +40,7 @@ def pade_roots(degree: int) -> list[complex]:
 class PadeDrift(Drift):
     """Each ``degree`` costs one solve."""
 
-    holds = DispersionValues, StillTurn
+    holds = DispersionValues, Gauge, StillTurn
 
     degree: int = 2
 
@@ -70,6 +70,8 @@ class PadeDrift(Drift):
         """With factors in 1D and 2D, where they are the smaller, and else the iterative solver."""
         size, solvers = ProblemSize.of(problem), 2 * self.degree
         kept, per_sample = 70 * size.row_entries, 16 * 2
+        if size.lu_bytes:
+            return MemoryNeed(solvers * size.lu_bytes, 32 * (solvers + 1) * size.unknowns)
         if problem.dimension < 3:
             fill = size.block + (6 if problem.dimension == 1 else 4 * math.log2(2 + size.unknowns))
             kept += int(16 * (solvers + _FACTORISING) * fill)
@@ -80,7 +82,9 @@ class PadeDrift(Drift):
 
     def stages(
         self, integrator: Integrator, lengths: Sequence[float], allowance: Allowance
-    ) -> list[list[PadeStage]]:
+    ) -> list[list[Stage]]:
+        if not integrator.problem.moves:
+            return [[Rest(integrator, t / self.degree)] * self.degree for t in lengths]
         matrices, solves = len(lengths) * self.degree, 3 / len(lengths)
         plan = SolverPlan(integrator.discrete, integrator.layout, allowance, matrices, solves)
         return [
@@ -116,3 +120,18 @@ class PadeStage(Stage):
     def move_and_count(self, u: Array, out: Array, sums: Array) -> None:
         self.solver.solve(None, u, u, out)
         self._kernels.extrapolate(u, out, sums)
+
+
+class Rest(Stage):
+    """Without a dispersion, the potential turns u in each cell, exactly."""
+
+    def __init__(self, integrator: Integrator, length: float) -> None:
+        self._kernels, self._portion = integrator.kernels, Portion(length, 1.0, {}, 0.0)
+
+    def adopt(self, effects: Effects) -> None:
+        self._turn = effects.the(StillTurn)
+
+    def move(self, u: Array, out: Array) -> None:
+        out[...] = u
+        if self._turn is not None:
+            self._turn.move(self._kernels, self._portion, out)

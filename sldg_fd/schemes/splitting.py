@@ -115,8 +115,8 @@ class DriftsAndKicks(Integrator):
         """Prepare the drifts."""
 
     @abstractmethod
-    def _drift(self, share: float, u: Array, new: Array) -> Array:
-        """Gives ``new`` or ``_spare``, and writes to no other array."""
+    def _drift(self, index: int, u: Array, new: Array) -> Array:
+        """Gives ``new`` or ``_spare``, and writes to no other array. The last gives ``new``."""
 
     @abstractmethod
     def _finish(self, u: Array) -> None:
@@ -155,19 +155,17 @@ class DriftsAndKicks(Integrator):
 
     def _step(self, state: BatchState, draws: Draws, new: Array) -> Array:
         u = state.u
-        for index, share in enumerate(_DRIFTS):
+        for index in range(len(_DRIFTS)):
             if has_a_kick := index < len(self.drive_times):
                 self.problem.set_time((state.step + self.drive_times[index]) * self.dt)
                 if (effects := self.discrete.coefficients()) is not self._effects:
                     self._adopt(effects)
             if self.on_part is not None:
                 self.on_part(None, u)
-            u = self._drift(share, u, new)
+            u = self._drift(index, u, new)
             if has_a_kick:
                 self._kick(draws, u, index)
         self._finish(u)
-        if u is self._spare:
-            self._spare = new
         return u
 
     def _kick(self, draws: Draws, u: Array, which: int) -> None:
@@ -205,6 +203,7 @@ class SplittingIntegrator(DriftsAndKicks):
         shares = list(dict.fromkeys(_DRIFTS))
         stages = self.drift.stages(self, [share * dt for share in shares], allowance)
         self.stages = dict(zip(shares, stages))
+        self._stages_in_a_step = sum(len(self.stages[share]) for share in _DRIFTS)
         self.solver, self._last_root = self.stages[LONG][-1].solver, self.stages[SHORT][-1].root
         self._adopt(self.discrete.coefficients())
 
@@ -218,13 +217,12 @@ class SplittingIntegrator(DriftsAndKicks):
             for stage in stages:
                 stage.adopt(effects)
 
-    def _step(self, state: BatchState, draws: Draws, new: Array) -> Array:
-        self._sums = np.zeros((2, self.lanes))
-        return super()._step(state, draws, new)
-
-    def _drift(self, share: float, u: Array, new: Array) -> Array:
-        for stage in self.stages[share]:
-            before, u = u, self._spare if u is new else new
+    def _drift(self, index: int, u: Array, new: Array) -> Array:
+        if not index:
+            self._sums, self._stages_left = np.zeros((2, self.lanes)), self._stages_in_a_step
+        for stage in self.stages[_DRIFTS[index]]:
+            self._stages_left -= 1
+            before, u = u, self._spare if self._stages_left % 2 else new
             if (powers := self._lifting(before)) is None:
                 stage.move_and_count(before, u, self._sums)
             else:
@@ -238,5 +236,5 @@ class SplittingIntegrator(DriftsAndKicks):
         return u
 
     def _finish(self, u: Array) -> None:
-        self._sums[0] /= sum(len(self.stages[share]) for share in _DRIFTS)
+        self._sums[0] /= self._stages_in_a_step
         self._check_charge(self._sums)

@@ -6,10 +6,11 @@ Its drifts go axis by axis, and its kicks node by node. Nothing global is assemb
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
-from ..cells.effects import DispersionValues, LocalFlow
+from ..cells.effects import DispersionValues, Gauge, LocalFlow
 from ..cells.flows import DensityTurn, JointTurn, Multiplier, StillTurn, Turn
 from ..discrete import discretise
 from ..discrete.coefficients import Effects
@@ -56,7 +57,7 @@ class Tensor(Scheme):
         try:
             if problem.box is None and not problem.has_default_quadrature:
                 raise NotABox("it has a quadrature_degree, and this scheme integrates at the nodes")
-            discretise(twin := problem.on_axes(collocated=True))
+            _ = discretise(twin := problem.on_axes(collocated=True)).kinetic.phases
         except NotABox as reason:
             raise NotABox(
                 f'scheme="tensor" cannot take this problem: {reason}. It needs a product of 1D '
@@ -73,7 +74,9 @@ class Tensor(Scheme):
 
     def order_of_means(self, problem: Problem) -> float:
         discrete = discretise(problem := self.view_of(problem))
-        if held_potential(discrete).kicked or splits(problem, (StillTurn,)):
+        if held_potential(discrete).kicked or problem.gauge is not None:
+            return 2.0
+        if splits(problem, (StillTurn,)):
             return 2.0
         return math.inf if all(f.is_exact for f in axis_flows(discrete)) else 2.0 * PADE_DEGREE
 
@@ -90,7 +93,7 @@ class Tensor(Scheme):
 
 class TensorIntegrator(DriftsAndKicks):
     scheme: Tensor
-    held_in_drifts = DispersionValues, StillTurn
+    held_in_drifts = DispersionValues, Gauge, StillTurn
     phase_scale = 6.0  # about where the splitting's own error begins to count
     may_kick_a_potential = True
     audited = 8  # following the work makes a step half as long again
@@ -101,7 +104,8 @@ class TensorIntegrator(DriftsAndKicks):
         super().__init__(scheme, problem, dt, lanes)
         self.parameters = {"clip": math.inf, "cap": limit("cap", scheme.cap)}
         self._adopt(effects := self.discrete.coefficients())
-        if not self._kicked(effects, False) and all(flow.is_exact for flow in self._flows):
+        is_exact = problem.gauge is None and all(flow.is_exact for flow in self._flows)
+        if is_exact and not self._kicked(effects, False):
             self.phase_scale = 1e6  # such a step is exact at any length
 
     @property
@@ -118,10 +122,11 @@ class TensorIntegrator(DriftsAndKicks):
         self._potential = held_potential(self.discrete)
         cap = limit("cap", self.scheme.cap) if _is_nonlinear(effects) else math.inf
         self._flows = axis_flows(self.discrete, cap / self.dt)
-        self._moves = {
-            share: [flow.over(share * self.dt, self.lanes) for flow in self._flows]
-            for share in (SHORT, LONG)
-        }
+        move = cache(lambda axis, share: self._flows[axis].over(share * self.dt, self.lanes))
+        self._moves = [
+            [(axis, share, move(axis, share)) for axis, share in drift]
+            for drift in _passes(len(self._flows), commute=self.problem.gauge is None)
+        ]
         self._projections = [f.projection(self.lanes) for f in self._flows if f.uncapped_share < 1]
 
     def beyond_the_cap(self, u: Array) -> tuple[Array, float] | None:
@@ -142,22 +147,33 @@ class TensorIntegrator(DriftsAndKicks):
         others = [flow for flow in super()._kicked(effects, apart) if flow not in turns]
         return [*(JointTurn(filter(None, parts)) for parts in joined if any(parts)), *others]
 
-    def _drift(self, share: float, u: Array, new: Array) -> Array:
+    def _drift(self, index: int, u: Array, new: Array) -> Array:
         """The last one leaves its start in the spare array, for the monitor."""
-        out = self._spare if share == LONG or u is not self._spare else new
-        for axis, (flow, move) in enumerate(zip(self._flows, self._moves[share])):
+        out = new if index == len(self._moves) - 1 else self._spare
+        if not self._flows:
+            out[...] = u
+        for axis, share, move in self._moves[index]:
             if self.on_passage is not None:
-                for length, state in flow.passage(share * self.dt, u):
+                for length, state in self._flows[axis].passage(share * self.dt, u):
                     self.on_passage(length * np.eye(len(self._flows))[axis], state)
             move(u, out)
             u = out
-        return u
+        return out
 
     def _finish(self, u: Array) -> None:
         """Every part is unitary to round-off or changes the charge on purpose."""
         sound = np.isfinite(total(self.problem.mesh.comm, self.kernels.charges(u)))
         if not sound.all():
             raise overflow(int(np.argmin(sound)))
+
+
+def _passes(axes: int, commute: bool) -> list[list[tuple[int, float]]]:
+    """For each drift, its axes with their shares of the step. The whole reads alike backwards."""
+    short, long = ([(axis, share) for axis in range(axes)] for share in (SHORT, LONG))
+    if commute:
+        return [short, long, short]
+    halves = [(axis, LONG / 2) for axis in range(1, axes)]
+    return [short, [*halves[::-1], long[0], *halves], short[::-1]]
 
 
 def _is_nonlinear(effects: Effects) -> bool:

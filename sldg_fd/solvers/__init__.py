@@ -1,6 +1,6 @@
 """Solve (I + i(W - weight K)) x = u with a PETSc KSP, for a batch of samples.
 
-K is real, symmetric and shared by the samples. W is block diagonal and may differ between them.
+K is Hermitian and shared by the samples. W is real, block diagonal, and may differ between them.
 Vectors lie as in a ``StateLayout``, and W has the shape (cells, packed block, lanes).
 """
 
@@ -10,6 +10,7 @@ from ..support.agreement import agree
 from ..support.types import SolverParameters
 from .assembled import AssembledSolver
 from .base import Solver, read_options
+from .hermitian import HermitianSolver
 from .kept import KeptSolver
 from .plan import Allowance, SolverPlan
 from .shell import ShellSolver
@@ -37,7 +38,9 @@ def make_solver(
     own = flatten_parameters(dict(parameters or {}))
     chosen = [key for key in options.parameters if key in own or key.startswith(_SOLVER)]
     if not all(key.startswith(_REPORTING) for key in chosen):
-        return AssembledSolver(kinetic.hamiltonian(weight), kinetic.basis.block, options)
+        return AssembledSolver(kinetic, weight, options)
+    if kinetic.gauge is not None or not kinetic.moves:
+        return HermitianSolver(plan, weight, options)
     if fixed and plan.factors_pay_at_once:
         return KeptSolver(plan, weight, options)
     return ShellSolver(plan, weight, options, fixed)

@@ -4,10 +4,11 @@ import numpy as np
 import scipy.sparse as sp
 from firedrake.petsc import PETSc
 
+from ..discrete.kinetic import Kinetic
 from ..discrete.matrices import owned_rows
 from ..errors import SolveFailure
 from ..support.blocks import packed_positions
-from ..support.firedrake_types import Mat, Options
+from ..support.firedrake_types import Options
 from ..support.types import Array
 from .base import Solver
 
@@ -17,20 +18,24 @@ class AssembledSolver(Solver):
 
     method = "your solver_parameters"
 
-    def __init__(self, hamiltonian: Mat, block: int, options: Options) -> None:
-        rows, first = owned_rows(hamiltonian), hamiltonian.getOwnershipRange()[0]
+    def __init__(self, kinetic: Kinetic, weight: float, options: Options) -> None:
+        hamiltonian, block = kinetic.hamiltonian(weight), kinetic.basis.block
+        real, imag = (kinetic.sign * weight * owned_rows(part) for part in kinetic.gauge_part)
+        rows, first = owned_rows(hamiltonian) - real, hamiltonian.getOwnershipRange()[0]
         size, comm = rows.shape[0], hamiltonian.comm
         cell, i, j = np.indices((size // block, block, block)).reshape(3, -1)
         # Complex entries carry two things through SciPy's merge: a value of the shared
         # matrix, and the place of the entry of W that is added to it.
         source = 1 + cell * (block * (block + 1) // 2) + packed_positions(block)[i, j]
         where = (cell * block + i, first + cell * block + j)
-        merged = rows + sp.csr_array((1j * source, where), shape=rows.shape)
+        merged = rows + sp.csr_array((1j * source, where), shape=rows.shape) + 0.5j * (imag != 0)
         merged.sort_indices()
         self._shared, self._source = merged.data.real, merged.data.imag.astype(int)
         row = np.repeat(np.arange(size), np.diff(merged.indptr))
         self._values = np.zeros((len(row), 2, 2))
         self._values[merged.indices == first + row] = np.eye(2)
+        if imag.nnz:
+            self._values += imag[row, merged.indices][:, None, None] * np.eye(2)
         self._pattern = merged.indptr.astype(PETSc.IntType), merged.indices.astype(PETSc.IntType)
 
         self._matrix = PETSc.Mat().create(comm)

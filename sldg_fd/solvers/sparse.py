@@ -1,16 +1,13 @@
 """A distributed real matrix that multiplies batched complex vectors."""
 
-from collections.abc import Callable
-
 import numpy as np
 import scipy.sparse as sp
 
-from ..discrete.matrices import SplitRows
+from ..discrete.matrices import SplitRows, with_halo
 from ..kernels.compiler import Kernels
 from ..kernels.layout import StateLayout
 from ..support.firedrake_types import Mat
 from ..support.types import Array, Sparse
-from .halo import Halo
 
 
 def csr_structs(
@@ -24,21 +21,6 @@ def csr_structs(
         for m in matrices
     ]
     return kernels.structs(name, members)
-
-
-def with_halo(
-    matrix: Mat, zeros: Callable[[int], np.ndarray], run: int = 1, rows: SplitRows | None = None
-) -> tuple[list[Sparse], Halo]:
-    """Its ``rows``, with the others' columns numbered as in a halo, and that halo.
-
-    ``zeros`` makes a batched vector with so many rows. The halo has whole runs of ``run`` rows.
-    """
-    own, other = rows or SplitRows.of(matrix)
-    wanted = (run * np.unique(other.indices // run)[:, None] + np.arange(run)).ravel()
-    places = np.searchsorted(wanted, other.indices).astype(other.indptr.dtype)
-    other = sp.csr_array((other.data, places, other.indptr), (own.shape[0], len(wanted)))
-    ranges, comm = matrix.getOwnershipRangesColumn(), matrix.comm.tompi4py()
-    return [own, other], Halo(wanted, ranges, comm, zeros(len(wanted)))
 
 
 def _rotated(matrix: Mat, run: int) -> tuple[Array, SplitRows]:

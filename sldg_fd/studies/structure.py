@@ -219,6 +219,11 @@ def check_local_balance(
             "one."
         )
     if isinstance(walk.scheme, Tensor):
+        if problem.gauge is not None:
+            raise ValueError(
+                'With a vector potential or a rotation, the flux of scheme="tensor" is the '
+                "paper's only up to the mesh's error. Check the splitting instead."
+            )
         walk.scheme = Tensor(cap=None)
     stepper, mesh, dx = walk.start(), problem.mesh, problem.quadrature.dx
     new, old = (stepper.real, stepper.imag), [fd.Function(problem.space) for _ in "rs"]
@@ -233,11 +238,14 @@ def check_local_balance(
     gradients = [
         fd.LinearVariationalSolver(
             fd.LinearVariationalProblem(
-                mass, forms.gradient(problem, u, w), g, constant_jacobian=True
+                mass,
+                forms.gradient(problem, u, w) + forms.gauge(problem, other, w),
+                g,
+                constant_jacobian=True,
             ),
             solver_parameters=cellwise,
         )
-        for u, g in ((r, q), (s, p))
+        for u, other, g in ((r, s, q), (s, -r, p))
     ]
     cell = fd.TestFunction(spaces.dg_space(mesh, 0))
     before = (old[0] ** 2 + old[1] ** 2) * cell * dx

@@ -32,6 +32,10 @@ def non_negative_number(name: str, value: object) -> float:
     return number
 
 
+def is_zero(value: object) -> bool:
+    return isinstance(value := _scalar(value), numbers.Number) and value == 0
+
+
 def is_infinity(value: object) -> bool:
     return isinstance(value, numbers.Real) and value == math.inf
 

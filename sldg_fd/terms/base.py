@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple, Protocol, Self, TypeAlias
+from typing import Any, ClassVar, NamedTuple, Protocol, Self, TypeAlias, TypeVar
 
 from ..cells.effects import Effect
 from ..cells.kernels import CellKernels
@@ -14,6 +14,7 @@ from ..support.firedrake_types import Expr, Mesh
 from ..support.types import Array, Fingerprint
 from .clock import Clock
 
+T = TypeVar("T", bound="Term")
 #: What a term does at present: one effect, or several.
 Values: TypeAlias = Effect | Iterable[Effect]
 
@@ -29,6 +30,15 @@ class Setting:
     mesh: Mesh
     degree: int
     clock: Clock
+    #: Those that come before it in ``TERMS``.
+    terms: tuple["Term", ...] = ()
+
+    def term(self, kind: type[T]) -> T | None:
+        return next((term for term in self.terms if isinstance(term, kind)), None)
+
+    def refuse_time(self, name: str, expressions: Iterable[Expr]) -> None:
+        if self.clock.drives(expressions):
+            raise ValueError(f"{name} depends on time, which it may not; use a fixed one.")
 
 
 class DensityIntegrals(NamedTuple):
@@ -83,6 +93,11 @@ class Term(ABC):
     def checked(cls, value: object, setting: Setting) -> Self | None:
         """The term for a user's value, or None if that value leaves it out."""
 
+    @property
+    def essentials(self) -> object:
+        """What the ranks of a call compare."""
+        return [self.inputs, [driver.modes for driver in self.noises]]
+
     def quadrature_degree(self, degree: int) -> int:
         """The degree of quadrature that it wants by default, if that is above the usual."""
         return 0
@@ -96,6 +111,10 @@ class Term(ABC):
 
     def multiplier(self, density: Expr) -> Expr | None:
         """Its part of the real m in du = -i m u dt, in UFL, for the density |u|²."""
+        return None
+
+    def gauge(self) -> Expr | None:
+        """Its part of A in ∇ - iA."""
         return None
 
     def loss_rate(self, density: Expr) -> Expr | None:

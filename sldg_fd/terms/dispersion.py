@@ -12,7 +12,7 @@ from ..cells.effects import DispersionValues
 from ..expressions.data import real_scalar, terminals, with_numbers_as_data, without_interpolations
 from ..mesh import spaces
 from ..mesh.quadrature import Quadrature
-from ..support.arguments import real_array
+from ..support.arguments import is_zero, real_array
 from ..support.firedrake_types import Expr
 from ..support.parallel import largest
 from ..support.types import Array, Fingerprint
@@ -28,10 +28,16 @@ class Dispersion(Term):
     def __init__(self, expression: Expr) -> None:
         self.expression, self.inputs = expression, (expression,)
 
+    @property
+    def is_zero(self) -> bool:
+        return isinstance(self.expression, ufl.classes.Zero)
+
     @classmethod
     def checked(cls, value: object, setting: Setting) -> Self | None:
         if value is None or (isinstance(value, numbers.Real) and value == 1):
             return None
+        if is_zero(value):
+            return cls(ufl.zero())
         if isinstance(value, (list, tuple)) or (isinstance(value, np.ndarray) and value.ndim):
             in_ufl = any(isinstance(e, ufl.core.expr.Expr) for r in value for e in _as_row(r))
             value = ufl.as_tensor(value) if in_ufl else fd.Constant(real_array(cls.keyword, value))
@@ -45,11 +51,12 @@ class Dispersion(Term):
             )
         elif terminals([value], ufl.constantvalue.ComplexValue):
             raise TypeError("dispersion is complex, but must be real; for loss, give damping=.")
-        if setting.clock.drives([value]):
-            raise ValueError("dispersion depends on time, which it may not; use a fixed one.")
+        setting.refuse_time(cls.keyword, [value])
         return cls(value)
 
     def evaluator(self, quadrature: Quadrature) -> Callable[[], DispersionValues]:
+        if self.is_zero:
+            return lambda: DispersionValues(np.zeros(quadrature.size))
         comm, shape = quadrature.mesh.comm, self.expression.ufl_shape
         parts = [self.expression[i] for i in np.ndindex(shape)] if shape else [self.expression]
         at_points = quadrature.evaluator(self.keyword, parts)
@@ -81,6 +88,8 @@ class Dispersion(Term):
             if not np.array_equal(a, a[0, 0] * np.eye(len(a))):
                 return {self.keyword: np.append(a, np.abs(a).max())[None]}
             a = np.full(probe.points, a[0, 0])
+        if self.is_zero:
+            return {self.keyword: "none"}
         is_one = not probe.own_scale(a - 1)[0, 0]  # the largest departure, on all ranks
         return {} if is_one else {self.keyword: probe.own_scale(a)}
 
@@ -97,5 +106,6 @@ def _check_sign(quadrature: Quadrature, values: Array) -> None:
         fault = "changes sign" if least < -tiny and most > tiny else "vanishes"
         raise ValueError(
             f"dispersion {fault}: it runs from {least:.3g} to {most:.3g}. It must be positive "
-            "everywhere or negative everywhere, and a matrix must be definite; keep it away from 0."
+            "everywhere or negative everywhere, and a matrix must be definite; keep it away from 0. "
+            "For a component that does not move at all, give the number 0."
         )

@@ -194,9 +194,10 @@ class LongRange(Term):
             raise TypeError(
                 f"long_range must be a Poisson or a Convolution, not {type(value).__name__}."
             )
-        if setting.clock.drives(value.inputs):
-            raise ValueError("long_range depends on time, which it may not; use a fixed strength.")
+        setting.refuse_time(cls.keyword, value.inputs)
         return cls(value)
+
+    essentials = property(lambda self: self.interaction)
 
     def evaluator(self, quadrature: Quadrature) -> Callable[[], DensityTurn]:
         return lambda: DensityTurn(None, responses=(self.interaction.response(quadrature),))

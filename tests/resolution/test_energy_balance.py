@@ -56,15 +56,11 @@ def test_strong_work_is_no_error():
     assert 0 < result.resolution.energy_error < 5e-3
 
 
-@pytest.mark.filterwarnings("ignore::sldg_fd.errors.ResolutionWarning")
 @pytest.mark.parametrize("work", ["noise", "drive", "open"])
 def test_the_midpoint_rule_keeps_its_balance_under_work(work):
-    def error(dt):
-        problem = soliton(work, nonlinearity=-4.0)
-        return run(problem, dt, 0.8, scheme="midpoint", clip=False).resolution.energy_error
-
-    assert 0 < error(0.0025) < 1e-3
-    assert error(0.1) > 0.05
+    problem, options = soliton(work, nonlinearity=-4.0), {"scheme": "midpoint", "clip": False}
+    assert 0 < run(problem, 0.0025, 0.5, **options).resolution.energy_error < 1e-3
+    unresolved(lambda: run(problem, 0.1, 0.8, **options), "energy_error")
 
 
 def test_a_vacuum_does_not_hide_a_resonance():

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 from helpers import distributed, scattered
 
-from sldg_fd.solvers.halo import Halo
 from sldg_fd.solvers.iterative.relax import Format, Level, Operator
+from sldg_fd.support.halo import Halo
 
 WORLD = fd.COMM_WORLD
 

@@ -10,8 +10,8 @@ import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from ..support.parallel import side_channel
-from ..support.types import Comm, Indices
+from .parallel import side_channel
+from .types import Comm, Indices
 
 #: Ranks, each with its piece of an array.
 Messages = list[tuple[int, np.ndarray]]
