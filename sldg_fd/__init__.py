@@ -14,7 +14,7 @@ from .errors import (
 )
 from .mesh.absorbing import absorbing_layer
 from .noise import CorrelatedNoise, FourierNoise, ModalNoise, WhiteNoise, areas, normals
-from .observables import Coherence, DensityIntegral, Overlap, PointValues, Spectrum
+from .observables import Coherence, CrossOverlap, DensityIntegral, Overlap, PointValues, Spectrum
 from .problem import Problem
 from .resolution import Resolution
 from .schemes import Midpoint, Splitting, Tensor
@@ -35,6 +35,7 @@ from .studies import (
     split_cost,
     temporal_convergence,
 )
+from .system import System
 from .terms.long_range import Convolution, Poisson
 from .version import __version__
 
@@ -45,6 +46,7 @@ __all__ = [
     "ConvergenceResult",
     "Convolution",
     "CorrelatedNoise",
+    "CrossOverlap",
     "DensityIntegral",
     "EnsembleResult",
     "FieldStatistics",
@@ -67,6 +69,7 @@ __all__ = [
     "State",
     "StorageError",
     "StructureCheck",
+    "System",
     "Tensor",
     "TensorStepper",
     "WhiteNoise",

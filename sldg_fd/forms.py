@@ -18,7 +18,7 @@ from .expressions.data import with_numbers_as_data
 from .mesh.fluxes import leaves
 from .mesh.hard_walls import is_wall
 from .mesh.spaces import dg_space, vector_dg_space
-from .problem import Problem
+from .problem import Problem, check_one_component
 from .support.firedrake_types import Data, Expr, Form, Pair, Space
 from .terms import Dispersion, VectorPotential
 
@@ -180,6 +180,7 @@ def decay(problem: Problem, density: Expr, duration: Data) -> Data:
 
 def four_field_space(problem: Problem) -> Space:
     """The mixed space of (r, p, s, q)."""
+    check_one_component(problem, "The four-field form")
     scalar = dg_space(problem.mesh, problem.degree)
     vector = vector_dg_space(problem.mesh, problem.degree)
     return fd.MixedFunctionSpace([scalar, vector, scalar, vector])

@@ -19,7 +19,7 @@ from numpy.typing import ArrayLike
 from .ensemble import EnsembleResult
 from .mesh import spaces
 from .states import State
-from .stepper import Stepper
+from .stepper import Component, Stepper
 from .support.agreement import collective
 from .support.arguments import real_array, real_number
 from .support.firedrake_types import Ensemble, Function, Space
@@ -137,9 +137,9 @@ def _ranks_of_the_mesh(arguments: Mapping[str, Any]) -> Comm:
     shown = shown[0] if isinstance(shown, Sequence) else shown
     if isinstance(shown, EnsembleResult):
         return shown.mesh.comm
-    return (
-        (shown.real if isinstance(shown, (State, Stepper)) else shown).function_space().mesh().comm
-    )
+    if isinstance(shown, (Stepper, Component)):
+        return shown.problem.mesh.comm
+    return (shown.real if isinstance(shown, State) else shown).function_space().mesh().comm
 
 
 @collective(_ranks_of_the_mesh)
@@ -165,7 +165,7 @@ def space_time(
             "space_time needs densities at two or more times: a result with field_times, or a "
             "list of Functions and as many times."
         )
-    functions = [d.density() if isinstance(d, State) else _checked(d) for d in densities]
+    functions = [d.density() if hasattr(d, "density") else _checked(d) for d in densities]
     points, values, comm = _sampled(functions, ensemble, dimensions=(1,))
     if (ax := axes_on_root(comm, ax)) is None:
         return None
@@ -194,7 +194,7 @@ def density(
     """A scalar Function in 1D or 2D, a state's density, or a result's mean one at its end."""
     if isinstance(field, EnsembleResult):
         label, field, ensemble = "E|u|²", field.mean_density, field.ensemble
-    elif isinstance(field, (State, Stepper)):
+    elif hasattr(field, "density"):
         label, field = "|u|²", field.density()
     else:
         label = _drawable(_checked(field).name())

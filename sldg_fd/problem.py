@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, reduce
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -91,6 +91,10 @@ class Problem:
 
     #: Only a twin from ``on_axes`` has one.
     box: Box | None = None
+    #: Only a ``System`` has these: the names of its components.
+    names: tuple[str, ...] = ()
+    #: For a system's twin of a component, the terms that couple it to the others.
+    shared_terms: tuple[Term, ...] = ()
 
     @collective(ranks_of("mesh"))
     def __init__(
@@ -135,7 +139,7 @@ class Problem:
         terms |= {"dispersion": dispersion, "damping": damping}
         terms |= {"forcing": forcing, "initial_noise": initial_noise, "long_range": long_range}
         terms |= {"vector_potential": vector_potential, "rotation": rotation}
-        self.terms = _checked_terms(terms, Setting(mesh, self.degree, self.clock))
+        self.terms = checked_terms(TERMS, terms, Setting(mesh, self.degree, self.clock))
         # The checked data of each term, or None without it.
         self.potential: Expr | None = self._of(Potential, "expression")
         self.dispersion: Expr | None = self._of(Dispersion, "expression")
@@ -181,7 +185,7 @@ class Problem:
         self.imag = stand_in(self.space, "imag")
 
         self.initial = complex_pair("initial", initial, self.space, self.quadrature)
-        rule = self._rule_of_nodes if is_large else self.quadrature
+        self.checking_rule = rule = self._rule_of_nodes if is_large else self.quadrature
         density = np.square(rule.evaluate("initial", self.initial)).sum(axis=1)
         for term in self.terms:
             term.check_on(rule, self.degree, density)
@@ -221,17 +225,30 @@ class Problem:
         degrees = self.degree, self.quadrature.degree
         return {"degree": degrees, "mesh": self.unknowns, "initial": self.initial, **terms}
 
+    @property
+    def parts(self) -> tuple[Problem, ...]:
+        """The components, as a system runs them; or else the problem itself."""
+        return (self,)
+
+    @property
+    def stand_ins(self) -> dict[str, Function]:
+        """By the names that they have in fingerprints."""
+        return {"r": self.real, "s": self.imag}
+
     def term(self, kind: type[T]) -> T | None:
         return next((term for term in self.terms if isinstance(term, kind)), None)
 
     def _of(self, kind: type[Term], member: str) -> Any:
         return getattr(self.term(kind), member, None)
 
+    def twin(self, **members: object) -> Self:
+        twin = copy.copy(self)
+        vars(twin).update(members, _twins={})
+        return twin
+
     def with_quadrature(self, quadrature: Quadrature) -> Problem:
         """A twin whose data is evaluated by another rule."""
-        twin = copy.copy(self)
-        vars(twin).update(quadrature=quadrature, _twins={})
-        return twin
+        return self.twin(quadrature=quadrature)
 
     def on_axes(self, collocated: bool) -> Problem:
         """A twin whose kinetic operator is a sum over the axes of its mesh; or ``NotABox``.
@@ -258,7 +275,13 @@ class Problem:
 
 def check_problem(problem: object) -> Problem:
     if not isinstance(problem, Problem):
-        raise TypeError(f"Expected an sldg_fd.Problem, not {type(problem).__name__}.")
+        raise TypeError(f"Expected an sldg_fd.Problem or System, not {type(problem).__name__}.")
+    return problem
+
+
+def check_one_component(problem: object, who: str) -> Problem:
+    if (problem := check_problem(problem)).names:
+        raise TypeError(f"{who} takes one Problem, not a System; give it one of the components.")
     return problem
 
 
@@ -291,13 +314,15 @@ def _check_unknowns(mesh: Mesh, degree: int) -> None:
     check_indices(2 * block * int(cells), "real unknowns", "Use fewer cells or a lower degree")
 
 
-def _checked_terms(given: Mapping[str, object], setting: Setting) -> tuple[Term, ...]:
-    known = list(dict.fromkeys(kind.keyword for kind in TERMS))
+def checked_terms(
+    kinds: Sequence[type[Term]], given: Mapping[str, object], setting: Setting
+) -> tuple[Term, ...]:
+    known = list(dict.fromkeys(kind.keyword for kind in kinds))
     if unknown := [keyword for keyword in given if keyword not in known]:
         raise TypeError(
             f"Problem got an unexpected keyword argument {unknown[0]!r}; its terms are {known}."
         )
-    for kind in TERMS:
+    for kind in kinds:
         if (term := kind.checked(given.get(kind.keyword), setting)) is not None:
             setting = replace(setting, terms=(*setting.terms, term))
     return setting.terms

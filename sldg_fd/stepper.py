@@ -1,6 +1,9 @@
 """One path, step by step."""
 
-from collections.abc import Callable, Mapping
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -11,17 +14,18 @@ from .expressions.data import Watch, computed
 from .mesh import spaces
 from .noise.brownian import shared_seed
 from .noise.drivers import Draws, Path
-from .observables import Meter, Observable, parse_observables
+from .observables import Observable, OfComponent, meter_for, parse_observables
 from .problem import Problem, check_problem
-from .resolution import HISTORY_ROWS, Monitor, Readings, Resolution, Track, warn_if_unresolved
-from .schemes import BatchState, Drift, Midpoint, Scheme, Splitting, Stage, Tensor
+from .resolution import Readings, Resolution, Track, monitor_for, track_for, warn_if_unresolved
+from .schemes import BatchState, Drift, Midpoint, Scheme, Splitting, Tensor
+from .schemes.kicks import DriftsAndKicks
 from .schemes.memory import plan_batch
-from .schemes.splitting import SplittingIntegrator
-from .schemes.tensor import TensorIntegrator
+from .schemes.systems import SystemIntegrator, renamed
 from .storage.snapshot import read_snapshot, write_snapshot
 from .support.agreement import agree, collective, ranks_of
 from .support.arguments import positive_number, real_array, whole_number
 from .support.firedrake_types import Function
+from .support.names import place_of
 from .support.parallel import anywhere, free_garbage, shared_errors
 from .support.types import Array, Clip, PathLike, Seed, SolverParameters, Tree
 from .terms import MultiplicativeNoise
@@ -51,11 +55,14 @@ class Stepper:
             scheme, [problem], 1, memory_budget=memory_budget, steps=_LIKELY_STEPS
         )
         self._integrator = scheme.integrator(problem, dt, 1, allowance)
-        self._discrete, self._meter = self._integrator.discrete, Meter(problem, 1)
-        self._real = computed(fd.Function(problem.space, name="real"))
-        self._imag = computed(fd.Function(problem.space, name="imag"))
-        self._edits = Watch([self._real, self._imag])
-        self._monitor, self._warned = Monitor(self._integrator, self._meter), False
+        self._discrete, self._meter = self._integrator.discrete, meter_for(problem, 1)
+        #: For each component, its real and its imaginary part.
+        self._fields = [
+            [computed(fd.Function(problem.space, name=name)) for name in ("real", "imag")]
+            for _ in problem.parts
+        ]
+        self._edits = Watch(function for pair in self._fields for function in pair)
+        self._monitor, self._warned = monitor_for(self._integrator, self._meter), False
         self._draws: Draws | None
         self._path: Path
         self._readings: Readings
@@ -63,8 +70,8 @@ class Stepper:
         self._begin(seed, self._integrator.start([sample], seed))
 
     problem = property(lambda self: self._given)
-    real = property(lambda self: self._real, doc="The real part of u, a Function.")
-    imag = property(lambda self: self._imag, doc="The imaginary part of u, a Function.")
+    real = property(lambda self: self._whole.real, doc="The real part of u, a Function.")
+    imag = property(lambda self: self._whole.imag, doc="The imaginary part of u, a Function.")
     dt = property(lambda self: self._integrator.dt)
     t = property(lambda self: self._state.t, doc="The time: ``step`` times ``dt``.")
     step = property(lambda self: self._state.step, doc="The number of steps taken.")
@@ -77,15 +84,27 @@ class Stepper:
         doc="The preconditioner cycles of the last solve.",
     )
 
+    def component(self, name: str) -> Component:
+        """One component of a system, which follows the stepper."""
+        return Component(self, place_of(name, self._problem.names))
+
+    @property
+    def components(self) -> list[Component]:
+        """All of them, in the system's order. A ``Problem`` has one."""
+        return [Component(self, index) for index in range(len(self._fields))]
+
+    @property
+    def _whole(self) -> Component:
+        if names := self._problem.names:
+            raise AttributeError(
+                f'A system has that for each component; ask stepper.component("{names[0]}").'
+            )
+        return Component(self, 0)
+
     @property
     def normals(self) -> Array | None:
         """The unclipped draws that the last ``advance`` used."""
-        return self._draws_of_w(slice(self._problem.modes))
-
-    def _draws_of_w(self, rows: slice) -> Array | None:
-        if self._draws is None:
-            return None
-        return self._draws.get(MultiplicativeNoise.keyword, np.zeros((0, 1)))[rows, 0].copy()
+        return _draws_of_w(self._draws, slice(self._problem.modes))
 
     @property
     def resolution(self) -> Resolution:
@@ -120,39 +139,34 @@ class Stepper:
                 warn_if_unresolved(self._integrator, self._readings)
 
     @collective(ranks_of("self"))
-    def measure(self, observable: Observable) -> float | complex | np.ndarray:
-        """One observable now: any that ``run_ensemble`` takes."""
+    def measure(self, observable: Observable) -> Any:
+        """One observable now: any that ``run_ensemble`` takes.
+
+        For a system it is the total, or a dict by component if there is no total.
+        """
         self._take_edits()
         parsed = parse_observables(self._problem, {"measured": observable})
-        value = self._meter(parsed, self._state)["measured"][..., 0]
-        return value if value.ndim else value.item()
+        if "measured" in parsed:
+            return _plain(self._meter({"measured": parsed["measured"]}, self._state)["measured"])
+        found = self._meter(parsed, self._state).items()
+        return {name.removesuffix(".measured"): _plain(value) for name, value in found}
 
     def density(self) -> Function:
-        """|u|² as a new Function, in a space that holds it exactly."""
-        values = self._discrete.basis.nodal_density(self._nodal_state()[..., None])
-        return computed(
-            spaces.nodal_function(self._discrete.basis.density_space, values, "density")
-        )
+        """|u|² as a new Function, in a space that holds it exactly. A system gives the sum."""
+        return self._density(range(len(self._fields)))
+
+    def _density(self, components: Iterable[int]) -> Function:
+        basis, nodal = self._discrete.basis, self._nodal_state()[..., None]
+        values = np.sum([basis.nodal_density(nodal[:, 2 * i : 2 * i + 2]) for i in components], 0)
+        return computed(spaces.nodal_function(basis.density_space, values, "density"))
 
     def increment(self) -> Function:
         """The last step's ΔW, as a new Function on the quadrature points."""
-        values, integrator = None, self._integrator
-        if self._draws is not None and (turn := self._discrete.coefficients().the(Turn)):
-            values = turn.noise(integrator.kernels, integrator.whole_step(self._draws))
-        if values is None:
-            values = np.zeros(self._problem.quadrature.size)
-        return spaces.nodal_function(self._problem.quadrature.space, values, "increment")
+        return self._whole.increment()
 
     def forcing_increment(self) -> tuple[Function, Function]:
         """The last step's ΔV, projected, as new Functions for its real and imaginary part."""
-        free_garbage(self._problem.mesh.comm)
-        parts = fd.Function(self._problem.space), fd.Function(self._problem.space)
-        integrator, values = self._integrator, self._integrator.layout.zeros()
-        for flow in self._discrete.coefficients().flows:
-            if flow.is_additive and self._draws is not None:
-                flow.move(integrator.kernels, integrator.whole_step(self._draws), values)
-        self._discrete.basis.write(values[..., 0], *parts)
-        return parts
+        return self._whole.forcing_increment()
 
     @collective(ranks_of("self"), writes="path")
     def save(self, path: PathLike) -> None:
@@ -164,7 +178,7 @@ class Stepper:
     def restore(self, path: PathLike) -> None:
         """Continue from a file of ``save``, with its state, time, seed and sample."""
         position, values = read_snapshot(path, self._problem, self._parameters())
-        u = self._discrete.basis.from_nodes(values)[..., None]
+        u = self._discrete.from_nodes(values)[..., None]
         state = self._integrator.state_at([position["sample"]], position["step"], u)
         self._begin(position["seed"], state)
 
@@ -176,7 +190,7 @@ class Stepper:
         self._path = self._scheme.path(self._problem, seed, state.samples)
         self._problem.set_time(state.t)
         self._publish(state)
-        self._track = Track(self._monitor, state, np.zeros((HISTORY_ROWS, 1)))
+        self._track = track_for(self._monitor, state, np.zeros((self._monitor.history_rows, 1)))
 
     def _checked(self, given: Mapping[str, ArrayLike | None]) -> Array:
         modes, parts = self._problem.modes, []
@@ -195,23 +209,95 @@ class Stepper:
 
     def _nodal_state(self) -> Array:
         self._take_edits()
-        return self._discrete.basis.to_nodes(self._state.u[..., 0])
+        return self._discrete.to_nodes(self._state.u[..., 0])
 
     def _publish(self, state: BatchState) -> None:
         self._state = state
-        self._discrete.basis.write(state.u[..., 0], self._real, self._imag)
+        for u, pair in zip(self._integrator.views(state.u), self._fields):
+            self._discrete.basis.write(u[..., 0], *pair)
         self._edits.accept()
 
     def _take_edits(self) -> None:
         if anywhere(self._comm, self._edits.changed()):
-            u = self._discrete.basis.read(self._real, self._imag)
+            u = np.concatenate([self._discrete.basis.read(*pair) for pair in self._fields])
             if anywhere(self._comm, not np.isfinite(u).all()):
                 raise ValueError("stepper.real or stepper.imag was given NaN or infinite values.")
             history, seen = self._track.settle(self._state)
             self._state = self._integrator.state_at(self._state.samples, self.step, u[..., None])
             self._readings += seen
-            self._track = Track.after_an_edit(self._monitor, self._state, history)
+            self._track = track_for(self._monitor, self._state, history, edited=True)
             self._edits.accept()
+
+
+class Component:
+    """One component of a stepper's state. Its members are as in the stepper."""
+
+    def __init__(self, stepper: Stepper, index: int) -> None:
+        self._stepper, self._index = stepper, index
+        self._integrator = stepper._integrator.parts[index]
+        self.problem, self._basis = self._integrator.problem, self._integrator.discrete.basis
+
+    real = property(lambda self: self._stepper._fields[self._index][0])
+    imag = property(lambda self: self._stepper._fields[self._index][1])
+    normals = property(lambda self: _draws_of_w(self._draws, slice(self.problem.modes)))
+    areas = property(lambda self: _draws_of_w(self._draws, slice(self.problem.modes, None)))
+
+    @property
+    def _draws(self) -> Draws | None:
+        draws, whole = self._stepper._draws, self._stepper._integrator
+        if draws is not None and isinstance(whole, SystemIntegrator):
+            return renamed(draws, whole.names[self._index])
+        return draws
+
+    def density(self) -> Function:
+        return self._stepper._density([self._index])
+
+    @collective(ranks_of("self"))
+    def measure(self, observable: Observable) -> Any:
+        stepper, own = self._stepper, parse_observables(self.problem, {"measured": observable})
+        if stepper.problem.names:
+            own["measured"] = OfComponent(self._index, own["measured"])
+        stepper._take_edits()
+        return _plain(stepper._meter(own, stepper._state)["measured"])
+
+    def increment(self) -> Function:
+        values, integrator = None, self._integrator
+        if self._draws is not None and (turn := integrator.discrete.coefficients().the(Turn)):
+            values = turn.noise(integrator.kernels, integrator.whole_step(self._draws))
+        if values is None:
+            values = np.zeros(self.problem.quadrature.size)
+        return spaces.nodal_function(self.problem.quadrature.space, values, "increment")
+
+    def forcing_increment(self) -> tuple[Function, Function]:
+        free_garbage(self.problem.mesh.comm)
+        parts = fd.Function(self.problem.space), fd.Function(self.problem.space)
+        integrator, values = self._integrator, self._integrator.layout.zeros()
+        for flow in integrator.discrete.coefficients().flows:
+            if flow.is_additive and flow.noises and self._draws is not None:
+                flow.move(integrator.kernels, integrator.whole_step(self._draws), values)
+        self._basis.write(values[..., 0], *parts)
+        return parts
+
+    def watch_stages(self, watcher: Callable[[Any, Function, Function], None] | None) -> None:
+        basis, inside = self._basis, [fd.Function(self.problem.space) for _ in "rs"]
+
+        def on_passage(length: float | Array, u: Array) -> None:
+            basis.write(u[..., 0], *inside)
+            if watcher is not None:
+                watcher(length, *inside)
+
+        assert isinstance(self._integrator, DriftsAndKicks)
+        self._integrator.on_passage = watcher and on_passage
+
+
+def _draws_of_w(draws: Draws | None, rows: slice) -> Array | None:
+    if draws is None:
+        return None
+    return draws.get(MultiplicativeNoise.keyword, np.zeros((0, 1)))[rows, 0].copy()
+
+
+def _plain(value: np.ndarray) -> float | complex | np.ndarray:
+    return value[..., 0] if value.ndim > 1 else value.item()
 
 
 class MidpointStepper(Stepper):
@@ -253,12 +339,20 @@ class StepperWithAreas(Stepper):
     @property
     def areas(self) -> Array | None:
         """The N(0, 1) draws of the Lévy areas that the last ``advance`` used."""
-        return self._draws_of_w(slice(self._problem.modes, None))
+        return _draws_of_w(self._draws, slice(self._problem.modes, None))
 
     def advance(self, normals: ArrayLike | None = None, areas: ArrayLike | None = None) -> None:
         """Take one step, with its own draws, or with N(0, 1) values for increments and areas."""
         own = normals is None and areas is None
         self._advance({} if own else {"normals": normals, "areas": areas})
+
+    def watch_stages(self, watcher: Callable[[Any, Function, Function], None] | None) -> None:
+        """Call ``watcher(length, real, imag)`` for each stage of a drift, until it is None.
+
+        It gets a state inside the stage, whose flux moves charge between cells for that length of
+        time. The tensor scheme gives a length for each axis, and shows its uncapped drifts.
+        """
+        self._whole.watch_stages(watcher)
 
 
 class SplittingStepper(StepperWithAreas):
@@ -291,23 +385,6 @@ class SplittingStepper(StepperWithAreas):
     def pade_degree(self) -> int | None:
         return self._integrator.parameters.get("pade_degree")
 
-    def watch_stages(self, watcher: Callable[[float, Function, Function], None] | None) -> None:
-        """Call ``watcher(length, real, imag)`` for each midpoint step inside a drift, until None.
-
-        It gets the value in the middle of that step, whose flux moves the charge between cells.
-        """
-        basis, middle = self._discrete.basis, [fd.Function(self._problem.space) for _ in "rs"]
-
-        def on_stage(stage: Stage, before: Array, after: Array) -> None:
-            if stage.midpoint_length is None:
-                raise ValueError("This drift is no product of midpoint steps; use Padé's.")
-            basis.write((before + after)[..., 0] / 2, *middle)
-            if watcher is not None:
-                watcher(stage.midpoint_length, *middle)
-
-        assert isinstance(self._integrator, SplittingIntegrator)
-        self._integrator.on_stage = watcher and on_stage
-
 
 class TensorStepper(StepperWithAreas):
     """As ``SplittingStepper``, with the tensor scheme, which takes boxes.
@@ -329,22 +406,6 @@ class TensorStepper(StepperWithAreas):
     ) -> None:
         super().__init__(Tensor(cap), problem, dt, seed, sample, memory_budget)
 
-    def watch_stages(self, watcher: Callable[[Array, Function, Function], None] | None) -> None:
-        """As in ``SplittingStepper``, with a length for each axis. It shows the uncapped drifts."""
-        basis, inside = self._discrete.basis, [fd.Function(self._problem.space) for _ in "rs"]
-
-        def on_passage(lengths: Array, u: Array) -> None:
-            basis.write(u[..., 0], *inside)
-            if watcher is not None:
-                watcher(lengths, *inside)
-
-        assert isinstance(self._integrator, TensorIntegrator)
-        self._integrator.on_passage = watcher and on_passage
-
 
 def stepper_for(scheme: Scheme, problem: Problem, dt: float, seed: int) -> Stepper:
-    if type(scheme) is Tensor:
-        return TensorStepper(problem, dt, seed, cap=scheme.cap)
-    if type(scheme) is Splitting:
-        return SplittingStepper(problem, dt, seed, **vars(scheme))
-    return Stepper(scheme, problem, dt, seed, 0, None)
+    return (StepperWithAreas if scheme.uses_areas else Stepper)(scheme, problem, dt, seed, 0, None)

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import ClassVar, NamedTuple, Self
+from typing import NamedTuple, Self
 
 from ..noise.base import Synthesis
 from ..noise.drivers import Draws, Driver
@@ -46,16 +46,18 @@ class Portion(NamedTuple):
 class LocalFlow(Effect, ABC):
     """An effect that moves u inside each cell."""
 
-    keeps_charge: ClassVar[bool]
+    keeps_charge: bool
     #: Whether it leaves |u| as it is at every point.
-    keeps_density: ClassVar[bool] = False
-    is_linear: ClassVar[bool] = False
+    keeps_density = False
+    #: Whether it may change places with any turn of the phase, such as that by W.
+    commutes_with_turns = False
+    is_linear = False
     #: Whether it adds something that does not depend on u.
-    is_additive: ClassVar[bool] = False
+    is_additive = False
     #: False if it is the flow of its own ``energy``, so that the whole equation conserves the sum.
-    does_work: ClassVar[bool] = True
+    does_work = True
     #: Flows act in the order of these numbers.
-    place: ClassVar[int] = 2
+    place = 2
 
     @abstractmethod
     def move(self, cells: CellKernels, portion: Portion, u: Array) -> None:

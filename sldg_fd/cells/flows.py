@@ -35,7 +35,7 @@ Response: TypeAlias = Callable[[CellKernels, Array], Array]
 class Multiplier(LocalFlow):
     """du = -i m u dt, for a real m. The midpoint rule takes the three kinds into its matrix."""
 
-    keeps_charge = keeps_density = True
+    keeps_charge = keeps_density = commutes_with_turns = True
 
 
 class StillTurn(Multiplier):
@@ -173,8 +173,7 @@ class JointTurn(DensityTurn):
         self._values, self._turn = potential_of(kinds.values()), kinds.get(Turn)
         own = kinds.get(DensityTurn)
         super().__init__(getattr(own, "law", None), None, getattr(own, "responses", ()))
-
-    does_work = property(lambda self: self._turn is not None)
+        self.does_work, self.noises = self._turn is not None, getattr(self._turn, "noises", {})
 
     def move(self, cells: CellKernels, portion: Portion, u: Array) -> None:
         noise = self._turn.noise(cells, portion) if isinstance(self._turn, Turn) else None
@@ -185,7 +184,8 @@ class JointTurn(DensityTurn):
 class Decay(LocalFlow):
     """du = -γ u dt. It projects u times ``forms.decay``."""
 
-    keeps_charge, is_linear, place = False, True, 3
+    keeps_charge, place = False, 3
+    is_linear = commutes_with_turns = True
 
     def __init__(self, rates: Array) -> None:
         self.rates = rates
@@ -228,7 +228,7 @@ class Decay(LocalFlow):
 class DensityDecay(LocalFlow):
     """du = -γ(|u|²) u dt."""
 
-    keeps_charge, place = False, 3
+    keeps_charge, commutes_with_turns, place = False, True, 3
 
     def __init__(self, law: DensityLaw) -> None:
         self.law = law

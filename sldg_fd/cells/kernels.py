@@ -29,9 +29,9 @@ class CellKernels:
     #: Of the problem's mesh and walls, for a term that reaches beyond a cell.
     laplacian: Laplacian
 
-    def __init__(self, basis: CellBasis, lanes: int) -> None:
+    def __init__(self, basis: CellBasis, lanes: int, components: int = 1) -> None:
         self.basis, self.lanes = basis, lanes
-        self.layout = StateLayout(basis.size, lanes)
+        self.layout = StateLayout(basis.size, lanes, components)
         self._groups, self._block, self._points = basis.groups
         self._table = self._groups, basis.table, stride_of(basis.table)
         self._kernels = self._compiled("cells.c")

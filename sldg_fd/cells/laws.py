@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cache, cached_property
 from typing import Self
 
 import numpy as np
 
-from ..expressions.formula import Formula, Leaf, Operation, evaluated, parts_of
+from ..expressions.formula import Formula, Leaf, Operation, evaluated, leaves_of
 from ..expressions.law_code import DENSITY, LawCode, law_code
 from ..kernels.compiler import Kernels
 from ..support.parallel import total
@@ -21,7 +22,7 @@ _FLOOR = 1e-300
 
 @dataclass(frozen=True, eq=False)
 class DensityLaw:
-    """With its present numbers."""
+    """With its present numbers. A system's is a list of functions of its components' parts."""
 
     formula: Formula
     #: The formula's leaves beside the density, and their values: (points, leaves).
@@ -45,14 +46,14 @@ class DensityLaw:
 
     def __call__(self, density: Array) -> Array:
         """For one density at each quadrature point."""
-        leaves = {
-            leaf: density + _FLOOR
-            if self.fields is None or leaf.name == DENSITY
-            else self.fields[:, self.leaves.index(leaf)]
-            for leaf in parts_of(self.formula)
-            if isinstance(leaf, Leaf)
-        }
-        return np.broadcast_to(evaluated(self.formula, leaves), density.shape)
+        return np.broadcast_to(self.at({DENSITY: density + _FLOOR}), density.shape)
+
+    def at(self, symbols: Mapping[str, Array]) -> Array:
+        """For values of its symbols at the quadrature points."""
+        leaves = {leaf: symbols.get(leaf.name) for leaf in leaves_of(self.formula)}
+        if self.fields is not None:
+            leaves |= dict(zip(self.leaves, self.fields.T))
+        return np.asarray(evaluated(self.formula, leaves))
 
 
 def stride_of(matrices: Array) -> int:

@@ -1,9 +1,10 @@
 """The one object that owns what is derived from a problem."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from weakref import WeakKeyDictionary
 
+import numpy as np
 from firedrake.petsc import PETSc
 
 from ..cells.basis import CellBasis
@@ -60,13 +61,28 @@ class Discretisation:
         self._noise_scales: tuple[object, NoiseScales] | None = None
 
     @property
+    def parts(self) -> Sequence["Discretisation"]:
+        return (self,)
+
+    def suits(self, problem: Problem) -> bool:
+        """Whether it is still that of its problem."""
+        return not self.is_stale and self.hard_walls is problem.hard_walls
+
+    def to_nodes(self, u: Array) -> Array:
+        """Nodal values. A system's have the parts of all its components on the second axis."""
+        return self.basis.to_nodes(u)
+
+    def from_nodes(self, values: Array) -> Array:
+        return self.basis.from_nodes(values)
+
+    @property
     def is_stale(self) -> bool:
         """Whether the user has changed the dispersion or the gauge, which the matrices hold."""
         return bool(self._dispersion) and anywhere(self.basis.comm, self._dispersion.changed())
 
     def kernels(self, lanes: int) -> CellKernels:
         kind = BoxKernels if isinstance(self.basis, BoxBasis) else CellKernels
-        (kernels := kind(self.basis, lanes)).laplacian = self.kinetic
+        (kernels := kind(self.basis, lanes, len(self.parts))).laplacian = self.kinetic
         return kernels
 
     def initial_state(self) -> Array:
@@ -92,14 +108,46 @@ class Discretisation:
         return self._noise_scales[1]
 
 
+class SystemDiscretisation(Discretisation):
+    """Its coefficients are those of the system's own terms.
+
+    Its kinetic operator is that of the first component that moves, which sets the system's sign.
+    """
+
+    def __init__(self, system: Problem) -> None:
+        self._parts = [discretise(part) for part in system.parts]
+        self.coefficients = Coefficients(system.terms, system.quadrature, system.clock)
+        self.kinetic = max((part.kinetic for part in self._parts), key=lambda each: each.moves)
+        self.basis = self.kinetic.basis
+
+    @property
+    def parts(self) -> Sequence[Discretisation]:
+        return self._parts
+
+    def suits(self, problem: Problem) -> bool:
+        return all(ours is discretise(part) for ours, part in zip(self._parts, problem.parts))
+
+    def to_nodes(self, u: Array) -> Array:
+        return self.basis.to_nodes(np.concatenate(np.split(u, len(self._parts)), axis=1))
+
+    def from_nodes(self, values: Array) -> Array:
+        return np.concatenate(np.split(self.basis.from_nodes(values), len(self._parts), axis=1))
+
+    @property
+    def is_stale(self) -> bool:
+        return any(part.is_stale for part in self._parts)
+
+    def initial_state(self) -> Array:
+        return np.concatenate([part.initial_state() for part in self._parts])
+
+
 _SHARED: WeakKeyDictionary[Problem, Discretisation] = WeakKeyDictionary()
 
 
 def discretise(problem: Problem) -> Discretisation:
     problem.quadrature.check_mesh_unmoved()
-    known = _SHARED.get(problem)
-    if known is None or known.is_stale or known.hard_walls is not problem.hard_walls:
-        _SHARED[problem] = Discretisation(problem)
+    if problem not in _SHARED or not _SHARED[problem].suits(problem):
+        _SHARED[problem] = (SystemDiscretisation if problem.names else Discretisation)(problem)
     return _SHARED[problem]
 
 

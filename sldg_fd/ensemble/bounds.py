@@ -8,7 +8,6 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..observables import BUILT_IN
 from ..support.arguments import real_number
 from ..support.types import Array
 
@@ -20,12 +19,12 @@ class Bounds:
     by_name: dict[str, tuple[float, float]] = field(default_factory=dict)
 
     @classmethod
-    def checked(cls, stop_when: object, own_names: Collection[str]) -> Bounds:
+    def checked(cls, stop_when: object, names: Collection[str]) -> Bounds:
         if stop_when is None:
             return cls()
         if not isinstance(stop_when, Mapping):
             raise TypeError('stop_when must be a dict by observable, such as {"peak": 50}.')
-        known = list(dict.fromkeys([*BUILT_IN, *own_names]))
+        known = list(dict.fromkeys(names))
         if unknown := [name for name in stop_when if name not in known]:
             raise ValueError(
                 f"stop_when names the unknown observables {unknown}; choose from {known}, or add "

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from typing import TypeVar
 
 import numpy as np
 
@@ -13,6 +15,8 @@ from ..statistics.samples import SampleSet
 from ..support.types import Array, Indices, Tree
 from .fields.sums import FieldSums
 from .unfinished import UnfinishedBatch
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -53,6 +57,19 @@ class FinishedSamples:
     def without_nodes(self) -> FinishedSamples:
         """The part that is the same on all ranks of a mesh."""
         return replace(self, fields={}, final_states=())
+
+    def with_only(self, names: Mapping[str, str]) -> FinishedSamples:
+        """With some of its observables, each under a new name."""
+
+        def chosen(by_name: Mapping[str, T]) -> dict[str, T]:
+            return {new: by_name[old] for old, new in names.items() if old in by_name}
+
+        return replace(
+            self,
+            observables=chosen(self.observables),
+            half_step_change=chosen(self.half_step_change),
+            kept=tuple((ids, chosen(values)) for ids, values in self.kept),
+        )
 
     def kept_in_order(self) -> tuple[np.ndarray, dict[str, Array]]:
         ids = np.concatenate([ids for ids, _ in self.kept])

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from copy import deepcopy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 from mpi4py import MPI
@@ -18,10 +18,12 @@ from ..statistics.complex_values import joined, with_complex
 from ..statistics.intervals import event_interval, is_event, student_interval
 from ..statistics.moments import Moments
 from ..storage.hdf5 import versions
-from ..storage.vtk import write_vtk
+from ..storage.vtk import plain_name, write_vtk
+from ..support import names
 from ..support.agreement import collective, ranks_of
 from ..support.arguments import count_steps, fraction, whole_number
 from ..support.firedrake_types import Ensemble, Function, Mesh
+from ..support.names import of_component, place_of
 from ..support.types import Array, Comm, PathLike, Tree
 from . import export
 from .fields.functions import Fields, PackedFields
@@ -31,13 +33,16 @@ from .stops import Stops
 if TYPE_CHECKING:
     import xarray
 
+T = TypeVar("T")
+
 
 @dataclass(frozen=True)
 class FieldStatistics:
     """The fields at one time. The variance is exact at its nodes, and interpolated between."""
 
     time: float
-    mean_field: tuple[Function, Function]
+    #: The real and the imaginary part. For a system, a dict of those by component.
+    mean_field: Any
     mean_density: Function
     density_variance: Function
 
@@ -77,6 +82,8 @@ class EnsembleResult:
         seeds = finished.samples.seeds
         #: None if runs with different seeds were merged.
         self.seed = seeds[0] if len(seeds) == 1 else None
+        #: The names of a system's components.
+        self.components = identity.components
         self.scheme = self.parameters["scheme"]
         #: The methods that solved the steps, such as "kept factors".
         self.solvers = sorted(finished.solvers)
@@ -90,6 +97,30 @@ class EnsembleResult:
     @property
     def moments(self) -> dict[str, Moments]:
         return with_complex(self.finished.observables, self.identity.complex_names)
+
+    def component(self, name: str) -> EnsembleResult:
+        """The result of one component of a system, with its own observables, fields and states."""
+        index, prefix = place_of(name, self.identity.components), of_component(name, "")
+        own = {n: n.removeprefix(prefix) for n in self.finished.observables if n.startswith(prefix)}
+        parameters = {k: v for k, v in self.identity.parameters.items() if k != "components"}
+        parameters |= {"component": name, "observables": names.joined(sorted(own.values()))}
+        parameters["complex"] = names.joined(
+            own[n] for n in self.identity.complex_names if n in own
+        )
+        is_lost = isinstance(self._fields, PackedFields) and self._fields.image is None
+        return EnsembleResult(
+            replace(self.identity, parameters=parameters),
+            self.finished.with_only(own),
+            self._fields if is_lost else self.fields.of_component(index),
+            self.stopped_by,
+            self.ensemble,
+            self.versions,
+        )
+
+    def _by_component(self, find: Callable[[Fields], T]) -> T | dict[str, T]:
+        if not (components := self.identity.components):
+            return find(self.fields)
+        return {name: find(self.fields.of_component(i)) for i, name in enumerate(components)}
 
     def _times(self) -> tuple[Array, Array]:
         run = self.identity.parameters
@@ -168,8 +199,8 @@ class EnsembleResult:
     def sample_values(self) -> dict[str, Array]:
         """Each observable as (samples, times), in the order of ``sample_ids``."""
         self._require("keep_samples")
-        names, kept = self.identity.complex_names, self.finished.kept_in_order()[1]
-        return {name: joined(values) if name in names else values for name, values in kept.items()}
+        pairs, kept = self.identity.complex_names, self.finished.kept_in_order()[1]
+        return {name: joined(values) if name in pairs else values for name, values in kept.items()}
 
     @property
     def sample_ids(self) -> np.ndarray:
@@ -203,9 +234,10 @@ class EnsembleResult:
             raise ValueError(f"This result does not hold that; run with {option}=True.")
 
     @collective(_ranks_of_the_mesh)
-    def state(self, sample: int, seed: int | None = None) -> tuple[Function, Function]:
+    def state(self, sample: int, seed: int | None = None) -> Any:
         """One sample's u at ``t_end``, as new Functions for its real and imaginary part.
 
+        A system gives a dict of those by component.
         ``seed`` is needed only where runs with several were merged. Call it on all ranks.
         """
         self._require("keep_states")
@@ -216,7 +248,7 @@ class EnsembleResult:
                 f"This result has {len(seeds) or 'no'} samples with the number {sample}; give "
                 f"one, and its seed, from these (seed, first, one past the last): {ranges}."
             )
-        return self.fields.final_state(seeds[0], sample, self.across)
+        return self._by_component(lambda fields: fields.final_state(seeds[0], sample, self.across))
 
     @collective(_ranks_of_the_mesh)
     def fields_at(self, time: float) -> FieldStatistics:
@@ -231,7 +263,9 @@ class EnsembleResult:
         slot = int(slots[0])
         return FieldStatistics(
             float(times[slot]),
-            (self.field("real", "mean", slot), self.field("imag", "mean", slot)),
+            self._by_component(
+                lambda f: tuple(f.function(n, "mean", slot) for n in ("real", "imag"))
+            ),
             self.field("density", "mean", slot),
             self.field("density", "variance", slot),
         )
@@ -262,11 +296,16 @@ class EnsembleResult:
     @collective(ranks_of("self"), writes="path")
     def write_vtk(self, path: PathLike) -> None:
         """Write the fields at all ``field_times`` to a .pvd file. Call it on all ranks."""
-        frames = (
-            (at.time, [*at.mean_field, at.mean_density, at.density_variance])
-            for at in map(self.fields_at, self._times()[1])
-        )
+        frames = ((time, self._frame(time)) for time in self._times()[1])
         write_vtk(path, None if self.across.rank else frames, self.mesh, self.comm)
+
+    def _frame(self, time: float) -> list[Function]:
+        at, functions = self.fields_at(time), list[Function]()
+        for name in self.identity.components:
+            for function in self.component(name)._frame(time):
+                function.rename(f"{function.name()}_{plain_name(name)}")
+                functions.append(function)
+        return [*(functions or at.mean_field), at.mean_density, at.density_variance]
 
     def to_xarray(self) -> xarray.Dataset:
         """The observables as an ``xarray.Dataset``."""

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 
 from numpy.typing import ArrayLike
 
-from ..observables import Observables, parse_observables
+from ..observables import Observables, built_in_names, parse_observables
 from ..problem import Problem, check_problem
 from ..sampling.engine import started
 from ..sampling.ranks import Ranks
@@ -85,8 +85,9 @@ def run_ensemble(
     with ranks.shared_errors():
         wanted = parse_observables(problem, ["charge", "energy"])
         wanted |= parse_observables(problem, () if observables is None else observables)
-        bounds = Bounds.checked(stop_when, wanted)
-        wanted |= {name: name for name in bounds.by_name if name not in wanted}
+        bounds = Bounds.checked(stop_when, [*built_in_names(problem), *wanted])
+        watched = parse_observables(problem, [n for n in bounds.by_name if n not in wanted])
+        wanted |= {name: watched[name] for name in watched if name not in wanted}
         options = {"solver_parameters": solver_parameters, "options_prefix": options_prefix}
         method = chosen_scheme(scheme, clip, [problem], pade_degree=pade_degree, **options)
         request = Request(

@@ -71,7 +71,7 @@ def complex_pair(name: str, value: object, space: Space, quadrature: Projector) 
     if isinstance(value, np.ndarray) and not value.ndim:
         value = value[()]
     if isinstance(value, classes.Expr):
-        parts = _split(name, value)
+        parts = split_complex(name, value)
     elif has_parts(value) or isinstance(value, numbers.Complex):
         parts = value.real, value.imag  # type: ignore[attr-defined]
     elif is_function(value):
@@ -117,7 +117,7 @@ def _sampled(name: str, function: Callable[..., object], points: Array) -> np.nd
     return np.broadcast_to(values, len(points)).astype(complex)
 
 
-def _split(name: str, expression: Expr) -> tuple[Data, Data]:
+def split_complex(name: str, expression: Expr) -> tuple[Data, Data]:
     if expression.ufl_shape or not terminals([expression], classes.ComplexValue):
         return expression, 0.0
     done: dict[int, Pair] = {}

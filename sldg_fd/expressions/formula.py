@@ -85,6 +85,8 @@ _NAMES = {kind: name for name, (kind, _) in _OPERATIONS.items()}
 
 def apply(name: str, operands: Sequence[Array | float]) -> Array:
     """An operation in NumPy. One that a later UFL adds gives NaN."""
+    if name == "list":
+        return np.array(np.broadcast_arrays(*operands))
     with np.errstate(all="ignore"):
         return _OPERATIONS[name][1](*operands) if name in _OPERATIONS else np.array(np.nan)
 
@@ -108,7 +110,10 @@ def operation_on(name: str, *operands: Formula) -> Formula:
 
 
 def formula_of(expression: Expr, names: Mapping[str, Expr]) -> Formula:
-    """``names`` has the terminals that stay symbols. Other Constants give their present values."""
+    """``names`` has the terminals that stay symbols. Other Constants give their present values.
+
+    A vector becomes the operation "list".
+    """
     symbols = {id(terminal): name for name, terminal in names.items()}
     done: dict[tuple[object, ...], Formula] = {}
 
@@ -162,6 +167,8 @@ def formula_of(expression: Expr, names: Mapping[str, Expr]) -> Formula:
         )
 
     expanded = expand_derivatives(rewritten(expression, look_inside))
+    if expanded.ufl_shape:
+        return Operation("list", tuple(visit(expanded, (i,), {}) for i in range(len(expanded))))
     return visit(expanded, (), {})
 
 
@@ -199,6 +206,10 @@ def parts_of(formula: Formula) -> Iterator[Leaf | Operation]:
             yield part
 
     return visit(formula)
+
+
+def leaves_of(formula: Formula) -> list[Leaf]:
+    return [part for part in parts_of(formula) if isinstance(part, Leaf)]
 
 
 def evaluated(

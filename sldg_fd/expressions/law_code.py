@@ -10,6 +10,8 @@ from ..support.types import Array
 from .formula import Formula, Leaf, Operation, operation_on, parts_of
 
 DENSITY = "density"
+#: How the names begin of the real and the imaginary parts of a system's components.
+PART = "z"
 
 _MOST_TERMS = 32
 _NOT_SMOOTH = ("if", "min", "max", "abs")
@@ -42,6 +44,7 @@ _Powers = list[tuple[float, Formula]]
 @dataclass(frozen=True)
 class LawCode:
     #: Defines ``law_at`` and, if there is a formula, ``primitive_at``; see ``kernels/laws.c``.
+    #: For a list, it defines ``force_at`` of ``kernels/mixtures.c``.
     text: str
     numbers: Array
     has_primitive: bool
@@ -52,9 +55,12 @@ class LawCode:
 
 def law_code(formula: Formula, leaves: Sequence[Leaf]) -> LawCode:
     names = {part.name for part in parts_of(formula) if isinstance(part, Operation)}
-    if unknown := sorted(names - {"sum", "product", "power", *_TEMPLATES}):
+    if unknown := sorted(names - {"sum", "product", "power", "list", *_TEMPLATES}):
         return LawCode("", np.zeros(0), False, False, unknown[0])
     numbers = list[float]()
+    if "list" in names:
+        text = _function("force", formula, leaves, numbers)
+        return LawCode(text, np.array([*numbers, 0.0]), False, False, "")
     text, primitive = _function("law", formula, leaves, numbers), _primitive(formula)
     if primitive is not None:
         text += _function("primitive", primitive, leaves, numbers)
@@ -76,8 +82,12 @@ def _function(name: str, formula: Formula, leaves: Sequence[Leaf], numbers: list
         return variables[part]
 
     for part in parts_of(formula):
-        if isinstance(part, Leaf):
+        if isinstance(part, Leaf) and part.name.startswith(PART):
+            value = f"rho[{part.name.removeprefix(PART)}]"
+        elif isinstance(part, Leaf):
             value = "rho[q]" if part.name == DENSITY else f"field[q * NF + {leaves.index(part)}]"
+        elif part.name == "list":
+            continue
         elif part.name in ("sum", "product"):
             value = (" + " if part.name == "sum" else " * ").join(map(operand, part.operands))
         elif part.name == "power" and (quarters := _quarters(part.operands[1])):
@@ -88,9 +98,12 @@ def _function(name: str, formula: Formula, leaves: Sequence[Leaf], numbers: list
         else:
             value = _TEMPLATES[part.name].format(*map(operand, part.operands))
         variables[part] = define(value)
-    result = operand(formula)
+    if isinstance(formula, Operation) and formula.name == "list":
+        results = [f"rho[{i}] = {operand(part)}" for i, part in enumerate(formula.operands)]
+    else:
+        results = [f"rho[q] = {operand(formula)}"]
     head = f"INLINE void {name}_at(int count, lanes *rho, const double *c, const double *field)"
-    return f"\n{head} {{\n{''.join(lines)}    EACH_POINT rho[q] = {result};\n}}\n"
+    return f"\n{head} {{\n{''.join(lines)}    EACH_POINT {', '.join(results)};\n}}\n"
 
 
 def _quarters(exponent: Formula) -> int:

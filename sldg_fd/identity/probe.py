@@ -13,6 +13,7 @@ import firedrake as fd
 import numpy as np
 
 from ..expressions.formula import Formula, Leaf, formula_of, text_of
+from ..expressions.law_code import DENSITY, PART
 from ..mesh.quadrature import Quadrature
 from ..problem import Problem
 from ..support.firedrake_types import Expr
@@ -95,7 +96,7 @@ class Probe:
         return text if re.search(r"\b(t|long_\w+)\b", text) else ""
 
     def text(self, expression: Expr, **symbols: Expr) -> str:
-        symbols |= {"t": self.problem.time, "r": self.problem.real, "s": self.problem.imag}
+        symbols |= {"t": self.problem.time, **self.problem.stand_ins}
 
         @cache
         def numbers_of(leaf: Leaf) -> Sequence[float]:
@@ -103,7 +104,7 @@ class Probe:
             return [] if is_symbol else self._numbers_of(leaf)
 
         # A coefficient of the density has its unit, so none is too small to count.
-        tiny = 0.0 if "density" in symbols else self._tiny
+        tiny = 0.0 if symbols.keys() & {DENSITY, f"{PART}0"} else self._tiny
         return self._text(formula_of(expression, symbols), numbers_of, tiny)
 
     def _text(

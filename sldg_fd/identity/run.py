@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import firedrake as fd
@@ -12,7 +12,7 @@ import numpy as np
 from ..discrete import discretise
 from ..expressions.data import holds_computed, terminals, value_of
 from ..mesh.quadrature import Quadrature
-from ..observables import Observables
+from ..observables import Observables, OfComponent, plain
 from ..problem import Problem
 from ..support.names import joined, parted
 from ..support.parallel import largest
@@ -47,6 +47,10 @@ class RunIdentity:
         return parted(self.parameters.get("complex", ""))
 
     @property
+    def components(self) -> list[str]:
+        return parted(self.parameters.get("components", ""))
+
+    @property
     def keeps_states(self) -> bool:
         return bool(self.parameters.get("keep_states"))
 
@@ -72,17 +76,33 @@ class Subject:
 
     def identity(self, older: Tree) -> RunIdentity:
         problem = self.problem
-        probe = Probe(_as_without_zero_terms(problem), self.duration, self.memory)
-        marks = self.marks(probe) | self.marks_at_start() | method_marks(probe)
-        marks["mesh's corners"] = corners(problem)
-        computed = [term.keyword for term in problem.terms if holds_computed(term.inputs)]
-        if terminals(problem.initial, fd.Function):  # perhaps a user's copy of a state
-            computed += ["initial", "definition of"]
+        marks, computed = self._of_a_system() if problem.names else self._of_one_component()
+        computed += [term.keyword for term in problem.terms if holds_computed(term.inputs)]
         for name, observable in self.observables.items():
-            if holds_computed(getattr(observable, "essentials", observable)):
+            if holds_computed(getattr(observable := plain(observable), "essentials", observable)):
                 computed.append(self.label + name)
+        marks |= self.marks_at_start() | {"mesh's corners": corners(problem)}
         randomness = problem.is_random, bool(problem.initial_drivers)
         return RunIdentity(self.parameters, marks, joined(computed), *randomness, older)
+
+    def _of_one_component(self) -> tuple[Fingerprint, list[str]]:
+        probe = Probe(_as_without_zero_terms(self.problem), self.duration, self.memory)
+        # Perhaps a user's copy of a state.
+        computed = ["initial", "definition of"] * bool(terminals(self.problem.initial, fd.Function))
+        return self.marks(probe) | method_marks(probe), computed
+
+    def _of_a_system(self) -> tuple[Fingerprint, list[str]]:
+        system, computed = self.problem, list[str]()
+        of_parts = {n: o for n, o in self.observables.items() if isinstance(o, OfComponent)}
+        rest = {name: o for name, o in self.observables.items() if name not in of_parts}
+        marks = replace(self, observables=rest).marks(Probe(system, self.duration, self.memory))
+        for index, (name, part) in enumerate(zip(system.names, system.parts)):
+            own = {n: o.observable for n, o in of_parts.items() if o.index == index}
+            alone = Subject(part, self.parameters, self.steps, own, self.label, memory=self.memory)
+            identity = alone.identity({})
+            marks |= {f"{key} in {name}": mark for key, mark in identity.fingerprint.items()}
+            computed += parted(identity.computed)
+        return marks, computed
 
     def marks(self, probe: Probe) -> Fingerprint:
         """Of the data, and of what is measured."""
@@ -100,7 +120,7 @@ class Subject:
     def marks_at_start(self) -> Fingerprint:
         found: Fingerprint = {}
         for name, value in self.at_start.items():
-            if not isinstance(self.observables[name], str):
+            if not isinstance(plain(self.observables[name]), str):
                 scale = np.abs(value).max(initial=0.0) + self.at_start["charge"]
                 found[f"{self.label}{name}, by its shape"] = str(value.shape)
                 found[f"{self.label}{name}, at time 0"] = np.append(value, scale)[None]
@@ -109,6 +129,8 @@ class Subject:
 
 def _mesh_and_initial_value(probe: Probe) -> Fingerprint:
     problem, weights = probe.problem, probe.problem.quadrature.weights
+    if problem.names:  # its components have those
+        return {}
     found: Fingerprint = {
         "mesh": probe.field(weights, floor=-largest(problem.mesh.comm, -np.abs(weights))),
         "initial": probe.own_scale(discretise(problem).initial_values()),
@@ -150,7 +172,12 @@ def _walls(problem: Problem) -> Array:
 def _as_without_zero_terms(problem: Problem) -> Problem:
     """A Constant λ = 0 raises the quadrature's degree, as it may change; the number 0 does not."""
     cubic, least = problem.term(Cubic), 2 * problem.degree + 2
-    if cubic is None or not problem.has_default_quadrature or problem.quadrature.degree == least:
+    if (
+        cubic is None
+        or problem.shared_terms
+        or not problem.has_default_quadrature
+        or problem.quadrature.degree == least
+    ):
         return problem
     if value_of(cubic.strength) or problem.clock.drives(cubic.inputs):
         return problem

@@ -3,6 +3,12 @@
    It is the basis times the roots of the weights, and `table` is one cell's part of it. */
 #include "functions.h"
 
+/* For the C of a user's formula, which works on up to POINTS points at once. */
+#define POINTS 6
+#define EACH_POINT UNROLL for (int q = 0; q < count; q++)
+/* Subtracting zero spreads a number over the lanes, and costs nothing. */
+#define STAGE(name, value) lanes name[POINTS]; EACH_POINT name[q] = (value) - ZERO
+
 /* Weight times |u|² at quadrature point q of a cell. */
 INLINE lanes weighted_density(long B, long g, const double *table, int q, double *u, long cell) {
     lanes re = ZERO, im = ZERO;

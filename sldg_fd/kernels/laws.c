@@ -8,11 +8,6 @@ INLINE void law_at(int count, lanes *rho, const double *c, const double *field);
 /* Its integral from 0, if HAS_PRIMITIVE. */
 INLINE void primitive_at(int count, lanes *rho, const double *c, const double *field);
 
-#define POINTS 6
-#define EACH_POINT UNROLL for (int q = 0; q < count; q++)
-/* Subtracting zero spreads a number over the lanes, and costs nothing. */
-#define STAGE(name, value) lanes name[POINTS]; EACH_POINT name[q] = (value) - ZERO
-
 INLINE lanes law(lanes rho, const double *c, const double *field) {
     law_at(1, &rho, c, field);
     return rho;

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
@@ -26,6 +27,8 @@ class BatchObservable(ABC):
 
     #: At most, the real numbers in one value.
     size = 1
+    #: Whether it takes a system's whole state. The others are measured on each component.
+    is_of_a_system = False
 
     @abstractmethod
     def check(self, label: str, problem: Problem) -> None:
@@ -45,14 +48,28 @@ class BatchObservable(ABC):
         return None
 
 
+@dataclass(frozen=True, eq=False)
+class OfComponent:
+    """An observable of a system that is one of a single component."""
+
+    index: int
+    observable: "Observable"
+
+
 #: A built-in name, a BatchObservable, UFL, or a function of (real, imag).
-Observable: TypeAlias = str | BatchObservable | Form | Expr | Callable[[Function, Function], object]
+Observable: TypeAlias = (
+    str | BatchObservable | OfComponent | Form | Expr | Callable[[Function, Function], object]
+)
 Observables: TypeAlias = Mapping[str, Observable]
+
+
+def plain(observable: Observable) -> Observable:
+    return observable.observable if isinstance(observable, OfComponent) else observable
 
 
 def can_jump(observable: Observable) -> bool:
     """Whether it may be flat but for rare paths, as an event is. The others are smooth in u."""
-    return not isinstance(observable, (str, BatchObservable))
+    return not isinstance(plain(observable), (str, BatchObservable))
 
 
 def frozen_array(name: str, values: object) -> Array:

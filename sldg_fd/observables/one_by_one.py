@@ -23,17 +23,19 @@ from .parsing import as_form, integrands
 class OneByOne:
     def __init__(self, problem: Problem) -> None:
         self._problem, self._comm = problem, problem.mesh.comm
-        self._operators = discretise(problem).basis
+        self._basis = discretise(problem).basis
         self._forms: dict[str, tuple[Form | Expr, Form, list[Function]]] = {}
         #: The names of the observables that have returned a bool.
         self.events: set[str] = set()
 
     def __call__(self, observables: Observables, state: BatchState) -> dict[str, np.ndarray]:
         values: dict[str, list[Array]] = {name: [] for name in observables}
+        parts = self._problem.parts
         for lane, sample in enumerate(state.samples):
             for name, observable in observables.items():
                 # Written anew each time, in case a user's function alters its arguments.
-                self._operators.write(state.u[..., lane], self._problem.real, self._problem.imag)
+                for part, u in zip(parts, np.split(state.u[..., lane], len(parts))):
+                    self._basis.write(u, part.real, part.imag)
                 label = f'The observable "{name}" (sample {sample}, t = {state.t:g})'
                 values[name].append(self._call(name, label, observable))
         for name, found in values.items():

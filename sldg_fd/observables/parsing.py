@@ -8,8 +8,8 @@ import ufl
 from ..expressions.data import check_stand_ins, real_scalar, terminals
 from ..problem import Problem
 from ..support.firedrake_types import Expr, Form
-from ..support.names import is_text
-from .kinds import BUILT_IN, RESERVED, BatchObservable, Observable
+from ..support.names import is_text, of_component, place_of
+from .kinds import BUILT_IN, RESERVED, BatchObservable, Observable, OfComponent
 
 
 def parse_observables(problem: Problem, observables: object) -> dict[str, Observable]:
@@ -20,18 +20,47 @@ def parse_observables(problem: Problem, observables: object) -> dict[str, Observ
     if isinstance(observables, ufl.core.expr.Expr) or not isinstance(observables, Iterable):
         raise TypeError(f"observables must be a list or a dict; {remedy}")
     parsed: dict[str, Observable] = {}
+    prefixes = tuple(of_component(component, "") for component in problem.names)
     for entry in observables:
         if not isinstance(entry, (str, Mapping)):
             raise TypeError(f"An observable in the list has no name; {remedy}")
         for name, value in ({entry: entry} if isinstance(entry, str) else entry).items():
             if not is_text(name):
                 raise ValueError(f"{name!r} cannot name an observable; use any text.")
-            if (name in RESERVED or name in parsed) and not (
-                isinstance(value, str) and value == name
-            ):
+            is_taken = name in RESERVED or name in parsed or name.startswith(prefixes)
+            if is_taken and not (isinstance(value, str) and value == name):
                 raise ValueError(f'The name "{name}" is taken; give your observable another.')
-            parsed[name] = _checked(problem, name, value)
+            if problem.names:
+                parsed |= _of_a_system(problem, name, value)
+            else:
+                parsed[name] = _checked(problem, name, value)
     return parsed
+
+
+def built_in_names(problem: Problem) -> list[str]:
+    return [*BUILT_IN, *(of_component(c, name) for c in problem.names for name in BUILT_IN)]
+
+
+def _of_a_system(system: Problem, name: str, value: Observable) -> dict[str, Observable]:
+    """A built-in one gives its total too. UFL goes to the components that it is written in."""
+    places, found = range(len(system.parts)), dict[str, Observable]()
+    if isinstance(value, str) and value not in BUILT_IN and "." in value:
+        component, _, built_in = value.rpartition(".")
+        index = place_of(component, system.names)
+        return {name: OfComponent(index, _checked(system.parts[index], name, built_in))}
+    if isinstance(value, (ufl.Form, ufl.core.expr.Expr)):
+        form = _checked(system, name, value)
+        used = set(map(id, terminals(integrands(form), fd.Function)))
+        owners = [i for i in places if used & set(map(id, system.parts[i].stand_ins.values()))]
+        if len({id(system.parts[index].real) for index in owners}) > 1:
+            return {name: form}
+        return {of_component(system.names[i], name): OfComponent(i, form) for i in owners}
+    if isinstance(value, str) or getattr(value, "is_of_a_system", False):
+        found[name] = _checked(system, name, value)
+    for index in () if getattr(value, "is_of_a_system", False) else places:
+        own = OfComponent(index, _checked(system.parts[index], name, value))
+        found[of_component(system.names[index], name)] = own
+    return found
 
 
 def _checked(problem: Problem, name: str, value: Observable) -> Observable:
@@ -49,7 +78,7 @@ def _checked(problem: Problem, name: str, value: Observable) -> Observable:
     elif isinstance(value, (ufl.Form, ufl.core.expr.Expr)):
         value = as_form(problem, label, value)
         used = terminals(integrands(value), fd.Function)
-        if not any(f is problem.real or f is problem.imag for f in used):
+        if not any(f is own for f in used for own in problem.stand_ins.values()):
             raise ValueError(
                 f"{label} does not depend on the solution; write it in terms of this problem's "
                 "problem.real and problem.imag, or use DensityIntegral(weight)."
@@ -67,7 +96,7 @@ def integrands(form: Form) -> list[Expr]:
 
 
 def as_form(problem: Problem, label: str, value: Form | Expr) -> Form:
-    own = problem.real, problem.imag
+    own = problem.stand_ins.values()
     if not isinstance(value, ufl.Form):
         value = real_scalar(label, value, problem.mesh, own) * fd.dx(domain=problem.mesh)
     elif value.arguments() or any(mesh is not problem.mesh for mesh in value.ufl_domains()):

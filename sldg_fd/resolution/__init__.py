@@ -4,4 +4,5 @@ from .advice import warn_if_unresolved
 from .figures import Readings, Resolution
 from .history import HISTORY_ROWS, totals_of
 from .monitor import Monitor
+from .systems import monitor_for, track_for
 from .track import Track

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..cells.flows import Decay, DensityTurn
+from ..cells.flows import Decay
 from ..errors import ResolutionWarning, warn_accuracy
 from ..schemes import Integrator
 from .figures import IN_TIME, PHASE_LIMIT, Readings, Resolution, lost_at
@@ -54,7 +54,7 @@ def warn_if_unresolved(integrator: Integrator, readings: Readings, also: str = "
             "and check that the initial value is continuous, also across a periodic seam, and "
             "vanishes on Dirichlet walls."
         )
-    if integrator.discrete.coefficients.latest.the(DensityTurn):
+    if integrator.is_nonlinear:
         sentences.append("If refining does not help, the solution may be blowing up.")
     warn_accuracy(" ".join(sentences), ResolutionWarning)
 
@@ -69,10 +69,9 @@ def _on_the_step(integrator: Integrator, readings: Readings, figures: Resolution
         divisors.append(figures.phase / figures.phase_limit * PHASE_LIMIT / PHASE_AIM)
     if "loss_per_step" in figures.exceeded:
         most = figures.loss_per_step
-        if decay := integrator.discrete.coefficients.latest.the(Decay):
-            most = max(
-                most, integrator.dt * max(map(abs, decay.extremes(integrator.problem.mesh.comm)))
-            )
+        for part in integrator.discrete.parts:
+            if decay := part.coefficients.latest.the(Decay):
+                most = max(most, integrator.dt * max(map(abs, decay.extremes(part.basis.comm))))
         divisors.append(most / _LOSS_AIM)
     if "capped_share" in figures.exceeded:
         divisors.append(5.0)
@@ -84,15 +83,16 @@ def _on_the_step(integrator: Integrator, readings: Readings, figures: Resolution
             "The potential has a jump or a wall that does not cross the whole box, and the kicks "
             f'of this scheme misjudge it. Use scheme="splitting", or {step(max(divisors))} or less.'
         )
-    if not (integrator.is_split and integrator.discrete.coefficients.latest.the(DensityTurn)):
+    if not (integrator.is_split and integrator.is_nonlinear):
         return f"Use {step(max(divisors))} or less."
     # Below π, no wave of the mesh comes back in phase with its partner after a step.
-    fastest = integrator.discrete.kinetic.fastest
+    fastest = max(part.kinetic.fastest for part in integrator.discrete.parts)
+    midpoint = '; or scheme="midpoint", which turns none that far at any step'
     safe = step(max(*divisors, integrator.dt * fastest / 3))
     return (
         "The step can resonate: it feeds short waves that it turns by a multiple of π, and a "
         f"somewhat smaller one may feed others. Use {safe} or less, at which no wave of this mesh "
-        'turns that far; or scheme="midpoint", which turns none that far at any step.'
+        f"turns that far{'' if integrator.problem.names else midpoint}."
     )
 
 

@@ -29,7 +29,8 @@ class Energies(NamedTuple):
 
 
 def has_work(integrator: Integrator) -> bool:
-    return any(flow.does_work for flow in integrator.discrete.coefficients.latest.flows)
+    owners = integrator, *integrator.parts
+    return any(f.does_work for each in owners for f in each.discrete.coefficients.latest.flows)
 
 
 def is_judged(integrator: Integrator) -> bool:

@@ -17,6 +17,7 @@ EVERY = 32
 
 
 def totals_of(history: Array) -> Readings:
-    """For samples that have finished."""
-    sums = history[LOST : AUDITED + 1].sum(axis=1)
+    """For samples that have finished. A system has rows for each component, and then its own."""
+    worst = history.reshape(-1, HISTORY_ROWS, history.shape[1]).max(axis=0)
+    sums = worst[LOST : AUDITED + 1].sum(axis=1)
     return replace(Readings(), totals=np.append(history.shape[1], sums))

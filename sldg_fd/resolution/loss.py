@@ -17,12 +17,13 @@ _FASTEST = 4.0
 
 def mean_loss_rate(integrator: Integrator, u: Array, of_fields: bool = True) -> Array | None:
     """∫|γ||u|² for each lane, if there is a γ. One of the density is averaged from 0 up to that."""
-    effects, kernels = integrator.discrete.coefficients.latest, integrator.kernels
     shares = []
-    if nonlinear := effects.the(DensityDecay):
-        shares.append(kernels.for_law(nonlinear.law).primitive(u))
-    if of_fields and (decay := effects.the(Decay)):
-        shares.append(kernels.density_integrals(u, np.abs(decay.rates)))
+    for part, own in zip(integrator.parts, integrator.views(u)):
+        effects, kernels = part.discrete.coefficients.latest, part.kernels
+        if nonlinear := effects.the(DensityDecay):
+            shares.append(kernels.for_law(nonlinear.law).primitive(own))
+        if of_fields and (decay := effects.the(Decay)):
+            shares.append(kernels.density_integrals(own, np.abs(decay.rates)))
     return total(integrator.problem.mesh.comm, np.sum(shares, axis=0)) if shares else None
 
 

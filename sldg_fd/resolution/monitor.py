@@ -29,6 +29,7 @@ from .figures import (
     readings_with,
     top_share_limit,
 )
+from .history import HISTORY_ROWS
 from .quadrature_error import QuadratureError
 from .white import PROBES, White, as_states
 
@@ -37,19 +38,28 @@ _DRIVE_BLOCK = 128
 TINY = np.finfo(float).tiny
 
 
+def end_of_audits(integrator: Integrator, first_sample: float | None) -> float:
+    if first_sample is None:
+        return 0
+    return first_sample + (integrator.audited if has_work(integrator) else math.inf)
+
+
 class Monitor:
     """For a run of ``steps`` steps, or for a stepper, whose end is not known.
 
     Make it before the integrator holds a state. Each batch is then followed by a ``Track``.
     """
 
+    history_rows = HISTORY_ROWS
+
     def __init__(
         self,
         integrator: Integrator,
         meter: Meter,
         steps: float = math.inf,
-        first_sample: float = math.inf,
+        first_sample: float | None = math.inf,
     ) -> None:
+        """For a system's component, ``first_sample`` is None, since the system audits it."""
         self.integrator, self.steps, self._meter = integrator, steps, meter
         self._problem = problem = integrator.problem
         self._dt, self._discrete = integrator.dt, integrator.discrete
@@ -59,7 +69,7 @@ class Monitor:
         self.white = White(problem, self._discrete)
         self.energy = EnergyBalance(integrator, meter) if is_judged(integrator) else None
         #: The energy is audited for the samples before this one.
-        self.audit_ends = first_sample + (integrator.audited if has_work(integrator) else math.inf)
+        self.audit_ends = end_of_audits(integrator, first_sample)
         self.quadrature_error = QuadratureError(problem, self._kinetic, integrator.kernels)
         #: By scan, the steps that the drive makes worth a reading: its figure and dt's divisor.
         self._drive_steps: dict[int, dict[int, tuple[float, float]]] = {}
@@ -69,8 +79,8 @@ class Monitor:
         start = self._discrete.initial_state()
         peak = largest(problem.mesh.comm, np.square(self._discrete.initial_values()).sum(axis=1))
         density = fd.Constant(peak or 1.0)
-        rates = (r for t in problem.terms for r in (t.multiplier(density), t.loss_rate(density)))
-        self._drives = [r for r in rates if r is not None and problem.clock.drives([r])]
+        rates = (r for term in problem.terms + problem.shared_terms for r in term.rates(density))
+        self._drives = [rate for rate in rates if problem.clock.drives([rate])]
         #: What goes with every reading, and what the initial value shows by itself.
         self.limits = readings_with(phase_scale=self._scale, strictness=self._strictness(start))
         self.at_start = readings_with(initial_jumps=self.jumps(start))

@@ -7,14 +7,15 @@ from firedrake.petsc import PETSc
 from numpy.typing import ArrayLike
 
 from ..cells.effects import LocalFlow
-from ..cells.flows import Decay, DensityTurn
+from ..cells.flows import Decay
 from ..kernels.layout import BatchState
 from ..noise.drivers import Draws
 from ..support.parallel import total
 from ..support.types import Array
 from .audit import Audit
+from .energy import EnergyBalance
 from .figures import PERIODS, PHASE_LIMIT, SCATTER, Readings, lost_at, phase_of, readings_with
-from .history import AUDITED, CHARGE, EVERY, LOSS, LOST, POTENTIAL, SIZE, START, WORK, totals_of
+from .history import AUDITED, CHARGE, EVERY, LOSS, LOST, POTENTIAL, totals_of
 from .loss import FastLoss, mean_loss_rate
 from .monitor import TINY, Monitor
 
@@ -31,6 +32,8 @@ class Track:
     ``history`` has a column for each sample of ``state``, and is 0 before their first step.
     """
 
+    _balance: EnergyBalance | None = None
+
     def __init__(self, monitor: Monitor, state: BatchState, history: Array) -> None:
         self._monitor, self._integrator = monitor, monitor.integrator
         self._history, self._count = history.copy(), len(state.samples)
@@ -38,8 +41,7 @@ class Track:
         self._at_start = Readings() if state.step else monitor.at_start
         self._loss = FastLoss(self._integrator)
         #: The share of the steps that get a glance. A nonlinear event can be over in a few.
-        effects = self._integrator.discrete.coefficients.latest
-        self._share = 1 / (2 if effects.the(DensityTurn) else 8)
+        self._share = 1 / (2 if self._integrator.is_nonlinear else 8)
         self._share = max(self._share, self._integrator.is_split / 4)
         self._glances: list[tuple[float, Array, Array | None]] = []
         charge = self._integrator.kernels.charges(state.u)
@@ -48,14 +50,9 @@ class Track:
         balance = monitor.energy if self._history[AUDITED].any() else None
         self._audit = balance and Audit(monitor, balance, self._history, state)
 
-    @classmethod
-    def after_an_edit(cls, monitor: Monitor, state: BatchState, history: Array) -> Track:
-        """The user has changed the state, so its charge and its energy begin anew."""
-        history[[CHARGE, START, SIZE, WORK]] = 0.0
-        track = cls(monitor, state, history)
-        if not state.step:
-            track._at_start = readings_with(initial_jumps=monitor.jumps(state.u[..., 0]))
-        return track
+    def start_from(self, state: BatchState) -> None:
+        """The user has given another initial value."""
+        self._at_start = readings_with(initial_jumps=self._monitor.jumps(state.u[..., 0]))
 
     def _summed(self, shares: ArrayLike) -> Array:
         return total(self._comm, shares)[..., : self._count]
@@ -65,13 +62,18 @@ class Track:
         self._balance = self._audit.balance if self._audit and self._audit.is_awake else None
         if self._balance:
             self._balance.begin_step()
-        self._loss.begin_step()
+        watches_losses = self._begin_step()
         self._integrator.on_work = self._on_work if self._balance else None
-        self._integrator.on_part = self._before if self._balance or self._loss.is_needed else None
+        self._integrator.on_part = self._before if self._balance or watches_losses else None
         try:
             return self._integrator.advance(state, draws)
         finally:
             self._integrator.on_part = self._integrator.on_work = None
+
+    def _begin_step(self) -> bool:
+        """True if it must see the step's dampings."""
+        self._loss.begin_step()
+        return self._loss.is_needed
 
     def _on_work(self, noise: Array | None, drive: Array | None, u: Array, new: Array) -> None:
         if self._balance:

@@ -66,6 +66,7 @@ class Scheme(ABC):
     #: The batch that suits it on a large mesh.
     least_lanes: ClassVar[int]
     uses_areas: ClassVar[bool]
+    takes_systems: ClassVar[bool] = False
 
     _: KW_ONLY
     solver_parameters: SolverParameters | None = None
@@ -78,6 +79,11 @@ class Scheme(ABC):
 
     def view_of(self, problem: Problem) -> Problem:
         """The problem as it discretises it: itself, or a twin with another quadrature."""
+        if problem.names and not self.takes_systems:
+            raise ValueError(
+                f'scheme="{self.name}" cannot take a System. Use scheme="auto", "splitting" or '
+                '"tensor", or their steppers.'
+            )
         return problem
 
     def path(self, problem: Problem, seed: int, samples: Sequence[int], **refinement: int) -> Path:
@@ -88,6 +94,8 @@ class Scheme(ABC):
 
     def strong_order(self, problem: Problem) -> float:
         """The order in dt of the root-mean-square error."""
+        if problem.names:
+            return min(map(self.strong_order, self.view_of(problem).parts))
         pairs = discretise(self.view_of(problem)).coefficients.pairs
         noisy = [effect for term, effect in pairs if term.noises and isinstance(effect, LocalFlow)]
         commute = all(f.is_additive for f in noisy) or all(isinstance(f, Multiplier) for f in noisy)
@@ -169,6 +177,19 @@ class Integrator(ABC):
         self.kernels = self.discrete.kernels(lanes)
         self.layout = self.kernels.layout
         self._arrays = [self.layout.zeros(), self.layout.zeros()]
+
+    @property
+    def parts(self) -> Sequence[Integrator]:
+        """Those of a system's components, or else itself."""
+        return (self,)
+
+    def views(self, u: Array) -> Sequence[Array]:
+        """The state of each of ``parts``."""
+        return (u,)
+
+    @property
+    def is_nonlinear(self) -> bool:
+        return self.discrete.coefficients.latest.the(DensityTurn) is not None
 
     @property
     def method(self) -> str:

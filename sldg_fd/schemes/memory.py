@@ -6,6 +6,8 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from ..discrete import is_assembled
 from ..kernels.layout import LANES
 from ..mesh import spaces
@@ -55,6 +57,9 @@ class ProblemSize:
 
 def estimate_bytes(scheme: Scheme, problem: Problem, snapshots: int = 1) -> tuple[int, int, int]:
     """This rank's need: the peak of assembly, what stays for good, and what each sample adds."""
+    if problem.names:
+        needs = np.array([estimate_bytes(scheme, part, snapshots) for part in problem.parts])
+        return int(needs[:, 0].max()), int(needs[:, 1].sum()), int(needs[:, 2].sum())
     size, stepping = ProblemSize.of(problem), scheme.memory_need(problem)
     block = size.block if problem.box is None else 1
     drivers = problem.drivers + problem.initial_drivers
@@ -113,7 +118,7 @@ def plan_batch(
         budget = 0.9 * free_bytes(comm)
     else:
         budget = limit("memory_budget", memory_budget)
-    widest = min(map(widest_batch, problems))
+    widest = min(widest_batch(part) for problem in problems for part in problem.parts)
     assembly, kept, sample = zip(*(estimate_bytes(scheme, p, snapshots) for p in problems))
 
     def running(size: int) -> int:
@@ -129,7 +134,7 @@ def plan_batch(
         size = whole_number("batch_size", batch_size, 1)
         check_indices(size / widest * LARGEST_INDEX, "numbers in a batch", "Lower batch_size")
     else:
-        unknowns = largest(comm, [spaces.cell_nodes(p.space).size for p in problems])
+        unknowns = largest(comm, [len(p.parts) * spaces.cell_nodes(p.space).size for p in problems])
         size = min(
             _WIDEST, max(scheme.least_lanes, int(_CACHED_UNKNOWNS / unknowns) // LANES * LANES)
         )

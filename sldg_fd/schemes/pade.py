@@ -127,6 +127,7 @@ class Rest(Stage):
 
     def __init__(self, integrator: Integrator, length: float) -> None:
         self._kernels, self._portion = integrator.kernels, Portion(length, 1.0, {}, 0.0)
+        self.midpoint_length = 0.0
 
     def adopt(self, effects: Effects) -> None:
         self._turn = effects.the(StillTurn)

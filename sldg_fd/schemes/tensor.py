@@ -4,7 +4,6 @@ Its drifts go axis by axis, and its kicks node by node. Nothing global is assemb
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 
@@ -24,8 +23,9 @@ from ..support.parallel import total
 from ..support.types import Array
 from .axis_drift import PADE_DEGREE, axis_flows
 from .base import UNLIMITED, Integrator, MemoryNeed, Scheme, overflow
+from .kicks import LONG, SHORT, DriftsAndKicks, splits
 from .memory import ProblemSize
-from .splitting import LONG, SHORT, DriftsAndKicks, splits
+from .systems import SystemIntegrator
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ class Tensor(Scheme):
     name = "tensor"
     weak_order = 2.0
     least_lanes = LANES
-    uses_areas = True
+    uses_areas = takes_systems = True
 
     # The long drift then turns a capped wave by π/2, so that the two kicks cancel on it.
     cap: float | None = 2.7
@@ -57,7 +57,8 @@ class Tensor(Scheme):
         try:
             if problem.box is None and not problem.has_default_quadrature:
                 raise NotABox("it has a quadrature_degree, and this scheme integrates at the nodes")
-            _ = discretise(twin := problem.on_axes(collocated=True)).kinetic.phases
+            for part in discretise(twin := problem.on_axes(collocated=True)).parts:
+                _ = part.kinetic.phases
         except NotABox as reason:
             raise NotABox(
                 f'scheme="tensor" cannot take this problem: {reason}. It needs a product of 1D '
@@ -68,12 +69,15 @@ class Tensor(Scheme):
     def suits(self, problem: Problem) -> bool:
         """Whether it can take the problem, and its kicks would hold no jump or wall."""
         try:
-            return not held_potential(discretise(self.view_of(problem))).is_sharp
+            parts = discretise(self.view_of(problem)).parts
+            return not any(held_potential(p).is_sharp for p in parts)
         except NotABox:
             return False
 
     def order_of_means(self, problem: Problem) -> float:
-        discrete = discretise(problem := self.view_of(problem))
+        if (problem := self.view_of(problem)).names:
+            return min(map(self.order_of_means, problem.parts))
+        discrete = discretise(problem)
         if held_potential(discrete).kicked or problem.gauge is not None:
             return 2.0
         if splits(problem, (StillTurn,)):
@@ -88,6 +92,8 @@ class Tensor(Scheme):
     def integrator(
         self, problem: Problem, dt: float, lanes: int, allowance: Allowance = UNLIMITED
     ) -> Integrator:
+        if problem.names:
+            return SystemIntegrator(self, self.view_of(problem), dt, lanes, allowance)
         return TensorIntegrator(self, self.view_of(problem), dt, lanes)
 
 
@@ -97,20 +103,20 @@ class TensorIntegrator(DriftsAndKicks):
     phase_scale = 6.0  # about where the splitting's own error begins to count
     may_kick_a_potential = True
     audited = 8  # following the work makes a step half as long again
-    #: If set, it gets states inside the drifts, each with the time for which it flows on each axis.
-    on_passage: Callable[[Array, Array], None] | None = None
 
     def __init__(self, scheme: Tensor, problem: Problem, dt: float, lanes: int) -> None:
         super().__init__(scheme, problem, dt, lanes)
         self.parameters = {"clip": math.inf, "cap": limit("cap", scheme.cap)}
         self._adopt(effects := self.discrete.coefficients())
         is_exact = problem.gauge is None and all(flow.is_exact for flow in self._flows)
-        if is_exact and not self._kicked(effects, False):
+        if is_exact and not (self._kicked(effects, False) or problem.shared_terms):
             self.phase_scale = 1e6  # such a step is exact at any length
 
     @property
     def method(self) -> str:
-        return f"axis by axis ({', '.join(dict.fromkeys(flow.method for flow in self._flows))})"
+        return (
+            f"axis by axis ({', '.join(dict.fromkeys(f.method for f in self._flows)) or 'at rest'})"
+        )
 
     @property
     def still_parts(self) -> tuple[StillTurn | None, StillTurn | None]:
@@ -120,7 +126,7 @@ class TensorIntegrator(DriftsAndKicks):
 
     def _hold(self, effects: Effects) -> None:
         self._potential = held_potential(self.discrete)
-        cap = limit("cap", self.scheme.cap) if _is_nonlinear(effects) else math.inf
+        cap = limit("cap", self.scheme.cap) if self._needs_a_cap(effects) else math.inf
         self._flows = axis_flows(self.discrete, cap / self.dt)
         move = cache(lambda axis, share: self._flows[axis].over(share * self.dt, self.lanes))
         self._moves = [
@@ -139,10 +145,15 @@ class TensorIntegrator(DriftsAndKicks):
         return beyond, 1 - math.prod(flow.uncapped_share for flow in self._flows)
 
     def _held(self, effects: Effects) -> list[object]:
-        return [*super()._held(effects), _is_nonlinear(effects)]
+        return [*super()._held(effects), self._needs_a_cap(effects)]
+
+    def _needs_a_cap(self, effects: Effects) -> bool:
+        is_nonlinear = (turn := effects.the(DensityTurn)) is not None and turn.slope != 0
+        return is_nonlinear or not all(term.is_linear for term in self.problem.shared_terms)
 
     def _kicked(self, effects: Effects, apart: bool) -> list[LocalFlow]:
         turns = self._potential.kicked, effects.the(DensityTurn), effects.the(Turn)
+        apart |= self._is_layered and bool(turns[2] and turns[2].noises)
         joined: list[list[Multiplier | None]] = [[turns[2]], [*turns[:2]]] if apart else [[*turns]]
         others = [flow for flow in super()._kicked(effects, apart) if flow not in turns]
         return [*(JointTurn(filter(None, parts)) for parts in joined if any(parts)), *others]
@@ -174,7 +185,3 @@ def _passes(axes: int, commute: bool) -> list[list[tuple[int, float]]]:
         return [short, long, short]
     halves = [(axis, LONG / 2) for axis in range(1, axes)]
     return [short, [*halves[::-1], long[0], *halves], short[::-1]]
-
-
-def _is_nonlinear(effects: Effects) -> bool:
-    return (turn := effects.the(DensityTurn)) is not None and turn.slope != 0

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -37,12 +37,6 @@ class Moments:
     @classmethod
     def from_variance(cls, count: int, mean: Array, variance: Array) -> Moments:
         return cls(count, mean, variance * (count - 1) if count > 1 else np.zeros_like(mean))
-
-    @classmethod
-    def joined(cls, parts: Sequence[Moments]) -> Moments:
-        """From the moments of the pieces of an array, over the same samples."""
-        means, squares = [part.mean for part in parts], [part.m2 for part in parts]
-        return cls(parts[0].count, np.concatenate(means), np.concatenate(squares))
 
     def __add__(self, other: Moments) -> Moments:
         if not (self.count and other.count):

@@ -4,11 +4,14 @@ from dataclasses import replace
 
 from ..identity import comparison
 from ..identity.run import RunIdentity, Subject
-from ..support.names import parted
+from ..support.names import joined, parted
 from . import legacy
 
 
 def identify(subject: Subject) -> RunIdentity:
+    if names := subject.problem.names:
+        parameters = subject.parameters | {"components": joined(names)}
+        return replace(subject, parameters=parameters).identity(legacy.NO_OLDER_MARKS)
     parameters = subject.parameters | legacy.older_parameters(subject.problem)
     return replace(subject, parameters=parameters).identity(legacy.older_marks(subject))
 

@@ -45,6 +45,8 @@ _CORRECTIONS = {
 #: Of γ dt. From here on, a forcing may be scaled.
 _FAST_LOSS = 0.07
 _MOST_TIMES = 128
+#: For a problem that no earlier format could hold.
+NO_OLDER_MARKS: Tree = {"format_1": {}, "format_2": {}, "corrected": ""}
 
 
 def migrated(tree: Tree) -> Tree:

@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping
 
 import firedrake as fd
 import h5py
@@ -103,11 +103,12 @@ def _read_checked(path: PathLike) -> Tree:
 
 
 def read_result(
-    path: PathLike, names: Sequence[str], comm: Comm
+    path: PathLike, names_in: Callable[[Tree], Iterable[str]], comm: Comm
 ) -> tuple[Tree, dict[str, list[Function]]]:
     """The tree, and the named Functions at each field time, on the stored mesh."""
     tree = on_root(comm, lambda: _read_checked(path))
     free_garbage(comm)
     with short_path(path, comm) as name, fd.CheckpointFile(name, "r", comm) as file:
         mesh, slots = file.load_mesh(tree["mesh_name"]), range(len(tree["field_times"]))
+        names = names_in(tree)
         return tree, {n: [file.load_function(mesh, n, idx=slot) for slot in slots] for n in names}

@@ -18,13 +18,16 @@ _KIND = "stepper"
 def write_snapshot(
     path: PathLike, problem: Problem, parameters: Tree, position: Tree, values: Array
 ) -> None:
-    """``values`` are nodal, (nodes, 2), and ``position`` has the seed, the sample and the step."""
+    """``values`` are (nodes, parts), and ``position`` has the seed, the sample and the step."""
     order, comm = SharedOrder(problem.space, MPI.COMM_SELF), problem.mesh.comm
     tree = {
         "position": position,
         **identify(Subject(problem, parameters, position["step"])).to_tree(),
     }
-    spreads = {"node_keys": spread_keys(order), "state": spread_values(order, (2,), [values])}
+    spreads = {
+        "node_keys": spread_keys(order),
+        "state": spread_values(order, values.shape[1:], [values]),
+    }
     on_root(comm, lambda: check_replaceable(path, _KIND))
     write_file(path, _KIND, tree, spreads, comm)
 

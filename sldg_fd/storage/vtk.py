@@ -21,6 +21,12 @@ from .atomic import (
 )
 
 
+def plain_name(name: str) -> str:
+    """Firedrake writes names as unescaped ASCII."""
+    plain = re.sub(r'[^ -~]|[&<>"]', "_", name)[:200]
+    return name if plain == name else f"{plain}-{short_digest(name)}"
+
+
 def write_vtk(
     path: PathLike,
     frames: Iterable[tuple[float, Sequence[Function]]] | None,
@@ -31,11 +37,7 @@ def write_vtk(
     target = Path(path)
     if target.suffix != ".pvd":
         raise ValueError(f'The name of a VTK file must end in ".pvd", unlike {path}.')
-    # Firedrake names the pieces after the file, and writes those names as unescaped ASCII.
-    stem = re.sub(r'[^ -~]|[&<>"]', "_", target.stem)[:200]
-    plain = (
-        target if stem == target.stem else target.with_stem(f"{stem}-{short_digest(target.stem)}")
-    )
+    plain = target.with_stem(plain_name(target.stem))  # the pieces are named after the file
 
     def check() -> None:
         target.parent.mkdir(parents=True, exist_ok=True)

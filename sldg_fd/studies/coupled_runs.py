@@ -74,16 +74,14 @@ class CoupledRuns:
 
     def resume(self, paused: PausedRuns) -> Runs:
         states = [
-            each.state_at(paused.samples, step, each.discrete.basis.from_nodes(values))
+            each.state_at(paused.samples, step, each.discrete.from_nodes(values))
             for each, step, values in zip(self.integrators, paused.steps, paused.values)
         ] or [self.integrators[0].start(paused.samples, self.seed)]
         return Runs(states, self._path(len(states) - 1, paused.samples), paused.seconds)
 
     def suspend(self, runs: Runs) -> PausedRuns:
         samples, pairs = runs.states[0].samples, zip(self.integrators, runs.states)
-        values = [
-            each.discrete.basis.to_nodes(state.u)[..., : len(samples)] for each, state in pairs
-        ]
+        values = [each.discrete.to_nodes(state.u)[..., : len(samples)] for each, state in pairs]
         return PausedRuns(samples, [state.step for state in runs.states], values, runs.seconds)
 
     def _path(self, run: int, samples: list[int]) -> Path:

@@ -40,7 +40,10 @@ def coupled_integrators(
     finest = max(problems, key=lambda problem: problem.unknowns)
     with ranks.shared_errors():
         for problem in problems:
-            _check_same_noise(problem, finest)
+            if problem.names != finest.names:
+                raise ValueError("The levels have different components; give all the same names.")
+            for ours, theirs in zip(problem.parts, finest.parts):
+                _check_same_noise(ours, theirs)
         return [scheme.integrator(*run, lanes, allowance) for run in runs]
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..errors import warn_accuracy
-from ..observables import Meter, Observable, can_jump, parse_observables
+from ..observables import Observable, can_jump, meter_for, parse_observables
 from ..problem import Problem, check_problem
 from ..sampling.engine import started
 from ..sampling.ranks import Ranks
@@ -91,13 +91,19 @@ class _Differences:
         ranks.check(self.problem.mesh)
         integrators = coupled_integrators(ranks, scheme, runs, 64 if index else 256, t_end)
         with ranks.shared_errors():
-            self._meters = [Meter(each.problem, each.lanes) for each in integrators]
+            self._meters = [meter_for(each.problem, each.lanes) for each in integrators]
             self._wanted = [
                 parse_observables(
                     p, {"value": observable(p) if callable(observable) else observable}
                 )
                 for p, _ in runs
             ]
+            if any("value" not in wanted for wanted in self._wanted):
+                raise ValueError(
+                    'multilevel_mean needs one number of a system: a total, such as "energy", one '
+                    'component\'s, such as "up.charge", or UFL in several components.'
+                )
+            self._wanted = [{"value": wanted["value"]} for wanted in self._wanted]
             # Also compiles what the observable needs, outside the measured cost.
             starts = [integrator.start([0], seed) for integrator in integrators]
             if (found := self._measure(starts)).shape != (len(runs), 1) or np.iscomplexobj(found):

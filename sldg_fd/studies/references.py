@@ -1,7 +1,8 @@
 """The two things that errors are measured against: a finer run, or an exact solution."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 
 import firedrake as fd
 import numpy as np
@@ -23,13 +24,16 @@ from .distance import Distance
 
 #: Gives the squared L² error of each lane, from a state and that of the reference run, if any.
 SquaredErrors = Callable[[BatchState, BatchState], Array]
-#: ``(x, t, beta) -> (real, imag)`` in UFL, for the Brownian motions β at time t.
+#: ``(x, t, beta) -> (real, imag)`` in UFL, for the Brownian motions β at time t. For a system
+#: it gives a dict of those by component.
 Exact = Callable[[Expr, float, Constant], Sequence[Data] | Expr]
 
 
 def against_run(problem: Problem, reference: Problem) -> SquaredErrors:
     if problem is reference:
         return lambda a, b: total(problem.mesh.comm, StateLayout.charges(a.u - b.u))
+    if problem.names:
+        return _summed(list(map(against_run, problem.parts, reference.parts)))
     first, second = discretise(problem).kinetic, discretise(reference).kinetic
     if (
         isinstance(first, AxisKinetic)
@@ -43,7 +47,17 @@ def against_run(problem: Problem, reference: Problem) -> SquaredErrors:
     return lambda a, b: distance.squared(ours.to_nodes(a.u), theirs.to_nodes(b.u))
 
 
-def _exact_parts(problem: Problem, exact: Exact, t_end: float) -> tuple[object, Constant]:
+def _summed(measures: list[SquaredErrors]) -> SquaredErrors:
+    """Over the components of a system."""
+
+    def split(state: BatchState) -> list[BatchState]:
+        return [replace(state, u=u) for u in np.split(state.u, len(measures))]
+
+    return lambda a, b: np.sum([m(*both) for m, *both in zip(measures, split(a), split(b))], axis=0)
+
+
+def _exact_parts(problem: Problem, exact: Exact, t_end: float) -> tuple[list[object], Constant]:
+    """For each component."""
     if any(
         d.modes is not problem.noise or d.is_complex
         for d in problem.drivers + problem.initial_drivers
@@ -55,15 +69,21 @@ def _exact_parts(problem: Problem, exact: Exact, t_end: float) -> tuple[object, 
     beta = fd.Constant(np.zeros(max(problem.modes, 1)))
     with guarded(problem.mesh.comm):
         parts = exact(fd.SpatialCoordinate(problem.mesh), t_end, beta)
+    if problem.names:
+        if not (isinstance(parts, Mapping) and set(parts) == set(problem.names)):
+            raise TypeError(f"The exact solution must return a dict by {list(problem.names)}.")
+        return [parts[name] for name in problem.names], beta
     if not (len(parts) == 2 if isinstance(parts, (tuple, list)) else hasattr(parts, "ufl_shape")):
         raise TypeError("The exact solution must return UFL, or a (real, imaginary) pair of it.")
-    return parts, beta
+    return [parts], beta
 
 
 def exact_marks(exact: Exact, t_end: float, probe: Probe) -> Fingerprint:
     parts, beta = _exact_parts(problem := probe.problem, exact, t_end)
-    pair = complex_pair("The exact solution", parts, problem.space, problem.quadrature)
-    return {"reference": "; ".join(probe.text(part, beta=beta) for part in pair)}
+    pairs = (
+        complex_pair("The exact solution", p, problem.space, problem.quadrature) for p in parts
+    )
+    return {"reference": "; ".join(probe.text(part, beta=beta) for pair in pairs for part in pair)}
 
 
 def against_exact(
@@ -73,18 +93,20 @@ def against_exact(
     # Finer than the method's own rule, at whose points the error is unusually small.
     rule = Quadrature(mesh, 2 * problem.degree + 4)
     name = "The exact solution"
-    evaluate = rule.evaluator(name, complex_pair(name, parts, problem.space, rule))
+    evaluate = rule.evaluator(
+        name, [part for each in parts for part in complex_pair(name, each, problem.space, rule)]
+    )
     table = spaces.tabulate(problem.space, rule.reference_points)
 
     def measure(state: BatchState, _: BatchState) -> Array:
         path = BrownianPath(seed, state.samples, problem.modes)
         motions = math.sqrt(finest_dt) * path.sum(0, round(t_end / finest_dt))
-        nodal = discretise(problem).basis.to_nodes(state.u)
-        errors = np.zeros(state.u.shape[-1])
+        nodal = discretise(problem).to_nodes(state.u)
+        errors, width = np.zeros(state.u.shape[-1]), nodal.shape[1]
         for lane, motion in enumerate(motions.T):
             if problem.modes:
                 beta.assign(motion)
-            ours = (table @ nodal[..., lane].reshape(-1, table.shape[1], 2)).reshape(-1, 2)
+            ours = (table @ nodal[..., lane].reshape(-1, table.shape[1], width)).reshape(-1, width)
             errors[lane] = rule.integrate(np.square(ours - evaluate()).sum(axis=1))
         return errors
 

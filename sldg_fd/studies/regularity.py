@@ -7,7 +7,7 @@ import numpy as np
 
 from ..kernels.layout import StateLayout
 from ..noise.brownian import shared_seed
-from ..observables import Meter
+from ..observables import meter_for
 from ..problem import Problem, check_problem
 from ..sampling.engine import started
 from ..sampling.ranks import Ranks
@@ -90,7 +90,7 @@ def regularity_study(
     method = chosen_scheme(scheme, clip, [problem], pade_degree=pade_degree)
     runs, share = [(problem, dt) for dt in steps], -(-samples // (2 * ranks.members))
     integrators = coupled_integrators(ranks, method, runs, share, t_end)
-    meter = Meter(integrators[0].problem, integrators[0].lanes)
+    meter = meter_for(integrators[0].problem, integrators[0].lanes)
 
     def norms(u: Array) -> Array:
         charge = StateLayout.charges(u)

@@ -5,9 +5,9 @@ they are independent of the fast path and can judge any other scheme.
 """
 
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol, cast
 
 import firedrake as fd
 import numpy as np
@@ -22,7 +22,7 @@ from ..mesh import spaces
 from ..noise.brownian import shared_seed
 from ..problem import Problem, check_problem
 from ..schemes import Scheme, Tensor, chosen_scheme
-from ..stepper import MidpointStepper, SplittingStepper, TensorStepper, stepper_for
+from ..stepper import MidpointStepper, Stepper, StepperWithAreas, TensorStepper, stepper_for
 from ..support.agreement import collective, ranks_of
 from ..support.arguments import positive_number, whole_number
 from ..support.firedrake_types import Expr, Form, Pair
@@ -44,7 +44,6 @@ class AnyStepper(Protocol):
 MakeStepper = Callable[..., AnyStepper]
 
 _DIFFERENCE_STEP = 1e-5
-_STAGED = SplittingStepper, TensorStepper
 
 
 @dataclass(frozen=True, repr=False)
@@ -101,7 +100,7 @@ class _Walk:
     def start(self) -> AnyStepper:
         if callable(self.scheme):
             return self.scheme(self.problem, dt=self.dt, seed=self.seed)
-        return stepper_for(chosen_scheme(self.scheme), self.problem, self.dt, self.seed)
+        return stepper_for(cast("Scheme", self.scheme), self.problem, self.dt, self.seed)
 
     def along(
         self, steppers: list[AnyStepper], before: Callable[[], object] = tuple
@@ -129,35 +128,51 @@ class _Walk:
         return StructureCheck(name, times, np.array(defects), tolerance, self.seed)
 
 
-def _charge_form(problem: Problem, real: Expr, imag: Expr) -> Form:
-    form = (real**2 + imag**2) * problem.quadrature.dx
+def _components(stepper: AnyStepper) -> Sequence[Any]:
+    return stepper.components if isinstance(stepper, Stepper) else [stepper]
+
+
+def _parts(stepper: AnyStepper) -> list[Expr]:
+    """The real and the imaginary part of each component in turn."""
+    return [part for each in _components(stepper) for part in (each.real, each.imag)]
+
+
+def _charge_form(problem: Problem, parts: Iterable[Expr]) -> Form:
+    form = sum(part**2 for part in parts) * problem.quadrature.dx
     if not fd.assemble(form) > 0:
         raise ValueError("The initial value is zero, so there is nothing to check; give another.")
     return form
 
 
+def _flows(problem: Problem) -> list[LocalFlow]:
+    owners = dict.fromkeys((problem, *problem.parts))
+    return [flow for each in owners for flow in discretise(each).coefficients().flows]
+
+
 def _losses(problem: Problem) -> list[LocalFlow]:
-    flows = discretise(problem).coefficients().flows
-    return [flow for flow in flows if not (flow.keeps_charge or flow.is_additive)]
+    return [flow for flow in _flows(problem) if not (flow.keeps_charge or flow.is_additive)]
 
 
 def _uniform_damping(problem: Problem, law: str) -> float:
     """The constant γ, with which ``law`` holds for exp(γt) u."""
-    match _losses(problem):
-        case []:
-            return 0.0
-        case [Decay() as decay] if not discretise(problem).coefficients.is_driven(Decay):
-            least, most = decay.extremes(problem.mesh.comm)
-            if most - least <= 1e-14 * abs(most):
-                return most
+    rates = list[float]()
+    for part in problem.parts:
+        coefficients = discretise(part).coefficients
+        decay = coefficients().the(Decay)
+        rates += (0.0, 0.0) if decay is None else decay.extremes(problem.mesh.comm)
+        rates += [np.nan] * coefficients.is_driven(Decay)
+    are_decays = all(isinstance(flow, Decay) for flow in _losses(problem))
+    if are_decays and np.ptp(rates) <= 1e-14 * np.abs(rates).max():
+        return max(rates)
     raise ValueError(
-        f"{law} does not hold under a damping that varies with position, time or the density. "
-        "Check the problem without its damping, or with a constant one."
+        f"{law} does not hold under a damping that varies with position, time, the density or the "
+        "component, nor under any other loss or gain. Check the problem without that, or with a "
+        "constant damping."
     )
 
 
 def _refuse_forcing(problem: Problem, law: str) -> None:
-    if any(flow.is_additive for flow in discretise(problem).coefficients().flows):
+    if any(flow.is_additive for flow in _flows(problem)):
         raise ValueError(
             f"{law} does not hold on a path with a forcing, which brings charge. Check the problem "
             "without it, or compare run_ensemble's mean charge with d/dt charge = -2γ charge + "
@@ -185,7 +200,7 @@ def check_charge(
     _refuse_forcing(problem, "Charge conservation")
     decay = walk.decay(_uniform_damping(problem, "Charge conservation"))
     stepper = walk.start()
-    charge = _charge_form(problem, stepper.real, stepper.imag)
+    charge = _charge_form(problem, _parts(stepper))
     start = fd.assemble(charge)
     defects = [abs(fd.assemble(charge) / (start * next(decay)) - 1) for _ in walk.along([stepper])]
     name = "The decay of the charge" if _losses(problem) else "Charge conservation"
@@ -219,19 +234,52 @@ def check_local_balance(
             "one."
         )
     if isinstance(walk.scheme, Tensor):
-        if problem.gauge is not None:
+        if any(part.gauge is not None for part in problem.parts):
             raise ValueError(
                 'With a vector potential or a rotation, the flux of scheme="tensor" is the '
                 "paper's only up to the mesh's error. Check the splitting instead."
             )
         walk.scheme = Tensor(cap=None)
-    stepper, mesh, dx = walk.start(), problem.mesh, problem.quadrature.dx
-    new, old = (stepper.real, stepper.imag), [fd.Function(problem.space) for _ in "rs"]
-    _charge_form(problem, *new)
-    r, s, n = fd.Function(problem.space), fd.Function(problem.space), fd.FacetNormal(mesh)("+")
-    lengths = fd.Constant(np.zeros(problem.dimension))
-    length = fd.dot(lengths, fd.elem_mult(n, n))
-    vectors = spaces.vector_dg_space(mesh, problem.degree)
+    stepper, mesh, flows = walk.start(), problem.mesh, list[Array]()
+    new, cell = _parts(stepper), fd.TestFunction(spaces.dg_space(mesh, 0))
+    _charge_form(problem, new)
+    old = [fd.Function(problem.space) for _ in new]
+    before, after = (
+        sum(f**2 for f in parts) * cell * problem.quadrature.dx for parts in (old, new)
+    )
+    watchers = [_flux_watcher(part, cell, flows) if part.moves else None for part in problem.parts]
+    staged = _components(stepper) if isinstance(stepper, StepperWithAreas) else []
+
+    def worst(values: Array) -> float:
+        return largest(mesh.comm, np.nan_to_num(np.abs(values), nan=1e300))
+
+    def start_step() -> None:
+        for earlier, present in zip(old, new):
+            earlier.assign(present)
+        for component, watcher in zip(staged, watchers):
+            component.watch_stages(watcher)
+
+    defects = []
+    for _ in walk.along([stepper], start_step):
+        for component in staged:
+            component.watch_stages(None)
+        if not staged and watchers[0]:
+            watchers[0](walk.dt, *((a + b) / 2 for a, b in zip(new, old)))
+        charges = _by_cell(before)
+        defects.append(worst(_by_cell(after) - charges + sum(flows)) / worst(charges))
+        flows.clear()
+    return walk.outcome("The cell-by-cell charge balance", defects, tolerance)
+
+
+def _by_cell(form: Form) -> Array:
+    return np.array(fd.assemble(form).dat.data_ro)
+
+
+def _flux_watcher(problem: Problem, cell: Expr, flows: list[Array]) -> Callable[..., None]:
+    """For a length of time and a state, it appends the charge that leaves each cell."""
+    r, s = fd.Function(problem.space), fd.Function(problem.space)
+    lengths, n = fd.Constant(np.zeros(problem.dimension)), fd.FacetNormal(problem.mesh)("+")
+    vectors = spaces.vector_dg_space(problem.mesh, problem.degree)
     q, p, w = fd.Function(vectors), fd.Function(vectors), fd.TestFunction(vectors)
     mass = forms.flux_mass(problem, fd.TrialFunction(vectors), w)
     cellwise = {"ksp_type": "preonly", "pc_type": "bjacobi", "sub_pc_type": "lu"}
@@ -247,39 +295,15 @@ def check_local_balance(
         )
         for u, other, g in ((r, s, q), (s, -r, p))
     ]
-    cell = fd.TestFunction(spaces.dg_space(mesh, 0))
-    before = (old[0] ** 2 + old[1] ** 2) * cell * dx
-    after = (new[0] ** 2 + new[1] ** 2) * cell * dx
-    outflow, flows = forms.charge_outflow(problem, (r, p, s, q), length, cell), list[Array]()
-
-    def by_cell(form: Form) -> Array:
-        return np.array(fd.assemble(form).dat.data_ro)
+    outflow = forms.charge_outflow(problem, (r, p, s, q), fd.dot(lengths, fd.elem_mult(n, n)), cell)
 
     def add_flow(dt: float | Array, real: Expr, imag: Expr) -> None:
         lengths.assign(dt * np.ones(problem.dimension)), r.assign(real), s.assign(imag)
         for solver in gradients:
             solver.solve()
-        flows.append(by_cell(outflow))
+        flows.append(_by_cell(outflow))
 
-    def worst(values: Array) -> float:
-        return largest(mesh.comm, np.nan_to_num(np.abs(values), nan=1e300))
-
-    def start_step() -> None:
-        for earlier, present in zip(old, new):
-            earlier.assign(present)
-        if isinstance(stepper, _STAGED):
-            stepper.watch_stages(add_flow)
-
-    defects = []
-    for _ in walk.along([stepper], start_step):
-        if isinstance(stepper, _STAGED):
-            stepper.watch_stages(None)
-        else:
-            add_flow(walk.dt, *((a + b) / 2 for a, b in zip(new, old)))
-        charges = by_cell(before)
-        defects.append(worst(by_cell(after) - charges + sum(flows)) / worst(charges))
-        flows.clear()
-    return walk.outcome("The cell-by-cell charge balance", defects, tolerance)
+    return add_flow
 
 
 @collective(ranks_of("problem"))
@@ -306,23 +330,27 @@ def check_symplectic(
     problem = walk.problem
     decay = walk.decay(_uniform_damping(problem, "Symplecticity"))
     basis, dx = discretise(problem).basis, problem.quadrature.dx
-    if other is None:
-        other = _modulated(problem)
-    parts = complex_pair("other", other, problem.space, problem.quadrature)
+    others: list[object] = [_modulated(part) for part in problem.parts]
+    if other is not None:
+        if problem.names and not (isinstance(other, Mapping) and set(other) == set(problem.names)):
+            raise TypeError(f"For a system, other must be a dict by {list(problem.names)}.")
+        others = [other[name] for name in problem.names] or [other]  # type: ignore[index]
+    pairs = (complex_pair("other", each, problem.space, problem.quadrature) for each in others)
     first = discretise(problem).initial_state()
-    second = basis.project(problem.quadrature.evaluate("other", parts))
+    second = np.concatenate([basis.project(problem.quadrature.evaluate("other", p)) for p in pairs])
 
     starts = [first, second]
-    if not all(flow.is_linear for flow in discretise(problem).coefficients().flows):
+    if not all(flow.is_linear for flow in _flows(problem)):
         starts = [first + sign * _DIFFERENCE_STEP * v for v in starts for sign in (1, -1)]
         tolerance = 1e-7 if tolerance is None else tolerance
     steppers = [walk.start() for _ in starts]
     for stepper, values in zip(steppers, starts):
-        basis.write(values, stepper.real, stepper.imag)
-    pairs = [fd.as_vector([stepper.real, stepper.imag]) for stepper in steppers]
-    u, v = pairs if len(pairs) == 2 else (pairs[0] - pairs[1], pairs[2] - pairs[3])
-    omega, charges = (u[0] * v[1] - u[1] * v[0]) * dx, [_charge_form(problem, *z) for z in (u, v)]
-    start = fd.assemble(omega)
+        for component, own in zip(_components(stepper), np.split(values, len(others))):
+            basis.write(own, component.real, component.imag)
+    z = [fd.as_vector(_parts(stepper)) for stepper in steppers]
+    u, v = z if len(z) == 2 else (z[0] - z[1], z[2] - z[3])
+    omega = sum(u[j] * v[j + 1] - u[j + 1] * v[j] for j in range(0, len(u), 2)) * dx
+    start, charges = fd.assemble(omega), [_charge_form(problem, each) for each in (u, v)]
 
     def defect() -> float:
         # Tangent vectors of a cubic equation can grow, and their round-off with them.

@@ -1,7 +1,7 @@
-"""Users' names where "/" is a separator: in HDF5's keys, and in stored lists of names."""
+"""Users' names: in HDF5's keys and stored lists, where "/" is a separator, and in a system."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 #: Unicode keeps these for a program's own use, so no text holds them.
 _SLASH, _DOT = "\ufdd0", "\ufdd1"
@@ -26,3 +26,16 @@ def joined(names: Iterable[str]) -> str:
 
 def parted(text: str) -> list[str]:
     return [from_key(key) for key in text.split("/") if key]
+
+
+def of_component(component: str, name: str) -> str:
+    """What a system calls something of one of its components."""
+    return f"{component}.{name}"
+
+
+def place_of(name: object, components: Sequence[str]) -> int:
+    if not components:
+        raise ValueError(f"There is no component {name!r}, since this is not of a System.")
+    if name not in components:
+        raise ValueError(f"Unknown component {name!r}; choose from {list(components)}.")
+    return components.index(name)

@@ -1,13 +1,16 @@
 """The terms of the equation."""
 
 from .base import Setting, Term
+from .coupling import Coupling
 from .cubic import Cubic
 from .damping import Damping
 from .dispersion import Dispersion
+from .interaction import CrossInteraction
 from .long_range import LongRange
-from .noises import Forcing, InitialNoise, MultiplicativeNoise, NoiseTerm
+from .noises import CommonNoise, Forcing, InitialNoise, MultiplicativeNoise, NoiseTerm
 from .nonlinearity import Nonlinearity
 from .potential import Potential
+from .reaction import Reaction
 from .rotation import Rotation
 from .values import TermValues
 from .vector_potential import VectorPotential
@@ -26,3 +29,5 @@ TERMS: list[type[Term]] = [
     Forcing,
     InitialNoise,
 ]
+#: The same for ``System``.
+SHARED_TERMS: list[type[Term]] = [Coupling, CrossInteraction, Reaction]

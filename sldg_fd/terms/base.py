@@ -32,6 +32,8 @@ class Setting:
     clock: Clock
     #: Those that come before it in ``TERMS``.
     terms: tuple["Term", ...] = ()
+    #: For a system's own terms, its components.
+    names: tuple[str, ...] = ()
 
     def term(self, kind: type[T]) -> T | None:
         return next((term for term in self.terms if isinstance(term, kind)), None)
@@ -87,6 +89,8 @@ class Term(ABC):
     inputs: tuple[Expr, ...]
     #: The Brownian motions that drive it.
     noises: tuple[Driver, ...] = ()
+    #: Of a system's term, whether it is linear in the components.
+    is_linear: ClassVar[bool] = False
 
     @classmethod
     @abstractmethod
@@ -120,6 +124,10 @@ class Term(ABC):
     def loss_rate(self, density: Expr) -> Expr | None:
         """Its part of γ in du = -γ u dt."""
         return None
+
+    def rates(self, density: Expr) -> list[Expr]:
+        """The scalars by which it acts. The monitor checks how well steps sample them in time."""
+        return [r for r in (self.multiplier(density), self.loss_rate(density)) if r is not None]
 
     @abstractmethod
     def evaluator(self, quadrature: Quadrature) -> Callable[[], Values]:

@@ -1,12 +1,12 @@
 """The Constant that stands for time in a problem's data."""
 
 import weakref
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
 import firedrake as fd
 
-from ..expressions.data import is_uniform, terminals
+from ..expressions.data import is_uniform, rewritten, terminals
 from ..support.firedrake_types import Constant, Expr
 
 # What a stepper last wrote into each Constant, which several problems may share. The key is
@@ -53,3 +53,26 @@ class Clock:
 
     def drives(self, expressions: Iterable[Expr]) -> bool:
         return any(t is self.constant for t in terminals(expressions, type(self.constant)))
+
+
+class SharedClock(Clock):
+    """It sets the clocks of all components. The first one's Constant stands for them all."""
+
+    def __init__(self, clocks: Sequence[Clock]) -> None:
+        self._clocks = list({clock._key: clock for clock in clocks}.values())
+        self.constant, self._value = clocks[0].constant, clocks[0]._value
+
+    def set(self, t: float) -> None:
+        for clock in self._clocks:
+            clock.set(t)
+
+    def was_moved(self, t: float) -> bool:
+        return any(clock.was_moved(t) for clock in self._clocks)
+
+    def drives(self, expressions: Iterable[Expr]) -> bool:
+        return any(clock.drives(given) for given in [list(expressions)] for clock in self._clocks)
+
+    def unified(self, expression: Expr) -> Expr:
+        """With ``constant`` in place of the others."""
+        keys = {clock._key for clock in self._clocks}
+        return rewritten(expression, lambda node: self.constant if id(node) in keys else None)

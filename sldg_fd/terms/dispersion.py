@@ -106,6 +106,6 @@ def _check_sign(quadrature: Quadrature, values: Array) -> None:
         fault = "changes sign" if least < -tiny and most > tiny else "vanishes"
         raise ValueError(
             f"dispersion {fault}: it runs from {least:.3g} to {most:.3g}. It must be positive "
-            "everywhere or negative everywhere, and a matrix must be definite; keep it away from 0. "
-            "For a component that does not move at all, give the number 0."
+            "everywhere or negative everywhere, and a matrix must be definite; keep it away from "
+            "0. For a component that does not move at all, give the number 0."
         )

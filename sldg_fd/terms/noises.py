@@ -60,6 +60,12 @@ class MultiplicativeNoise(NoiseTerm):
         return {self.keyword: probe.field(self._mixture(values, probe), probe.duration**-0.5)}
 
 
+class CommonNoise(MultiplicativeNoise):
+    """The W of a system, as each of its components has it."""
+
+    keyword = "common noise"
+
+
 class Forcing(NoiseTerm):
     keyword, is_complex, stream = "forcing", True, 0
 

@@ -17,7 +17,7 @@ from ...support.firedrake_types import Space
 from ...support.parallel import anywhere, same_ranks, total
 from ...support.types import PathLike, Tree
 from ..fields.nodal_files import read_batches, read_sums
-from ..fields.sums import FIELD_SPACES, FieldSums
+from ..fields.sums import FieldSums, space_of
 from ..finished import FinishedSamples
 from ..result import EnsembleResult
 from ..unfinished import UnfinishedBatch
@@ -99,7 +99,7 @@ def from_result(result: EnsembleResult, ranks: Ranks) -> EarlierWork:
         moves = {name: transfer(name, space, 0, 0) for name, space in spaces.items()}
         given = slice(None if giver == 0 else 0)
         moved = {
-            key: moments.map(itemgetter(given)).map(moves[FIELD_SPACES[key[0]]])
+            key: moments.map(itemgetter(given)).map(moves[space_of(key[0])])
             for key, moments in result.fields.moments.items()
         }
         return {} if ranks.member or not len(begun) else moved
@@ -119,7 +119,7 @@ def from_result(result: EnsembleResult, ranks: Ranks) -> EarlierWork:
             )
             return [batch.moved(move) for batch in held]
         own = [
-            (giver, i, batch.header(), batch.states.shape[1])
+            (giver, i, batch.header(), batch.states.shape[1:3])
             for i, batch in enumerate(held)
             if gives
         ]
@@ -132,7 +132,7 @@ def from_result(result: EnsembleResult, ranks: Ranks) -> EarlierWork:
                 member, index, header, width = every[place]
                 if member not in moves:
                     moves[member] = transfer("solution", space, member, taker)
-                none = np.zeros((0, width, 2, part.stop - part.start))
+                none = np.zeros((0, *width, part.stop - part.start))
                 states = moves[member](held[index].states[..., part] if giver == member else none)
                 if ranks.member == taker:
                     taken.append(UnfinishedBatch.of(header, part, states))

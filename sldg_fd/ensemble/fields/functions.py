@@ -5,6 +5,8 @@ from __future__ import annotations
 import tempfile
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import chain
+from operator import itemgetter
 from pathlib import Path
 
 import numpy as np
@@ -22,7 +24,7 @@ from ...support.parallel import same_ranks, shared_errors, total
 from ...support.types import Comm, Indices, PathLike, Tree
 from ..unfinished import UnfinishedBatch
 from .nodal_files import read_batches
-from .sums import FIELD_SPACES, FieldSums
+from .sums import FieldSums, field_names, space_of
 
 _STATISTICS = ("mean", "variance")
 
@@ -44,7 +46,22 @@ class Fields:
 
     @property
     def slots(self) -> int:
-        return len(self.moments) // len(FIELD_SPACES)
+        return sum(name == "density" for name, _ in self.moments)
+
+    @property
+    def components(self) -> int:
+        """0 without a system."""
+        return sum(name.startswith("real_") and not slot for name, slot in self.moments)
+
+    def of_component(self, index: int) -> Fields:
+        moments = {
+            (name, slot): self.moments[f"{name}_{index}", slot]
+            for name in field_names(0)
+            for slot in range(self.slots)
+        }
+        own = itemgetter(np.s_[:, :, 2 * index : 2 * index + 2])
+        states = tuple(batch.moved(own) for batch in self.final_states)
+        return replace(self, moments=moments, final_states=states)
 
     @property
     def has_gaps(self) -> bool:
@@ -59,11 +76,11 @@ class Fields:
         return computed(function)
 
     def _as_held(self, name: str, statistic: str, slot: int) -> Function:
-        values, space = getattr(self.moments[name, slot], statistic), FIELD_SPACES[name]
+        values, space = getattr(self.moments[name, slot], statistic), space_of(name)
         return spaces.nodal_function(self.spaces[space], values, f"{statistic}_{name}")
 
     def final_state(self, seed: int, sample: int, across: Comm) -> tuple[Function, Function]:
-        """On all members, from the one that holds it."""
+        """Of one component. On all members, from the one that holds it."""
         space, values = self.spaces["solution"], None
         for batch in self.final_states:
             if batch.seed == seed and sample in batch.samples:
@@ -92,12 +109,14 @@ class Fields:
         )
         if spreads:
             spreads["node_keys/solution"] = spread_keys(order)
+        names = field_names(self.components)
         functions = (
-            [self._as_held(name, s, slot) for name in FIELD_SPACES for s in _STATISTICS]
+            [self._as_held(name, s, slot) for name in names for s in _STATISTICS]
             for slot in range(self.slots)
         )
-        size = 16 * self.slots * sum(self.spaces[space].dim() for space in FIELD_SPACES.values())
+        size = 16 * self.slots * sum(self.spaces[space_of(name)].dim() for name in names)
         tree = tree | {"final_states": headers, "ahead": self.ahead}
+        tree |= {"components": self.components} if self.components else {}
         write_result(path, tree, self.mesh, None if across.rank else functions, size, spreads, comm)
 
     def moved_to(self, others: dict[str, Space]) -> Fields:
@@ -112,22 +131,26 @@ class Fields:
             name: NodeTransfer(node_keys(self.spaces[name]), node_keys(space), self.mesh.comm)
             for name, space in others.items()
         }
-        moments = {key: m.map(moves[FIELD_SPACES[key[0]]]) for key, m in self.moments.items()}
+        moments = {key: m.map(moves[space_of(key[0])]) for key, m in self.moments.items()}
         states = tuple(batch.moved(moves["solution"]) for batch in self.final_states)
         return Fields(others, moments, states, self.ahead)
 
 
 def read_fields(path: PathLike, comm: Comm, across: Comm) -> tuple[Tree, Fields]:
     """A result file's tree, and its fields on the stored mesh."""
-    names = {name: [f"{statistic}_{name}" for statistic in _STATISTICS] for name in FIELD_SPACES}
-    tree, functions = read_result(path, [n for pair in names.values() for n in pair], comm)
+
+    def pairs(tree: Tree) -> dict[str, list[str]]:
+        names = field_names(tree.get("components", 0))
+        return {name: [f"{statistic}_{name}" for statistic in _STATISTICS] for name in names}
+
+    tree, functions = read_result(path, lambda tree: chain(*pairs(tree).values()), comm)
     moments, found, states = FieldSums(), {}, []
-    for name, pair in names.items():
+    for name, pair in pairs(tree).items():
         for slot, both in enumerate(zip(*(functions[n] for n in pair))):
             mean, variance = (spaces.nodal_values(function).ravel() for function in both)
             count = tree["samples"] + int((tree["ahead"][:, 2] > slot).sum())
             moments[name, slot] = Moments.from_variance(count, mean, variance)
-        found[FIELD_SPACES[name]] = functions[pair[0]][0].function_space()
+        found[space_of(name)] = functions[pair[0]][0].function_space()
     if tree["final_states"]:
         with shared_errors(across):
             read = NodeReader(path, tree["node_keys"]["solution"], found["solution"])
@@ -146,7 +169,7 @@ class PackedFields:
     def of(cls, fields: Fields, across: Comm) -> PackedFields:
         if fields.mesh.comm.size > 1:
             return cls(None)
-        finished = fields.moments["real", fields.slots - 1].count
+        finished = fields.moments["density", fields.slots - 1].count
         tree = {"samples": finished, "field_times": np.zeros(fields.slots)}
         if across.size > 1:
             fields = replace(fields, final_states=())

@@ -10,7 +10,7 @@ from ...statistics.samples import shares
 from ...storage.spread import NodeReader, Spread, row_blocks
 from ...support.types import Array, Indices, Tree
 from ..unfinished import UnfinishedBatch
-from .sums import FIELD_SPACES, FieldSums, over_members
+from .sums import FieldSums, over_members, space_of
 
 
 def read_batches(group: Tree, read: NodeReader, member: int, members: int) -> list[UnfinishedBatch]:
@@ -23,14 +23,16 @@ def read_batches(group: Tree, read: NodeReader, member: int, members: int) -> li
 
 
 def stored_sums(
-    sums: FieldSums, slots: int, orders: dict[str, SharedOrder]
+    sums: FieldSums, names: list[str], slots: int, orders: dict[str, SharedOrder]
 ) -> tuple[Indices, dict[str, Spread]]:
     """The samples at each field time, and their moments over all members."""
     across = orders["solution"].across
-    own = np.array([sums["real", s].count if ("real", s) in sums else 0 for s in range(slots)])
+    own = np.array(
+        [sums["density", s].count if ("density", s) in sums else 0 for s in range(slots)]
+    )
 
     def spread(name: str, statistic: str) -> Spread:
-        order = orders[FIELD_SPACES[name]]
+        order = orders[space_of(name)]
 
         def blocks() -> Iterator[tuple[int, Array]]:
             shared = {s: sums[name, s].map(order.to_shared) for s in range(slots) if own[s]}
@@ -44,16 +46,15 @@ def stored_sums(
 
         return Spread((order.size, slots), blocks)
 
-    spreads = {f"fields/{n}/{s}": spread(n, s) for n in FIELD_SPACES for s in ("mean", "m2")}
+    spreads = {f"fields/{n}/{s}": spread(n, s) for n in names for s in ("mean", "m2")}
     return across.allreduce(own), spreads
 
 
 def read_sums(tree: Tree, readers: dict[str, NodeReader]) -> FieldSums:
     sums: FieldSums = {}
-    for name, space in FIELD_SPACES.items() if tree["field_counts"].any() else ():
-        mean, m2 = (
-            list(map(np.copy, readers[space](tree["fields"][name][s]).T)) for s in ("mean", "m2")
-        )
+    for name, stored in tree["fields"].items() if tree["field_counts"].any() else ():
+        read = readers[space_of(name)]
+        mean, m2 = (list(map(np.copy, read(stored[s]).T)) for s in ("mean", "m2"))
         for slot in np.flatnonzero(tree["field_counts"]).tolist():
             sums[name, slot] = Moments(int(tree["field_counts"][slot]), mean[slot], m2[slot])
     return sums

@@ -9,11 +9,18 @@ from ...statistics.moments import Moments
 from ...support.parallel import total
 from ...support.types import Array, Comm
 
-#: Which space each field lives in.
-FIELD_SPACES = {"real": "solution", "imag": "solution", "density": "density"}
-
 #: By field and field time. One with no samples may be missing.
 FieldSums: TypeAlias = dict[tuple[str, int], Moments]
+
+
+def field_names(components: int) -> list[str]:
+    """Without a system, ``components`` is 0. A system has the total density, and each one's own."""
+    own = ["real", "imag", "density"]
+    return ["density", *(f"{n}_{i}" for i in range(components) for n in own)] if components else own
+
+
+def space_of(name: str) -> str:
+    return "density" if name.startswith("density") else "solution"
 
 
 def over_members(
@@ -26,11 +33,13 @@ def over_members(
     return whole, total(across, m2 + counts * (mean - whole) ** 2)
 
 
-def whole_sums(sums: FieldSums, slots: int, orders: dict[str, SharedOrder]) -> FieldSums:
+def whole_sums(
+    sums: FieldSums, names: list[str], slots: int, orders: dict[str, SharedOrder]
+) -> FieldSums:
     """Of all members, on each."""
     whole: FieldSums = {}
-    for name, space in FIELD_SPACES.items():
-        order = orders[space]
+    for name in names:
+        order = orders[space_of(name)]
         none = Moments(0, *np.zeros((2, order.rows)))
         for slot in range(slots):
             own = sums[name, slot].map(order.to_shared) if (name, slot) in sums else none

@@ -7,8 +7,8 @@ import numpy as np
 
 from ...errors import warn_accuracy
 from ...noise.drivers import Path
-from ...observables import Meter
-from ...resolution import HISTORY_ROWS, Monitor, Readings, Track, totals_of
+from ...observables import meter_for
+from ...resolution import Readings, Track, monitor_for, totals_of, track_for
 from ...schemes import BatchState
 from ...solvers import Allowance
 from ...statistics.complex_values import as_parts
@@ -64,8 +64,10 @@ class BatchRunner:
             self._scheme.integrator(self._problem, self.schedule.dt / 2**repeat, lanes, allowance)
             for repeat in range(self.schedule.repeats)
         ]
-        self._discrete, self._meter = self.integrators[0].discrete, Meter(self._problem, lanes)
-        self.monitor = Monitor(self.integrators[0], self._meter, self.schedule.steps, first_sample)
+        self._discrete, self._meter = self.integrators[0].discrete, meter_for(self._problem, lanes)
+        self.monitor = monitor_for(
+            self.integrators[0], self._meter, self.schedule.steps, first_sample
+        )
         self._order_of_means = self._scheme.order_of_means(self._problem)
         self._field_slots = {step: slot for slot, step in enumerate(self.schedule.field_steps)}
         # On one fixed path, since runs with any seeds are compared by these values.
@@ -92,11 +94,11 @@ class BatchRunner:
             for name, value in self.at_start.items()
         }
         stops, none = np.full((schedule.repeats, count), NEVER), self._nodal_zeros(0, count)
-        states, history = self._nodal_zeros(1, count), np.zeros((HISTORY_ROWS, count))
+        states, history = self._nodal_zeros(1, count), np.zeros((self.monitor.history_rows, count))
         return UnfinishedBatch(seed, samples, 0, records, stops, none, states, history)
 
     def _nodal_zeros(self, slots: int, count: int) -> Array:
-        return np.zeros((self._discrete.basis.size, slots, 2, count))
+        return np.zeros((self._discrete.basis.size, slots, 2 * len(self._problem.parts), count))
 
     def resume(self, saved: UnfinishedBatch) -> RunningBatch:
         (repeat, step), fields = self.schedule.position(saved.tick), saved.fields
@@ -105,7 +107,7 @@ class BatchRunner:
         if not samples:
             state = self._none_left(repeat)
         elif step:
-            u = self._discrete.basis.from_nodes(present[..., ~stopped])
+            u = self._discrete.from_nodes(present[..., ~stopped])
             state = integrator.state_at(samples, step, u)
         else:
             state = integrator.start(samples, saved.seed)
@@ -122,7 +124,7 @@ class BatchRunner:
     ) -> RunningBatch:
         track = None
         if state.samples and not repeat:
-            track = Track(self.monitor, state, log.history[:, log.stops[0] == NEVER])
+            track = track_for(self.monitor, state, log.history[:, log.stops[0] == NEVER])
         path = self._scheme.path(self._problem, log.seed, state.samples, halved=bool(repeat))
         return RunningBatch(log, repeat, state, path, readings, track)
 
@@ -178,7 +180,7 @@ class BatchRunner:
         solvers = frozenset(integrator.method for integrator in self.integrators)
         finished = statistics_of(log, self.schedule, bool(self._bounds))
         kept = (self._final_states(batch),) if self._keep_states else ()
-        fields = field_sums_of(log, self._discrete)
+        fields = field_sums_of(log, self._discrete.basis, len(self._problem.names))
         return replace(
             finished,
             fields=fields,
@@ -237,7 +239,7 @@ class BatchRunner:
         return self._running(replace(log, stops=stops), repeat, state, batch.readings)
 
     def _nodal(self, state: BatchState) -> Array:
-        return self._discrete.basis.to_nodes(state.u)[..., : len(state.samples)]
+        return self._discrete.to_nodes(state.u)[..., : len(state.samples)]
 
     def _measured(self, state: BatchState) -> dict[str, Array]:
         found = self._meter(self._observables, state)

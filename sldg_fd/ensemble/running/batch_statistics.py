@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from ...discrete import Discretisation
+from ...cells.basis import CellBasis
+from ...mesh import spaces
 from ...statistics.moments import Moments
 from ...statistics.samples import SampleSet
 from ...support.pieces import pieces
-from ..fields.sums import FieldSums
+from ..fields.sums import FieldSums, field_names, space_of
 from ..finished import FinishedSamples
 from ..schedule import Schedule
 from ..unfinished import UnfinishedBatch
@@ -24,15 +25,21 @@ def statistics_of(batch: UnfinishedBatch, schedule: Schedule, may_stop: bool) ->
     )
 
 
-def field_sums_of(batch: UnfinishedBatch, discrete: Discretisation) -> FieldSums:
+def field_sums_of(batch: UnfinishedBatch, basis: CellBasis, components: int) -> FieldSums:
     """A few cells at a time, since the densities would be the largest arrays of a run."""
-    block, sums = discrete.basis.block, FieldSums()
+    block, names, sums = basis.block, field_names(components), FieldSums()
+    density_nodes = spaces.cell_nodes(basis.density_space).shape[1]
     for slot, values in enumerate(batch.fields.swapaxes(0, 1), batch.first_slot):
-        cells = pieces(len(values) // block, 2 * block * len(batch.samples))
-        parts = [values[block * some.start : block * some.stop] for some in cells]
-        sums["real", slot] = Moments.joined([Moments.of(part[:, 0]) for part in parts])
-        sums["imag", slot] = Moments.joined([Moments.of(part[:, 1]) for part in parts])
-        sums["density", slot] = Moments.joined(
-            [Moments.of(discrete.basis.nodal_density(part)) for part in parts]
-        )
+        widths = [density_nodes if space_of(name) == "density" else block for name in names]
+        found = [np.empty((2, basis.cells, width)) for width in widths]
+        for some in pieces(basis.cells, 2 * block * len(batch.samples)) if basis.cells else ():
+            fields = []
+            for own in np.split(values[block * some.start : block * some.stop], components or 1, 1):
+                fields += [own[:, 0], own[:, 1], basis.nodal_density(own)]
+            for out, field in zip(found, [sum(fields[2::3]), *fields] if components else fields):
+                moments = Moments.of(field)
+                for rows, statistic in zip(out, (moments.mean, moments.m2)):
+                    rows[some] = statistic.reshape(-1, rows.shape[1])
+        for name, out in zip(names, found):
+            sums[name, slot] = Moments(len(batch.samples), out[0].ravel(), out[1].ravel())
     return sums

@@ -22,7 +22,7 @@ from ...support.firedrake_types import Space
 from ..continuing.earlier import EarlierWork, Share
 from ..fields.functions import Fields
 from ..fields.nodal_files import stored_sums
-from ..fields.sums import whole_sums
+from ..fields.sums import field_names, whole_sums
 from ..finished import FinishedSamples
 from ..request import Request
 from ..result import EnsembleResult
@@ -41,6 +41,10 @@ class Job:
     ) -> None:
         self.request, self._engine, self._runner = request, engine, runner
         self._spaces, self._start = spaces, start
+        self._field_keys = (
+            field_names(len(request.problem.names)),
+            len(request.schedule.field_steps),
+        )
         own = FinishedSamples(fields=share.fields, final_states=(*share.final_states,))
         again = [replace(runner.fresh(seed, ids), first_slot=s) for seed, ids, s in share.restarts]
         paths = start.seed, start.first_sample, start.samples
@@ -117,9 +121,7 @@ class Job:
         with self._engine.ranks.shared_errors():
             queue.running = queue.running and self._runner.settled(queue.running)
             running = [self._runner.suspend(queue.running)] if queue.running else []
-        counts, spreads = stored_sums(
-            queue.own.fields, len(self.request.schedule.field_steps), orders
-        )
+        counts, spreads = stored_sums(queue.own.fields, *self._field_keys, orders)
         spreads |= {f"node_keys/{name}": spread_keys(order) for name, order in orders.items()}
         tree = start.identity.to_tree() | self._finished().to_tree() | {"field_counts": counts}
         tree |= {"seed": start.seed, "first_sample": start.first_sample, "biased": start.biased}
@@ -132,7 +134,7 @@ class Job:
 
     def _result(self, reason: str) -> EnsembleResult:
         queue, start, ranks = self._queue, self._start, self._engine.ranks
-        sums = whole_sums(queue.own.fields, len(self.request.schedule.field_steps), self._orders)
+        sums = whole_sums(queue.own.fields, *self._field_keys, self._orders)
         waiting = [*queue.paused, *([queue.running.log] if queue.running else [])]
         ahead = [(b.seed, s, b.first_slot) for b in waiting if b.first_slot for s in b.samples]
         rows = np.array(ranks.combine(ahead, operator.add), np.int64).reshape(-1, 3)

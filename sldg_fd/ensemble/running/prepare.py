@@ -5,7 +5,7 @@ from functools import cache, partial
 
 from ...discrete import discretise
 from ...identity.run import RunIdentity, Subject
-from ...observables import BatchObservable
+from ...observables import BatchObservable, plain
 from ...sampling.engine import Engine
 from ...sampling.ranks import Ranks
 from ...schemes.memory import ProblemSize, plan_batch
@@ -58,9 +58,9 @@ def _plan_memory(
 ) -> tuple[int, Allowance]:
     schedule = request.schedule
     samples = -(-request.goal.samples // ranks.members)
-    nodes = ProblemSize.of(request.problem).unknowns
+    nodes = ProblemSize.of(request.problem.parts[0]).unknowns
     records = schedule.records * _components(request)
-    state_bytes = schedule.repeats * (16 * nodes + 8 * records)
+    state_bytes = schedule.repeats * (16 * nodes * len(request.problem.parts) + 8 * records)
     held = 8 * nodes * (0 if earlier is None else earlier.unfinished_values) // ranks.members
     if keep_states or (earlier is not None and earlier.identity.keeps_states):
         held += samples * state_bytes
@@ -81,9 +81,8 @@ def _plan_memory(
 
 def _components(request: Request) -> int:
     """Those of a user's function are not known before it is called."""
-    return sum(
-        o.size if isinstance(o, BatchObservable) else 1 for o in request.observables.values()
-    )
+    each = map(plain, request.observables.values())
+    return sum(o.size if isinstance(o, BatchObservable) else 1 for o in each)
 
 
 def _subject(

@@ -1,0 +1,154 @@
+"""The step of the high-order Strang splitting of Foster, dos Reis and Strange (arXiv:2210.17543).
+
+It is drift, kick, drift, kick, drift. A kick is the local flows that the drift does not hold.
+"""
+
+import math
+from abc import abstractmethod
+from collections.abc import Callable
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from ..cells.effects import Effect, LocalFlow, Portion
+from ..cells.flows import Turn
+from ..discrete import discretise
+from ..discrete.coefficients import Effects, are_same
+from ..kernels.layout import BatchState
+from ..noise.drivers import Draws
+from ..problem import Problem
+from ..support.types import Array
+from .base import Integrator, Scheme, StatePair, feels_a_noise
+
+SHORT, LONG = (3 - math.sqrt(3)) / 6, 1 / math.sqrt(3)
+#: As shares of the step.
+DRIFTS = SHORT, LONG, SHORT
+_KICK_EVENT = PETSc.Log.Event("SLDGKick")
+
+
+def splits(problem: Problem, held: tuple[type[Effect], ...]) -> bool:
+    """Whether the kicks leave an error of their own, beside drifts that hold these effects."""
+    coefficients = discretise(problem).coefficients
+    return (
+        feels_a_noise(problem)
+        or bool(problem.shared_terms)
+        or any(
+            coefficients.is_driven(type(flow)) or not flow.commutes_with_all(problem.mesh.comm)
+            for flow in coefficients().flows
+            if not isinstance(flow, held)
+        )
+    )
+
+
+class DriftsAndKicks(Integrator):
+    """The step, for any kind of drift. A subclass calls ``_adopt`` when it is ready."""
+
+    drive_times = (SHORT, 1 - SHORT)
+    feels_strong_noise, is_split = False, True
+    held_in_drifts: tuple[type[Effect], ...]
+    #: As ``Stage.root``, for what ends a step. ``_spare`` has the state before that.
+    _last_root: complex = 2.0
+    #: If set, it gets states inside the drifts, each with the time for which its flux flows. The
+    #: tensor scheme gives a time for each axis.
+    on_passage: Callable[[float | Array, Array], None] | None = None
+
+    def __init__(self, scheme: Scheme, problem: Problem, dt: float, lanes: int) -> None:
+        super().__init__(scheme, problem, dt, lanes)
+        self._spare = self.layout.zeros()
+        self._adopted: list[object] | None = None
+        #: Whether the noises act in the middle of a kick, when all other flows have acted up to the
+        #: kick's own time. Order 2 needs that, unless they commute with those.
+        self._is_layered = self._needs_layers()
+
+    def _needs_layers(self) -> bool:
+        flows = self.discrete.coefficients.latest.flows
+        if any(isinstance(flow, Turn) and flow.noises for flow in flows):
+            # Beside W, an additive noise has order 1/2 anyway.
+            return not all(f.commutes_with_turns or (f.noises and f.is_additive) for f in flows)
+        return any(flow.noises for flow in flows)
+
+    @property
+    def _early(self) -> float:
+        return SHORT if self._is_layered else 0.5
+
+    @abstractmethod
+    def _hold(self, effects: Effects) -> None:
+        """Prepare the drifts."""
+
+    @abstractmethod
+    def _drift(self, index: int, u: Array, new: Array) -> Array:
+        """Gives ``new`` or ``_spare``, and writes to no other array. The last gives ``new``."""
+
+    @abstractmethod
+    def _finish(self, u: Array) -> None:
+        """Check the end of a step."""
+
+    def takes(self, effect: Effect) -> bool:
+        return isinstance(effect, (LocalFlow, *self.held_in_drifts))
+
+    def _held(self, effects: Effects) -> list[object]:
+        """The drifts are prepared anew if one of these objects is."""
+        return [effect for effect in effects if isinstance(effect, self.held_in_drifts)]
+
+    def _kicked(self, effects: Effects, apart: bool) -> list[LocalFlow]:
+        """``apart`` says whether ``on_work`` is set."""
+        return [flow for flow in effects.flows if not isinstance(flow, self.held_in_drifts)]
+
+    def _adopt(self, effects: Effects) -> None:
+        self._effects, held = effects, self._held(effects)
+        if self._adopted is None or not are_same(held, self._adopted):
+            self._hold(effects)
+            self._adopted = held
+        self._kicks = dict[bool, list[tuple[LocalFlow, float]]]()
+        self._factor = self._balancing(effects, (1 - self._early, self._early))
+
+    def _first_kick(self) -> list[tuple[LocalFlow, float]]:
+        """Its flows, each with its share of the step."""
+        if (apart := self.on_work is not None) not in self._kicks:
+            flows = self._kicked(self._effects, apart)
+            middle = [f for f in flows if f.noises and (self._is_layered or f.is_additive)]
+            others = [flow for flow in flows if flow not in middle]
+            self._kicks[apart] = [
+                *((flow, self._early) for flow in others),
+                *((flow, 0.5) for flow in middle),
+                *((flow, 0.5 - self._early) for flow in others[::-1] if self._is_layered),
+            ]
+        return self._kicks[apart]
+
+    def _refresh(self) -> bool:
+        """Take the terms' present values. True if they are new."""
+        if is_new := (effects := self.discrete.coefficients()) is not self._effects:
+            self._adopt(effects)
+        return is_new
+
+    def _step(self, state: BatchState, draws: Draws, new: Array) -> Array:
+        u = state.u
+        for index in range(len(DRIFTS)):
+            if has_a_kick := index < len(self.drive_times):
+                self.problem.set_time((state.step + self.drive_times[index]) * self.dt)
+                self._refresh()
+            if self.on_part is not None:
+                self.on_part(None, u)
+            u = self._drift(index, u, new)
+            if has_a_kick:
+                self._kick(draws, u, index)
+        self._finish(u)
+        return u
+
+    def _kick(self, draws: Draws, u: Array, which: int) -> None:
+        """Its increments are ΔW/2 ± √3 H, where H has a twelfth of the variance of ΔW."""
+        halves, scale = dict(draws), math.sqrt(self.dt) / 2
+        for driver in self.problem.drivers:
+            if driver.has_areas:
+                both, rows = draws[driver.name], driver.rows
+                halves[driver.name] = (np.subtract if which else np.add)(both[:rows], both[rows:])
+        with _KICK_EVENT:
+            # In opposite orders, which keeps the step symmetric.
+            for flow, share in self._first_kick()[:: 1 - 2 * which]:
+                factor = self._factor if flow.is_additive else 1.0
+                self._move(flow, Portion(self.dt, share, halves, factor * scale), u)
+
+    def motion(self, old: BatchState, new: BatchState) -> StatePair:
+        """The last stage: over a whole step, the phase of a fast wave could come full circle."""
+        scaled = complex(self._last_root) / (2 * SHORT * self.phase_scale)
+        return StatePair(self._spare, new.u, scaled.real, scaled.imag)

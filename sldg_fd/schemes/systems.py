@@ -1,0 +1,140 @@
+"""The step of a system: each component's own drifts, and kicks that hold the flows of all."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import cast
+
+import numpy as np
+
+from ..cells.effects import LocalFlow, Portion
+from ..cells.kernels import CellKernels
+from ..discrete.coefficients import Effects
+from ..errors import SolveFailure
+from ..kernels.layout import BatchState
+from ..noise.drivers import Draws
+from ..problem import Problem
+from ..solvers import Allowance
+from ..support.types import Array
+from ..system import System
+from .base import Scheme
+from .kicks import DriftsAndKicks
+
+_TRAITS = "keeps_charge", "keeps_density", "is_additive", "does_work", "noises"
+
+
+class OnComponent(LocalFlow):
+    """A component's flow, as one of the whole state. ``names`` has the system's for its draws."""
+
+    def __init__(
+        self, flow: LocalFlow, index: int, part: DriftsAndKicks, names: dict[str, str]
+    ) -> None:
+        self.flow, self.index, self._cells, self._names = flow, index, part.kernels, names
+        self._factor = part._factor if flow.is_additive else 1.0
+        vars(self).update({trait: getattr(flow, trait) for trait in _TRAITS})
+
+    def move(self, cells: CellKernels, portion: Portion, u: Array) -> None:
+        dt, share, draws, scale = portion
+        own = Portion(dt, share, renamed(draws, self._names), scale * self._factor)
+        self.flow.move(self._cells, own, cells.layout.by_component(u)[self.index])
+
+
+def renamed(draws: Draws, names: dict[str, str]) -> Draws:
+    return {own: draws[name] for own, name in names.items() if name in draws}
+
+
+class SystemIntegrator(DriftsAndKicks):
+    held_in_drifts = ()
+
+    def __init__(
+        self, scheme: Scheme, problem: Problem, dt: float, lanes: int, allowance: Allowance
+    ) -> None:
+        assert isinstance(problem, System)
+        share = replace(allowance, spare_bytes=allowance.spare_bytes / len(problem.parts))
+        parts = [scheme.integrator(part, dt, lanes, share) for part in problem.parts]
+        self._parts = cast("list[DriftsAndKicks]", parts)
+        super().__init__(scheme, problem, dt, lanes)
+        #: For each component, the system's names of its drivers.
+        self.names = [
+            {d.name: problem.name_of(d, index) for d in part.drivers + part.initial_drivers}
+            for index, part in enumerate(problem.parts)
+        ]
+        # The drifts tell their arrays apart by identity, so each view is made once.
+        self._views = {id(u): [*self.layout.by_component(u)] for u in (*self._arrays, self._spare)}
+        for index, part in enumerate(self._parts):
+            part._spare, part._is_layered = self.views(self._spare)[index], self._is_layered
+            part._adopt(part._effects)
+            for flow in part._at_start:
+                self._at_start.append(self._wrapped(flow, index))
+                self._at_start[-1]._factor = 1.0  # type: ignore[attr-defined]
+        leader = max(self._parts, key=lambda part: part.problem.moves)
+        self.solver, self.parameters, self.audited = (
+            leader.solver,
+            leader.parameters,
+            leader.audited,
+        )
+        self._adopt(self.discrete.coefficients())
+
+    @property
+    def parts(self) -> Sequence[DriftsAndKicks]:
+        return self._parts
+
+    def views(self, u: Array) -> Sequence[Array]:
+        return self._views.get(id(u)) or [*self.layout.by_component(u)]
+
+    @property
+    def is_nonlinear(self) -> bool:
+        is_linear = all(term.is_linear for term in self.problem.terms)
+        return not is_linear or any(part.is_nonlinear for part in self._parts)
+
+    @property
+    def method(self) -> str:
+        return " and ".join(dict.fromkeys(part.method for part in self._parts))
+
+    has_sharp_kicks = property(lambda self: any(part.has_sharp_kicks for part in self._parts))
+
+    def _needs_layers(self) -> bool:
+        mixes = not all(f.commutes_with_turns for f in self.discrete.coefficients.latest.flows)
+        return any(p._is_layered for p in self._parts) or (mixes and bool(self.problem.drivers))
+
+    def _wrapped(self, flow: LocalFlow, index: int) -> OnComponent:
+        return OnComponent(flow, index, self._parts[index], self.names[index])
+
+    def _kicked(self, effects: Effects, apart: bool) -> list[LocalFlow]:
+        own = enumerate(part._kicked(part._effects, apart) for part in self._parts)
+        return [*(self._wrapped(f, index) for index, flows in own for f in flows), *effects.flows]
+
+    def _hold(self, effects: Effects) -> None:
+        """The components see to their drifts."""
+
+    def _refresh(self) -> bool:
+        if any([part._refresh() for part in self._parts]):
+            self._kicks.clear()
+        return super()._refresh()
+
+    def _drift(self, index: int, u: Array, new: Array) -> Array:
+        """All components have as many stages, and so end in the same array."""
+        for part, own, room in zip(self._parts, self.views(u), self.views(new)):
+            moved = part._drift(index, own, room)
+        return new if moved is room else self._spare
+
+    def _finish(self, u: Array) -> None:
+        for part, own in zip(self._parts, self.views(u)):
+            part._finish(own)
+
+    def state_at(self, samples: Sequence[int], step: int, u: Array) -> BatchState:
+        for part in self._parts:
+            part._may_be_faint = True
+        return super().state_at(samples, step, u)
+
+    def states(self, state: BatchState) -> list[BatchState]:
+        return [BatchState(state.samples, state.step, state.t, u) for u in self.views(state.u)]
+
+    def _fault_in_a_law(self, state: BatchState) -> SolveFailure | None:
+        found = [part._fault_in_a_law(own) for part, own in zip(self._parts, self.states(state))]
+        return next(filter(None, found), None)
+
+    def beyond_the_cap(self, u: Array) -> tuple[Array, float] | None:
+        found = [part.beyond_the_cap(own) for part, own in zip(self._parts, self.views(u))]
+        if not (capped := [each for each in found if each]):
+            return None
+        return np.sum([charge for charge, _ in capped], axis=0), max(share for _, share in capped)
