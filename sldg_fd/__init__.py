@@ -18,7 +18,7 @@ from .observables import Coherence, CrossOverlap, DensityIntegral, Overlap, Poin
 from .problem import Problem
 from .resolution import Resolution
 from .schemes import Midpoint, Splitting, Tensor
-from .states import State, eigenstates, ground_state
+from .states import State, SystemState, eigenstates, excitations, ground_state, vortices
 from .stepper import MidpointStepper, SplittingStepper, TensorStepper
 from .studies import (
     ConvergenceResult,
@@ -70,6 +70,7 @@ __all__ = [
     "StorageError",
     "StructureCheck",
     "System",
+    "SystemState",
     "Tensor",
     "TensorStepper",
     "WhiteNoise",
@@ -81,6 +82,7 @@ __all__ = [
     "check_symplectic",
     "cost_convergence",
     "eigenstates",
+    "excitations",
     "forms",
     "ground_state",
     "load_result",
@@ -92,6 +94,7 @@ __all__ = [
     "spatial_convergence",
     "split_cost",
     "temporal_convergence",
+    "vortices",
 ]
 
 

@@ -1,5 +1,7 @@
-"""Stationary states: the ground state, and the eigenstates of the linear part."""
+"""Stationary states, their small oscillations, and the vortices of any state."""
 
 from .eigen import eigenstates
+from .excitations import excitations
 from .ground import ground_state
-from .state import State
+from .state import State, SystemState
+from .vortices import vortices

@@ -6,24 +6,18 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from firedrake.petsc import PETSc
-from petsctools import OptionsManager
 from scipy.optimize import brentq
 
-from ..discrete.axes import AxisKinetic
 from ..support.parallel import free_garbage, total
 from ..support.types import Array
 from .hamiltonian import Balance, Hamiltonian
-from .on_axes import separable_inverse
+from .inverses import inverse_with
+from .relaxation import WEAKEST_FORCE
 
 #: In radians on the sphere. A longer step could leap out of a metastable state.
 _LONGEST_STEP = 0.3
-#: In 3D, factors of more unknowns than this cost more than the cycles that they save.
-_MOST_FACTORISED = 20_000
-_DIRECT = {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
-_TWO_LEVELS = {"mg_levels_pc_type": "sor", "mg_levels_ksp_max_it": 3, "mg_coarse_pc_type": "gamg"}
-#: A mesh pushes a free soliton with a tiny force, and a search that follows it stalls.
-_WEAKEST_FORCE, _STALLED_BY_A_FORCE = 1e-5, 8
+#: The steps after which a search counts as stalled by the mesh's push on a free soliton.
+_STALLED_BY_A_FORCE = 8
 
 
 class Descent(NamedTuple):
@@ -44,39 +38,10 @@ class _Preconditioner:
         above = np.maximum(balance.potential - balance.chemical_potential, 0)
         self.shift = balance.kinetic + hamiltonian.least_scale
         potential = above + 2 * repulsion + self.shift
-        self._inverse = (
-            separable_inverse(hamiltonian.operator, potential)
-            if isinstance(hamiltonian.operator, AxisKinetic)
-            else _AssembledInverse(hamiltonian, potential)
-        )
+        self._inverse = inverse_with(hamiltonian, potential)
 
     def __call__(self, defect: Array) -> Array:
         return self._inverse(defect)
-
-
-class _AssembledInverse:
-    def __init__(self, hamiltonian: Hamiltonian, potential: Array) -> None:
-        matrix = hamiltonian.matrix(potential)
-        matrix.setOption(PETSc.Mat.Option.SPD, True)
-        self._pc, (self._x, self._y) = PETSc.PC().create(matrix.comm), matrix.createVecs()
-        self._pc.setOperators(matrix)
-        is_large = hamiltonian.problem.dimension == 3 and matrix.getSize()[0] > _MOST_FACTORISED
-        chosen = _TWO_LEVELS | {"pc_mg_galerkin": "both"} if is_large else _DIRECT
-        options = OptionsManager(chosen, default_prefix="sldg_fd_ground_")
-        if is_large:
-            self._pc.setOptionsPrefix(options.options_prefix)  # the levels take it when made
-            self._pc.setType("mg")
-            self._pc.setMGLevels(2)
-            self._pc.setMGInterpolation(1, hamiltonian.operator.continuous_subspace)
-        options.set_from_options(self._pc)
-        with options.inserted_options():
-            self._pc.setUp()
-            self(np.zeros(hamiltonian.basis.size))  # which sets up the levels
-
-    def __call__(self, defect: Array) -> Array:
-        self._x.array_w = defect
-        self._pc.apply(self._x, self._y)
-        return np.array(self._y.array_r)
 
 
 def descend(hamiltonian: Hamiltonian, u: Array, tolerance: float, iterations: int) -> Descent:
@@ -136,7 +101,7 @@ def descend(hamiltonian: Hamiltonian, u: Array, tolerance: float, iterations: in
 
 def _free_translations(hamiltonian: Hamiltonian, u: Array, balance: Balance) -> list[Array]:
     """Orthonormal. Those along which the equation does not change where the state is."""
-    if balance.residual > _WEAKEST_FORCE or hamiltonian.varies_beside_the_potential:
+    if balance.residual > WEAKEST_FORCE or hamiltonian.varies_beside_the_potential:
         return []
     dot, density, found = hamiltonian.dot, hamiltonian.at_points(u) ** 2, list[Array]()
     norm, potential = math.sqrt(dot(u, u)), hamiltonian.potential - hamiltonian.bottom
@@ -146,7 +111,7 @@ def _free_translations(hamiltonian: Hamiltonian, u: Array, balance: Balance) -> 
             slope = slope - dot(slope, other) * other
         size = math.sqrt(dot(slope, slope))
         pull = hamiltonian.integrate(np.abs(hamiltonian.at_points(force)) * density)
-        if pull < 1e-3 * _WEAKEST_FORCE * size * norm * balance.scale:
+        if pull < 1e-3 * WEAKEST_FORCE * size * norm * balance.scale:
             found.append(slope / size)
     return found
 
@@ -158,7 +123,7 @@ def _best_angle(
     here, there = hamiltonian.at_points(u), hamiltonian.at_points(tangent)
     weights, frozen = hamiltonian.basis.weights, balance.potential - balance.chemical_potential
     start = hamiltonian.dot(tangent, balance.defect)
-    curvature = hamiltonian.dot(tangent, hamiltonian.kinetic(tangent))
+    curvature = hamiltonian.dot(tangent, hamiltonian.operator.times(tangent))
     curvature += hamiltonian.integrate(frozen * there**2)
     before = hamiltonian.interaction(here**2)
 

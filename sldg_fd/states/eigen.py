@@ -8,7 +8,7 @@ from firedrake.petsc import PETSc
 from ..cells.sources import white_probes
 from ..discrete.axes import AxisKinetic
 from ..errors import warn_accuracy
-from ..problem import Problem, check_problem
+from ..problem import Problem, check_one_component
 from ..support.agreement import collective, ranks_of
 from ..support.arguments import whole_number
 from ..support.limits import MOST_EIGENSTATES, check_count
@@ -16,6 +16,7 @@ from ..support.parallel import free_garbage, total
 from ..support.types import Array
 from . import spectrum
 from .hamiltonian import Hamiltonian
+from .landscape import Landscape
 from .on_axes import Shell, separable_inverse, shell_matrix
 from .state import State
 
@@ -29,15 +30,19 @@ def eigenstates(problem: Problem, count: int) -> list[State]:
     They take the data of time 0. Their signs, and their basis inside a degenerate level, are the
     same on any number of ranks.
     """
-    count, unknowns = whole_number("count", count, 1), check_problem(problem).space.dim()
+    count = whole_number("count", count, 1)
+    unknowns = check_one_component(problem, "eigenstates").unknowns
     if count > unknowns:
         raise ValueError(
             f"count = {count} asks for more eigenstates than the {unknowns} unknowns of this mesh "
             "and degree; ask for fewer, or refine the mesh."
         )
     check_count("count", count, MOST_EIGENSTATES)
-    spectrum.check_memory(count, unknowns, problem.mesh.comm)
+    parts = 1 if problem.gauge is None else 2
+    spectrum.check_memory(parts * count, parts * unknowns, problem.mesh.comm)
     spectrum.slepc()
+    if problem.gauge is not None:
+        return _complex_states(problem, count)
     hamiltonian = Hamiltonian(problem, linear=True, assembled=spectrum.is_dense(count, unknowns))
     # Shifted to be definite, so that it has a Cholesky factor.
     floor = hamiltonian.bottom - hamiltonian.least_scale
@@ -53,8 +58,7 @@ def eigenstates(problem: Problem, count: int) -> list[State]:
     values, vectors = spectrum.lowest(matrix, count, inverse)
     free_garbage(hamiltonian.comm)
 
-    gaps = np.diff(values) > spectrum.SAME_LEVEL * values[1:]
-    levels = np.split(vectors, np.flatnonzero(gaps) + 1, axis=1)
+    levels = _levels(values, vectors)
     probes = white_probes(hamiltonian.basis, max(level.shape[1] for level in levels))
     for index, level in enumerate(levels):
         # The first state is positive.
@@ -71,12 +75,39 @@ def eigenstates(problem: Problem, count: int) -> list[State]:
         name = f"eigenstate {index}, the first such"
         if hamiltonian.warn_if_unresolved(name, u) or _warn_if_inaccurate(hamiltonian, index, u):
             break
-    return [_checked_state(hamiltonian, u, height, floor) for u, height in zip(chosen, values)]
+    return [_with_height(hamiltonian.state(u), height, floor) for u, height in zip(chosen, values)]
 
 
-def _checked_state(hamiltonian: Hamiltonian, u: Array, height: float, floor: float) -> State:
+def _levels(values: Array, vectors: Array) -> list[Array]:
+    gaps = np.diff(values) > spectrum.SAME_LEVEL * values[1:]
+    return np.split(vectors, np.flatnonzero(gaps) + 1, axis=1)
+
+
+def _complex_states(problem: Problem, count: int) -> list[State]:
+    """As a real matrix, the Hamiltonian has each of them twice: as u and as iu."""
+    landscape = Landscape(problem, [1.0], linear=True, assembled=True)
+    (hamiltonian,) = landscape.parts
+    floor = hamiltonian.bottom - hamiltonian.least_scale
+    matrix = hamiltonian.complex_matrix(hamiltonian.potential - floor)
+    matrix.setOption(PETSc.Mat.Option.SPD, True)
+    values, vectors = spectrum.lowest(matrix, 2 * count)
+    levels, found = _levels(values, vectors[::2] + 1j * vectors[1::2]), list[Array]()
+    probes = white_probes(hamiltonian.basis, max(level.shape[1] for level in levels))
+    for level in levels:
+        # The probes' parts in this level, made orthonormal.
+        chosen = level @ total(landscape.comm, level.real.T @ probes[:, : level.shape[1] // 2])
+        gram = total(landscape.comm, (chosen.conj().T @ chosen).view(float)).view(complex)
+        chosen = chosen @ np.linalg.inv(np.linalg.cholesky(gram)).conj().T
+        found += [np.c_[u.real, u.imag] for u in chosen.T]
+    for index, u in enumerate(found[:count]):
+        if hamiltonian.warn_if_unresolved(f"eigenstate {index}, the first such", u):
+            break
+    states = [landscape.states(u[None])[0] for u in found[:count]]
+    return [_with_height(*both, floor) for both in zip(states, values[::2])]
+
+
+def _with_height(state: State, height: float, floor: float) -> State:
     """``height`` is the solver's eigenvalue, above ``floor``."""
-    state = hamiltonian.state(u)
     if abs(state.hamiltonian - floor - height) > _SOLVER_ACCURACY * height:
         # The state's own energy has more digits above a deep floor, unless a wall spoils it.
         return replace(state, hamiltonian=floor + height, chemical_potential=floor + height)

@@ -1,17 +1,22 @@
 """The ground state."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 
 from ..errors import ConvergenceError, NoGroundState, warn_accuracy
 from ..identity.probe import probe_functions
 from ..problem import Problem, check_problem
 from ..support.agreement import collective, ranks_of
-from ..support.arguments import positive_number, whole_number
+from ..support.arguments import non_negative_number, positive_number, whole_number
+from ..support.names import place_of
 from ..support.parallel import anywhere, largest
 from ..support.types import Array
 from .descent import Descent, descend
 from .hamiltonian import Hamiltonian
-from .state import State
+from .search import Search
+from .state import State, SystemState
 
 _TOLERANCE = 1e-10
 _MOST_RESTARTS = 10
@@ -29,23 +34,64 @@ _BROKEN_SYMMETRY = (
 @collective(ranks_of("problem"))
 def ground_state(
     problem: Problem,
-    charge: float = 1.0,
+    charge: float | Mapping[str, float] = 1.0,
     *,
     tolerance: float | None = None,
     max_iterations: int = 2000,
-) -> State:
+) -> Any:
     """The state with the least Hamiltonian for a given ∫|u|².
 
     It takes the data of time 0, and ignores noise and damping. With a focusing nonlinearity it is
-    the local minimum below ``problem.initial``. Otherwise it does not depend on that.
+    the local minimum below ``problem.initial``. Otherwise it does not depend on that. For a system,
+    a vector potential or a rotation, it is the lowest that several starts lead to.
 
     Args:
+        charge: for a system, the total, or a dict by component.
         tolerance: for ``State.residual``; by default 1e-10, or round-off where that is larger.
     """
-    check_problem(problem)
-    charge = positive_number("charge", charge)
     iterations = whole_number("max_iterations", max_iterations, 1)
     goal = _TOLERANCE if tolerance is None else positive_number("tolerance", tolerance)
+    if check_problem(problem).names or problem.gauge is not None:
+        return _lowest_found(problem, charge, goal, iterations, tolerance is not None)
+    return _real_state(
+        problem, positive_number("charge", charge), goal, iterations, tolerance is not None
+    )
+
+
+def _lowest_found(
+    problem: Problem, charge: object, goal: float, iterations: int, is_asked: bool
+) -> State | SystemState:
+    if is_by_component := isinstance(charge, Mapping):
+        for name in charge:
+            place_of(name, problem.names)
+        if missing := [name for name in problem.names if name not in charge]:
+            raise ValueError(f"charge has no entry for {missing}; give each component one.")
+        charges = [non_negative_number(f'charge["{n}"]', charge[n]) for n in problem.names]
+        positive_number("The total charge", sum(charges))
+    else:
+        charges = [positive_number("charge", charge)]
+    landscape = (search := Search(problem, charges)).landscape
+    u, settled = search.lowest(goal, iterations)
+    states = landscape.states(u)
+    _check_residual(states[0].residual, settled, goal, iterations, is_asked)
+    for part, own in zip(landscape.parts, u):
+        if part.dot(own, own) > 1e-6 * sum(charges):
+            if part.warn_if_unresolved("the ground state", own):
+                break
+    if not problem.names:
+        return states[0]
+    mu = dict(zip(problem.names, (state.chemical_potential for state in states)))
+    return SystemState(
+        dict(zip(problem.names, states)),
+        landscape.energy(u),
+        mu if is_by_component else states[0].chemical_potential,
+        states[0].residual,
+    )
+
+
+def _real_state(
+    problem: Problem, charge: float, goal: float, iterations: int, is_asked: bool
+) -> State:
     hamiltonian = Hamiltonian(problem, linear=False)
 
     def scaled(values: Array) -> Array:
@@ -98,21 +144,27 @@ def ground_state(
             doubt = _BROKEN_SYMMETRY if after > 1.02 * before else ""
 
     u, state = found.u, hamiltonian.state(found.u)
-    if not found.settled:
+    _check_residual(state.residual, found.settled, goal, iterations, is_asked, doubt)
+    hamiltonian.warn_if_unresolved("the ground state", u)
+    return state
+
+
+def _check_residual(
+    residual: float, settled: bool, goal: float, iterations: int, is_asked: bool, doubt: str = ""
+) -> None:
+    if not settled:
         raise ConvergenceError(
-            f"The ground state has the residual {state.residual:.1e} after {iterations} "
+            f"The ground state has the residual {residual:.1e} after {iterations} "
             f"iterations, not {goal:.1e}. Raise max_iterations or tolerance, or start nearer to "
             f"the answer. {doubt}".rstrip()
         )
     if doubt:
         warn_accuracy(doubt)
-    if tolerance is not None and state.residual > goal:
+    if is_asked and residual > goal:
         warn_accuracy(
-            f"On this mesh, round-off or the push of the mesh on a free soliton keeps the ground "
-            f"state's residual at {state.residual:.1e}, above the tolerance {goal:.1e}."
+            f"On this mesh, round-off or the push of the mesh on a free state keeps the ground "
+            f"state's residual at {residual:.1e}, above the tolerance {goal:.1e}."
         )
-    hamiltonian.warn_if_unresolved("the ground state", u)
-    return state
 
 
 def _distance(hamiltonian: Hamiltonian, u: Array, v: Array) -> float:

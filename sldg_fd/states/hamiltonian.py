@@ -6,10 +6,10 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from ..cells.effects import AtStart, DispersionValues, Effect, LocalFlow
+from ..cells.effects import AtStart, DispersionValues, Effect, Gauge, LocalFlow
 from ..cells.flows import DensityTurn, StillTurn, Turn
 from ..discrete import discretise
-from ..discrete.matrices import from_rows
+from ..discrete.matrices import as_real, from_rows
 from ..errors import ResolutionWarning, warn_accuracy
 from ..expressions.data import computed
 from ..kernels.layout import StateLayout
@@ -18,9 +18,9 @@ from ..resolution.figures import top_share_limit
 from ..resolution.quadrature_error import QUADRATURE_REMEDY, QuadratureError
 from ..schemes.memory import widest_batch
 from ..support.blocks import block_diagonal
-from ..support.firedrake_types import Mat
+from ..support.firedrake_types import Function, Mat
 from ..support.parallel import largest, total
-from ..support.types import Array
+from ..support.types import Array, Sparse
 from .on_axes import on_axes_if_quicker
 from .state import State
 
@@ -28,6 +28,7 @@ from .state import State
 #: good as infinite, and more would drown the rest in round-off.
 _HIGHEST_IN_A_CELL = 1e6
 _MISJUDGED_ENERGY = 0.02
+_TURNS = StillTurn, Turn, DensityTurn
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,12 @@ class Hamiltonian:
     """H = -∇·(|a|∇) + V + g(|u|²) on real coefficients, with the data of time 0."""
 
     def __init__(self, problem: Problem, *, linear: bool, assembled: bool = False) -> None:
+        if not problem.moves:
+            raise ValueError(
+                "The search for stationary states needs a dispersion in every component, since "
+                "nothing else keeps one smooth. Give it a small one."
+            )
+        self.given = problem
         problem = problem if assembled else on_axes_if_quicker(problem)
         widest_batch(problem)  # which refuses a matrix beyond the indices
         self.problem, self.comm = problem, problem.mesh.comm
@@ -76,7 +83,7 @@ class Hamiltonian:
         self.least_scale = self.operator.least_energy
 
     def dot(self, a: Array, b: Array) -> float:
-        return float(total(self.comm, a @ b))
+        return float(total(self.comm, np.vdot(a, b)))
 
     def integrate(self, values: Array) -> float:
         return self.dot(self.basis.weights, values)
@@ -91,10 +98,14 @@ class Hamiltonian:
         """If ``local``, without any term of long range."""
         if self._turn is None:
             return np.zeros_like(density)
-        found = self._turn.law(density)
-        if self._turn.responses and not local:
-            found = found + self._turn.far_potential(self._kernels, density[:, None])[:, 0]
-        return -self._sign * found
+        found = -self._sign * self._turn.law(density)
+        return found + self.far_potential(density) if self.reaches_far and not local else found
+
+    reaches_far = property(lambda self: bool(self._turn and self._turn.responses))
+
+    def far_potential(self, density: Array) -> Array:
+        assert self._turn is not None
+        return -self._sign * self._turn.far_potential(self._kernels, density[:, None])[:, 0]
 
     def interaction_energy(self, u: Array, local: bool = False) -> float:
         if self._turn is None:
@@ -102,17 +113,26 @@ class Hamiltonian:
         turn = DensityTurn(self._turn.law) if local else self._turn
         return 2 * self._sign * float(total(self.comm, turn.energy(self._kernels, _as_batch(u)))[0])
 
-    def kinetic(self, u: Array) -> Array:
-        return self.operator.times(u)
-
     def matrix(self, potential: Array) -> Mat:
         """The kinetic part, plus a potential."""
         matrix = from_rows(block_diagonal(self.basis.weighted_blocks(potential)), self.comm)
         matrix.axpy(self._sign, self.operator.stiffness)
         return matrix
 
+    def complex_matrix(self, potential: Array, blocks: Sparse | None = None) -> Mat:
+        """With any vector potential, on real and imaginary parts in turn; plus ``blocks``."""
+        matrix, (real, imag) = self.matrix(potential), self.operator.gauge_part
+        matrix.axpy(1.0, real)
+        return as_real(matrix, imag, blocks)
+
+    @property
+    def gauge_energy(self) -> Array | float:
+        """About |a||A|², at the points."""
+        gauge = self.operator.gauge
+        return 0.0 if gauge is None else self.operator.dispersion_size * (gauge**2).sum(axis=1)
+
     def balance(self, u: Array) -> Balance:
-        values, charge, kinetic = self.at_points(u), self.dot(u, u), self.kinetic(u)
+        values, charge, kinetic = self.at_points(u), self.dot(u, u), self.operator.times(u)
         interaction = self.interaction(values**2)
         potential = self.potential + interaction
         action = kinetic + self.project(potential * values)
@@ -137,7 +157,7 @@ class Hamiltonian:
         return np.asarray(np.repeat(shares**2, self.basis.block) * u)
 
     def energy(self, u: Array) -> float:
-        linear = self.dot(u, self.kinetic(u)) + self.integrate(
+        linear = self.dot(u, self.operator.times(u)) + self.integrate(
             self.potential * self.at_points(u) ** 2
         )
         return linear + self.interaction_energy(u)
@@ -146,10 +166,8 @@ class Hamiltonian:
         if not self.problem.degree:
             return 0.0
         batch = _as_batch(u)
-        *_, charge, top = total(self.comm, self._kernels.step_readings(batch, batch, 1.0, 0.0))[
-            :, 0
-        ]
-        return float(top / charge)
+        *_, charge, top = total(self.comm, self._kernels.step_readings(batch, batch, 1.0, 0.0))
+        return float(top[0] / charge[0])
 
     def excess_in_top_degree(self, u: Array) -> float:
         """That share, over the monitor's limit for it."""
@@ -171,22 +189,29 @@ class Hamiltonian:
         if (error := self._quadrature_error(_as_batch(u), 0.0)) is None:
             return 0.0
         shift = float(total(self.comm, error)[0]) / self.dot(u, u)
-        return abs(shift) / self.balance(u).scale
+        modulus = (
+            u if u.ndim == 1 else self.project(np.linalg.norm(self.basis.at_points(u), axis=1))
+        )
+        return abs(shift) / self.balance(modulus).scale
+
+    def fields(self, u: Array) -> tuple[Function, Function]:
+        real, imag = (computed(fd.Function(self.problem.space, name=n)) for n in ("real", "imag"))
+        self.basis.write(_as_batch(u)[..., 0], real, imag)
+        return real, imag
 
     def state(self, u: Array) -> State:
-        real, imag = (
-            computed(fd.Function(self.problem.space, name=name)) for name in ("real", "imag")
+        balance, energy = self.balance(u), self.energy(u)
+        return State(
+            *self.fields(u), energy, balance.chemical_potential, balance.residual, self.given
         )
-        self.basis.write(_as_batch(u)[..., 0], real, imag)
-        balance = self.balance(u)
-        return State(real, imag, self.energy(u), balance.chemical_potential, balance.residual)
 
 
 def _is_known(effect: Effect) -> bool:
     """Noises, loss and gain have no part in the Hamiltonian."""
     is_open = isinstance(effect, LocalFlow) and not effect.keeps_charge
-    return is_open or isinstance(effect, (DispersionValues, StillTurn, Turn, DensityTurn, AtStart))
+    return is_open or isinstance(effect, (DispersionValues, Gauge, *_TURNS, AtStart))
 
 
 def _as_batch(u: Array) -> Array:
-    return StateLayout.from_complex(u[:, None])
+    """Of a real vector, or of one with a real and an imaginary column."""
+    return StateLayout.from_complex(u[:, None]) if u.ndim == 1 else u[..., None].copy()

@@ -29,7 +29,11 @@ _LARGEST_REST, _HIGHEST = 10.0, 1e4
 def on_axes_if_quicker(problem: Problem) -> Problem:
     """The twin has the problem's own quadrature, so its states are the same."""
     block = spaces.cell_nodes(problem.space).shape[1]
-    if problem.unknowns * block > _MOST_ASSEMBLED[problem.dimension] and problem.hard_walls is None:
+    # A search among vortices or domains takes ten times the steps, and so repays the axes sooner.
+    work = (
+        problem.unknowns * block * (10 if problem.shared_terms or problem.gauge is not None else 1)
+    )
+    if work > _MOST_ASSEMBLED[problem.dimension] and problem.hard_walls is None:
         with suppress(NotABox), problem.clock.at(0.0):
             discrete = discretise(twin := problem.on_axes(collocated=False))
             kinetic, values = discrete.kinetic, discrete.coefficients().potential

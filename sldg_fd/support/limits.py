@@ -12,6 +12,7 @@ _HIGHEST_DEGREES = {
     "hexahedron": (9, 40),
 }
 MOST_EIGENSTATES = 5000
+MOST_EXCITATIONS = 500
 MOST_MODES = 10**7
 MOST_WAVEVECTORS = 10**6
 #: Of the rows of a matrix or vector, and of the entries of a matrix on one rank.
