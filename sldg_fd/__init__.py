@@ -13,7 +13,16 @@ from .errors import (
     StorageError,
 )
 from .mesh.absorbing import absorbing_layer
-from .noise import CorrelatedNoise, FourierNoise, ModalNoise, WhiteNoise, areas, normals
+from .noise import (
+    Coloured,
+    CorrelatedNoise,
+    FourierNoise,
+    ModalNoise,
+    Real,
+    WhiteNoise,
+    areas,
+    normals,
+)
 from .observables import Coherence, CrossOverlap, DensityIntegral, Overlap, PointValues, Spectrum
 from .problem import Problem
 from .resolution import Resolution
@@ -36,12 +45,15 @@ from .studies import (
     temporal_convergence,
 )
 from .system import System
+from .terms.bath import Bath
 from .terms.long_range import Convolution, Poisson
 from .version import __version__
 
 __all__ = [
     "AccuracyWarning",
+    "Bath",
     "Coherence",
+    "Coloured",
     "ConvergenceError",
     "ConvergenceResult",
     "Convolution",
@@ -60,6 +72,7 @@ __all__ = [
     "PointValues",
     "Poisson",
     "Problem",
+    "Real",
     "RegularityResult",
     "Resolution",
     "ResolutionWarning",

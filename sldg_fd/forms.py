@@ -20,7 +20,10 @@ from .mesh.hard_walls import is_wall
 from .mesh.spaces import dg_space, vector_dg_space
 from .problem import Problem, check_one_component
 from .support.firedrake_types import Data, Expr, Form, Pair, Space
-from .terms import Dispersion, VectorPotential
+from .terms import BathTerm, Dispersion, DispersionNoise, GainNoise, VectorPotential
+
+#: Noises that are neither a part of ΔW nor of ΔV.
+_NOT_INCREMENTS = BathTerm, DispersionNoise, GainNoise
 
 
 def outflow(problem: Problem, n: Expr) -> Expr:
@@ -107,8 +110,11 @@ def divergence(problem: Problem, p: Expr, v: Expr) -> Form:
     return form + _over_dirichlet(problem, dot(p, n) * v)
 
 
-def _penalty_strength(problem: Problem, weighted: bool) -> Expr:
-    """(k + 1)² / h, for the width h of a cell across a facet; if ``weighted``, times n·an."""
+def _penalty_strength(problem: Problem, weighted: bool | Expr) -> Expr:
+    """(k + 1)² / h, for the width h of a cell across a facet; if ``weighted``, times n·an.
+
+    ``weighted`` may also be a scalar field, which takes the place of a.
+    """
     mesh, n = problem.mesh, fd.FacetNormal(problem.mesh)
     across = fd.JacobianInverse(mesh) * n
     inverse_width = fd.sqrt(dot(across, across))
@@ -116,18 +122,19 @@ def _penalty_strength(problem: Problem, weighted: bool) -> Expr:
         # The expression above depends on which vertex of a simplex is numbered first.
         inverse_width = fd.FacetArea(mesh) / fd.CellVolume(mesh)
     strength = (problem.degree + 1) ** 2 * inverse_width
-    if (a := problem.dispersion) is None or not weighted:
+    a = problem.dispersion if weighted is True else weighted
+    if a is None or a is False:
         return strength
     return strength * (dot(n, a * n) if a.ufl_shape else _field(problem, a))
 
 
-def wall_penalty(problem: Problem, u: Expr, v: Expr, weighted: bool = True) -> Form | int:
+def wall_penalty(problem: Problem, u: Expr, v: Expr, weighted: bool | Expr = True) -> Form | int:
     """The penalty on the Dirichlet walls that have no cell downwind; 0 if there are none."""
     where = outflow(problem, fd.FacetNormal(problem.mesh))
     return _over_dirichlet(problem, where * _penalty_strength(problem, weighted) * u * v)
 
 
-def _jump_strength(problem: Problem, weighted: bool = True) -> Expr | int:
+def _jump_strength(problem: Problem, weighted: bool | Expr = True) -> Expr | int:
     strength, total = _penalty_strength(problem, weighted), 0
     if problem.penalised_facets is not None:
         total += 2 * avg(problem.penalised_facets * strength)
@@ -136,7 +143,7 @@ def _jump_strength(problem: Problem, weighted: bool = True) -> Expr | int:
     return total
 
 
-def jump_penalty(problem: Problem, u: Expr, v: Expr, weighted: bool = True) -> Form | int:
+def jump_penalty(problem: Problem, u: Expr, v: Expr, weighted: bool | Expr = True) -> Form | int:
     """The penalty where the flux enters a cell through two opposite facets, or would enter a hard
     wall of the potential; 0 if it never does.
     """
@@ -150,7 +157,7 @@ def jump_penalty(problem: Problem, u: Expr, v: Expr, weighted: bool = True) -> F
     return form + _over_dirichlet(problem, on_walls * u * v)
 
 
-def penalty(problem: Problem, u: Expr, v: Expr, weighted: bool = True) -> Form | int:
+def penalty(problem: Problem, u: Expr, v: Expr, weighted: bool | Expr = True) -> Form | int:
     """Both penalties. They are real and symmetric, so charge and symplecticity survive them."""
     return wall_penalty(problem, u, v, weighted) + jump_penalty(problem, u, v, weighted)
 
@@ -213,7 +220,8 @@ def midpoint_residual(
     nu, omega, alpha, beta = fd.TestFunctions(unknown.function_space())
     for term in problem.terms:
         is_stated = term.multiplier(r_new) is not None or term.loss_rate(r_new) is not None
-        if not (is_stated or term.noises or isinstance(term, (Dispersion, VectorPotential))):
+        is_noise = term.noises and not isinstance(term, _NOT_INCREMENTS)
+        if not (is_stated or is_noise or type(term) in (Dispersion, VectorPotential)):
             raise ValueError(f"{term.keyword} gives no UFL, so this form cannot hold it.")
     if forcing is None and any(driver.is_complex for driver in problem.drivers):
         raise ValueError(

@@ -25,7 +25,7 @@ from .mesh.geometry import check_mesh, has_parallel_facets
 from .mesh.hard_walls import hard_wall_levels
 from .mesh.quadrature import Quadrature
 from .mesh.walls import resolve_boundary
-from .noise import Noise
+from .noise import AnyNoise, Noise
 from .noise.drivers import Driver
 from .support.agreement import collective, ranks_of
 from .support.arguments import is_zero, real_array, whole_number
@@ -46,6 +46,7 @@ from .terms import (
     Setting,
     Term,
 )
+from .terms.bath import Bath
 from .terms.clock import Clock
 from .terms.long_range import Interaction
 
@@ -76,14 +77,20 @@ class Problem:
         nonlinearity: f, as a function from the density to UFL; or λ in f = λ|u|², as a number,
             a Constant or a field. It focuses where it grows with the sign of a.
         dispersion: a, of one sign: a number, a scalar field or a constant symmetric matrix. The
-            number 0 gives a component that does not move.
+            number 0 gives a component that does not move. In the tensor scheme it may be a
+            function of time alone, of either sign.
         damping: γ, real: a number, a field or a function of the density. It is gain if negative.
         forcing: a noise whose modes h make V = Σ h (B + iB')/√2.
         initial_noise: a noise whose modes h add Σ h (ξ + iξ')/√2 to each sample's initial value.
         long_range: a ``Poisson`` or a ``Convolution``, whose potential φ is added to Q.
         vector_potential: A, a real vector of fields, with which ∇ becomes ∇ - iA.
         rotation: Ω, which adds -Ω L_z u to i ∂u/∂t, with L_z = -i (x ∂_y - y ∂_x).
-        time: the Constant that stands for time in Q, f or γ. Steppers set it.
+        source: S, which adds S dt to du. It is anything that ``initial`` may be, also of time.
+        diffusion: d ≥ 0, a number or a field, which adds ∇·(d∇u) dt.
+        bath: a ``Bath``, which brings u to thermal equilibrium.
+        gain_noise: a real noise G, independent of W, which adds u ∘ dG.
+        dispersion_noise: a number σ, which adds -iσΔu ∘ dβ. It needs the tensor scheme.
+        time: the Constant that stands for time in the data. Steppers set it.
         flux_direction: the fluxes of u come from the upwind side of this vector.
         quadrature_degree: of all cell integrals; 2k + 2 by default, and 4k or more if nonlinear.
         terms: any further term in ``terms.TERMS``, by its keyword.
@@ -103,17 +110,22 @@ class Problem:
         degree: int,
         initial: ComplexData,
         potential: Data | None = None,
-        noise: Noise | None = None,
+        noise: AnyNoise | None = None,
         *,
         boundary: str | Mapping[int | str, str] | None = None,
         nonlinearity: Data | Callable[[Expr], Data] | None = 0.0,
         dispersion: Data | ArrayLike = 1.0,
         damping: Data | Callable[[Expr], Data] | None = None,
-        forcing: Noise | None = None,
-        initial_noise: Noise | None = None,
+        forcing: AnyNoise | None = None,
+        initial_noise: AnyNoise | None = None,
         long_range: Interaction | None = None,
         vector_potential: Data | Sequence[Data] | None = None,
         rotation: Data | None = None,
+        source: ComplexData | None = None,
+        diffusion: Data | None = None,
+        bath: Bath | None = None,
+        gain_noise: AnyNoise | None = None,
+        dispersion_noise: Data | None = None,
         time: Constant | None = None,
         flux_direction: ArrayLike | None = None,
         quadrature_degree: int | None = None,
@@ -128,7 +140,8 @@ class Problem:
         self.mesh = mesh
         _check_unknowns(mesh, self.degree)
         self.dimension = spaces.dimension(mesh)
-        if boundary is None and is_zero(dispersion) and long_range is None and not terms:
+        reaches_walls = any(term is not None for term in (long_range, diffusion, dispersion_noise))
+        if boundary is None and is_zero(dispersion) and not reaches_walls:
             boundary = "neumann" if anywhere(mesh.comm, len(wall_facets(mesh)[0])) else None
         self.walls = resolve_boundary(mesh, boundary)
         self.has_walls = boundary is not None
@@ -138,6 +151,8 @@ class Problem:
         terms |= {"potential": potential, "noise": noise, "nonlinearity": nonlinearity}
         terms |= {"dispersion": dispersion, "damping": damping}
         terms |= {"forcing": forcing, "initial_noise": initial_noise, "long_range": long_range}
+        terms |= {"source": source, "diffusion": diffusion, "bath": bath}
+        terms |= {"gain_noise": gain_noise, "dispersion_noise": dispersion_noise}
         terms |= {"vector_potential": vector_potential, "rotation": rotation}
         self.terms = checked_terms(TERMS, terms, Setting(mesh, self.degree, self.clock))
         # The checked data of each term, or None without it.
@@ -293,7 +308,7 @@ def _tracked_hard_walls(problem: Problem) -> Callable[[], Function | None]:
     quadrature, degree, box = problem.quadrature, problem.degree, problem.box
     potential = quadrature.evaluator("potential", [whole := reduce(Sum, still)])
     term = problem.term(Dispersion)
-    dispersion = None if term is None else term.evaluator(quadrature)
+    dispersion = None if term is None else Dispersion.evaluator(term, quadrature)
 
     def find() -> Function | None:
         a = None if dispersion is None else dispersion().values

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .cells.flows import Turn
+from .cells.thermal import Thermal
 from .expressions.data import Watch, computed
 from .mesh import spaces
 from .noise.brownian import shared_seed
@@ -187,7 +188,7 @@ class Stepper:
 
     def _begin(self, seed: int, state: BatchState) -> None:
         self._seed, self._draws, self._readings = seed, None, Readings()
-        self._path = self._scheme.path(self._problem, seed, state.samples)
+        self._path = self._scheme.path(self._problem, seed, state.samples, dt=self.dt)
         self._problem.set_time(state.t)
         self._publish(state)
         self._track = track_for(self._monitor, state, np.zeros((self._monitor.history_rows, 1)))
@@ -273,7 +274,12 @@ class Component:
         parts = fd.Function(self.problem.space), fd.Function(self.problem.space)
         integrator, values = self._integrator, self._integrator.layout.zeros()
         for flow in integrator.discrete.coefficients().flows:
-            if flow.is_additive and flow.noises and self._draws is not None:
+            if (
+                flow.is_additive
+                and flow.noises
+                and not isinstance(flow, Thermal)
+                and self._draws is not None
+            ):
                 flow.move(integrator.kernels, integrator.whole_step(self._draws), values)
         self._basis.write(values[..., 0], *parts)
         return parts

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .mesh.quadrature import Quadrature
-from .noise import Noise
+from .noise import AnyNoise
 from .noise.drivers import Driver
 from .problem import Problem, check_one_component, checked_terms
 from .support.agreement import collective
@@ -51,7 +51,7 @@ class System(Problem):
         coupling: object = None,
         interaction: object = None,
         reaction: Callable[..., Sequence[Expr]] | None = None,
-        noise: Noise | None = None,
+        noise: AnyNoise | None = None,
         *,
         time: Constant | None = None,
     ) -> None:

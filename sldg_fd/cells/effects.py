@@ -1,8 +1,8 @@
 """What a term does to u, in the form in which schemes take it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
-from typing import NamedTuple, Self
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple, Self
 
 from ..noise.base import Synthesis
 from ..noise.drivers import Draws, Driver
@@ -15,6 +15,11 @@ class Effect:
 
     #: For each of the term's noises that it reads, the modes at the quadrature points.
     noises: Mapping[Driver, Synthesis] = {}
+
+    #: Whether only the tensor scheme can apply it.
+    needs_axes = False
+    #: If set, it takes the effects of all terms, and gives those that stand in this one's place.
+    among: Callable[[Any], Iterable["Effect"]] | None = None
 
     def joined(self, other: Self) -> Self | None:
         """One that does the work of both, if there is such."""
@@ -33,6 +38,8 @@ class Portion(NamedTuple):
     #: For all lanes. ``scale`` times these are the increments.
     draws: Draws
     scale: float
+    #: For order 2, an additive noise enters this share of the step before the portion's middle.
+    lead: float = 0.0
 
     @property
     def duration(self) -> float:
@@ -54,10 +61,30 @@ class LocalFlow(Effect, ABC):
     is_linear = False
     #: Whether it adds something that does not depend on u.
     is_additive = False
+    #: Whether a scheme may scale what it adds, so that this balances a uniform damping exactly.
+    is_balanced = True
+    #: The noises of one family commute. Additive ones are a family too.
+    family: str | None = None
     #: False if it is the flow of its own ``energy``, so that the whole equation conserves the sum.
     does_work = True
     #: Flows act in the order of these numbers.
     place = 2
+
+    @property
+    def is_rough(self) -> bool:
+        """Whether it holds a noise that is white in time."""
+        return any(not driver.correlation_time for driver in self.noises)
+
+    def prepare(self, cells: CellKernels, is_alone: bool) -> None:
+        """Before any step, raise if it does not suit. It ``is_alone`` if nothing couples to u."""
+
+    def loss(self, cells: CellKernels, u: Array) -> Array | None:
+        """For the monitor: this rank's share of the rate at which it damps u, times the charge."""
+        return None
+
+    def noise_phase(self, cells: CellKernels, dt: float, u: Array) -> tuple[float, float]:
+        """For the monitor: the turn of its noise's waves in a step, and the power of dt in it."""
+        return 0.0, 1.0
 
     @abstractmethod
     def move(self, cells: CellKernels, portion: Portion, u: Array) -> None:
@@ -80,6 +107,15 @@ class DispersionValues(Effect):
 
     def __init__(self, values: Array) -> None:
         self.values = values
+
+
+class Pace(Effect):
+    """The factor on the dispersion, as a function of time."""
+
+    needs_axes = True
+
+    def __init__(self, at: Callable[[float], float]) -> None:
+        self.at = at
 
 
 class Gauge(Effect):

@@ -36,6 +36,7 @@ class Multiplier(LocalFlow):
     """du = -i m u dt, for a real m. The midpoint rule takes the three kinds into its matrix."""
 
     keeps_charge = keeps_density = commutes_with_turns = True
+    family = "scaling"
 
 
 class StillTurn(Multiplier):
@@ -241,17 +242,25 @@ class DensityDecay(LocalFlow):
 
 
 class Push(LocalFlow):
-    """du = Σ h_m (dB_m + i dB'_m)/√2, for a complex noise with the modes h."""
+    """du = Σ h_m (dB_m + i dB'_m)/√2, for a complex noise with the modes h.
+
+    With a ``phase`` it is exp(i phase) Σ h_m dB_m.
+    """
 
     keeps_charge, is_additive, place = False, True, 4
 
-    def __init__(self, driver: Driver, synthesis: Synthesis) -> None:
-        self._driver, self.noises = driver, {driver: synthesis}
+    def __init__(self, driver: Driver, synthesis: Synthesis, phase: float | None = None) -> None:
+        self._driver, self.noises, self._phase = driver, {driver: synthesis}, phase
         self._source: Source | None = None
+        self.is_balanced = self.is_rough
 
     def move(self, cells: CellKernels, portion: Portion, u: Array) -> None:
         self._source = self._source or Source(self.noises[self._driver], cells.basis)
-        self._source.add(cells, portion.scale / math.sqrt(2), portion.draws[self._driver.name], u)
+        draws, scale = portion.draws[self._driver.name], portion.scale / math.sqrt(2)
+        if self._phase is not None:
+            direction = np.c_[[math.cos(self._phase), math.sin(self._phase)]]
+            draws, scale = (draws[::2, None] * direction).reshape(draws.shape), portion.scale
+        self._source.add(cells, scale, draws, u)
 
     def commutes_with_all(self, comm: Comm) -> bool:
         return True

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable
 from functools import cached_property
-from typing import Any, Protocol, TypeVar, cast
+from typing import Any, TypeVar, cast
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -16,18 +16,14 @@ from ..support.parallel import total
 from ..support.types import Array, Indices
 from .basis import CellBasis
 from .laws import DensityLaw, LawKernels, stride_of
+from .operators import Operators
 
 T = TypeVar("T")
 
 
-class Laplacian(Protocol):
-    def solve(self, shift: float, columns: Array) -> Array:
-        """(shift - Δ)⁻¹ of coefficients (unknowns, n). If that is singular, means count as 0."""
-
-
 class CellKernels:
     #: Of the problem's mesh and walls, for a term that reaches beyond a cell.
-    laplacian: Laplacian
+    operators: Operators
 
     def __init__(self, basis: CellBasis, lanes: int, components: int = 1) -> None:
         self.basis, self.lanes = basis, lanes

@@ -23,7 +23,6 @@ from ..problem import Problem
 from ..support.blocks import block_diagonal
 from ..support.parallel import largest
 from ..support.types import Array, Sparse
-from ..terms import LongRange
 from .kinetic import Kinetic
 from .matrices import largest_in_rows, owned_rows
 
@@ -106,10 +105,6 @@ class AxisKinetic(Kinetic):
         assert problem.box is not None
         self.box, self._still = problem.box, still
         self.is_long = max(axis.cells for axis in self.box.axes) * basis.side > MOST_DIAGONALISED
-        if self.is_long and problem.term(LongRange):
-            raise NotABox(
-                f"it has a long-range term, and over {MOST_DIAGONALISED} nodes on an axis"
-            )
         #: |a| along each axis.
         self.sizes = np.full(len(self.box.axes), self.dispersion_size)
         if dispersion is not None and dispersion.ndim == 2:

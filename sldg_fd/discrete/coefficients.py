@@ -60,7 +60,11 @@ class Coefficients:
                 parts = [effect for effect in effects if type(effect) is kind]
                 if kind not in self._by_kind or not are_same(parts, self._by_kind[kind][0]):
                     self._by_kind[kind] = parts, _joined(parts)
-            self.latest = Effects(e for _, joined in self._by_kind.values() for e in joined)
+            self.latest = plain = Effects(e for _, joined in self._by_kind.values() for e in joined)
+            if any(effect.among for effect in plain):
+                self.latest = Effects(
+                    f for e in plain for f in (e.among(plain) if e.among else [e])
+                )
         return self.latest
 
     def is_driven(self, kind: type[Effect]) -> bool:
@@ -70,6 +74,8 @@ class Coefficients:
     def refuse_all_but(self, takes: Callable[[Effect], bool], who: str, remedy: str) -> None:
         for term, effect in self.pairs:
             if not takes(effect):
+                if effect.needs_axes:
+                    remedy = 'As it is given, it needs scheme="tensor", which takes boxes.'
                 raise ValueError(f"{who} cannot apply the term {term.keyword}. {remedy}")
 
 

@@ -10,18 +10,20 @@ from firedrake.petsc import PETSc
 from ..cells.basis import CellBasis
 from ..cells.box_basis import BoxBasis, BoxKernels
 from ..cells.effects import DispersionValues, Gauge
-from ..cells.flows import StillTurn, Turn
+from ..cells.flows import StillTurn
 from ..cells.kernels import CellKernels
 from ..expressions.data import Tracked, Watch
+from ..mesh.box import NotABox
 from ..mesh.quadrature import Quadrature
 from ..problem import Problem
 from ..support.parallel import anywhere
 from ..support.types import Array
-from ..terms import Dispersion
-from .axes import AxisKinetic
+from ..terms import Diffusion, Dispersion, LongRange
+from .axes import MOST_DIAGONALISED, AxisKinetic
 from .coefficients import Coefficients
 from .kinetic import Kinetic
 from .noise_scales import NoiseScales
+from .operators import KineticOperators
 from .trace_basis import TraceBasis
 
 
@@ -51,6 +53,7 @@ class Discretisation:
             basis = BoxBasis(problem.space, problem.quadrature)
             walls = None if self.hard_walls is None else still
             self.kinetic = AxisKinetic(problem, basis, dispersion, gauge, walls)
+            self._check_for_axes(problem, self.kinetic)
         self.basis = self.kinetic.basis
         evaluate = problem.quadrature.evaluator("initial", problem.initial)
         #: Gives the present initial value at the quadrature points: (points, 2).
@@ -59,6 +62,19 @@ class Discretisation:
         )
         self._dispersion = Watch(e for e in (problem.dispersion, problem.gauge) if e is not None)
         self._noise_scales: tuple[object, NoiseScales] | None = None
+
+    def _check_for_axes(self, problem: Problem, kinetic: AxisKinetic) -> None:
+        for term, effect in self.coefficients.pairs:
+            if kinetic.is_long and (effect.needs_axes or isinstance(term, LongRange)):
+                raise NotABox(
+                    f"its term {term.keyword} takes at most {MOST_DIAGONALISED} nodes on an axis"
+                )
+            if effect.needs_axes and kinetic.gauge is not None:
+                raise NotABox(
+                    f"its term {term.keyword} cannot go with a vector potential or a rotation"
+                )
+            if isinstance(term, Diffusion) and not term.is_uniform:
+                raise NotABox("the diffusion varies with position")
 
     @property
     def parts(self) -> Sequence["Discretisation"]:
@@ -82,7 +98,9 @@ class Discretisation:
 
     def kernels(self, lanes: int) -> CellKernels:
         kind = BoxKernels if isinstance(self.basis, BoxBasis) else CellKernels
-        (kernels := kind(self.basis, lanes, len(self.parts))).laplacian = self.kinetic
+        (kernels := kind(self.basis, lanes, len(self.parts))).operators = KineticOperators(
+            self.kinetic
+        )
         return kernels
 
     def initial_state(self) -> Array:
@@ -95,16 +113,17 @@ class Discretisation:
             return TraceBasis(self.kinetic)
 
     def noise_scales(self) -> NoiseScales | None:
-        """Of the noises that turn the phase."""
-        if (turn := self.coefficients.latest.the(Turn)) is None or not turn.noises:
+        """Of the noises that multiply u."""
+        flows = (flow for flow in self.coefficients.latest.flows if flow.family == "scaling")
+        if not (given := {driver: modes for f in flows for driver, modes in f.noises.items()}):
             return None
-        if self._noise_scales is None or self._noise_scales[0] != turn.noises:
-            noises, basis = turn.noises, self.basis
+        if self._noise_scales is None or self._noise_scales[0] != given:
+            noises, basis = given, self.basis
             if isinstance(basis, BoxBasis) and basis.is_pointwise:  # its nodes hold any values
                 rule = Quadrature(basis.space.mesh(), basis.quadrature.degree + 1)
                 noises = {driver: driver.modes.synthesis(rule) for driver in noises}
                 basis = BoxBasis(basis.space, rule)
-            self._noise_scales = turn.noises, NoiseScales.of(noises, basis)
+            self._noise_scales = given, NoiseScales.of(noises, basis)
         return self._noise_scales[1]
 
 

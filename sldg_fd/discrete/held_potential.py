@@ -8,7 +8,9 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from ..cells.effects import Pace
 from ..cells.flows import StillTurn
+from ..cells.thermal import Thermal
 from ..support.parallel import anywhere, largest
 from ..support.types import Array
 from .axes import AxisKinetic
@@ -35,11 +37,17 @@ def held_potential(discrete: Discretisation) -> HeldPotential:
     still = discrete.coefficients().the(StillTurn)
     if discrete not in _LATEST or _LATEST[discrete][0] is not still:
         assert isinstance(discrete.kinetic, AxisKinetic)
-        _LATEST[discrete] = still, _divided(discrete.kinetic, still)
+        effects = discrete.coefficients.latest
+        # The plain modes of the axes would not be those of matrices that hold a potential.
+        may_hold = not (effects.the(Pace) or getattr(effects.the(Thermal), "needs_axes", False))
+        found = _divided(discrete.kinetic, still, may_hold, must_hold=bool(effects.the(Thermal)))
+        _LATEST[discrete] = still, found
     return _LATEST[discrete][1]
 
 
-def _divided(kinetic: AxisKinetic, still: StillTurn | None) -> HeldPotential:
+def _divided(
+    kinetic: AxisKinetic, still: StillTurn | None, may_hold: bool, must_hold: bool
+) -> HeldPotential:
     side, sign = kinetic.basis.side, kinetic.sign
     none = [np.zeros(side * axis.cells) for axis in kinetic.box.axes]
     if still is None:
@@ -47,11 +55,13 @@ def _divided(kinetic: AxisKinetic, still: StillTurn | None) -> HeldPotential:
     if not kinetic.moves:
         return HeldPotential(none, kicked=still)
     whole = -sign * still.values
+    if not may_hold:
+        return HeldPotential(none, None, still, _is_sharp(kinetic, whole, whole))
     parts, rest = kinetic.box.separable_part(whole, side)
     has_a_rest = anywhere(kinetic.comm, rest.any())
     # Holding it would cost a uniform periodic axis its Fourier transform.
     is_dear = any(np.ptp(p) and m.is_circulant for p, m in zip(parts, kinetic.matrices))
-    if (has_a_rest or is_dear) and not _is_sharp(kinetic, whole, whole):
+    if (has_a_rest or (is_dear and not must_hold)) and not _is_sharp(kinetic, whole, whole):
         return HeldPotential(none, kicked=still)
     if not has_a_rest:
         return HeldPotential(parts, still)

@@ -20,7 +20,7 @@ from ..kernels.layout import StateLayout
 from ..mesh import spaces
 from ..problem import Problem
 from ..support.blocks import block_diagonal
-from ..support.firedrake_types import Form, Mat, Vec
+from ..support.firedrake_types import Expr, Form, Mat, Vec
 from ..support.parallel import anywhere, free_garbage, largest, total
 from ..support.types import Array
 from .assembly import Assembler
@@ -175,6 +175,20 @@ class Kinetic:
         assembler.close()
         return weighted, plain, products
 
+    def diffusion(self, values: Array, expression: Expr) -> Mat:
+        """A new matrix of -∇·(d∇), with the flux P(d∇u), which needs no inverse of d."""
+        problem, (derivatives, penalty, _) = self._problem, self.gradient
+        if (size := largest(self.comm, values)) == -largest(self.comm, -values):
+            (matrix := self.gradient.summed()).scale(size)
+            return symmetrised(matrix)
+        weight = from_rows(block_diagonal(self.basis.weighted_blocks(values)), self.comm)
+        matrix = stacked(derivatives).transposeMatMult(stacked([weight @ d for d in derivatives]))
+        if penalty is not None:
+            u, v = fd.TrialFunction(problem.space), fd.TestFunction(problem.space)
+            nodal = fd.assemble(forms.penalty(problem, u, v, expression)).petscmat
+            matrix.axpy(1.0, nodal.ptap(from_rows(self.basis.to_dofs(), self.comm)))
+        return symmetrised(drop_roundoff(matrix))
+
     @cached_property
     def cell_stiffness(self) -> Array:
         """The mean size of K's diagonal in each cell: about the energy of its shortest waves."""
@@ -218,7 +232,7 @@ class Kinetic:
         return [self._product(root, u) for root in roots]
 
     def solve(self, shift: float, columns: Array) -> Array:
-        """As in ``Laplacian``. The dispersion has no part in it."""
+        """As in ``Operators``. The dispersion has no part in it."""
         is_singular = not (shift or self._has_dirichlet_walls)
         if shift not in self._inverses:
             self._inverses[shift] = self._inverse(shift, is_singular)

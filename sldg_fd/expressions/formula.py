@@ -293,3 +293,8 @@ def function_of_time(formulas: Sequence[Formula]) -> Callable[[float], list[floa
         return [float(np.asarray(values.get(formula, formula))) for formula in formulas]
 
     return evaluate
+
+
+def present_value(expression: Expr) -> float:
+    """Of a scalar that holds only numbers and Constants."""
+    return float(evaluated(formula_of(expression, {}), {}))

@@ -6,4 +6,5 @@ from .correlated import CorrelatedNoise
 from .fourier import FourierNoise
 from .levy_areas import areas
 from .modal import ModalNoise
+from .shaped import AnyNoise, Coloured, Real, ShapedNoise
 from .white import WhiteNoise

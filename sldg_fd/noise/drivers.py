@@ -1,13 +1,15 @@
 """The Brownian motions that terms declare, and their draws for some samples."""
 
 import hashlib
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 from ..support.types import Array, Comm
 from .base import Noise
 from .brownian import BrownianPath
+from .coloured import ColouredDraws
 from .labelled import INITIAL_STREAM, LabelledDraws
 from .levy_areas import PathWithAreas
 
@@ -29,6 +31,8 @@ class Driver:
     at_start: bool = False
     #: Drivers of one kind are independent if these differ. By default it follows from the name.
     stream: int | None = None
+    #: Above 0, its motions are integrals of Ornstein–Uhlenbeck processes.
+    correlation_time: float = 0.0
 
     @property
     def rows(self) -> int:
@@ -36,16 +40,28 @@ class Driver:
         return 2 * len(self.modes.labels) if self.is_complex else self.modes.count
 
     def path(
-        self, seed: int, samples: Sequence[int], comm: Comm, with_areas: bool, **refinement: int
+        self,
+        seed: int,
+        samples: Sequence[int],
+        comm: Comm,
+        with_areas: bool,
+        dt: float = math.nan,
+        coarsening: int = 1,
+        halved: bool = False,
     ) -> BrownianPath:
-        """``refinement`` is ``coarsening`` or ``halved``, as ``BrownianPath`` takes them."""
+        """For steps of ``dt``. The last two are as ``BrownianPath`` takes them."""
         digest = hashlib.sha256(self.name.encode()).digest()
         key = int.from_bytes(digest[:7], "little") if self.stream is None else self.stream
-        source = None
+        source: Callable[[int, int], Array] | None = None
         if self.is_complex:
-            source = LabelledDraws(seed, samples, self.modes.labels, comm, key)
-            samples = source.samples
+            labelled = LabelledDraws(seed, samples, self.modes.labels, comm, key)
+            source, samples = labelled, labelled.samples
+        if self.correlation_time:
+            white = BrownianPath(seed, samples, self.rows, key=key, source=source).underlying
+            ratio = dt * (1 + halved) / coarsening / self.correlation_time
+            source, halved = ColouredDraws(white, ratio, halved), False
         kind = PathWithAreas if with_areas and self.has_areas else BrownianPath
+        refinement = {"coarsening": coarsening, "halved": halved}
         return kind(seed, samples, self.rows, key=key, source=source, **refinement)
 
 
@@ -59,11 +75,9 @@ class Path:
         samples: Sequence[int],
         comm: Comm,
         with_areas: bool = False,
-        **refinement: int,
+        **steps: Any,
     ) -> None:
-        self._paths = {
-            d.name: d.path(seed, samples, comm, with_areas, **refinement) for d in drivers
-        }
+        self._paths = {d.name: d.path(seed, samples, comm, with_areas, **steps) for d in drivers}
 
     def draws(self, step: int) -> Draws:
         return {name: path.normals(step) for name, path in self._paths.items()}

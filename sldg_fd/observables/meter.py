@@ -12,7 +12,7 @@ from ..kernels.layout import BatchState, StateLayout
 from ..problem import Problem
 from ..support.parallel import free_garbage, total
 from ..support.types import Array
-from ..terms import NoiseTerm
+from ..terms import NoiseTerm, TimedDispersion
 from ..terms.base import DensityIntegrals
 from .derivatives import AssembledDerivatives, AxisDerivatives
 from .kinds import BatchMeasurement, BatchObservable, Observables
@@ -30,6 +30,7 @@ class Meter:
         self._energetic = [
             (term, values) for term, values in terms if not isinstance(term, NoiseTerm)
         ]
+        self._paces = next((values for t, values in terms if isinstance(t, TimedDispersion)), None)
         self._kernels = discrete.kernels(lanes)
         self._one_by_one = OneByOne(problem)
         self._measures = WeakKeyDictionary[BatchObservable, tuple[object, BatchMeasurement]]()
@@ -95,7 +96,8 @@ class Meter:
         return found
 
     def _energy(self, u: Array) -> Array:
-        energy = self.kinetic(u) * (self._kinetic.sign / 2)
+        pace = self._paces and self._paces()[1].at(self._problem.clock.now)
+        energy = self.kinetic(u) * (self._kinetic.sign / 2 * (1 if pace is None else pace))
         for term, values in self._energetic:
             energy += term.energy(values(), DensityIntegrals(self._kernels, u))
         return energy

@@ -10,7 +10,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from ..cells.effects import LocalFlow
+from ..cells.effects import LocalFlow, Pace
 from ..cells.flows import DensityTurn, StillTurn
 from ..observables import Meter
 from ..schemes import Integrator
@@ -34,12 +34,12 @@ def has_work(integrator: Integrator) -> bool:
 
 
 def is_judged(integrator: Integrator) -> bool:
-    """Without N a step keeps the balance."""
+    """Without N a step keeps the balance. The work of a changing dispersion is not measured."""
     effects = integrator.discrete.coefficients.latest
     has_a_part = effects.the(DensityTurn) or (
         integrator.may_kick_a_potential and effects.the(StillTurn)
     )
-    return bool(has_a_part)
+    return bool(has_a_part) and not effects.the(Pace)
 
 
 class EnergyBalance:
@@ -84,7 +84,10 @@ class EnergyBalance:
         # Whether its change of L, and of N, is the scheme's own. None: it makes no change.
         linear, nonlinear = cast("tuple[bool | None, bool | None]", (None, True))
         if flow is not None:
-            linear, nonlinear = not flow.does_work, None if flow.keeps_density else False
+            linear, nonlinear = (
+                not flow.does_work,
+                None if flow.keeps_density else not flow.does_work,
+            )
         if linear is not None and linear != self._counts_linear:
             self._counts_linear, found = linear, self._linear(u)[0]
             self._sum = self._sum - found if linear else self._sum + found

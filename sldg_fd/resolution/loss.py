@@ -6,6 +6,7 @@ A uniform one commutes with the linear step, and is exact at any rate.
 import numpy as np
 
 from ..cells.flows import Decay, DensityDecay
+from ..cells.thermal import Thermal
 from ..schemes import Integrator
 from ..support.parallel import total
 from ..support.types import Array
@@ -24,6 +25,9 @@ def mean_loss_rate(integrator: Integrator, u: Array, of_fields: bool = True) -> 
             shares.append(kernels.for_law(nonlinear.law).primitive(own))
         if of_fields and (decay := effects.the(Decay)):
             shares.append(kernels.density_integrals(own, np.abs(decay.rates)))
+        if of_fields and (bath := effects.the(Thermal)):
+            shares.append(bath.fading(kernels, own))
+        shares += [loss for flow in effects.flows if (loss := flow.loss(kernels, own)) is not None]
     return total(integrator.problem.mesh.comm, np.sum(shares, axis=0)) if shares else None
 
 
@@ -37,6 +41,8 @@ class FastLoss:
         self.is_needed = effects.the(Decay) is not None
         #: Whether charge only leaves. If so, all that is lost counts; else one step's worth.
         self._only_loses = not any(flow.is_additive for flow in effects.flows)
+        #: Even a uniform damping must then be resolved.
+        self._is_fed = any(flow.is_additive and not flow.is_balanced for flow in effects.flows)
         self._steps, self._now = list[Array](), list[Array]()
 
     def begin_step(self) -> None:
@@ -48,7 +54,7 @@ class FastLoss:
             dt = self._integrator.dt
             self._decay, self._weight = decay, None
             self._only_loses &= least >= 0
-            if least < most and dt * max(most, -least) > LOSS_LIMIT:
+            if (least < most or self._is_fed) and dt * max(most, -least) > LOSS_LIMIT:
                 per_step = np.minimum(dt * np.abs(decay.rates), _FASTEST)
                 self._weight = -np.expm1(-per_step) * per_step
         if self._weight is not None:

@@ -66,7 +66,7 @@ class Monitor:
         #: Phases are read in units in which the midpoint rule's limit holds for this scheme.
         self._scale = integrator.phase_scale
         self._basis, self._kinetic = self._discrete.basis, self._discrete.kinetic
-        self.white = White(problem, self._discrete)
+        self.white = White(problem, self._discrete, PHASE_AIM * self._scale / self._dt)
         self.energy = EnergyBalance(integrator, meter) if is_judged(integrator) else None
         #: The energy is audited for the samples before this one.
         self.audit_ends = end_of_audits(integrator, first_sample)
@@ -128,7 +128,7 @@ class Monitor:
         integrator, found = self.integrator, []
         probes = as_states(white_probes(self._basis, 2 * PROBES))
         states = np.concatenate([start[..., None], probes], axis=2)
-        draws = integrator.scheme.path(self._problem, 0, [0]).draws(0)
+        draws = integrator.scheme.path(self._problem, 0, [0], dt=self._dt).draws(0)
         none, divisor = {name: 0 * values for name, values in draws.items()}, 1.0
         for first in range(0, states.shape[2], integrator.lanes):
             some = states[..., first : first + integrator.lanes]

@@ -5,7 +5,7 @@ from functools import reduce
 
 import numpy as np
 
-from ..cells.effects import LocalFlow
+from ..cells.effects import LocalFlow, Pace
 from ..cells.flows import DensityTurn
 from ..kernels.layout import BatchState
 from ..observables import Meter, SystemMeter
@@ -91,6 +91,7 @@ class SystemMonitor(Monitor):
         )
         # The work of a nonlinearity that changes in time cannot be told from the scheme's error.
         law_moves = any(p.discrete.coefficients.is_driven(DensityTurn) for p in integrator.parts)
+        law_moves |= any(p.discrete.coefficients.latest.the(Pace) for p in integrator.parts)
         self.energy = SystemBalance(integrator, meter) if has_a_part and not law_moves else None
 
 

@@ -106,6 +106,13 @@ class Track:
             if not is_read:
                 return None
             noise_phase, noise_share, divisor = monitor.noise_figures()
+            for flow in self._integrator.discrete.coefficients.latest.flows:
+                phase, power = flow.noise_phase(
+                    self._integrator.kernels, self._integrator.dt, new.u
+                )
+                if (excess := phase / (self._integrator.phase_scale * PHASE_LIMIT)) > 1:
+                    divisor = max(divisor, (2 * excess) ** (1 / power))
+                noise_phase = max(noise_phase, phase)
             last, top = self._work_out_glances()
             if (rate := mean_loss_rate(self._integrator, new.u, of_fields=False)) is not None:
                 figure = (
@@ -114,9 +121,9 @@ class Track:
                     / (self._history[CHARGE] + TINY)
                 )
                 self._history[LOSS] = np.maximum(self._history[LOSS], figure)
-            excess = last[0] - SCATTER * last[3] - lost_at(PHASE_LIMIT) * (last[0] + last[1])
-            if excess.max() > 0:
-                divisor = max(divisor, monitor.divisor_for(motion, int(excess.argmax())))
+            beyond = last[0] - SCATTER * last[3] - lost_at(PHASE_LIMIT) * (last[0] + last[1])
+            if beyond.max() > 0:
+                divisor = max(divisor, monitor.divisor_for(motion, int(beyond.argmax())))
             missed_drive, drive_divisor = drive or (0.0, 1.0)
             figures = {"noise_phase": noise_phase, "missed_drive": missed_drive}
             figures |= {"top_degree_share": top, "noise_share": noise_share}

@@ -7,7 +7,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -15,7 +15,8 @@ from mpi4py import MPI
 from scipy.special import exprel
 
 from ..cells.effects import AtStart, Effect, LocalFlow, Portion
-from ..cells.flows import FASTEST_DECAY, Decay, DensityDecay, DensityTurn, Multiplier, StillTurn
+from ..cells.flows import FASTEST_DECAY, Decay, DensityDecay, DensityTurn, StillTurn
+from ..cells.thermal import Thermal
 from ..discrete import discretise
 from ..discrete.coefficients import Effects
 from ..errors import ConvergenceError, SolveFailure
@@ -86,20 +87,26 @@ class Scheme(ABC):
             )
         return problem
 
-    def path(self, problem: Problem, seed: int, samples: Sequence[int], **refinement: int) -> Path:
-        """The draws of some samples. ``refinement`` is as in ``Driver.path``."""
-        return Path(
-            problem.drivers, seed, samples, problem.mesh.comm, self.uses_areas, **refinement
-        )
+    def path(self, problem: Problem, seed: int, samples: Sequence[int], **steps: Any) -> Path:
+        """The draws of some samples. ``steps`` is as in ``Driver.path``."""
+        return Path(problem.drivers, seed, samples, problem.mesh.comm, self.uses_areas, **steps)
 
     def strong_order(self, problem: Problem) -> float:
         """The order in dt of the root-mean-square error."""
         if problem.names:
             return min(map(self.strong_order, self.view_of(problem).parts))
-        pairs = discretise(self.view_of(problem)).coefficients.pairs
-        noisy = [effect for term, effect in pairs if term.noises and isinstance(effect, LocalFlow)]
-        commute = all(f.is_additive for f in noisy) or all(isinstance(f, Multiplier) for f in noisy)
-        return 2.0 if not noisy else self.weak_order if commute else 0.5
+        effects = discretise(self.view_of(problem)).coefficients()
+        noisy = [flow for flow in effects.flows if flow.noises]
+        every, rough = (
+            {"additive" if flow.is_additive else flow.family for flow in flows}
+            for flows in (noisy, [flow for flow in noisy if flow.is_rough])
+        )
+        if not rough:
+            return 2.0
+        # Below a cut-off, the modes of one noise do not commute either.
+        if None in rough or len(rough) > 1 or ("scaling" in rough and cutoff_in(effects)):
+            return 0.5
+        return self.weak_order if every == rough else 1.0
 
     @abstractmethod
     def order_of_means(self, problem: Problem) -> float:
@@ -115,12 +122,18 @@ class Scheme(ABC):
     ) -> Integrator: ...
 
 
-def feels_a_noise(problem: Problem) -> bool:
-    """Whether any noise of the steps is other than zero."""
+def cutoff_in(effects: Effects) -> Thermal | None:
+    """The bath, if it has a cut-off."""
+    return bath if (bath := effects.the(Thermal)) and bath.needs_axes else None
+
+
+def feels_a_noise(problem: Problem, rough: bool = False) -> bool:
+    """Whether any noise of the steps is other than zero; if ``rough``, any white in time."""
     known, quadrature = discretise(problem).coefficients().noises, problem.quadrature
     return any(
         d.name not in known or not d.modes.is_zero(known[d.name], quadrature)
         for d in problem.drivers
+        if not (rough and d.correlation_time)
     )
 
 
@@ -167,7 +180,10 @@ class Integrator(ABC):
         problem.set_time(0.0)
         self.discrete = discretise(problem)
         self.discrete.coefficients.refuse_all_but(
-            lambda effect: isinstance(effect, AtStart) or self.takes(effect),
+            lambda effect: (
+                isinstance(effect, AtStart)
+                or (self.takes(effect) and (problem.box is not None or not effect.needs_axes))
+            ),
             f'scheme="{scheme.name}"',
             'A LocalFlow needs scheme="splitting", and any other effect a drift that takes it.',
         )
@@ -176,6 +192,8 @@ class Integrator(ABC):
         self._at_start = [e.flow for e in self.discrete.coefficients() if isinstance(e, AtStart)]
         self.kernels = self.discrete.kernels(lanes)
         self.layout = self.kernels.layout
+        for flow in self.discrete.coefficients.latest.flows:
+            flow.prepare(self.kernels, not problem.shared_terms)
         self._arrays = [self.layout.zeros(), self.layout.zeros()]
 
     @property

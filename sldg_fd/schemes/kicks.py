@@ -3,15 +3,17 @@
 It is drift, kick, drift, kick, drift. A kick is the local flows that the drift does not hold.
 """
 
+import itertools
 import math
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from firedrake.petsc import PETSc
 
 from ..cells.effects import Effect, LocalFlow, Portion
 from ..cells.flows import Turn
+from ..cells.thermal import Projected
 from ..discrete import discretise
 from ..discrete.coefficients import Effects, are_same
 from ..kernels.layout import BatchState
@@ -48,6 +50,8 @@ class DriftsAndKicks(Integrator):
     held_in_drifts: tuple[type[Effect], ...]
     #: As ``Stage.root``, for what ends a step. ``_spare`` has the state before that.
     _last_root: complex = 2.0
+    #: Onto the modes below a cut-off, if there is one.
+    _project: Callable[[Array], Array] | None = None
     #: If set, it gets states inside the drifts, each with the time for which its flux flows. The
     #: tensor scheme gives a time for each axis.
     on_passage: Callable[[float | Array, Array], None] | None = None
@@ -108,12 +112,31 @@ class DriftsAndKicks(Integrator):
             flows = self._kicked(self._effects, apart)
             middle = [f for f in flows if f.noises and (self._is_layered or f.is_additive)]
             others = [flow for flow in flows if flow not in middle]
+            if self._project is not None:
+                others, middle = self._projected(others, apart), self._projected(middle, None)
             self._kicks[apart] = [
                 *((flow, self._early) for flow in others),
                 *((flow, 0.5) for flow in middle),
                 *((flow, 0.5 - self._early) for flow in others[::-1] if self._is_layered),
             ]
         return self._kicks[apart]
+
+    def _projected(self, flows: list[LocalFlow], apart: bool | None) -> list[LocalFlow]:
+        """As few as can be, since each costs two projections; with None, one for each."""
+        assert self._project is not None
+        found = list[LocalFlow]()
+        for (is_bath, _), group in itertools.groupby(
+            flows, lambda f: (f.needs_axes, id(f) if apart is None else apart and f.does_work)
+        ):
+            together = list(group)
+            found += together if is_bath else [Projected(together, self._project)]
+        return found
+
+    def start(self, samples: Sequence[int], seed: int) -> BatchState:
+        state = super().start(samples, seed)
+        if self._project is not None:
+            state.u[...] = self._project(state.u)
+        return state
 
     def _refresh(self) -> bool:
         """Take the terms' present values. True if they are new."""
@@ -142,11 +165,12 @@ class DriftsAndKicks(Integrator):
             if driver.has_areas:
                 both, rows = draws[driver.name], driver.rows
                 halves[driver.name] = (np.subtract if which else np.add)(both[:rows], both[rows:])
+        lead = (0.25 - SHORT) * (1 - 2 * which) * self._is_layered
         with _KICK_EVENT:
             # In opposite orders, which keeps the step symmetric.
             for flow, share in self._first_kick()[:: 1 - 2 * which]:
-                factor = self._factor if flow.is_additive else 1.0
-                self._move(flow, Portion(self.dt, share, halves, factor * scale), u)
+                factor = self._factor if flow.is_additive and flow.is_balanced else 1.0
+                self._move(flow, Portion(self.dt, share, halves, factor * scale, lead), u)
 
     def motion(self, old: BatchState, new: BatchState) -> StatePair:
         """The last stage: over a whole step, the phase of a fast wave could come full circle."""

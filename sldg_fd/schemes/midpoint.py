@@ -48,7 +48,7 @@ class Midpoint(Scheme):
     clip: Clip = True
 
     def order_of_means(self, problem: Problem) -> float:
-        return 1.0 if feels_a_noise(problem) else 2.0
+        return 1.0 if feels_a_noise(problem, rough=True) else 2.0
 
     def memory_need(self, problem: Problem) -> MemoryNeed:
         size = ProblemSize.of(problem)
@@ -74,7 +74,8 @@ class MidpointIntegrator(Integrator):
     ) -> None:
         super().__init__(scheme, problem, dt, lanes)
         effects = self.discrete.coefficients()
-        self._clipped = [d.name for d in turn.noises] if (turn := effects.the(Turn)) else []
+        noises = turn.noises if (turn := effects.the(Turn)) else {}
+        self._clipped = [driver.name for driver in noises if not driver.correlation_time]
         # A coarser step on a shared path clips the summed, unclipped draws with its own bound.
         self._bound = clipping_bound(scheme.clip, dt) if self._clipped else math.inf
         self.parameters = {"clip": self._bound}
@@ -99,8 +100,8 @@ class MidpointIntegrator(Integrator):
         self._effects, self._turn = effects, effects.the(Turn)
         self._nonlinear = effects.the(DensityTurn)
         outside = [flow for flow in effects.flows if not flow.keeps_charge]
-        self._additive = [flow for flow in outside if flow.is_additive]
-        self._halved = [flow for flow in outside if not flow.is_additive]
+        self._additive = [flow for flow in outside if flow.is_additive and flow.is_rough]
+        self._halved = [flow for flow in outside if flow not in self._additive]
         self._factor = self._balancing(effects, (0.5,))
         kinetic, none = self.discrete.kinetic, np.zeros(self.problem.quadrature.size)
         self._shared = none if effects.potential is None else self.dt * effects.potential
@@ -140,7 +141,9 @@ class MidpointIntegrator(Integrator):
         if not (self._additive or self._halved):
             return new
         balanced = Portion(self.dt, 1.0, whole.draws, self._factor * whole.scale)
-        self._trailing = [(flow, balanced) for flow in self._additive]
+        self._trailing = [
+            (flow, balanced if flow.is_balanced else whole) for flow in self._additive
+        ]
         self._trailing += [(flow, half) for flow in self._halved[::-1]]
         for flow, portion in self._trailing:
             self._move(flow, portion, new)

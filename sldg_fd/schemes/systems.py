@@ -1,13 +1,16 @@
 """The step of a system: each component's own drifts, and kicks that hold the flows of all."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import cast
 
 import numpy as np
 
 from ..cells.effects import LocalFlow, Portion
 from ..cells.kernels import CellKernels
+from ..cells.mixtures import SharedFlow
+from ..cells.thermal import Thermal, shared_cooling
 from ..discrete.coefficients import Effects
 from ..errors import SolveFailure
 from ..kernels.layout import BatchState
@@ -19,7 +22,7 @@ from ..system import System
 from .base import Scheme
 from .kicks import DriftsAndKicks
 
-_TRAITS = "keeps_charge", "keeps_density", "is_additive", "does_work", "noises"
+_TRAITS = "keeps_charge", "keeps_density", "is_additive", "does_work", "noises", "needs_axes"
 
 
 class OnComponent(LocalFlow):
@@ -29,17 +32,22 @@ class OnComponent(LocalFlow):
         self, flow: LocalFlow, index: int, part: DriftsAndKicks, names: dict[str, str]
     ) -> None:
         self.flow, self.index, self._cells, self._names = flow, index, part.kernels, names
-        self._factor = part._factor if flow.is_additive else 1.0
+        self._factor = part._factor if flow.is_additive and flow.is_balanced else 1.0
         vars(self).update({trait: getattr(flow, trait) for trait in _TRAITS})
 
     def move(self, cells: CellKernels, portion: Portion, u: Array) -> None:
-        dt, share, draws, scale = portion
-        own = Portion(dt, share, renamed(draws, self._names), scale * self._factor)
+        dt, share, draws, scale, lead = portion
+        own = Portion(dt, share, renamed(draws, self._names), scale * self._factor, lead)
         self.flow.move(self._cells, own, cells.layout.by_component(u)[self.index])
 
 
 def renamed(draws: Draws, names: dict[str, str]) -> Draws:
     return {own: draws[name] for own, name in names.items() if name in draws}
+
+
+def _project_each(projections: Sequence[Callable[[Array], Array] | None], u: Array) -> Array:
+    pairs = zip(projections, np.split(u, len(projections)))
+    return np.concatenate([own if project is None else project(own) for project, own in pairs])
 
 
 class SystemIntegrator(DriftsAndKicks):
@@ -66,6 +74,8 @@ class SystemIntegrator(DriftsAndKicks):
             for flow in part._at_start:
                 self._at_start.append(self._wrapped(flow, index))
                 self._at_start[-1]._factor = 1.0  # type: ignore[attr-defined]
+        if any(part._project for part in self._parts):
+            self._project = partial(_project_each, [part._project for part in self._parts])
         leader = max(self._parts, key=lambda part: part.problem.moves)
         self.solver, self.parameters, self.audited = (
             leader.solver,
@@ -100,8 +110,15 @@ class SystemIntegrator(DriftsAndKicks):
         return OnComponent(flow, index, self._parts[index], self.names[index])
 
     def _kicked(self, effects: Effects, apart: bool) -> list[LocalFlow]:
-        own = enumerate(part._kicked(part._effects, apart) for part in self._parts)
-        return [*(self._wrapped(f, index) for index, flows in own for f in flows), *effects.flows]
+        flows, rates = list[LocalFlow](), []
+        for index, part in enumerate(self._parts):
+            flows += [self._wrapped(flow, index) for flow in part._kicked(part._effects, apart)]
+            bath = part._effects.the(Thermal)
+            rates.append(0.0 if bath is None else part.discrete.kinetic.sign * bath.reservoir.rate)
+        # A bath's H holds the system's terms too.
+        energies = [f for f in effects.flows if isinstance(f, SharedFlow) and f.has_energy]
+        cooling = [shared_cooling(rates, energies)] if energies and any(rates) else []
+        return [*flows, *effects.flows, *cooling]
 
     def _hold(self, effects: Effects) -> None:
         """The components see to their drifts."""

@@ -9,7 +9,7 @@ from functools import cache
 
 import numpy as np
 
-from ..cells.effects import DispersionValues, Gauge, LocalFlow
+from ..cells.effects import DispersionValues, Gauge, LocalFlow, Pace
 from ..cells.flows import DensityTurn, JointTurn, Multiplier, StillTurn, Turn
 from ..discrete import discretise
 from ..discrete.coefficients import Effects
@@ -22,8 +22,8 @@ from ..support.arguments import limit
 from ..support.parallel import total
 from ..support.types import Array
 from .axis_drift import PADE_DEGREE, axis_flows
-from .base import UNLIMITED, Integrator, MemoryNeed, Scheme, overflow
-from .kicks import LONG, SHORT, DriftsAndKicks, splits
+from .base import UNLIMITED, Integrator, MemoryNeed, Scheme, cutoff_in, overflow
+from .kicks import DRIFTS, LONG, SHORT, DriftsAndKicks, splits
 from .memory import ProblemSize
 from .systems import SystemIntegrator
 
@@ -67,21 +67,26 @@ class Tensor(Scheme):
         return twin
 
     def suits(self, problem: Problem) -> bool:
-        """Whether it can take the problem, and its kicks would hold no jump or wall."""
+        """Whether it can take the problem, and is the only one or keeps walls out of its kicks."""
         try:
             parts = discretise(self.view_of(problem)).parts
-            return not any(held_potential(p).is_sharp for p in parts)
+            needs_it = any(e.needs_axes for part in parts for e in part.coefficients.latest)
+            return needs_it or not any(held_potential(part).is_sharp for part in parts)
         except NotABox:
             return False
 
     def order_of_means(self, problem: Problem) -> float:
         if (problem := self.view_of(problem)).names:
             return min(map(self.order_of_means, problem.parts))
-        discrete = discretise(problem)
+        effects = (discrete := discretise(problem)).coefficients()
+        if cutoff_in(effects) and any(f.is_rough and f.family == "scaling" for f in effects.flows):
+            return 1.0
         if held_potential(discrete).kicked or problem.gauge is not None:
             return 2.0
         if splits(problem, (StillTurn,)):
             return 2.0
+        if effects.the(Pace):
+            return 4.0
         return math.inf if all(f.is_exact for f in axis_flows(discrete)) else 2.0 * PADE_DEGREE
 
     def memory_need(self, problem: Problem) -> MemoryNeed:
@@ -99,7 +104,7 @@ class Tensor(Scheme):
 
 class TensorIntegrator(DriftsAndKicks):
     scheme: Tensor
-    held_in_drifts = DispersionValues, Gauge, StillTurn
+    held_in_drifts = DispersionValues, Gauge, Pace, StillTurn
     phase_scale = 6.0  # about where the splitting's own error begins to count
     may_kick_a_potential = True
     audited = 8  # following the work makes a step half as long again
@@ -108,7 +113,9 @@ class TensorIntegrator(DriftsAndKicks):
         super().__init__(scheme, problem, dt, lanes)
         self.parameters = {"clip": math.inf, "cap": limit("cap", scheme.cap)}
         self._adopt(effects := self.discrete.coefficients())
-        is_exact = problem.gauge is None and all(flow.is_exact for flow in self._flows)
+        is_exact = (
+            problem.gauge is None and not self._pace and all(flow.is_exact for flow in self._flows)
+        )
         if is_exact and not (self._kicked(effects, False) or problem.shared_terms):
             self.phase_scale = 1e6  # such a step is exact at any length
 
@@ -125,7 +132,9 @@ class TensorIntegrator(DriftsAndKicks):
     has_sharp_kicks = property(lambda self: self._potential.is_sharp)
 
     def _hold(self, effects: Effects) -> None:
-        self._potential = held_potential(self.discrete)
+        self._potential, self._pace = held_potential(self.discrete), effects.the(Pace)
+        if bath := cutoff_in(effects):
+            self._project = bath.projection(self.kernels)
         cap = limit("cap", self.scheme.cap) if self._needs_a_cap(effects) else math.inf
         self._flows = axis_flows(self.discrete, cap / self.dt)
         move = cache(lambda axis, share: self._flows[axis].over(share * self.dt, self.lanes))
@@ -149,6 +158,8 @@ class TensorIntegrator(DriftsAndKicks):
 
     def _needs_a_cap(self, effects: Effects) -> bool:
         is_nonlinear = (turn := effects.the(DensityTurn)) is not None and turn.slope != 0
+        if cutoff_in(effects) or effects.the(Pace):
+            return False
         return is_nonlinear or not all(term.is_linear for term in self.problem.shared_terms)
 
     def _kicked(self, effects: Effects, apart: bool) -> list[LocalFlow]:
@@ -161,6 +172,10 @@ class TensorIntegrator(DriftsAndKicks):
     def _drift(self, index: int, u: Array, new: Array) -> Array:
         """The last one leaves its start in the spare array, for the monitor."""
         out = new if index == len(self._moves) - 1 else self._spare
+        if self._pace is not None:
+            modes = self.kernels.kept(Pace, None, self.kernels.operators.kinetic_modes)
+            out[...] = modes.turned(u, self.discrete.kinetic.sign * self._paced(self._pace, index))
+            return out
         if not self._flows:
             out[...] = u
         for axis, share, move in self._moves[index]:
@@ -170,6 +185,13 @@ class TensorIntegrator(DriftsAndKicks):
             move(u, out)
             u = out
         return out
+
+    def _paced(self, pace: Pace, index: int) -> float:
+        """A drift's length, by the straight line through the pace at the times of the kicks."""
+        start = self.problem.clock.now - self.drive_times[min(index, 1)] * self.dt
+        first, second = (pace.at(start + share * self.dt) for share in self.drive_times)
+        offset = (index - 1) * (1 - SHORT) / (2 * LONG)
+        return DRIFTS[index] * self.dt * ((first + second) / 2 + offset * (second - first))
 
     def _finish(self, u: Array) -> None:
         """Every part is unitary to round-off or changes the charge on purpose."""

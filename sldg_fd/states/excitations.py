@@ -189,7 +189,10 @@ def _modes_in(
     comm, state = hessian.hamiltonian.comm, u.ravel()
     # A turn of the phase and a change of the charge are no oscillations.
     basis = basis @ scipy.linalg.null_space(total(comm, np.c_[state, _times_i(state)].T @ basis))
-    energy = total(comm, basis.T @ np.transpose([hessian(column) for column in basis.T]))
+    forces = np.transpose([hessian(column) for column in basis.T])
+    energy, pulls, charge = (
+        total(comm, a.T @ b) for a, b in [(basis, forces), (state, forces), (state, state)]
+    )
     norm = -1j * total(comm, basis.T @ _times_i(basis))
     values, vectors = scipy.linalg.eig(energy, norm)
     if (growth := np.abs(values.imag).max()) > _NEARLY_ZERO * scale:
@@ -210,4 +213,9 @@ def _modes_in(
             x = x / np.sqrt(2 * (x.conj() @ norm @ x).real)
         found.append((float(values[index].real), x))
     found.sort(key=lambda pair: pair[0])
-    return [(frequency, (basis @ x).reshape(-1, 2)) for frequency, x in found]
+    modes = []
+    for frequency, x in found:
+        # The change of the density makes the phase oscillate too.
+        turn = pulls @ x / (1j * frequency * charge) if abs(frequency) > 1e-7 * scale else 0.0
+        modes.append((frequency, (basis @ x + turn * _times_i(state)).reshape(-1, 2)))
+    return modes

@@ -1,12 +1,13 @@
 """The Hamiltonian that defines the stationary states."""
 
+import math
 from dataclasses import dataclass
 
 import firedrake as fd
 import numpy as np
 import ufl
 
-from ..cells.effects import AtStart, DispersionValues, Effect, Gauge, LocalFlow
+from ..cells.effects import AtStart, DispersionValues, Effect, Gauge, LocalFlow, Pace
 from ..cells.flows import DensityTurn, StillTurn, Turn
 from ..discrete import discretise
 from ..discrete.matrices import as_real, from_rows
@@ -21,6 +22,7 @@ from ..support.blocks import block_diagonal
 from ..support.firedrake_types import Function, Mat
 from ..support.parallel import largest, total
 from ..support.types import Array, Sparse
+from ..terms.dispersion_noise import Disperse
 from .on_axes import on_axes_if_quicker
 from .state import State
 
@@ -209,6 +211,9 @@ class Hamiltonian:
 def _is_known(effect: Effect) -> bool:
     """Noises, loss and gain have no part in the Hamiltonian."""
     is_open = isinstance(effect, LocalFlow) and not effect.keeps_charge
+    if isinstance(effect, Pace):
+        return math.isclose(effect.at(0.0), 1)
+    is_open |= isinstance(effect, Disperse)
     return is_open or isinstance(effect, (DispersionValues, Gauge, *_TURNS, AtStart))
 
 

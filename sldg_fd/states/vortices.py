@@ -78,7 +78,9 @@ def vortices(state: object, threshold: float = 0.05) -> Vortices:
     sizes = total(comm, [np.abs(areas) @ v for v in (np.mean(np.abs(u) ** 2, 1), slopes.sum(1))])
     # A zero's own slope, over the length on which the field typically changes.
     is_deep = np.abs(whole) * sizes[0] > threshold**2 * np.abs(areas) * sizes[1]
-    has_a_zero = ((spans > 0).all(axis=1) | (spans < 0).all(axis=1)) & is_deep
+    # Where u is all but constant, its spans are round-off.
+    is_near = np.abs(u[:, 0]) < np.abs(u[:, 1:] - u[:, :1]).sum(axis=1)
+    has_a_zero = ((spans > 0).all(axis=1) | (spans < 0).all(axis=1)) & is_deep & is_near
     shares = spans[has_a_zero] / whole[has_a_zero, None]
     places = np.einsum("ti,tij->tj", shares, triangles.corners[has_a_zero])
     found = np.concatenate(comm.allgather(np.c_[places, np.sign(whole * areas)[has_a_zero]]))

@@ -139,7 +139,7 @@ class _ProbeOfFormat2(Probe):
     def of_term(self, term: Term, values: Any) -> Fingerprint:
         if isinstance(term, Cubic):
             return {term.keyword: self.numbers(values.slope)}
-        if not isinstance(term, Dispersion):
+        if type(term) is not Dispersion:
             return super().of_term(term, values)
         a = values.values
         return {

@@ -86,7 +86,7 @@ class CoupledRuns:
 
     def _path(self, run: int, samples: list[int]) -> Path:
         each, coarsening = self.integrators[run], max(self.steps) // self.steps[run]
-        return each.scheme.path(each.problem, self.seed, samples, coarsening=coarsening)
+        return each.scheme.path(each.problem, self.seed, samples, dt=each.dt, coarsening=coarsening)
 
     def advance(self, runs: Runs) -> Runs | Averages:
         started, (*states, old) = time.perf_counter(), runs.states

@@ -50,8 +50,9 @@ def coupled_integrators(
 def _check_same_noise(coarse: Problem, fine: Problem) -> None:
     if coarse.dimension != fine.dimension:
         raise ValueError("The problems have different dimensions; all must mesh one domain.")
+    memories = [{d.name: d.correlation_time for d in p.drivers} for p in (coarse, fine)]
     for kind in _noises(coarse) | _noises(fine):
-        if not _same_modes(coarse, fine, kind):
+        if memories[0].get(kind) != memories[1].get(kind) or not _same_modes(coarse, fine, kind):
             raise ValueError(
                 f"The {kind} differs between levels, so they would not share a path. Give every "
                 "level the same modes in the same order; one FourierNoise or CorrelatedNoise "

@@ -14,11 +14,11 @@ from ..identity.probe import Probe
 from ..kernels.layout import BatchState, StateLayout
 from ..mesh import spaces
 from ..mesh.quadrature import Quadrature
-from ..noise import BrownianPath
 from ..problem import Problem
 from ..support.firedrake_types import Constant, Data, Expr
 from ..support.parallel import guarded, total
 from ..support.types import Array, Fingerprint
+from ..terms import MultiplicativeNoise
 from .box_distance import BoxDistance, share_a_box
 from .distance import Distance
 
@@ -59,8 +59,7 @@ def _summed(measures: list[SquaredErrors]) -> SquaredErrors:
 def _exact_parts(problem: Problem, exact: Exact, t_end: float) -> tuple[list[object], Constant]:
     """For each component."""
     if any(
-        d.modes is not problem.noise or d.is_complex
-        for d in problem.drivers + problem.initial_drivers
+        d.name != MultiplicativeNoise.keyword for d in problem.drivers + problem.initial_drivers
     ):
         raise ValueError(
             "An exact solution gets the Brownian motions of W alone, so it cannot follow a forcing "
@@ -99,8 +98,10 @@ def against_exact(
     table = spaces.tabulate(problem.space, rule.reference_points)
 
     def measure(state: BatchState, _: BatchState) -> Array:
-        path = BrownianPath(seed, state.samples, problem.modes)
-        motions = math.sqrt(finest_dt) * path.sum(0, round(t_end / finest_dt))
+        motions = np.zeros((0, len(state.samples)))
+        for driver in problem.drivers:
+            path = driver.path(seed, state.samples, mesh.comm, False, finest_dt)
+            motions = math.sqrt(finest_dt) * path.sum(0, round(t_end / finest_dt))
         nodal = discretise(problem).to_nodes(state.u)
         errors, width = np.zeros(state.u.shape[-1]), nodal.shape[1]
         for lane, motion in enumerate(motions.T):

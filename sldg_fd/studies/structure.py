@@ -174,9 +174,9 @@ def _uniform_damping(problem: Problem, law: str) -> float:
 def _refuse_forcing(problem: Problem, law: str) -> None:
     if any(flow.is_additive for flow in _flows(problem)):
         raise ValueError(
-            f"{law} does not hold on a path with a forcing, which brings charge. Check the problem "
-            "without it, or compare run_ensemble's mean charge with d/dt charge = -2γ charge + "
-            "∫Σh²."
+            f"{law} does not hold on a path with a forcing, a source or a bath, which bring "
+            "charge. Check the problem without it, or compare run_ensemble's mean charge with "
+            "d/dt charge = -2γ charge + ∫Σh²."
         )
 
 
@@ -232,6 +232,11 @@ def check_local_balance(
             "The balance of charge and flux does not hold under a damping, which takes charge "
             "inside the cells. Check the problem without it, or use check_charge for a constant "
             "one."
+        )
+    if any(e.needs_axes for part in discretise(problem).parts for e in part.coefficients.latest):
+        raise ValueError(
+            "The paper's flux is that of a fixed dispersion, so it cannot be checked under one "
+            "that is noisy or depends on time. Use check_charge."
         )
     if isinstance(walk.scheme, Tensor):
         if any(part.gauge is not None for part in problem.parts):

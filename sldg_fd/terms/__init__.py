@@ -1,10 +1,14 @@
 """The terms of the equation."""
 
 from .base import Setting, Term
+from .bath import BathTerm
 from .coupling import Coupling
 from .cubic import Cubic
 from .damping import Damping
+from .diffusion import Diffusion
 from .dispersion import Dispersion
+from .dispersion_noise import DispersionNoise
+from .gain_noise import GainNoise
 from .interaction import CrossInteraction
 from .long_range import LongRange
 from .noises import CommonNoise, Forcing, InitialNoise, MultiplicativeNoise, NoiseTerm
@@ -12,12 +16,15 @@ from .nonlinearity import Nonlinearity
 from .potential import Potential
 from .reaction import Reaction
 from .rotation import Rotation
+from .source import SourceTerm
+from .timed_dispersion import TimedDispersion
 from .values import TermValues
 from .vector_potential import VectorPotential
 
 #: Each is built from the argument of ``Problem`` that has its ``keyword``.
 TERMS: list[type[Term]] = [
     Dispersion,
+    TimedDispersion,
     VectorPotential,
     Rotation,
     Potential,
@@ -28,6 +35,11 @@ TERMS: list[type[Term]] = [
     MultiplicativeNoise,
     Forcing,
     InitialNoise,
+    SourceTerm,
+    Diffusion,
+    GainNoise,
+    DispersionNoise,
+    BathTerm,
 ]
 #: The same for ``System``.
 SHARED_TERMS: list[type[Term]] = [Coupling, CrossInteraction, Reaction]

@@ -5,9 +5,12 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, Protocol, Self, TypeAlias, TypeVar
 
+import ufl
+
 from ..cells.effects import Effect
 from ..cells.kernels import CellKernels
 from ..cells.laws import DensityLaw
+from ..expressions.data import real_scalar
 from ..mesh.quadrature import Quadrature
 from ..noise.drivers import Driver
 from ..support.firedrake_types import Expr, Mesh
@@ -37,6 +40,12 @@ class Setting:
 
     def term(self, kind: type[T]) -> T | None:
         return next((term for term in self.terms if isinstance(term, kind)), None)
+
+    def uniform(self, name: str, value: object) -> Expr:
+        """A real number, or UFL in Constants, the time among them."""
+        if ufl.domain.extract_domains(expression := real_scalar(name, value, self.mesh)):
+            raise ValueError(f"{name} varies with position, which it may not; give a number.")
+        return expression
 
     def refuse_time(self, name: str, expressions: Iterable[Expr]) -> None:
         if self.clock.drives(expressions):

@@ -32,8 +32,15 @@ class Dispersion(Term):
     def is_zero(self) -> bool:
         return isinstance(self.expression, ufl.classes.Zero)
 
+    @staticmethod
+    def is_of_time(value: object, setting: Setting) -> bool:
+        is_scalar = isinstance(value, ufl.core.expr.Expr) and not value.ufl_shape  # type: ignore[attr-defined]
+        return is_scalar and setting.clock.drives([value])
+
     @classmethod
     def checked(cls, value: object, setting: Setting) -> Self | None:
+        if cls.is_of_time(value, setting):
+            return None
         if value is None or (isinstance(value, numbers.Real) and value == 1):
             return None
         if is_zero(value):
@@ -51,7 +58,7 @@ class Dispersion(Term):
             )
         elif terminals([value], ufl.constantvalue.ComplexValue):
             raise TypeError("dispersion is complex, but must be real; for loss, give damping=.")
-        setting.refuse_time(cls.keyword, [value])
+        setting.refuse_time("A matrix of dispersion", [value])
         return cls(value)
 
     def evaluator(self, quadrature: Quadrature) -> Callable[[], DispersionValues]:

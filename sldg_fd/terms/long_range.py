@@ -62,7 +62,7 @@ class Poisson(Interaction):
         strength, shift = real_number("strength", value_of(self.strength)), self.screening**2
 
         def potential(cells: CellKernels, density: Array) -> Array:
-            solution = cells.laplacian.solve(shift, cells.basis.project(strength * density))
+            solution = cells.operators.solve(shift, cells.basis.project(strength * density))
             return cells.basis.at_points(solution)
 
         return potential

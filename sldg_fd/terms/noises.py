@@ -3,10 +3,12 @@
 from collections.abc import Callable
 from typing import ClassVar, Self
 
+import numpy as np
+
 from ..cells.effects import AtStart, Effect
 from ..cells.flows import Push, Turn
 from ..mesh.quadrature import Quadrature
-from ..noise import Noise, WhiteNoise
+from ..noise import Noise, ShapedNoise, WhiteNoise
 from ..noise.base import mix_modes
 from ..noise.drivers import Driver
 from ..support.types import Array, Fingerprint
@@ -21,30 +23,51 @@ class NoiseTerm(Term):
     #: As in ``Driver``.
     stream: ClassVar[int | None] = None
 
-    def __init__(self, noise: Noise) -> None:
-        self.noise, self.inputs = noise, noise.inputs
-        self.driver = Driver(self.keyword, noise, self.is_complex, True, self.at_start, self.stream)
+    def __init__(self, noise: Noise, phase: float | None = None, memory: float = 0.0) -> None:
+        """``phase`` is that of a real forcing, and ``memory`` a correlation time."""
+        self.noise, self.inputs, self.phase = noise, noise.inputs, phase
+        kind = self.is_complex, True, self.at_start, self.stream
+        self.driver = Driver(self.keyword, noise, *kind, memory)
         self.noises = (self.driver,)
+
+    essentials = property(lambda self: (self.noise, self.phase, self.driver.correlation_time))
 
     @classmethod
     def checked(cls, value: object, setting: Setting) -> Self | None:
         if value is None:
             return None
+        phase, memory = None, 0.0
+        if isinstance(value, ShapedNoise):
+            value, phase, memory = value.noise, value.phase, value.correlation_time
         if not isinstance(value, Noise):
             raise TypeError(
                 f"{cls.keyword} must be a noise object, not {type(value).__name__}; "
                 "wrap a list of modes as ModalNoise([...])."
             )
+        if phase is not None and not cls.is_complex:
+            raise TypeError(f"{cls.keyword} is real already; Real belongs around a forcing.")
+        if memory and cls.at_start:
+            raise TypeError(f"{cls.keyword} is drawn once, so it cannot be Coloured in time.")
         if setting.clock.drives(value.inputs):
             raise ValueError(
                 f"The modes of {cls.keyword} depend on time, which no noise's modes may."
             )
-        return cls(value.on(setting.mesh, setting.degree))
+        return cls(value.on(setting.mesh, setting.degree), phase, memory)
 
     def fingerprint(self, values: Effect, probe: Probe) -> Fingerprint:
+        found = {self.keyword: self._modes(values, probe)}
+        if self.phase is not None:
+            found[f"{self.keyword}'s phase"] = np.array(
+                [[np.cos(self.phase), np.sin(self.phase), 1]]
+            )
+        if memory := self.driver.correlation_time:
+            found[f"{self.keyword}'s correlation_time"] = probe.numbers(memory)
+        return found
+
+    def _modes(self, values: Effect, probe: Probe) -> Array:
         if isinstance(self.noise, WhiteNoise):
-            return {self.keyword: probe.numbers(self.noise.variance)}
-        return {self.keyword: probe.own_scale(self._mixture(values, probe))}
+            return probe.numbers(self.noise.variance)
+        return probe.own_scale(self._mixture(values, probe))
 
     def _mixture(self, values: Effect, probe: Probe) -> Array:
         return mix_modes(values.noises[self.driver], self.noise.count, probe.points)
@@ -56,8 +79,8 @@ class MultiplicativeNoise(NoiseTerm):
     def evaluator(self, quadrature: Quadrature) -> Callable[[], Turn]:
         return lambda: Turn(noises={self.driver: self.noise.synthesis(quadrature)})
 
-    def fingerprint(self, values: Effect, probe: Probe) -> Fingerprint:
-        return {self.keyword: probe.field(self._mixture(values, probe), probe.duration**-0.5)}
+    def _modes(self, values: Effect, probe: Probe) -> Array:
+        return probe.field(self._mixture(values, probe), probe.duration**-0.5)
 
 
 class CommonNoise(MultiplicativeNoise):
@@ -70,11 +93,11 @@ class Forcing(NoiseTerm):
     keyword, is_complex, stream = "forcing", True, 0
 
     def evaluator(self, quadrature: Quadrature) -> Callable[[], Push]:
-        return lambda: Push(self.driver, self.noise.synthesis(quadrature))
+        return lambda: Push(self.driver, self.noise.synthesis(quadrature), self.phase)
 
 
 class InitialNoise(NoiseTerm):
     keyword, is_complex, at_start, stream = "initial_noise", True, True, 0
 
     def evaluator(self, quadrature: Quadrature) -> Callable[[], AtStart]:
-        return lambda: AtStart(Push(self.driver, self.noise.synthesis(quadrature)))
+        return lambda: AtStart(Push(self.driver, self.noise.synthesis(quadrature), self.phase))

@@ -14,12 +14,12 @@ def uniform(mesh, **terms):
 
 @pytest.mark.parallel([1, 2])
 def test_a_mixture_separates_with_the_known_wall():
-    """The wall (1 ± tanh x)/2 lacks ½ of the charge, and has ⅓ more of H - μ·charge."""
+    """The wall (1 ± tanh x)/2 lacks 1 of the charge, and has ⅔ more of H - μ·charge."""
     part = uniform(fd.IntervalMesh(40, -10, 10), boundary="neumann")
     system = sl.System({"a": part, "b": part}, interaction=[[1, 3], [3, 1]])
     state = sl.ground_state(system, {"a": 9.5, "b": 9.5})
     assert state.chemical_potential == pytest.approx({"a": 1, "b": 1}, abs=1e-6)
-    assert state.hamiltonian == pytest.approx(19 - 10 + 1 / 3, abs=1e-6) and state.residual < 1e-5
+    assert state.hamiltonian == pytest.approx(19 - 10 + 2 / 3, abs=1e-6) and state.residual < 1e-5
     assert fd.assemble(state["a"].real * state["b"].real * fd.dx) == pytest.approx(0.5, abs=1e-5)
     alone = sl.ground_state(system, 20)
     assert (alone.hamiltonian, alone.chemical_potential) == pytest.approx((10, 1))
@@ -98,7 +98,7 @@ def test_a_soliton_moves_freely():
     x = phase(mesh := box_mesh("interval", 64, 30.0))
     soliton = sl.Problem(mesh, 4, 1 / fd.cosh(x - 15), dispersion=-0.5, nonlinearity=-1)
     free, first = sl.excitations(sl.ground_state(soliton, 2), 2).frequencies
-    assert abs(free) < 1e-3 and 0.5 < first < 0.53
+    assert abs(free) < 1e-3 and first == pytest.approx(0.5, abs=0.01)
 
 
 @pytest.mark.parallel([1, 2])
@@ -112,7 +112,8 @@ def test_vortices_on_vertices_facets_and_seams(cell):
         assert len(signs) == 4
         np.testing.assert_allclose(np.sin(places - [shift, 0]), 0, atol=2e-3)
         np.testing.assert_allclose(np.cos(places - [shift, 0]).prod(axis=1), signs, atol=1e-4)
-    assert not len(sl.vortices((real.assign(0), imag.assign(0))).signs)
+    for value in (0, 0.7):
+        assert not len(sl.vortices((real.assign(value), imag.assign(value / 3))).signs)
 
 
 def test_zeros_outside_a_cloud_do_not_count():

@@ -53,12 +53,20 @@ def test_observables_beside_ufl():
     def integral(f):
         return fd.assemble(f * fd.dx)
 
-    assert mean["cross"][-1] == pytest.approx(integral(a * c + b * d) + 1j * integral(a * d - b * c))
+    assert mean["cross"][-1] == pytest.approx(
+        integral(a * c + b * d) + 1j * integral(a * d - b * c)
+    )
     assert mean["both"][-1] == pytest.approx(integral(a * d))
     assert (second["one"][-1], second["function"][-1]) == pytest.approx(
         (integral(c**2), integral(d))
     )
-    assert "up.one" not in mean and set(second) == {"charge", "energy", "hamiltonian", "one", "function"}
+    assert "up.one" not in mean and set(second) == {
+        "charge",
+        "energy",
+        "hamiltonian",
+        "one",
+        "function",
+    }
     first, other = a**2 + b**2, c**2 + d**2
     shared = 2 * (a * c + b * d) + 0.2 * other + (first**2 + 4 * first * other + other**2) / 2
     own = mean["up.hamiltonian"] + second["hamiltonian"]
@@ -117,7 +125,7 @@ def test_a_stepper_is_saved_edited_and_plotted(tmp_path):
 
 def test_a_sample_stops_by_one_component():
     free = run(mixture(), 0.3, keep_samples=True).sample_values["up.charge"]
-    bound = free[:, -1].max()
+    bound = (free[0].min() + free[0, 0]) / 2
     stopped = run(mixture(), 0.3, stop_when={"up.charge": (bound, None)})
     assert stopped.stopping_times[0] == pytest.approx(0.01 * np.argmax(free[0] < bound))
 
@@ -128,7 +136,9 @@ def test_studies(tmp_path):
         levels = [mixture(8), mixture(16)]
         study = sl.spatial_convergence(levels, mixture(64), 0.002, 0.02, 2, 1, scheme=scheme)
         assert study.local_orders[-1] == pytest.approx(3, abs=0.5)
-    found = sl.multilevel_mean(mixture(), "up.charge", 0.02, 0.1, 0.02, 1, scheme="auto", cost="work")
+    found = sl.multilevel_mean(
+        mixture(), "up.charge", 0.02, 0.1, 0.02, 1, scheme="auto", cost="work"
+    )
     assert found.mean == pytest.approx(run(mixture(), 0.1, 512).mean["up.charge"][-1], abs=0.1)
     moments = sl.regularity_study(mixture(), [0.002, 0.001], 0.004, 4, 1, scheme="auto").moments
     assert moments["L2"] == pytest.approx(run(mixture()).mean["charge"][0])
@@ -139,7 +149,9 @@ def test_studies(tmp_path):
         return dict.fromkeys("ab", fd.exp(-1j * (t + beta[0])))
 
     with pytest.warns(sl.AccuracyWarning, match="Round-off"):
-        study = sl.temporal_convergence(turning, [0.1, 0.05], 0.2, 2, 1, reference=exact, scheme="auto")
+        study = sl.temporal_convergence(
+            turning, [0.1, 0.05], 0.2, 2, 1, reference=exact, scheme="auto"
+        )
     assert study.errors.max() < 1e-12
 
 

@@ -71,7 +71,8 @@ def test_the_levels_of_fock_and_darwin():
 
 
 @pytest.mark.parametrize(
-    ("rate", "energy", "count"), [(0, 3.945944, 0), (0.5, 3.868922, 1), (0.65, 3.650614, 3), (0.8, 3.190371, 7)]
+    ("rate", "energy", "count"),
+    [(0, 3.945944, 0), (0.5, 3.868922, 1), (0.65, 3.650614, 3), (0.8, 3.190371, 7)],
 )
 def test_the_lowest_states_of_a_rotating_condensate(rate, energy, count):
     state = sl.ground_state(trap(plane(), 7, nonlinearity=100, rotation=rate))
@@ -127,10 +128,12 @@ def test_the_stepper_solves_the_forms(strength):
 def test_a_change_of_gauge_only_turns_the_phase(stepper):
     x = phase(mesh := box_mesh("interval", 16))
     chi, found = 0.8 * fd.sin(x + 1), []
-    for turn in (0 * chi, chi):
+    for turn in (fd.Constant(size) * chi for size in (0, 1)):
         terms = {"vector_potential": wavy(mesh) + turn.dx(0), "nonlinearity": -1.0}
         start = fd.exp(fd.sin(x) + 1j * turn)
-        found.append(advance(stepper(generic_problem(mesh, 6, initial=start, **terms), 0.005, 1), 20))
+        found.append(
+            advance(stepper(generic_problem(mesh, 6, initial=start, **terms), 0.005, 1), 20)
+        )
     (r, s), cos, sin = fields(found[0]), fd.cos(chi), fd.sin(chi)
     assert distance(fields(found[1]), (r * cos - s * sin, r * sin + s * cos)) < 1e-6
     assert found[1].measure("energy") == pytest.approx(found[0].measure("energy"), rel=1e-9)
@@ -146,8 +149,8 @@ def test_structure_and_stored_work(scheme, tmp_path):
 
 
 def test_the_tensor_scheme_keeps_order_two_under_rotation():
-    x = phase(mesh := plane(True, 10, 10.0))
-    problem = trap(mesh, 5, 1.0, rotation=0.5, nonlinearity=3, noise=sl.ModalNoise([fd.cos(x) / 5]))
+    x = phase(mesh := plane())
+    problem = trap(mesh, 7, 1.0, rotation=0.5, nonlinearity=3, noise=sl.ModalNoise([fd.cos(x) / 5]))
     study = sl.temporal_convergence(problem, [0.02, 0.01, 0.005], 0.16, 8, 1, scheme="tensor")
     assert study.order == pytest.approx(2, abs=0.25)
 
@@ -169,7 +172,7 @@ def test_what_is_refused():
     x, y = fd.SpatialCoordinate(torus := box_mesh("quadrilateral", 4))
     with pytest.warns(sl.AccuracyWarning, match="periodic seam"):
         sl.Problem(torus, 1, 1, vector_potential=[-y, x])
-    sl.Problem(torus, 1, 1, vector_potential=[fd.sin(y), x])
+    sl.Problem(torus, 1, 1, vector_potential=[x, fd.sin(y)])
 
 
 def test_a_new_rate_counts_for_the_next_run():

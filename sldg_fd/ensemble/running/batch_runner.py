@@ -125,7 +125,8 @@ class BatchRunner:
         track = None
         if state.samples and not repeat:
             track = track_for(self.monitor, state, log.history[:, log.stops[0] == NEVER])
-        path = self._scheme.path(self._problem, log.seed, state.samples, halved=bool(repeat))
+        steps = {"dt": self.integrators[repeat].dt, "halved": bool(repeat)}
+        path = self._scheme.path(self._problem, log.seed, state.samples, **steps)
         return RunningBatch(log, repeat, state, path, readings, track)
 
     def settled(self, batch: RunningBatch) -> RunningBatch:

@@ -1,0 +1,108 @@
+"""A thermal bath, which makes the equation the stochastic Gross–Pitaevskii equation."""
+
+import math
+from collections.abc import Callable
+from typing import Self
+
+import ufl
+
+from ..cells.flows import Push
+from ..cells.thermal import Reservoir, Thermal
+from ..expressions.data import real_scalar
+from ..expressions.formula import present_value
+from ..mesh.quadrature import Quadrature
+from ..noise import WhiteNoise
+from ..noise.drivers import Driver
+from ..support.arguments import is_zero, limit, non_negative_number, real_number
+from ..support.firedrake_types import Data, Expr
+from ..support.types import Array, Fingerprint
+from .base import Probe, Setting, Term
+from .dispersion import Dispersion
+from .timed_dispersion import TimedDispersion
+
+_NAMES = "rate", "temperature", "chemical_potential"
+
+
+class Bath:
+    """A reservoir of heat and particles, for ``Problem(bath=...)``.
+
+    It adds -γ(Hu - μu) dt + √(2γT) dB to du. H is the physicist's operator, with the nonlinearity,
+    and B is complex white noise. An ideal gas then holds T/(E - μ) in a mode of energy E.
+
+    Args:
+        rate, temperature, chemical_potential: γ, T and μ. Each is a number, a Constant, or UFL in
+            Constants, so it may depend on time.
+        cutoff: if given, u and all its terms are projected on the modes whose kinetic energy is
+            below it. That needs the tensor scheme. Without one, the mesh is the cut-off.
+
+    Example:
+        >>> bath = sl.Bath(rate=0.05, temperature=1.0, chemical_potential=-0.5)
+    """
+
+    def __init__(
+        self, rate: Data, temperature: Data, chemical_potential: Data, cutoff: float | None = None
+    ) -> None:
+        self._given = dict(zip(_NAMES, (rate, temperature, chemical_potential)))
+        self._cutoff = limit("cutoff", cutoff)
+        for name, value in self._given.items():
+            if not isinstance(value, ufl.core.expr.Expr):
+                _checked(name, value)
+            real_scalar(name, value)
+
+    rate = property(lambda self: self._given["rate"])
+    temperature = property(lambda self: self._given["temperature"])
+    chemical_potential = property(lambda self: self._given["chemical_potential"])
+    cutoff = property(lambda self: None if self._cutoff == math.inf else self._cutoff)
+    essentials = property(lambda self: (self._given, self._cutoff))
+
+
+def _checked(name: str, value: object) -> float:
+    check = real_number if name == "chemical_potential" else non_negative_number
+    return check(f"The bath's {name}", value)
+
+
+class BathTerm(Term):
+    keyword = "bath"
+
+    def __init__(self, bath: Bath, setting: Setting) -> None:
+        self._bath, self._cutoff = bath, bath.cutoff or math.inf
+        self.inputs = tuple(setting.uniform(f"The bath's {n}", getattr(bath, n)) for n in _NAMES)
+        self._is_driven = setting.clock.drives(self.inputs)
+        if not (is_zero(bath.temperature) or is_zero(bath.rate)):
+            white = WhiteNoise().on(setting.mesh, setting.degree)
+            self.noises = (Driver(self.keyword, white, is_complex=True),)
+
+    essentials = property(lambda self: self._bath)
+
+    @classmethod
+    def checked(cls, value: object, setting: Setting) -> Self | None:
+        if value is None:
+            return None
+        if not isinstance(value, Bath):
+            raise TypeError(f"bath must be a Bath, not {type(value).__name__}.")
+        if setting.term(TimedDispersion):
+            raise ValueError("A bath needs a dispersion that does not depend on time.")
+        if value.cutoff and getattr(setting.term(Dispersion), "is_zero", False):
+            raise ValueError("A cutoff bounds the kinetic energy, so it needs a dispersion.")
+        return cls(value, setting)
+
+    def _reservoir(self) -> Reservoir:
+        rate, temperature, mu = (_checked(n, present_value(e)) for n, e in zip(_NAMES, self.inputs))
+        return Reservoir(rate, temperature, mu, self._cutoff)
+
+    def check_on(self, quadrature: Quadrature, degree: int, density: Array) -> None:
+        self._reservoir()
+
+    def rates(self, density: Expr) -> list[Expr]:
+        return [self.inputs[0] * each for each in (1, *self.inputs[1:])]
+
+    def evaluator(self, quadrature: Quadrature) -> Callable[[], Thermal]:
+        push = next((Push(d, d.modes.synthesis(quadrature)) for d in self.noises), None)
+        return lambda: Thermal(self._reservoir(), push, self._is_driven)
+
+    def fingerprint(self, values: Thermal, probe: Probe) -> Fingerprint:
+        found: Fingerprint = {
+            f"bath's {name}": probe.formula(given) or probe.numbers(value)
+            for name, given, value in zip(_NAMES, self.inputs, values.reservoir)
+        }
+        return found | {"bath's cutoff": probe.numbers(self._bath.cutoff or 0.0)}

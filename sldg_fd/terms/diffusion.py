@@ -1,0 +1,75 @@
+"""The term ∇·(d∇u) dt."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Self
+
+import numpy as np
+import ufl
+
+from ..cells.effects import LocalFlow, Portion
+from ..cells.kernels import CellKernels
+from ..cells.operators import Spectral
+from ..expressions.data import real_scalar
+from ..kernels.layout import StateLayout
+from ..mesh.quadrature import Quadrature
+from ..support.arguments import is_zero
+from ..support.firedrake_types import Expr
+from ..support.parallel import largest
+from ..support.types import Array, Comm, Fingerprint
+from .base import Probe, Setting, Term
+
+
+class Diffuse(LocalFlow):
+    """It is exact, so it damps the stiffest modes too."""
+
+    keeps_charge, is_linear, place = False, True, 3
+
+    def __init__(self, values: Array, expression: Expr) -> None:
+        self.values, self._expression = values, expression
+
+    def _operator(self, cells: CellKernels) -> Spectral:
+        make = partial(cells.operators.diffusion, self.values, self._expression)
+        return cells.kept(self, None, make)
+
+    def move(self, cells: CellKernels, portion: Portion, u: Array) -> None:
+        duration = portion.duration
+        make = partial(self._operator(cells).combination, lambda rates: np.exp(-duration * rates))
+        u[...] = cells.kept(self, duration, make)(u)
+
+    def loss(self, cells: CellKernels, u: Array) -> Array:
+        return StateLayout.products(u, self._operator(cells).times(u))
+
+    def may_overflow(self, comm: Comm) -> bool:
+        return False
+
+
+class Diffusion(Term):
+    keyword = "diffusion"
+
+    def __init__(self, expression: Expr) -> None:
+        self.expression, self.inputs = expression, (expression,)
+        self.is_uniform = not ufl.domain.extract_domains(expression)
+
+    @classmethod
+    def checked(cls, value: object, setting: Setting) -> Self | None:
+        if value is None or is_zero(value):
+            return None
+        setting.refuse_time(cls.keyword, [field := real_scalar(cls.keyword, value, setting.mesh)])
+        return cls(field)
+
+    def evaluator(self, quadrature: Quadrature) -> Callable[[], Diffuse]:
+        at_points = quadrature.evaluator(self.keyword, self.inputs)
+
+        def evaluate() -> Diffuse:
+            if (least := -largest(quadrature.mesh.comm, -(values := at_points()[:, 0]))) < 0:
+                raise ValueError(
+                    f"diffusion must not be negative, but falls to {least:.3g}: the shortest waves "
+                    "would then grow without bound."
+                )
+            return Diffuse(values, self.expression)
+
+        return evaluate
+
+    def fingerprint(self, values: Diffuse, probe: Probe) -> Fingerprint:
+        return {self.keyword: probe.own_scale(values.values)}
