@@ -79,7 +79,7 @@ class System(Problem):
         twins = {problem: self._as_a_part(problem, common) for problem in given}
         self._parts = tuple(twins[problem] for problem in given)
 
-        self.noise = common and common.noise
+        self.noise = common.noise if common else None
         self.modes = common.noise.count if common else 0
         drivers = [replace(common.driver, name=MultiplicativeNoise.keyword)] if common else []
         drivers += [

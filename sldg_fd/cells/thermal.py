@@ -49,13 +49,13 @@ class Thermal(LocalFlow):
         #: Its twin for the present potential.
         self._latest: Thermal | None = None
 
-    def among(self, effects: Any) -> list[LocalFlow]:  # type: ignore[override]
+    def among(self, effects: Any) -> list[LocalFlow]:
         still, turn, nonlinear = map(effects.the, (StillTurn, Turn, DensityTurn))
         if self._latest is None or self._latest._still is not still:
             self._latest = copy.copy(self)
             self._latest._still, self._latest._latest = still, None
         # The modes below a cut-off are those of the kinetic energy alone.
-        linear = potential_of([turn, still if self.needs_axes else None])
+        linear = potential_of(filter(None, [turn, still if self.needs_axes else None]))
         flows, rate = list[LocalFlow]([self._latest]), self.reservoir.rate
         if nonlinear or linear is not None:
             flows.append(Cooling(rate, linear, nonlinear))

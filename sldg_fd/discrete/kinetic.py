@@ -47,9 +47,6 @@ class Squares(NamedTuple):
 class Kinetic:
     """Its matrices are assembled when they are first asked for, by all ranks together."""
 
-    #: Only a box has these.
-    phases: list[np.ndarray | None]
-
     def __init__(
         self,
         problem: Problem,

@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 from copy import deepcopy
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import numpy as np
 from mpi4py import MPI
@@ -300,9 +300,9 @@ class EnsembleResult:
         write_vtk(path, None if self.across.rank else frames, self.mesh, self.comm)
 
     def _frame(self, time: float) -> list[Function]:
-        at, functions = self.fields_at(time), list[Function]()
+        at, functions = self.fields_at(time), list[Any]()
         for name in self.identity.components:
-            for function in self.component(name)._frame(time):
+            for function in cast("list[Any]", self.component(name)._frame(time)):
                 function.rename(f"{function.name()}_{plain_name(name)}")
                 functions.append(function)
         return [*(functions or at.mean_field), at.mean_density, at.density_variance]

@@ -6,6 +6,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
+from ..cells.effects import Pace
 from ..discrete import discretise
 from ..discrete.axes import AxisKinetic
 from ..kernels.layout import BatchState, StateLayout
@@ -30,7 +31,7 @@ class Meter:
         self._energetic = [
             (term, values) for term, values in terms if not isinstance(term, NoiseTerm)
         ]
-        self._paces = next((values for t, values in terms if isinstance(t, TimedDispersion)), None)
+        self._paced = discrete.coefficients if problem.term(TimedDispersion) else None
         self._kernels = discrete.kernels(lanes)
         self._one_by_one = OneByOne(problem)
         self._measures = WeakKeyDictionary[BatchObservable, tuple[object, BatchMeasurement]]()
@@ -96,8 +97,9 @@ class Meter:
         return found
 
     def _energy(self, u: Array) -> Array:
-        pace = self._paces and self._paces()[1].at(self._problem.clock.now)
-        energy = self.kinetic(u) * (self._kinetic.sign / 2 * (1 if pace is None else pace))
+        energy = self.kinetic(u) * (self._kinetic.sign / 2)
+        if self._paced and (pace := self._paced().the(Pace)):
+            energy *= pace.at(self._problem.clock.now)
         for term, values in self._energetic:
             energy += term.energy(values(), DensityIntegrals(self._kernels, u))
         return energy

@@ -68,7 +68,7 @@ class SystemMeter(Meter):
         self._problem.set_time(state.t)
         totals = [o for o in observables.values() if isinstance(o, str)]
         wanted = sorted({"energy" if name == "hamiltonian" else name for name in totals})
-        values, self._shares = {}, []
+        values, self._shares = dict[str, np.ndarray](), []
         for index, (meter, u) in enumerate(zip(self.parts, self._by_component(state.u))):
             own = {
                 name: o.observable

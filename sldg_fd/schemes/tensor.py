@@ -6,12 +6,14 @@ Its drifts go axis by axis, and its kicks node by node. Nothing global is assemb
 import math
 from dataclasses import dataclass
 from functools import cache
+from typing import cast
 
 import numpy as np
 
 from ..cells.effects import DispersionValues, Gauge, LocalFlow, Pace
 from ..cells.flows import DensityTurn, JointTurn, Multiplier, StillTurn, Turn
 from ..discrete import discretise
+from ..discrete.axes import AxisKinetic
 from ..discrete.coefficients import Effects
 from ..discrete.held_potential import held_potential
 from ..kernels.layout import LANES, aligned_empty
@@ -58,7 +60,7 @@ class Tensor(Scheme):
             if problem.box is None and not problem.has_default_quadrature:
                 raise NotABox("it has a quadrature_degree, and this scheme integrates at the nodes")
             for part in discretise(twin := problem.on_axes(collocated=True)).parts:
-                _ = part.kinetic.phases
+                _ = cast("AxisKinetic", part.kinetic).phases
         except NotABox as reason:
             raise NotABox(
                 f'scheme="tensor" cannot take this problem: {reason}. It needs a product of 1D '

@@ -26,7 +26,6 @@ from ..kernels.layout import BatchState
 from ..noise.base import mix_modes
 from ..observables import Meter
 from ..problem import Problem
-from ..resolution import HISTORY_ROWS
 from ..statistics.complex_values import as_parts
 from ..support.firedrake_types import Expr, Form
 from ..support.names import parted
@@ -45,6 +44,8 @@ _CORRECTIONS = {
 #: Of γ dt. From here on, a forcing may be scaled.
 _FAST_LOSS = 0.07
 _MOST_TIMES = 128
+#: Of the monitor's memory of a sample, in format 3.
+_HISTORY_ROWS = 14
 #: For a problem that no earlier format could hold.
 NO_OLDER_MARKS: Tree = {"format_1": {}, "format_2": {}, "corrected": ""}
 
@@ -95,7 +96,7 @@ def _from_format_2(tree: Tree) -> None:
         readings["motion"] = np.pad(readings["motion"], ((0, 2), (0, 0)))
         readings["largest"] = np.append(readings["largest"], [np.nan] * 3)
     for batch in [*tree.get("cohorts", {}).values(), *tree["final_states"].values()]:
-        batch["history"] = np.zeros((HISTORY_ROWS, len(batch["samples"])))
+        batch["history"] = np.zeros((_HISTORY_ROWS, len(batch["samples"])))
 
 
 def _order_of_means(tree: Tree) -> float:

@@ -318,7 +318,7 @@ def check_symplectic(
     steps: int,
     seed: Seed | None = None,
     *,
-    other: ComplexData | None = None,
+    other: ComplexData | Mapping[str, ComplexData] | None = None,
     record_every: int = 1,
     tolerance: float | None = None,
     scheme: str | Scheme | MakeStepper = MidpointStepper,
@@ -337,9 +337,11 @@ def check_symplectic(
     basis, dx = discretise(problem).basis, problem.quadrature.dx
     others: list[object] = [_modulated(part) for part in problem.parts]
     if other is not None:
-        if problem.names and not (isinstance(other, Mapping) and set(other) == set(problem.names)):
+        others = [other]
+        if isinstance(other, Mapping) and set(other) == set(problem.names):
+            others = [other[name] for name in problem.names]
+        elif problem.names:
             raise TypeError(f"For a system, other must be a dict by {list(problem.names)}.")
-        others = [other[name] for name in problem.names] or [other]  # type: ignore[index]
     pairs = (complex_pair("other", each, problem.space, problem.quadrature) for each in others)
     first = discretise(problem).initial_state()
     second = np.concatenate([basis.project(problem.quadrature.evaluate("other", p)) for p in pairs])

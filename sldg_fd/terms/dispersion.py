@@ -34,7 +34,7 @@ class Dispersion(Term):
 
     @staticmethod
     def is_of_time(value: object, setting: Setting) -> bool:
-        is_scalar = isinstance(value, ufl.core.expr.Expr) and not value.ufl_shape  # type: ignore[attr-defined]
+        is_scalar = isinstance(value, ufl.core.expr.Expr) and not value.ufl_shape
         return is_scalar and setting.clock.drives([value])
 
     @classmethod

@@ -29,7 +29,7 @@ class Gain(LocalFlow):
 
     def move(self, cells: CellKernels, portion: Portion, u: Array) -> None:
         (groups, block, points), table = cells.basis.groups, cells.basis.table
-        gain = np.reshape(self._increment(cells, portion), (groups, points, 1, cells.lanes))
+        gain = np.asarray(self._increment(cells, portion)).reshape(groups, points, 1, cells.lanes)
         mean, by_cell = gain.mean(axis=1, keepdims=True), u.reshape(groups, block, 2, cells.lanes)
         rest = np.clip(gain - mean, -_WIDEST, _WIDEST)
         spread = np.abs(rest).max(initial=0.0)

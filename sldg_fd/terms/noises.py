@@ -37,8 +37,8 @@ class NoiseTerm(Term):
         if value is None:
             return None
         phase, memory = None, 0.0
-        if isinstance(value, ShapedNoise):
-            value, phase, memory = value.noise, value.phase, value.correlation_time
+        if isinstance(shaped := value, ShapedNoise):
+            value, phase, memory = shaped.noise, shaped.phase, shaped.correlation_time
         if not isinstance(value, Noise):
             raise TypeError(
                 f"{cls.keyword} must be a noise object, not {type(value).__name__}; "
@@ -55,7 +55,7 @@ class NoiseTerm(Term):
         return cls(value.on(setting.mesh, setting.degree), phase, memory)
 
     def fingerprint(self, values: Effect, probe: Probe) -> Fingerprint:
-        found = {self.keyword: self._modes(values, probe)}
+        found: Fingerprint = {self.keyword: self._modes(values, probe)}
         if self.phase is not None:
             found[f"{self.keyword}'s phase"] = np.array(
                 [[np.cos(self.phase), np.sin(self.phase), 1]]

@@ -3,7 +3,7 @@
 import numbers
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Self
+from typing import Any, Self
 
 import firedrake as fd
 import numpy as np
@@ -28,7 +28,7 @@ _TRIAL_TIMES = 0.37, 1.93
 
 def real_vector(name: str, values: Sequence[object], setting: Setting) -> Expr:
     """The real and the imaginary part of each value in turn."""
-    parts = []
+    parts = list[Any]()
     for value in (v[()] if isinstance(v, np.ndarray) and not v.ndim else v for v in values):
         if isinstance(value, numbers.Complex):
             parts += [value.real, value.imag]
@@ -46,7 +46,7 @@ class SharedTerm(Term):
 
     def __init__(self, forces: Callable[[list[Expr]], Sequence[object]], setting: Setting) -> None:
         names = [f"{PART}{index}" for index in range(2 * len(setting.names))]
-        parts = [symbol(setting.mesh, name) for name in names]
+        parts: list[Expr] = [symbol(setting.mesh, name) for name in names]
         found = forces([real + 1j * imag for real, imag in zip(parts[::2], parts[1::2])])
         vector = real_vector(self.keyword, found, setting)
         self.function = LocalFunction(self.keyword, vector, dict(zip(names, parts)))

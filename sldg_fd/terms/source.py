@@ -59,8 +59,7 @@ class SourceTerm(Term):
             evaluate = quadrature.evaluator(self.keyword, self.inputs)
             return lambda: Feed(evaluate())
         parts = [DrivenPotential(self.keyword, p, self._clock, quadrature) for p in self.inputs]
-        none = np.zeros(quadrature.size)
-        return lambda: Feed(np.stack([none + potential_of(part()) for part in parts], axis=1))
+        return lambda: Feed(np.stack([np.asarray(potential_of(part())) for part in parts], axis=1))
 
     def fingerprint(self, values: Feed, probe: Probe) -> Fingerprint:
         return {

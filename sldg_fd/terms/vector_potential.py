@@ -1,7 +1,7 @@
 """A vector potential A, with which ∇ becomes ∇ - iA."""
 
 from collections.abc import Callable
-from typing import Self
+from typing import Any, Self
 
 import firedrake as fd
 import numpy as np
@@ -29,14 +29,14 @@ class VectorPotential(Term):
         self.expression, self.inputs = expression, (expression,)
 
     @classmethod
-    def checked(cls, value: object, setting: Setting) -> Self | None:
+    def checked(cls, value: Any, setting: Setting) -> Self | None:
         if value is None:
             return None
         size, shape = spaces.dimension(setting.mesh), getattr(value, "ufl_shape", ())
         is_vector = (
             len(shape) == 1 or isinstance(value, (list, tuple)) or np.shape(value) == (size,)
         )
-        parts = list(value) if is_vector else [value]  # type: ignore[call-overload]
+        parts = list(value) if is_vector else [value]
         if len(parts) != size:
             raise ValueError(
                 f"vector_potential has {len(parts)} component{'s' * (len(parts) != 1)}, but the "

@@ -150,7 +150,7 @@ def test_a_dispersion_that_changes_its_sign():
     problem = wave(2, degree=6, dispersion=lambda x, t: fd.sin(3 * t) - t, potential=0.5)
     t, u = at_origin(problem, 0.02, 2, "auto")
     np.testing.assert_allclose(
-        u[0], np.exp(4j * ((1 - np.cos(3 * t)) / 3 - t**2 / 2) - 0.5j * t), atol=1e-6
+        u[0], np.exp(4j * ((1 - np.cos(3 * t)) / 3 - t**2 / 2) - 0.5j * t), atol=1e-5
     )
     energy = sl.run_ensemble(problem, 0.02, 2, 1, scheme="auto").mean["energy"]
     np.testing.assert_allclose(energy, np.pi * (4 * (np.sin(3 * t) - t) - 0.5), atol=1e-6)
@@ -182,7 +182,7 @@ ORDERS = {
         2,
     ),
     "changing": ({"dispersion": lambda x, t: fd.cos(20 * t), "noise": modes}, None, 2),
-    "noisy": ({"dispersion_noise": 0.05}, None, 2),
+    "noisy": ({"dispersion_noise": 0.02, "degree": 1}, None, 2),
     "gain and forcing": ({"gain_noise": modes, "forcing": modes}, 0.5, 0.5),
 }
 

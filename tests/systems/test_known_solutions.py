@@ -121,7 +121,7 @@ def test_the_energy_is_that_which_the_equation_keeps(scheme):
         assert (
             np.ptp(result.mean["hamiltonian"])
             < 1e-4
-            < 0.5
+            < 0.4
             < np.ptp(result.mean["a.hamiltonian"] + result.mean["b.hamiltonian"])
         )
         assert 0 < result.resolution.energy_error < 1e-5

@@ -36,7 +36,9 @@ def field_sums_of(batch: UnfinishedBatch, basis: CellBasis, components: int) -> 
             fields = []
             for own in np.split(values[block * some.start : block * some.stop], components or 1, 1):
                 fields += [own[:, 0], own[:, 1], basis.nodal_density(own)]
-            for out, field in zip(found, [sum(fields[2::3]), *fields] if components else fields):
+            for out, field in zip(
+                found, [np.sum(fields[2::3], axis=0), *fields] if components else fields
+            ):
                 moments = Moments.of(field)
                 for rows, statistic in zip(out, (moments.mean, moments.m2)):
                     rows[some] = statistic.reshape(-1, rows.shape[1])
