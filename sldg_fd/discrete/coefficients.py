@@ -12,7 +12,7 @@ from ..mesh.quadrature import Quadrature
 from ..noise.base import Synthesis
 from ..support.types import Array
 from ..terms import Term
-from ..terms.base import effects_in
+from ..terms.base import Values, effects_in
 from ..terms.clock import Clock
 
 E = TypeVar("E", bound=Effect)
@@ -42,7 +42,7 @@ class Coefficients:
     def __init__(self, terms: Sequence[Term], quadrature: Quadrature, clock: Clock) -> None:
         comm = quadrature.mesh.comm
         #: For each term, a function that gives its present values.
-        self.by_term = {t: Tracked(t.inputs, t.evaluator(quadrature), comm) for t in terms}
+        self.by_term = {t: Tracked(t.inputs, _evaluator(t, quadrature), comm) for t in terms}
         #: Each term with each of its effects, as they were at first.
         self.pairs = [(t, e) for t, values in self.by_term.items() for e in effects_in(values())]
         self._clock, self._values = clock, list[object]()
@@ -77,6 +77,20 @@ class Coefficients:
                 if effect.needs_axes:
                     remedy = 'As it is given, it needs scheme="tensor", which takes boxes.'
                 raise ValueError(f"{who} cannot apply the term {term.keyword}. {remedy}")
+
+
+def _evaluator(term: Term, quadrature: Quadrature) -> Callable[[], Values]:
+    """Schemes treat a noisy flow apart. Unless its flows say otherwise, all of a noisy term's are."""
+    evaluate, drivers = term.evaluator(quadrature), [d for d in term.noises if not d.at_start]
+
+    def with_noises() -> Values:
+        effects = effects_in(values := evaluate())
+        if not any(effect.noises for effect in effects):
+            for flow in (effect for effect in effects if isinstance(effect, LocalFlow)):
+                flow.noises = {driver: driver.modes.synthesis(quadrature) for driver in drivers}
+        return values
+
+    return with_noises if drivers else evaluate
 
 
 def are_same(ours: Sequence[object], theirs: Sequence[object]) -> bool:
