@@ -12,7 +12,9 @@ from .errors import (
     ResolutionWarning,
     StorageError,
 )
+from .grids import from_grid, on_grid
 from .mesh.absorbing import absorbing_layer
+from .mesh.plain_boxes import box
 from .noise import (
     Coloured,
     CorrelatedNoise,
@@ -27,22 +29,35 @@ from .observables import Coherence, CrossOverlap, DensityIntegral, Overlap, Poin
 from .problem import Problem
 from .resolution import Resolution
 from .schemes import Midpoint, Splitting, Tensor
-from .states import State, SystemState, eigenstates, excitations, ground_state, vortices
+from .states import (
+    State,
+    SystemState,
+    eigenstates,
+    excitations,
+    ground_state,
+    load_state,
+    vacuum_density,
+    vortices,
+)
 from .stepper import MidpointStepper, SplittingStepper, TensorStepper
 from .studies import (
     ConvergenceResult,
+    ErrorEstimate,
     MultilevelResult,
     RegularityResult,
     StructureCheck,
+    Tuning,
     check_charge,
     check_local_balance,
     check_symplectic,
     cost_convergence,
+    estimate_error,
     multilevel_mean,
     regularity_study,
     spatial_convergence,
     split_cost,
     temporal_convergence,
+    tune,
 )
 from .system import System
 from .terms.bath import Bath
@@ -108,6 +123,15 @@ __all__ = [
     "split_cost",
     "temporal_convergence",
     "vortices",
+    "ErrorEstimate",
+    "Tuning",
+    "box",
+    "estimate_error",
+    "from_grid",
+    "load_state",
+    "on_grid",
+    "tune",
+    "vacuum_density",
 ]
 
 

@@ -11,12 +11,13 @@ from functools import cached_property, reduce
 from typing import Any, Self, TypeVar
 
 import numpy as np
+import ufl
 from numpy.typing import ArrayLike
 from ufl.algebra import Sum
 
 from .errors import warn_accuracy
 from .expressions.complex_data import ComplexData, complex_pair
-from .expressions.data import Tracked, stand_in
+from .expressions.data import Tracked, rewritten, stand_in
 from .expressions.separation import separated
 from .mesh import spaces
 from .mesh.box import Box, box_of
@@ -25,7 +26,7 @@ from .mesh.geometry import check_mesh, has_parallel_facets
 from .mesh.hard_walls import hard_wall_levels
 from .mesh.quadrature import Quadrature
 from .mesh.walls import resolve_boundary
-from .noise import AnyNoise, Noise
+from .noise import AnyNoise, ModalNoise, Noise
 from .noise.drivers import Driver
 from .support.agreement import collective, ranks_of
 from .support.arguments import is_zero, real_array, whole_number
@@ -108,7 +109,7 @@ class Problem:
         self,
         mesh: Mesh,
         degree: int,
-        initial: ComplexData,
+        initial: ComplexData | None = None,
         potential: Data | None = None,
         noise: AnyNoise | None = None,
         *,
@@ -131,6 +132,7 @@ class Problem:
         quadrature_degree: int | None = None,
         **terms: object,
     ) -> None:
+        self._arguments = {n: v for n, v in locals().items() if n not in ("self", "terms")} | terms
         self.degree = whole_number("degree", degree)
         check_mesh(mesh)
         least = 2 * self.degree + 2
@@ -199,7 +201,9 @@ class Problem:
         self.real = stand_in(self.space, "real")
         self.imag = stand_in(self.space, "imag")
 
-        self.initial = complex_pair("initial", initial, self.space, self.quadrature)
+        self.has_initial = initial is not None
+        start = 0.0 if initial is None else initial
+        self.initial = complex_pair("initial", start, self.space, self.quadrature)
         self.checking_rule = rule = self._rule_of_nodes if is_large else self.quadrature
         density = np.square(rule.evaluate("initial", self.initial)).sum(axis=1)
         for term in self.terms:
@@ -212,11 +216,26 @@ class Problem:
             )
         self._complete = True
 
+    def replace(self, **changes: Any) -> Self:
+        """A new problem with some of the arguments changed.
+
+        With another ``mesh``, the formulas in the coordinates move along to it.
+
+        Example:
+            >>> finer = problem.replace(degree=problem.degree + 2)
+        """
+        arguments = self._arguments
+        if "mesh" in changes:
+            check_mesh(mesh := changes["mesh"])
+            arguments = moved(arguments, self.mesh, mesh)
+        return type(self)(**arguments | changes)
+
     def __setattr__(self, name: str, value: object) -> None:
         if "_complete" in self.__dict__:
             raise AttributeError(
                 f"A Problem cannot be changed, so setting {name} would be ignored. Build a new "
-                "Problem, or assign to a Constant or Function inside its data."
+                "Problem, as with problem.replace(...), or assign "
+                "to a Constant or Function inside its data."
             )
         super().__setattr__(name, value)
 
@@ -286,6 +305,22 @@ class Problem:
     def set_time(self, t: float) -> None:
         """Set the Constant ``time``, as a scheme of one's own must before it evaluates a form."""
         self.clock.set(t)
+
+
+def moved(value: Any, old: Mesh, new: Mesh) -> Any:
+    """An argument, or a dict of those, with the coordinates of ``new`` for those of ``old``."""
+    if old is new:
+        return value
+    if isinstance(value, dict):
+        return {name: moved(each, old, new) for name, each in value.items()}
+    if isinstance(value, (list, tuple)):
+        return [moved(each, old, new) for each in value]
+    if isinstance(value, ModalNoise):
+        return ModalNoise(moved(value.given, old, new))
+    if isinstance(value, ufl.core.expr.Expr) and spaces.dimension(old) == spaces.dimension(new):
+        x = ufl.SpatialCoordinate(new)
+        return rewritten(value, lambda node: x if isinstance(node, ufl.SpatialCoordinate) else None)
+    return value
 
 
 def check_problem(problem: object) -> Problem:

@@ -19,6 +19,7 @@ from .observables import Observable, OfComponent, meter_for, parse_observables
 from .problem import Problem, check_problem
 from .resolution import Readings, Resolution, Track, monitor_for, track_for, warn_if_unresolved
 from .schemes import BatchState, Drift, Midpoint, Scheme, Splitting, Tensor
+from .schemes.base import check_start
 from .schemes.kicks import DriftsAndKicks
 from .schemes.memory import plan_batch
 from .schemes.systems import SystemIntegrator, renamed
@@ -55,6 +56,7 @@ class Stepper:
         _, allowance = plan_batch(
             scheme, [problem], 1, memory_budget=memory_budget, steps=_LIKELY_STEPS
         )
+        check_start(problem)
         self._integrator = scheme.integrator(problem, dt, 1, allowance)
         self._discrete, self._meter = self._integrator.discrete, meter_for(problem, 1)
         #: For each component, its real and its imaginary part.

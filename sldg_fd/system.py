@@ -6,14 +6,14 @@ import itertools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
 from .mesh.quadrature import Quadrature
 from .noise import AnyNoise
 from .noise.drivers import Driver
-from .problem import Problem, check_one_component, checked_terms
+from .problem import Problem, check_one_component, checked_terms, moved
 from .support.agreement import collective
 from .support.firedrake_types import Constant, Expr, Function
 from .support.names import is_text, of_component
@@ -55,6 +55,7 @@ class System(Problem):
         *,
         time: Constant | None = None,
     ) -> None:
+        self._arguments = {name: value for name, value in locals().items() if name != "self"}
         self.components = MappingProxyType(_checked_components(components))
         self.names, given = tuple(self.components), list(self.components.values())
         first = given[0]
@@ -91,6 +92,17 @@ class System(Problem):
         self.initial_drivers = tuple(driver for driver in drivers if driver.at_start)
         self.is_random, self._twins = bool(drivers), {}
         self._complete = True
+
+    def replace(self, **changes: Any) -> Self:
+        """A new system. Any argument that is not the system's own is changed in all components."""
+        own = {name: changes.pop(name) for name in self._arguments if name in changes}
+        arguments = self._arguments | own
+        if changes:
+            components = arguments.pop("components")
+            new = {id(problem): problem.replace(**changes) for problem in components.values()}
+            arguments = moved(arguments, self.mesh, next(iter(new.values())).mesh)
+            arguments["components"] = {name: new[id(each)] for name, each in components.items()}
+        return type(self)(**arguments)
 
     def _as_a_part(self, problem: Problem, common: CommonNoise | None) -> Problem:
         twin = problem.twin(quadrature=self.quadrature, shared_terms=self.terms)

@@ -80,7 +80,7 @@ class Coefficients:
 
 
 def _evaluator(term: Term, quadrature: Quadrature) -> Callable[[], Values]:
-    """Schemes treat a noisy flow apart. Unless its flows say otherwise, all of a noisy term's are."""
+    """Schemes treat noisy flows apart. If a noisy term marks none as such, all of its own are."""
     evaluate, drivers = term.evaluator(quadrature), [d for d in term.noises if not d.at_start]
 
     def with_noises() -> Values:

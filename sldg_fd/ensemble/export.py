@@ -37,6 +37,8 @@ def summary(run: Outcome) -> str:
     finished, step_errors, identity, stopped_by = run
     count, parameters = len(finished.samples), identity.parameters
     observables = with_complex(finished.observables, identity.complex_names)
+    if finished.is_negative and "hamiltonian" not in observables:
+        observables, step_errors = map(_with_hamiltonian, (observables, step_errors))
     rows = [["observable", "at t = 0", f"mean at t = {parameters['t_end']:g}", "standard error"]]
     rows[0] += ["time-step error"] * bool(step_errors)
     for name, moments in observables.items():
@@ -46,7 +48,7 @@ def summary(run: Outcome) -> str:
             rows.append(
                 [
                     name + "".join(f"[{i}]" for i in component),
-                    f"{moments.mean[(0, *component)]:.8g}",
+                    f"{moments.mean[(0, *component)] + 0.0:.8g}",
                     f"{moments.mean[last]:.8g}",
                     f"{moments.stderr[last]:.2g}" if count > 1 else "none",
                     *([f"{abs(step_errors[name].mean[last]):.2g}"] if step_errors else []),
@@ -77,9 +79,15 @@ def summary(run: Outcome) -> str:
             f'All samples gave the same final "{name}"; other values may still be as common as '
             f"{UNSEEN} in {count}."
             for name, moments in observables.items()
-            if name not in RESERVED and count > UNSEEN and not moments.m2[-1].any()
+            if name in finished.observables.keys() - RESERVED
+            and count > UNSEEN
+            and not moments.m2[-1].any()
         ]
     return "\n".join(lines)
+
+
+def _with_hamiltonian(by_name: dict[str, Moments]) -> dict[str, Moments]:
+    return by_name | {"hamiltonian": by_name["energy"].scaled(-2)} if by_name else {}
 
 
 def dataset(run: Outcome, times: Array) -> xarray.Dataset:

@@ -39,6 +39,8 @@ class FinishedSamples:
     final_states: tuple[UnfinishedBatch, ...] = ()
     #: The order in dt of the error in their means.
     order_of_means: float = math.inf
+    #: Whether the dispersion is negative, so that the Hamiltonian is -2 times the energy.
+    is_negative: bool = False
 
     def __add__(self, other: FinishedSamples) -> FinishedSamples:
         return FinishedSamples(
@@ -52,6 +54,7 @@ class FinishedSamples:
             self.solvers | other.solvers,
             self.final_states + other.final_states,
             min(self.order_of_means, other.order_of_means),
+            self.is_negative or other.is_negative,
         )
 
     def without_nodes(self) -> FinishedSamples:
@@ -93,7 +96,7 @@ class FinishedSamples:
                 if moments.extremes is not None:
                     entry["extremes"] = moments.extremes
         tree["resolution"] = vars(self.readings)
-        tree["order_of_means"] = self.order_of_means
+        tree["order_of_means"], tree["is_negative"] = self.order_of_means, self.is_negative
         tree["solvers"] = "/".join(sorted(self.solvers))
         if self.kept:
             tree["sample_ids"], tree["sample_values"] = self.kept_in_order()
@@ -118,4 +121,5 @@ class FinishedSamples:
             readings=Readings(**tree["resolution"]),
             solvers=frozenset(filter(None, tree["solvers"].split("/"))),
             order_of_means=tree["order_of_means"],
+            is_negative=tree["is_negative"],
         )

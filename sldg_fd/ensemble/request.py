@@ -28,8 +28,10 @@ class Goal:
 
     @classmethod
     def checked(
-        cls, samples: int, target_stderr: object, max_seconds: float | None, names: Iterable[str]
+        cls, samples: object, target_stderr: object, max_seconds: float | None, names: Iterable[str]
     ) -> Goal:
+        if samples is None:
+            raise TypeError("Give the number of paths to run, such as samples=64.")
         seconds = limit("max_seconds", max_seconds)
         targets = checked_targets(target_stderr, names)
         return cls(whole_number("samples", samples, 1), targets, time.monotonic() + seconds)

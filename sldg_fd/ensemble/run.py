@@ -22,12 +22,13 @@ from .schedule import Schedule
 @collective(ranks_of("problem"), writes="checkpoint")
 def run_ensemble(
     problem: Problem,
-    dt: float,
-    t_end: float,
-    samples: int,
+    dt: float | None = None,
+    t_end: float | None = None,
+    samples: int | None = None,
     seed: Seed | None = None,
     record_every: int = 1,
     *,
+    steps: int | None = None,
     scheme: str | Scheme = "midpoint",
     pade_degree: int | None = None,
     observables: str | Observables | Iterable[str | Observables] | None = (),
@@ -53,6 +54,9 @@ def run_ensemble(
     """Run ``samples`` paths from time 0 to ``t_end``, and return their statistics on all ranks.
 
     Args:
+        problem: a ``Problem`` or a ``System``.
+        dt, t_end, steps: the time step, the final time and the number of steps. Give two of them.
+        samples: how many paths to run.
         seed: selects the paths. If omitted, it comes from earlier work or is drawn once.
         record_every: the steps between records. The start and the end are always recorded.
         scheme: the paper's "midpoint" rule, the second-order "splitting", its form for boxes,
@@ -61,7 +65,9 @@ def run_ensemble(
         pade_degree: of the splitting's drifts.
         observables: what to record beside charge and energy: "momentum", "hamiltonian",
             "gradient", "peak", "angular_momentum", and a dict of your own.
-        field_times: when to take statistics of the fields, beside ``t_end``.
+        field_times: when to take statistics of the fields, beside ``t_end``. It is a list of
+            times, or an int for so many, spread evenly from 0 to ``t_end``. Beside ``dt``, an int
+            that does not exceed ``t_end`` is one time.
         keep_samples: keep every sample's observables too.
         keep_states: keep every sample's final state, for ``result.state`` and to go on to a later
             ``t_end``. By default, only if the work that this run continues has them.
@@ -80,6 +86,13 @@ def run_ensemble(
         solver_parameters, options_prefix: PETSc options, as in Firedrake.
         batch_size: the samples stepped at once; by default from ``memory_budget``.
         memory_budget: the bytes that one rank may use; by default most of what is free.
+
+    Returns:
+        An ``EnsembleResult``.
+
+    Example:
+        >>> result = sl.run_ensemble(problem, t_end=0.5, steps=50, samples=8, seed=1, scheme="auto")
+        >>> energy, error = result.mean["energy"][-1], result.stderr["energy"][-1]
     """
     ranks = Ranks([check_problem(problem).mesh], ensemble)
     with ranks.shared_errors():
@@ -93,7 +106,9 @@ def run_ensemble(
         request = Request(
             method.view_of(problem),
             method,
-            Schedule.checked(dt, t_end, record_every, field_times, keep_samples, time_step_error),
+            Schedule.checked(
+                dt, t_end, steps, record_every, field_times, keep_samples, time_step_error
+            ),
             wanted,
             bounds,
             Goal.checked(samples, target_stderr, max_seconds, wanted),

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import numbers
 from dataclasses import dataclass, fields
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..support.arguments import count_steps, positive_number, real_array, whole_number
+from ..support.arguments import count_steps, positive_number, real_array, real_number, whole_number
 from ..support.types import Tree
 
 
@@ -23,19 +24,38 @@ class Schedule:
     @classmethod
     def checked(
         cls,
-        dt: float,
-        t_end: float,
+        dt: object,
+        t_end: object,
+        count: object,
         record_every: int,
         field_times: ArrayLike | None,
         keep_samples: bool,
         time_step_error: bool,
     ) -> Schedule:
+        if sum(each is not None for each in (dt, t_end, count)) != 2:
+            raise TypeError("Give exactly two of dt, t_end and steps.")
+        if dt is None:
+            dt = positive_number("t_end", t_end) / whole_number("steps", count, 1)
         dt = positive_number("dt", dt)
-        steps = count_steps("t_end", t_end, dt)
+        if count is None:
+            steps = count_steps("t_end", real_number("t_end", t_end), dt)
+        else:
+            steps = whole_number("steps", count)
         times = real_array("field_times", () if field_times is None else field_times).ravel()
+        if isinstance(field_times, numbers.Integral) and (
+            count is not None or times[0] / dt > steps + 0.5
+        ):
+            if whole_number("field_times", field_times, 1) > steps + 1:
+                raise ValueError(
+                    f"field_times asks for {field_times} times, but the run has only {steps} "
+                    "steps; ask for fewer."
+                )
+            times = dt * np.linspace(steps, 0, int(field_times)).round()
         field_steps = sorted({steps, *(count_steps("A field time", t, dt) for t in times)})
         if field_steps[-1] > steps:
-            raise ValueError(f"field_times reaches {times.max()}; keep it within t_end = {t_end}.")
+            raise ValueError(
+                f"field_times reaches {times.max()}; keep it within t_end = {t_end or steps * dt}."
+            )
         every = whole_number("record_every", record_every, 1)
         return cls(dt, steps, every, tuple(field_steps), bool(keep_samples), bool(time_step_error))
 

@@ -4,17 +4,19 @@ import numbers
 from collections.abc import Callable, Sequence
 from typing import Protocol, TypeAlias
 
+import firedrake as fd
 import numpy as np
 import ufl
 from numpy.typing import ArrayLike
 from ufl import classes
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 
-from ..support.firedrake_types import Data, Expr, Pair, Space
+from ..support.firedrake_types import Data, Expr, Function, Pair, Space
 from ..support.parallel import shared_errors
 from ..support.private_api import with_operands
 from ..support.types import Array
-from .data import is_function, real_scalar, rewritten, terminals
+from .data import computed, is_function, real_scalar, rewritten, terminals
+from .numpy_functions import sampled
 
 
 class HasParts(Protocol):
@@ -65,18 +67,23 @@ class Projector(Protocol):
 
     def projected(self, name: str, values: np.ndarray, space: Space) -> Pair: ...
 
+    def transferred(self, name: str, parts: Sequence[Function]) -> np.ndarray: ...
+
 
 def complex_pair(name: str, value: object, space: Space, quadrature: Projector) -> Pair:
-    """A NumPy function is projected onto ``space``."""
+    """A NumPy function, or a state on another mesh, is projected onto ``space``."""
     if isinstance(value, np.ndarray) and not value.ndim:
         value = value[()]
     if isinstance(value, classes.Expr):
         parts = split_complex(name, value)
     elif has_parts(value) or isinstance(value, numbers.Complex):
         parts = value.real, value.imag  # type: ignore[attr-defined]
+        if isinstance(parts[0], fd.Function) and parts[0].function_space().mesh() != space.mesh():
+            real, imag = quadrature.projected(name, quadrature.transferred(name, parts), space)
+            return computed(real), computed(imag)
     elif is_function(value):
         with shared_errors(space.mesh().comm):
-            values = _sampled(name, value, quadrature.points)
+            values = sampled(name, value, quadrature.points)
         return quadrature.projected(name, values, space)
     else:
         value = value.tolist() if isinstance(value, np.ndarray) and value.shape == (2,) else value
@@ -91,30 +98,6 @@ def complex_pair(name: str, value: object, space: Space, quadrature: Projector) 
                 "one complex expression, or two real ones."
             )
     return real_scalar(name, parts[0], space.mesh()), real_scalar(name, parts[1], space.mesh())
-
-
-def _sampled(name: str, function: Callable[..., object], points: Array) -> np.ndarray:
-    example = f"lambda {', '.join('xyz'[: points.shape[1]])}: np.exp(1j * x)"
-    try:
-        found = function(*points.T.copy())
-    except (TypeError, ValueError):
-        try:  # written for one point at a time
-            found = np.array([function(*point) for point in points.tolist()]).T
-        except TypeError as error:
-            raise TypeError(
-                f"{name} failed on the coordinates ({error}); write it like {example}."
-            ) from error
-    if isinstance(found, tuple) and len(found) == 2:
-        found = found[0] + 1j * found[1]
-    values = np.asarray(found)
-    if values.dtype.kind not in "biufc" or values.shape not in ((), (len(points),)):
-        raise ValueError(f"{name} must return one number for each point, like {example}.")
-    if not np.isfinite(values).all():
-        raise ValueError(
-            f"{name} is NaN or infinite somewhere on the mesh; look for a division by zero, or a "
-            "root or logarithm of a negative number."
-        )
-    return np.broadcast_to(values, len(points)).astype(complex)
 
 
 def split_complex(name: str, expression: Expr) -> tuple[Data, Data]:

@@ -17,6 +17,7 @@ from ..support.firedrake_types import Constant, Data, Expr, Function, Mesh, Spac
 from ..support.parallel import anywhere
 from ..support.private_api import with_operands
 from ..support.types import Array, Comm
+from .numpy_functions import field_of
 
 T = TypeVar("T")
 
@@ -137,6 +138,8 @@ def real_scalar(
 ) -> Expr:
     """``value`` as a real scalar UFL expression, on ``mesh`` if that is given."""
     value = getattr(value, "as_real_field", value)  # a stationary state
+    if mesh is not None and is_function(value):
+        value = field_of(name, value, mesh)
     complex_remedy = f"{name} is complex, but must be real. {_COMPLEX_REMEDY}"
     if isinstance(value, numbers.Complex) and not isinstance(value, numbers.Real):
         raise TypeError(complex_remedy)
@@ -148,7 +151,7 @@ def real_scalar(
             value = reduce(Sum, (Product(ufl.as_ufl(weight), part) for weight, part in parts))
     if not isinstance(value, ufl.core.expr.Expr):
         raise TypeError(
-            f"{name} must be a number, a Function or a UFL expression, not "
+            f"{name} must be a number, a NumPy function, a Function or a UFL expression, not "
             f"{type(value).__name__}; write it in terms of SpatialCoordinate(mesh)."
         )
     if value.ufl_shape or value.ufl_free_indices:

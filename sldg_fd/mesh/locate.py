@@ -1,20 +1,22 @@
-"""Find all cells that hold a point.
+"""Find all cells that hold a point, and the value of a Function there.
 
 Firedrake finds one of them, and on a facet the partition would decide which.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..support.firedrake_types import Mesh
+from ..support.firedrake_types import Function, Mesh
 from ..support.parallel import total
 from ..support.types import Array, Indices
 from . import geometry, spaces
 
 #: In the reference cell.
 _TOLERANCE, _DIFFERENCE = 1e-9, 1e-5
+_TABLE_ENTRIES = 2**21
 
 
 @dataclass(frozen=True)
@@ -28,7 +30,8 @@ class Locations:
     shares: Array
 
 
-def cells_holding(label: str, mesh: Mesh, points: Array) -> Locations:
+def cells_holding(label: str | None, mesh: Mesh, points: Array) -> Locations:
+    """With a ``label`` for the message, a point outside the mesh is an error."""
     corners = spaces.cell_vertices(mesh)
     centres = corners.mean(axis=1)
     reach = 1.5 * np.linalg.norm(corners - centres[:, None], axis=2).max(axis=1)  # cells may bulge
@@ -37,9 +40,13 @@ def cells_holding(label: str, mesh: Mesh, points: Array) -> Locations:
     lists = tree.query_ball_point(centres[near], reach[near]) if len(near) else []
     cells = np.repeat(near, np.array(list(map(len, lists)), dtype=int))
     which = np.array([point for found in lists for point in found], dtype=int)
+    if mesh.coordinates.ufl_element().degree() == 1:
+        middles, widths = (corners.min(axis=1) + corners.max(axis=1)) / 2, np.ptp(corners, axis=1)
+        may_hold = (np.abs(points[which] - middles[cells]) < 0.500001 * widths[cells]).all(axis=1)
+        cells, which = cells[may_hold], which[may_hold]
     reference, inside = _pulled_back(mesh, cells, points[which])
     counts = total(mesh.comm, np.bincount(which[inside], minlength=len(points)))
-    if not counts.all():
+    if label and not counts.all():
         lower, upper = geometry.bounding_box(mesh)
         raise ValueError(
             f"{label} has the point {points[np.argmin(counts)].tolist()}, which lies outside the "
@@ -47,6 +54,27 @@ def cells_holding(label: str, mesh: Mesh, points: Array) -> Locations:
             f"{upper.tolist()}."
         )
     return Locations(which[inside], cells[inside], reference[inside], 1 / counts[which[inside]])
+
+
+def values_at(functions: Sequence[Function], points: Array) -> Array:
+    """For scalar Functions of one space: (points, functions), with NaN outside the mesh.
+
+    All ranks give the same points. Between cells, a value is the mean over those.
+    """
+    space = functions[0].function_space()
+    mesh, nodes = space.mesh(), spaces.cell_nodes(space)
+    nodal = np.stack([function.dat.data_ro_with_halos for function in functions], axis=-1)
+    values, count = list[Array](), _TABLE_ENTRIES // max(nodes.shape[1], 64)
+    for start in range(0, len(points), count):
+        found = cells_holding(None, mesh, some := points[start : start + count])
+        sums = np.zeros((len(some), len(functions) + 1))
+        if len(found.cells):
+            table = spaces.tabulate(space, found.reference)[:, None]
+            own = np.c_[(table @ nodal[nodes[found.cells]])[:, 0], np.ones(len(table))]
+            np.add.at(sums, found.points, own)
+        sums = total(mesh.comm, sums)
+        values.append(sums[:, :-1] / np.where(sums[:, -1:], sums[:, -1:], np.nan))
+    return np.concatenate(values)
 
 
 def _pulled_back(mesh: Mesh, cells: Indices, points: Array) -> tuple[Array, np.ndarray]:

@@ -9,6 +9,7 @@ from functools import cached_property
 import firedrake as fd
 import numpy as np
 
+from ..errors import warn_accuracy
 from ..expressions.data import (
     Watch,
     real_scalar,
@@ -19,12 +20,13 @@ from ..expressions.data import (
 from ..expressions.formula import Leaf, formula_of, parts_of
 from ..expressions.ties import Ties
 from ..expressions.wide_range import in_wide_range
-from ..support.firedrake_types import Expr, Mesh, Pair, Space
+from ..support.firedrake_types import Expr, Function, Mesh, Pair, Space
 from ..support.parallel import anywhere, free_garbage, total
 from ..support.private_api import refresh_halos
 from ..support.types import Array, Indices
 from . import spaces
 from .geometry import bounding_box
+from .locate import values_at
 from .tetrahedron_rules import symmetric_rule
 
 
@@ -113,6 +115,24 @@ class Quadrature:
         nodal = np.linalg.solve(tested @ table, tested @ columns).transpose(0, 2, 1)
         real, imag = (spaces.nodal_function(space, part, name) for part in (nodal.real, nodal.imag))
         return real, imag
+
+    def transferred(self, name: str, parts: Sequence[Function]) -> np.ndarray:
+        """At the points, a complex field from another mesh, or 0 where that mesh does not reach."""
+        other = parts[0].function_space().mesh()
+        if spaces.dimension(other) != spaces.dimension(self.mesh):
+            raise ValueError(f"{name} is a state of another dimension than the mesh.")
+        everyones = other.comm.allgather(self.points)
+        first = sum(map(len, everyones[: other.comm.rank]))
+        found = values_at(parts, np.concatenate(everyones))[first : first + self.size]
+        values = np.nan_to_num(found) @ [1, 1j]
+        theirs = Quadrature(other, 2 * parts[0].ufl_element().degree())
+        before = theirs.integrate(np.square(theirs.evaluate(name, parts)).sum(axis=1))
+        if abs((after := self.integrate(np.abs(values) ** 2)) - before) > 0.01 * before:
+            warn_accuracy(
+                f"{name} has the charge {before:.4g} on its own mesh, but {after:.4g} on this one, "
+                "which does not cover it or is too coarse for it."
+            )
+        return np.asarray(values)
 
     @cached_property
     def _ties(self) -> Ties:

@@ -5,9 +5,9 @@ from collections.abc import Iterable
 import numpy as np
 import ufl
 
-from ..expressions.data import real_scalar
+from ..expressions.data import is_function, real_scalar
 from ..mesh.quadrature import Quadrature
-from ..support.firedrake_types import Data
+from ..support.firedrake_types import Data, Mesh
 from ..support.types import Array
 from .base import Noise, Synthesis
 from .synthesis import TableSum
@@ -22,10 +22,19 @@ class ModalNoise(Noise):
     def __init__(self, modes: Iterable[Data]) -> None:
         if isinstance(modes, (ufl.core.expr.Expr, str)) or not isinstance(modes, Iterable):
             raise TypeError("ModalNoise takes a list of modes; write ModalNoise([g]) for one.")
-        self.inputs = tuple(real_scalar(f"Noise mode {m}", g) for m, g in enumerate(modes))
-        self.count = len(self.inputs)
+        #: A NumPy function stays one until the noise is put on a mesh.
+        self.given = [
+            g if is_function(g) else real_scalar(f"Noise mode {m}", g) for m, g in enumerate(modes)
+        ]
+        self.inputs = tuple(g for g in self.given if isinstance(g, ufl.core.expr.Expr))
+        self.count = len(self.given)
         if not self.count:
             raise ValueError("ModalNoise needs at least one mode; pass noise=None for no noise.")
+
+    def on(self, mesh: Mesh, degree: int) -> Noise:
+        if len(self.inputs) == self.count:
+            return self
+        return ModalNoise(real_scalar(f"Noise mode {m}", g, mesh) for m, g in enumerate(self.given))
 
     def check(self, quadrature: Quadrature, degree: int) -> None:
         for index, mode in enumerate(self.inputs):

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,16 +10,18 @@ from numpy.typing import ArrayLike
 from ..cells.kernels import CellKernels
 from ..discrete import discretise
 from ..expressions.complex_data import ComplexData, complex_pair, is_pair
-from ..expressions.data import Tracked, real_scalar
+from ..expressions.data import Tracked, is_function, real_scalar
 from ..mesh import geometry, spaces
 from ..mesh.quadrature import Quadrature
 from ..problem import Problem
-from ..support.firedrake_types import Data, Expr
+from ..support.firedrake_types import Data, Expr, Mesh
 from ..support.limits import MOST_WAVEVECTORS, check_count
 from ..support.parallel import anywhere, free_bytes, largest, total
 from ..support.types import Array, Comm
 from ..terms.base import Probe
 from .kinds import BatchMeasurement, BatchObservable, as_vectors, frozen_array, vectors_text
+
+_WEIGHT = "The weight of a DensityIntegral"
 
 
 class DensityIntegral(BatchObservable):
@@ -28,22 +31,29 @@ class DensityIntegral(BatchObservable):
     """
 
     def __init__(self, weight: Data) -> None:
-        self.weight = real_scalar("The weight of a DensityIntegral", weight)
+        self.weight: Any = weight if is_function(weight) else real_scalar(_WEIGHT, weight)
+        self._on_meshes = dict[Mesh, Expr]()
 
     definition = essentials = property(lambda self: self.weight)
 
+    def _on(self, mesh: Mesh, label: str = _WEIGHT) -> Expr:
+        if not is_function(self.weight):
+            return real_scalar(label, self.weight, mesh)
+        if mesh not in self._on_meshes:
+            self._on_meshes[mesh] = real_scalar(label, self.weight, mesh)
+        return self._on_meshes[mesh]
+
     def check(self, label: str, problem: Problem) -> None:
-        real_scalar(label, self.weight, problem.mesh)
+        self._on(problem.mesh, label)
 
     def measure_for(self, problem: Problem, kernels: CellKernels) -> BatchMeasurement:
-        evaluate = problem.quadrature.evaluator("The weight", [self.weight])
-        comm = problem.mesh.comm
-        weight = Tracked([self.weight], evaluate, comm)
+        fields, comm = [self._on(problem.mesh)], problem.mesh.comm
+        weight = Tracked(fields, problem.quadrature.evaluator("The weight", fields), comm)
         return lambda u: total(comm, kernels.density_integrals(u, weight()[:, 0]))
 
     def fingerprint(self, problem: Problem, probe: Probe) -> Array | str:
-        values = problem.quadrature.evaluate("The weight", [self.weight])
-        return probe.formula(self.weight) or probe.own_scale(values, most=1.0)
+        values = problem.quadrature.evaluate("The weight", [weight := self._on(problem.mesh)])
+        return probe.formula(weight) or probe.own_scale(values, most=1.0)
 
 
 class Overlap(BatchObservable):

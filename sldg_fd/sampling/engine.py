@@ -125,6 +125,10 @@ class Engine:
                     return
 
 
+def shows_progress(wanted: bool | None) -> bool:
+    return sys.stderr.isatty() or "ipykernel" in sys.modules if wanted is None else wanted
+
+
 @contextmanager
 def started(
     ranks: Ranks,
@@ -139,13 +143,11 @@ def started(
     The progress bar is on one rank, and by default only in a terminal or a notebook.
     """
     check_arguments(checkpoint, seconds)
-    if progress is None:
-        progress = sys.stderr.isatty() or "ipykernel" in sys.modules
     layout = "{l_bar}{bar}| {n:.0f}/{total:.0f} samples [{elapsed}<{remaining}]"
     with Interrupts(checkpoint is not None) as signals, ExitStack() as held:
         file = None
         if checkpoint is not None:
             file = held.enter_context(Checkpoint(checkpoint, kind, ranks.world))
-        is_hidden = not progress or ranks.world.rank != 0
+        is_hidden = not shows_progress(progress) or ranks.world.rank != 0
         bar = partial(tqdm, desc=label, total=0, disable=is_hidden, bar_format=layout)
         yield Engine(ranks, file, seconds, signals, cache(lambda: held.enter_context(bar())))

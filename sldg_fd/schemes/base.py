@@ -122,6 +122,16 @@ class Scheme(ABC):
     ) -> Integrator: ...
 
 
+def check_start(problem: Problem) -> None:
+    """A problem without an initial value starts from 0, so something must feed it."""
+    for part in problem.parts:
+        if part.has_initial or part.initial_drivers:
+            return
+        if any(flow.is_additive for flow in discretise(part).coefficients().flows):
+            return
+    raise ValueError("This problem has no initial value, and nothing feeds it; give initial=.")
+
+
 def cutoff_in(effects: Effects) -> Thermal | None:
     """The bath, if it has a cut-off."""
     return bath if (bath := effects.the(Thermal)) and bath.needs_axes else None

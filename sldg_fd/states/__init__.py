@@ -3,5 +3,6 @@
 from .eigen import eigenstates
 from .excitations import excitations
 from .ground import ground_state
-from .state import State, SystemState
+from .state import State, SystemState, load_state
+from .vacuum import vacuum_density
 from .vortices import vortices

@@ -68,6 +68,8 @@ class Hamiltonian:
         self._sign = self.operator.sign
         with problem.clock.at(0.0):
             values, self.initial = discrete.coefficients(), discrete.initial_values()
+        if not problem.has_initial:
+            self.initial = self.initial + np.array([1.0, 0.0])
         self._turn = turn = None if linear else values.the(DensityTurn)
         self.is_linear, self._kernels = turn is None, discrete.kernels(1)
         self.varies_beside_the_potential = bool(

@@ -2,32 +2,56 @@
 
 from __future__ import annotations
 
+import operator
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from functools import partialmethod
+from typing import TYPE_CHECKING, Any
 
 import firedrake as fd
 import numpy as np
 
-from ..expressions.data import computed
+from ..discrete import discretise
+from ..expressions.complex_data import has_parts, is_pair
+from ..expressions.data import computed, is_function
+from ..expressions.numpy_functions import field_of
+from ..kernels.layout import BatchState
 from ..mesh import spaces
-from ..problem import Problem
+from ..observables import Observable, meter_for, parse_observables
+from ..problem import Problem, check_one_component
 from ..storage.packed import packed, unpacked
+from ..storage.result_file import read_result, write_result
+from ..support.agreement import collective
 from ..support.firedrake_types import Function
 from ..support.names import place_of
 from ..support.parallel import largest
+from ..support.types import Comm, PathLike
+from .on_axes import on_axes_if_quicker
 
-_PARTS = "real", "imag"
+_PARTS, _NUMBERS = ("real", "imag"), ("hamiltonian", "chemical_potential", "residual")
+
+
+def _ranks(arguments: Mapping[str, Any]) -> Comm:
+    return arguments["self"].real.function_space().mesh().comm
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class State:
-    """It serves wherever a field does, and in ``plot.density``.
+    """A stationary state, from ``ground_state``, ``eigenstates`` or ``load_state``.
 
-    Without a vector potential, a rotation or a system it is real, and ``imag`` is 0.
+    It serves wherever a field does, also as ``initial`` on another mesh. Its sums and products with
+    numbers, fields and other states are complex fields. Without a vector potential, a rotation or
+    a system it is real.
+
+    Example:
+        >>> kicked = problem.replace(initial=state * exp(1j * x))
     """
 
+    #: The real part of u, a Firedrake Function.
     real: Function
+    #: Its imaginary part.
     imag: Function
+    #: The physicist's energy.
     hamiltonian: float
     #: μ in Hu = μu. The state turns like exp(iμt) if the dispersion is positive, else exp(-iμt).
     chemical_potential: float
@@ -49,6 +73,57 @@ class State:
         mesh, degree = self.real.function_space().mesh(), self.real.ufl_element().degree()
         density = fd.Function(spaces.dg_space(mesh, 2 * degree), name="density")
         return computed(density.interpolate(self.real**2 + self.imag**2))  # type: ignore[operator]
+
+    @collective(_ranks)
+    def measure(self, observable: Observable, problem: Problem | None = None) -> Any:
+        """One observable of this state: any that ``run_ensemble`` takes.
+
+        Args:
+            problem: the equation in which to measure it, by default the one that it solves.
+
+        Example:
+            >>> width = state.measure(sl.DensityIntegral(x**2))
+        """
+        if (problem := problem or self.problem) is None:
+            raise ValueError(
+                "A state from a file, a pickle or a system does not know its equation; give "
+                "measure a Problem as its second argument."
+            )
+        if check_one_component(problem, "measure").space != self.real.function_space():
+            problem = problem.replace(initial=self)
+            u = discretise(view := on_axes_if_quicker(problem)).initial_state()
+        else:
+            u = discretise(view := on_axes_if_quicker(problem)).basis.read(self.real, self.imag)
+        wanted = parse_observables(problem, {"measured": observable})
+        value = meter_for(view, 1)(wanted, BatchState([0], 0, 0.0, u[..., None]))["measured"]
+        return value[..., 0] if value.ndim > 1 else value.item()
+
+    @collective(_ranks, writes="path")
+    def save(self, path: PathLike) -> None:
+        """Write the state and its mesh to one HDF5 file, for ``load_state``, on all ranks."""
+        space, tree = self.real.function_space(), {name: getattr(self, name) for name in _NUMBERS}
+        parts = [fd.Function(space, name=name).assign(getattr(self, name)) for name in _PARTS]
+        tree["field_times"], mesh = np.zeros(1), space.mesh()
+        write_result(path, tree, mesh, [parts], 16 * space.dim(), {}, mesh.comm, "state")
+
+    def _combined(self, operation: Callable[[Any, Any], Any], other: Any) -> Any:
+        if is_function(other):
+            other = field_of("The function", other, self.real.function_space().mesh())
+        elif isinstance(other, np.generic):
+            other = other.item()
+        elif isinstance(other, tuple) and is_pair(other):
+            other = other[0] + 1j * other[1]
+        elif has_parts(other):
+            other = other.real + 1j * other.imag
+        return operation(self.real + 1j * self.imag, other)  # type: ignore[operator]
+
+    __array_ufunc__ = None  # so that NumPy's numbers leave a product to the state
+    __add__ = __radd__ = partialmethod(_combined, operator.add)
+    __mul__ = __rmul__ = partialmethod(_combined, operator.mul)
+    __sub__ = partialmethod(_combined, operator.sub)
+    __rsub__ = partialmethod(_combined, lambda ours, theirs: theirs - ours)
+    __truediv__ = partialmethod(_combined, operator.truediv)
+    __neg__ = partialmethod(_combined, operator.mul, -1)
 
     def __repr__(self) -> str:
         return (
@@ -78,10 +153,29 @@ class State:
             if self._packed is None:
                 raise ValueError(
                     "This state was pickled from a mesh on several ranks, so it has its energies "
-                    "but not its field. Save state.real with Firedrake's CheckpointFile."
+                    "but not its field. Use state.save and load_state."
                 )
             vars(self).update(zip(_PARTS, unpacked(*self._packed)))
             return vars(self)[name]
+
+
+@collective(lambda arguments: arguments["comm"])
+def load_state(path: PathLike, comm: Comm = fd.COMM_WORLD) -> State:
+    """Read a file of ``State.save``, on any number of ranks.
+
+    Args:
+        comm: the MPI ranks that will share its mesh.
+
+    Returns:
+        A ``State`` on the stored mesh. It serves as ``initial`` on any mesh of that region.
+
+    Example:
+        >>> state.save("ground.h5")
+        >>> again = problem.replace(initial=sl.load_state("ground.h5"))
+    """
+    tree, fields = read_result(path, lambda _: _PARTS, comm, "state")
+    real, imag = (computed(fields[name][0]) for name in _PARTS)
+    return State(real, imag, *(tree[name] for name in _NUMBERS))
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -90,7 +90,7 @@ def _from_format_2(tree: Tree) -> None:
     for name, moments in tree["observables"].items():
         if f"definition of {name}" in first:
             first[f"definition of {name}, by its shape"] = str(moments["mean"].shape[1:])
-    tree["order_of_means"] = _order_of_means(tree)
+    tree["order_of_means"], tree["is_negative"] = _order_of_means(tree), False
     tree["kept_steps"], tree["ahead"] = np.zeros(0, int), np.zeros((0, 3), int)
     if readings := tree["resolution"]:
         readings["motion"] = np.pad(readings["motion"], ((0, 2), (0, 0)))

@@ -1,4 +1,4 @@
-"""Result files: a Firedrake CheckpointFile, with the statistics in a group of their own."""
+"""Files of results and states: a Firedrake CheckpointFile, and a group with the numbers."""
 
 import hashlib
 import math
@@ -18,7 +18,6 @@ from .hdf5 import LIBVER, add_tree, check_replaceable, image_of, read_tree, read
 from .short_path import short_path
 from .spread import Spread, add_spreads, row_blocks
 
-_KIND = "result"
 _MESH_BYTES_PER_CELL, _METADATA_BYTES = 1000, 2**18
 
 
@@ -30,9 +29,10 @@ def write_result(
     field_bytes: int,
     spreads: Mapping[str, Spread],
     comm: Comm,
+    kind: str = "result",
 ) -> None:
     """``fields`` has the Functions of each field time, on the ranks of one copy of the mesh."""
-    on_root(comm, lambda: check_replaceable(path, _KIND))
+    on_root(comm, lambda: check_replaceable(path, kind))
     tree = tree | {"mesh_name": mesh.name}
     # Firedrake stores some numbers for each vertex, edge, face and cell.
     mesh_bytes = _MESH_BYTES_PER_CELL * spaces.dg_space(mesh, 0).dim()
@@ -44,9 +44,9 @@ def write_result(
             reserve(partial, field_bytes + mesh_bytes + _METADATA_BYTES)
 
         def finish() -> None:
-            reserve(partial, 2 * len(image_of(_KIND, tree)))
+            reserve(partial, 2 * len(image_of(kind, tree)))
             with h5py.File(partial, "a", libver=LIBVER) as file:
-                add_tree(file, _KIND, tree | {"fields_sha256": _digest(file)})
+                add_tree(file, kind, tree | {"fields_sha256": _digest(file)})
 
         on_root(comm, probe)
         try:
@@ -93,8 +93,8 @@ def _pieces(shape: tuple[int, ...]) -> Iterator[tuple[int | slice, ...]]:
         yield from ((rows,) for rows in row_blocks(shape[0], shape[1:]))
 
 
-def _read_checked(path: PathLike) -> Tree:
-    tree = read_tree(path, _KIND)
+def _read_checked(path: PathLike, kind: str) -> Tree:
+    tree = read_tree(path, kind)
     with reading(path) as file:
         intact = _digest(file) == tree["fields_sha256"]
     if not intact:
@@ -103,10 +103,10 @@ def _read_checked(path: PathLike) -> Tree:
 
 
 def read_result(
-    path: PathLike, names_in: Callable[[Tree], Iterable[str]], comm: Comm
+    path: PathLike, names_in: Callable[[Tree], Iterable[str]], comm: Comm, kind: str = "result"
 ) -> tuple[Tree, dict[str, list[Function]]]:
     """The tree, and the named Functions at each field time, on the stored mesh."""
-    tree = on_root(comm, lambda: _read_checked(path))
+    tree = on_root(comm, lambda: _read_checked(path, kind))
     free_garbage(comm)
     with short_path(path, comm) as name, fd.CheckpointFile(name, "r", comm) as file:
         mesh, slots = file.load_mesh(tree["mesh_name"]), range(len(tree["field_times"]))

@@ -12,6 +12,7 @@ from ..noise import CorrelatedNoise, FourierNoise, ModalNoise, Noise, WhiteNoise
 from ..problem import Problem
 from ..sampling.ranks import Ranks
 from ..schemes import Integrator, Scheme
+from ..schemes.base import check_start
 from ..schemes.memory import plan_batch
 from ..support.firedrake_types import Mesh
 from .distance import Distance
@@ -40,6 +41,7 @@ def coupled_integrators(
     finest = max(problems, key=lambda problem: problem.unknowns)
     with ranks.shared_errors():
         for problem in problems:
+            check_start(problem)
             if problem.names != finest.names:
                 raise ValueError("The levels have different components; give all the same names.")
             for ours, theirs in zip(problem.parts, finest.parts):

@@ -42,9 +42,26 @@ def against_run(problem: Problem, reference: Problem) -> SquaredErrors:
     ):
         on_boxes = BoxDistance(first, second)
         return lambda a, b: on_boxes.squared(a.u, b.u)
-    distance = Distance(problem.space, reference.space)
     ours, theirs = first.basis, second.basis
+    if problem.mesh is reference.mesh:
+        return _on_one_mesh(problem, reference)
+    distance = Distance(problem.space, reference.space)
     return lambda a, b: distance.squared(ours.to_nodes(a.u), theirs.to_nodes(b.u))
+
+
+def _on_one_mesh(*both: Problem) -> SquaredErrors:
+    rule = max(both, key=lambda problem: problem.degree).quadrature
+    tables = [spaces.tabulate(problem.space, rule.reference_points) for problem in both]
+
+    def measure(*states: BatchState) -> Array:
+        lanes = states[0].u.shape[-1]
+        ours, theirs = (
+            table @ discretise(problem).to_nodes(state.u).reshape(-1, table.shape[1], 2 * lanes)
+            for table, problem, state in zip(tables, both, states)
+        )
+        return rule.integrate(np.square(ours - theirs).reshape(-1, 2, lanes).sum(axis=1))
+
+    return measure
 
 
 def _summed(measures: list[SquaredErrors]) -> SquaredErrors:

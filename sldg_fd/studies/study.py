@@ -1,5 +1,6 @@
 """The levels of a study on the sampling engine, and their checkpoint."""
 
+import math
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -117,11 +118,13 @@ class Study:
         self._levels.append((sampler, runs))
         return sampler
 
-    def reach_goals(self) -> None:
+    def reach_goals(self, deadline: float = math.inf) -> None:
+        """Raises TimeoutError if ``time.monotonic`` passes ``deadline`` before that."""
         self._engine.goals = {sampler.queue: sampler.goal for sampler, _ in self._levels}
         for sampler, _ in self._levels:
             if len(sampler.averages.samples) < sampler.goal:
-                self._engine.run(sampler.queue, sampler.goal, self._write)
+                if not self._engine.run(sampler.queue, sampler.goal, self._write, deadline):
+                    raise TimeoutError
                 sampler.averages = sampler.queue.total()
 
     def save(self) -> None:

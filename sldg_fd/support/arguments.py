@@ -59,8 +59,10 @@ def fraction(name: str, value: object) -> float:
 
 def whole_number(name: str, value: object, minimum: int = 0, beyond: float = 2**63) -> int:
     value = _scalar(value)
+    if isinstance(value, (float, np.floating)) and float(value).is_integer():
+        value = int(value)
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
-        raise TypeError(f"{name} must be an integer, not {value!r}; pass an int.")
+        raise TypeError(f"{name} must be an integer, not {value!r}; pass a whole number.")
     if int(value) < minimum:
         raise ValueError(f"{name} must be at least {minimum}, but is {value}.")
     if int(value) >= beyond:

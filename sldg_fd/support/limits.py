@@ -19,6 +19,10 @@ MOST_WAVEVECTORS = 10**6
 LARGEST_INDEX = int(np.iinfo(PETSc.IntType).max)
 
 
+def highest_degree(cell: str) -> int:
+    return _HIGHEST_DEGREES[cell][0]
+
+
 def check_degrees(cell: str, degree: int, quadrature_degree: int | None) -> None:
     given = {"degree": degree, "quadrature_degree": quadrature_degree or 0}
     for (name, value), most in zip(given.items(), _HIGHEST_DEGREES[cell]):

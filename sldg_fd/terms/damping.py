@@ -6,6 +6,7 @@ from typing import Self
 
 from ..cells.flows import Decay, DensityDecay
 from ..expressions.data import is_function, real_scalar
+from ..expressions.numpy_functions import takes_several
 from ..mesh.quadrature import Quadrature
 from ..support.firedrake_types import Expr
 from ..support.types import Array, Fingerprint
@@ -24,7 +25,7 @@ class Damping(Term):
     def checked(cls, value: object, setting: Setting) -> Self | None:
         if value is None or (isinstance(value, numbers.Real) and value == 0):
             return None
-        if is_function(value):
+        if is_function(value) and not takes_several(value):
             return cls(DensityFunction(cls.keyword, value, setting.mesh))
         return cls(real_scalar(cls.keyword, value, setting.mesh))
 

@@ -5,6 +5,7 @@ from typing import Self
 
 from ..cells.flows import DensityTurn
 from ..expressions.data import is_function, is_uniform, real_scalar
+from ..expressions.numpy_functions import takes_several
 from ..mesh.quadrature import Quadrature
 from ..support.firedrake_types import Expr
 from ..support.types import Array, Fingerprint
@@ -20,7 +21,7 @@ class Nonlinearity(Term):
 
     @classmethod
     def checked(cls, value: object, setting: Setting) -> Self | None:
-        if is_function(value):
+        if is_function(value) and not takes_several(value):
             return cls(DensityFunction(cls.keyword, value, setting.mesh))
         if not callable(value) or is_uniform(value):  # those belong to the cubic term
             return None

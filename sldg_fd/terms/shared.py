@@ -11,9 +11,10 @@ import ufl
 
 from ..cells.mixtures import Reacting, SharedFlow, conserved_by
 from ..expressions.complex_data import split_complex
-from ..expressions.data import real_scalar
+from ..expressions.data import is_function, real_scalar
 from ..expressions.formula import formula_of
 from ..expressions.law_code import PART
+from ..expressions.numpy_functions import field_of
 from ..mesh.quadrature import Quadrature
 from ..support.firedrake_types import Expr
 from ..support.parallel import largest
@@ -30,6 +31,8 @@ def real_vector(name: str, values: Sequence[object], setting: Setting) -> Expr:
     """The real and the imaginary part of each value in turn."""
     parts = list[Any]()
     for value in (v[()] if isinstance(v, np.ndarray) and not v.ndim else v for v in values):
+        if is_function(value):
+            value = field_of(name, value, setting.mesh)
         if isinstance(value, numbers.Complex):
             parts += [value.real, value.imag]
         else:

@@ -9,7 +9,7 @@ import ufl
 
 from ..cells.effects import Gauge
 from ..errors import warn_accuracy
-from ..expressions.data import real_scalar
+from ..expressions.data import is_function, real_scalar
 from ..mesh import spaces
 from ..mesh.geometry import seam_shifts
 from ..mesh.quadrature import Quadrature
@@ -33,6 +33,8 @@ class VectorPotential(Term):
         if value is None:
             return None
         size, shape = spaces.dimension(setting.mesh), getattr(value, "ufl_shape", ())
+        if is_function(whole := value) and size > 1:
+            value = [lambda *x, axis=axis: whole(*x)[axis] for axis in range(size)]  # type: ignore[index]
         is_vector = (
             len(shape) == 1 or isinstance(value, (list, tuple)) or np.shape(value) == (size,)
         )

@@ -107,3 +107,24 @@ def test_turbulence(demo):
     found = demo("turbulence", "--samples 128 --distance 0.5")
     assert (abs(found.found - found.predicted) < 3 * found.stderr).all()
     assert abs(found.markov(1.0, 0) - found.predicted[5]) > 3 * found.stderr[5]
+
+
+def test_vortex_lattice(demo):
+    found = demo("vortex_lattice", "--rotation 0.65")
+    assert found.signs.tolist() == [1, 1, 1]
+    assert found.ground.hamiltonian == pytest.approx(found.fourier, abs=1e-5)
+
+
+def test_mixture(demo):
+    assert demo("mixture", "--samples 4 --t-end 5 --waves 3").rate == pytest.approx(1, abs=0.02)
+
+
+def test_quench(demo):
+    found = demo("quench", "--samples 8 --t-end 28 --cells 8")
+    assert found.before == pytest.approx(found.predicted, rel=0.06)
+    assert found.counts[-1] < found.before / 4
+
+
+def test_comb(demo):
+    found = demo("comb", "--samples 2 --t-end 10")
+    assert found.peak == pytest.approx(found.exact_peak, rel=1e-3)

@@ -12,6 +12,7 @@ import numpy as np
 import sldg_fd as sl
 
 from ..markdown import table
+from . import wider_examples as wider
 from .fourier_grid import Grid
 
 HBAR, RUBIDIUM, ELECTRON = 1.05457148e-34, 1.4095392e-25, 9.1e-31
@@ -20,15 +21,7 @@ COUPLING = 4 * np.pi * HBAR * 5.57e-9 / RUBIDIUM  # over ħ
 
 
 def box(half, cells, dimension):
-    side = 2 * half
-    if dimension == 1:
-        mesh = fd.PeriodicIntervalMesh(cells, side)
-    elif dimension == 2:
-        mesh = fd.PeriodicSquareMesh(cells, cells, side, quadrilateral=True)
-    else:
-        mesh = fd.PeriodicBoxMesh(cells, cells, cells, side, side, side, hexahedral=True)
-    mesh.coordinates.dat.data[...] -= half
-    return mesh
+    return sl.box(*[(-half, half)] * dimension, cells=cells)
 
 
 def square(x):
@@ -76,6 +69,7 @@ class Evolution:
     cells: int = 128
     steps: int = 2000
     walls: dict = field(default_factory=dict)
+    scheme: str = "splitting"
 
     def __call__(self):
         mesh = box(self.half, self.cells, self.dimension)
@@ -89,7 +83,7 @@ class Evolution:
         def run(**noises):
             start, potential = self.initial(fd, x), self.potential(fd, x)
             problem = sl.Problem(mesh, 3, start, potential, **terms, **noises)
-            dt, options = self.duration / self.steps, {"scheme": "splitting", "observables": seen}
+            dt, options = self.duration / self.steps, {"scheme": self.scheme, "observables": seen}
             return sl.run_ensemble(problem, dt, self.duration, 1, 1, self.steps, **options)
 
         grid = Grid(self.half, (512, 128, 64)[self.dimension - 1], self.dimension)
@@ -285,9 +279,9 @@ EXAMPLES = {
         "groundstate_workedexamples": repulsive_ground_state,
         "hermitegauss_groundstate": rubidium_line,
         "bessel_cosine_groundstate": rubidium_cigar,
-        "2DMultistateSE": "coupled components",
+        "2DMultistateSE": wider.two_states,
         "cpc_example5": charged_condensate,
-        "fibre_noisevectors": "a complex W",
+        "fibre_noisevectors": wider.fibres_with_noise_vectors,
     },
     "xSPDE": {
         "Algorithms": Evolution(
@@ -313,10 +307,10 @@ EXAMPLES = {
             **PLANE | {"cells": 64, "steps": 100},
         ),
         "Planar": lambda: white_charge(box(2.5, 17, 2), 1.0, 0.0, 1.0, 1.0),
-        "GPE2": "coupled components",
-        "GPEvortex2D": "rotation",
+        "GPE2": wider.two_condensates,
+        "GPEvortex2D": wider.vortex_lattice,
         "SolitonDS": "given values on a wall",
-        "SolitonDerivDir": "a real forcing",
+        "SolitonDerivDir": wider.soliton_between_walls,
         "GaussianAv4D": "four dimensions",
     },
     "literature": {
@@ -354,17 +348,26 @@ EXAMPLES = {
             noises=turbulence,
             **PLANE,
         ),
-        "real additive noise": "a real forcing",
-        "non-conservative noise": "a complex W",
-        "white noise dispersion": "a dispersion that depends on time",
-        "the stochastic Gross–Pitaevskii equation": "a complex dispersion",
-        "polaritons with a reservoir": "coupled components",
-        "the Manakov system": "coupled components",
-        "the Lugiato–Lefever equation": "a deterministic pump",
+        "real additive noise": soliton(
+            noises=lambda mesh: {"forcing": sl.Real(smooth_noise(mesh))}
+        ),
+        "non-conservative noise": soliton(noises=smooth("gain_noise")),
+        "white noise dispersion": soliton(
+            noises=lambda _: {"dispersion_noise": 0.3}, scheme="auto"
+        ),
+        "the stochastic Gross–Pitaevskii equation": wider.thermal_condensate,
+        "polaritons with a reservoir": wider.polaritons,
+        "the Manakov system": wider.manakov,
+        "the Lugiato–Lefever equation": wider.lugiato_lefever,
         "Raman scattering in a fibre": "a kernel that is not even",
     },
 }
-QUICK = "groundstate_workedexamples", "a saturable medium", "GPE2"
+QUICK = (
+    "groundstate_workedexamples",
+    "a saturable medium",
+    "the Lugiato–Lefever equation",
+    "SolitonDS",
+)
 
 
 def examples(figure, quick):

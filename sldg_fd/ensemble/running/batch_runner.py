@@ -189,6 +189,7 @@ class BatchRunner:
             solvers=solvers,
             final_states=kept,
             order_of_means=self._order(log),
+            is_negative=self._discrete.kinetic.sign < 0,
         )
 
     def _order(self, log: UnfinishedBatch) -> float:

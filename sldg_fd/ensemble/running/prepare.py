@@ -1,5 +1,6 @@
 """From a checked request to a job that is ready to step."""
 
+import sys
 from dataclasses import replace
 from functools import cache, partial
 
@@ -8,6 +9,7 @@ from ...identity.run import RunIdentity, Subject
 from ...observables import BatchObservable, plain
 from ...sampling.engine import Engine
 from ...sampling.ranks import Ranks
+from ...schemes.base import check_start
 from ...schemes.memory import ProblemSize, plan_batch
 from ...solvers import Allowance
 from ...statistics.samples import SampleSet
@@ -26,6 +28,8 @@ from ..schedule import Schedule
 from .batch_runner import BatchRunner
 from .job import Job
 
+_FEWEST_ON_A_RANK = 20_000
+
 
 def prepared(request: Request, engine: Engine) -> Job:
     problem, continuation, schedule = request.problem, request.continuation, request.schedule
@@ -35,6 +39,8 @@ def prepared(request: Request, engine: Engine) -> Job:
     keep_states = keeps_states(continuation, earlier)
     lanes, allowance = _plan_memory(request, ranks, keep_states, earlier)
     with ranks.shared_errors():
+        check_start(problem)
+        _hint_at_an_ensemble(request, ranks)
         runner = BatchRunner(request, keep_states, first, lanes, allowance)
         subject_for = cache(partial(_subject, request, runner, keep_states))
         identity = identify(subject_for(schedule))
@@ -51,6 +57,22 @@ def prepared(request: Request, engine: Engine) -> Job:
         biased = earlier.biased or getattr(continuation.extend, "stopped_by", "") == "failure"
         start = replace(start, finished=earlier.finished, samples=earlier.samples, biased=biased)
     return Job(request, engine, runner, spaces, start, share)
+
+
+def _hint_at_an_ensemble(request: Request, ranks: Ranks) -> None:
+    size, unknowns = ranks.space.size, request.problem.unknowns
+    is_wasteful = 1 < size <= request.goal.samples and unknowns < _FEWEST_ON_A_RANK * size
+    if is_wasteful and ranks.ensemble is None and ranks.is_leader:
+        _say_once(
+            "Hint: this mesh is small, so its ranks mostly wait for each other. It is quicker to "
+            "give each rank its own samples: make ensemble = Ensemble(COMM_WORLD, 1), build the "
+            "mesh with comm=ensemble.comm, and pass ensemble=ensemble."
+        )
+
+
+@cache
+def _say_once(text: str) -> None:
+    print(text, file=sys.stderr, flush=True)
 
 
 def _plan_memory(

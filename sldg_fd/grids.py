@@ -1,0 +1,130 @@
+"""Between fields on a mesh and NumPy arrays on a uniform grid."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.interpolate import NdBSpline, make_interp_spline
+
+from .expressions.complex_data import has_parts
+from .mesh import geometry, spaces
+from .mesh.locate import values_at
+from .mesh.plain_boxes import for_each_axis
+from .support.agreement import collective, ranks_of
+from .support.arguments import real_array, whole_number
+from .support.firedrake_types import Function, Mesh
+from .support.limits import check_degrees, highest_degree
+from .support.parallel import largest
+from .support.types import Array, Comm
+
+#: Of a periodic axis, on each side. A spline's ends are forgotten to round-off over so many points.
+_REPEATED = 40
+
+
+def grid_axes(mesh: Mesh, shape: int | Sequence[int]) -> list[Array]:
+    counts = for_each_axis("shape", shape, spaces.dimension(mesh))
+    return [
+        np.linspace(lower, upper, whole_number("shape", count, 2), endpoint=not is_periodic)
+        for lower, upper, count, is_periodic in zip(
+            *geometry.bounding_box(mesh), counts, geometry.seam_shifts(mesh).any(axis=0)
+        )
+    ]
+
+
+def parts_of(field: Any) -> list[Function]:
+    """One Function for a real field, and two for a complex one."""
+    parts = [field.real, field.imag] if has_parts(field) else getattr(field, "mean_density", field)
+    parts = list(parts) if isinstance(parts, (tuple, list)) else [parts]
+    if len(parts) not in (1, 2) or not all(
+        isinstance(part, fd.Function)
+        and not part.ufl_shape
+        and part.function_space() == parts[0].function_space()
+        for part in parts
+    ):
+        raise TypeError(
+            "Give a state, a stepper, a result, a scalar Function or a (real, imaginary) pair of "
+            f"those, not {type(field).__name__}. For a system, give one component; interpolate an "
+            "expression into a Function first."
+        )
+    return parts
+
+
+def values_on(parts: Sequence[Function], axes: Sequence[ArrayLike]) -> np.ndarray:
+    grid = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
+    values = values_at(parts, grid.reshape(-1, len(axes)))
+    return np.asarray(values @ [1, 1j] if len(parts) == 2 else values).reshape(grid.shape[:-1])
+
+
+def _ranks(arguments: Mapping[str, Any]) -> Comm:
+    field = arguments["field"]
+    is_result = hasattr(type(field), "mean_density")
+    return field.mesh.comm if is_result else parts_of(field)[0].function_space().mesh().comm
+
+
+@collective(_ranks)
+def on_grid(field: object, shape: int | Sequence[int]) -> tuple[list[Array], np.ndarray]:
+    """The values of a field on a uniform grid that spans its mesh, on all ranks.
+
+    The grid includes both ends of an axis with walls. It leaves out the upper end of a periodic
+    axis, as the fast Fourier transform expects.
+
+    Args:
+        field: a state, a stepper or a (real, imaginary) pair, which give complex values; a scalar
+            Function; or a result, which gives its mean density.
+        shape: the number of points along each axis, as one number or as one for each.
+
+    Returns:
+        ``(axes, values)``. ``values[i, j]`` belongs to the point ``(axes[0][i], axes[1][j])``, and
+        is NaN where that lies outside the mesh.
+
+    Example:
+        >>> (xs, ys), u = sl.on_grid(state, (64, 32))
+    """
+    parts = parts_of(field)
+    axes = grid_axes(parts[0].function_space().mesh(), shape)
+    return axes, values_on(parts, axes)
+
+
+@collective(ranks_of("mesh"))
+def from_grid(array: ArrayLike, mesh: Mesh, degree: int | None = None) -> Any:
+    """A field from values on the grid that ``on_grid`` uses, by splines of degree five.
+
+    Args:
+        array: real or complex, with one axis for each of the mesh's, in the order x, y, z.
+        degree: that of the field in each cell. By default it is enough for the grid, up to 9.
+
+    Returns:
+        A Function if the array is real, and else a (real, imaginary) pair of them.
+
+    Example:
+        >>> axes, u = sl.on_grid(state, 64)
+        >>> again = problem.replace(initial=sl.from_grid(u, mesh))
+    """
+    geometry.check_mesh(mesh)
+    if np.iscomplexobj(array):
+        return tuple(from_grid(part(array), mesh, degree) for part in (np.real, np.imag))  # type: ignore[operator]
+    values, dimension = real_array("array", array, or_bool=True), spaces.dimension(mesh)
+    if values.ndim != dimension or min(values.shape) < 2:
+        raise ValueError(
+            f"The array has shape {values.shape}, but the mesh is {dimension}D; give one axis of "
+            "at least 2 points for each of the mesh's."
+        )
+    axes, cell = grid_axes(mesh, values.shape), mesh.ufl_cell().cellname
+    if degree is None:
+        spacings = [axis[1] - axis[0] for axis in axes]
+        points = largest(mesh.comm, geometry.cell_extents(mesh) / spacings)
+        degree = min(math.ceil(points) + 3, 9, highest_degree(cell))
+    check_degrees(cell, degree := whole_number("degree", degree), None)
+    splines = []
+    for axis, is_periodic in zip(axes, geometry.seam_shifts(mesh).any(axis=0)):
+        places = np.arange(-_REPEATED * is_periodic, len(axis) + _REPEATED * is_periodic)
+        repeated, order = values.take(places, axis=0, mode="wrap"), min(5, len(places) - 1)
+        splines.append(make_interp_spline(axis[0] + (axis[1] - axis[0]) * places, repeated, order))
+        values = np.moveaxis(splines[-1].c, 0, -1)
+    whole = NdBSpline(tuple(s.t for s in splines), values, tuple(s.k for s in splines))
+    space = spaces.dg_space(mesh, degree)
+    nodes = spaces.physical_points(mesh, spaces.reference_nodes(space))
+    return spaces.nodal_function(space, whole(nodes.reshape(-1, dimension)), "from_grid")
