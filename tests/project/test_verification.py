@@ -63,3 +63,4 @@ def test_structure_over_a_long_run():
 def test_examples_of_other_tools():
     found = run("examples")
     assert found["groundstate_workedexamples"] < 1e-10 and found["a saturable medium"] < 2e-5
+    assert found["the Lugiato–Lefever equation"] < 1e-4

@@ -3,7 +3,7 @@
 import argparse
 
 from ..markdown import DOCS, replace_region
-from . import accuracy, boxes, kernels, memory, monitor, multilevel, ratios, scaling, terms
+from . import accuracy, boxes, kernels, memory, monitor, multilevel, ratios, scaling, terms, wider
 
 SECTIONS = {
     "peers": ratios.peers,
@@ -11,6 +11,9 @@ SECTIONS = {
     "monitor": monitor.report,
     "terms": terms.costs,
     "ground": terms.ground_states,
+    "components": wider.components,
+    "rotation": wider.rotation,
+    "quench": wider.quench,
     "budget": memory.budget,
     "checkpoint": memory.checkpoint,
     "ranks": scaling.ranks,

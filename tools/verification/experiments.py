@@ -10,6 +10,7 @@ import sldg_fd as sl
 
 from ..bench.workloads import LENGTH, Workload
 from ..markdown import table
+from .estimates import estimates
 from .examples import examples
 from .reflection import by_a_packet, by_the_stationary_equation
 
@@ -215,5 +216,6 @@ EXPERIMENTS = {
     "rough_noise": rough_noise,
     "lemmas": lemmas,
     "long_run": long_run,
+    "estimates": estimates,
     "examples": examples,
 }

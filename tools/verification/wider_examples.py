@@ -122,7 +122,7 @@ def polaritons():
     starts, grid = [lambda x: 0.3 * np.exp(-(x**2)), lambda x: 0 * x], Grid(12, 256, 1)
     parts = _pair(12, starts, dispersion=-0.5, nonlinearity=0.5, damping=0.5)
     parts["v"] = parts["v"].replace(dispersion=0, nonlinearity=0, damping=1, source=pump)
-    noisy = parts | {"u": parts["u"].replace(forcing=sl.WhiteNoise(1e-4))}
+    noisy = parts | {"u": parts["u"].replace(forcing=sl.WhiteNoise(1e-6))}
     systems = (sl.System(each, reaction=reaction) for each in (parts, noisy))
     return _compared(*systems, grid, starts, [0.5j, 0], local, 8, 1000)
 
