@@ -1,7 +1,7 @@
 # Every target first finds Firedrake, or sets it up, through tools/run.
 RUN = tools/run
 
-.PHONY: demo test test-slow lint bench verification environment environment-from-source
+.PHONY: demo test test-slow lint docs bench verification environment environment-from-source
 
 demo:
 	@$(RUN) python demos/wave_packet.py
@@ -16,6 +16,11 @@ lint:
 	@$(RUN) python -m ruff check .
 	@$(RUN) python -m mypy
 	@$(RUN) lint-imports --no-cache --no-logo
+
+docs:
+	@$(RUN) python tools/environment/install_missing.py --docs
+	@$(RUN) python -m sphinx -q -W --keep-going -E -c tools/manual docs build/docs
+	@echo "Open build/docs/index.html"
 
 bench:
 	@$(RUN) python -m tools.bench $(ARGS)

@@ -16,6 +16,7 @@ parser.add_argument("--variances", type=float, nargs="+", default=[0.25, 1.0, 4.
 parser.add_argument("--output", type=Path, default=Path("output"))
 args, _ = parser.parse_known_args()
 
+# i du = (Δu + 3|u|⁴u) dt + u ∘ dW, the weakest power that can collapse in 1D.
 mesh = PeriodicIntervalMesh(192, 16.0)
 x = SpatialCoordinate(mesh)[0] - 8
 focus, bound, dt = 0.5, 5.0, 1e-3
@@ -25,6 +26,7 @@ exact_time = focus * (1 - 1 / bound)
 
 
 def run(variance, samples):
+    """A sample stops once its peak passes the bound, so a collapse is an outcome and no error."""
     noise = sl.FourierNoise.gaussian(
         mesh, correlation_length=0.5, total_variance=variance, modes=32
     )

@@ -23,6 +23,7 @@ mesh = IntervalMesh(80, -10, 10)
 # i ψ_t = -½ψ'' + Vψ + g|ψ|²ψ, as printed.
 equation = dict(dispersion=-0.5, nonlinearity=coupling, boundary="dirichlet")
 
+# The gas is prepared in a trap that lies to one side, and released into one at the origin.
 displaced = sl.Problem(mesh, 3, exp(-(x**2) / 20), (x - shift) ** 2 / 2, **equation)
 ground = sl.ground_state(displaced, charge=atoms)
 thomas_fermi = (3 * coupling * atoms / 2**2.5) ** (2 / 3)
@@ -40,6 +41,7 @@ result = sl.run_ensemble(
     observables={"centre": sl.DensityIntegral(x / atoms)},
     field_times=np.arange(0, args.t_end, 0.2),
 )
+# Kohn's theorem: whatever the interactions, the centre swings at the trap's own frequency.
 times, centre = result.times, result.mean["centre"]
 (amplitude, frequency), _ = curve_fit(lambda t, a, w: a * np.cos(w * t), times, centre, (1, 1.1))
 PETSc.Sys.Print(result)

@@ -31,6 +31,7 @@ trap = squeeze * assemble(dot(r, r) / 2 * ground.real**2 * dx(degree=16))
 kinetic = 2 * ground.hamiltonian - ground.chemical_potential - trap
 sum_rule = np.sqrt(5 - kinetic / trap)
 
+# The trap is then relaxed, so the cloud breathes, and a weak noise shakes it.
 noise = sl.FourierNoise.gaussian(mesh, correlation_length=3, total_variance=0.01, modes=6)
 problem = sl.Problem(mesh, 7, ground, dot(r, r) / 2, noise, **equation)
 observables = ["hamiltonian", {"size": sl.DensityIntegral(dot(r, r))}]

@@ -19,6 +19,7 @@ parser.add_argument("--variances", type=float, nargs="+", default=[0.0, 1.0, 6.0
 parser.add_argument("--output", type=Path, default=Path("output"))
 args, _ = parser.parse_known_args()
 
+# i du = Δu dt + u ∘ dW in a room that a screen with two slits divides. It is meshed with triangles.
 mesh = Mesh(args.mesh)
 x, y = SpatialCoordinate(mesh)
 wavenumber, slit_distance = 4.0, 2.0
@@ -33,13 +34,18 @@ def detector(angle):
     return sl.DensityIntegral(conditional(x > 2, wedge, 0) / Constant(2 if angle else 1))
 
 
+# Young's formula says where the first dark fringe lies.
 first_dark_fringe = np.arcsin(np.pi / (wavenumber * slit_distance))
 detectors = {"bright": detector(0.0), "dark": detector(first_dark_fringe)}
 
 count = len(args.variances)
-figure, axes = plt.subplots(1, count, figsize=(4 * count, 4.2), layout="constrained", squeeze=False)
-results, visibilities = [], []
-for variance, ax in zip(args.variances, axes[0]):
+figure, (*axes, across) = plt.subplots(1, count + 1, figsize=(10, 3.7), layout="constrained")
+# The density is also recorded along an arc behind the slits.
+angles = np.linspace(-1.2, 1.2, 121)
+arc = 5 * np.c_[np.cos(angles), np.sin(angles)]
+detectors["arc"] = sl.PointValues(arc)
+results, visibilities, fringes = [], [], []
+for variance, ax in zip(args.variances, axes):
     noise = None
     if variance:
         noise = sl.CorrelatedNoise(
@@ -54,10 +60,23 @@ for variance, ax in zip(args.variances, axes[0]):
     results.append(result)
     visibilities.append((bright - dark) / (bright + dark))
     PETSc.Sys.Print(f"variance {variance:g}: fringe visibility {visibilities[-1]:.2f}, {noise}")
-    sl.plot.density(result, ax=ax, cmap="magma", vmin=0, vmax=0.1, colorbar=ax is axes[0, -1])
-    ax.set_title(f"noise variance {variance:g}: visibility {visibilities[-1]:.2f}")
+    fringes.append(
+        abs(result.mean["arc"][-1]) ** 2 + (result.variance["arc"][-1] if variance else 0)
+    )
+    sl.plot.density(result, ax=ax, cmap="magma", vmin=0, vmax=fringes[0].max(), colorbar=False)
+    ax.plot(*arc.T, "w:")
+    ax.set(title=f"noise variance {variance:g}", xlim=(0, 8.5), ylim=(-6.5, 6.5))
+    across.plot(fringes[-1], angles, label=f"variance {variance:g}")
+
+dark_side = (angles > 0) & (angles < 0.6)
+darkest = angles[dark_side][fringes[0][dark_side].argmin()]
+PETSc.Sys.Print(
+    f"The first dark fringe is at the angle {darkest:.2f} (Young: {first_dark_fringe:.2f})"
+)
 
 if COMM_WORLD.rank == 0:
+    across.set(xlabel="mean density on the arc", ylabel="angle", ylim=(-1.2, 1.9))
+    across.legend(fontsize="small")
     args.output.mkdir(parents=True, exist_ok=True)
     figure.savefig(args.output / "double_slit.png", dpi=100)
     print(f"Figure: {args.output / 'double_slit.png'}")

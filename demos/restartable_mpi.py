@@ -3,6 +3,7 @@
 import argparse
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 from firedrake import *
 from firedrake.petsc import PETSc
 
@@ -19,12 +20,14 @@ parser.add_argument("--output", type=Path, default=Path("output"))
 args, _ = parser.parse_known_args()
 args.output.mkdir(parents=True, exist_ok=True)
 
+# The ranks form teams. Each team has its own copy of the mesh, and takes a share of the samples.
 ensemble = Ensemble(COMM_WORLD, args.ranks_per_mesh)
 mesh = PeriodicSquareMesh(args.cells, args.cells, 2 * pi, quadrilateral=True, comm=ensemble.comm)
 x, y = SpatialCoordinate(mesh)
 noise = sl.FourierNoise.power_law(mesh, amplitude_decay=3, total_variance=0.5, modes=12)
 problem = sl.Problem(mesh, degree=2, initial=(cos(x), sin(x)), potential=cos(y), noise=noise)
 
+# The checkpoint holds the finished samples and the unfinished ones. The same call resumes from it.
 result = sl.run_ensemble(
     problem,
     dt=2e-3,
@@ -41,3 +44,15 @@ exact_growth = noise.gradient_variance / 2 * args.t_end * result.mean["charge"][
 PETSc.Sys.Print(result)
 PETSc.Sys.Print(f"Exact mean energy at the end: {result.mean['energy'][0] + exact_growth:.4f}")
 result.save(args.output / "restartable.h5")
+
+# All ranks call a plot, and only the first gets the axes back.
+if ax := sl.plot.observable(result, "energy", label="mean, with 95% band"):
+    ax.plot(
+        [0, args.t_end],
+        [result.mean["energy"][0] + g for g in (0, exact_growth)],
+        "k--",
+        label="exact law",
+    )
+    ax.legend()
+    ax.figure.set_size_inches(6, 3.6)
+    plt.savefig(args.output / "restartable_mpi.png", dpi=100)

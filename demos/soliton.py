@@ -17,6 +17,7 @@ parser.add_argument("--t-end", type=float, default=6.0)
 parser.add_argument("--output", type=Path, default=Path("output"))
 args, _ = parser.parse_known_args()
 
+# i du = (Δu + 2|u|²u) dt + u ∘ dW. Without the noise, the soliton sech x would stand still.
 length, dt = 40.0, 5e-3
 mesh = PeriodicIntervalMesh(args.cells, length)
 x = SpatialCoordinate(mesh)[0] - length / 2

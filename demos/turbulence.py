@@ -36,6 +36,7 @@ problem = sl.Problem(
     damping=sl.absorbing_layer(mesh, width=3, speed=4),
     boundary="dirichlet",
 )
+# The coherence says how well the wave at x keeps in step with that on the axis.
 offsets = np.linspace(0, 3, 16)
 wanted = {"coherence": sl.Coherence(np.c_[offsets, 0 * offsets], origin=(0, 0))}
 settings = dict(seed=1, record_every=16, scheme="splitting")
@@ -63,16 +64,21 @@ PETSc.Sys.Print(
     f"{(abs(found - predicted) / stderr).max():.1f} standard errors of the formula everywhere."
 )
 
-one = sl.run_ensemble(problem, dz, args.distance, 1, **settings)
-figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.8), layout="constrained")
-sl.plot.density(one, ax=left, cmap="magma")
-sl.plot.profile(result, "coherence", offsets, ax=right, marker=".", linestyle="none")
+one = sl.run_ensemble(problem, dz, args.distance, 4, keep_states=True, **settings)
+beams = [sl.on_grid(one.state(sample), 140) for sample in range(4)]
 if COMM_WORLD.rank == 0:
-    left.set_title("One path")
-    right.plot(offsets, predicted.real, "k", linewidth=0.8, label="Markov approximation")
-    right.plot(offsets, predicted.imag, "k", linewidth=0.8)
-    right.plot(offsets, [markov(s, 0).real for s in offsets], "k:", label="Re, in vacuum")
-    right.set(xlabel="x", ylabel="E u(x) conj(u(0))")
+    figure, axes = plt.subplot_mosaic("abee;cdee", figsize=(9, 4.3), layout="constrained")
+    for name, ((xs, ys), u) in zip("abcd", beams):
+        axes[name].pcolormesh(xs, ys, abs(u.T) ** 2, cmap="magma", vmin=0, vmax=0.8)
+        axes[name].set(
+            xlim=(-3, 3), ylim=(-3, 3), aspect="equal", xticks=[-2, 0, 2], yticks=[-2, 0, 2]
+        )
+    axes["a"].set_title("The intensity of four paths", loc="left", fontsize="medium")
+    right = axes["e"]
+    right.plot(offsets, [abs(markov(s, 0)) for s in offsets], "k:", label="in vacuum")
+    right.plot(offsets, abs(predicted), "k", linewidth=0.8, label="Markov approximation")
+    right.errorbar(offsets, abs(found), 2 * stderr, fmt=".", label=f"{result.samples} paths")
+    right.set(xlabel="distance x from the axis", ylabel="coherence |E u(x) conj(u(0))|")
     right.legend()
     args.output.mkdir(parents=True, exist_ok=True)
     figure.savefig(args.output / "turbulence.png", dpi=100)

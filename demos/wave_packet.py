@@ -16,6 +16,7 @@ parser.add_argument("--t-end", type=float, default=3.0)
 parser.add_argument("--output", type=Path, default=Path("output"))
 args, _ = parser.parse_known_args()
 
+# The paper's equation, i du - (Δu + Q u) dt = u ∘ dW, by the paper's own midpoint rule.
 length, dt, seed = 20.0, 1e-3, 1
 mesh = PeriodicIntervalMesh(args.cells, length)
 (x,) = SpatialCoordinate(mesh)
@@ -30,6 +31,7 @@ result = sl.run_ensemble(
     problem, dt, args.t_end, args.samples, seed, record_every=50, keep_samples=True
 )
 
+# Two laws are exact: every path keeps its charge, and the mean energy grows in proportion to time.
 charges = result.sample_values["charge"]
 charge_drift = abs(charges / charges[:, :1] - 1).max()
 exact_growth = noise.gradient_variance / 2 * result.times * result.mean["charge"][0]
@@ -50,19 +52,21 @@ while stepper.t < args.t_end - dt / 2:
         times.append(stepper.t)
         frames.append(stepper.density())
 
-figure, (left, middle, right) = plt.subplots(1, 3, figsize=(12, 3.6), layout="constrained")
+layout = [["path", "density"], ["path", "energy"]]
+figure, axes = plt.subplot_mosaic(layout, figsize=(9, 5.6), layout="constrained")
+left, middle, right = axes["path"], axes["density"], axes["energy"]
 sl.plot.space_time(frames, times, ax=left, cmap="magma")
-sl.plot.density(frames[0], ax=middle, color="0.6", linestyle=":", label="start")
-sl.plot.density(frames[-1], ax=middle, color="C1", linewidth=0.8, label="one path")
+sl.plot.density(frames[0], ax=middle, color="0.4", linestyle=":", label="start")
+sl.plot.density(frames[-1], ax=middle, color="C1", label="one path")
 sl.plot.density(result, ax=middle, color="C0", label=f"mean of {result.samples}")
 sl.plot.observable(result, "energy", ax=right, label="mean, with 95% band")
 if COMM_WORLD.rank == 0:
     right.plot(result.times, result.mean["energy"][0] + exact_growth, "k--", label="exact law")
-    left.set_title("One path")
-    middle.set(title=f"Density at t = {args.t_end:g}", ylabel="|u|²")
-    right.set_title("Energy")
+    left.set(title="One path swings in the well", xlim=(3, 17))
+    middle.set(title=f"Density at t = {args.t_end:g}", ylabel="|u|²", xlim=(3, 17))
+    right.set_title("The noise heats it")
     middle.legend()
     right.legend()
     args.output.mkdir(parents=True, exist_ok=True)
-    figure.savefig(args.output / "wave_packet.png", dpi=110)
+    figure.savefig(args.output / "wave_packet.png", dpi=100)
     print(f"Figure: {args.output / 'wave_packet.png'}")

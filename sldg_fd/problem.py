@@ -61,17 +61,19 @@ _MOST_CHECKED_POINTS = 2**20
 
 
 class Problem:
-    """An equation and its initial value, discretised by LDG:
+    """An equation and its initial value, discretised by LDG::
 
         du = -i (∇·(a∇u) + Q u + f(|u|²) u) dt - γ u dt - i u ∘ dW + dV
 
-    With the defaults, that is the paper's ``i du - (Δu + Q u) dt = u ∘ dW``.
+    With the defaults, that is the paper's ``i du - (Δu + Q u) dt = u ∘ dW``. A *field* is a
+    number, a NumPy function of the coordinates, a Firedrake Function, or a formula in UFL.
 
     Args:
         mesh: intervals, triangles, quadrilaterals, tetrahedra or hexahedra.
         degree: the polynomial degree k, from 0.
-        initial: a number or UFL, real or complex; a (real, imaginary) pair; a NumPy function of
-            the coordinates; or a state, as from ``ground_state``.
+        initial: a real or complex field; a (real, imaginary) pair; or a state, as from
+            ``ground_state``, on any mesh. Stationary states need none, nor does a run that a
+            source, a bath or an additive noise fills from 0.
         potential: Q, real. With a > 0 the physicist's potential is -Q, and with a < 0 it is Q.
         noise: W, as a ``ModalNoise``, ``FourierNoise``, ``CorrelatedNoise`` or ``WhiteNoise``.
         boundary: "dirichlet", "neumann", or a dict of those by marker and by "otherwise".
@@ -95,6 +97,16 @@ class Problem:
         flux_direction: the fluxes of u come from the upwind side of this vector.
         quadrature_degree: of all cell integrals; 2k + 2 by default, and 4k or more if nonlinear.
         terms: any further term in ``terms.TERMS``, by its keyword.
+
+    Attributes:
+        mesh, degree: as they were given.
+        space: Firedrake's space of the real part of u, and of its imaginary part.
+        modes: the number of modes of W.
+        real, imag: stand-ins for the solution, from which you write observables in UFL.
+
+    Example:
+        >>> mesh = sl.box((-6, 6), cells=12)
+        >>> line = sl.Problem(mesh, 5, lambda x: 1 / np.cosh(x), dispersion=-0.5, nonlinearity=-1)
     """
 
     #: Only a twin from ``on_axes`` has one.
@@ -197,7 +209,6 @@ class Problem:
             )
         self.space = spaces.dg_space(mesh, self.degree)
         self.unknowns = int(self.space.dim())
-        #: Stand-ins for the solution, from which users write observables in UFL.
         self.real = stand_in(self.space, "real")
         self.imag = stand_in(self.space, "imag")
 

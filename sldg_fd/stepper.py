@@ -72,14 +72,14 @@ class Stepper:
         self._track: Track
         self._begin(seed, self._integrator.start([sample], seed))
 
-    problem = property(lambda self: self._given)
+    problem = property(lambda self: self._given, doc="The problem that it was given.")
     real = property(lambda self: self._whole.real, doc="The real part of u, a Function.")
     imag = property(lambda self: self._whole.imag, doc="The imaginary part of u, a Function.")
-    dt = property(lambda self: self._integrator.dt)
+    dt = property(lambda self: self._integrator.dt, doc="The time step.")
     t = property(lambda self: self._state.t, doc="The time: ``step`` times ``dt``.")
     step = property(lambda self: self._state.step, doc="The number of steps taken.")
-    seed = property(lambda self: self._seed)
-    sample = property(lambda self: self._state.samples[0])
+    seed = property(lambda self: self._seed, doc="The seed of its path, also if that was drawn.")
+    sample = property(lambda self: self._state.samples[0], doc="The number of its path.")
     ksp = property(lambda self: getattr(self._integrator.solver, "ksp", None), doc="PETSc's KSP.")
     solver = property(lambda self: self._integrator.method, doc="How it solves, in words.")
     iterations = property(
@@ -309,16 +309,22 @@ def _plain(value: np.ndarray) -> float | complex | np.ndarray:
 
 
 class MidpointStepper(Stepper):
-    """Advances one sample of ``problem`` from time 0 in steps of ``dt``.
+    """Advances one sample from time 0, step by step, with the paper's midpoint rule.
+
+    ``real`` and ``imag`` hold the solution. Values assigned to them count from the next step.
 
     Args:
+        problem, dt: the equation, and the time step.
         seed, sample: select the Brownian path, the same as in ``run_ensemble``. An omitted
             seed is drawn once for all ranks, and kept in ``seed``.
         clip: True for the paper's bound on the normal draws, a number, or False for none.
         solver_parameters, options_prefix: PETSc options, as in Firedrake.
         memory_budget: the bytes that one rank may use; by default most of what is free.
 
-    ``real`` and ``imag`` hold the solution. Values assigned to them count from the next step.
+    Example:
+        >>> stepper = sl.MidpointStepper(problem, dt=0.01, seed=1)
+        >>> stepper.advance()
+        >>> energy = stepper.measure("energy")
     """
 
     @collective(ranks_of("problem"))
@@ -368,6 +374,11 @@ class SplittingStepper(StepperWithAreas):
 
     Args:
         pade_degree, drift: as in ``Splitting``.
+        problem, dt, seed, sample, memory_budget: as in ``MidpointStepper``.
+
+    Example:
+        >>> stepper = sl.SplittingStepper(problem, dt=0.01, seed=1)
+        >>> stepper.advance()
     """
 
     @collective(ranks_of("problem"))
@@ -391,6 +402,7 @@ class SplittingStepper(StepperWithAreas):
 
     @property
     def pade_degree(self) -> int | None:
+        """That of its drifts."""
         return self._integrator.parameters.get("pade_degree")
 
 
@@ -399,6 +411,11 @@ class TensorStepper(StepperWithAreas):
 
     Args:
         cap: as in ``Tensor``.
+        problem, dt, seed, sample, memory_budget: as in ``MidpointStepper``.
+
+    Example:
+        >>> stepper = sl.TensorStepper(problem, dt=0.01, seed=1)
+        >>> stepper.advance()
     """
 
     @collective(ranks_of("problem"))

@@ -22,7 +22,7 @@ from .terms.clock import Clock, SharedClock
 
 
 class System(Problem):
-    """Coupled components. Each has its own equation, to which the system adds
+    """Coupled components. Each has its own equation, to which the system adds::
 
         i ∂u_j/∂t = ... + Σ_k H_jk u_k + Σ_k G_jk |u_k|² u_j + R_j(u)
 

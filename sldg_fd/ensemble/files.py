@@ -36,6 +36,16 @@ def load_result(
     The fields come on the stored mesh, spread over ``comm`` (by default COMM_WORLD), or on
     ``mesh`` if that is given, which must be the same mesh in any partition. With ``ensemble``,
     or on the communicator of one, every member gets them, as from ``run_ensemble``.
+
+    Args:
+        path: a file of ``result.save``.
+
+    Returns:
+        An ``EnsembleResult``.
+
+    Example:
+        >>> result.save("result.h5")
+        >>> again = sl.load_result("result.h5")
     """
     if comm is None:
         comm = getattr(ensemble, "comm", fd.COMM_WORLD) if mesh is None else mesh.comm

@@ -16,7 +16,18 @@ from .result import EnsembleResult
 
 @collective(lambda arguments: arguments["results"][0].mesh.comm)
 def merge_results(results: Iterable[EnsembleResult]) -> EnsembleResult:
-    """One result from runs of the same problem over different samples, on the first one's mesh."""
+    """One result from runs of the same problem over different samples, on the first one's mesh.
+
+    Args:
+        results: a list of results, in which no pair of a seed and a sample occurs twice.
+
+    Returns:
+        An ``EnsembleResult``.
+
+    Example:
+        >>> jobs = [sl.run_ensemble(problem, 0.01, 0.02, 4, seed, scheme="auto") for seed in (1, 2)]
+        >>> whole = sl.merge_results(jobs)
+    """
     parts = list(results) if isinstance(results, Iterable) else [None]
     if not parts or not all(isinstance(part, EnsembleResult) for part in parts):
         raise TypeError("merge_results takes a list of results, from run_ensemble or load_result.")

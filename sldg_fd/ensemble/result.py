@@ -57,6 +57,22 @@ class EnsembleResult:
 
     Its arrays, dicts and Functions are the user's own: editing them changes nothing that is
     saved, merged or extended later.
+
+    Attributes:
+        times: the recorded times.
+        mean: by the name of an observable, its mean over the samples at each of those.
+        variance: the same for its variance. Of a complex observable, it is E|z - Ez|².
+        field_times: the times at which statistics of the fields were kept.
+        samples: the number of finished samples.
+        seed: their seed, or None if runs with several were merged.
+        sample_ranges: rows of (seed, first sample, one past the last).
+        components: the names of a system's components.
+        scheme: the name of the scheme that ran.
+        solvers: the methods that solved its steps, such as "kept factors".
+        resolution: the monitor's figures, a ``Resolution``.
+        stopped_by: "samples", "target_stderr", "max_seconds", "merged" or "failure".
+        parameters: the settings of the run, among them ``dt`` and ``t_end``.
+        versions: those of the packages that made it.
     """
 
     def __init__(
@@ -70,26 +86,20 @@ class EnsembleResult:
     ) -> None:
         self.identity, self.finished = identity, finished.without_nodes()
         self._fields, self.ensemble = fields, ensemble
-        #: "samples", "target_stderr", "max_seconds", "merged" or "failure".
         self.stopped_by = stopped_by
         self.versions = versions() if made_with is None else dict(made_with)
         self.parameters: Tree = deepcopy(identity.parameters)
         self.dt, self.t_end = self.parameters["dt"], self.parameters["t_end"]
         self.times, self.field_times = self._times()
         self.samples = len(finished.samples)
-        #: Rows of (seed, first sample, one past the last).
         self.sample_ranges = finished.samples.as_array()
         seeds = finished.samples.seeds
-        #: None if runs with different seeds were merged.
         self.seed = seeds[0] if len(seeds) == 1 else None
-        #: The names of a system's components.
         self.components = identity.components
         self.scheme = self.parameters["scheme"]
-        #: The methods that solved the steps, such as "kept factors".
         self.solvers = sorted(finished.solvers)
         self.resolution = finished.readings.figures(self.parameters["degree"])
         self.mean = {name: m.mean.copy() for name, m in self.moments.items()}
-        #: Of a complex observable, E|z - Ez|².
         self.variance = {name: m.variance for name, m in self.moments.items()}
 
     essentials = property(lambda self: (self.sample_ranges, self.t_end))
@@ -133,6 +143,7 @@ class EnsembleResult:
 
     @property
     def mesh(self) -> Mesh:
+        """The mesh of the fields."""
         return self.fields.mesh
 
     @property
@@ -187,6 +198,7 @@ class EnsembleResult:
 
     @property
     def time_step_error_stderr(self) -> dict[str, Array]:
+        """The standard error of ``time_step_error``."""
         self._require("time_step_error")
         return {name: m.stderr for name, m in self._step_errors().items()}
 

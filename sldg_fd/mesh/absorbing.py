@@ -35,11 +35,18 @@ def absorbing_layer(
     """γ = strength (1 - distance / width)³ within ``width`` of some walls, for ``damping=``.
 
     Args:
+        mesh: that of the problem.
         width: two of the longest wavelengths or more, since a thinner layer itself reflects.
         speed: that of the fastest waves, 2|a|k. It sets the strength at which 1e-8 of their
             charge comes back from the wall.
         strength: γ on the walls, in place of ``speed``.
         walls: markers; by default all walls, or the sides of a periodic box that has none.
+
+    Returns:
+        The field γ.
+
+    Example:
+        >>> open_box = problem.replace(damping=sl.absorbing_layer(mesh, width=2, speed=5))
     """
     geometry.check_mesh(mesh)
     width = positive_number("width", width)

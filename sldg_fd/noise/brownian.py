@@ -127,7 +127,18 @@ def sample_draws(
 
 
 def normals(seed: Seed, sample: int, steps: int, modes: int) -> Array:
-    """The unclipped draws of one sample, (steps, modes), as ``advance(normals=)`` takes them."""
+    """The N(0, 1) draws behind one sample's increments, as ``advance(normals=)`` takes them.
+
+    Args:
+        seed, sample: select the path, as in ``run_ensemble``.
+        steps, modes: how many steps and modes of W to draw for.
+
+    Returns:
+        An array of the shape (steps, modes).
+
+    Example:
+        >>> draws = sl.normals(seed=1, sample=0, steps=10, modes=problem.modes)
+    """
     return sample_draws(BrownianPath, seed, sample, steps, modes)
 
 

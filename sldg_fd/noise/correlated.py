@@ -30,6 +30,8 @@ _SAME_EIGENVALUE = 1e-4
 class CorrelatedNoise(Noise):
     """Noise with E W(1, x) W(1, y) ≈ variance · ρ(|x - y| / correlation_length).
 
+    ``captured`` is the share that the ``count`` modes really hold, and ``eigenvalues`` is ∫g_m².
+
     Args:
         mesh: any mesh of the domain with cells no larger than about the correlation length.
         covariance: ρ: "matern", "gaussian", or a function of an array of scaled distances.
@@ -39,7 +41,8 @@ class CorrelatedNoise(Noise):
         smoothness: Matérn's ν; 2.5 by default.
         max_rank: the most landmarks to try before giving up.
 
-    ``captured`` is the share that the ``count`` modes really hold, and ``eigenvalues`` is ∫g_m².
+    Example:
+        >>> noise = sl.CorrelatedNoise(mesh, correlation_length=4, keep=0.9)
     """
 
     @collective(ranks_of("mesh"))

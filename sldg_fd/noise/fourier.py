@@ -47,6 +47,9 @@ class FourierNoise(Noise):
         max_wavenumber: keep all modes with |k| up to this, in place of ``modes``.
         total_variance: rescale so that Σ g_m², the variance of W at time 1, has this value.
         constant_mode: put the mode k = 0 first. It only turns the global phase.
+
+    Example:
+        >>> noise = sl.FourierNoise.gaussian(mesh, correlation_length=2, total_variance=1, modes=8)
     """
 
     def __init__(

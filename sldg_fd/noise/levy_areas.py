@@ -44,5 +44,16 @@ class PathWithAreas(BrownianPath):
 
 
 def areas(seed: Seed, sample: int, steps: int, modes: int) -> Array:
-    """The ζ of one sample, (steps, modes), as ``SplittingStepper.advance(areas=)`` takes them."""
+    """The N(0, 1) draws behind one sample's Lévy areas, as ``advance(areas=)`` takes them.
+
+    Args:
+        seed, sample: select the path, as in ``run_ensemble``.
+        steps, modes: how many steps and modes of W to draw for.
+
+    Returns:
+        An array of the shape (steps, modes).
+
+    Example:
+        >>> draws = sl.areas(seed=1, sample=0, steps=10, modes=problem.modes)
+    """
     return sample_draws(PathWithAreas, seed, sample, steps, modes)[:, modes:]

@@ -17,7 +17,14 @@ _MODES_PER_KERNEL = 32
 
 
 class ModalNoise(Noise):
-    """W = Σ β_m(t) g_m(x) for given amplitudes g_m: UFL expressions, Functions or numbers."""
+    """The noise W = Σ β_m(t) g_m(x), with independent Brownian motions β_m.
+
+    Args:
+        modes: a list of the amplitudes g_m, each a real field or a number.
+
+    Example:
+        >>> noise = sl.ModalNoise([0.1 * x, lambda x, y: 0.1 * y])
+    """
 
     def __init__(self, modes: Iterable[Data]) -> None:
         if isinstance(modes, (ufl.core.expr.Expr, str)) or not isinstance(modes, Iterable):

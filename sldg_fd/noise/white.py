@@ -17,7 +17,17 @@ _GENERIC = 0.5698402909980532  # keeps the round numbers of a mesh away from the
 
 
 class WhiteNoise(Noise):
-    """Its modes are an orthonormal basis of the problem's DG space, times √variance."""
+    """A noise with no correlation in space, down to the scale of the mesh.
+
+    Its modes are an orthonormal basis of the problem's DG space, times √variance.
+
+    Args:
+        variance: the charge that it brings to each mode: in a unit of time as a ``forcing``, or
+            once as an ``initial_noise``.
+
+    Example:
+        >>> wigner = problem.replace(initial_noise=sl.WhiteNoise(0.5))
+    """
 
     def __init__(self, variance: float = 1.0) -> None:
         self._variance = non_negative_number("variance", variance)

@@ -28,6 +28,13 @@ class DensityIntegral(BatchObservable):
     """The observable ∫ weight |u|², measured on a whole batch at once.
 
     It costs far less than the same integral written in UFL, which is assembled per sample.
+
+    Args:
+        weight: a real field.
+
+    Example:
+        >>> wanted = {"mine": sl.DensityIntegral(lambda x, y: x > 0)}
+        >>> result = sl.run_ensemble(problem, 0.01, 0.05, samples=4, observables=wanted)
     """
 
     def __init__(self, weight: Data) -> None:
@@ -59,8 +66,13 @@ class DensityIntegral(BatchObservable):
 class Overlap(BatchObservable):
     """The complex observable ∫ conj(f) u.
 
-    ``f`` is anything that ``Problem`` takes as ``initial``. A list of those gives a vector,
-    unless it is two real fields, which are the real and the imaginary part of one.
+    Args:
+        f: anything that ``Problem`` takes as ``initial``. A list of those gives a vector, unless it
+            is two real fields, which are the real and the imaginary part of one.
+
+    Example:
+        >>> wanted = {"mine": sl.Overlap(state)}
+        >>> result = sl.run_ensemble(problem, 0.01, 0.05, samples=4, observables=wanted)
     """
 
     def __init__(self, f: ComplexData | Sequence[ComplexData]) -> None:
@@ -96,6 +108,13 @@ class Spectrum(BatchObservable):
     """The observable |∫ exp(-ik·x) u|² / volume, for each of some wavevectors k.
 
     Over all wavevectors of a periodic box, it adds up to the charge.
+
+    Args:
+        wavevectors: one row for each k. In 1D a flat list will do.
+
+    Example:
+        >>> wanted = {"mine": sl.Spectrum([[0, 0], [np.pi / 6, 0]])}
+        >>> result = sl.run_ensemble(problem, 0.01, 0.05, samples=4, observables=wanted)
     """
 
     def __init__(self, wavevectors: ArrayLike) -> None:

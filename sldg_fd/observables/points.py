@@ -16,7 +16,15 @@ from .kinds import BatchMeasurement, BatchObservable, as_vectors, frozen_array, 
 
 
 class PointValues(BatchObservable):
-    """The complex observable u(x), for each of some points. Between cells it is their mean."""
+    """The complex observable u(x), for each of some points. Between cells it is their mean.
+
+    Args:
+        points: one row of coordinates for each point. In 1D a flat list will do.
+
+    Example:
+        >>> wanted = {"mine": sl.PointValues([[0, 0], [1, 0]])}
+        >>> result = sl.run_ensemble(problem, 0.01, 0.05, samples=4, observables=wanted)
+    """
 
     def __init__(self, points: ArrayLike) -> None:
         self._points = frozen_array("points", points)
@@ -37,7 +45,16 @@ class PointValues(BatchObservable):
 
 
 class Coherence(PointValues):
-    """The complex observable u(x) conj(u(origin)), for each of some points x."""
+    """The complex observable u(x) conj(u(origin)), for each of some points x.
+
+    Args:
+        points: one row of coordinates for each point. In 1D a flat list will do.
+        origin: the point that they are compared with.
+
+    Example:
+        >>> wanted = {"mine": sl.Coherence([[1, 0]], origin=[0, 0])}
+        >>> result = sl.run_ensemble(problem, 0.01, 0.05, samples=4, observables=wanted)
+    """
 
     def __init__(self, points: ArrayLike, origin: ArrayLike) -> None:
         super().__init__(points)

@@ -22,7 +22,19 @@ def observable(
     level: float = 0.95,
     **style: object,
 ) -> Axes | None:
-    """The mean of an observable over time, in its confidence band; a line for each part."""
+    """The mean of an observable over time, in its confidence band; a line for each part.
+
+    Args:
+        result, name: a result, and one of its observables.
+        level: the probability that the band holds the true mean.
+        ax, style: the Matplotlib axes to draw on, and keywords for the call that draws.
+
+    Returns:
+        The axes, on rank 0.
+
+    Example:
+        >>> ax = sl.plot.observable(result, "energy")
+    """
     mean, band = _with_band(result, name, level)
     if (ax := axes_on_root(result.comm, ax)) is None:
         return None
@@ -46,6 +58,19 @@ def profile(
     """The mean of a vector observable at one time, by default the end, in its confidence band.
 
     ``over`` has a number for each component, such as its wavenumber or position.
+
+    Args:
+        result, name: a result, and one of its observables.
+        level: the probability that the band holds the true mean.
+        ax, style: the Matplotlib axes to draw on, and keywords for the call that draws.
+
+    Returns:
+        The axes, on rank 0.
+
+    Example:
+        >>> wanted = {"mine": sl.PointValues([[0, 0], [1, 0]])}
+        >>> result = sl.run_ensemble(problem, 0.01, 0.05, samples=4, observables=wanted)
+        >>> ax = sl.plot.profile(result, "mine", over=[0, 1])
     """
     (mean, band), times = _with_band(result, name, level), result.times
     x = np.arange(mean[0].size) if over is None else real_array("over", over)
@@ -70,7 +95,20 @@ def profile(
 def survival(
     result: EnsembleResult, *, ax: Axes | None = None, level: float = 0.95, **style: object
 ) -> Axes | None:
-    """The share of the samples that ``stop_when`` has not stopped, in its confidence band."""
+    """The share of the samples that ``stop_when`` has not stopped, in its confidence band.
+
+    Args:
+        result: that of a run with ``stop_when``.
+        level: the probability that the band holds the true mean.
+        ax, style: the Matplotlib axes to draw on, and keywords for the call that draws.
+
+    Returns:
+        The axes, on rank 0.
+
+    Example:
+        >>> run = sl.run_ensemble(problem, 0.1, 1, 8, scheme="auto", stop_when={"peak": 5})
+        >>> ax = sl.plot.survival(run)
+    """
     share, band = result.survival, result.survival_interval(level)
     if (ax := axes_on_root(result.comm, ax)) is None:
         return None

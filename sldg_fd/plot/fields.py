@@ -54,7 +54,20 @@ def space_time(
     ensemble: Ensemble | None = None,
     **style: object,
 ) -> Axes | None:
-    """A 1D density over x and t: a result's mean at its field times, or Functions at ``times``."""
+    """A 1D density over x and t: a result's mean at its field times, or Functions at ``times``.
+
+    Args:
+        densities: a result with ``field_times``, or a list of states or Functions.
+        times: those of the list.
+        ax, style: the Matplotlib axes to draw on, and keywords for the call that draws.
+
+    Returns:
+        The axes, on rank 0.
+
+    Example:
+        >>> line = sl.Problem(sl.box((-6, 6)), 5, lambda x: np.exp(-(x**2)))
+        >>> ax = sl.plot.space_time(sl.run_ensemble(line, 0.01, 0.2, 1, field_times=11))
+    """
     label = "|u|²"
     if isinstance(densities, EnsembleResult):
         result, label = densities, "E|u|²"
@@ -99,6 +112,10 @@ def density(
     Args:
         slice: in 3D, the plane to show: "z" for the one across the middle of that axis, or
             ``("z", 0.5)`` for the one at z = 0.5.
+        ax, style: the Matplotlib axes to draw on, and keywords for the call that draws.
+
+    Returns:
+        The axes, on rank 0.
 
     Example:
         >>> ax = sl.plot.density(result)
@@ -155,6 +172,10 @@ def phase(
     Args:
         field: a state, a stepper or a (real, imaginary) pair; or a result, for its mean field.
         slice: as in ``density``.
+        ax, style: the Matplotlib axes to draw on, and keywords for the call that draws.
+
+    Returns:
+        The axes, on rank 0.
 
     Example:
         >>> ax = sl.plot.phase(state)

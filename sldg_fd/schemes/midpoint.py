@@ -38,6 +38,9 @@ class Midpoint(Scheme):
     Args:
         clip: True for the paper's bound on the normal draws, a number, or False for none.
         solver_parameters, options_prefix: PETSc options, as in Firedrake.
+
+    Example:
+        >>> result = sl.run_ensemble(problem, 0.01, 0.02, samples=2, scheme=sl.Midpoint(clip=5))
     """
 
     name = "midpoint"

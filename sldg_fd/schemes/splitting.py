@@ -27,6 +27,9 @@ class Splitting(Scheme):
         pade_degree: of the drifts; 2 by default. Each degree costs three solves in a step.
         drift: a ``schemes.Drift`` of your own, in place of Padé's.
         solver_parameters, options_prefix: PETSc options, as in Firedrake.
+
+    Example:
+        >>> result = sl.run_ensemble(problem, 0.01, 0.02, samples=2, scheme=sl.Splitting(3))
     """
 
     name = "splitting"

@@ -37,6 +37,9 @@ class Tensor(Scheme):
     Args:
         cap: with a nonlinearity, the most that a step turns a wave along an axis, in radians.
             Below π it holds off resonances. None is no cap.
+
+    Example:
+        >>> result = sl.run_ensemble(problem, 0.01, 0.02, samples=2, scheme=sl.Tensor(cap=None))
     """
 
     name = "tensor"

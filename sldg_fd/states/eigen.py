@@ -29,6 +29,16 @@ def eigenstates(problem: Problem, count: int) -> list[State]:
 
     They take the data of time 0. Their signs, and their basis inside a degenerate level, are the
     same on any number of ranks.
+
+    Args:
+        problem: a ``Problem``, which needs no initial value.
+        count: how many states to find.
+
+    Returns:
+        A list of ``State``, from the lowest up.
+
+    Example:
+        >>> levels = [each.hamiltonian for each in sl.eigenstates(problem, 3)]
     """
     count = whole_number("count", count, 1)
     unknowns = check_one_component(problem, "eigenstates").unknowns

@@ -46,8 +46,16 @@ def ground_state(
     a vector potential or a rotation, it is the lowest that several starts lead to.
 
     Args:
+        problem: a ``Problem`` or a ``System``. Its initial value, if it has one, is a guess.
         charge: for a system, the total, or a dict by component.
         tolerance: for ``State.residual``; by default 1e-10, or round-off where that is larger.
+        max_iterations: when to give up, with a ConvergenceError.
+
+    Returns:
+        A ``State``, or for a system a ``SystemState``.
+
+    Example:
+        >>> ground = sl.ground_state(problem, charge=2)
     """
     iterations = whole_number("max_iterations", max_iterations, 1)
     goal = _TOLERANCE if tolerance is None else positive_number("tolerance", tolerance)

@@ -190,6 +190,7 @@ class SystemState:
     residual: float
 
     def component(self, name: str) -> State:
+        """The state of one component."""
         place_of(name, list(self.components))
         return self.components[name]
 

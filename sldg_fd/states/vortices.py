@@ -57,6 +57,9 @@ def vortices(state: object, threshold: float = 0.05) -> Vortices:
         threshold: a zero counts if |u| around it reaches about this share of its largest value.
             That leaves out the zeros in the empty space around a cloud.
 
+    Returns:
+        ``(places, signs)``: rows of (x, y), and 1 where the phase rises anticlockwise or else -1.
+
     Example:
         >>> places, signs = sl.vortices(state)
     """

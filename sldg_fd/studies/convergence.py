@@ -61,6 +61,19 @@ def temporal_convergence(
 
     ``reference`` is a much smaller step, by default min(dts)/16 (1/64 at order 1/2), or an exact
     solution ``(x, t, beta) -> (real, imag)`` in UFL, with mode m's Brownian motion ``beta[m]``.
+
+    Args:
+        problem: a ``Problem`` or a ``System``.
+        dts: two or more time steps, each a multiple of the smallest.
+        t_end, samples, seed: the final time, the number of paths, and the seed that selects them.
+        scheme, pade_degree, clip, ensemble, progress, solver_parameters, checkpoint,
+            checkpoint_seconds: as for ``run_ensemble``.
+
+    Returns:
+        A ``ConvergenceResult``.
+
+    Example:
+        >>> study = sl.temporal_convergence(problem, [0.04, 0.02], 0.08, 4, seed=1, scheme="auto")
     """
     check_problem(problem)
     steps = [positive_number("Each of dts", dt) for dt in real_array("dts", dts).ravel()]
@@ -112,6 +125,21 @@ def spatial_convergence(
 
     ``reference`` is the problem on a much finer mesh or with a higher degree, or an exact
     solution as in ``temporal_convergence``. h is (volume / cells)^(1/dimension).
+
+    Args:
+        problems: the same equation and degree on two or more meshes.
+        dt: the time step of all.
+        t_end, samples, seed: the final time, the number of paths, and the seed that selects them.
+        scheme, pade_degree, clip, ensemble, progress, solver_parameters, checkpoint,
+            checkpoint_seconds: as for ``run_ensemble``.
+
+    Returns:
+        A ``ConvergenceResult``.
+
+    Example:
+        >>> meshes = [sl.box((-6, 6), (-6, 6), cells=n) for n in (4, 6, 12)]
+        >>> *levels, fine = [problem.replace(mesh=each) for each in meshes]
+        >>> study = sl.spatial_convergence(levels, fine, 0.01, 0.02, 2, seed=1, scheme="auto")
     """
     levels = sorted(_problem_list(problems), key=lambda p: p.quadrature.cell_width, reverse=True)
     widths, dt = [problem.quadrature.cell_width for problem in levels], positive_number("dt", dt)
@@ -137,7 +165,18 @@ def spatial_convergence(
 
 
 def split_cost(cost: float, degree: int) -> tuple[int, int]:
-    """The paper's optimal (steps N, cells J) in 1D for the cost M = N·J."""
+    """The paper's best division of a cost into steps and cells, in 1D.
+
+    Args:
+        cost: M, the number of steps times that of cells.
+        degree: the polynomial degree.
+
+    Returns:
+        The pair (steps, cells).
+
+    Example:
+        >>> steps, cells = sl.split_cost(10_000, degree=2)
+    """
     cost, k = positive_number("cost", cost), whole_number("degree", degree)
     exponent = (2 * k + 2) / (2 * k + 5)
     return max(1, round(cost**exponent)), max(1, round(cost ** (1 - exponent)))
@@ -166,6 +205,20 @@ def cost_convergence(
     ``problem_with(J)`` builds the 1D problem on J cells. N is rounded to a power of two, so that
     the levels share paths, and J follows it. The default reference has 4 times the cells of the
     finest level; unless it is exact, it takes 16 times the steps.
+
+    Args:
+        costs: two or more values of M, the number of steps times that of cells.
+        t_end, samples, seed: the final time, the number of paths, and the seed that selects them.
+        reference: a finer problem, or an exact solution as in ``temporal_convergence``.
+        scheme, pade_degree, clip, ensemble, progress, solver_parameters, checkpoint,
+            checkpoint_seconds: as for ``run_ensemble``.
+
+    Returns:
+        A ``ConvergenceResult``.
+
+    Example:
+        >>> def wave(cells): return sl.Problem(sl.box((0, 2 * np.pi), cells=cells), 1, np.cos)
+        >>> study = sl.cost_convergence(wave, costs=[100, 1000], t_end=0.1, samples=1)
     """
     if not callable(problem_with):
         raise TypeError("problem_with must be a function from a number of cells to a Problem.")

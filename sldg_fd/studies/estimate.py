@@ -45,8 +45,8 @@ class ErrorEstimate:
 
     @property
     def total(self) -> float:
-        """The sum of the two."""
-        return self.time + self.space
+        """The root of the sum of their squares, which is how unrelated errors add up."""
+        return math.hypot(self.time, self.space) if not self.doubts else math.nan
 
     def __repr__(self) -> str:
         time, space = ("unknown" if math.isnan(e) else f"{e:.2g}" for e in (self.time, self.space))

@@ -42,6 +42,15 @@ class Level:
 
 @dataclass(frozen=True, repr=False)
 class MultilevelResult:
+    """What ``multilevel_mean`` returns.
+
+    Attributes:
+        mean: the estimate.
+        stderr: its standard error.
+        bias: the estimated error of the finest level.
+        levels: for each level, its ``dt``, ``h``, ``samples``, ``mean``, ``variance`` and ``cost``.
+    """
+
     mean: float
     stderr: float
     #: The estimated distance of the finest level's mean from the exact one.
@@ -59,6 +68,7 @@ class MultilevelResult:
 
     @property
     def converged(self) -> bool:
+        """Whether the tolerance was reached."""
         return self.error <= self.tolerance and not self.blind
 
     def __repr__(self) -> str:
@@ -182,6 +192,14 @@ def multilevel_mean(
         cost: "time" shares samples by measured seconds. "work" counts unknowns times steps
             instead, which makes the result repeat exactly.
         checkpoint: a file to save to every ``checkpoint_seconds``, and to resume from.
+        t_end, seed, scheme, pade_degree, clip, ensemble, progress, solver_parameters: as for
+            ``run_ensemble``.
+
+    Returns:
+        A ``MultilevelResult``.
+
+    Example:
+        >>> found = sl.multilevel_mean(problem, "energy", 0.05, 0.1, tolerance=0.01, scheme="auto")
     """
     dt, tolerance = positive_number("dt", dt), positive_number("tolerance", tolerance)
     count_steps("t_end", positive_number("t_end", t_end), dt)

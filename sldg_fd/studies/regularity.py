@@ -80,6 +80,19 @@ def regularity_study(
     """Measure the lemmas' 2p-th moments on shared paths, at up to 32 evenly spread steps.
 
     The squared discrete H¹ norm is ∫|u|² + ∫|∇u|², with the LDG gradient and any wall penalty.
+
+    Args:
+        problem: a ``Problem`` or a ``System``.
+        dts: two or more time steps, each a multiple of the smallest.
+        t_end, samples, seed: the final time, the number of paths, and the seed that selects them.
+        p: half the order of the moments.
+        scheme, pade_degree, clip, ensemble, progress: as for ``run_ensemble``.
+
+    Returns:
+        A ``RegularityResult``.
+
+    Example:
+        >>> study = sl.regularity_study(problem, [0.02, 0.01], 0.04, samples=8, scheme="auto")
     """
     ranks, p = Ranks([check_problem(problem).mesh], ensemble), positive_number("p", p)
     steps = sorted(positive_number("dts", dt) for dt in real_array("dts", dts).ravel())[::-1]

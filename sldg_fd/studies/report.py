@@ -23,9 +23,15 @@ _USUAL_SCATTER = 0.05
 
 
 class ConvergenceResult:
-    """Root-mean-square ``errors`` and their ``stderr`` at ``sizes`` of dt, h or cost.
+    """What the convergence studies return.
 
-    ``order`` is the least-squares slope on log-log axes, positive when the error falls.
+    Attributes:
+        sizes: the values of dt, of the cell width h, or of the cost.
+        errors: the root-mean-square error at each.
+        stderr: the standard errors of those.
+        order: the least-squares slope on log-log axes, positive when the error falls.
+        local_orders: the slopes between neighbouring levels.
+        predicted_order: the order that theory gives for this problem and scheme.
     """
 
     def __init__(

@@ -58,10 +58,12 @@ class StructureCheck:
 
     @property
     def defect(self) -> float:
+        """The largest of ``defects``."""
         return float(np.max(self.defects))
 
     @property
     def passed(self) -> bool:
+        """Whether that is within ``tolerance``."""
         return self.defect <= self.tolerance
 
     def __bool__(self) -> bool:
@@ -194,6 +196,18 @@ def check_charge(
     """Whether ∫|u|² stays constant; by default to 1e-11 per 1,000 steps.
 
     Under a constant damping, it must follow exp(-2γt).
+
+    Args:
+        problem, dt, steps, seed: the path to check.
+        record_every: the steps between measurements.
+        tolerance: the largest relative defect that passes.
+        scheme: as for ``run_ensemble``, or a stepper class of your own.
+
+    Returns:
+        A ``StructureCheck``, which is true if the law held.
+
+    Example:
+        >>> assert sl.check_charge(problem, dt=0.01, steps=3, seed=1, scheme="auto")
     """
     walk = _Walk(problem, dt, steps, seed, record_every, scheme)
     problem = walk.problem
@@ -223,6 +237,18 @@ def check_local_balance(
     For the splitting, that flux is summed over the midpoint steps inside the drifts. For the
     tensor scheme it is integrated along the drifts, with the cap lifted: a capped wave has another.
     The defect is that of the worst cell, relative to the largest charge in a cell.
+
+    Args:
+        problem, dt, steps, seed: the path to check.
+        record_every: the steps between measurements.
+        tolerance: the largest relative defect that passes.
+        scheme: as for ``run_ensemble``, or a stepper class of your own.
+
+    Returns:
+        A ``StructureCheck``, which is true if the law held.
+
+    Example:
+        >>> assert sl.check_local_balance(problem, dt=0.01, steps=3, seed=1, scheme="auto")
     """
     walk = _Walk(problem, dt, steps, seed, record_every, scheme)
     problem = walk.problem
@@ -330,6 +356,18 @@ def check_symplectic(
     conserves ω only between tangent vectors, so there u and v are central differences of
     solutions in those two directions, and the default tolerance is 1e-7. Under a constant
     damping, ω must follow exp(-2γt).
+
+    Args:
+        problem, dt, steps, seed: the path to check.
+        record_every: the steps between measurements.
+        tolerance: the largest relative defect that passes.
+        scheme: as for ``run_ensemble``, or a stepper class of your own.
+
+    Returns:
+        A ``StructureCheck``, which is true if the law held.
+
+    Example:
+        >>> assert sl.check_symplectic(problem, dt=0.01, steps=3, seed=1, scheme="auto")
     """
     walk = _Walk(problem, dt, steps, seed, record_every, scheme)
     problem = walk.problem

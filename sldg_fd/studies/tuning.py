@@ -21,7 +21,7 @@ from .estimate import LOST, ErrorEstimate, Figure, Trials
 
 #: By cell. Above these degrees, more cells are cheaper than a higher degree.
 _HIGHEST = {"interval": 14, "triangle": 6, "quadrilateral": 10, "tetrahedron": 3, "hexahedron": 7}
-_FEWEST_STEPS = 4
+_FEWEST_STEPS, _MANY_STEPS = 4, 100
 #: The shares of the tolerance that the mesh may take, and that both errors together aim at.
 _FOR_SPACE, _AIM = 0.5, 0.85
 
@@ -116,14 +116,19 @@ class _Search:
         scheme = Tensor() if Tensor().suits(self._problem) else Splitting()
         degree, steps, too_low = self._problem.degree, 4 * _FEWEST_STEPS, 0
         degree = degree if trials.has_white_noise else min(max(degree, 1), self._highest)
-        enough = math.sqrt(allowed * LOST)  # a poor degree is not worth a short step
         while True:
-            steps, in_time = self._enough_steps(scheme, degree, steps, enough)
+            in_time = self._in_time(scheme, degree, steps)
+            if not in_time.value < LOST:
+                steps *= 3
+                # A degree that is too low makes short waves, which no step resolves.
+                if steps > _MANY_STEPS and not trials.has_white_noise:
+                    degree = max(degree, min(degree + 2, self._highest - 3))
+                continue
             space = self._in_space(scheme, degree, steps)
             if trials.has_white_noise:
                 break
             if in_time.error > allowed and (space.doubt or in_time.error > 4 * space.error):
-                enough = max(allowed, in_time.error / 8)
+                steps = _steps_for(steps, in_time, max(allowed, in_time.error / 16))
             elif space.value <= allowed:
                 break
             elif degree == self._highest:

@@ -42,10 +42,17 @@ class Interaction(ABC):
 
 
 class Poisson(Interaction):
-    """φ solves (screening² - Δ)φ = strength |u|², with the problem's walls.
+    """The potential φ that solves (screening² - Δ)φ = strength |u|², for ``long_range=``.
 
-    Without screening or a Dirichlet wall, the mean density is taken off, and φ has the mean 0.
-    ``strength`` is a number or a Constant.
+    It has the problem's walls. Without screening or a Dirichlet wall, the mean density is taken
+    off, and φ has the mean 0.
+
+    Args:
+        strength: a number or a Constant. With a negative dispersion, a negative one attracts.
+        screening: one over the range of the force.
+
+    Example:
+        >>> gravity = sl.Poisson(-4 * np.pi)
     """
 
     def __init__(self, strength: float | Constant, screening: float = 0.0) -> None:
@@ -72,10 +79,15 @@ class Poisson(Interaction):
 
 
 class Convolution(Interaction):
-    """φ = K * |u|² on a periodic box.
+    """The long-range potential φ = K * |u|² on a periodic box, for ``Problem(long_range=...)``.
 
-    ``transform`` takes an array for each component of the wavevector k, and gives ∫K exp(-ik·x).
-    That must be real, and the same at -k. If it is not finite at k = 0, it counts as 0 there.
+    Args:
+        transform: a NumPy function that takes an array for each component of the wavevector k, and
+            gives ∫K exp(-ik·x). That must be real, and the same at -k. If it is not finite at k =
+            0, it counts as 0 there.
+
+    Example:
+        >>> soft_core = sl.Convolution(lambda kx, ky: np.exp(-(kx**2 + ky**2)))
     """
 
     def __init__(self, transform: Callable[..., ArrayLike]) -> None:

@@ -67,6 +67,7 @@ def test_double_slit(demo):
     found = demo("double_slit", "--degree 2 --samples 8 --dt 0.1 --variances 0 6")
     quiet, noisy = found.visibilities
     assert quiet > 0.7 and noisy < quiet / 2
+    assert found.darkest == pytest.approx(found.first_dark_fringe, abs=0.05)
     for result in found.results:
         assert np.ptp(result.mean["charge"]) < 1e-11 * result.mean["charge"][0]
 

@@ -64,3 +64,7 @@ def test_examples_of_other_tools():
     found = run("examples")
     assert found["groundstate_workedexamples"] < 1e-10 and found["a saturable medium"] < 2e-5
     assert found["the Lugiato–Lefever equation"] < 1e-4
+
+
+def test_the_order_with_a_source():
+    assert [study.order for study in run("wider_orders").values()] == pytest.approx([2], abs=0.25)

@@ -30,7 +30,11 @@ def main() -> None:
     config = configparser.ConfigParser()
     config.read(HERE.parent.parent / "setup.cfg", encoding="utf-8")
     # SLEPc must be compiled for the environment's own PETSc, so the set-up adds it.
-    extras = [text for name, text in config["options.extras_require"].items() if name != "slepc"]
+    # The manual's tools wait until it is built, to keep the first set-up short.
+    left_out = ["slepc"] if "--docs" in sys.argv else ["slepc", "docs"]
+    extras = [
+        text for name, text in config["options.extras_require"].items() if name not in left_out
+    ]
     lists = [config["options"]["install_requires"], *extras]
     missing = sorted({name for text in lists for name in text.split() if not is_installed(name)})
     hook = Path(sysconfig.get_path("purelib"), "_sldg_fd_own_clone.pth")
@@ -39,7 +43,7 @@ def main() -> None:
         sys.exit(bool(missing or needs_hook))
     if missing:
         print(f"Installing {', '.join(missing)} into {sys.prefix}", flush=True)
-        pins = ["--constraint", str(HERE / "constraints.txt")] if shared else []
+        pins = ["--constraint", str(HERE / "constraints.txt")] if shared or hook.exists() else []
         subprocess.run([sys.executable, "-m", "pip", "install", "-q", *pins, *missing], check=True)
     if needs_hook:
         hook.write_text(OWN_CLONE)

@@ -1,4 +1,4 @@
-"""Run the experiments, and rewrite the tables and figures of docs/verification.md."""
+"""Run the experiments, and rewrite their tables and figures in the docs."""
 
 import argparse
 import time
@@ -7,6 +7,8 @@ import matplotlib.pyplot as plt
 
 from ..markdown import DOCS, replace_region
 from .experiments import EXPERIMENTS
+
+PAGES = {"examples": "coming-from.md", "estimates": "choosing.md"}
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("names", nargs="*", help=f"any of {', '.join(EXPERIMENTS)}; all by default")
@@ -22,5 +24,5 @@ for name in args.names or EXPERIMENTS:
     if figure.axes:
         figure.savefig(DOCS / "figures" / f"{name}.png", dpi=90)
         text += f"\n\n![The experiment on {name}](figures/{name}.png)"
-    replace_region(DOCS / "verification.md", name, text)
+    replace_region(DOCS / PAGES.get(name, "verification.md"), name, text)
     print(f"## {name} ({time.monotonic() - started:.0f} s)\n\n{text}\n", flush=True)

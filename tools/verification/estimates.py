@@ -142,5 +142,5 @@ def estimates(figure, quick):
             found[name, degree, steps] = ratio = estimate.total / truth
             cells = [f"{degree}, {steps}{origin}", *errors, f"{truth:.1e}"]
             rows.append([name, *cells, "" if np.isnan(ratio) else f"{ratio:.2f}"])
-    header = ["problem", "degree, steps", "`.time`", "`.space`", "true error", "sum over truth"]
+    header = ["problem", "degree, steps", "`.time`", "`.space`", "true error", "`.total` over that"]
     return table(header, rows), found

@@ -10,6 +10,7 @@ import sldg_fd as sl
 
 from ..bench.workloads import LENGTH, Workload
 from ..markdown import table
+from . import figures
 from .estimates import estimates
 from .examples import examples
 from .reflection import by_a_packet, by_the_stationary_equation
@@ -85,13 +86,37 @@ def second_order(figure, quick):
     return table(["error", *steps, "fitted order (95%)"], rows), studies
 
 
+def wider_orders(figure, quick):
+    noise = sl.FourierNoise.power_law(LENGTH, amplitude_decay=4, total_variance=0.1, modes=4)
+    t, dts, rows, studies = fd.Constant(0.0), 2.0 ** -np.arange(4, 6 if quick else 8), [], {}
+    cases = {
+        "`source`, of time": {"source": fd.cos(3 * t), "time": t},
+        "`diffusion`": {"diffusion": 0.1},
+        "a dispersion of time": {"dispersion": fd.cos(3 * t), "time": t},
+        "`Coloured` W": {"noise": sl.Coloured(noise, correlation_time=0.5)},
+        "`Real` forcing": {"forcing": sl.Real(noise)},
+        "`gain_noise`": {"gain_noise": noise},
+        "`dispersion_noise`": {"dispersion_noise": 0.1},
+        "`Bath` with a cut-off": {"bath": sl.Bath(0.2, 0.1, -2, cutoff=10)},
+        "`Real` forcing beside W": {"forcing": sl.Real(noise), "noise": noise},
+        "`dispersion_noise` beside W": {"dispersion_noise": 0.3, "noise": noise},
+    }
+    for label, terms in [*cases.items()][: 1 if quick else None]:
+        problem = smooth_problem(16, 7, **{"noise": None, "nonlinearity": -1.0} | terms)
+        studies[label] = study = sl.temporal_convergence(
+            problem, dts, 0.25, 64, SEED, scheme="auto"
+        )
+        rows.append(summary(label, study))
+    return table(["term", *SUMMARY], rows), studies
+
+
 def in_space(figure, quick):
     cases = [("interval", k, (8, 16, 32, 64, 128), 512) for k in (1, 2, 3)]
     cases += [(cell, k, (8, 16, 32), 32) for cell in ("triangle", "quadrilateral") for k in (1, 2)]
     cases += [("tetrahedron", 1, (4, 8, 16), 16), ("hexahedron", 1, (4, 8, 16), 16)]
     if quick:
         cases = [("interval", k, (16, 32, 64), 256) for k in (1, 2, 3)]
-    axes, studies = figure.subplots(1, 3), {}
+    curves, studies = {}, {}
     for cell, degree, sizes, finest in cases:
         levels = [smooth_problem(size, degree, cell) for size in sizes]
         line = cell == "interval"
@@ -101,16 +126,14 @@ def in_space(figure, quick):
             levels, smooth_problem(finest, richer, cell), dt, t_end, samples, SEED
         )
         studies[f"{cell}, k = {degree}"] = study
-        study.plot(ax=axes[levels[0].dimension - 1], label=f"{cell}, k = {degree}")
-    figure.set_size_inches(11, 5)
-    for ax in axes:
-        ax.legend(handles=ax.containers, loc="upper center", bbox_to_anchor=(0.5, -0.18))
+        curves[cell, degree] = sizes, study.errors
+    figures.in_space(figure, curves)
     return table(["cells", *SUMMARY], [summary(*item) for item in studies.items()]), studies
 
 
 def small_steps(figure, quick):
     dts = 2.0 ** -np.arange(6, 11 if quick else 17, 2)
-    ax, errors, rows = figure.subplots(), {}, []
+    errors, rows = {}, []
     for degree in (1,) if quick else (1, 2):
         *levels, reference = (smooth_problem(cells, degree) for cells in (16, 32, 256))
         studies = [
@@ -118,12 +141,8 @@ def small_steps(figure, quick):
             for dt in dts
         ]
         errors[degree] = np.array([study.errors[-1] for study in studies])
-        bars = ax.errorbar(dts, errors[degree], [2 * s.stderr[-1] for s in studies], marker="o")
-        bars.set_label(f"k = {degree}")
-        ax.loglog(dts, errors[degree][0] * np.sqrt(dts[0] / dts), ":", color=bars[0].get_color())
         rows.append([degree, *(f"{error:.2e}" for error in errors[degree])])
-    ax.set(xlabel="dt", ylabel="RMS error in space, 32 cells", title="dotted: the bound's 1/√dt")
-    ax.legend()
+    figures.small_steps(figure, dts, errors)
     return table(["k", *(f"Δt = 2^{np.log2(dt):.0f}" for dt in dts)], rows), errors
 
 
@@ -140,7 +159,7 @@ def against_cost(figure, quick):
 
 
 def rough_noise(figure, quick):
-    (left, right), rows, found = figure.subplots(1, 2), [], {}
+    rows, found = [], {}
     modes, samples, t_end = (128, 8, 0.0625) if quick else (256, 32, 0.125)
     dts = 2.0 ** -np.arange(7, 10 if quick else 12)
     sizes = (8, 16) if quick else (8, 16, 32, 64)
@@ -157,14 +176,9 @@ def rough_noise(figure, quick):
             timely = sl.temporal_convergence(fine, dts, t_end, samples, SEED)
             spatial = sl.spatial_convergence(levels, fine, dts[-1], t_end, samples, SEED)
         found[gamma] = timely, spatial
-        left.loglog(timely.sizes, timely.errors, "o-", label=f"γ = {gamma}")
-        right.loglog(spatial.sizes, spatial.errors, "o-")
         rows.append([gamma, order(timely), order(spatial)])
-    left.set(xlabel="dt", ylabel="RMS L² error")
-    right.set(xlabel="h")
-    for ax in (left, right):
-        ax.tick_params(which="minor", labelbottom=False)
-    left.legend(fontsize="small")
+    orders = {gamma: [(s.order, *s.order_interval) for s in both] for gamma, both in found.items()}
+    figures.rough_noise(figure, orders)
     return table(["γ", "order in time (95%)", "order in space, k = 2 (95%)"], rows), found
 
 
@@ -210,6 +224,7 @@ EXPERIMENTS = {
     "reflection": reflection,
     "time": in_time,
     "second_order": second_order,
+    "wider_orders": wider_orders,
     "space": in_space,
     "small_steps": small_steps,
     "cost": against_cost,
