@@ -41,5 +41,5 @@ for name in args.sections or SECTIONS:
     print(f"## {name}\n", flush=True)
     text = SECTIONS[name]()
     print(text, end="\n\n", flush=True)
-    if args.write:
+    if args.write and f"<!-- {name} -->" in (DOCS / "performance.md").read_text():
         replace_region(DOCS / "performance.md", name, text)
