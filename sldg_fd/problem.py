@@ -67,6 +67,7 @@ class Problem:
 
     With the defaults, that is the paper's ``i du - (Δu + Q u) dt = u ∘ dW``. A *field* is a
     number, a NumPy function of the coordinates, a Firedrake Function, or a formula in UFL.
+    ``problem.real`` and ``problem.imag`` stand for the solution in observables that are UFL.
 
     Args:
         mesh: intervals, triangles, quadrilaterals, tetrahedra or hexahedra.
@@ -99,10 +100,8 @@ class Problem:
         terms: any further term in ``terms.TERMS``, by its keyword.
 
     Attributes:
-        mesh, degree: as they were given.
         space: Firedrake's space of the real part of u, and of its imaginary part.
         modes: the number of modes of W.
-        real, imag: stand-ins for the solution, from which you write observables in UFL.
 
     Example:
         >>> mesh = sl.box((-6, 6), cells=12)

@@ -198,7 +198,7 @@ class Quadrature:
             refresh_halos(functions)
             for first, function in inner:
                 first.assemble(tensor=function)
-            interpolator.assemble(tensor=(target := fd.Function(space)))
+            target = interpolator.assemble()
             return np.asarray(target.dat.data_ro.reshape(-1, count).take(self._order, axis=0))
 
         return evaluate

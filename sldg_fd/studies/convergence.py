@@ -66,8 +66,8 @@ def temporal_convergence(
         problem: a ``Problem`` or a ``System``.
         dts: two or more time steps, each a multiple of the smallest.
         t_end, samples, seed: the final time, the number of paths, and the seed that selects them.
-        scheme, pade_degree, clip, ensemble, progress, solver_parameters, checkpoint,
-            checkpoint_seconds: as for ``run_ensemble``.
+        scheme, pade_degree, clip, ensemble, progress: as for ``run_ensemble``.
+        solver_parameters, checkpoint, checkpoint_seconds: likewise.
 
     Returns:
         A ``ConvergenceResult``.
@@ -130,8 +130,8 @@ def spatial_convergence(
         problems: the same equation and degree on two or more meshes.
         dt: the time step of all.
         t_end, samples, seed: the final time, the number of paths, and the seed that selects them.
-        scheme, pade_degree, clip, ensemble, progress, solver_parameters, checkpoint,
-            checkpoint_seconds: as for ``run_ensemble``.
+        scheme, pade_degree, clip, ensemble, progress: as for ``run_ensemble``.
+        solver_parameters, checkpoint, checkpoint_seconds: likewise.
 
     Returns:
         A ``ConvergenceResult``.
@@ -210,8 +210,8 @@ def cost_convergence(
         costs: two or more values of M, the number of steps times that of cells.
         t_end, samples, seed: the final time, the number of paths, and the seed that selects them.
         reference: a finer problem, or an exact solution as in ``temporal_convergence``.
-        scheme, pade_degree, clip, ensemble, progress, solver_parameters, checkpoint,
-            checkpoint_seconds: as for ``run_ensemble``.
+        scheme, pade_degree, clip, ensemble, progress: as for ``run_ensemble``.
+        solver_parameters, checkpoint, checkpoint_seconds: likewise.
 
     Returns:
         A ``ConvergenceResult``.

@@ -60,7 +60,11 @@ def test_strong_work_is_no_error():
 def test_the_midpoint_rule_keeps_its_balance_under_work(work):
     problem, options = soliton(work, nonlinearity=-4.0), {"scheme": "midpoint", "clip": False}
     assert 0 < run(problem, 0.0025, 0.5, **options).resolution.energy_error < 1e-3
-    unresolved(lambda: run(problem, 0.1, 0.8, **options), "energy_error")
+    # The work is weak, so a long step errs as it does without any.
+    with pytest.warns(sl.ResolutionWarning):
+        found, alone = (run(p, 0.1, 0.8, **options) for p in (problem, soliton(nonlinearity=-4.0)))
+    assert alone.resolution.energy_error > 0.02
+    assert found.resolution.energy_error == pytest.approx(alone.resolution.energy_error, rel=0.05)
 
 
 def test_a_vacuum_does_not_hide_a_resonance():

@@ -6,7 +6,7 @@ import pytest
 from helpers import CELLS, DIMENSIONS, TWO_PI, advance, box_mesh, distance, fields
 
 import sldg_fd as sl
-from sldg_fd.states import descent
+from sldg_fd.states import descent, inverses
 from sldg_fd.states.hamiltonian import Hamiltonian
 
 TOWNES_CHARGE = 11.70090  # of ΔR - R + R³ = 0 in 2D (Weinstein, 1983)
@@ -54,7 +54,7 @@ def test_it_stands_still_and_has_the_measured_energy(line):
 
 @pytest.mark.parametrize("cell", CELLS)
 def test_a_box_on_every_cell_type(cell, monkeypatch):
-    monkeypatch.setattr(descent, "_MOST_FACTORISED", 0)
+    monkeypatch.setattr(inverses, "_MOST_FACTORISED", 0)
     dimension = DIMENSIONS[cell]
     mesh = box_mesh(cell, 8, np.pi, periodic=False)
     state = sl.ground_state(sl.Problem(mesh, 1 if dimension == 3 else 2, 1.0, boundary="dirichlet"))
@@ -63,7 +63,7 @@ def test_a_box_on_every_cell_type(cell, monkeypatch):
 
 
 def test_a_large_3d_mesh_is_not_factorised(monkeypatch):
-    monkeypatch.setattr(descent, "_MOST_FACTORISED", 0)
+    monkeypatch.setattr(inverses, "_MOST_FACTORISED", 0)
     mesh = box_mesh("hexahedron", 8, np.pi, periodic=False)
     hamiltonian = Hamiltonian(sl.Problem(mesh, 1, 1.0, boundary="dirichlet"), linear=False)
     balance = hamiltonian.balance(hamiltonian.project(hamiltonian.initial[:, 0]))

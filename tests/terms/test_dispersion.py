@@ -118,7 +118,7 @@ def test_bad_ones():
     mesh, t = box_mesh("quadrilateral", 5), fd.Constant(0.0)
     x, y = fd.SpatialCoordinate(mesh)
     for dispersion, message in [
-        (0, "vanishes"),
+        (fd.Constant(0), "vanishes"),
         (x, "vanishes"),
         (fd.cos(x), "changes sign"),
         ([[1, 0], [0, -1]], "changes sign"),
@@ -127,7 +127,7 @@ def test_bad_ones():
         ([1, 2], "np.diag"),
         (fd.as_matrix([[1 + x, 0], [0, 1]]), "constant 2 by 2"),
         (1j, "complex"),
-        (1 + t, "time"),
+        (1 + t + x, "position"),
     ]:
         with pytest.raises((ValueError, TypeError), match=message):
             sl.Problem(mesh, 1, 1.0, dispersion=dispersion, time=t)
