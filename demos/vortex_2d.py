@@ -23,7 +23,7 @@ envelope = exp(-(x**2 + y**2) / 2) / sqrt(pi)
 noise = sl.FourierNoise.gaussian(mesh, correlation_length=1.5, total_variance=2, max_wavenumber=2)
 problem = sl.Problem(mesh, degree=2, initial=(x * envelope, y * envelope), noise=noise)
 
-# Each path keeps its vortex, but the noise moves it to another place, so the mean has no hole.
+# Each path keeps its vortex, but the noise moves it to another place, so the mean's hole fills in.
 result = sl.run_ensemble(
     problem,
     dt=2e-3,

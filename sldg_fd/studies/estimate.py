@@ -28,8 +28,8 @@ from .study import Study
 #: Two runs that are so far apart have little in common, and no error is over 2 if charge is kept.
 LOST = 0.5
 _ROUND_OFF = 1e-10
-#: The most by which a difference may shrink, from one refinement to the next, and still be trusted.
-_SLOWEST_IN_TIME, _SLOWEST_IN_SPACE = 0.8, 0.6
+#: The largest ratios of a difference to that of the refinement before, in time and in space.
+_GROWING, _SLOWEST_IN_SPACE = 1.5, 0.6
 
 
 @dataclass(frozen=True)
@@ -102,18 +102,23 @@ class Trials:
                 self._problems[degree] = self.given.replace(**changes)
         return self._problems[degree]
 
-    def in_time(self, scheme: Scheme, degree: int, steps: int) -> Figure:
+    def in_time(self, scheme: Scheme, degree: int, steps: int, retries: int = 1) -> Figure:
         runs = [(degree, steps * factor) for factor in (1, 2, 4)]
         (whole, first, second), seconds = self._distances(scheme, runs, [(0, 2), (0, 1), (1, 2)])
         if not _ROUND_OFF < whole < LOST:
             return Figure(whole, seconds=seconds)
-        if (ratio := second / first) > _SLOWEST_IN_TIME:
+        if (ratio := second / first) > _GROWING:
+            # Faint waves may just have been in step in two of the runs.
+            if retries and not (finer := self.in_time(scheme, degree, 2 * steps, 0)).doubt:
+                return Figure(math.hypot(first, finer.error), "", finer.order, seconds)
             doubt = (
                 f"Halving the step changes the paths by {first:.2g}, and halving it again by "
                 f"{second:.2g}, so they do not converge yet; try a much shorter step."
             )
             return Figure(whole, doubt, seconds=seconds)
-        return Figure(whole / (1 - min(ratio, 0.5) ** 2), "", -math.log2(ratio), seconds)
+        # Where the changes stay level, faint short waves have a random phase in all three runs.
+        error = max(whole, first) / (1 - min(ratio, 0.5) ** 2)
+        return Figure(error, "", max(-math.log2(ratio), 0.5), seconds)
 
     def in_space(self, scheme: Scheme, degree: int, steps: int) -> Figure:
         if self.has_white_noise:

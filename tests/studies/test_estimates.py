@@ -18,7 +18,7 @@ def test_an_estimate_is_within_a_factor_of_two(name):
     assert 0.5 < estimate.total / truth < 2
 
 
-@pytest.mark.parametrize("name", ["third-order soliton", "square barrier", "two components"])
+@pytest.mark.parametrize("name", ["third-order soliton", "triangles", "two components"])
 def test_tune_reaches_its_tolerance_without_much_to_spare(name):
     best, truth = tuned(case := CASES[name])
     assert case.tolerance / 10 < truth < case.tolerance and best.error <= case.tolerance
@@ -28,6 +28,13 @@ def test_tune_reaches_its_tolerance_without_much_to_spare(name):
 def test_the_error_of_the_mesh_is_not_blamed_on_the_step():
     estimate = sl.estimate_error(soliton(1).replace(degree=2), np.pi / 2000, np.pi / 2)
     assert estimate.time < 0.01 and estimate.space > 0.5
+
+
+def test_steps_that_freeze_a_fast_wave_are_not_passed_off_as_converged():
+    """At a phase far above π, two midpoint steps bring a wave back to where it was."""
+    problem = plane_wave(1).replace(degree=4, noise=None, potential=1e5)
+    with pytest.warns(sl.AccuracyWarning, match="much shorter step"):
+        assert np.isnan(sl.estimate_error(problem, 0.1, 1, "midpoint").time)
 
 
 def test_white_noise_leaves_the_error_in_space_unknown():
