@@ -24,12 +24,16 @@ from .support.types import Array, Comm
 _REPEATED = 40
 
 
+def _periodic_axes(mesh: Mesh) -> list[bool]:
+    return [bool(shifts.any()) for shifts in geometry.seam_shifts(mesh).T]
+
+
 def grid_axes(mesh: Mesh, shape: int | Sequence[int]) -> list[Array]:
     counts = for_each_axis("shape", shape, spaces.dimension(mesh))
     return [
         np.linspace(lower, upper, whole_number("shape", count, 2), endpoint=not is_periodic)
         for lower, upper, count, is_periodic in zip(
-            *geometry.bounding_box(mesh), counts, geometry.seam_shifts(mesh).any(axis=0)
+            *geometry.bounding_box(mesh), counts, _periodic_axes(mesh)
         )
     ]
 
@@ -105,7 +109,7 @@ def from_grid(array: ArrayLike, mesh: Mesh, degree: int | None = None) -> Any:
     """
     geometry.check_mesh(mesh)
     if np.iscomplexobj(array):
-        return tuple(from_grid(part(array), mesh, degree) for part in (np.real, np.imag))  # type: ignore[operator]
+        return tuple(from_grid(part(array), mesh, degree) for part in (np.real, np.imag))
     values, dimension = real_array("array", array, or_bool=True), spaces.dimension(mesh)
     if values.ndim != dimension or min(values.shape) < 2:
         raise ValueError(
@@ -119,7 +123,7 @@ def from_grid(array: ArrayLike, mesh: Mesh, degree: int | None = None) -> Any:
         degree = min(math.ceil(points) + 3, 9, highest_degree(cell))
     check_degrees(cell, degree := whole_number("degree", degree), None)
     splines = []
-    for axis, is_periodic in zip(axes, geometry.seam_shifts(mesh).any(axis=0)):
+    for axis, is_periodic in zip(axes, _periodic_axes(mesh)):
         places = np.arange(-_REPEATED * is_periodic, len(axis) + _REPEATED * is_periodic)
         repeated, order = values.take(places, axis=0, mode="wrap"), min(5, len(places) - 1)
         splines.append(make_interp_spline(axis[0] + (axis[1] - axis[0]) * places, repeated, order))

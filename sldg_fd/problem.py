@@ -65,7 +65,7 @@ class Problem:
 
         du = -i (∇·(a∇u) + Q u + f(|u|²) u) dt - γ u dt - i u ∘ dW + dV
 
-    With the defaults, that is the paper's ``i du - (Δu + Q u) dt = u ∘ dW``. A *field* is a
+    With the defaults, that is the paper's ``i du - (Δu + Q u) dt = u ∘ dW``. A field is a
     number, a NumPy function of the coordinates, a Firedrake Function, or a formula in UFL.
     ``problem.real`` and ``problem.imag`` stand for the solution in observables that are UFL.
 
@@ -143,7 +143,9 @@ class Problem:
         quadrature_degree: int | None = None,
         **terms: object,
     ) -> None:
-        self._arguments = {n: v for n, v in locals().items() if n not in ("self", "terms")} | terms
+        self._arguments: dict[str, Any] = {
+            n: v for n, v in locals().items() if n not in ("self", "terms")
+        } | terms
         self.degree = whole_number("degree", degree)
         check_mesh(mesh)
         least = 2 * self.degree + 2

@@ -55,7 +55,9 @@ class System(Problem):
         *,
         time: Constant | None = None,
     ) -> None:
-        self._arguments = {name: value for name, value in locals().items() if name != "self"}
+        self._arguments: dict[str, Any] = {
+            name: value for name, value in locals().items() if name != "self"
+        }
         self.components = MappingProxyType(_checked_components(components))
         self.names, given = tuple(self.components), list(self.components.values())
         first = given[0]

@@ -192,7 +192,7 @@ def phase(
         ax.set(ylabel="phase", ylim=(-3.3, 3.3))
         return ax
     style = {"cmap": "hsv", "vmin": -np.pi, "vmax": np.pi, **style}
-    colours = ScalarMappable(Normalize(style["vmin"], style["vmax"]), style["cmap"])  # type: ignore[arg-type]
+    colours = ScalarMappable(Normalize(style["vmin"], style["vmax"]), style["cmap"])
     pixels = colours.to_rgba(np.angle(np.nan_to_num(u)))
     pixels[..., 3] = np.minimum(2 * size, 1)
     plane.show(ax, pixels, style)
@@ -245,7 +245,7 @@ def animate(
             (artist.set_ydata if is_a_line else artist.set_data)(frames[index].T)
             return [artist, axes.set_title(f"t = {times[index]:.4g}")]
 
-        film = FuncAnimation(axes.figure, draw, len(times), interval=1000 / fps)  # type: ignore[arg-type]
+        film = FuncAnimation(axes.figure, draw, len(times), interval=1000 / fps)
     if path is not None:
         with scratch_for(path, result.comm) as folder:
             on_root(result.comm, lambda: _save(film, folder, Path(path)))

@@ -173,7 +173,9 @@ class _Search:
     ) -> tuple[int, Figure]:
         while not (figure := self._in_time(scheme, degree, steps)).value <= allowed:
             is_known = figure.value < LOST
-            steps = max(_steps_for(steps, figure, allowed), steps * 5 // 4) if is_known else 3 * steps
+            steps = (
+                max(_steps_for(steps, figure, allowed), steps * 5 // 4) if is_known else 3 * steps
+            )
         return steps, figure
 
     def _in_time(self, scheme: Scheme, degree: int, steps: int) -> Figure:

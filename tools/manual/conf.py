@@ -13,7 +13,7 @@ myst_enable_extensions, myst_heading_anchors = ["dollarmath"], 3
 smartquotes = False
 
 autodoc_typehints, autodoc_member_order = "none", "bysource"
-napoleon_use_ivar = True
+autodoc_preserve_defaults = napoleon_use_ivar = True
 
 html_theme, html_title = "furo", f"sldg_fd {release}"
 html_show_copyright = html_show_sourcelink = False
