@@ -6,16 +6,19 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+import ufl
 from numpy.typing import ArrayLike
 from scipy.interpolate import NdBSpline, make_interp_spline
+from ufl.classes import ComplexValue
 
-from .expressions.complex_data import has_parts
+from .expressions.complex_data import has_parts, split_complex
+from .expressions.data import terminals
 from .mesh import geometry, spaces
 from .mesh.locate import values_at
 from .mesh.plain_boxes import for_each_axis
 from .support.agreement import collective, ranks_of
 from .support.arguments import real_array, whole_number
-from .support.firedrake_types import Function, Mesh
+from .support.firedrake_types import Expr, Function, Mesh
 from .support.limits import check_degrees, highest_degree
 from .support.parallel import largest
 from .support.types import Array, Comm
@@ -40,6 +43,8 @@ def grid_axes(mesh: Mesh, shape: int | Sequence[int]) -> list[Array]:
 
 def parts_of(field: Any) -> list[Function]:
     """One Function for a real field, and two for a complex one."""
+    if isinstance(field, ufl.core.expr.Expr) and not isinstance(field, fd.Function):
+        return _interpolated(field)
     parts = [field.real, field.imag] if has_parts(field) else getattr(field, "mean_density", field)
     parts = list(parts) if isinstance(parts, (tuple, list)) else [parts]
     if len(parts) not in (1, 2) or not all(
@@ -49,11 +54,22 @@ def parts_of(field: Any) -> list[Function]:
         for part in parts
     ):
         raise TypeError(
-            "Give a state, a stepper, a result, a scalar Function or a (real, imaginary) pair of "
-            f"those, not {type(field).__name__}. For a system, give one component; interpolate an "
-            "expression into a Function first."
+            "Give a state, a stepper, a result, a scalar field or a (real, imaginary) pair of "
+            f"Functions, not {type(field).__name__}. For a system, give one component."
         )
     return parts
+
+
+def _interpolated(formula: Expr) -> list[Function]:
+    if formula.ufl_shape or len(meshes := ufl.domain.extract_domains(formula)) != 1:
+        raise ValueError("Give a scalar formula in the fields or the coordinates of one mesh.")
+    degrees = [f.ufl_element().degree() for f in terminals([formula], fd.Function)]
+    degree = min(
+        2 * max([3, *degrees]), max(highest_degree(meshes[0].ufl_cell().cellname), *degrees, 0)
+    )
+    space = spaces.dg_space(meshes[0], degree)
+    parts = split_complex("The field", formula)[: 1 + bool(terminals([formula], ComplexValue))]
+    return [fd.Function(space).interpolate(part) for part in parts]
 
 
 def values_on(parts: Sequence[Function], axes: Sequence[ArrayLike]) -> np.ndarray:
@@ -64,6 +80,8 @@ def values_on(parts: Sequence[Function], axes: Sequence[ArrayLike]) -> np.ndarra
 
 def _ranks(arguments: Mapping[str, Any]) -> Comm:
     field = arguments["field"]
+    if isinstance(field, ufl.core.expr.Expr):
+        return ufl.domain.extract_domains(field)[0].comm
     is_result = hasattr(type(field), "mean_density")
     return field.mesh.comm if is_result else parts_of(field)[0].function_space().mesh().comm
 
@@ -77,7 +95,7 @@ def on_grid(field: object, shape: int | Sequence[int]) -> tuple[list[Array], np.
 
     Args:
         field: a state, a stepper or a (real, imaginary) pair, which give complex values; a scalar
-            Function; or a result, which gives its mean density.
+            Function or formula; or a result, which gives its mean density.
         shape: the number of points along each axis, as one number or as one for each.
 
     Returns:

@@ -21,7 +21,7 @@ def test_bad_data(role):
     x = fd.SpatialCoordinate(mesh)
     gap = fd.Function(fd.FunctionSpace(mesh, "DG", 1))
     gap.dat.data[3] = np.nan
-    only_as_initial = [(1j, "complex"), (1j * x[0], "complex"), (lambda x: x, "UFL expression")]
+    only_as_initial = [(1j, "complex"), (1j * x[0], "complex"), (lambda x: 1j * x, "complex")]
     for value, message in only_as_initial * (role != "initial") + [
         (np.nan, "finite"),
         (gap, "NaN"),
@@ -87,7 +87,7 @@ def test_bad_spectra(options, message):
         ({"t_end": 0.025}, "whole number of steps"),
         ({"t_end": -1}, "negative"),
         ({"samples": 0}, "at least 1"),
-        ({"samples": 1e3}, "integer"),
+        ({"samples": 2.5}, "integer"),
         ({"seed": -1}, "at least 0"),
         ({"record_every": 0}, "at least 1"),
         ({"clip": -1}, "positive"),

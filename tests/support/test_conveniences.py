@@ -83,7 +83,9 @@ def in_place(x, y):
 @pytest.mark.parametrize(
     "function",
     [
-        lambda x, y: np.where((x**2 + (y - 3) ** 2 < 0.5) & ~(x > 0.3), 1e6, np.float64(2) * y),
+        lambda x, y: np.where(
+            (x**2 + (y - 3) ** 2 < 0.5) & np.logical_not(x > 0.3), 1e6, np.float64(2) * y
+        ),
         lambda x, y: 3 * (abs(x) < 0.3) + np.clip(y, None, 3) * erf(x) - np.arctan2(y, x),
         in_place,
         lambda x, y: 2.5,
@@ -165,6 +167,8 @@ def test_states_are_measured_combined_saved_and_moved(shared_path):
     np.testing.assert_allclose(
         found, 2 * np.exp(2j * xs) * gaussian(xs) - 0.5j * excited + 1, atol=1e-4
     )
+
+    np.testing.assert_allclose(sl.on_grid(mixed, 32)[1], found, atol=1e-4)
 
     first.save(shared_path / "state.h5")
     loaded = sl.load_state(shared_path / "state.h5")
