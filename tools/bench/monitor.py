@@ -15,6 +15,8 @@ ENTRIES = [
     (Monitor, "__init__"),
     *((Track, name) for name in ("__init__", "_before", "_on_work", "read", "settle")),
 ]
+#: So that every run takes half a second or more.
+LONGER = {("midpoint", LINE): 4, ("tensor", QUADRILATERALS): 12}
 TERMS = {
     "linear": {},
     "cubic": {"nonlinearity": -1.0},
@@ -25,9 +27,10 @@ TERMS = {
 
 
 def share(workload, scheme, terms):
-    """Of a run on a new problem, so with what the monitor works out once. The median of three."""
+    """Of a run on a new problem; and the seconds of the monitor's set-up. Medians of three."""
     spent, shares = [], []
     steps, samples = (128, 128) if workload is LINE else (64, 8)
+    steps *= LONGER.get((scheme, workload), 1)
 
     def timing(method):
         def timed(*arguments):
@@ -44,14 +47,15 @@ def share(workload, scheme, terms):
             spent.clear()
             run = ensemble_run(workload.problem(**terms), steps, samples, scheme=scheme)
             whole = seconds(run)
-            shares.append(sum(spent) / whole)
-    return np.median(shares)
+            shares.append((sum(spent) / whole, spent[0]))
+    return np.median(shares, axis=0)
 
 
 def report():
     runs = [(s, w) for w in (LINE, QUADRILATERALS) for s in ("midpoint", "splitting", "tensor")]
-    rows = [
-        [f"{scheme}; {workload}", *(f"{share(workload, scheme, t):.1%}" for t in TERMS.values())]
-        for scheme, workload in runs
-    ]
-    return table(["the monitor's share of a run with W", *TERMS], rows)
+    rows = []
+    for scheme, workload in runs:
+        shares, once = np.transpose([share(workload, scheme, terms) for terms in TERMS.values()])
+        cells = [f"{each:.1%}" for each in shares]
+        rows.append([f"{scheme}; {workload}", *cells, f"{1e3 * np.median(once):.0f} ms"])
+    return table(["the monitor's share of a run with W", *TERMS, "its set-up"], rows)

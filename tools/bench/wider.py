@@ -16,7 +16,7 @@ def components():
     for scheme, workload, steps, samples in [
         ("tensor", Workload("interval", 64, 7, 16, 0, 0), 200, 64),
         ("tensor", Workload("quadrilateral", 12, 6, 16, 0, 0), 100, 16),
-        ("tensor", Workload("hexahedron", 5, 6, 16, 0, 0), 20, 8),
+        ("tensor", Workload("hexahedron", 5, 6, 16, 0, 0), 64, 8),
         ("splitting", LINE, 100, 64),
         ("splitting", TRIANGLES, 8, 8),
     ]:
