@@ -32,7 +32,8 @@ def field_sums_of(batch: UnfinishedBatch, basis: CellBasis, components: int) -> 
     for slot, values in enumerate(batch.fields.swapaxes(0, 1), batch.first_slot):
         widths = [density_nodes if space_of(name) == "density" else block for name in names]
         found = [np.empty((2, basis.cells, width)) for width in widths]
-        for some in pieces(basis.cells, 2 * block * len(batch.samples)) if basis.cells else ():
+        # A rank without cells takes one empty piece, since the ranks compile together.
+        for some in pieces(basis.cells, 2 * block * len(batch.samples)):
             fields = []
             for own in np.split(values[block * some.start : block * some.stop], components or 1, 1):
                 fields += [own[:, 0], own[:, 1], basis.nodal_density(own)]
