@@ -11,6 +11,7 @@ from ..cells.basis import CellBasis
 from ..noise import normals
 from ..noise.base import Synthesis
 from ..noise.drivers import Driver
+from ..noise.synthesis import TableSum
 from ..support.parallel import total
 from ..support.pieces import pieces
 from ..support.types import Array
@@ -41,7 +42,10 @@ class NoiseScales:
                 bands.append((synthesis, signs * np.isin(modes, band)[:, None]))
         values = np.zeros((len(bands), quadrature.size, 1))
         for (synthesis, mixture), out in zip(bands, values):
-            synthesis(mixture, out)
+            if isinstance(synthesis, TableSum):  # its quick product takes long to prepare
+                out[...] = synthesis.table @ mixture
+            else:
+                synthesis(mixture, out)
         comm, shape = quadrature.mesh.comm, (basis.cells, len(quadrature.reference_points))
         volume = float(total(comm, quadrature.weights.sum()))
         means = total(comm, values[..., 0] @ quadrature.weights) / volume

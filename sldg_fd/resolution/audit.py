@@ -32,7 +32,7 @@ from .white import DRIFT
 #: The splitting books a little of the work as error, so the work counts towards the energy's size.
 _WORK_WEIGHT = 2.5
 #: An audit may rest after so many steps, as long as all its rests would miss less than this error.
-_FIRST_STEPS, _MOST_UNSEEN = 4, ENERGY_LIMIT / 10
+_FIRST_STEPS, _MOST_UNSEEN = 2, ENERGY_LIMIT / 10
 _REST = EVERY - _FIRST_STEPS
 
 
@@ -95,13 +95,6 @@ class Audit:
         size = np.maximum(self._size(now, charge, state.t) - error, history[SIZE]) + TINY
         size += _WORK_WEIGHT * history[WORK]
         history[ENERGY] = np.fmax(history[ENERGY], error / size)
-        if capped := self._integrator.beyond_the_cap(state.u):
-            white, (beyond, of_modes) = self._monitor.white.at(state.t), capped
-            beyond = (
-                beyond[: len(charge)] - (of_modes + DRIFT) * white.charge - SCATTER * white.scatter
-            )
-            signal = np.maximum(history[CHARGE] - white.charge, SCATTER * white.scatter) + TINY
-            history[CAPPED] = np.maximum(history[CAPPED], history[AUDITED] * beyond / signal)
         if self.is_due(state.step):
             most = _MOST_UNSEEN * size * (not self._integrator.has_sharp_kicks)
             self._choose_rests(most, 2 * np.abs(now.nonlinear) * dt / (charge + TINY))
@@ -112,6 +105,14 @@ class Audit:
                 self._offset = history[DEFECT] - now.unexplained
             history[MARK], history[RESTS] = history[DEFECT], 0
         self._note_rests()
+
+    def read_the_cap(self, state: BatchState) -> None:
+        if capped := self._integrator.beyond_the_cap(state.u):
+            history, white = self._history, self._monitor.white.at(state.t)
+            beyond, of_modes = capped[0][: len(state.samples)], capped[1]
+            beyond = beyond - (of_modes + DRIFT) * white.charge - SCATTER * white.scatter
+            signal = np.maximum(history[CHARGE] - white.charge, SCATTER * white.scatter) + TINY
+            history[CAPPED] = np.maximum(history[CAPPED], history[AUDITED] * beyond / signal)
 
     def _choose_rests(self, most: Array, phase: Array) -> None:
         """A resonance grows by at most about the nonlinear ``phase`` in each step."""

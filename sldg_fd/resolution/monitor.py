@@ -35,6 +35,8 @@ from .white import PROBES, White, as_states
 
 #: A drive gets a reading where it is strongest in so many steps.
 _DRIVE_BLOCK = 128
+#: With a larger ``_pull``, a wave can be compressed and be wide again within a few steps.
+_BRISK = 0.002
 TINY = np.finfo(float).tiny
 
 
@@ -81,13 +83,21 @@ class Monitor:
         density = fd.Constant(peak or 1.0)
         rates = (r for term in problem.terms + problem.shared_terms for r in term.rates(density))
         self._drives = [rate for rate in rates if problem.clock.drives([rate])]
+        pull = self._pull(start)
+        #: The share of the steps that get a glance.
+        self.glance_share = 1 / (4 if integrator.is_nonlinear or integrator.is_split else 8)
+        if anywhere(problem.mesh.comm, (pull > _BRISK).any()):
+            self.glance_share = 1 / 2
         #: What goes with every reading, and what the initial value shows by itself.
-        self.limits = readings_with(phase_scale=self._scale, strictness=self._strictness(start))
+        self.limits = readings_with(
+            phase_scale=self._scale, strictness=self._strictness(start, pull)
+        )
         self.at_start = readings_with(initial_jumps=self.jumps(start))
         if self.white:
             with suppress(ConvergenceError):  # the run itself will report it
                 self.at_start += self._step_without_noise(start)
             problem.set_time(0.0)
+        self.noise_figures()  # before the states fill the memory
 
     def sums(self, motion: StatePair) -> Array:
         """This rank's share of ``CellKernels.step_readings``, for any degree."""
@@ -110,14 +120,17 @@ class Monitor:
         jumps, charge = total(basis.comm, found)
         return float(jumps / (charge + TINY))
 
-    def _strictness(self, start: Array) -> float:
+    def _pull(self, start: Array) -> Array:
+        """How far a step turns each point beyond one of half its density; positive if it focuses."""
+        if (turn := self._discrete.coefficients().the(DensityTurn)) is None:
+            return np.zeros(0)
+        density = np.square(self._basis.at_points(start)).sum(axis=1)
+        return self._kinetic.sign * self._dt * (turn.law(density) - turn.law(density / 2))
+
+    def _strictness(self, start: Array, pull: Array) -> float:
         """Above 1 if the nonlinearity focuses, and is strong enough to matter within the run."""
         basis, degree = self._basis, self._problem.degree
-        if (turn := self._discrete.coefficients().the(DensityTurn)) is None or not degree:
-            return 1.0
-        density = np.square(basis.at_points(start)).sum(axis=1)
-        pull = self._kinetic.sign * (turn.law(density) - turn.law(density / 2))
-        if not anywhere(basis.comm, (pull * self._dt * min(self.steps, 1e4) > 1).any()):
+        if not degree or not anywhere(basis.comm, (pull * min(self.steps, 1e4) > 1).any()):
             return 1.0
         top, charge = total(basis.comm, [basis.in_top_degree(start).sum(), np.square(start).sum()])
         room = top_share_limit(degree) / (COMPRESSION * max(top / (charge + TINY), 1e-12))

@@ -135,6 +135,8 @@ class SystemTrack(Track):
             self._audit.after_step(old, new)
             if seen or self._audit.is_due(new.step):
                 self._audit.read(new, self._charge(new))
+            if seen:
+                self._audit.read_the_cap(new)
         return reduce(Readings.__add__, seen) if seen else None
 
     def settle(self, state: BatchState) -> tuple[Array, Readings]:

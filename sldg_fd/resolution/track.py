@@ -40,9 +40,7 @@ class Track:
         self._comm = self._integrator.problem.mesh.comm
         self._at_start = Readings() if state.step else monitor.at_start
         self._loss = FastLoss(self._integrator)
-        #: The share of the steps that get a glance. A nonlinear event can be over in a few.
-        self._share = 1 / (2 if self._integrator.is_nonlinear else 8)
-        self._share = max(self._share, self._integrator.is_split / 4)
+        self._share = monitor.glance_share
         self._glances: list[tuple[float, Array, Array | None]] = []
         charge = self._integrator.kernels.charges(state.u)
         self._history[CHARGE] = np.maximum(self._history[CHARGE], self._summed(charge))
@@ -105,6 +103,8 @@ class Track:
                 audit.read(new, self._summed(self._glances[-1][1][2]))
             if not is_read:
                 return None
+            if audit:
+                audit.read_the_cap(new)
             noise_phase, noise_share, divisor = monitor.noise_figures()
             for flow in self._integrator.discrete.coefficients.latest.flows:
                 phase, power = flow.noise_phase(

@@ -177,7 +177,7 @@ class Integrator(ABC):
     #: Whether the second of ``still_parts`` can be more than None, now or with other data.
     may_kick_a_potential = False
     #: For how many of a run's samples the monitor follows the work of the terms.
-    audited = math.inf
+    audited = 64
     #: If set, it gets each flow of a step, or None for a drift, and the state before that.
     on_part: Callable[[LocalFlow | None, Array], None] | None = None
     #: If set, the flows that do work come apart from those that do none. A solve that holds both
