@@ -308,9 +308,9 @@ class Problem:
             box = box_of(self.mesh, self.walls, self.is_affine)
             twin = self.with_quadrature(self._rule_of_nodes if collocated else self.quadrature)
             vars(twin).update(box=box)
+            vars(twin).pop("_hard_walls", None)
             if collocated:
                 vars(twin).update(has_default_quadrature=False)
-                vars(twin).pop("_hard_walls", None)
             self._twins[collocated] = twin
         return self._twins[collocated]
 
@@ -362,7 +362,7 @@ def _tracked_hard_walls(problem: Problem) -> Callable[[], Function | None]:
         size = 1.0 if a is None else a if a.ndim == 1 else np.trace(a) / len(a)
         heights = -potential()[:, 0] / size
         if box is not None:  # the axes can hold only the walls that cross the whole box
-            parts = box.separable_part(heights, count := quadrature.degree // 2 + 1)[0]
+            parts = box.separable_part(heights, count := quadrature.points_a_side)[0]
             heights = np.sum([part[at] for part, at in zip(parts, box.positions(count))], axis=0)
         return hard_wall_levels(quadrature, degree, heights)
 

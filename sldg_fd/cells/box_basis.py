@@ -27,10 +27,8 @@ class BoxBasis(CellBasis):
     def _orthonormalise(self) -> None:
         self._dimension = spaces.dimension(self.space.mesh())
         #: The nodes along an axis of a cell, and the quadrature points.
-        self.side, self.points_a_side = (
-            self.space.ufl_element().degree() + 1,
-            self.quadrature.degree // 2 + 1,
-        )
+        self.side = self.space.ufl_element().degree() + 1
+        self.points_a_side = self.quadrature.points_a_side
         nodes, self._node_weights = _gauss_rule(self.side)
         #: Legendre's polynomials in the basis of an axis, as orthonormal columns.
         self.modes = np.sqrt(self._node_weights)[:, None] * self._legendre(nodes)

@@ -28,6 +28,8 @@ from .matrices import largest_in_rows, owned_rows
 
 #: The nodes of an axis, beyond which its eigenvectors take too long.
 MOST_DIAGONALISED = 2048
+#: Beside the kinetic energy of the shortest waves.
+_INFINITE_WALL = 1e6
 
 
 class AxisMatrices(NamedTuple):
@@ -70,7 +72,7 @@ class AxisMatrices(NamedTuple):
 
 
 def axis_matrices(axis: Axis, degree: int, direction: float, heights: Array | None) -> AxisMatrices:
-    """``heights`` is a potential at the nodes whose hard walls are to take the flux over."""
+    """``heights`` is a potential at Gauss points, whose hard walls are to take the flux over."""
     make = fd.IntervalMesh if axis.walls else fd.PeriodicIntervalMesh
     mesh = make(axis.cells, axis.cells, comm=fd.COMM_SELF)
     coordinates = mesh.coordinates.dat.data
@@ -78,7 +80,9 @@ def axis_matrices(axis: Axis, degree: int, direction: float, heights: Array | No
     rule, space = Quadrature(mesh, 2 * degree + 1), spaces.dg_space(mesh, degree)
     order, potential = np.argsort(rule.points[:, 0]), None
     if heights is not None:
-        potential = spaces.nodal_function(space, -heights[np.argsort(order)], "potential")
+        rule = Quadrature(mesh, 2 * (len(heights) // axis.cells) - 1)
+        values = -heights[np.argsort(np.argsort(rule.points[:, 0]))]
+        potential = spaces.nodal_function(spaces.dg_space(mesh, rule.degree // 2), values, "walls")
     boundary: dict[int | str, str] | None = dict(zip((1, 2), axis.walls)) if axis.walls else None
     line = Problem(mesh, degree, 0.0, potential, boundary=boundary, flux_direction=direction)
     line = line.with_quadrature(rule)
@@ -153,7 +157,7 @@ class AxisKinetic(Kinetic):
         heights: list[Array | None] = [None] * len(self.sizes)
         if self._still is not None:
             potential = -self.sign * self._still / self.dispersion_size
-            heights = [*self.box.separable_part(potential, self.basis.side)[0]]
+            heights = [*self.box.separable_part(potential, self.basis.points_a_side)[0]]
         found, known = [], dict[object, AxisMatrices]()
         for axis, flux, walls in zip(self.box.axes, self._problem.flux_direction, heights):
             direction = -1.0 if flux < -PARALLEL else 1.0
@@ -199,11 +203,24 @@ class AxisKinetic(Kinetic):
         return [lines.times(factor * matrices.derivative, u) for lines, matrices, factor in parts]
 
     def _inverse(self, shift: float, is_singular: bool) -> Callable[[Array], Array]:
-        return SumInverse(self, [m.stiffness.toarray() for m in self.matrices], shift, is_singular)
+        spectra = [np.linalg.eigh(m.stiffness.toarray()) for m in self.matrices]
+        return SumInverse(self, spectra, shift, is_singular)
+
+
+def spectrum_with(operator: Array, potential: Array) -> tuple[Array, Array]:
+    """The eigenvalues and eigenvectors of the sum of two matrices of an axis.
+
+    The nodes inside a very high wall stay apart, since it would drown the others in round-off.
+    """
+    energies, vectors = potential.diagonal().copy(), np.eye(len(potential))
+    is_open = energies - energies.min() <= _INFINITE_WALL * np.abs(operator).max()
+    both = np.ix_(is_open, is_open)
+    energies[is_open], vectors[both] = np.linalg.eigh((operator + potential)[both])
+    return energies, vectors
 
 
 class SumInverse:
-    """The inverse of a shift plus a symmetric matrix along each axis, through their eigenvectors.
+    """The inverse of a shift plus a symmetric matrix along each axis, from their ``spectra``.
 
     If it ``is_singular``, the lowest mode is left out.
     """
@@ -211,11 +228,11 @@ class SumInverse:
     def __init__(
         self,
         kinetic: AxisKinetic,
-        matrices: list[Array],
+        spectra: list[tuple[Array, Array]],
         shift: float = 0.0,
         is_singular: bool = False,
     ) -> None:
-        values, self._vectors = zip(*map(np.linalg.eigh, matrices))
+        values, self._vectors = zip(*spectra)
         self._lines = kinetic.lines
         self._values = shift + np.sum([v[at] for v, at in zip(values, kinetic.positions)], axis=0)
         if is_singular:

@@ -38,6 +38,8 @@ class Quadrature:
 
     def __init__(self, mesh: Mesh, degree: int, lazy: bool = False) -> None:
         self.mesh, self.degree = mesh, degree
+        #: Along an axis of an interval, a quadrilateral or a hexahedron.
+        self.points_a_side = degree // 2 + 1
         self._coordinates = Watch([mesh.coordinates])
         self._settles_ties = True
         on_tetrahedra = spaces.is_simplex(mesh) and spaces.dimension(mesh) == 3

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..discrete import Discretisation
-from ..discrete.axes import MOST_DIAGONALISED, AxisKinetic
+from ..discrete.axes import MOST_DIAGONALISED, AxisKinetic, spectrum_with
 from ..discrete.held_potential import held_potential
 from ..solvers.lines import Move, by_blocks, by_reflections
 from ..support.parallel import total
@@ -21,8 +21,6 @@ from .pade import pade_roots
 #: Beyond so many cells of a uniform periodic axis, or nodes of another, Padé's solves are quicker.
 _MOST_CELLS, _MOST_NODES = 256, 256
 PADE_DEGREE = 4
-#: Beside the kinetic energy of the shortest waves. A higher wall would drown them in round-off.
-_INFINITE_WALL = 1e6
 
 
 class AxisFlow:
@@ -51,10 +49,7 @@ class AxisFlow:
         if self._parts > 1:
             energies, vectors = np.linalg.eigh(np.fft.fft(rows, axis=1).conj().swapaxes(0, 1))
             return energies + bottom, vectors
-        heights = self._potential - bottom
-        is_open = heights <= _INFINITE_WALL * np.abs(rows).max()
-        energies, vectors, both = heights.copy(), np.eye(block), np.ix_(is_open, is_open)
-        energies[is_open], vectors[both] = np.linalg.eigh((rows[:, 0] + np.diag(heights))[both])
+        energies, vectors = spectrum_with(rows[:, 0], np.diag(self._potential - bottom))
         return energies[None] + bottom, vectors[None]
 
     def over(self, length: float, lanes: int) -> Move:

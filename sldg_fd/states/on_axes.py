@@ -12,7 +12,7 @@ import scipy.linalg
 from firedrake.petsc import PETSc
 
 from ..discrete import discretise
-from ..discrete.axes import AxisKinetic, SumInverse
+from ..discrete.axes import AxisKinetic, SumInverse, spectrum_with
 from ..mesh import spaces
 from ..mesh.box import NotABox
 from ..problem import Problem
@@ -22,8 +22,10 @@ from ..support.types import Array
 
 #: By dimension: up to so many unknowns times those of a cell, assembling is as quick.
 _MOST_ASSEMBLED = {1: np.inf, 2: 1e6, 3: 1e5}
-#: Beside the kinetic energy of the shortest waves: what does not separate, and the whole potential.
-_LARGEST_REST, _HIGHEST = 10.0, 1e4
+#: Beside the kinetic energy of the shortest waves: what does not separate, and a rise in one cell.
+_LARGEST_REST, _STEEPEST = 10.0, 1e4
+#: The same, where the rest might be a hard wall, whose flux the axes could not hold.
+_LARGEST_REST_BESIDE_WALLS = 0.1
 
 
 def on_axes_if_quicker(problem: Problem) -> Problem:
@@ -33,35 +35,37 @@ def on_axes_if_quicker(problem: Problem) -> Problem:
     work = (
         problem.unknowns * block * (10 if problem.shared_terms or problem.gauge is not None else 1)
     )
-    if work > _MOST_ASSEMBLED[problem.dimension] and problem.hard_walls is None:
+    if work > _MOST_ASSEMBLED[problem.dimension]:
         with suppress(NotABox), problem.clock.at(0.0):
-            discrete = discretise(twin := problem.on_axes(collocated=False))
-            kinetic, values = discrete.kinetic, discrete.coefficients().potential
-            assert isinstance(kinetic, AxisKinetic)
-            if kinetic.is_long:
-                return problem
-            if values is None:
+            if _nearly_separates(twin := problem.on_axes(collocated=False), problem):
                 return twin
-            parts, rest = kinetic.box.separable_part(
-                -kinetic.sign * values, kinetic.basis.points_a_side
-            )
-            excess = max(
-                largest(kinetic.comm, np.abs(rest)) / _LARGEST_REST,
-                *(np.ptp(p) / _HIGHEST for p in parts),
-            )
-            return twin if excess <= kinetic.fastest else problem
     return problem
+
+
+def _nearly_separates(twin: Problem, problem: Problem) -> bool:
+    kinetic, values = (discrete := discretise(twin)).kinetic, discrete.coefficients().potential
+    assert isinstance(kinetic, AxisKinetic)
+    if kinetic.is_long or values is None:
+        return not kinetic.is_long
+    count, potential = kinetic.basis.points_a_side, -kinetic.sign * values
+    parts, rest = kinetic.box.separable_part(potential, count)
+    if max(np.ptp(p.reshape(-1, count), axis=1).max() for p in parts) > _STEEPEST * kinetic.fastest:
+        return False
+    # Inside the walls of the axes, the rest matters only beside those.
+    heights = potential - rest + largest(kinetic.comm, -potential)
+    most = _LARGEST_REST if problem.hard_walls is None else _LARGEST_REST_BESIDE_WALLS
+    return largest(kinetic.comm, rest - heights) <= most * kinetic.fastest
 
 
 def separable_inverse(kinetic: AxisKinetic, potential: Array) -> SumInverse:
     """About the inverse of the kinetic operator plus a positive potential."""
-    line, matrices = kinetic.basis.line, []
+    line, spectra = kinetic.basis.line, []
     for operator, part in zip(
         kinetic.operators, kinetic.box.separable_part(potential, len(line))[0]
     ):
         blocks = line.T * part.reshape(-1, 1, len(line)) @ line
-        matrices.append(operator + scipy.linalg.block_diag(*blocks))
-    return SumInverse(kinetic, matrices)
+        spectra.append(spectrum_with(operator.toarray(), scipy.linalg.block_diag(*blocks)))
+    return SumInverse(kinetic, spectra)
 
 
 class Shell:

@@ -106,6 +106,8 @@ def _by_krylov(matrix: Mat, count: int, preconditioner: object) -> tuple[Array, 
             if not all(0 < value < 1e3 * _REACH * found[0][0] for value, _ in found):
                 return None
         cleaned, columns = matrix.createVecRight(), []
+        if preconditioner:  # in whose norm the values inside a high wall do not count
+            inverse.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
         for _, vector in found:
             inverse.solve(vector, cleaned)
             columns.append(cleaned.array_r / cleaned.norm())

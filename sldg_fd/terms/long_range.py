@@ -110,7 +110,7 @@ class _BySpectrum:
     """It has as many waves as quadrature points, and keeps each where one of those is."""
 
     def __init__(self, transform: Callable[..., ArrayLike], quadrature: Quadrature) -> None:
-        mesh, count = quadrature.mesh, quadrature.degree // 2 + 1
+        mesh, count = quadrature.mesh, quadrature.points_a_side
         try:
             if anywhere(mesh.comm, len(wall_facets(mesh)[0])):
                 raise NotABox("the mesh has walls")
