@@ -100,14 +100,13 @@ def _plain(value: Any) -> Any:
     return value.value if isinstance(value, _Symbol) else value
 
 
-def takes_several(function: Callable[..., object]) -> bool:
-    """Whether it needs two or more arguments, and so is no function of the density."""
+def needed_arguments(function: Callable[..., object]) -> list[str]:
     with suppress(TypeError, ValueError):
         parameters = inspect.signature(function).parameters.values()
-        return (
-            sum(p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD for p in parameters) > 1
-        )
-    return False
+        return [
+            p.name for p in parameters if p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD
+        ]
+    return []
 
 
 def field_of(name: str, function: Callable[..., object], mesh: Mesh) -> Expr:

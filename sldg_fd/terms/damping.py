@@ -5,8 +5,7 @@ from collections.abc import Callable
 from typing import Self
 
 from ..cells.flows import Decay, DensityDecay
-from ..expressions.data import is_function, real_scalar
-from ..expressions.numpy_functions import takes_several
+from ..expressions.data import real_scalar
 from ..mesh.quadrature import Quadrature
 from ..support.firedrake_types import Expr
 from ..support.types import Array, Fingerprint
@@ -25,9 +24,8 @@ class Damping(Term):
     def checked(cls, value: object, setting: Setting) -> Self | None:
         if value is None or (isinstance(value, numbers.Real) and value == 0):
             return None
-        if is_function(value) and not takes_several(value):
-            return cls(DensityFunction(cls.keyword, value, setting.mesh))
-        return cls(real_scalar(cls.keyword, value, setting.mesh))
+        function = DensityFunction.if_it_is_one(cls.keyword, value, setting.mesh)
+        return cls(function or real_scalar(cls.keyword, value, setting.mesh))
 
     def check_on(self, quadrature: Quadrature, degree: int, density: Array) -> None:
         if isinstance(self.rate, DensityFunction):

@@ -1,11 +1,15 @@
 """A function of the density |u|², as the user wrote it in UFL."""
 
 from collections.abc import Callable
+from typing import Self
 
 import numpy as np
 
-from ..expressions.data import real_scalar
+from ..errors import warn_accuracy
+from ..expressions.data import is_function, real_scalar
 from ..expressions.law_code import DENSITY
+from ..expressions.numpy_functions import needed_arguments
+from ..mesh import spaces
 from ..mesh.quadrature import Quadrature
 from ..support.firedrake_types import Expr, Mesh
 from ..support.parallel import anywhere, guarded
@@ -34,6 +38,24 @@ class DensityFunction(LocalFunction):
         super().__init__(name, real_scalar(name, value, mesh), {DENSITY: self.symbol})
         if not self.is_local:
             raise ValueError(f"{name} differentiates or interpolates the density; {remedy}.")
+
+    @classmethod
+    def if_it_is_one(cls, name: str, value: object, mesh: Mesh) -> Self | None:
+        """None for a number or a field, also one that is a NumPy function of the coordinates."""
+        if not is_function(value) or len(arguments := needed_arguments(value)) > 1:
+            return None
+        if arguments != ["x"] or spaces.dimension(mesh) > 1:
+            return cls(name, value, mesh)
+        try:
+            found = cls(name, value, mesh)
+        except TypeError:
+            return None
+        warn_accuracy(
+            f"{name} is taken as a function of the density |u|², although its argument is called "
+            "x. If you mean the density, give the argument another name. If you mean the "
+            "position, set (x,) = SpatialCoordinate(mesh) and give the formula without lambda."
+        )
+        return found
 
     def check_finite(self, quadrature: Quadrature, initial_density: Array) -> None:
         law, comm = self.evaluator(quadrature)(), quadrature.mesh.comm

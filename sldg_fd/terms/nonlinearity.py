@@ -4,8 +4,7 @@ from collections.abc import Callable
 from typing import Self
 
 from ..cells.flows import DensityTurn
-from ..expressions.data import is_function, is_uniform, real_scalar
-from ..expressions.numpy_functions import takes_several
+from ..expressions.data import is_uniform, real_scalar
 from ..mesh.quadrature import Quadrature
 from ..support.firedrake_types import Expr
 from ..support.types import Array, Fingerprint
@@ -21,8 +20,8 @@ class Nonlinearity(Term):
 
     @classmethod
     def checked(cls, value: object, setting: Setting) -> Self | None:
-        if is_function(value) and not takes_several(value):
-            return cls(DensityFunction(cls.keyword, value, setting.mesh))
+        if function := DensityFunction.if_it_is_one(cls.keyword, value, setting.mesh):
+            return cls(function)
         if not callable(value) or is_uniform(value):  # those belong to the cubic term
             return None
         strength = real_scalar(cls.keyword, value, setting.mesh)

@@ -132,6 +132,20 @@ def test_numpy_functions_give_the_same_run_as_ufl_wherever_a_field_goes():
 
 
 @pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("term", ["damping", "nonlinearity"])
+def test_in_1d_a_function_of_x_is_a_field_or_warns(term):
+    def end(value):
+        stepper = sl.TensorStepper(sl.Problem(mesh, 3, 2.0, **{term: value}), 0.01)
+        stepper.advance()
+        return sl.on_grid(stepper, 16)[1]
+
+    mesh = box_mesh("interval", 16)
+    (x,) = fd.SpatialCoordinate(mesh)
+    assert end(lambda x: np.sin(x) ** 2) == pytest.approx(end(fd.sin(x) ** 2), rel=1e-12)
+    with pytest.warns(sl.AccuracyWarning, match="function of the density"):
+        assert end(lambda x: x**2) == pytest.approx(end(lambda density: density**2), rel=1e-12)
+
+
 def test_to_and_from_a_grid():
     def field(x, y):
         return np.exp(1j * np.pi * x - (y - 3) ** 2 / 4)
