@@ -55,12 +55,12 @@ class Engine:
             now, signals = time.monotonic(), len(self._signals.received)
             if self.file is not None and self.ranks.space.size > 1:
                 signals = int(total(self.ranks.space, signals))
-            done = sum(each.worth() for each in self.goals)
+            done = 0.0 if is_hidden else sum(each.worth() for each in self.goals)
             return [done, signals or now >= self._next_save, now > deadline]
 
         queue.fill_to(samples)
         bar = self._bar()
-        bar.total = sum(self.goals.values())
+        bar.total, is_hidden = sum(self.goals.values()), self.ranks.world.bcast(bar.disable)
         for done, due, late in self._work(queue.step, status, lambda: self._write(write)):
             bar.update(done - bar.n)
             if late:
