@@ -23,6 +23,15 @@ def csr_structs(
     return kernels.structs(name, members)
 
 
+def _split_off_blocks(matrix: Sparse, size: int) -> tuple[Array, Sparse]:
+    """The diagonal blocks, and the rest."""
+    entries, blocks = matrix.tocoo(), np.zeros((matrix.shape[0] // size, size, size))
+    row, column, values = entries.row, entries.col, entries.data
+    outside = ~(inside := row // size == column // size)
+    blocks.reshape(-1, size)[row[inside], column[inside] % size] = values[inside]
+    return blocks, sp.csr_array((values[outside], (row[outside], column[outside])), matrix.shape)
+
+
 def _rotated(matrix: Mat, run: int) -> tuple[Array, SplitRows]:
     """The diagonal blocks, and a row for each with all its other entries. Each block's rows are
     rotated to make that so, which keeps |Ax|.
@@ -33,17 +42,10 @@ def _rotated(matrix: Mat, run: int) -> tuple[Array, SplitRows]:
         size = np.arange(len(diagonal) + 1, dtype=own.indices.dtype)
         own = own - sp.csr_array((diagonal, size[:-1], size), own.shape)
         return diagonal, SplitRows(own.copy(), other)  # without the room for both operands
-    entries, count = own.tocoo(), own.shape[0] // run
-    row, column, values = entries.row, entries.col, entries.data
-    inside, diagonal = row // run == column // run, np.zeros((count, run, run))
-    diagonal.reshape(-1, run)[row[inside], column[inside] % run] = values[inside]
-    own = sp.csr_array((values * ~inside, (row, column)), own.shape)
-    own.eliminate_zeros()
+    count, (diagonal, own) = own.shape[0] // run, _split_off_blocks(own, run)
     others = sp.hstack([own, other], format="csr")
-    products = [
-        [(others[i::run] * others[j::run]).sum(axis=1) for i in range(run)] for j in range(run)
-    ]
-    turn = np.linalg.eigh(np.transpose(products))[1][..., ::-1].transpose(0, 2, 1)
+    products = _split_off_blocks(others @ others.T, run)[0]
+    turn = np.linalg.eigh(products)[1][..., ::-1].transpose(0, 2, 1)
     leading = sp.csr_array(
         (turn[:, 0].ravel(), np.arange(count * run), run * np.arange(count + 1)),
         (count, count * run),
