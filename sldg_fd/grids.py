@@ -27,18 +27,14 @@ from .support.types import Array, Comm
 _REPEATED = 40
 
 
-def _periodic_axes(mesh: Mesh) -> list[bool]:
-    return [bool(shifts.any()) for shifts in geometry.seam_shifts(mesh).T]
-
-
-def grid_axes(mesh: Mesh, shape: int | Sequence[int]) -> list[Array]:
+def _grid(mesh: Mesh, shape: int | Sequence[int]) -> tuple[list[Array], list[bool]]:
+    """The points of each axis, and whether it is periodic."""
     counts = for_each_axis("shape", shape, spaces.dimension(mesh))
+    periodic = [bool(shifts.any()) for shifts in geometry.seam_shifts(mesh).T]
     return [
         np.linspace(lower, upper, whole_number("shape", count, 2), endpoint=not is_periodic)
-        for lower, upper, count, is_periodic in zip(
-            *geometry.bounding_box(mesh), counts, _periodic_axes(mesh)
-        )
-    ]
+        for lower, upper, count, is_periodic in zip(*geometry.bounding_box(mesh), counts, periodic)
+    ], periodic
 
 
 def parts_of(field: Any) -> list[Function]:
@@ -106,7 +102,7 @@ def on_grid(field: object, shape: int | Sequence[int]) -> tuple[list[Array], np.
         >>> (xs, ys), u = sl.on_grid(state, (64, 32))
     """
     parts = parts_of(field)
-    axes = grid_axes(parts[0].function_space().mesh(), shape)
+    axes, _ = _grid(parts[0].function_space().mesh(), shape)
     return axes, values_on(parts, axes)
 
 
@@ -134,14 +130,14 @@ def from_grid(array: ArrayLike, mesh: Mesh, degree: int | None = None) -> Any:
             f"The array has shape {values.shape}, but the mesh is {dimension}D; give one axis of "
             "at least 2 points for each of the mesh's."
         )
-    axes, cell = grid_axes(mesh, values.shape), mesh.ufl_cell().cellname
+    (axes, periodic), cell = _grid(mesh, values.shape), mesh.ufl_cell().cellname
     if degree is None:
         spacings = [axis[1] - axis[0] for axis in axes]
         points = largest(mesh.comm, geometry.cell_extents(mesh) / spacings)
         degree = min(math.ceil(points) + 3, 9, highest_degree(cell))
     check_degrees(cell, degree := whole_number("degree", degree), None)
     splines = []
-    for axis, is_periodic in zip(axes, _periodic_axes(mesh)):
+    for axis, is_periodic in zip(axes, periodic):
         places = np.arange(-_REPEATED * is_periodic, len(axis) + _REPEATED * is_periodic)
         repeated, order = values.take(places, axis=0, mode="wrap"), min(5, len(places) - 1)
         splines.append(make_interp_spline(axis[0] + (axis[1] - axis[0]) * places, repeated, order))

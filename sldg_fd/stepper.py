@@ -15,7 +15,7 @@ from .expressions.data import Watch, computed
 from .mesh import spaces
 from .noise.brownian import shared_seed
 from .noise.drivers import Draws, Path
-from .observables import Observable, OfComponent, meter_for, parse_observables
+from .observables import Observable, OfComponent, meter_for, of_one_sample, parse_observables
 from .problem import Problem, check_problem
 from .resolution import Readings, Resolution, Track, monitor_for, track_for, warn_if_unresolved
 from .schemes import BatchState, Drift, Midpoint, Scheme, Splitting, Tensor
@@ -150,9 +150,11 @@ class Stepper:
         self._take_edits()
         parsed = parse_observables(self._problem, {"measured": observable})
         if "measured" in parsed:
-            return _plain(self._meter({"measured": parsed["measured"]}, self._state)["measured"])
+            return of_one_sample(
+                self._meter({"measured": parsed["measured"]}, self._state)["measured"]
+            )
         found = self._meter(parsed, self._state).items()
-        return {name.removesuffix(".measured"): _plain(value) for name, value in found}
+        return {name.removesuffix(".measured"): of_one_sample(value) for name, value in found}
 
     def density(self) -> Function:
         """|u|² as a new Function, in a space that holds it exactly. A system gives the sum."""
@@ -261,7 +263,7 @@ class Component:
         if stepper.problem.names:
             own["measured"] = OfComponent(self._index, own["measured"])
         stepper._take_edits()
-        return _plain(stepper._meter(own, stepper._state)["measured"])
+        return of_one_sample(stepper._meter(own, stepper._state)["measured"])
 
     def increment(self) -> Function:
         values, integrator = None, self._integrator
@@ -302,10 +304,6 @@ def _draws_of_w(draws: Draws | None, rows: slice) -> Array | None:
     if draws is None:
         return None
     return draws.get(MultiplicativeNoise.keyword, np.zeros((0, 1)))[rows, 0].copy()
-
-
-def _plain(value: np.ndarray) -> float | complex | np.ndarray:
-    return value[..., 0] if value.ndim > 1 else value.item()
 
 
 class MidpointStepper(Stepper):

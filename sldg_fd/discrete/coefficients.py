@@ -3,7 +3,7 @@
 import operator
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
-from typing import TypeVar, cast
+from typing import Any, TypeVar, cast
 
 from ..cells.effects import Effect, LocalFlow
 from ..cells.flows import potential_of
@@ -24,11 +24,13 @@ class Effects(list[Effect]):
     def __init__(self, effects: Iterable[Effect] = ()) -> None:
         super().__init__(sorted(effects, key=lambda effect: getattr(effect, "place", 0)))
         self.flows = [effect for effect in self if isinstance(effect, LocalFlow)]
-        self._by_kind = {kind: e for e in reversed(self) for kind in type(e).__mro__}
+        self._by_kind = dict[type, Any]()
 
     def the(self, kind: type[E]) -> E | None:
         """For a kind whose effects join."""
-        return cast("E | None", self._by_kind.get(kind))
+        if kind not in self._by_kind:
+            self._by_kind[kind] = next((e for e in self if isinstance(e, kind)), None)
+        return cast("E | None", self._by_kind[kind])
 
     @cached_property
     def potential(self) -> Array | None:

@@ -11,7 +11,7 @@ from .kinds import (
     can_jump,
     plain,
 )
-from .meter import Meter
+from .meter import Meter, of_one_sample
 from .parsing import built_in_names, parse_observables
 from .points import Coherence, PointValues
 from .systems import CrossOverlap, SystemMeter, meter_for

@@ -118,3 +118,8 @@ class Meter:
             measure = observable.measure_for(self._problem, self._kernels)
             known = self._measures[observable] = definition, measure
         return known[1]
+
+
+def of_one_sample(value: np.ndarray) -> float | complex | np.ndarray:
+    """What a meter gave for a batch of one, as users get it."""
+    return value[..., 0] if value.ndim > 1 else value.item()

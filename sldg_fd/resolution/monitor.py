@@ -121,7 +121,7 @@ class Monitor:
         return float(jumps / (charge + TINY))
 
     def _pull(self, start: Array) -> Array:
-        """How far a step turns each point beyond one of half its density; positive if it focuses."""
+        """How much further a step turns a point than at half its density; positive to focus."""
         if (turn := self._discrete.coefficients().the(DensityTurn)) is None:
             return np.zeros(0)
         density = np.square(self._basis.at_points(start)).sum(axis=1)

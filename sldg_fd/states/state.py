@@ -17,7 +17,7 @@ from ..expressions.data import computed, is_function
 from ..expressions.numpy_functions import field_of
 from ..kernels.layout import BatchState
 from ..mesh import spaces
-from ..observables import Observable, meter_for, parse_observables
+from ..observables import Observable, meter_for, of_one_sample, parse_observables
 from ..problem import Problem, check_one_component
 from ..storage.packed import packed, unpacked
 from ..storage.result_file import read_result, write_result
@@ -89,14 +89,13 @@ class State:
                 "A state from a file, a pickle or a system does not know its equation; give "
                 "measure a Problem as its second argument."
             )
-        if check_one_component(problem, "measure").space != self.real.function_space():
-            problem = problem.replace(initial=self)
-            u = discretise(view := on_axes_if_quicker(problem)).initial_state()
-        else:
-            u = discretise(view := on_axes_if_quicker(problem)).basis.read(self.real, self.imag)
+        is_ours = check_one_component(problem, "measure").space == self.real.function_space()
+        problem = problem if is_ours else problem.replace(initial=self)
+        discrete = discretise(view := on_axes_if_quicker(problem))
+        u = discrete.basis.read(self.real, self.imag) if is_ours else discrete.initial_state()
         wanted = parse_observables(problem, {"measured": observable})
-        value = meter_for(view, 1)(wanted, BatchState([0], 0, 0.0, u[..., None]))["measured"]
-        return value[..., 0] if value.ndim > 1 else value.item()
+        found = meter_for(view, 1)(wanted, BatchState([0], 0, 0.0, u[..., None]))
+        return of_one_sample(found["measured"])
 
     @collective(_ranks, writes="path")
     def save(self, path: PathLike) -> None:

@@ -13,7 +13,7 @@ import sldg_fd as sl
 
 from ..markdown import table
 from . import wider_examples as wider
-from .fourier_grid import Grid
+from .fourier_grid import Grid, distance
 
 HBAR, RUBIDIUM, ELECTRON = 1.05457148e-34, 1.4095392e-25, 9.1e-31
 RADIAL, AXIAL, ATOMS = 2 * np.pi * 200, 2 * np.pi * 20, 5e5
@@ -99,10 +99,6 @@ class Evolution:
         start = self.initial(np, grid.x)
         exact = grid.evolved(start, self.dispersion, rate, self.duration, 4 * self.steps)
         return distance(run().mean["u"][-1], exact.ravel()[some])
-
-
-def distance(found, exact):
-    return np.linalg.norm(np.subtract(found, exact)) / np.linalg.norm(exact)
 
 
 def condensate(dimension=1, cells=128, steps=2000, duration=6.28, **terms):

@@ -67,3 +67,7 @@ class Grid:
             values, states = np.linalg.eigh(kinetic + identity * (potential + strength * density))
             density = 0.85 * density + 0.15 * charge * states[:, 0] ** 2 / self._volume
         return values, states / self._volume**0.5
+
+
+def distance(found, exact):
+    return np.linalg.norm(np.subtract(found, exact)) / np.linalg.norm(exact)

@@ -7,7 +7,7 @@ import numpy as np
 
 import sldg_fd as sl
 
-from .fourier_grid import Grid
+from .fourier_grid import Grid, distance
 
 
 def sech(x):
@@ -25,7 +25,7 @@ def _compared(problem, noisy, grid, starts, diffusivities, local, duration, step
     found = np.array([sl.on_grid(end, grid.x[0].shape)[1] for end in ends])
     start = [each(*grid.x) + 0 * grid.x[0] for each in starts]
     exact = grid.integrated(start, diffusivities, local, duration, 4 * steps)
-    return np.linalg.norm(found - exact) / np.linalg.norm(exact)
+    return distance(found, exact)
 
 
 def _pair(half, starts, dimension=1, cells=32, **terms):
@@ -93,7 +93,7 @@ def soliton_between_walls():
         assert np.isfinite(found).all()
     start = np.sign(5 - abs(grid.x[0])) * sech(5 - abs(5 - abs(grid.x[0])))
     exact = grid.evolved(start, -0.5, lambda density: 1j * (density - 0.5), 10, 40_000)[512:1537]
-    return np.linalg.norm(found - exact) / np.linalg.norm(exact)
+    return distance(found, exact)
 
 
 def thermal_condensate():
