@@ -4,7 +4,9 @@ Samples that step together lie side by side, along the last axis of every array.
 axis are the batch's *lanes*. Lanes beyond the samples repeat the last one.
 """
 
+import ctypes
 import math
+import mmap
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -14,6 +16,7 @@ from ..support.types import Array
 
 #: A multiple of so many lanes fills the SIMD registers of any current processor.
 LANES = 8
+_LEAST_GIVEN_BACK = 2**24
 
 
 @dataclass(frozen=True)
@@ -97,6 +100,15 @@ def aligned_zeros(*shape: int) -> np.ndarray:
 
 def aligned_empty(*shape: int) -> np.ndarray:
     return _aligned(np.empty(math.prod(shape) + 8), shape)
+
+
+def give_back(array: np.ndarray) -> None:
+    """Free the pages of a large work array. It stays where it is, but its values are lost."""
+    if array.nbytes >= _LEAST_GIVEN_BACK:
+        start = array.ctypes.data + -array.ctypes.data % mmap.PAGESIZE
+        length = (array.nbytes // mmap.PAGESIZE - 1) * mmap.PAGESIZE
+        madvise = ctypes.CDLL(None).madvise
+        madvise(ctypes.c_void_p(start), ctypes.c_size_t(length), mmap.MADV_DONTNEED)
 
 
 def _aligned(raw: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

@@ -103,8 +103,6 @@ class Track:
                 audit.read(new, self._summed(self._glances[-1][1][2]))
             if not is_read:
                 return None
-            if audit:
-                audit.read_the_cap(new)
             noise_phase, noise_share, divisor = monitor.noise_figures()
             for flow in self._integrator.discrete.coefficients.latest.flows:
                 phase, power = flow.noise_phase(
@@ -124,6 +122,8 @@ class Track:
             beyond = last[0] - SCATTER * last[3] - lost_at(PHASE_LIMIT) * (last[0] + last[1])
             if beyond.max() > 0:
                 divisor = max(divisor, monitor.divisor_for(motion, int(beyond.argmax())))
+            if audit:
+                audit.read_the_cap(new)
             missed_drive, drive_divisor = drive or (0.0, 1.0)
             figures = {"noise_phase": noise_phase, "missed_drive": missed_drive}
             figures |= {"top_degree_share": top, "noise_share": noise_share}

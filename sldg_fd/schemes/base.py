@@ -20,7 +20,7 @@ from ..cells.thermal import Thermal
 from ..discrete import discretise
 from ..discrete.coefficients import Effects
 from ..errors import ConvergenceError, SolveFailure
-from ..kernels.layout import BatchState
+from ..kernels.layout import BatchState, give_back
 from ..noise.drivers import Draws, Path
 from ..problem import Problem
 from ..solvers import Allowance, Solver
@@ -286,12 +286,24 @@ class Integrator(ABC):
                 free_garbage(self.problem.mesh.comm)
         return state
 
+    def make_room(self, last: BatchState) -> None:
+        """After a batch's last step, so that its statistics need no more memory than its steps."""
+        for array in self._work_arrays():
+            if array is not last.u:
+                give_back(array)
+
+    def _work_arrays(self) -> list[Array]:
+        return [*self._arrays, *(part.kernels.point_values for part in self.parts)]
+
     def motion(self, old: BatchState, new: BatchState) -> StatePair:
         """For the step that was taken last."""
         return StatePair(old.u, new.u)
 
     def beyond_the_cap(self, u: Array) -> tuple[Array, float] | None:
-        """If it slows the fastest waves: each lane's charge in those, and their share of all."""
+        """If it slows the fastest waves: each lane's charge in those, and their share of all.
+
+        It overwrites what ``motion`` gave.
+        """
         return None
 
     def whole_step(self, draws: Draws) -> Portion:

@@ -138,6 +138,9 @@ class DriftsAndKicks(Integrator):
             state.u[...] = self._project(state.u)
         return state
 
+    def _work_arrays(self) -> list[Array]:
+        return [*super()._work_arrays(), self._spare]
+
     def _refresh(self) -> bool:
         """Take the terms' present values. True if they are new."""
         if is_new := (effects := self.discrete.coefficients()) is not self._effects:

@@ -16,7 +16,7 @@ from ..discrete import discretise
 from ..discrete.axes import AxisKinetic
 from ..discrete.coefficients import Effects
 from ..discrete.held_potential import held_potential
-from ..kernels.layout import LANES, aligned_empty
+from ..kernels.layout import LANES
 from ..mesh.box import NotABox
 from ..problem import Problem
 from ..solvers import Allowance
@@ -152,7 +152,7 @@ class TensorIntegrator(DriftsAndKicks):
     def beyond_the_cap(self, u: Array) -> tuple[Array, float] | None:
         if not self._projections:
             return None
-        slow, charges = aligned_empty(*u.shape), self.kernels.charges
+        slow, charges = self._spare, self.kernels.charges
         for index, project in enumerate(self._projections):
             project(slow if index else u, slow)
         beyond = total(self.problem.mesh.comm, charges(u) - charges(slow))

@@ -45,7 +45,9 @@ class Moments:
         m2 = self.m2 + other.m2 + gap**2 * (self.count * other.count / count)
         seen = np.array([part.extremes for part in (self, other) if part.extremes is not None])
         extremes = np.array([seen[:, 0].min(axis=0), seen[:, 1].max(axis=0)]) if len(seen) else None
-        return Moments(count, self.mean + gap * (other.count / count), m2, extremes)
+        gap *= other.count / count  # in place, since those of the fields are large
+        gap += self.mean
+        return Moments(count, gap, m2, extremes)
 
     def scaled(self, factor: float) -> Moments:
         return Moments(self.count, factor * self.mean, factor**2 * self.m2)

@@ -2,15 +2,19 @@
 
 import json
 
+import numpy as np
 import pytest
 from helpers import (
+    assert_same_result,
     box_mesh,
     generic_problem,
+    line_problem,
     run_python,
 )
 
 import sldg_fd as sl
 from sldg_fd.discrete import is_assembled
+from sldg_fd.kernels import layout
 from sldg_fd.schemes import Midpoint, Splitting
 from sldg_fd.schemes.memory import estimate_bytes, plan_batch
 from sldg_fd.solvers import Allowance
@@ -82,3 +86,17 @@ def test_factors_are_kept_only_where_they_fit_and_pay():
 
     assert solver().method == "kept factors"
     assert "kept factors" not in (solver(spare_bytes=1e7).method, solver(sample_steps=1).method)
+
+
+@pytest.mark.parametrize("scheme", ["midpoint", "splitting", "tensor"])
+def test_giving_back_the_work_arrays_changes_no_result(monkeypatch, scheme):
+    def run():
+        options = {"scheme": scheme, "batch_size": 64, "time_step_error": True}
+        return sl.run_ensemble(problem, 0.01, 0.03, 128, 1, **options)
+
+    problem = line_problem()
+    expected = run()
+    monkeypatch.setattr(layout, "_LEAST_GIVEN_BACK", 2**14)
+    assert_same_result(run(), expected, 1e-14)
+    layout.give_back(values := np.ones(2**14))
+    assert values[[0, -1]].any() and values.mean() < 0.2

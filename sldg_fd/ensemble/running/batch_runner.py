@@ -161,10 +161,12 @@ class BatchRunner:
 
     def advance(self, batch: RunningBatch) -> RunningBatch | FinishedSamples:
         """Record the present state and take a step; at the end, give the batch's statistics."""
-        self._record(batch)
         log, repeat, old, readings = batch.log, batch.repeat, batch.state, batch.readings
         track = batch.track
-        if old.step < self.schedule.steps * 2**repeat:
+        if has_ended := old.step >= self.schedule.steps * 2**repeat:
+            self.integrators[repeat].make_room(old)
+        self._record(batch)
+        if not has_ended:
             new = (track or self.integrators[repeat]).advance(old, batch.path.draws(old.step))
             stopping = self._stopping(new)
             if track and (seen := track.read(old, new, stopping is not None)):
