@@ -65,9 +65,13 @@ class Mixing(SharedFlow):
         self._energies, self._vectors = np.linalg.eigh(matrix)
 
     def move(self, cells: CellKernels, portion: Portion, u: Array) -> None:
+        duration = portion.duration
+        self._times(cells, cells.kept(self, duration, partial(self._over, duration)), u)
+
+    def _over(self, duration: float) -> np.ndarray:
         # Apart from the identity, so that a short step moves the charge by less than round-off.
-        change = self._vectors * np.expm1(-1j * portion.duration * self._energies)
-        self._times(cells, np.eye(len(change)) + change @ self._vectors.conj().T, u)
+        change = self._vectors * np.expm1(-1j * duration * self._energies)
+        return np.asarray(np.eye(len(change)) + change @ self._vectors.conj().T)
 
     def _times(self, cells: CellKernels, matrix: np.ndarray, u: Array) -> None:
         self._kernels(cells).mix(cells.basis.size, np.ascontiguousarray(matrix, complex), u)

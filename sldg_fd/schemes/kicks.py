@@ -63,6 +63,9 @@ class DriftsAndKicks(Integrator):
         #: Whether the noises act in the middle of a kick, when all other flows have acted up to the
         #: kick's own time. Order 2 needs that, unless they commute with those.
         self._is_layered = self._needs_layers()
+        noisy = (f for p in self.parts for f in p.discrete.coefficients.latest.flows if f.noises)
+        #: Whether all other turns of the phase commute with the noises, and so act once, with them.
+        self._gathers_turns = self._is_layered and all(flow.keeps_density for flow in noisy)
 
     def _needs_layers(self) -> bool:
         flows = self.discrete.coefficients.latest.flows
@@ -110,7 +113,7 @@ class DriftsAndKicks(Integrator):
         """Its flows, each with its share of the step."""
         if (apart := self.on_work is not None) not in self._kicks:
             flows = self._kicked(self._effects, apart)
-            middle = [f for f in flows if f.noises and (self._is_layered or f.is_additive)]
+            middle = [flow for flow in flows if self._is_in_the_middle(flow)]
             others = [flow for flow in flows if flow not in middle]
             if self._project is not None:
                 others, middle = self._projected(others, apart), self._projected(middle, None)
@@ -120,6 +123,11 @@ class DriftsAndKicks(Integrator):
                 *((flow, 0.5 - self._early) for flow in others[::-1] if self._is_layered),
             ]
         return self._kicks[apart]
+
+    def _is_in_the_middle(self, flow: LocalFlow) -> bool:
+        if flow.noises:
+            return self._is_layered or flow.is_additive
+        return self._gathers_turns and flow.keeps_density
 
     def _projected(self, flows: list[LocalFlow], apart: bool | None) -> list[LocalFlow]:
         """As few as can be, since each costs two projections; with None, one for each."""

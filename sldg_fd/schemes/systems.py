@@ -70,6 +70,7 @@ class SystemIntegrator(DriftsAndKicks):
         self._views = {id(u): [*self.layout.by_component(u)] for u in (*self._arrays, self._spare)}
         for index, part in enumerate(self._parts):
             part._spare, part._is_layered = self.views(self._spare)[index], self._is_layered
+            part._gathers_turns = self._gathers_turns
             part._adopt(part._effects)
             for flow in part._at_start:
                 self._at_start.append(self._wrapped(flow, index))
