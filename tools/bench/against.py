@@ -53,6 +53,10 @@ def cases():
         for workload in (QUADRILATERALS, TRIANGLES, HEXAHEDRA):
             found[f"{scheme}, {workload}"] = lambda r=run, w=workload: r(w, 18, 8)
         found[f"{scheme}, one path"] = walk
+    for workload in (LINE, QUADRILATERALS, HEXAHEDRA) * hasattr(sl, "Tensor"):
+        found[f"tensor, {workload}, cubic"] = lambda w=workload: ensemble_run(
+            w.problem(nonlinearity=2.0), 100, 64 if w is LINE else 8, scheme="tensor"
+        )
     for workload in (LINE, QUADRILATERALS, TRIANGLES, HEXAHEDRA):
         found[f"set-up, {workload}"] = lambda w=workload: lambda: ensemble_run(w.problem(), 1, 8)()
 

@@ -16,7 +16,7 @@ ENTRIES = [
     *((Track, name) for name in ("__init__", "_before", "_on_work", "read", "settle")),
 ]
 #: So that every run takes half a second or more.
-LONGER = {("midpoint", LINE): 4, ("tensor", QUADRILATERALS): 12}
+LONGER = {("midpoint", LINE): 2, ("tensor", QUADRILATERALS): 8}
 TERMS = {
     "linear": {},
     "cubic": {"nonlinearity": -1.0},
@@ -26,11 +26,10 @@ TERMS = {
 }
 
 
-def share(workload, scheme, terms):
+def share(workload, scheme, samples, terms):
     """Of a run on a new problem; and the seconds of the monitor's set-up. Medians of three."""
     spent, shares = [], []
-    steps, samples = (128, 128) if workload is LINE else (64, 8)
-    steps *= LONGER.get((scheme, workload), 1)
+    steps = (128 if workload is LINE else 64) * LONGER.get((scheme, workload), 1)
 
     def timing(method):
         def timed(*arguments):
@@ -52,10 +51,15 @@ def share(workload, scheme, terms):
 
 
 def report():
-    runs = [(s, w) for w in (LINE, QUADRILATERALS) for s in ("midpoint", "splitting", "tensor")]
+    schemes = "midpoint", "splitting", "tensor"
+    runs = [(w, s, w.samples) for w in (LINE, QUADRILATERALS) for s in schemes]
+    # In a run this small, the work of the terms is followed in every sample.
+    runs += [(LINE, "splitting", 64), (QUADRILATERALS, "tensor", 8)]
     rows = []
-    for scheme, workload in runs:
-        shares, once = np.transpose([share(workload, scheme, terms) for terms in TERMS.values()])
+    for workload, scheme, samples in runs:
+        found = [share(workload, scheme, samples, terms) for terms in TERMS.values()]
+        shares, once = np.transpose(found)
         cells = [f"{each:.1%}" for each in shares]
-        rows.append([f"{scheme}; {workload}", *cells, f"{1e3 * np.median(once):.0f} ms"])
+        label = f"{scheme}; {workload}; {samples} samples"
+        rows.append([label, *cells, f"{1e3 * np.median(once):.0f} ms"])
     return table(["the monitor's share of a run with W", *TERMS, "its set-up"], rows)
