@@ -215,7 +215,19 @@ def shared_cooling(rates: Sequence[float], flows: Sequence[SharedFlow]) -> SlowC
     return SlowCooling(force)
 
 
-class Projected(LocalFlow):
+class _Cut(LocalFlow):
+    """It drops the modes beyond a cut-off, or changes their sign."""
+
+    keeps_charge = False
+
+    def __init__(self, project: Callable[[Array], Array], reflects: bool, does_work: bool) -> None:
+        self._project, self._reflects, self.does_work = project, reflects, does_work
+
+    def move(self, cells: CellKernels, portion: Portion, u: Array) -> None:
+        u[...] = 2 * self._project(u) - u if self._reflects else self._project(u)
+
+
+class Projected:
     """Some flows, with their effect on u projected below a cut-off.
 
     Halfway, what has left is reflected, so that the second half brings it back. That is of order 2,
@@ -223,15 +235,9 @@ class Projected(LocalFlow):
     """
 
     def __init__(self, flows: Sequence[LocalFlow], project: Callable[[Array], Array]) -> None:
-        self._flows, self._project, first = flows, project, flows[0]
-        self.keeps_charge, self.does_work = False, any(flow.does_work for flow in flows)
-        self.is_additive, self.is_balanced = first.is_additive, first.is_balanced
-
-    def move(self, cells: CellKernels, portion: Portion, u: Array) -> None:
-        half = portion._replace(share=portion.share / 2, scale=portion.scale / 2)
-        for flow in self._flows:
-            flow.move(cells, half, u)
-        np.subtract(2 * self._project(u), u, out=u)
-        for flow in self._flows[::-1]:
-            flow.move(cells, half, u)
-        u[...] = self._project(u)
+        self.is_additive, self.is_balanced = flows[0].is_additive, flows[0].is_balanced
+        # To first order, cutting changes the energy only by what a flow that does work has added.
+        does_work = any(flow.does_work for flow in flows)
+        reflection, projection = (_Cut(project, each, does_work) for each in (True, False))
+        #: Each takes half of the whole one's portion.
+        self.halves = [*flows, reflection, *flows[::-1], projection]

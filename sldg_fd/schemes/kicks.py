@@ -63,9 +63,11 @@ class DriftsAndKicks(Integrator):
         #: Whether the noises act in the middle of a kick, when all other flows have acted up to the
         #: kick's own time. Order 2 needs that, unless they commute with those.
         self._is_layered = self._needs_layers()
-        noisy = (f for p in self.parts for f in p.discrete.coefficients.latest.flows if f.noises)
+        flows = (flow for part in self.parts for flow in part.discrete.coefficients.latest.flows)
         #: Whether all other turns of the phase commute with the noises, and so act once, with them.
-        self._gathers_turns = self._is_layered and all(flow.keeps_density for flow in noisy)
+        self._gathers_turns = self._is_layered and all(
+            flow.keeps_density for flow in flows if flow.noises or flow.needs_axes
+        )
 
     def _needs_layers(self) -> bool:
         flows = self.discrete.coefficients.latest.flows
@@ -98,7 +100,7 @@ class DriftsAndKicks(Integrator):
         return [effect for effect in effects if isinstance(effect, self.held_in_drifts)]
 
     def _kicked(self, effects: Effects, apart: bool) -> list[LocalFlow]:
-        """``apart`` says whether ``on_work`` is set."""
+        """``apart`` says whether ``on_work`` is set. It must change a step only by round-off."""
         return [flow for flow in effects.flows if not isinstance(flow, self.held_in_drifts)]
 
     def _adopt(self, effects: Effects) -> None:
@@ -106,20 +108,18 @@ class DriftsAndKicks(Integrator):
         if self._adopted is None or not are_same(held, self._adopted):
             self._hold(effects)
             self._adopted = held
-        self._kicks = dict[bool, list[tuple[LocalFlow, float]]]()
+        self._kicks = dict[bool, list[tuple[LocalFlow | Projected, float]]]()
         self._factor = self._balancing(effects, (1 - self._early, self._early))
 
-    def _first_kick(self) -> list[tuple[LocalFlow, float]]:
+    def _first_kick(self) -> list[tuple[LocalFlow | Projected, float]]:
         """Its flows, each with its share of the step."""
         if (apart := self.on_work is not None) not in self._kicks:
             flows = self._kicked(self._effects, apart)
             middle = [flow for flow in flows if self._is_in_the_middle(flow)]
-            others = [flow for flow in flows if flow not in middle]
-            if self._project is not None:
-                others, middle = self._projected(others, apart), self._projected(middle, None)
+            others = self._projected([flow for flow in flows if flow not in middle])
             self._kicks[apart] = [
                 *((flow, self._early) for flow in others),
-                *((flow, 0.5) for flow in middle),
+                *((each, 0.5) for flow in middle for each in self._projected([flow])),
                 *((flow, 0.5 - self._early) for flow in others[::-1] if self._is_layered),
             ]
         return self._kicks[apart]
@@ -129,13 +129,12 @@ class DriftsAndKicks(Integrator):
             return self._is_layered or flow.is_additive
         return self._gathers_turns and flow.keeps_density
 
-    def _projected(self, flows: list[LocalFlow], apart: bool | None) -> list[LocalFlow]:
-        """As few as can be, since each costs two projections; with None, one for each."""
-        assert self._project is not None
-        found = list[LocalFlow]()
-        for (is_bath, _), group in itertools.groupby(
-            flows, lambda f: (f.needs_axes, id(f) if apart is None else apart and f.does_work)
-        ):
+    def _projected(self, flows: Sequence[LocalFlow]) -> list[LocalFlow | Projected]:
+        """As few as can be, since each costs two projections."""
+        if self._project is None:
+            return [*flows]
+        found = list[LocalFlow | Projected]()
+        for is_bath, group in itertools.groupby(flows, lambda flow: flow.needs_axes):
             together = list(group)
             found += together if is_bath else [Projected(together, self._project)]
         return found
@@ -181,7 +180,10 @@ class DriftsAndKicks(Integrator):
             # In opposite orders, which keeps the step symmetric.
             for flow, share in self._first_kick()[:: 1 - 2 * which]:
                 factor = self._factor if flow.is_additive and flow.is_balanced else 1.0
-                self._move(flow, Portion(self.dt, share, halves, factor * scale, lead), u)
+                parts, size = (flow.halves, 0.5) if isinstance(flow, Projected) else ([flow], 1.0)
+                portion = Portion(self.dt, size * share, halves, size * factor * scale, lead)
+                for part in parts:
+                    self._move(part, portion, u)
 
     def motion(self, old: BatchState, new: BatchState) -> StatePair:
         """The last stage: over a whole step, the phase of a fast wave could come full circle."""

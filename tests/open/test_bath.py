@@ -173,6 +173,23 @@ def test_every_layout_gives_the_same(scheme, cutoff):
     assert_same_result(run(fd.COMM_WORLD), run(fd.COMM_SELF, batch_size=2))
 
 
+@pytest.mark.parametrize("temperature", [0, 1])
+@pytest.mark.parametrize("is_a_system", [False, True])
+def test_watching_the_energy_below_a_cutoff_changes_no_path(temperature, is_a_system):
+    def last_charge(first):
+        options = {"scheme": "tensor", "keep_samples": True, "first_sample": first, "batch_size": 8}
+        result = sl.run_ensemble(problem, 0.02, 0.2, 16 - first, 1, **options)
+        return result.sample_values["charge"][-1, -1]
+
+    (x,) = fd.SpatialCoordinate(mesh := box_mesh("interval", 8))
+    terms = {"nonlinearity": 1, "damping": 1 + fd.cos(x), "noise": sl.ModalNoise([fd.cos(x)])}
+    problem = gas(sl.Bath(0.1, temperature, 1, cutoff=5), initial=1, mesh=mesh, **terms)
+    if is_a_system:
+        problem = sl.System({"u": problem, "v": problem.replace(noise=None)}, [[0, 1], [1, 0]])
+    # The monitor follows the work in a run's first 8 samples.
+    assert last_charge(0) == pytest.approx(last_charge(8), rel=1e-12)
+
+
 def test_what_is_refused():
     for arguments, name in [
         ((-1, 1, 0), "rate"),
