@@ -175,6 +175,7 @@ class JointTurn(DensityTurn):
         own = kinds.get(DensityTurn)
         super().__init__(getattr(own, "law", None), None, getattr(own, "responses", ()))
         self.does_work, self.noises = self._turn is not None, getattr(self._turn, "noises", {})
+        self.place = -1 - self.does_work
 
     def move(self, cells: CellKernels, portion: Portion, u: Array) -> None:
         noise = self._turn.noise(cells, portion) if isinstance(self._turn, Turn) else None

@@ -61,7 +61,7 @@ class Mixing(SharedFlow):
     is_linear = True
 
     def __init__(self, matrix: np.ndarray, is_driven: bool) -> None:
-        self.matrix, self.does_work = matrix, is_driven
+        self.matrix, self.does_work = np.ascontiguousarray(matrix, complex), is_driven
         self._energies, self._vectors = np.linalg.eigh(matrix)
 
     def move(self, cells: CellKernels, portion: Portion, u: Array) -> None:
@@ -74,14 +74,16 @@ class Mixing(SharedFlow):
         return np.asarray(np.eye(len(change)) + change @ self._vectors.conj().T)
 
     def _times(self, cells: CellKernels, matrix: np.ndarray, u: Array) -> None:
-        self._kernels(cells).mix(cells.basis.size, np.ascontiguousarray(matrix, complex), u)
+        self._kernels(cells).mix(cells.basis.size, matrix, u)
 
     def force(self, cells: CellKernels, u: Array) -> Array:
         self._times(cells, self.matrix, out := u.copy())
         return out
 
     def energy(self, cells: CellKernels, u: Array) -> Array:
-        return -0.5 * StateLayout.products(u, self.force(cells, u))
+        sums = np.zeros(cells.lanes)
+        self._kernels(cells).mixed_products(cells.basis.size, self.matrix, u, sums)
+        return -0.5 * sums
 
 
 class CrossTurn(SharedFlow):

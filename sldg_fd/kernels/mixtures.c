@@ -30,6 +30,21 @@ void mix(long B, long rows, const double *matrix, double *u) {
     }
 }
 
+/* Sum conj(u) matrix u, for a Hermitian one. */
+void mixed_products(long B, long rows, const double *matrix, double *u, double *sums) {
+    FLUSH_SUBNORMALS;
+    for (long row = 0; row < rows; row++) EACH_GROUP {
+        lanes sum = ZERO;
+        EACH_COMPONENT(j) EACH_COMPONENT(k) {
+            const long p = j * rows + row, q = k * rows + row;
+            sum += matrix[2 * (j * NC + k)] * (RE(u, p) * RE(u, q) + IM(u, p) * IM(u, q));
+            sum += matrix[2 * (j * NC + k) + 1] * (IM(u, p) * RE(u, q) - RE(u, p) * IM(u, q));
+        }
+        AT(sums, 0) += sum;
+    }
+    RESTORE_SUBNORMALS;
+}
+
 /* Sum ∫ Σ G_jk |u_j|² |u_k|². */
 void cross_integrals(CELL_PARAMETERS, const double *G, double *u, double *sums) {
     FLUSH_SUBNORMALS;

@@ -33,6 +33,7 @@ class OnComponent(LocalFlow):
     ) -> None:
         self.flow, self.index, self._cells, self._names = flow, index, part.kernels, names
         self._factor = part._factor if flow.is_additive and flow.is_balanced else 1.0
+        self.place = flow.place
         vars(self).update({trait: getattr(flow, trait) for trait in _TRAITS})
 
     def move(self, cells: CellKernels, portion: Portion, u: Array) -> None:
@@ -116,6 +117,8 @@ class SystemIntegrator(DriftsAndKicks):
             flows += [self._wrapped(flow, index) for flow in part._kicked(part._effects, apart)]
             bath = part._effects.the(Thermal)
             rates.append(0.0 if bath is None else part.discrete.kinetic.sign * bath.reservoir.rate)
+        # Like flows stand together, so that the monitor measures the work of all at once.
+        flows.sort(key=lambda flow: flow.place)
         # A bath's H holds the system's terms too.
         energies = [f for f in effects.flows if isinstance(f, SharedFlow) and f.has_energy]
         cooling = [shared_cooling(rates, energies)] if energies and any(rates) else []

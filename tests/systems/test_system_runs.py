@@ -26,7 +26,7 @@ def mixture(cells=16, rabi=1.0, comm=fd.COMM_WORLD, **terms):
     x = phase(mesh := box_mesh("interval", cells, comm=comm))
     up = generic_problem(mesh, dispersion=-0.5)
     down = generic_problem(mesh, initial=fd.cos(x) + 0.5j, dispersion=-0.3, **terms)
-    coupling, noise = [[0, rabi], [rabi, 0.2]], sl.ModalNoise([0.3 * fd.sin(x)])
+    coupling, noise = [[0, rabi], [np.conj(rabi), 0.2]], sl.ModalNoise([0.3 * fd.sin(x)])
     return sl.System(dict(zip(NAMES, (up, down))), coupling, [[1, 2], [2, 1]], noise=noise)
 
 
@@ -43,7 +43,7 @@ def assert_same(found, expected):
 
 
 def test_observables_beside_ufl():
-    up, down = (system := mixture()).components.values()
+    up, down = (system := mixture(rabi=1 + 0.5j)).components.values()
     own = {"both": up.real * down.imag, "one": down.real**2, "cross": sl.CrossOverlap(*NAMES)}
     own["function"] = lambda r, s: fd.assemble(s * fd.dx)
     result = run(system, samples=1, observables=["hamiltonian", own])
@@ -69,6 +69,7 @@ def test_observables_beside_ufl():
     }
     first, other = a**2 + b**2, c**2 + d**2
     shared = 2 * (a * c + b * d) + 0.2 * other + (first**2 + 4 * first * other + other**2) / 2
+    shared -= a * d - b * c
     own = mean["up.hamiltonian"] + second["hamiltonian"]
     assert mean["hamiltonian"][-1] == pytest.approx(own[-1] + integral(shared), rel=1e-5)
     assert integral((result.mean_density - first - other) ** 2) < 1e-20
