@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Self
 
 import ufl
@@ -9,7 +10,6 @@ import ufl
 from ..cells.flows import Push
 from ..cells.thermal import Reservoir, Thermal
 from ..expressions.data import real_scalar
-from ..expressions.formula import present_value
 from ..mesh.quadrature import Quadrature
 from ..noise import WhiteNoise
 from ..noise.drivers import Driver
@@ -67,7 +67,7 @@ class BathTerm(Term):
     def __init__(self, bath: Bath, setting: Setting) -> None:
         self._bath, self._cutoff = bath, bath.cutoff or math.inf
         self.inputs = tuple(setting.uniform(f"The bath's {n}", getattr(bath, n)) for n in _NAMES)
-        self._is_driven = setting.clock.drives(self.inputs)
+        self._clock = setting.clock
         if not (is_zero(bath.temperature) or is_zero(bath.rate)):
             white = WhiteNoise().on(setting.mesh, setting.degree)
             self.noises = (Driver(self.keyword, white, is_complex=True),)
@@ -86,19 +86,24 @@ class BathTerm(Term):
             raise ValueError("A cutoff bounds the kinetic energy, so it needs a dispersion.")
         return cls(value, setting)
 
-    def _reservoir(self) -> Reservoir:
-        rate, temperature, mu = (_checked(n, present_value(e)) for n, e in zip(_NAMES, self.inputs))
-        return Reservoir(rate, temperature, mu, self._cutoff)
-
     def check_on(self, quadrature: Quadrature, degree: int, density: Array) -> None:
-        self._reservoir()
+        for name, value in zip(_NAMES, self._clock.reader(self.inputs, quadrature.mesh.comm)()):
+            _checked(name, value)
 
     def rates(self, density: Expr) -> list[Expr]:
         return [self.inputs[0] * each for each in (1, *self.inputs[1:])]
 
     def evaluator(self, quadrature: Quadrature) -> Callable[[], Thermal]:
         push = next((Push(d, d.modes.synthesis(quadrature)) for d in self.noises), None)
-        return lambda: Thermal(self._reservoir(), push, self._is_driven)
+        values = self._clock.reader(self.inputs, quadrature.mesh.comm)
+        is_driven = self._clock.drives(self.inputs)
+
+        @lru_cache(1)  # a quench mostly stands still, and its flow is dear to prepare
+        def flow(*given: float) -> Thermal:
+            rate, temperature, mu = map(_checked, _NAMES, given)
+            return Thermal(Reservoir(rate, temperature, mu, self._cutoff), push, is_driven)
+
+        return lambda: flow(*values())
 
     def fingerprint(self, values: Thermal, probe: Probe) -> Fingerprint:
         found: Fingerprint = {

@@ -1,13 +1,15 @@
 """The Constant that stands for time in a problem's data."""
 
 import weakref
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
 import firedrake as fd
 
-from ..expressions.data import is_uniform, rewritten, terminals
+from ..expressions.data import Tracked, is_uniform, rewritten, terminals
+from ..expressions.formula import formula_of, function_of_time
 from ..support.firedrake_types import Constant, Expr
+from ..support.types import Comm
 
 # What a stepper last wrote into each Constant, which several problems may share. The key is
 # the Constant's id, since UFL gives == another meaning.
@@ -46,6 +48,15 @@ class Clock:
             yield
         finally:
             self.set(before)
+
+    def reader(self, scalars: Sequence[Expr], comm: Comm) -> Callable[[], list[float]]:
+        """For the present values of formulas in Constants. UFL is far too slow for each step."""
+
+        def compiled() -> Callable[[float], list[float]]:
+            return function_of_time([formula_of(each, {"t": self.constant}) for each in scalars])
+
+        in_time = Tracked(scalars, compiled, comm, self.constant)
+        return lambda: in_time()(self.now)
 
     def was_moved(self, t: float) -> bool:
         """Whether the user set the Constant, to a value other than ``t``."""

@@ -9,7 +9,6 @@ from ufl.algebra import Sum
 
 from ..cells.flows import StillTurn, Turn
 from ..expressions.data import Tracked
-from ..expressions.formula import formula_of, function_of_time
 from ..expressions.separation import separated
 from ..mesh.quadrature import Quadrature
 from ..support.firedrake_types import Expr
@@ -21,7 +20,7 @@ class DrivenPotential:
     """Of each f(t) g(x), g is tabulated once and f is worked out in Python."""
 
     def __init__(self, name: str, expression: Expr, clock: Clock, quadrature: Quadrature) -> None:
-        self._name, self._clock, self._quadrature = name, clock, quadrature
+        self._name, self._quadrature = name, quadrature
         self._expression, parts = expression, separated(expression, clock.constant)
         self._whole: Callable[[], Array] | None = None
         comm = quadrature.mesh.comm
@@ -38,7 +37,7 @@ class DrivenPotential:
         self._products = None
         if parts.products:
             factors, shapes = zip(*parts.products)
-            tabulate, names = quadrature.evaluator(name, shapes), {"t": clock.constant}
+            tabulate = quadrature.evaluator(name, shapes)
 
             def table() -> Array | None:
                 try:
@@ -46,19 +45,13 @@ class DrivenPotential:
                 except ValueError:  # perhaps only in a branch that the time does not take
                     return None
 
-            def in_time() -> Callable[[float], list[float]]:
-                return function_of_time([formula_of(factor, names) for factor in factors])
-
-            self._products = (
-                Tracked(factors, in_time, comm, clock.constant),
-                Tracked(shapes, table, comm),
-            )
+            self._products = clock.reader(factors, comm), Tracked(shapes, table, comm)
 
     def __call__(self) -> list[StillTurn | Turn]:
         still = [self._still()] if self._still else []
         driven: Any = self._rest() if self._rest else 0.0
         if self._products:
-            factors, table = self._products[0]()(self._clock.now), self._products[1]()
+            factors, table = self._products[0](), self._products[1]()
             if table is None or not np.isfinite(sum(factors)):
                 driven = self._unseparated() - sum(turn.values for turn in still)
             else:

@@ -12,7 +12,6 @@ import ufl
 from ..cells.mixtures import Reacting, SharedFlow, conserved_by
 from ..expressions.complex_data import split_complex
 from ..expressions.data import is_function, real_scalar
-from ..expressions.formula import formula_of
 from ..expressions.law_code import PART
 from ..expressions.numpy_functions import field_of
 from ..mesh.quadrature import Quadrature
@@ -91,6 +90,8 @@ class MatrixTerm(SharedTerm):
     def __init__(self, entries: Expr, setting: Setting) -> None:
         self.entries, count = entries, len(setting.names)
         self._is_uniform = not ufl.domain.extract_domains(entries)
+        if self._is_uniform:
+            self._numbers = setting.clock.reader(list(entries), setting.mesh.comm)
         flat = [entries[2 * n] + 1j * entries[2 * n + 1] for n in range(count**2)]
         rows = [flat[count * j : count * (j + 1)] for j in range(count)]
         super().__init__(lambda u: [self.force(row, u, own) for row, own in zip(rows, u)], setting)
@@ -129,7 +130,7 @@ class MatrixTerm(SharedTerm):
     def _matrices(self, quadrature: Quadrature) -> np.ndarray:
         """One for all points, or one for each."""
         if self._is_uniform:
-            values = np.array(formula_of(self.entries, {}).operands)  # type: ignore[union-attr]
+            values = np.array(self._numbers())
             if not np.isfinite(values).all():
                 raise ValueError(f"{self.keyword} is NaN or infinite at t = {self._clock.now:g}.")
         else:
