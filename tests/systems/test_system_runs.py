@@ -210,3 +210,18 @@ def test_bad_input():
     stiff = sl.System(pair, reaction=lambda u, v: [1e4 * u * v, 0])
     with pytest.raises(sl.ConvergenceError, match="reaction did not settle"):
         sl.TensorStepper(stiff, 0.1).advance()
+
+
+@pytest.mark.parallel(4)
+@pytest.mark.parametrize("scheme", ["splitting", "tensor"])
+def test_a_rank_that_owns_no_cells(scheme):
+    def system(comm):
+        x = phase(mesh := box_mesh("interval", 3, periodic=False, comm=comm))
+        up = generic_problem(mesh, 5, boundary="dirichlet", bath=sl.Bath(0.01, 0.01, -1.0))
+        down = generic_problem(mesh, 5, boundary="dirichlet", diffusion=0.1, source=fd.sin(x))
+        terms = [[0, 1], [1, 0]], [[1, 2], [2, 1]], lambda u, v: [fd.conj(u) * v, u**2 / 2]
+        return sl.System(dict(zip(NAMES, (up, down))), *terms)
+
+    ours, alone = system(fd.COMM_WORLD), system(fd.COMM_SELF)
+    assert 0 in fd.COMM_WORLD.allgather(ours.mesh.cell_set.size)
+    assert_same(run(ours, scheme=scheme), run(alone, scheme=scheme))
