@@ -3,7 +3,7 @@
 Nothing is assembled on the box itself.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -228,7 +228,7 @@ class SumInverse:
     def __init__(
         self,
         kinetic: AxisKinetic,
-        spectra: list[tuple[Array, Array]],
+        spectra: Sequence[tuple[Array, Array]],
         shift: float = 0.0,
         is_singular: bool = False,
     ) -> None:

@@ -32,8 +32,7 @@ from .white import DRIFT
 #: The splitting books a little of the work as error, so the work counts towards the energy's size.
 _WORK_WEIGHT = 2.5
 #: An audit may rest after so many steps, as long as all its rests would miss less than this error.
-_FIRST_STEPS, _MOST_UNSEEN = 2, ENERGY_LIMIT / 10
-_REST = EVERY - _FIRST_STEPS
+_TRIALS, _MOST_UNSEEN = (2, 8), ENERGY_LIMIT / 10
 
 
 class Audit:
@@ -63,14 +62,17 @@ class Audit:
         #: Whether any sample needs the parts of the next step.
         self.is_awake = not self._history[RESTS].all()
 
-    def after_step(self, old: BatchState, new: BatchState) -> None:
+    def after_step(self, old: BatchState, new: BatchState, is_read: bool) -> None:
+        """If the step ``is_read``, call this when its ``motion`` has been used."""
         if self.is_awake:
             self.balance.end_step(old.u, new.u)
         if self.balance.data_changed:
             self._restart(new)
-
-    def is_due(self, step: int) -> bool:
-        return self._may_rest and step % EVERY == _FIRST_STEPS
+        is_trial = self._may_rest and self.is_awake and new.step % EVERY in _TRIALS
+        if is_read or is_trial:
+            self._read(new, is_read, is_trial)
+        if is_read:
+            self._read_the_cap(new)
 
     def _size(self, now: Energies, charge: Array, t: float) -> Array:
         """What errors count beside: without a potential's offset, and most of a vacuum."""
@@ -87,17 +89,22 @@ class Audit:
         self._offset = history[DEFECT] - now.unexplained
         return now
 
-    def read(self, state: BatchState, charge: Array) -> None:
+    def _read(self, state: BatchState, of_all: bool, is_trial: bool) -> None:
+        """A trial leaves resting samples alone, so that their figures do not depend on others."""
+        comm, kernels = self._integrator.problem.mesh.comm, self._integrator.kernels
+        charge = total(comm, kernels.charges(state.u))[: len(state.samples)]
         now, history, dt = self.settle(state), self._history, self._integrator.dt
+        counts = of_all | (history[RESTS] == 0)
         error = np.abs(history[DEFECT])
         work = np.abs(now.whole - history[START] - history[DEFECT])
-        history[WORK] = np.maximum(history[WORK], work)
+        history[WORK] = np.maximum(history[WORK], counts * work)
         size = np.maximum(self._size(now, charge, state.t) - error, history[SIZE]) + TINY
         size += _WORK_WEIGHT * history[WORK]
-        history[ENERGY] = np.fmax(history[ENERGY], error / size)
-        if self.is_due(state.step):
+        history[ENERGY] = np.fmax(history[ENERGY], counts * error / size)
+        if is_trial:
             most = _MOST_UNSEEN * size * (not self._integrator.has_sharp_kicks)
-            self._choose_rests(most, 2 * np.abs(now.nonlinear) * dt / (charge + TINY))
+            phase = 2 * np.abs(now.nonlinear) * dt / (charge + TINY)
+            self._choose_rests(state.step % EVERY, most, phase)
         elif state.step % EVERY == 0:
             if (loss := mean_loss_rate(self._integrator, state.u)) is not None:
                 rate = loss[: len(charge)] / (charge + TINY)  # it takes old errors away too
@@ -106,7 +113,7 @@ class Audit:
             history[MARK], history[RESTS] = history[DEFECT], 0
         self._note_rests()
 
-    def read_the_cap(self, state: BatchState) -> None:
+    def _read_the_cap(self, state: BatchState) -> None:
         if capped := self._integrator.beyond_the_cap(state.u):
             history, white = self._history, self._monitor.white.at(state.t)
             beyond, of_modes = capped[0][: len(state.samples)], capped[1]
@@ -114,10 +121,11 @@ class Audit:
             signal = np.maximum(history[CHARGE] - white.charge, SCATTER * white.scatter) + TINY
             history[CAPPED] = np.maximum(history[CAPPED], history[AUDITED] * beyond / signal)
 
-    def _choose_rests(self, most: Array, phase: Array) -> None:
+    def _choose_rests(self, measured: int, most: Array, phase: Array) -> None:
         """A resonance grows by at most about the nonlinear ``phase`` in each step."""
-        history = self._history
-        expected = (history[DEFECT] - history[MARK]) * _REST / _FIRST_STEPS
-        history[UNSEEN] += np.where(np.abs(history[UNSEEN]) < most, expected, 0)
-        is_calm = np.abs(expected) < most * np.exp(-_REST * phase)
-        history[RESTS] = is_calm & (np.abs(history[UNSEEN]) < most)
+        history, left = self._history, EVERY - measured
+        expected = (history[DEFECT] - history[MARK]) * left / measured
+        is_calm = np.abs(expected) < most * np.exp(-left * phase)
+        begins = is_calm & (np.abs(history[UNSEEN]) < most) & (history[RESTS] == 0)
+        history[UNSEEN, begins] += expected[begins]
+        history[RESTS, begins] = 1

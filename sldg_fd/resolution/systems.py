@@ -104,16 +104,15 @@ class SystemTrack(Track):
         self._parts = [
             Track(*each) for each in zip(monitor.parts, integrator.states(state), blocks)
         ]
-        self._charge(state)
+        self._note_charge(state)
         self._history[AUDITED] = np.less(state.samples, monitor.audit_ends)
         balance = monitor.energy if self._history[AUDITED].any() else None
         self._audit = balance and Audit(monitor, balance, self._history, state)
 
-    def _charge(self, state: BatchState) -> Array:
+    def _note_charge(self, state: BatchState) -> None:
         comm, kernels = self._integrator.problem.mesh.comm, self._integrator.kernels
         charge = total(comm, kernels.charges(state.u))[: len(state.samples)]
         self._history[CHARGE] = np.maximum(self._history[CHARGE], charge)
-        return charge
 
     def start_from(self, state: BatchState) -> None:
         for track, own in zip(self._parts, self._integrator.states(state)):
@@ -131,12 +130,10 @@ class SystemTrack(Track):
     def read(self, old: BatchState, new: BatchState, insist: bool = False) -> Readings | None:
         pairs = zip(self._parts, *map(self._integrator.states, (old, new)))
         seen = [found for track, *both in pairs if (found := track.read(*both, insist))]
+        if seen:
+            self._note_charge(new)
         if self._audit:
-            self._audit.after_step(old, new)
-            if seen or self._audit.is_due(new.step):
-                self._audit.read(new, self._charge(new))
-            if seen:
-                self._audit.read_the_cap(new)
+            self._audit.after_step(old, new, bool(seen))
         return reduce(Readings.__add__, seen) if seen else None
 
     def settle(self, state: BatchState) -> tuple[Array, Readings]:

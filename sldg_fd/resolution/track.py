@@ -10,6 +10,7 @@ from ..cells.effects import LocalFlow
 from ..cells.flows import Decay
 from ..kernels.layout import BatchState
 from ..noise.drivers import Draws
+from ..schemes.base import StatePair
 from ..support.parallel import total
 from ..support.types import Array
 from .audit import Audit
@@ -85,52 +86,44 @@ class Track:
 
     def read(self, old: BatchState, new: BatchState, insist: bool = False) -> Readings | None:
         """Of the step from ``old`` to ``new``, if that is one to look at closely."""
-        monitor, step = self._monitor, new.step
+        monitor, step, found = self._monitor, new.step, None
         self._loss.end_step()
-        if self._audit:
-            self._audit.after_step(old, new)
         drive = monitor.drive_at(old.step)
         is_due = step % EVERY == 0 or step in _EARLY_STEPS or step == monitor.steps
-        is_read, is_glance = is_due or insist or drive, step * _GOLDEN % 1 < self._share
-        audit = self._audit if self._audit and (is_read or self._audit.is_due(step)) else None
-        if not (is_read or is_glance or audit):
-            return None
-        with _EVENT:
-            motion = self._integrator.motion(old, new)
-            missed = monitor.quadrature_error(new.u, new.t) if is_glance else None
-            self._glances.append((new.t, monitor.sums(motion), missed))
-            if audit:
-                audit.read(new, self._summed(self._glances[-1][1][2]))
-            if not is_read:
-                return None
-            noise_phase, noise_share, divisor = monitor.noise_figures()
-            for flow in self._integrator.discrete.coefficients.latest.flows:
-                phase, power = flow.noise_phase(
-                    self._integrator.kernels, self._integrator.dt, new.u
-                )
-                if (excess := phase / (self._integrator.phase_scale * PHASE_LIMIT)) > 1:
-                    divisor = max(divisor, (2 * excess) ** (1 / power))
-                noise_phase = max(noise_phase, phase)
-            last, top = self._work_out_glances()
-            if (rate := mean_loss_rate(self._integrator, new.u, of_fields=False)) is not None:
-                figure = (
-                    np.abs(rate[: self._count])
-                    * self._integrator.dt
-                    / (self._history[CHARGE] + TINY)
-                )
-                self._history[LOSS] = np.maximum(self._history[LOSS], figure)
-            beyond = last[0] - SCATTER * last[3] - lost_at(PHASE_LIMIT) * (last[0] + last[1])
-            if beyond.max() > 0:
-                divisor = max(divisor, monitor.divisor_for(motion, int(beyond.argmax())))
-            if audit:
-                audit.read_the_cap(new)
-            missed_drive, drive_divisor = drive or (0.0, 1.0)
-            figures = {"noise_phase": noise_phase, "missed_drive": missed_drive}
-            figures |= {"top_degree_share": top, "noise_share": noise_share}
-            figures["dt_divisor"] = max(divisor, drive_divisor)
-            found = readings_with(**{n: v if v > _ROUNDOFF else 0.0 for n, v in figures.items()})
-            found.motion[:, int(old.step * PERIODS / monitor.steps)] = last.sum(axis=1)
-            return found + monitor.limits + self._at_start
+        is_read, is_glance = is_due or insist or bool(drive), step * _GOLDEN % 1 < self._share
+        if is_read or is_glance:
+            with _EVENT:
+                motion = self._integrator.motion(old, new)
+                missed = monitor.quadrature_error(new.u, new.t) if is_glance else None
+                self._glances.append((new.t, monitor.sums(motion), missed))
+                found = self._closely(new, motion, *drive or (0.0, 1.0)) if is_read else None
+        if self._audit:
+            self._audit.after_step(old, new, is_read)
+        return found
+
+    def _closely(
+        self, new: BatchState, motion: StatePair, missed_drive: float, drive_divisor: float
+    ) -> Readings:
+        monitor, integrator, history = self._monitor, self._integrator, self._history
+        noise_phase, noise_share, divisor = monitor.noise_figures()
+        for flow in integrator.discrete.coefficients.latest.flows:
+            phase, power = flow.noise_phase(integrator.kernels, integrator.dt, new.u)
+            if (excess := phase / (integrator.phase_scale * PHASE_LIMIT)) > 1:
+                divisor = max(divisor, (2 * excess) ** (1 / power))
+            noise_phase = max(noise_phase, phase)
+        last, top = self._work_out_glances()
+        if (rate := mean_loss_rate(integrator, new.u, of_fields=False)) is not None:
+            figure = np.abs(rate[: self._count]) * integrator.dt / (history[CHARGE] + TINY)
+            history[LOSS] = np.maximum(history[LOSS], figure)
+        beyond = last[0] - SCATTER * last[3] - lost_at(PHASE_LIMIT) * (last[0] + last[1])
+        if beyond.max() > 0:
+            divisor = max(divisor, monitor.divisor_for(motion, int(beyond.argmax())))
+        figures = {"noise_phase": noise_phase, "missed_drive": missed_drive}
+        figures |= {"top_degree_share": top, "noise_share": noise_share}
+        figures["dt_divisor"] = max(divisor, drive_divisor)
+        found = readings_with(**{n: v if v > _ROUNDOFF else 0.0 for n, v in figures.items()})
+        found.motion[:, int((new.step - 1) * PERIODS / monitor.steps)] = last.sum(axis=1)
+        return found + monitor.limits + self._at_start
 
     def _work_out_glances(self) -> tuple[Array, float]:
         """The last one as in ``Readings.motion``, and the largest top share."""

@@ -67,6 +67,16 @@ def test_the_midpoint_rule_keeps_its_balance_under_work(work):
     assert found.resolution.energy_error == pytest.approx(alone.resolution.energy_error, rel=0.05)
 
 
+@pytest.mark.parametrize("scheme", ["splitting", "tensor"])
+def test_the_figures_do_not_depend_on_the_batches(scheme):
+    x = phase((quiet := soliton(damping=0.01)).mesh)
+    problem = quiet.replace(noise=sl.ModalNoise([0.2 * fd.cos(np.pi * x / 4)]))
+    whole, apart = (run(problem, 0.06, 12, 10, scheme=scheme, batch_size=n) for n in (16, 1))
+    for name in whole.resolution.limits:
+        assert getattr(apart.resolution, name) == pytest.approx(getattr(whole.resolution, name))
+    assert whole.resolution.energy_error > 0
+
+
 def test_a_vacuum_does_not_hide_a_resonance():
     unresolved(
         lambda: run(soliton(height=100, initial_noise=sl.WhiteNoise(0.5)), 0.1), "energy_error"
