@@ -160,5 +160,5 @@ def _cholesky_factors(blocks: Array) -> tuple[Array, Array]:
 
 
 def _apply(matrix: Sparse, array: Array) -> Array:
-    columns = int(np.prod(array.shape[1:]))
+    columns = math.prod(array.shape[1:])
     return np.asarray(matrix @ array.reshape(len(array), columns)).reshape(array.shape)
