@@ -1,6 +1,6 @@
 """The LDG method of Chen, Hong and Ji (arXiv:1410.5644) in UFL.
 
-With u = r + is, p = ∇s and q = ∇r, one midpoint step of the paper's real system is
+With u = r + is, p = ∇s and q = ∇r, one midpoint step of the paper's real system is::
 
     r' - r =  (∇·p + Q s) Δt + s ΔW,        s' - s = -(∇·q + Q r) Δt - r ΔW,
 

@@ -112,6 +112,7 @@ def from_grid(array: ArrayLike, mesh: Mesh, degree: int | None = None) -> Any:
 
     Args:
         array: real or complex, with one axis for each of the mesh's, in the order x, y, z.
+        mesh: the mesh that the grid spans.
         degree: that of the field in each cell. By default it is enough for the grid, up to 9.
 
     Returns:

@@ -76,7 +76,7 @@ class Stepper:
     real = property(lambda self: self._whole.real, doc="The real part of u, a Function.")
     imag = property(lambda self: self._whole.imag, doc="The imaginary part of u, a Function.")
     dt = property(lambda self: self._integrator.dt, doc="The time step.")
-    t = property(lambda self: self._state.t, doc="The time: ``step`` times ``dt``.")
+    t = property(lambda self: self._state.t, doc="The time, which is ``step`` times ``dt``.")
     step = property(lambda self: self._state.step, doc="The number of steps taken.")
     seed = property(lambda self: self._seed, doc="The seed of its path, also if that was drawn.")
     sample = property(lambda self: self._state.samples[0], doc="The number of its path.")
@@ -371,7 +371,7 @@ class SplittingStepper(StepperWithAreas):
     """As ``MidpointStepper``, with the second-order splitting, which clips nothing.
 
     Args:
-        pade_degree, drift: as in ``Splitting``.
+        pade_degree, drift, solver_parameters, options_prefix: as in ``Splitting``.
         problem, dt, seed, sample, memory_budget: as in ``MidpointStepper``.
 
     Example:

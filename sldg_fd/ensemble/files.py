@@ -33,12 +33,13 @@ def load_result(
 ) -> EnsembleResult:
     """Read a saved result, on any number of ranks.
 
-    The fields come on the stored mesh, spread over ``comm`` (by default COMM_WORLD), or on
-    ``mesh`` if that is given, which must be the same mesh in any partition. With ``ensemble``,
-    or on the communicator of one, every member gets them, as from ``run_ensemble``.
-
     Args:
         path: a file of ``result.save``.
+        mesh: put the fields on this mesh, which must equal the stored one. By default they come on
+            a new copy of that.
+        comm: the MPI ranks that will share the new copy; all by default.
+        ensemble: give the fields to each of its members, as ``run_ensemble`` does. That also
+            happens if ``mesh`` or ``comm`` belongs to one.
 
     Returns:
         An ``EnsembleResult``.

@@ -38,12 +38,15 @@ T = TypeVar("T")
 
 @dataclass(frozen=True)
 class FieldStatistics:
-    """The fields at one time. The variance is exact at its nodes, and interpolated between."""
+    """What ``result.fields_at`` returns."""
 
+    #: The time of these fields.
     time: float
-    #: The real and the imaginary part. For a system, a dict of those by component.
+    #: The real and the imaginary part of the mean of u. For a system, a dict of those.
     mean_field: Any
+    #: The mean of |u|².
     mean_density: Function
+    #: The variance of |u|². It is exact at its nodes, and interpolated between them.
     density_variance: Function
 
 
@@ -291,7 +294,9 @@ class EnsembleResult:
     def _final(self) -> FieldStatistics:
         return self.fields_at(self.identity.parameters["t_end"])
 
-    mean_field = property(lambda self: self._final.mean_field, doc="E u at t_end: two Functions.")
+    mean_field = property(
+        lambda self: self._final.mean_field, doc="E u at t_end, as two Functions."
+    )
     mean_density = property(lambda self: self._final.mean_density, doc="E|u|² at t_end.")
     density_variance = property(lambda self: self._final.density_variance, doc="Var|u|² at t_end.")
 

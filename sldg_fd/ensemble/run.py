@@ -81,7 +81,8 @@ def run_ensemble(
         extend: a finished result to add to. ``samples`` is then the new total, and with
             kept states ``t_end`` may be later.
         ensemble: a ``firedrake.Ensemble``, whose members share the samples.
-        checkpoint: a file to save to every ``checkpoint_seconds``, and to resume from.
+        checkpoint: a file to save to, and to resume from.
+        checkpoint_seconds: the time between two saves.
         progress: show a progress bar; by default only in a terminal or a notebook.
         solver_parameters, options_prefix: PETSc options, as in Firedrake.
         batch_size: the samples stepped at once; by default from ``memory_budget``.

@@ -39,7 +39,7 @@ class CorrelatedNoise(Noise):
         variance: of W at time 1, before the series is cut.
         keep: the share of that variance, integrated over the domain, that the modes must hold.
         smoothness: Matérn's ν; 2.5 by default.
-        max_rank: the most landmarks to try before giving up.
+        max_rank: the most points to build the modes from, before giving up.
 
     Example:
         >>> noise = sl.CorrelatedNoise(mesh, correlation_length=4, keep=0.9)

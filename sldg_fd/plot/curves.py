@@ -57,10 +57,10 @@ def profile(
 ) -> Axes | None:
     """The mean of a vector observable at one time, by default the end, in its confidence band.
 
-    ``over`` has a number for each component, such as its wavenumber or position.
-
     Args:
         result, name: a result, and one of its observables.
+        over: a number for each entry of the vector, such as its wavenumber or position.
+        time: one of the result's ``times``.
         level: the probability that the band holds the true mean.
         ax, style: the Matplotlib axes to draw on, and keywords for the call that draws.
 

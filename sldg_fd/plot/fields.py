@@ -59,6 +59,8 @@ def space_time(
     Args:
         densities: a result with ``field_times``, or a list of states or Functions.
         times: those of the list.
+        colorbar: whether to draw a scale of the colours.
+        ensemble: under MPI, the ``Ensemble`` that the mesh belongs to. A result knows its own.
         ax, style: the Matplotlib axes to draw on, and keywords for the call that draws.
 
     Returns:
@@ -110,8 +112,11 @@ def density(
     """Draw a state's density, a result's mean density at its end, or any scalar Function.
 
     Args:
+        field: a state, a stepper, a (real, imaginary) pair, a result or a Function.
         slice: in 3D, the plane to show: "z" for the one across the middle of that axis, or
             ``("z", 0.5)`` for the one at z = 0.5.
+        colorbar: whether to draw a scale of the colours.
+        ensemble: under MPI, the ``Ensemble`` that the mesh belongs to. A result knows its own.
         ax, style: the Matplotlib axes to draw on, and keywords for the call that draws.
 
     Returns:
@@ -171,7 +176,7 @@ def phase(
 
     Args:
         field: a state, a stepper or a (real, imaginary) pair; or a result, for its mean field.
-        slice: as in ``density``.
+        slice, colorbar, ensemble: as in ``density``.
         ax, style: the Matplotlib axes to draw on, and keywords for the call that draws.
 
     Returns:
@@ -214,8 +219,9 @@ def animate(
     """A film of a result's mean density, with a frame for each of its ``field_times``.
 
     Args:
+        result: that of a run with ``field_times``.
         path: a file to write it to, such as "film.gif". Formats such as .mp4 need ffmpeg.
-        slice: as in ``density``.
+        slice, ax, style: as in ``density``.
         fps: the frames per second.
 
     Returns:

@@ -67,22 +67,22 @@ def lost_at(phase: Array | float) -> Array:
 
 @dataclass(frozen=True, repr=False)
 class Resolution:
-    """The largest figures of a run. They are NaN where nothing was measured."""
+    """The monitor's largest figures of a run. They are NaN where nothing was measured."""
 
     degree: int
-    #: ω dt in radians, for the frequencies of the solution.
+    #: The angle by which the solution turns in a step, in radians.
     phase: float
-    #: k² dt in radians, for the wavenumbers k by which the noise heats.
+    #: The same for the waves that the noise excites.
     noise_phase: float
-    #: The error in the impulse ∫ dt of a term that depends on time, beside that impulse.
+    #: The relative error with which the steps integrate a term that depends on time.
     missed_drive: float
-    #: Of any sample. For degree 0, the share that degree 1 would hold.
+    #: The share of any sample's charge that lies in the highest polynomial degree.
     top_degree_share: float
     #: The share of the noise's variance that the mesh cannot hold, weighted by its heating.
     noise_share: float
     #: The limit on both phases, which depends on the scheme.
     phase_limit: float
-    #: The change of the energy that no work explains, beside the energy's size.
+    #: The change of the energy that no work explains, relative to the energy's size.
     energy_error: float = 0.0
     #: γ dt, where a damping that is not uniform meets the solution.
     loss_per_step: float = 0.0
@@ -97,7 +97,7 @@ class Resolution:
 
     @property
     def limits(self) -> dict[str, float]:
-        """Of the first five figures, and of each other one that applies to the run."""
+        """By name, the limit of each figure that applies to the run."""
         top = top_share_limit(self.degree) / self.strictness
         limits = [self.phase_limit, self.phase_limit, DRIVE_LIMIT, top, NOISE_SHARE_LIMIT]
         limits += [ENERGY_LIMIT, LOSS_LIMIT, POTENTIAL_LIMIT, JUMP_LIMIT, CAPPED_LIMIT]

@@ -163,6 +163,7 @@ def load_state(path: PathLike, comm: Comm = fd.COMM_WORLD) -> State:
     """Read a file of ``State.save``, on any number of ranks.
 
     Args:
+        path: the file.
         comm: the MPI ranks that will share its mesh.
 
     Returns:
@@ -181,11 +182,13 @@ def load_state(path: PathLike, comm: Comm = fd.COMM_WORLD) -> State:
 class SystemState:
     """A system's ground state. ``state.component(name)`` and ``state[name]`` give a State."""
 
-    #: The Hamiltonian of each leaves out the system's own terms.
+    #: A ``State`` by name. The Hamiltonian of each leaves out the system's own terms.
     components: dict[str, State]
+    #: The physicist's energy of the whole.
     hamiltonian: float
     #: One number if the total charge was given, and else a dict by component.
     chemical_potential: float | dict[str, float]
+    #: As for a ``State``.
     residual: float
 
     def component(self, name: str) -> State:

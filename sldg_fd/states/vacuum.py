@@ -14,8 +14,10 @@ def vacuum_density(problem: Problem) -> Function:
     """The mean density of half a quantum in each mode, which ``WhiteNoise(0.5)`` adds at the start.
 
     Subtract it from a mean density of the truncated Wigner method. It is not uniform: at degree 3
-    in 1D it is seven times higher at a cell's edge than in its middle. For a system, it is that of
-    one component.
+    in 1D it is seven times higher at a cell's edge than in its middle.
+
+    Args:
+        problem: it gives the mesh and the degree. For a system, you get the share of one component.
 
     Returns:
         A Function in the space of ``result.mean_density``.

@@ -58,7 +58,8 @@ def vortices(state: object, threshold: float = 0.05) -> Vortices:
             That leaves out the zeros in the empty space around a cloud.
 
     Returns:
-        ``(places, signs)``: rows of (x, y), and 1 where the phase rises anticlockwise or else -1.
+        ``(places, signs)``. A place is a row (x, y). A sign is 1 if the phase rises anticlockwise
+        around the vortex, and else -1.
 
     Example:
         >>> places, signs = sl.vortices(state)

@@ -59,15 +59,15 @@ def temporal_convergence(
 ) -> ConvergenceResult:
     """The root-mean-square L² error at ``t_end`` for each step size, on shared paths.
 
-    ``reference`` is a much smaller step, by default min(dts)/16 (1/64 at order 1/2), or an exact
-    solution ``(x, t, beta) -> (real, imag)`` in UFL, with mode m's Brownian motion ``beta[m]``.
-
     Args:
         problem: a ``Problem`` or a ``System``.
         dts: two or more time steps, each a multiple of the smallest.
+        reference: a much smaller step, by default min(dts)/16, or /64 at order 1/2. Or an exact
+            solution ``(x, t, beta) -> (real, imag)`` in UFL, where ``beta[m]`` is the Brownian
+            motion of mode m.
         t_end, samples, seed: the final time, the number of paths, and the seed that selects them.
         scheme, pade_degree, clip, ensemble, progress: as for ``run_ensemble``.
-        solver_parameters, checkpoint, checkpoint_seconds: likewise.
+        solver_parameters, checkpoint, checkpoint_seconds: as for ``run_ensemble``.
 
     Returns:
         A ``ConvergenceResult``.
@@ -123,15 +123,16 @@ def spatial_convergence(
 ) -> ConvergenceResult:
     """The root-mean-square L² error at ``t_end`` on each mesh, on shared paths.
 
-    ``reference`` is the problem on a much finer mesh or with a higher degree, or an exact
-    solution as in ``temporal_convergence``. h is (volume / cells)^(1/dimension).
+    The width h of a mesh's cells is taken as (volume / cells)^(1/dimension).
 
     Args:
         problems: the same equation and degree on two or more meshes.
+        reference: the problem on a much finer mesh or with a higher degree, or an exact solution
+            as in ``temporal_convergence``.
         dt: the time step of all.
         t_end, samples, seed: the final time, the number of paths, and the seed that selects them.
         scheme, pade_degree, clip, ensemble, progress: as for ``run_ensemble``.
-        solver_parameters, checkpoint, checkpoint_seconds: likewise.
+        solver_parameters, checkpoint, checkpoint_seconds: as for ``run_ensemble``.
 
     Returns:
         A ``ConvergenceResult``.
@@ -202,16 +203,17 @@ def cost_convergence(
 ) -> ConvergenceResult:
     """The error against the cost M = N·J, with each cost divided by ``split_cost``.
 
-    ``problem_with(J)`` builds the 1D problem on J cells. N is rounded to a power of two, so that
-    the levels share paths, and J follows it. The default reference has 4 times the cells of the
-    finest level; unless it is exact, it takes 16 times the steps.
+    The number of steps N is rounded to a power of two, so that the levels share paths, and the
+    number of cells J follows it. The default reference has 4 times the cells of the finest level.
+    Unless it is exact, it takes 16 times the steps.
 
     Args:
+        problem_with: a function that builds the 1D problem on a given number of cells.
         costs: two or more values of M, the number of steps times that of cells.
         t_end, samples, seed: the final time, the number of paths, and the seed that selects them.
         reference: a finer problem, or an exact solution as in ``temporal_convergence``.
         scheme, pade_degree, clip, ensemble, progress: as for ``run_ensemble``.
-        solver_parameters, checkpoint, checkpoint_seconds: likewise.
+        solver_parameters, checkpoint, checkpoint_seconds: as for ``run_ensemble``.
 
     Returns:
         A ``ConvergenceResult``.

@@ -42,20 +42,16 @@ class Level:
 
 @dataclass(frozen=True, repr=False)
 class MultilevelResult:
-    """What ``multilevel_mean`` returns.
+    """What ``multilevel_mean`` returns."""
 
-    Attributes:
-        mean: the estimate.
-        stderr: its standard error.
-        bias: the estimated error of the finest level.
-        levels: for each level, its ``dt``, ``h``, ``samples``, ``mean``, ``variance`` and ``cost``.
-    """
-
+    #: The estimate of the mean.
     mean: float
+    #: Its standard error.
     stderr: float
     #: The estimated distance of the finest level's mean from the exact one.
     bias: float
     tolerance: float
+    #: For each level, its ``dt``, ``h``, ``samples``, ``mean``, ``variance`` and ``cost``.
     levels: list[Level]
     seed: int
     #: Whether an observable that could vary gave the same value on all paths.
@@ -186,12 +182,14 @@ def multilevel_mean(
             part of the bias.
         observable: the name of a built-in scalar, such as "energy"; or a function from a level's
             problem to any scalar observable on it.
-        dt: the step of level 0. Each level divides it by ``refinement``.
+        dt: the step of level 0.
+        tolerance: the root-mean-square error that is wanted.
+        refinement: the factor by which each further level shortens the step.
         initial_samples: the samples with which a new level's variance is first estimated.
         max_levels, max_samples: give up at this many levels, or samples on one level.
         cost: "time" shares samples by measured seconds. "work" counts unknowns times steps
             instead, which makes the result repeat exactly.
-        checkpoint: a file to save to every ``checkpoint_seconds``, and to resume from.
+        checkpoint, checkpoint_seconds: a file to save to and to resume from, and how often.
         t_end, seed, scheme, pade_degree, clip, ensemble, progress, solver_parameters: as for
             ``run_ensemble``.
 

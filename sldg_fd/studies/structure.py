@@ -351,14 +351,13 @@ def check_symplectic(
 ) -> StructureCheck:
     """Whether ω(u, v) = ∫(Re u Im v - Im u Re v) stays constant, relative to |u| |v|.
 
-    u and v are solutions on one path, from the problem's initial value and from ``other``, given
-    in the same way; by default a smoothly modulated i·u. A nonlinear or forced equation
-    conserves ω only between tangent vectors, so there u and v are central differences of
-    solutions in those two directions, and the default tolerance is 1e-7. Under a constant
-    damping, ω must follow exp(-2γt).
+    u and v are two solutions with the same noise. A nonlinear or forced equation conserves ω only
+    between small disturbances of one solution. There u and v are such disturbances, and the default
+    tolerance is 1e-7. Under a constant damping, ω must follow exp(-2γt).
 
     Args:
-        problem, dt, steps, seed: the path to check.
+        problem, dt, steps, seed: the path to check. Its initial value is that of u.
+        other: the initial value of v; by default i·u, smoothly modulated.
         record_every: the steps between measurements.
         tolerance: the largest relative defect that passes.
         scheme: as for ``run_ensemble``, or a stepper class of your own.

@@ -81,6 +81,16 @@ def test_a_function_has_its_result_and_an_example(name):
     assert all(heading in PUBLIC[name].__doc__ for heading in ("Returns:", "Example:"))
 
 
+@pytest.mark.parametrize("name", [n for n, each in PUBLIC.items() if "Args:" in each.__doc__])
+def test_every_argument_is_described(name):
+    heads = re.findall(r"^ +([\w, ]+):", PUBLIC[name].__doc__, re.MULTILINE)
+    named = [
+        p for p in inspect.signature(PUBLIC[name]).parameters.values() if p.kind != p.VAR_KEYWORD
+    ]
+    unused = {"solver_parameters", "options_prefix"} if name == "Tensor" else set()
+    assert {p.name for p in named} - set(re.findall(r"\w+", " ".join(heads))) == unused
+
+
 @pytest.mark.filterwarnings("ignore::sldg_fd.errors.AccuracyWarning")
 def test_the_examples_in_docstrings_run():
     def run(text, names):

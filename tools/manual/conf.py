@@ -14,6 +14,7 @@ smartquotes = False
 
 autodoc_typehints, autodoc_member_order = "none", "bysource"
 autodoc_preserve_defaults = napoleon_use_ivar = True
+napoleon_use_param = False  # so that arguments which share a description stay on one line
 
 html_theme, html_title = "furo", f"sldg_fd {release}"
 html_show_copyright = html_show_sourcelink = False
@@ -22,13 +23,19 @@ html_static_path, html_css_files = ["static"], ["manual.css"]
 html_math_renderer = "mathml"
 
 
+def _mathml(node, display):
+    """A browser would space the bars of a modulus as it does those of a relation."""
+    tight = '<mo lspace="0" rspace="0" stretchy="false">|</mo>'
+    return re.sub(r"<mo[^>]*>&#x0007C;</mo>", tight, convert(node.astext(), display=display))
+
+
 def _inline(translator, node):
-    translator.body.append(convert(node.astext()))
+    translator.body.append(_mathml(node, "inline"))
     raise nodes.SkipNode
 
 
 def _block(translator, node):
-    translator.body.append(f'<div class="formula">{convert(node.astext(), display="block")}</div>')
+    translator.body.append(f'<div class="formula">{_mathml(node, "block")}</div>')
     raise nodes.SkipNode
 
 
