@@ -86,7 +86,7 @@ class Resolution:
     energy_error: float = 0.0
     #: γ dt, where a damping that is not uniform meets the solution.
     loss_per_step: float = 0.0
-    #: In radians: the error in ∫∫Q|u|² dt that the quadrature makes, for a unit of charge.
+    #: The phase, in radians, that the quadrature's error in the potential adds up to.
     missed_potential: float = 0.0
     #: About the squared relative L² error that the initial value's jumps across facets cause.
     initial_jumps: float = 0.0

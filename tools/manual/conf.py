@@ -48,4 +48,4 @@ def _escape_bars(app, what, name, thing, options, lines):
 
 def setup(app):
     app.add_html_math_renderer("mathml", (_inline, None), (_block, None))
-    app.connect("autodoc-process-docstring", _escape_bars, priority=900)
+    app.connect("autodoc-process-docstring", _escape_bars, priority=400)  # before Napoleon
