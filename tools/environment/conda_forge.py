@@ -4,6 +4,7 @@ It runs under the system's Python, from 3.8 on, with py-rattler on its path.
 """
 
 import asyncio
+import os
 import shutil
 import sys
 from pathlib import Path
@@ -39,3 +40,4 @@ async def install(prefix: Path, cache: Path) -> None:
 
 if __name__ == "__main__":
     asyncio.run(install(*map(Path, sys.argv[1:])))
+    os._exit(0)  # rattler's threads outlive the work, and now and then crash Python's shutdown
