@@ -146,6 +146,7 @@ def test_in_1d_a_function_of_x_is_a_field_or_warns(term):
         assert end(lambda x: x**2) == pytest.approx(end(lambda density: density**2), rel=1e-12)
 
 
+@pytest.mark.parallel([1, 2])
 def test_to_and_from_a_grid():
     def field(x, y):
         return np.exp(1j * np.pi * x - (y - 3) ** 2 / 4)
