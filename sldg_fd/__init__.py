@@ -59,6 +59,7 @@ from .studies import (
     temporal_convergence,
     tune,
 )
+from .support import private_api as _private_api
 from .system import System
 from .terms.bath import Bath
 from .terms.long_range import Convolution, Poisson
@@ -133,6 +134,8 @@ __all__ = [
     "tune",
     "vacuum_density",
 ]
+
+_private_api.avoid_faulty_vectoriser()
 
 
 def __getattr__(name: str) -> ModuleType:

@@ -39,6 +39,25 @@ def compile_c(code: str, flags: Sequence[str], comm: Comm) -> ctypes.CDLL:
     return load(code, "c", flags, comm=comm)
 
 
+def avoid_faulty_vectoriser() -> None:
+    """For every kernel that this process compiles, Firedrake's own among them.
+
+    GCC 15 and 16 vectorise some nested loops wrongly, even at -O2. An interpolation of a pair
+    of Functions then has wrong values at half of its points.
+    """
+    with _using("pyop2.compilation.Compiler.cflags"):
+        from pyop2.compilation import Compiler
+
+        usual = Compiler.cflags.fget
+
+    def cflags(compiler: Compiler) -> tuple[str, ...]:
+        with _using("the name and version of PyOP2's compiler"):
+            is_faulty = "GNU" in compiler._name and compiler._version.major >= 15
+        return (*usual(compiler), *["-fno-tree-loop-vectorize"] * is_faulty)
+
+    Compiler.cflags = property(cflags)
+
+
 def empty_matrix(form: Form) -> fd.Matrix:
     """For the spaces of ``form``, without the search for its pattern."""
     with _using("firedrake.assemble.ExplicitMatrixAssembler"):

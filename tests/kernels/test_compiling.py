@@ -10,6 +10,8 @@ from pyop2 import compilation
 import sldg_fd as sl
 from sldg_fd.kernels import processor
 from sldg_fd.kernels.compiler import Kernels
+from sldg_fd.mesh import spaces
+from sldg_fd.mesh.quadrature import Quadrature
 
 
 def test_another_processor_gets_another_file_of_the_cache(monkeypatch):
@@ -33,6 +35,17 @@ def test_ranks_on_mixed_processors_use_what_all_have(monkeypatch):
     flags = processor.flags_for(comm)
     assert any(flag.startswith("-march=") for flag in flags) and "-mavx512f" not in flags
     assert_same_result(run(comm), expected)
+
+
+def test_combinations_of_functions_are_evaluated_rightly():
+    """GCC 15 vectorised the loop over this kernel's points wrongly."""
+    space = spaces.dg_space(mesh := box_mesh("interval", 16), 4)
+    rule, random = Quadrature(mesh, 16), np.random.default_rng(1)
+    nodal, weights = random.normal(size=(16, 5, 6)), random.normal(size=(6, 2))
+    fields = [spaces.nodal_function(space, nodal[..., i], "field") for i in range(6)]
+    found = rule.evaluate("sums", [sum(w * f for w, f in zip(row, fields)) for row in weights.T])
+    expected = spaces.tabulate(space, rule.reference_points) @ nodal @ weights
+    np.testing.assert_allclose(found, expected.reshape(-1, 2), rtol=0, atol=1e-12)
 
 
 def test_a_sweep_compiles_nothing_after_its_first_value(monkeypatch):
