@@ -42,9 +42,10 @@ INLINE void transform(int backwards, const double *restrict turns, const lanes *
     }
 }
 
-INLINE void some_rows(int rows, const double *restrict matrix, const lanes *restrict x, lanes *restrict y) {
+INLINE void some_rows(int rows, const double *restrict matrix, const lanes *restrict x, lanes *restrict y,
+                      coming next, long first) {
     lanes re[ROWS], im[ROWS];
-    UNROLL for (int i = 0; i < rows; i++) re[i] = im[i] = ZERO;
+    UNROLL for (int i = 0; i < rows; i++) re[i] = im[i] = ZERO, ask_for(next, first + i);
     _Pragma("GCC unroll 1") for (int j = 0; j < BLOCK; j++) UNROLL for (int i = 0; i < rows; i++) {
         const double *entry = matrix + 2 * (i * BLOCK + j);
         re[i] += entry[0] * x[2 * j], im[i] += entry[0] * x[2 * j + 1];
@@ -53,11 +54,11 @@ INLINE void some_rows(int rows, const double *restrict matrix, const lanes *rest
     UNROLL for (int i = 0; i < rows; i++) y[2 * i] = re[i], y[2 * i + 1] = im[i];
 }
 
-INLINE void multiply(const double *blocks, const lanes *x, lanes *y) {
+INLINE void multiply(const double *blocks, coming next, const lanes *x, lanes *y) {
     for (int k = 0; k < CELLS; k++, blocks += 2 * BLOCK * BLOCK, x += 2 * BLOCK, y += 2 * BLOCK) {
         int i = 0;
-        for (; i + ROWS <= BLOCK; i += ROWS) some_rows(ROWS, blocks + 2 * i * BLOCK, x, y + 2 * i);
-        if (BLOCK % ROWS) some_rows(BLOCK % ROWS, blocks + 2 * i * BLOCK, x, y + 2 * i);
+        for (; i + ROWS <= BLOCK; i += ROWS) some_rows(ROWS, blocks + 2 * i * BLOCK, x, y + 2 * i, next, k * BLOCK + i);
+        if (BLOCK % ROWS) some_rows(BLOCK % ROWS, blocks + 2 * i * BLOCK, x, y + 2 * i, next, k * BLOCK + i);
     }
 }
 
@@ -69,8 +70,9 @@ void apply(long B, long width, long lines, const int32_t *table, const double *t
     FLUSH_SUBNORMALS;
     EACH_BUNDLE {
         COPY(1, x, u);
-        if (CELLS > 1) transform(0, turns, x, y), multiply(blocks, y, x), transform(1, turns, x, y);
-        else multiply(blocks, x, y);
+        const coming next = NEXT_BUNDLE(u, out);
+        if (CELLS > 1) transform(0, turns, x, y), multiply(blocks, next, y, x), transform(1, turns, x, y);
+        else multiply(blocks, next, x, y);
         COPY(0, y, out);
     }
     RESTORE_SUBNORMALS;

@@ -24,3 +24,27 @@ INLINE void copy(int inwards, long B, long lines, long n, const int32_t *table, 
             else lane[(2L * row[i] + part) * B] = own[(2 * i + part) * LANES];
     }
 }
+
+/* The bundle after this one, whose rows are asked for a few at a time while this one is worked on. The
+   processor cannot guess them, and would wait for half of the time on a box that its cache does not hold. */
+typedef struct {
+    const int32_t *row;
+    long width;
+    const double *from;
+    double *to;
+} coming;
+
+#define NEXT_BUNDLE(from, to) next_bundle(width, lines, n, table, column + LANES, from, to)
+
+INLINE coming next_bundle(long B, long lines, long n, const int32_t *table, long column, double *from, double *to) {
+    if (B % LANES || column >= lines * B) return (coming){table, B, from, to};
+    return (coming){table + column / B * n, B, from + column % B, to + column % B};
+}
+
+INLINE void ask_for(coming next, long i) {
+    UNROLL for (int part = 0; part < 2; part++) {
+        const long at = (2L * next.row[i] + part) * next.width;
+        __builtin_prefetch(next.from + at);
+        if (next.to != next.from) __builtin_prefetch(next.to + at, 1);
+    }
+}
