@@ -1,6 +1,9 @@
 /* The kernel of SeparableSum. */
 #include <string.h>
 
+/* The points are written out of order, so each is asked for this many turns early. */
+#define AHEAD 16
+
 /* The powers 0..reach of a complex number, by halving, which keeps the chains short. */
 INLINE void powers(const double *turn, long reach, double *restrict re, double *restrict im) {
     re[0] = 1, im[0] = 0;
@@ -19,6 +22,7 @@ void separable_sum(long B, long dimension, long points, const int64_t *order, co
     const long nx = reach[0] + 1, ny = 2 * reach[1] + 1;
     for (long p = 0; p < points; p++) {
         const double *turn = turns;
+        if (p + AHEAD < points) EACH_GROUP __builtin_prefetch(&AT(out, order[p + AHEAD]), 1);
         turns += 2 * (moved[p] + 1);
         if (p == 0 || moved[p] == 2) {
             powers(turn + 2 * (dimension - 1), reach[2], re, im);
