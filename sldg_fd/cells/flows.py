@@ -171,16 +171,20 @@ class JointTurn(DensityTurn):
 
     def __init__(self, parts: Iterable[Multiplier]) -> None:
         kinds = {type(part): part for part in parts}
-        self._values, self._turn = potential_of(kinds.values()), kinds.get(Turn)
+        self.values, self._turn = potential_of(kinds.values()), kinds.get(Turn)
         own = kinds.get(DensityTurn)
         super().__init__(getattr(own, "law", None), None, getattr(own, "responses", ()))
         self.does_work, self.noises = self._turn is not None, getattr(self._turn, "noises", {})
         self.place = -1 - self.does_work
+        #: λ, if λ|u|² is all that depends on u.
+        self.cubic: float | None = getattr(own, "slope", 0.0)
+
+    def noise(self, cells: CellKernels, portion: Portion) -> Array | None:
+        return self._turn.noise(cells, portion) if isinstance(self._turn, Turn) else None
 
     def move(self, cells: CellKernels, portion: Portion, u: Array) -> None:
-        noise = self._turn.noise(cells, portion) if isinstance(self._turn, Turn) else None
-        noise = self.with_far_angles(cells, portion.duration, u, noise)
-        cells.for_law(self.law).turn_nodes(portion.duration, noise, self._values, u)
+        noise = self.with_far_angles(cells, portion.duration, u, self.noise(cells, portion))
+        cells.for_law(self.law).turn_nodes(portion.duration, noise, self.values, u)
 
 
 class Decay(LocalFlow):

@@ -1,7 +1,7 @@
 """The flows du = -i F(u) dt that couple the components of a system. They move its whole state."""
 
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 
 import numpy as np
@@ -18,6 +18,9 @@ from .laws import DensityLaw, stride_of
 
 #: A Gauss rule on [0, 1], which gives the energy of a force of up to degree 7 exactly.
 _SHARES, _WEIGHTS = (np.array(np.polynomial.legendre.leggauss(4)) + np.c_[[1, 0]]) / 2
+
+#: At the nodes: the increment of a noise in each lane, and a potential that all lanes share.
+OwnAngles = tuple[Array | None, Array | None]
 
 
 class SharedFlow(LocalFlow):
@@ -90,13 +93,24 @@ class CrossTurn(SharedFlow):
     """F_j = Σ_k G_jk |u_k|² u_j, for one real symmetric matrix G."""
 
     keeps_density = commutes_with_turns = True
+    place = 0
 
     def __init__(self, matrix: Array, is_driven: bool) -> None:
         self.matrix, self.does_work = np.ascontiguousarray(matrix), is_driven
 
     def move(self, cells: CellKernels, portion: Portion, u: Array) -> None:
+        if cells.basis.groups[2] == 1:
+            return self.turn_nodes(cells, portion.duration, {}, u)
         arguments = *_table(cells, np.reciprocal), portion.duration * self.matrix, u
         self._iterate(cells, "interaction", partial(self._kernels(cells).cross_turn, *arguments))
+
+    def turn_nodes(
+        self, cells: CellKernels, duration: float, own: Mapping[int, OwnAngles], u: Array
+    ) -> None:
+        """If each group is one node. Some components turn by their ``own`` angles too."""
+        kernels, none = self._kernels(cells), (None, None)
+        angles = kernels.structs("own_angles", [own.get(j, none) for j in range(len(self.matrix))])
+        kernels.turn_nodes(*_table(cells, np.reciprocal), self.matrix, duration, angles, u)
 
     def force(self, cells: CellKernels, u: Array) -> Array:
         basis, shape = cells.basis, (cells.basis.size, 2 * cells.lanes)

@@ -67,9 +67,9 @@ class Kernels:
         fixed = [self.lanes, *_as_c(first)]
         return lambda *arguments: function(*fixed, *_as_c(arguments))
 
-    def structs(self, name: str, members: Iterable[Sequence[np.ndarray]]) -> object:
+    def structs(self, name: str, members: Iterable[Sequence[np.ndarray | None]]) -> object:
         """A C array of the file's struct ``name``, each with the addresses of some arrays."""
-        held = [_as_c(map(np.ascontiguousarray, each)) for each in members]
+        held = [_as_c(a if a is None else np.ascontiguousarray(a) for a in m) for m in members]
         return _FFI.gc(self._declared.new(f"{name}[]", held), lambda _: held.clear())
 
 

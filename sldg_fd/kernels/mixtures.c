@@ -58,8 +58,14 @@ void cross_integrals(CELL_PARAMETERS, const double *G, double *u, double *sums) 
     RESTORE_SUBNORMALS;
 }
 
-INLINE void cross_turn_nodes(int count, long first, long B, long g, long cells, const double *inverse_weights,
-                             const double *G, double *u) {
+/* Either may be missing. */
+typedef struct {
+    double *noise;
+    const double *shared;
+} own_angles;
+
+INLINE void turn_some_nodes(int count, long first, long B, long g, long cells, const double *inverse_weights,
+                            const double *G, double tau, const own_angles *own, double *u) {
     ROOM lanes rho[NC][ANGLES];
     EACH_COMPONENT(j) EACH_ANGLE {
         const long row = j * cells + first + a;
@@ -67,8 +73,9 @@ INLINE void cross_turn_nodes(int count, long first, long B, long g, long cells, 
     }
     EACH_COMPONENT(j) {
         lanes angle[ANGLES], cosine[ANGLES], sine[ANGLES];
-        EACH_ANGLE angle[a] = ZERO;
+        EACH_ANGLE angle[a] = ZERO + (own[j].shared ? own[j].shared[first + a] : 0.0);
         EACH_COMPONENT(k) EACH_ANGLE angle[a] += G[j * NC + k] * rho[k][a];
+        EACH_ANGLE angle[a] = tau * angle[a] + (own[j].noise ? AT(own[j].noise, first + a) : ZERO);
         any_turns(count, angle, cosine, sine);
         EACH_ANGLE {
             const long row = j * cells + first + a;
@@ -78,16 +85,23 @@ INLINE void cross_turn_nodes(int count, long first, long B, long g, long cells, 
     }
 }
 
-/* The flow of the multipliers Σ G_jk |u_k|² over a unit of time. It is exact on single nodes. In a
-   cell, the mean densities turn the phases exactly, and the rest takes a step of the midpoint rule. */
-void cross_turn(CELL_PARAMETERS, const double *G, double *u, int8_t *left) {
+/* For cells of one node: the exact flow of the multipliers noise / tau + shared + Σ G_jk |u_k|². */
+void turn_nodes(CELL_PARAMETERS, const double *G, double tau, const own_angles *own, double *u) {
+#if NQ == 1
     FLUSH_SUBNORMALS;
     long cell = 0;
-#if NQ == 1
-    for (; cell + ANGLES <= cells; cell += ANGLES) EACH_GROUP cross_turn_nodes(ANGLES, cell, B, g, cells, inverse_weights, G, u);
-    for (; cell < cells; cell++) EACH_GROUP cross_turn_nodes(1, cell, B, g, cells, inverse_weights, G, u);
+    for (; cell + ANGLES <= cells; cell += ANGLES) EACH_GROUP
+        turn_some_nodes(ANGLES, cell, B, g, cells, inverse_weights, G, tau, own, u);
+    for (; cell < cells; cell++) EACH_GROUP turn_some_nodes(1, cell, B, g, cells, inverse_weights, G, tau, own, u);
+    RESTORE_SUBNORMALS;
 #endif
-    for (; cell < cells; cell++) {
+}
+
+/* The flow of the multipliers Σ G_jk |u_k|² over a unit of time. In each cell, the mean densities turn
+   the phases exactly, and the rest takes a step of the midpoint rule. */
+void cross_turn(CELL_PARAMETERS, const double *G, double *u, int8_t *left) {
+    FLUSH_SUBNORMALS;
+    for (long cell = 0; cell < cells; cell++) {
         const double *table = basis + cell * stride;
         double volume = 0;
         for (int q = 0; q < NQ; q++) volume += 1 / inverse_weights[cell * NQ + q];

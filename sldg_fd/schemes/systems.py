@@ -8,8 +8,9 @@ from typing import cast
 import numpy as np
 
 from ..cells.effects import LocalFlow, Portion
+from ..cells.flows import JointTurn
 from ..cells.kernels import CellKernels
-from ..cells.mixtures import SharedFlow
+from ..cells.mixtures import CrossTurn, SharedFlow
 from ..cells.thermal import Thermal, shared_cooling
 from ..discrete.coefficients import Effects
 from ..errors import SolveFailure
@@ -36,10 +37,30 @@ class OnComponent(LocalFlow):
         self.place = flow.place
         vars(self).update({trait: getattr(flow, trait) for trait in _TRAITS})
 
-    def move(self, cells: CellKernels, portion: Portion, u: Array) -> None:
+    def own(self, portion: Portion) -> tuple[CellKernels, Portion]:
         dt, share, draws, scale, lead = portion
         own = Portion(dt, share, renamed(draws, self._names), scale * self._factor, lead)
-        self.flow.move(self._cells, own, cells.layout.by_component(u)[self.index])
+        return self._cells, own
+
+    def move(self, cells: CellKernels, portion: Portion, u: Array) -> None:
+        self.flow.move(*self.own(portion), cells.layout.by_component(u)[self.index])
+
+
+class TurnOfAll(LocalFlow):
+    """The interaction and a cubic ``JointTurn`` of some components, in one pass over the nodes."""
+
+    keeps_charge = keeps_density = True
+
+    def __init__(self, cross: CrossTurn, turns: Sequence[OnComponent]) -> None:
+        self._turns = [(each, cast("JointTurn", each.flow)) for each in turns]
+        self._cross = CrossTurn(cross.matrix.copy(), cross.does_work)
+        for each, turn in self._turns:
+            self._cross.matrix[each.index, each.index] += turn.cubic
+        self.noises = {driver: s for each in turns for driver, s in each.noises.items()}
+
+    def move(self, cells: CellKernels, portion: Portion, u: Array) -> None:
+        own = {e.index: (turn.noise(*e.own(portion)), turn.values) for e, turn in self._turns}
+        self._cross.turn_nodes(cells, portion.duration, own, u)
 
 
 def renamed(draws: Draws, names: dict[str, str]) -> Draws:
@@ -118,11 +139,27 @@ class SystemIntegrator(DriftsAndKicks):
             bath = part._effects.the(Thermal)
             rates.append(0.0 if bath is None else part.discrete.kinetic.sign * bath.reservoir.rate)
         # Like flows stand together, so that the monitor measures the work of all at once.
-        flows.sort(key=lambda flow: flow.place)
+        cross = effects.the(CrossTurn)
+        flows = sorted([*flows, cross] if cross else flows, key=lambda flow: flow.place)
+        if cross and not apart and self._project is None:
+            flows = self._joined(cross, flows)
         # A bath's H holds the system's terms too.
         energies = [f for f in effects.flows if isinstance(f, SharedFlow) and f.has_energy]
         cooling = [shared_cooling(rates, energies)] if energies and any(rates) else []
-        return [*flows, *effects.flows, *cooling]
+        return [*flows, *(flow for flow in effects.flows if flow is not cross), *cooling]
+
+    def _joined(self, cross: CrossTurn, flows: list[LocalFlow]) -> list[LocalFlow]:
+        """Apart, two components' turns take twice as long."""
+        turns = [
+            each
+            for each in flows
+            if isinstance(each, OnComponent)
+            and isinstance(each.flow, JointTurn)
+            and each.flow.cubic is not None
+            and self._is_in_the_middle(each) == self._is_in_the_middle(cross)
+        ]
+        joined = TurnOfAll(cross, turns) if turns else cross
+        return [joined if flow is cross else flow for flow in flows if flow not in turns]
 
     def _hold(self, effects: Effects) -> None:
         """The components see to their drifts."""

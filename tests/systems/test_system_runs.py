@@ -18,6 +18,7 @@ from helpers import (
 
 import sldg_fd as sl
 from sldg_fd.schemes import Integrator
+from sldg_fd.schemes.systems import SystemIntegrator
 
 NAMES = "up", "down/2"
 
@@ -82,6 +83,25 @@ def test_own_noises_are_independent_and_the_common_one_is_shared():
         result = run(sl.System(dict.fromkeys(NAMES, part), noise=common), 0.5, 512)
         error = abs(result.mean["cross"][-1] - np.exp(-0.5 * rate))
         assert error < 3 * result.stderr["cross"][-1] + 1e-12
+
+
+@pytest.mark.parametrize(
+    "terms",
+    [
+        {"nonlinearity": 3.0},
+        {"nonlinearity": 3.0, "damping": 0.3},
+        {"nonlinearity": lambda d: d**1.3, "forcing": sl.WhiteNoise(1e-6)},
+    ],
+)
+def test_one_pass_for_all_turns_is_the_same_as_one_for_each(terms, monkeypatch):
+    x = phase(mesh := box_mesh("quadrilateral", 4), (1, 2))
+    parts = generic_problem(mesh, potential=fd.cos(x)), generic_problem(mesh, **terms)
+    for coupling in (None, [[0, 1], [1, 0]]):
+        system = sl.System(dict(zip(NAMES, parts)), coupling, [[1, 2], [2, 0]])
+        with monkeypatch.context() as patch:
+            patch.setattr(SystemIntegrator, "_joined", lambda self, cross, flows: flows)
+            apart = run(system, scheme="tensor")
+        assert_same(run(system, scheme="tensor"), apart)
 
 
 @pytest.mark.parametrize("scheme", ["splitting", "tensor"])
