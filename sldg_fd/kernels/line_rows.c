@@ -20,8 +20,10 @@ void reflect(long B, long width, long lines, long n, const int32_t *table, long 
     FLUSH_SUBNORMALS;
     EACH_BUNDLE {
         COPY(1, x, u);
+        const coming next = NEXT_BUNDLE(u, out);
         for (long m = 0; m < count; m++) {
             for (long i = 0; i < n; i++) {
+                if (m == count - 1) ask_for(next, i);
                 lanes re = x[2 * i], im = x[2 * i + 1];
                 eliminate(factors[2 * m], i, y, &re, &im);
                 y[2 * i] = re, y[2 * i + 1] = im;
@@ -48,13 +50,16 @@ void add_products(long B, long width, long lines, long n, const int32_t *table, 
     EACH_BUNDLE {
         lanes sum = ZERO;
         COPY(1, room, u);
+        const coming next = NEXT_BUNDLE(u, u);
         for (long i = 0; i < rows; i++) {
             lanes re = ZERO, im = ZERO;
+            if (i < n) ask_for(next, i);
             for (long k = M.start[i]; k < M.start[i + 1]; k++)
                 re += M.value[k] * x[2 * M.column[k]], im += M.value[k] * x[2 * M.column[k] + 1];
             sum += crossed ? x[2 * i] * im - x[2 * i + 1] * re : re * re + im * im;
         }
-        for (int l = 0; l < LANES && column + l < lines * width; l++) sums[(column + l) % width] += LANE(sum, l);
+        if (width % LANES == 0) *(lanes *)(sums + column % width) += sum;
+        else for (int l = 0; l < LANES && column + l < lines * width; l++) sums[(column + l) % width] += LANE(sum, l);
     }
     RESTORE_SUBNORMALS;
 }
