@@ -1,12 +1,12 @@
 /* The kernels of CellKernels. */
 #include "in_a_cell.h"
 
-/* Sum |u|², four rows at a time. */
+/* Sum |u|², sixteen rows at a time. */
 void charges(long B, long rows, double *u, double *sums) {
     FLUSH_SUBNORMALS;
-    for (long first = 0; first < rows; first += 4) EACH_GROUP {
+    for (long first = 0; first < rows; first += 16) EACH_GROUP {
         lanes sum = ZERO;
-        for (long row = first; row < rows && row < first + 4; row++) sum += AT(u, row) * AT(u, row);
+        for (long row = first; row < rows && row < first + 16; row++) sum += AT(u, row) * AT(u, row);
         AT(sums, 0) += sum;
     }
     RESTORE_SUBNORMALS;
@@ -16,9 +16,9 @@ void charges(long B, long rows, double *u, double *sums) {
 void density_integrals(long B, long cells, const double *basis, long stride, const double *f,
                        double *noise, double *u, double *sums) {
     FLUSH_SUBNORMALS;
-    for (long cell = 0; cell < cells; cell++) EACH_GROUP {
+    EACH_FEW_CELLS EACH_GROUP {
         lanes sum = ZERO;
-        UNROLL for (int q = 0; q < NQ; q++)
+        EACH_OF_THE_FEW UNROLL for (int q = 0; q < NQ; q++)
             sum += ((f ? f[cell * NQ + q] : 0.0) + (noise ? AT(noise, cell * NQ + q) : ZERO)) *
                    weighted_density(B, g, basis + cell * stride, q, u, cell);
         AT(sums, 0) += sum;
@@ -29,9 +29,9 @@ void density_integrals(long B, long cells, const double *basis, long stride, con
 /* The same from the packed `blocks` of half the mass matrices weighted by f, in half the work. */
 void block_integrals(long B, long cells, const double *blocks, double *u, double *sums) {
     FLUSH_SUBNORMALS;
-    for (long first = 0; first < cells; first += 4) EACH_GROUP {
+    EACH_FEW_CELLS EACH_GROUP {
         lanes diagonal = ZERO, others = ZERO;
-        for (long cell = first; cell < cells && cell < first + 4; cell++) {
+        EACH_OF_THE_FEW {
             const long top = cell * NB;
             UNROLL for (int i = 0; i < NB; i++) {
                 const double *row = blocks + cell * NP + PACKED(i, 0);

@@ -9,6 +9,11 @@
 /* Subtracting zero spreads a number over the lanes, and costs nothing. */
 #define STAGE(name, value) lanes name[POINTS]; EACH_POINT name[q] = (value) - ZERO
 
+/* For a sum over cells. Adding each small one to memory would take longer than working it out. */
+#define FEW (NQ == 1 ? 8 : 4)
+#define EACH_FEW_CELLS for (long first = 0; first < cells; first += FEW)
+#define EACH_OF_THE_FEW for (long cell = first; cell < cells && cell < first + FEW; cell++)
+
 /* Weight times |u|² at quadrature point q of a cell. */
 INLINE lanes weighted_density(long B, long g, const double *table, int q, double *u, long cell) {
     lanes re = ZERO, im = ZERO;

@@ -45,9 +45,9 @@ void multiplier_blocks(LAW_PARAMETERS, double dt, double *noise, const double *s
 /* Sum ∫F(|u|²), with F' = f. Without a formula for it, `rule` has nodes and weights on [0, 1]. */
 void integrate_primitive(LAW_PARAMETERS, long count, const double *rule, double *u, double *sums) {
     FLUSH_SUBNORMALS;
-    for (long cell = 0; cell < cells; cell++) EACH_GROUP {
+    EACH_FEW_CELLS EACH_GROUP {
         lanes sum = ZERO;
-        UNROLL for (int q = 0; q < NQ; q++) {
+        EACH_OF_THE_FEW UNROLL for (int q = 0; q < NQ; q++) {
             const lanes weighted = weighted_density(B, g, basis + cell * stride, q, u, cell);
             lanes rho = DENSITY(q, weighted);
 #if HAS_PRIMITIVE

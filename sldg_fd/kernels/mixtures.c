@@ -48,12 +48,16 @@ void mixed_products(long B, long rows, const double *matrix, double *u, double *
 /* Sum ∫ Σ G_jk |u_j|² |u_k|². */
 void cross_integrals(CELL_PARAMETERS, const double *G, double *u, double *sums) {
     FLUSH_SUBNORMALS;
-    for (long cell = 0; cell < cells; cell++) EACH_GROUP for (int q = 0; q < NQ; q++) {
-        ROOM lanes rho[NC];
+    EACH_FEW_CELLS EACH_GROUP {
         lanes sum = ZERO;
-        EACH_COMPONENT(j) rho[j] = weighted_density(B, g, basis + cell * stride, q, u, j * cells + cell);
-        EACH_COMPONENT(j) EACH_COMPONENT(k) sum += G[j * NC + k] * rho[j] * rho[k];
-        AT(sums, 0) += sum * inverse_weights[cell * NQ + q];
+        EACH_OF_THE_FEW for (int q = 0; q < NQ; q++) {
+            ROOM lanes rho[NC];
+            lanes value = ZERO;
+            EACH_COMPONENT(j) rho[j] = weighted_density(B, g, basis + cell * stride, q, u, j * cells + cell);
+            EACH_COMPONENT(j) EACH_COMPONENT(k) value += G[j * NC + k] * rho[j] * rho[k];
+            sum += value * inverse_weights[cell * NQ + q];
+        }
+        AT(sums, 0) += sum;
     }
     RESTORE_SUBNORMALS;
 }
