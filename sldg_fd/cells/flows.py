@@ -175,7 +175,7 @@ class JointTurn(DensityTurn):
         own = kinds.get(DensityTurn)
         super().__init__(getattr(own, "law", None), None, getattr(own, "responses", ()))
         self.does_work, self.noises = self._turn is not None, getattr(self._turn, "noises", {})
-        self.place = -1 - self.does_work
+        self.place = 1 if self.does_work else -1
         #: λ, if λ|u|² is all that depends on u.
         self.cubic: float | None = getattr(own, "slope", 0.0)
 

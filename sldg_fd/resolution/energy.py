@@ -6,7 +6,7 @@ enough to measure L where a step passes between N's own flow and the terms that 
 around damping and forcing.
 """
 
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 
@@ -45,11 +45,15 @@ def is_judged(integrator: Integrator) -> bool:
 class EnergyBalance:
     """For one batch at a time. Call ``restart``, and then ``before`` for each part of a step."""
 
+    _turns_keep_n = True
+
     def __init__(self, integrator: Integrator, meter: Meter) -> None:
         self._integrator, self._meter, self._kernels = integrator, meter, integrator.kernels
         self._coefficients = integrator.discrete.coefficients
         self._sign = integrator.discrete.kinetic.sign
-        self._law_moves = self._coefficients.is_driven(DensityTurn)
+        self.law_moves = self._coefficients.is_driven(DensityTurn)
+        #: The last effects in which the data was as adopted.
+        self._checked: object = None
         self._adopt()
 
     def _adopt(self) -> None:
@@ -66,12 +70,17 @@ class EnergyBalance:
     @property
     def data_changed(self) -> bool:
         """Whether the user has assigned to the potential or the nonlinearity, which is work."""
-        same_law = self._law_moves or self._law is self._latest_law
-        return not (same_law and (self._held, self._kicked) == self._integrator.still_parts)
+        if self._checked is (latest := self._coefficients.latest):
+            return False
+        same_law = self.law_moves or self._law is self._latest_law
+        if is_same := same_law and (self._held, self._kicked) == self._integrator.still_parts:
+            self._checked = latest
+        return not is_same
 
     def restart(self) -> None:
         if self.data_changed:
             self._adopt()
+        self._checked = None
         #: What has added up, and whether changes of L and of N count now: after whole steps.
         self._done = np.zeros(self._kernels.lanes), True, True
 
@@ -82,19 +91,18 @@ class EnergyBalance:
     def before(self, flow: LocalFlow | None, u: Array) -> None:
         """``flow`` is None for a drift."""
         # Whether its change of L, and of N, is the scheme's own. None: it makes no change.
-        linear, nonlinear = cast("tuple[bool | None, bool | None]", (None, True))
+        linear: bool | None = None
+        nonlinear: bool | None = True
         if flow is not None:
-            linear, nonlinear = (
-                not flow.does_work,
-                None if flow.keeps_density else not flow.does_work,
-            )
+            linear = not flow.does_work
+            nonlinear = None if flow.keeps_density and self._turns_keep_n else linear
         if linear is not None and linear != self._counts_linear:
             self._counts_linear, found = linear, self._linear(u)[0]
             self._sum = self._sum - found if linear else self._sum + found
         if nonlinear is not None and nonlinear != self._counts_nonlinear:
             if not nonlinear:
                 self._law_before_work = self._latest_law
-            found = self._energy(self._law_before_work, u) + self._energy(self._kicked, u)
+            found = np.add(*self._nonlinear(self._law_before_work, u))
             self._counts_nonlinear = nonlinear
             self._sum = self._sum - found if nonlinear else self._sum + found
         if isinstance(flow, DensityTurn) and not flow.does_work and flow not in self._laws:
@@ -107,7 +115,7 @@ class EnergyBalance:
 
     def end_step(self, old: Array, new: Array) -> None:
         self.before(None, new)
-        if self._law_moves:  # the change of the law itself is work
+        if self.law_moves:  # the change of the law itself is work
             laws = self._laws or [self._latest_law]
             changes = [self._energy(law, new) - self._energy(law, old) for law in laws]
             self._sum = self._sum + np.mean(changes, axis=0)
@@ -115,14 +123,17 @@ class EnergyBalance:
 
     def __call__(self, u: Array) -> Energies:
         (linear, kinetic), (so_far, counts_linear, _) = self._linear(u), self._done
-        nonlinear = self._energy(self._latest_law if self._law_moves else self._law, u)
-        kicked = self._energy(self._kicked, u)
-        unexplained = so_far + counts_linear * linear + (not self._law_moves) * nonlinear + kicked
+        nonlinear, kicked = self._nonlinear(self._latest_law if self.law_moves else self._law, u)
+        unexplained = so_far + counts_linear * linear + (not self.law_moves) * nonlinear + kicked
         return Energies(unexplained, linear + nonlinear + kicked, kinetic, nonlinear)
 
     def _linear(self, u: Array) -> tuple[Array, Array]:
         kinetic = self._meter.kinetic(u)
         return kinetic + self._energy(self._held, u), kinetic
+
+    def _nonlinear(self, law: DensityTurn | None, u: Array) -> tuple[Array, Array]:
+        """The two parts of N: the law's, and that of the potential in the kicks."""
+        return self._energy(law, u), self._energy(self._kicked, u)
 
     def _energy(self, flow: StillTurn | DensityTurn | None, u: Array) -> Array:
         if flow is None:

@@ -14,7 +14,7 @@ from ..schemes.systems import OnComponent, SystemIntegrator
 from ..support.parallel import total
 from ..support.types import Array
 from .audit import Audit
-from .energy import Energies, EnergyBalance, is_judged
+from .energy import EnergyBalance, is_judged
 from .figures import Readings
 from .history import AUDITED, CHARGE, HISTORY_ROWS, SIZE, START, WORK, totals_of
 from .monitor import Monitor, end_of_audits
@@ -23,46 +23,40 @@ from .white import WhiteShare
 
 
 class SystemBalance(EnergyBalance):
-    """A turn of one component works on the coupling, so work is the change of all the energy."""
+    """L and N are sums over the components, and N also has the energies of the system's terms."""
 
     def __init__(self, integrator: SystemIntegrator, meter: SystemMeter) -> None:
-        self._integrator, self._kernels = integrator, integrator.kernels
         self._parts = [EnergyBalance(*both) for both in zip(integrator.parts, meter.parts)]
-        signs = np.array([part.discrete.kinetic.sign for part in integrator.parts])
-        self._sign = integrator.discrete.kinetic.sign
-        self._signs = self._sign * signs
-        self.restart()
+        super().__init__(integrator, meter)
+        self._signs = self._sign * np.array([part._sign for part in self._parts])
 
     @property
     def _conserving(self) -> list[LocalFlow]:
-        return [f for f in self._integrator.discrete.coefficients.latest.flows if not f.does_work]
+        return [flow for flow in self._coefficients.latest.flows if not flow.does_work]
 
     @property
     def data_changed(self) -> bool:
         return self._flows != self._conserving or any(part.data_changed for part in self._parts)
 
-    def restart(self) -> None:
+    def _adopt(self) -> None:
         for part in self._parts:
             part.restart()
-        self._flows, self._work = self._conserving, np.zeros(self._kernels.lanes)
+        self._flows, self._law = self._conserving, None
+        # A turn of one component works on a coupling.
+        self._turns_keep_n = all(flow.keeps_density for flow in self._flows)
         self.bottom = min(part.bottom for part in self._parts)
 
-    def begin_step(self) -> None:
-        self._sum, self._is_working = self._work, False
+    def _linear(self, u: Array) -> tuple[Array, Array]:
+        pairs = zip(self._parts, self._integrator.views(u))
+        linear, kinetic = np.array([part._linear(own) for part, own in pairs]).swapaxes(0, 1)
+        return self._signs @ linear, kinetic.sum(axis=0)
 
-    def before(self, flow: LocalFlow | None, u: Array) -> None:
-        if (works := flow is not None and flow.does_work) != self._is_working:
-            self._is_working = works
-            self._sum = self._sum + (-1 if works else 1) * self(u).whole
-
-    def end_step(self, old: Array, new: Array) -> None:
-        self._work = self._sum
-
-    def __call__(self, u: Array) -> Energies:
-        found = np.array([part(own) for part, own in zip(self._parts, self._integrator.views(u))])
-        shared = 2 * self._sign * sum(flow.energy(self._kernels, u) for flow in self._flows)
-        _, whole, _, nonlinear = np.tensordot(self._signs, found, 1) + shared
-        return Energies(whole - self._work, whole, found[:, 2].sum(axis=0), nonlinear)
+    def _nonlinear(self, law: DensityTurn | None, u: Array) -> tuple[Array, Array]:
+        pairs = zip(self._parts, self._integrator.views(u))
+        found = np.array([part._nonlinear(part._law, own) for part, own in pairs])
+        nonlinear, kicked = self._signs @ found.swapaxes(0, 1)
+        shared = sum(flow.energy(self._kernels, u) for flow in self._flows)
+        return nonlinear + 2 * self._sign * shared, kicked
 
 
 class _AllWhite:
@@ -104,15 +98,11 @@ class SystemTrack(Track):
         self._parts = [
             Track(*each) for each in zip(monitor.parts, integrator.states(state), blocks)
         ]
-        self._note_charge(state)
+        charge = total(integrator.problem.mesh.comm, integrator.kernels.charges(state.u))
+        self._history[CHARGE] = np.maximum(self._history[CHARGE], charge[: len(state.samples)])
         self._history[AUDITED] = np.less(state.samples, monitor.audit_ends)
         balance = monitor.energy if self._history[AUDITED].any() else None
         self._audit = balance and Audit(monitor, balance, self._history, state)
-
-    def _note_charge(self, state: BatchState) -> None:
-        comm, kernels = self._integrator.problem.mesh.comm, self._integrator.kernels
-        charge = total(comm, kernels.charges(state.u))[: len(state.samples)]
-        self._history[CHARGE] = np.maximum(self._history[CHARGE], charge)
 
     def start_from(self, state: BatchState) -> None:
         for track, own in zip(self._parts, self._integrator.states(state)):
@@ -130,8 +120,6 @@ class SystemTrack(Track):
     def read(self, old: BatchState, new: BatchState, insist: bool = False) -> Readings | None:
         pairs = zip(self._parts, *map(self._integrator.states, (old, new)))
         seen = [found for track, *both in pairs if (found := track.read(*both, insist))]
-        if seen:
-            self._note_charge(new)
         if self._audit:
             self._audit.after_step(old, new, bool(seen))
         return reduce(Readings.__add__, seen) if seen else None

@@ -170,7 +170,8 @@ class TensorIntegrator(DriftsAndKicks):
     def _kicked(self, effects: Effects, apart: bool) -> list[LocalFlow]:
         turns = self._potential.kicked, effects.the(DensityTurn), effects.the(Turn)
         apart |= self._is_layered and not self._gathers_turns and bool(turns[2] and turns[2].noises)
-        joined: list[list[Multiplier | None]] = [[turns[2]], [*turns[:2]]] if apart else [[*turns]]
+        # The one that works comes last, beside all other work.
+        joined: list[list[Multiplier | None]] = [[*turns[:2]], [turns[2]]] if apart else [[*turns]]
         others = [flow for flow in super()._kicked(effects, apart) if flow not in turns]
         return [*(JointTurn(filter(None, parts)) for parts in joined if any(parts)), *others]
 
