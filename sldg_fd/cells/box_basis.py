@@ -41,7 +41,7 @@ class BoxBasis(CellBasis):
         shares = self._for_all_axes(self._node_weights)
         roots = np.sqrt(np.outer(self.volumes, shares)).ravel()
         self._to_nodes, self._from_nodes = (sp.diags_array(d).tocsr() for d in (1 / roots, roots))
-        sizes = {"SIDE": self.side, "DIMENSION": self._dimension}
+        sizes = {"SIDE": self.side, "DIMENSION": self._dimension, "NB": self.block}
         #: From a number of lanes to the functions of boxes.c.
         self.kernels = cache(partial(Kernels, "boxes.c", self.comm, **sizes))
 

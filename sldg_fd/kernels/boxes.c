@@ -62,11 +62,11 @@ void rephase(long B, long nodes, const double *phases, double sign, double *u, d
 /* As in cells.c. `top` is the polynomial of the highest degree along an axis. */
 void step_readings(long B, long cells, const double *top, double alpha, double beta, double *old,
                    double *new, double *sums) {
-    static _Thread_local lanes x[2 * NODES];
     FLUSH_SUBNORMALS;
     for (long cell = 0; cell < cells; cell++) EACH_GROUP {
+        SCRATCH lanes x[2 * NODES];
         lanes change = ZERO, both = ZERO, charge = ZERO, highest = ZERO;
-        for (long i = 0, row = cell * NODES; i < NODES; i++, row++) {
+        UNROLL for (long i = 0, row = cell * NODES; i < NODES; i++, row++) {
             const lanes r = x[2 * i] = RE(new, row), s = x[2 * i + 1] = IM(new, row);
             const lanes sum_r = r + RE(old, row), sum_s = s + IM(old, row);
             const lanes a = alpha * (r - RE(old, row)) - beta * sum_s;
@@ -74,8 +74,9 @@ void step_readings(long B, long cells, const double *top, double alpha, double b
             change += a * a + b * b, both += sum_r * sum_r + sum_s * sum_s, charge += r * r + s * s;
         }
         UNROLL for (int axis = 0, stride = 2; axis < DIMENSION; axis++, stride *= SIDE)
-            for (lanes *plane = x; plane < x + 2 * NODES; plane += stride * SIDE)
-                for (lanes *line = plane; line < plane + stride; line++) {
+            UNROLL for (int plane = 0; plane < 2 * NODES; plane += stride * SIDE)
+                UNROLL for (int first = 0; first < stride; first++) {
+                    lanes *const line = x + plane + first;
                     lanes part = ZERO;
                     UNROLL for (int i = 0; i < SIDE; i++) part += top[i] * line[i * stride];
                     if (axis < DIMENSION - 1) UNROLL for (int i = 0; i < SIDE; i++) line[i * stride] -= top[i] * part;
