@@ -17,7 +17,15 @@ from .noise.brownian import shared_seed
 from .noise.drivers import Draws, Path
 from .observables import Observable, OfComponent, meter_for, of_one_sample, parse_observables
 from .problem import Problem, check_problem
-from .resolution import Readings, Resolution, Track, monitor_for, track_for, warn_if_unresolved
+from .resolution import (
+    EVERY,
+    Readings,
+    Resolution,
+    Track,
+    monitor_for,
+    track_for,
+    warn_if_unresolved,
+)
 from .schemes import BatchState, Drift, Midpoint, Scheme, Splitting, Tensor
 from .schemes.base import check_start
 from .schemes.kicks import DriftsAndKicks
@@ -134,7 +142,9 @@ class Stepper:
         old = self._state
         self._publish(self._track.advance(old, draws))
         self._draws = draws
-        if seen := self._track.read(old, self._state):
+        # Its end is not known, so nothing that may warn must wait long for a reading.
+        insist = self.step % EVERY == 0 and not self._warned and self._track.is_suspect()
+        if seen := self._track.read(old, self._state, insist):
             # One path has no samples to average over, so each reading stands alone.
             self._readings = self._readings.worse_with(seen + self._track.totals)
             if not self._warned and self.resolution.exceeded:

@@ -1,8 +1,10 @@
 """Turns a batch's balance of energy into each sample's ``energy_error``.
 
-Measuring all work costs up to a sixth of a step. So it is measured for a few steps after each
-reading, and for the rest only if those steps show that much could be missed there.
+Measuring all work costs up to a sixth of a step. So it is measured for a few steps at a time,
+and for the rest only if those steps show that much could be missed there.
 """
+
+import math
 
 import numpy as np
 
@@ -24,6 +26,7 @@ from .history import (
     START,
     UNSEEN,
     WORK,
+    spacing_at,
 )
 from .loss import mean_loss_rate
 from .monitor import TINY, Monitor
@@ -33,6 +36,10 @@ from .white import DRIFT
 _WORK_WEIGHT = 2.5
 #: An audit may rest after so many steps, as long as all its rests would miss less than this error.
 _TRIALS, _MOST_UNSEEN = (2, 8), ENERGY_LIMIT / 10
+#: In radians of the nonlinear phase. A whole collision could hide in a longer one.
+_LONGEST_REST = 3.0
+#: With such an error in one sample, the mean of all that are audited is beyond the limit.
+_BEYOND_DOUBT = 100 * ENERGY_LIMIT
 
 
 class Audit:
@@ -58,9 +65,11 @@ class Audit:
         self._note_rests()
 
     def _note_rests(self) -> None:
-        self._history[RESTS, self._history[AUDITED] == 0] = 1
+        is_audited = self._history[AUDITED] > 0
+        self._history[RESTS, ~is_audited] = 1
+        self._first_waking = self._history[RESTS, is_audited].min()
         #: Whether any sample needs the parts of the next step.
-        self.is_awake = not self._history[RESTS].all()
+        self.is_awake = not self._first_waking and (self._may_rest or self.balance.law_moves)
 
     def after_step(self, old: BatchState, new: BatchState, is_read: bool) -> None:
         """If the step ``is_read``, call this when its ``motion`` has been used."""
@@ -69,8 +78,11 @@ class Audit:
         if self.balance.data_changed:
             self._restart(new)
         is_trial = self._may_rest and self.is_awake and new.step % EVERY in _TRIALS
-        if is_read or is_trial:
+        is_round = new.step % EVERY == 0
+        if is_read or is_trial or (is_round and not self._may_rest):
             self._read(new, is_read, is_trial)
+        if is_round and self._may_rest and self._first_waking <= new.step:
+            self._wake(new, is_read)
         if is_read:
             self._read_the_cap(new)
 
@@ -95,6 +107,8 @@ class Audit:
         charge = total(comm, kernels.charges(state.u))[: len(state.samples)]
         now, history, dt = self.settle(state), self._history, self._integrator.dt
         counts = of_all | (history[RESTS] == 0)
+        if of_all:  # a system's own rows get no glances
+            history[CHARGE] = np.maximum(history[CHARGE], charge)
         error = np.abs(history[DEFECT])
         work = np.abs(now.whole - history[START] - history[DEFECT])
         history[WORK] = np.maximum(history[WORK], counts * work)
@@ -104,13 +118,19 @@ class Audit:
         if is_trial:
             most = _MOST_UNSEEN * size * (not self._integrator.has_sharp_kicks)
             phase = 2 * np.abs(now.nonlinear) * dt / (charge + TINY)
-            self._choose_rests(state.step % EVERY, most, phase)
-        elif state.step % EVERY == 0:
+            self._choose_rests(state.step, most, phase)
+        elif state.step % (spacing := spacing_at(state.step)) == 0:
             if (loss := mean_loss_rate(self._integrator, state.u)) is not None:
                 rate = loss[: len(charge)] / (charge + TINY)  # it takes old errors away too
-                history[[DEFECT, UNSEEN]] *= np.exp(-2 * np.abs(rate) * EVERY * dt)
+                history[[DEFECT, UNSEEN]] *= np.exp(-2 * np.abs(rate) * spacing * dt)
                 self._offset = history[DEFECT] - now.unexplained
-            history[MARK], history[RESTS] = history[DEFECT], 0
+
+    def _wake(self, state: BatchState, is_settled: bool) -> None:
+        if not is_settled:
+            self.settle(state)
+        history = self._history
+        is_due = history[RESTS] <= state.step
+        history[MARK, is_due], history[RESTS, is_due] = history[DEFECT, is_due], 0
         self._note_rests()
 
     def _read_the_cap(self, state: BatchState) -> None:
@@ -121,11 +141,21 @@ class Audit:
             signal = np.maximum(history[CHARGE] - white.charge, SCATTER * white.scatter) + TINY
             history[CAPPED] = np.maximum(history[CAPPED], history[AUDITED] * beyond / signal)
 
-    def _choose_rests(self, measured: int, most: Array, phase: Array) -> None:
-        """A resonance grows by at most about the nonlinear ``phase`` in each step."""
-        history, left = self._history, EVERY - measured
-        expected = (history[DEFECT] - history[MARK]) * left / measured
-        is_calm = np.abs(expected) < most * np.exp(-left * phase)
-        begins = is_calm & (np.abs(history[UNSEEN]) < most) & (history[RESTS] == 0)
-        history[UNSEEN, begins] += expected[begins]
-        history[RESTS, begins] = 1
+    def _choose_rests(self, step: int, most: Array, phase: Array) -> None:
+        """Until the next trial, or the next reading if the nonlinearity can do little by then.
+
+        A resonance, which only a split step has, grows by at most about the nonlinear ``phase``
+        in each step.
+        """
+        history, growth = self._history, phase * self._integrator.is_split
+        rate = (history[DEFECT] - history[MARK]) / (step % EVERY)
+        is_free = (np.abs(history[UNSEEN]) < most) & (history[RESTS] == 0)
+        for spacing, most_phase in [(spacing_at(step), _LONGEST_REST), (EVERY, math.inf)]:
+            left = -step % spacing
+            begins = is_free & (np.abs(left * rate) < most * np.exp(-left * growth))
+            begins &= left * phase < most_phase
+            history[UNSEEN, begins] += left * rate[begins]
+            history[RESTS, begins], is_free = step + left, is_free & ~begins
+        has_failed = (history[ENERGY] > _BEYOND_DOUBT) & (history[RESTS] == 0)
+        history[RESTS, has_failed] = step + left
+        self._note_rests()

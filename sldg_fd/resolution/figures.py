@@ -160,7 +160,7 @@ class Readings:
         audited = means.pop("audited") or 1.0
         means |= {name: means[name] / audited for name in ("energy_error", "capped_share")}
         (phase, top), lost = self._averages(), means.pop("lost")
-        phase = max(phase, float(phase_of(lost, 1 - lost)), np.nan_to_num(most["initial_phase"]))
+        phase = max(phase, float(phase_of(lost, 1 - lost)), np.fmax(most["initial_phase"], 0))
         return Resolution(
             degree,
             most["phase_scale"] * float(phase),
@@ -169,7 +169,7 @@ class Readings:
             max(most["top_degree_share"], top),
             most["noise_share"],
             most["phase_scale"] * PHASE_LIMIT,
-            initial_jumps=float(np.nan_to_num(most["initial_jumps"])),
+            initial_jumps=float(np.fmax(most["initial_jumps"], 0)),
             strictness=float(np.fmax(most["strictness"], 1)),
             **means,
         )

@@ -10,10 +10,16 @@ from .figures import Readings
 #: The largest charge so far, and the figures of ``figures.TOTALS``.
 CHARGE, LOST, ENERGY, LOSS, POTENTIAL, CAPPED, AUDITED = range(7)
 #: The balance of energy: its error now and when the last audit began, the energy and its size at
-#: the start, the most work so far, 1 while the audit rests, and a guess of what its rests missed.
+#: the start, the most work so far, the step until which the audit rests or 0, and a guess of what
+#: its rests missed.
 DEFECT, MARK, START, SIZE, WORK, RESTS, UNSEEN = range(7, HISTORY_ROWS := 14)
-#: The steps between two close readings.
+#: The fewest steps between two close readings.
 EVERY = 32
+
+
+def spacing_at(step: int) -> int:
+    """Between the readings up to this step. They thin out, but stay within a quarter of the run."""
+    return EVERY * (1 if step <= 8 * EVERY else 2 if step <= 16 * EVERY else 4)
 
 
 def totals_of(history: Array) -> Readings:

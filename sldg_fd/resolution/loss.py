@@ -38,15 +38,17 @@ class FastLoss:
         self._integrator, effects = integrator, integrator.discrete.coefficients.latest
         self._decay: Decay | None = None
         self._weight: Array | None = None
-        self.is_needed = effects.the(Decay) is not None
+        self._is_driven = integrator.discrete.coefficients.is_driven(Decay)
         #: Whether charge only leaves. If so, all that is lost counts; else one step's worth.
         self._only_loses = not any(flow.is_additive for flow in effects.flows)
         #: Even a uniform damping must then be resolved.
         self._is_fed = any(flow.is_additive and not flow.is_balanced for flow in effects.flows)
         self._steps, self._now = list[Array](), list[Array]()
 
-    def begin_step(self) -> None:
-        self._now = []
+    def begin_step(self) -> bool:
+        """False if the damping is one that it knows to be harmless."""
+        self._now, decay = [], self._integrator.discrete.coefficients.latest.the(Decay)
+        return self._is_driven or decay is not self._decay or self._weight is not None
 
     def before(self, decay: Decay, u: Array) -> None:
         if decay is not self._decay:
@@ -63,6 +65,10 @@ class FastLoss:
     def end_step(self) -> None:
         if self._now:
             self._steps.append(sum(self._now[1:], self._now[0]) / len(self._now))
+
+    @property
+    def has_news(self) -> bool:
+        return bool(self._steps)
 
     def figure(self, so_far: Array, charge: Array) -> Array:
         """With the steps since the last call."""

@@ -15,8 +15,8 @@ from ..support.parallel import total
 from ..support.types import Array
 from .audit import Audit
 from .energy import EnergyBalance, is_judged
-from .figures import Readings
-from .history import AUDITED, CHARGE, HISTORY_ROWS, SIZE, START, WORK, totals_of
+from .figures import ENERGY_LIMIT, Readings
+from .history import AUDITED, CHARGE, ENERGY, HISTORY_ROWS, SIZE, START, WORK, totals_of
 from .monitor import Monitor, end_of_audits
 from .track import Track
 from .white import WhiteShare
@@ -116,6 +116,10 @@ class SystemTrack(Track):
             self._balance.before(part, u)
         if isinstance(part, OnComponent):
             self._parts[part.index]._before(part.flow, self._integrator.views(u)[part.index])
+
+    def is_suspect(self) -> bool:
+        has_an_error = self._history[ENERGY].max() > ENERGY_LIMIT / 10
+        return has_an_error or any(track.is_suspect() for track in self._parts)
 
     def read(self, old: BatchState, new: BatchState, insist: bool = False) -> Readings | None:
         pairs = zip(self._parts, *map(self._integrator.states, (old, new)))

@@ -15,8 +15,17 @@ from ..support.parallel import total
 from ..support.types import Array
 from .audit import Audit
 from .energy import EnergyBalance
-from .figures import PERIODS, PHASE_LIMIT, SCATTER, Readings, lost_at, phase_of, readings_with
-from .history import AUDITED, CHARGE, EVERY, LOSS, LOST, POTENTIAL, totals_of
+from .figures import (
+    ENERGY_LIMIT,
+    PERIODS,
+    PHASE_LIMIT,
+    SCATTER,
+    Readings,
+    lost_at,
+    phase_of,
+    readings_with,
+)
+from .history import AUDITED, CHARGE, ENERGY, LOSS, LOST, POTENTIAL, spacing_at, totals_of
 from .loss import FastLoss, mean_loss_rate
 from .monitor import TINY, Monitor
 
@@ -39,9 +48,9 @@ class Track:
         self._monitor, self._integrator = monitor, monitor.integrator
         self._history, self._count = history.copy(), len(state.samples)
         self._comm = self._integrator.problem.mesh.comm
-        self._at_start = Readings() if state.step else monitor.at_start
+        #: What goes with each of its readings.
+        self._always = monitor.limits if state.step else monitor.limits + monitor.at_start
         self._loss = FastLoss(self._integrator)
-        self._share = monitor.glance_share
         self._glances: list[tuple[float, Array, Array | None]] = []
         charge = self._integrator.kernels.charges(state.u)
         self._history[CHARGE] = np.maximum(self._history[CHARGE], self._summed(charge))
@@ -51,7 +60,8 @@ class Track:
 
     def start_from(self, state: BatchState) -> None:
         """The user has given another initial value."""
-        self._at_start = readings_with(initial_jumps=self._monitor.jumps(state.u[..., 0]))
+        jumps = self._monitor.jumps(state.u[..., 0])
+        self._always = self._monitor.limits + readings_with(initial_jumps=jumps)
 
     def _summed(self, shares: ArrayLike) -> Array:
         return total(self._comm, shares)[..., : self._count]
@@ -71,8 +81,7 @@ class Track:
 
     def _begin_step(self) -> bool:
         """True if it must see the step's dampings."""
-        self._loss.begin_step()
-        return self._loss.is_needed
+        return self._loss.begin_step()
 
     def _on_work(self, noise: Array | None, drive: Array | None, u: Array, new: Array) -> None:
         if self._balance:
@@ -89,8 +98,11 @@ class Track:
         monitor, step, found = self._monitor, new.step, None
         self._loss.end_step()
         drive = monitor.drive_at(old.step)
-        is_due = step % EVERY == 0 or step in _EARLY_STEPS or step == monitor.steps
-        is_read, is_glance = is_due or insist or bool(drive), step * _GOLDEN % 1 < self._share
+        is_due = step in _EARLY_STEPS or step == monitor.steps or step % spacing_at(step) == 0
+        is_read, is_glance = (
+            is_due or insist or bool(drive),
+            step * _GOLDEN % 1 < monitor.glance_share,
+        )
         if is_read or is_glance:
             with _EVENT:
                 motion = self._integrator.motion(old, new)
@@ -100,6 +112,17 @@ class Track:
         if self._audit:
             self._audit.after_step(old, new, is_read)
         return found
+
+    def is_suspect(self) -> bool:
+        """Whether a reading now might find a figure beyond its limit."""
+        if self._history[ENERGY].max() > ENERGY_LIMIT / 10 or self._loss.has_news:
+            return True
+        if any(missed is not None for *_, missed in self._glances):
+            return True
+        sums = np.reshape([glance[1] for glance in self._glances], (-1, 4, self._integrator.lanes))
+        change, both, charge, top = self._summed(sums).swapaxes(0, 1)
+        is_fast = change > (PHASE_LIMIT / 2) ** 2 * both
+        return bool((is_fast | (top > self._monitor.top_limit * charge)).any())
 
     def _closely(
         self, new: BatchState, motion: StatePair, missed_drive: float, drive_divisor: float
@@ -123,7 +146,7 @@ class Track:
         figures["dt_divisor"] = max(divisor, drive_divisor)
         found = readings_with(**{n: v if v > _ROUNDOFF else 0.0 for n, v in figures.items()})
         found.motion[:, int((new.step - 1) * PERIODS / monitor.steps)] = last.sum(axis=1)
-        return found + monitor.limits + self._at_start
+        return found + self._always
 
     def _work_out_glances(self) -> tuple[Array, float]:
         """The last one as in ``Readings.motion``, and the largest top share."""
@@ -132,22 +155,25 @@ class Track:
         change, both, charge, top = self._summed(sums).swapaxes(0, 1)
         most = np.maximum.accumulate(np.vstack([history[CHARGE], charge]))[1:]
         history[CHARGE], most = most[-1], most + TINY
-        white = np.array([monitor.white.at(t) for t in times]).T[..., None] / most
+        white = np.zeros((4, 1, 1))
+        if monitor.white:
+            white = np.array([[*monitor.white.at(t)] for t in times]).T[..., None] / most
         lost = change / (change + both + TINY) * charge / most - white[1]
         top = top / most - white[2]
         signal, doubt = np.maximum(1 - white[0], 0), SCATTER * white[3]
 
         # Each sample by itself must stand out from what its white noise and its W can do.
-        share = np.maximum(lost - doubt, 0) / (signal + doubt)
+        share = (np.maximum(lost - doubt, 0) / (signal + doubt)).max(axis=0)
         phase = phase_of(share, np.maximum(1 - share, 1e-12)) - 6 * monitor.noise_turn()
-        history[LOST] = np.maximum(history[LOST], lost_at(np.maximum(phase, 0)).max(axis=0))
+        history[LOST] = np.maximum(history[LOST], lost_at(np.maximum(phase, 0)))
         if errors := [(row, error) for row, error in enumerate(missed) if error is not None]:
             rows, values = map(list, zip(*errors))
             rates = np.abs(self._summed(values)) / most[rows]
-            history[POTENTIAL] += rates.sum(axis=0) * self._integrator.dt / self._share
+            history[POTENTIAL] += rates.sum(axis=0) * self._integrator.dt / monitor.glance_share
         history[LOSS] = self._loss.figure(history[LOSS], most[-1])
-        last = [lost[-1], signal[-1] - lost[-1], top[-1], white[3, -1]]
-        return np.array(last), float(((top - doubt) / (signal + doubt)).max())
+        last = np.empty((4, self._count))
+        last[0], last[1], last[2], last[3] = lost[-1], signal[-1] - lost[-1], top[-1], white[3, -1]
+        return last, float(((top - doubt) / (signal + doubt)).max())
 
     def settle(self, state: BatchState) -> tuple[Array, Readings]:
         """The history up to ``state``, and what the glances since the last reading have seen."""

@@ -7,6 +7,7 @@ from helpers import advance, advised_dt, box_mesh, cut_after, phase, unresolved
 
 import sldg_fd as sl
 from sldg_fd.ensemble.running.batch_runner import BatchRunner
+from sldg_fd.resolution import audit, track
 
 pytestmark = pytest.mark.filterwarnings("error::sldg_fd.errors.ResolutionWarning")
 
@@ -71,10 +72,36 @@ def test_the_midpoint_rule_keeps_its_balance_under_work(work):
 def test_the_figures_do_not_depend_on_the_batches(scheme):
     x = phase((quiet := soliton(damping=0.01)).mesh)
     problem = quiet.replace(noise=sl.ModalNoise([0.2 * fd.cos(np.pi * x / 4)]))
-    whole, apart = (run(problem, 0.06, 12, 10, scheme=scheme, batch_size=n) for n in (16, 1))
+    whole, apart = (run(problem, 0.03, 21, 10, scheme=scheme, batch_size=n) for n in (16, 1))
     for name in whole.resolution.limits:
         assert getattr(apart.resolution, name) == pytest.approx(getattr(whole.resolution, name))
     assert whole.resolution.energy_error > 0
+
+
+@pytest.mark.parametrize("work", ["none", "noise"])
+def test_a_stepper_that_saves_effort_warns_as_soon(work, monkeypatch):
+    def first_warning():
+        stepper = sl.SplittingStepper(soliton(work), 0.1, 1)
+        with pytest.raises(sl.ResolutionWarning):
+            advance(stepper, 3000)
+        return stepper.step
+
+    saving = first_warning()
+    monkeypatch.setattr(audit, "_MOST_UNSEEN", 0.0)
+    for module in (audit, track):
+        monkeypatch.setattr(module, "spacing_at", lambda step: 32)
+    watchful = first_warning()
+    assert 512 < watchful <= saving <= watchful + 32
+
+
+@pytest.mark.parametrize("scheme", ["splitting", "tensor"])
+@pytest.mark.parametrize("coupling", [None, [[0, 1], [1, 0]]])
+def test_work_on_a_system_is_no_error(scheme, coupling):
+    x = phase((quiet := soliton(damping=0.3)).mesh)
+    parts = {"u": quiet.replace(noise=sl.ModalNoise([fd.cos(np.pi * x / 4)])), "v": quiet}
+    system = sl.System(parts, coupling, [[0, -0.5], [-0.5, 0]])
+    result = run(system, 0.005, 0.5, 4, scheme=scheme)
+    assert np.ptp(result.mean["hamiltonian"]) > 0.1 and 0 < result.resolution.energy_error < 1e-4
 
 
 def test_a_vacuum_does_not_hide_a_resonance():

@@ -28,6 +28,17 @@ def test_a_packet_that_is_fast_only_between_readings():
     unresolved(lambda: run(problem, np.pi / 16, 2 * np.pi, scheme="splitting"), "top_degree_share")
 
 
+@pytest.mark.parametrize("components", [1, 2])
+def test_a_stepper_warns_soon_also_where_its_readings_are_far_apart(components):
+    problem = sl.Problem(box_mesh("interval", 16), 2, 1.0, height := fd.Constant(0.0))
+    whole = problem if components == 1 else sl.System({"u": problem, "v": problem})
+    stepper = advance(sl.SplittingStepper(whole, 0.01), 513)
+    for value, steps in [(2000.0, 8), (0.0, 22)]:
+        height.assign(value)
+        advance(stepper, steps)
+    unresolved(lambda: advance(stepper, 1), "phase")
+
+
 def test_a_short_burst_of_phase_in_a_long_run():
     mesh, t = box_mesh("interval", 16), fd.Constant(0.0)
     burst = 120 * fd.exp(-(((t - 70.13) / 0.1) ** 2))
