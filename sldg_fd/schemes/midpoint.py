@@ -105,7 +105,7 @@ class MidpointIntegrator(Integrator):
         outside = [flow for flow in effects.flows if not flow.keeps_charge]
         self._additive = [flow for flow in outside if flow.is_additive and flow.is_rough]
         self._halved = [flow for flow in outside if flow not in self._additive]
-        self._factor = self._balancing(effects, (0.5,))
+        self._factor, self._may_gain = self._balancing(effects, (0.5,)), self._may_overflow()
         kinetic, none = self.discrete.kinetic, np.zeros(self.problem.quadrature.size)
         self._shared = none if effects.potential is None else self.dt * effects.potential
         barriers, known = kinetic.barriers(self._shared), self._preconditioned_for
@@ -150,7 +150,7 @@ class MidpointIntegrator(Integrator):
         self._trailing += [(flow, half) for flow in self._halved[::-1]]
         for flow, portion in self._trailing:
             self._move(flow, portion, new)
-        if self._may_overflow():
+        if self._may_gain:
             sound = np.isfinite(self.kernels.compare(new, new)[0])
             if not sound.all():
                 raise overflow(int(np.argmin(sound)))
