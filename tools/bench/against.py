@@ -93,6 +93,12 @@ def ask(process, name):
     return float(process.stdout.readline())
 
 
+def one_round(before, after, name):
+    """Each goes first once, so that neither gains from its place, or from a drift of the host."""
+    first, second, third, fourth = (ask(p, name) for p in (before, after, after, before))
+    return (first + fourth) / 2, (second + third) / 2
+
+
 def compare(revision, *words):
     archive = subprocess.check_output(["git", "archive", revision, "sldg_fd"], cwd=CHECKOUT)
     with tempfile.TemporaryDirectory() as folder:
@@ -100,7 +106,7 @@ def compare(revision, *words):
         with server(folder) as before, server(CHECKOUT) as after:
             names, rows = [json.loads(p.stdout.readline()) for p in (before, after)][0], []
             for name in (n for n in names if not words or any(word in n for word in words)):
-                times = np.array([[ask(p, name) for p in (before, after)] for _ in range(ROUNDS)])
+                times = np.array([one_round(before, after, name) for _ in range(ROUNDS)])
                 ratios = times[:, 1] / times[:, 0]
                 spread = f"{ratios.min():.2f} to {ratios.max():.2f}"
                 rows.append([name, f"{times[:, 0].min():.3f}", f"{np.median(ratios):.2f}", spread])
