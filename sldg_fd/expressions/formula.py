@@ -282,15 +282,19 @@ def same_text(first: str, second: str, tolerance: float) -> bool:
 def function_of_time(formulas: Sequence[Formula]) -> Callable[[float], list[float]]:
     """For formulas whose only leaf is the time."""
     parts = list(dict.fromkeys(part for formula in formulas for part in parts_of(formula)))
-    steps = [(p, _OPERATIONS[p.name][1]) for p in parts if isinstance(p, Operation)]
-    leaves = [part for part in parts if isinstance(part, Leaf)]
+    operations = [part for part in parts if isinstance(part, Operation)]
+    given = list(dict.fromkeys([*(o for p in operations for o in p.operands), *formulas]))
+    given = [each for each in given if not isinstance(each, Operation)]
+    place = {each: index for index, each in enumerate([*given, *operations])}
+    steps = [(_OPERATIONS[p.name][1], [place[o] for o in p.operands]) for p in operations]
+    wanted = [place[formula] for formula in formulas]
 
     def evaluate(t: float) -> list[float]:
-        values: dict[Formula, object] = dict.fromkeys(leaves, t)
+        values: list[Any] = [t if isinstance(each, Leaf) else each for each in given]
         with np.errstate(all="ignore"):
-            for part, operation in steps:
-                values[part] = operation(*(values.get(o, o) for o in part.operands))
-        return [float(np.asarray(values.get(formula, formula))) for formula in formulas]
+            for operation, operands in steps:
+                values.append(operation(*[values[index] for index in operands]))
+        return [float(values[index]) for index in wanted]
 
     return evaluate
 
