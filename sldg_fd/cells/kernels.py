@@ -39,7 +39,7 @@ class CellKernels:
 
     def kept(self, owner: object, key: Hashable, make: Callable[[], T]) -> T:
         """What ``make`` gave the first time, for as long as ``owner`` lives."""
-        if key not in (known := self._kept.setdefault(owner, {})):
+        if key not in (known := self._kept.get(owner) or self._kept.setdefault(owner, {})):
             known[key] = make()
         return cast("T", known[key])
 

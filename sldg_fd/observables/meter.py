@@ -19,6 +19,8 @@ from .derivatives import AssembledDerivatives, AxisDerivatives
 from .kinds import BatchMeasurement, BatchObservable, Observables
 from .one_by_one import OneByOne
 
+_EVENT = PETSc.Log.Event("SLDGObserve")
+
 
 class Meter:
     """Measures observables on the states of one problem, for batches of ``lanes`` samples."""
@@ -44,9 +46,12 @@ class Meter:
         #: The names of the observables that have returned a bool.
         self.events = self._one_by_one.events
 
-    @PETSc.Log.EventDecorator("SLDGObserve")
     def __call__(self, observables: Observables, state: BatchState) -> dict[str, np.ndarray]:
         """The values by name, real or complex, with the samples on the last axis."""
+        with _EVENT:
+            return self._values(observables, state)
+
+    def _values(self, observables: Observables, state: BatchState) -> dict[str, np.ndarray]:
         self._problem.set_time(state.t)
         built_in = self._built_in([o for o in observables.values() if isinstance(o, str)], state.u)
         values, slow, count = {}, {}, len(state.samples)

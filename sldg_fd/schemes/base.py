@@ -364,11 +364,15 @@ class Integrator(ABC):
 
     def _check_charge(self, sums: Array) -> None:
         """For this rank's charges before the parts that keep them, and their changes in those."""
-        charge, change = total(self.problem.mesh.comm, sums)
+        sums = total(self.problem.mesh.comm, sums)
         # The last line of defence, against overflow and any solver that reports a false success.
         tolerance = max(1e-9, 1e3 * self.solver.ksp.getTolerances()[0] if self.solver else 0.0)
+        charges, changes = sums.tolist()  # on so few numbers, Python is quicker than NumPy
+        self._may_be_faint = (least := min(charges)) < _FAINT_CHARGE
+        if math.isfinite(sum(charges + changes)) and max(map(abs, changes)) <= tolerance * least:
+            return
+        charge, change = sums
         sound = np.abs(change) <= tolerance * charge + _UNDERFLOW
-        self._may_be_faint = bool(charge.min() < _FAINT_CHARGE)
         if not (sound.all() and math.isfinite(charge.sum())):
             lane = int(np.argmin(sound & np.isfinite(charge)))
             if self._may_overflow() and not np.isfinite(charge[lane]):

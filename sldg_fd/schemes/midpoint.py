@@ -196,10 +196,11 @@ class MidpointIntegrator(Integrator):
             latest, previous = previous, latest
             self._solve_linear(noise, old, previous, latest)
             norm, distance = np.sqrt(self.kernels.compare(latest, previous))
-            # With contraction ρ = distance / before, what remains is distance ρ / (1 - ρ).
-            settled |= distance <= _TOLERANCE * norm
-            settled |= distance**2 <= _TOLERANCE * norm * (before - distance)
-            settled |= (count > 0) & (before <= distance) & (distance <= _ROUNDOFF * norm)
+            settled |= distance <= (allowed := _TOLERANCE * norm)
+            if count:
+                # With contraction ρ = distance / before, what remains is distance ρ / (1 - ρ).
+                settled |= distance**2 <= allowed * (before - distance)
+                settled |= (before <= distance) & (distance <= _ROUNDOFF * norm)
             if settled.all():
                 if latest is not mid:
                     mid[...] = latest
