@@ -355,10 +355,11 @@ class Integrator(ABC):
 
     def _lifting(self, u: Array) -> Indices | None:
         """The powers of two that keep a solve's norms from underflowing, if a lane needs any."""
-        if not self._may_be_faint:
+        comm = self.problem.mesh.comm
+        if not self._may_be_faint or total(comm, self.kernels.charges(u)).min() >= _FAINT_CHARGE:
             return None
         peaks = np.maximum(u.max(axis=(0, 1), initial=0), -u.min(axis=(0, 1), initial=0))
-        self.problem.mesh.comm.Allreduce(MPI.IN_PLACE, peaks, MPI.MAX)
+        comm.Allreduce(MPI.IN_PLACE, peaks, MPI.MAX)
         powers = np.where(peaks < _FAINT_CHARGE**0.5, -np.frexp(peaks)[1], 0)
         return powers if powers.any() else None
 
