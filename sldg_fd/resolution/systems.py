@@ -38,6 +38,11 @@ class SystemBalance(EnergyBalance):
     def data_changed(self) -> bool:
         return self._flows != self._conserving or any(part.data_changed for part in self._parts)
 
+    def restart(self) -> None:
+        super().restart()
+        for part in self._parts:
+            part.restart()
+
     def _adopt(self) -> None:
         for part in self._parts:
             part.restart()

@@ -99,10 +99,8 @@ class Track:
         self._loss.end_step()
         drive = monitor.drive_at(old.step)
         is_due = step in _EARLY_STEPS or step == monitor.steps or step % spacing_at(step) == 0
-        is_read, is_glance = (
-            is_due or insist or bool(drive),
-            step * _GOLDEN % 1 < monitor.glance_share,
-        )
+        is_read = is_due or insist or bool(drive)
+        is_glance = step * _GOLDEN % 1 < monitor.glance_share
         if is_read or is_glance:
             with _EVENT:
                 motion = self._integrator.motion(old, new)

@@ -138,8 +138,8 @@ class SystemIntegrator(DriftsAndKicks):
             flows += [self._wrapped(flow, index) for flow in part._kicked(part._effects, apart)]
             bath = part._effects.the(Thermal)
             rates.append(0.0 if bath is None else part.discrete.kinetic.sign * bath.reservoir.rate)
-        # Like flows stand together, so that the monitor measures the work of all at once.
         cross = effects.the(CrossTurn)
+        # Like flows stand together, so that the monitor measures the work of all at once.
         flows = sorted([*flows, cross] if cross else flows, key=lambda flow: flow.place)
         if cross and not apart and self._project is None:
             flows = self._joined(cross, flows)
