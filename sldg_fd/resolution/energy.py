@@ -52,8 +52,6 @@ class EnergyBalance:
         self._coefficients = integrator.discrete.coefficients
         self._sign = integrator.discrete.kinetic.sign
         self.law_moves = self._coefficients.is_driven(DensityTurn)
-        #: The last effects in which the data was as adopted.
-        self._checked: object = None
         self._adopt()
 
     def _adopt(self) -> None:
@@ -70,17 +68,12 @@ class EnergyBalance:
     @property
     def data_changed(self) -> bool:
         """Whether the user has assigned to the potential or the nonlinearity, which is work."""
-        if self._checked is (latest := self._coefficients.latest):
-            return False
         same_law = self.law_moves or self._law is self._latest_law
-        if is_same := same_law and (self._held, self._kicked) == self._integrator.still_parts:
-            self._checked = latest
-        return not is_same
+        return not (same_law and (self._held, self._kicked) == self._integrator.still_parts)
 
     def restart(self) -> None:
         if self.data_changed:
             self._adopt()
-        self._checked = None
         #: What has added up, and whether changes of L and of N count now: after whole steps.
         self._done = np.zeros(self._kernels.lanes), True, True
 

@@ -1,7 +1,5 @@
 """What the monitor remembers of each sample: the rows of an array, which checkpoints hold."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from ..support.types import Array
@@ -26,4 +24,4 @@ def totals_of(history: Array) -> Readings:
     """For samples that have finished. A system has rows for each component, and then its own."""
     worst = history.reshape(-1, HISTORY_ROWS, history.shape[1]).max(axis=0)
     sums = worst[LOST : AUDITED + 1].sum(axis=1)
-    return replace(Readings(), totals=np.append(history.shape[1], sums))
+    return Readings(totals=np.append(history.shape[1], sums))

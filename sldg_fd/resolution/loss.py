@@ -45,10 +45,15 @@ class FastLoss:
         self._is_fed = any(flow.is_additive and not flow.is_balanced for flow in effects.flows)
         self._steps, self._now = list[Array](), list[Array]()
 
-    def begin_step(self) -> bool:
+    @property
+    def is_needed(self) -> bool:
         """False if the damping is one that it knows to be harmless."""
-        self._now, decay = [], self._integrator.discrete.coefficients.latest.the(Decay)
+        decay = self._integrator.discrete.coefficients.latest.the(Decay)
         return self._is_driven or decay is not self._decay or self._weight is not None
+
+    def begin_step(self) -> bool:
+        self._now = []
+        return self.is_needed
 
     def before(self, decay: Decay, u: Array) -> None:
         if decay is not self._decay:
@@ -65,6 +70,7 @@ class FastLoss:
     def end_step(self) -> None:
         if self._now:
             self._steps.append(sum(self._now[1:], self._now[0]) / len(self._now))
+            self._now = []
 
     @property
     def has_news(self) -> bool:

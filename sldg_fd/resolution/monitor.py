@@ -63,6 +63,8 @@ class Monitor:
     ) -> None:
         """For a system's component, ``first_sample`` is None, since the system audits it."""
         self.integrator, self.steps, self._meter = integrator, steps, meter
+        #: The steps that it reads beside the regular ones.
+        self.also_read = {1, 4, 16, steps}
         self._problem = problem = integrator.problem
         self._dt, self._discrete = integrator.dt, integrator.discrete
         #: Phases are read in units in which the midpoint rule's limit holds for this scheme.
@@ -82,7 +84,7 @@ class Monitor:
         peak = largest(problem.mesh.comm, np.square(self._discrete.initial_values()).sum(axis=1))
         density = fd.Constant(peak or 1.0)
         rates = (r for term in problem.terms + problem.shared_terms for r in term.rates(density))
-        self._drives = [rate for rate in rates if problem.clock.drives([rate])]
+        self.drives = [rate for rate in rates if problem.clock.drives([rate])]
         pull = self._pull(start)
         #: The share of the steps that get a glance.
         self.glance_share = 1 / (4 if integrator.is_nonlinear or integrator.is_split else 8)
@@ -161,11 +163,11 @@ class Monitor:
 
     def drive_at(self, step: int) -> tuple[float, float] | None:
         """The figure of the terms in time, and dt's divisor, if this step is worth a reading."""
-        if not self._drives:
+        if not self.drives:
             return None
         if (index := step // SCAN) not in self._drive_steps:
             marked = self._drive_steps[index] = {}
-            for expression in self._drives:
+            for expression in self.drives:
                 drive = Drive(self._problem, expression, self.integrator.drive_times)
                 for mark, found in self._marks(drive, index * SCAN).items():
                     marked[mark] = max(marked.get(mark, found), found)

@@ -11,12 +11,10 @@ from ..kernels.layout import BatchState
 from ..observables import Meter, SystemMeter
 from ..schemes import Integrator
 from ..schemes.systems import OnComponent, SystemIntegrator
-from ..support.parallel import total
 from ..support.types import Array
-from .audit import Audit
 from .energy import EnergyBalance, is_judged
-from .figures import ENERGY_LIMIT, Readings
-from .history import AUDITED, CHARGE, ENERGY, HISTORY_ROWS, SIZE, START, WORK, totals_of
+from .figures import Readings
+from .history import CHARGE, HISTORY_ROWS, SIZE, START, WORK, totals_of
 from .monitor import Monitor, end_of_audits
 from .track import Track
 from .white import WhiteShare
@@ -37,11 +35,6 @@ class SystemBalance(EnergyBalance):
     @property
     def data_changed(self) -> bool:
         return self._flows != self._conserving or any(part.data_changed for part in self._parts)
-
-    def restart(self) -> None:
-        super().restart()
-        for part in self._parts:
-            part.restart()
 
     def _adopt(self) -> None:
         for part in self._parts:
@@ -98,16 +91,10 @@ class SystemTrack(Track):
     _integrator: SystemIntegrator
 
     def __init__(self, monitor: SystemMonitor, state: BatchState, history: Array) -> None:
-        self._integrator = integrator = monitor.integrator
-        *blocks, self._history = np.split(history.copy(), len(monitor.parts) + 1)
-        self._parts = [
-            Track(*each) for each in zip(monitor.parts, integrator.states(state), blocks)
-        ]
-        charge = total(integrator.problem.mesh.comm, integrator.kernels.charges(state.u))
-        self._history[CHARGE] = np.maximum(self._history[CHARGE], charge[: len(state.samples)])
-        self._history[AUDITED] = np.less(state.samples, monitor.audit_ends)
-        balance = monitor.energy if self._history[AUDITED].any() else None
-        self._audit = balance and Audit(monitor, balance, self._history, state)
+        *blocks, own = np.split(history.copy(), len(monitor.parts) + 1)
+        states = monitor.integrator.states(state)
+        self._parts = [Track(*each) for each in zip(monitor.parts, states, blocks)]
+        self._keep(monitor, state, own)
 
     def start_from(self, state: BatchState) -> None:
         for track, own in zip(self._parts, self._integrator.states(state)):
@@ -122,15 +109,13 @@ class SystemTrack(Track):
         if isinstance(part, OnComponent):
             self._parts[part.index]._before(part.flow, self._integrator.views(u)[part.index])
 
-    def is_suspect(self) -> bool:
-        has_an_error = self._history[ENERGY].max() > ENERGY_LIMIT / 10
-        return has_an_error or any(track.is_suspect() for track in self._parts)
+    def _has_seen_much(self) -> bool:
+        return any(track._has_seen_much() for track in self._parts)
 
     def read(self, old: BatchState, new: BatchState, insist: bool = False) -> Readings | None:
         pairs = zip(self._parts, *map(self._integrator.states, (old, new)))
         seen = [found for track, *both in pairs if (found := track.read(*both, insist))]
-        if self._audit:
-            self._audit.after_step(old, new, bool(seen))
+        self._end_step(old, new, bool(seen), any(t._idle_with is None for t in self._parts))
         return reduce(Readings.__add__, seen) if seen else None
 
     def settle(self, state: BatchState) -> tuple[Array, Readings]:

@@ -25,11 +25,10 @@ from .figures import (
     phase_of,
     readings_with,
 )
-from .history import AUDITED, CHARGE, ENERGY, LOSS, LOST, POTENTIAL, spacing_at, totals_of
+from .history import AUDITED, CHARGE, ENERGY, EVERY, LOSS, LOST, POTENTIAL, spacing_at, totals_of
 from .loss import FastLoss, mean_loss_rate
 from .monitor import TINY, Monitor
 
-_EARLY_STEPS = 1, 4, 16
 #: Glances follow multiples of this, so that no period of the solution can hide between them.
 _GOLDEN = (5**0.5 - 1) / 2
 _ROUNDOFF = 1e-12
@@ -43,20 +42,28 @@ class Track:
     """
 
     _balance: EnergyBalance | None = None
+    #: While these are the latest effects, it need not see the parts of a step, nor every step.
+    _idle_with: object = None
 
     def __init__(self, monitor: Monitor, state: BatchState, history: Array) -> None:
-        self._monitor, self._integrator = monitor, monitor.integrator
-        self._history, self._count = history.copy(), len(state.samples)
-        self._comm = self._integrator.problem.mesh.comm
+        self._keep(monitor, state, history.copy())
         #: What goes with each of its readings.
         self._always = monitor.limits if state.step else monitor.limits + monitor.at_start
         self._loss = FastLoss(self._integrator)
         self._glances: list[tuple[float, Array, Array | None]] = []
-        charge = self._integrator.kernels.charges(state.u)
-        self._history[CHARGE] = np.maximum(self._history[CHARGE], self._summed(charge))
-        self._history[AUDITED] = np.less(state.samples, monitor.audit_ends)
-        balance = monitor.energy if self._history[AUDITED].any() else None
-        self._audit = balance and Audit(monitor, balance, self._history, state)
+        #: How many of those ``is_suspect`` has passed.
+        self._cleared = 0
+
+    def _keep(self, monitor: Monitor, state: BatchState, history: Array) -> None:
+        self._monitor, self._integrator = monitor, monitor.integrator
+        self._history, self._count = history, len(state.samples)
+        self._comm = self._integrator.problem.mesh.comm
+        self._coefficients = self._integrator.discrete.coefficients
+        charge = self._summed(self._integrator.kernels.charges(state.u))
+        history[CHARGE] = np.maximum(history[CHARGE], charge)
+        history[AUDITED] = np.less(state.samples, monitor.audit_ends)
+        balance = monitor.energy if history[AUDITED].any() else None
+        self._audit = balance and Audit(monitor, balance, history, state)
 
     def start_from(self, state: BatchState) -> None:
         """The user has given another initial value."""
@@ -68,6 +75,8 @@ class Track:
 
     def advance(self, state: BatchState, draws: Draws) -> BatchState:
         """The integrator's step. Call ``read`` if it is to count."""
+        if self._idle_with is self._coefficients.latest:
+            return self._integrator.advance(state, draws)
         self._balance = self._audit.balance if self._audit and self._audit.is_awake else None
         if self._balance:
             self._balance.begin_step()
@@ -95,32 +104,54 @@ class Track:
 
     def read(self, old: BatchState, new: BatchState, insist: bool = False) -> Readings | None:
         """Of the step from ``old`` to ``new``, if that is one to look at closely."""
-        monitor, step, found = self._monitor, new.step, None
-        self._loss.end_step()
-        drive = monitor.drive_at(old.step)
-        is_due = step in _EARLY_STEPS or step == monitor.steps or step % spacing_at(step) == 0
-        is_read = is_due or insist or bool(drive)
-        is_glance = step * _GOLDEN % 1 < monitor.glance_share
-        if is_read or is_glance:
-            with _EVENT:
-                motion = self._integrator.motion(old, new)
-                missed = monitor.quadrature_error(new.u, new.t) if is_glance else None
-                self._glances.append((new.t, monitor.sums(motion), missed))
+        monitor, step = self._monitor, new.step
+        is_glance, is_read = step * _GOLDEN % 1 < monitor.glance_share, step in monitor.also_read
+        if (
+            self._idle_with is self._coefficients.latest
+            and step % EVERY
+            and not (is_read or insist)
+        ):
+            if is_glance:
+                with _EVENT:
+                    self._glance(old, new, True)
+            return None
+        with _EVENT:
+            self._loss.end_step()
+            drive, found = monitor.drive_at(old.step), None
+            is_read = is_read or insist or bool(drive) or step % spacing_at(step) == 0
+            if is_read or is_glance:
+                motion = self._glance(old, new, is_glance)
                 found = self._closely(new, motion, *drive or (0.0, 1.0)) if is_read else None
-        if self._audit:
-            self._audit.after_step(old, new, is_read)
+            self._end_step(old, new, is_read, bool(monitor.drives) or self._loss.is_needed)
         return found
 
+    def _end_step(self, old: BatchState, new: BatchState, is_read: bool, is_busy: bool) -> None:
+        if self._audit:
+            self._audit.after_step(old, new, is_read)
+            is_busy |= self._audit.is_awake
+        self._idle_with = None if is_busy else self._coefficients.latest
+
+    def _glance(self, old: BatchState, new: BatchState, at_the_potential: bool) -> StatePair:
+        monitor, motion = self._monitor, self._integrator.motion(old, new)
+        missed = monitor.quadrature_error(new.u, new.t) if at_the_potential else None
+        self._glances.append((new.t, monitor.sums(motion), missed))
+        return motion
+
     def is_suspect(self) -> bool:
-        """Whether a reading now might find a figure beyond its limit."""
-        if self._history[ENERGY].max() > ENERGY_LIMIT / 10 or self._loss.has_news:
+        """For one sample: whether a reading now might find a figure beyond its limit."""
+        return self._history[ENERGY, 0] > ENERGY_LIMIT / 10 or self._has_seen_much()
+
+    def _has_seen_much(self) -> bool:
+        glances, self._cleared = self._glances[self._cleared :], len(self._glances)
+        if self._loss.has_news or any(missed is not None for *_, missed in glances):
             return True
-        if any(missed is not None for *_, missed in self._glances):
-            return True
-        sums = np.reshape([glance[1] for glance in self._glances], (-1, 4, self._integrator.lanes))
-        change, both, charge, top = self._summed(sums).swapaxes(0, 1)
-        is_fast = change > (PHASE_LIMIT / 2) ** 2 * both
-        return bool((is_fast | (top > self._monitor.top_limit * charge)).any())
+        # On so few numbers, Python is quicker than NumPy.
+        return any(
+            change > (PHASE_LIMIT / 2) ** 2 * both or top > self._monitor.top_limit * charge
+            for [change], [both], [charge], [top] in total(
+                self._comm, [g[1] for g in glances]
+            ).tolist()
+        )
 
     def _closely(
         self, new: BatchState, motion: StatePair, missed_drive: float, drive_divisor: float
@@ -149,7 +180,7 @@ class Track:
     def _work_out_glances(self) -> tuple[Array, float]:
         """The last one as in ``Readings.motion``, and the largest top share."""
         (times, sums, missed), history = zip(*self._glances), self._history
-        self._glances, monitor = [], self._monitor
+        self._glances, self._cleared, monitor = [], 0, self._monitor
         change, both, charge, top = self._summed(sums).swapaxes(0, 1)
         most = np.maximum.accumulate(np.vstack([history[CHARGE], charge]))[1:]
         history[CHARGE], most = most[-1], most + TINY
