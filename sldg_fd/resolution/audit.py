@@ -1,18 +1,20 @@
 """Turns a batch's balance of energy into each sample's ``energy_error``.
 
-Measuring all work costs up to a sixth of a step. So it is measured for a few steps at a time,
-and for the rest only if those steps show that much could be missed there.
+Measuring all work is dear, so it is done in stretches, with rests between them. The error of a good
+run swings, and its pieces from several stretches would add up to a drift that is not there. So each
+stretch counts by itself, and lasts until its error is harmless at that pace.
 """
 
 import math
 
 import numpy as np
+from scipy.special import exprel
 
 from ..kernels.layout import BatchState
 from ..support.parallel import total
 from ..support.types import Array
 from .energy import Energies, EnergyBalance, has_work
-from .figures import ENERGY_LIMIT, SCATTER
+from .figures import ENERGY_LIMIT, SCATTER, WORST_ENERGY_ERROR
 from .history import (
     AUDITED,
     CAPPED,
@@ -24,7 +26,6 @@ from .history import (
     RESTS,
     SIZE,
     START,
-    UNSEEN,
     WORK,
     spacing_at,
 )
@@ -34,12 +35,12 @@ from .white import DRIFT
 
 #: The splitting books a little of the work as error, so the work counts towards the energy's size.
 _WORK_WEIGHT = 2.5
-#: An audit may rest after so many steps, as long as all its rests would miss less than this error.
-_TRIALS, _MOST_UNSEEN = (2, 8), ENERGY_LIMIT / 10
+#: A stretch may end so many steps into a round, if at its pace the error would stay below this.
+_TRIALS, _MOST_UNSEEN = (2, 4, 8), 0.4 * ENERGY_LIMIT
 #: In radians of the nonlinear phase. A whole collision could hide in a longer one.
 _LONGEST_REST = 3.0
-#: With such an error in one sample, the mean of all that are audited is beyond the limit.
-_BEYOND_DOUBT = 100 * ENERGY_LIMIT
+#: A rest ends at a multiple of one of these.
+_RESTS = EVERY * np.array([[1], [2], [4]])
 
 
 class Audit:
@@ -79,10 +80,10 @@ class Audit:
             self._restart(new)
         is_trial = self._may_rest and self.is_awake and new.step % EVERY in _TRIALS
         is_round = new.step % EVERY == 0
-        if is_read or is_trial or (is_round and not self._may_rest):
+        if is_settled := is_read or is_trial or (is_round and not self._first_waking):
             self._read(new, is_read, is_trial)
         if is_round and self._may_rest and self._first_waking <= new.step:
-            self._wake(new, is_read)
+            self._wake(new, is_settled)
         if is_read:
             self._read_the_cap(new)
 
@@ -115,14 +116,16 @@ class Audit:
         size = np.maximum(self._size(now, charge, state.t) - error, history[SIZE]) + TINY
         size += _WORK_WEIGHT * history[WORK]
         history[ENERGY] = np.fmax(history[ENERGY], counts * error / size)
-        if is_trial:
-            most = _MOST_UNSEEN * size * (not self._integrator.has_sharp_kicks)
-            phase = 2 * np.abs(now.nonlinear) * dt / (charge + TINY)
-            self._choose_rests(state.step, most, phase)
-        elif state.step % (spacing := spacing_at(state.step)) == 0:
+        if self._may_rest and (is_lost := history[ENERGY] > WORST_ENERGY_ERROR).any():
+            # That settles the run's figure, whatever the other samples do.
+            history[ENERGY, is_lost] = history[RESTS] = math.inf
+            self._note_rests()
+        elif is_trial and not self._integrator.has_sharp_kicks:
+            self._choose_rests(state.step, size, 2 * np.abs(now.nonlinear) * dt / (charge + TINY))
+        if state.step % (spacing := spacing_at(state.step)) == 0:
             if (loss := mean_loss_rate(self._integrator, state.u)) is not None:
                 rate = loss[: len(charge)] / (charge + TINY)  # it takes old errors away too
-                history[[DEFECT, UNSEEN]] *= np.exp(-2 * np.abs(rate) * spacing * dt)
+                history[DEFECT] *= np.exp(-2 * np.abs(rate) * spacing * dt)
                 self._offset = history[DEFECT] - now.unexplained
 
     def _wake(self, state: BatchState, is_settled: bool) -> None:
@@ -141,21 +144,28 @@ class Audit:
             signal = np.maximum(history[CHARGE] - white.charge, SCATTER * white.scatter) + TINY
             history[CAPPED] = np.maximum(history[CAPPED], history[AUDITED] * beyond / signal)
 
-    def _choose_rests(self, step: int, most: Array, phase: Array) -> None:
-        """Until the next trial, or the next reading if the nonlinearity can do little by then.
+    def _choose_rests(self, step: int, size: Array, phase: Array) -> None:
+        """Until the next round, or up to the next reading if the nonlinearity does little by then.
 
         A resonance, which only a split step has, grows by at most about the nonlinear ``phase``
         in each step.
         """
-        history, growth = self._history, phase * self._integrator.is_split
-        rate = (history[DEFECT] - history[MARK]) / (step % EVERY)
-        is_free = (np.abs(history[UNSEEN]) < most) & (history[RESTS] == 0)
-        for spacing, most_phase in [(spacing_at(step), _LONGEST_REST), (EVERY, math.inf)]:
-            left = -step % spacing
-            begins = is_free & (np.abs(left * rate) < most * np.exp(-left * growth))
-            begins &= left * phase < most_phase
-            history[UNSEEN, begins] += left * rate[begins]
-            history[RESTS, begins], is_free = step + left, is_free & ~begins
-        has_failed = (history[ENERGY] > _BEYOND_DOUBT) & (history[RESTS] == 0)
-        history[RESTS, has_failed] = step + left
+        history, lengths = self._history, -step % np.minimum(_RESTS, spacing_at(step))
+        rate = np.abs(history[DEFECT] - history[MARK]) / (step % EVERY)
+        turn = lengths * phase
+        missed = lengths * rate * exprel(turn * self._integrator.is_split)
+        is_safe = missed < _MOST_UNSEEN / 2 * size
+        is_safe &= (turn < _LONGEST_REST) | (lengths < EVERY)
+        is_safe &= (history[ENERGY] < _MOST_UNSEEN * _share_seen(step)) & (history[RESTS] == 0)
+        begins = (length := (is_safe * lengths).max(axis=0)) > 0
+        history[RESTS, begins], history[DEFECT, begins] = step + length[begins], 0
         self._note_rests()
+
+
+def _share_seen(step: int) -> float:
+    """The least share that has passed of the present 32, 64, 128, … steps, up to the whole run's.
+
+    So a stretch that begins a long period lasts long, and finds an error that grows slowly.
+    """
+    periods = (EVERY << n for n in range((step // EVERY).bit_length() or 1))
+    return min(step % period / period for period in periods)

@@ -16,6 +16,8 @@ PHASE_LIMIT = 0.5
 DRIVE_LIMIT = 0.1
 NOISE_SHARE_LIMIT = 0.04
 ENERGY_LIMIT = 0.05
+#: The figure goes no higher. One sample with it takes the mean of 64 beyond the limit.
+WORST_ENERGY_ERROR = 100 * ENERGY_LIMIT
 LOSS_LIMIT = 0.5
 POTENTIAL_LIMIT = 0.05
 JUMP_LIMIT = 1e-3
@@ -159,6 +161,7 @@ class Readings:
         means = dict(zip(TOTALS, (self.totals[1:] / max(self.totals[0], 1)).tolist()))
         audited = means.pop("audited") or 1.0
         means |= {name: means[name] / audited for name in ("energy_error", "capped_share")}
+        means["energy_error"] = min(means["energy_error"], WORST_ENERGY_ERROR)
         (phase, top), lost = self._averages(), means.pop("lost")
         phase = max(phase, float(phase_of(lost, 1 - lost)), np.fmax(most["initial_phase"], 0))
         return Resolution(

@@ -6,6 +6,7 @@ import pytest
 from helpers import advance, advised_dt, box_mesh, cut_after, phase, unresolved
 
 import sldg_fd as sl
+from sldg_fd.cells.flows import Decay
 from sldg_fd.ensemble.running.batch_runner import BatchRunner
 from sldg_fd.resolution import audit, track
 
@@ -69,13 +70,45 @@ def test_the_midpoint_rule_keeps_its_balance_under_work(work):
 
 
 @pytest.mark.parametrize("scheme", ["splitting", "tensor"])
-def test_the_figures_do_not_depend_on_the_batches(scheme):
+@pytest.mark.parametrize("dt, t_end", [(0.06, 12), (0.03, 21)])
+def test_the_figures_do_not_depend_on_the_batches(scheme, dt, t_end):
     x = phase((quiet := soliton(damping=0.01)).mesh)
     problem = quiet.replace(noise=sl.ModalNoise([0.2 * fd.cos(np.pi * x / 4)]))
-    whole, apart = (run(problem, 0.03, 21, 10, scheme=scheme, batch_size=n) for n in (16, 1))
+    whole, apart = (run(problem, dt, t_end, 10, scheme=scheme, batch_size=n) for n in (16, 1))
     for name in whole.resolution.limits:
         assert getattr(apart.resolution, name) == pytest.approx(getattr(whole.resolution, name))
     assert whole.resolution.energy_error > 0
+
+
+@pytest.mark.parametrize("batch_size", [1, 8])
+def test_one_lost_sample_settles_the_figure(batch_size):
+    result, _ = unresolved(
+        lambda: run(soliton("noise"), 0.05, 200, 3, batch_size=batch_size), "energy_error"
+    )
+    assert result.resolution.energy_error == 5
+
+
+def test_the_swings_of_a_long_run_add_up_to_no_drift(monkeypatch):
+    x = phase((quiet := soliton(nonlinearity=-2.0)).mesh)
+    breather = quiet.replace(noise=sl.ModalNoise([1e-3 * fd.cos(np.pi * x / 20)]))
+
+    def figure():
+        return run(breather, 0.06, 0.06 * 8192, scheme="tensor").resolution.energy_error
+
+    saving = figure()
+    monkeypatch.setattr(audit, "_MOST_UNSEEN", 0.0)
+    # A stretch may begin at one end of a swing, and so see twice its height.
+    assert saving < 2 * figure() < 2e-3
+
+
+def test_an_error_too_slow_for_any_short_stretch_is_found(monkeypatch):
+    monkeypatch.setattr(Decay, "does_work", False)  # so its loss counts as the scheme's error
+    result, _ = unresolved(
+        lambda: run(soliton("noise", damping=4e-4), 0.03, 0.03 * 8000, scheme="tensor"),
+        "energy_error",
+    )
+    gain = np.ptp(result.mean["hamiltonian"])
+    assert gain / 8000 * 32 < 1e-3 and result.resolution.energy_error > gain / 3
 
 
 @pytest.mark.parametrize("work", ["none", "noise"])
