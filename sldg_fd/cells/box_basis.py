@@ -4,6 +4,8 @@ The nodes are the Gauss points, so the nodal basis is orthogonal and only needs 
 also the quadrature points, a local flow acts on each node by itself.
 """
 
+from __future__ import annotations
+
 from functools import cache, cached_property, partial, reduce
 
 import numpy as np
@@ -12,6 +14,7 @@ from numpy.polynomial import legendre
 
 from ..kernels.compiler import Kernels
 from ..mesh import spaces
+from ..mesh.quadrature import Quadrature
 from ..support.types import Array
 from .basis import CellBasis
 from .kernels import CellKernels
@@ -44,6 +47,13 @@ class BoxBasis(CellBasis):
         sizes = {"SIDE": self.side, "DIMENSION": self._dimension, "NB": self.block}
         #: From a number of lanes to the functions of boxes.c.
         self.kernels = cache(partial(Kernels, "boxes.c", self.comm, **sizes))
+
+    def with_more_points(self) -> BoxBasis:
+        """One more along each axis. Its weights are known, so no form is compiled for them."""
+        rule = Quadrature(self.space.mesh(), 2 * self.points_a_side, lazy=True)
+        shares = self._for_all_axes(_gauss_rule(rule.points_a_side)[1])
+        rule.weights = np.outer(self.volumes, shares).ravel()
+        return BoxBasis(self.space, rule)
 
     def _legendre(self, points: Array) -> Array:
         return legendre.legvander(points, self.side - 1) * np.sqrt(2 * np.arange(self.side) + 1)

@@ -14,7 +14,6 @@ from ..cells.flows import StillTurn
 from ..cells.kernels import CellKernels
 from ..expressions.data import Tracked, Watch
 from ..mesh.box import NotABox
-from ..mesh.quadrature import Quadrature
 from ..problem import Problem
 from ..support.parallel import anywhere
 from ..support.types import Array
@@ -120,9 +119,8 @@ class Discretisation:
         if self._noise_scales is None or self._noise_scales[0] != given:
             noises, basis = given, self.basis
             if isinstance(basis, BoxBasis) and basis.is_pointwise:  # its nodes hold any values
-                rule = Quadrature(basis.space.mesh(), basis.quadrature.degree + 1)
-                noises = {driver: driver.modes.synthesis(rule) for driver in noises}
-                basis = BoxBasis(basis.space, rule)
+                basis = basis.with_more_points()
+                noises = {driver: driver.modes.synthesis(basis.quadrature) for driver in noises}
             self._noise_scales = given, NoiseScales.of(noises, basis)
         return self._noise_scales[1]
 
