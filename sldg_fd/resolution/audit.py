@@ -36,7 +36,7 @@ from .white import DRIFT
 #: The splitting books a little of the work as error, so the work counts towards the energy's size.
 _WORK_WEIGHT = 2.5
 #: A stretch may end so many steps into a round, if at its pace the error would stay below this.
-_TRIALS, _MOST_UNSEEN = (2, 4, 8), 0.4 * ENERGY_LIMIT
+_TRIALS, _MOST_UNSEEN = (1, 3, 8), 0.4 * ENERGY_LIMIT
 #: In radians of the nonlinear phase. A whole collision could hide in a longer one.
 _LONGEST_REST = 3.0
 #: A rest ends at a multiple of one of these.
@@ -78,10 +78,10 @@ class Audit:
             self.balance.end_step(old.u, new.u)
         if self.balance.data_changed:
             self._restart(new)
-        is_trial = self._may_rest and self.is_awake and new.step % EVERY in _TRIALS
+        is_trial = self._may_rest and new.step % EVERY in _TRIALS
         is_round = new.step % EVERY == 0
-        if is_settled := is_read or is_trial or (is_round and not self._first_waking):
-            self._read(new, is_read, is_trial)
+        if is_settled := not self._first_waking and (is_read or is_trial or is_round):
+            self._read(new, is_trial)
         if is_round and self._may_rest and self._first_waking <= new.step:
             self._wake(new, is_settled)
         if is_read:
@@ -98,34 +98,30 @@ class Audit:
 
     def settle(self, state: BatchState) -> Energies:
         now, history = self._energies(state), self._history
-        history[DEFECT] = np.where(history[RESTS], history[DEFECT], now.unexplained + self._offset)
+        history[DEFECT] = np.where(history[RESTS], 0, now.unexplained + self._offset)
         self._offset = history[DEFECT] - now.unexplained
         return now
 
-    def _read(self, state: BatchState, of_all: bool, is_trial: bool) -> None:
-        """A trial leaves resting samples alone, so that their figures do not depend on others."""
+    def _read(self, state: BatchState, is_trial: bool) -> None:
+        """It leaves resting samples alone, so that their figures do not depend on others."""
         comm, kernels = self._integrator.problem.mesh.comm, self._integrator.kernels
-        charge = total(comm, kernels.charges(state.u))[: len(state.samples)]
+        charge = total(comm, kernels.charges(state.u))[: len(state.samples)] + TINY
         now, history, dt = self.settle(state), self._history, self._integrator.dt
-        counts = of_all | (history[RESTS] == 0)
-        if of_all:  # a system's own rows get no glances
-            history[CHARGE] = np.maximum(history[CHARGE], charge)
-        error = np.abs(history[DEFECT])
-        work = np.abs(now.whole - history[START] - history[DEFECT])
-        history[WORK] = np.maximum(history[WORK], counts * work)
+        error, work = np.abs(history[DEFECT]), np.abs(now.whole - history[START] - history[DEFECT])
+        np.maximum(history[WORK], work, out=history[WORK], where=history[RESTS] == 0)
         size = np.maximum(self._size(now, charge, state.t) - error, history[SIZE]) + TINY
         size += _WORK_WEIGHT * history[WORK]
-        history[ENERGY] = np.fmax(history[ENERGY], counts * error / size)
+        history[ENERGY] = np.fmax(history[ENERGY], error / size)
         if self._may_rest and (is_lost := history[ENERGY] > WORST_ENERGY_ERROR).any():
             # That settles the run's figure, whatever the other samples do.
             history[ENERGY, is_lost] = history[RESTS] = math.inf
             self._note_rests()
         elif is_trial and not self._integrator.has_sharp_kicks:
-            self._choose_rests(state.step, size, 2 * np.abs(now.nonlinear) * dt / (charge + TINY))
-        if state.step % (spacing := spacing_at(state.step)) == 0:
+            self._choose_rests(state.step, size, 2 * dt * np.abs(now.nonlinear) / charge)
+        elif state.step % EVERY == 0:
             if (loss := mean_loss_rate(self._integrator, state.u)) is not None:
-                rate = loss[: len(charge)] / (charge + TINY)  # it takes old errors away too
-                history[DEFECT] *= np.exp(-2 * np.abs(rate) * spacing * dt)
+                rate = np.abs(loss[: len(charge)]) / charge  # it takes old errors away too
+                history[DEFECT] *= np.exp(-2 * rate * EVERY * dt)
                 self._offset = history[DEFECT] - now.unexplained
 
     def _wake(self, state: BatchState, is_settled: bool) -> None:
@@ -157,8 +153,8 @@ class Audit:
         is_safe = missed < _MOST_UNSEEN / 2 * size
         is_safe &= (turn < _LONGEST_REST) | (lengths < EVERY)
         is_safe &= (history[ENERGY] < _MOST_UNSEEN * _share_seen(step)) & (history[RESTS] == 0)
-        begins = (length := (is_safe * lengths).max(axis=0)) > 0
-        history[RESTS, begins], history[DEFECT, begins] = step + length[begins], 0
+        length = (is_safe * lengths).max(axis=0)
+        np.copyto(history[RESTS], step + length, where=length > 0)
         self._note_rests()
 
 

@@ -115,6 +115,8 @@ class SystemTrack(Track):
     def read(self, old: BatchState, new: BatchState, insist: bool = False) -> Readings | None:
         pairs = zip(self._parts, *map(self._integrator.states, (old, new)))
         seen = [found for track, *both in pairs if (found := track.read(*both, insist))]
+        if seen and self._audit:  # its own rows get no glances
+            self._note_the_charge(new)
         self._end_step(old, new, bool(seen), any(t._idle_with is None for t in self._parts))
         return reduce(Readings.__add__, seen) if seen else None
 

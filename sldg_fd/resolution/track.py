@@ -59,11 +59,14 @@ class Track:
         self._history, self._count = history, len(state.samples)
         self._comm = self._integrator.problem.mesh.comm
         self._coefficients = self._integrator.discrete.coefficients
-        charge = self._summed(self._integrator.kernels.charges(state.u))
-        history[CHARGE] = np.maximum(history[CHARGE], charge)
+        self._note_the_charge(state)
         history[AUDITED] = np.less(state.samples, monitor.audit_ends)
         balance = monitor.energy if history[AUDITED].any() else None
         self._audit = balance and Audit(monitor, balance, history, state)
+
+    def _note_the_charge(self, state: BatchState) -> None:
+        charge = self._summed(self._integrator.kernels.charges(state.u))
+        self._history[CHARGE] = np.maximum(self._history[CHARGE], charge)
 
     def start_from(self, state: BatchState) -> None:
         """The user has given another initial value."""
