@@ -50,6 +50,11 @@ class QuadratureError:
         for _, find_blocks in self._parts:
             find_blocks()
 
+    @property
+    def may_matter(self) -> bool:
+        """False if the potential, as it is now, is known to be well integrated."""
+        return any(find.is_stale or find() is not None for _, find in self._parts)
+
     def __call__(self, u: Array, t: float) -> Array | None:
         """This rank's share of the error in ∫Q|u|²; None if the potential is well integrated."""
         errors = []

@@ -44,6 +44,7 @@ class Track:
     _balance: EnergyBalance | None = None
     #: While these are the latest effects, it need not see the parts of a step, nor every step.
     _idle_with: object = None
+    _doubts_the_potential = True
 
     def __init__(self, monitor: Monitor, state: BatchState, history: Array) -> None:
         self._keep(monitor, state, history.copy())
@@ -116,14 +117,15 @@ class Track:
         ):
             if is_glance:
                 with _EVENT:
-                    self._glance(old, new, True)
+                    self._glance(old, new, self._doubts_the_potential)
             return None
         with _EVENT:
             self._loss.end_step()
+            self._doubts_the_potential = monitor.quadrature_error.may_matter
             drive, found = monitor.drive_at(old.step), None
             is_read = is_read or insist or bool(drive) or step % spacing_at(step) == 0
             if is_read or is_glance:
-                motion = self._glance(old, new, is_glance)
+                motion = self._glance(old, new, is_glance and self._doubts_the_potential)
                 found = self._closely(new, motion, *drive or (0.0, 1.0)) if is_read else None
             self._end_step(old, new, is_read, bool(monitor.drives) or self._loss.is_needed)
         return found
