@@ -6,6 +6,7 @@ also the quadrature points, a local flow acts on each node by itself.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cache, cached_property, partial, reduce
 
 import numpy as np
@@ -116,8 +117,7 @@ class BoxKernels(CellKernels):
         basis.kernels(self.lanes).peaks(basis.cells, line, basis.volumes, u, most)
         return most
 
-    def step_readings(self, old: Array, new: Array, alpha: float, beta: float) -> Array:
-        basis, sums = self.basis, np.zeros((4, self.lanes))
-        top = basis.modes[:, -1].copy()
-        basis.kernels(self.lanes).step_readings(basis.cells, top, alpha, beta, old, new, sums)
-        return sums
+    @cached_property
+    def _step_readings(self) -> Callable[..., None]:
+        basis, top = self.basis, self.basis.modes[:, -1].copy()
+        return basis.kernels(self.lanes).bound("step_readings", basis.cells, top)

@@ -160,7 +160,11 @@ class CellKernels:
         """This rank's share of |α(new - old) + iβ(new + old)|², |new + old|², |new|², and of that
         in the highest degree.
         """
-        sums, lower = np.zeros((4, self.lanes)), self.basis.lower_degrees
-        rows = self.basis.cells, lower, lower.shape[1], stride_of(lower)
-        self._kernels.step_readings(*rows, alpha, beta, old, new, sums)
+        self._step_readings(alpha, beta, old, new, sums := np.zeros((4, self.lanes)))
         return sums
+
+    @cached_property
+    def _step_readings(self) -> Callable[..., None]:
+        lower = self.basis.lower_degrees
+        rows = self.basis.cells, lower, lower.shape[1], stride_of(lower)
+        return self._kernels.bound("step_readings", *rows)

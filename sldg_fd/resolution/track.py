@@ -19,6 +19,7 @@ from .figures import (
     ENERGY_LIMIT,
     PERIODS,
     PHASE_LIMIT,
+    POTENTIAL_LIMIT,
     SCATTER,
     Readings,
     lost_at,
@@ -32,6 +33,8 @@ from .monitor import TINY, Monitor
 #: Glances follow multiples of this, so that no period of the solution can hide between them.
 _GOLDEN = (5**0.5 - 1) / 2
 _ROUNDOFF = 1e-12
+#: In steps, and longer than that for any reading.
+_LONG_WAIT = 8 * EVERY
 _EVENT = PETSc.Log.Event("SLDGResolution")
 
 
@@ -109,12 +112,9 @@ class Track:
     def read(self, old: BatchState, new: BatchState, insist: bool = False) -> Readings | None:
         """Of the step from ``old`` to ``new``, if that is one to look at closely."""
         monitor, step = self._monitor, new.step
-        is_glance, is_read = step * _GOLDEN % 1 < monitor.glance_share, step in monitor.also_read
-        if (
-            self._idle_with is self._coefficients.latest
-            and step % EVERY
-            and not (is_read or insist)
-        ):
+        is_glance = step * _GOLDEN % 1 < monitor.glance_share
+        is_read = insist or step in monitor.also_read
+        if self._idle_with is self._coefficients.latest and step % EVERY and not is_read:
             if is_glance:
                 with _EVENT:
                     self._glance(old, new, self._doubts_the_potential)
@@ -123,7 +123,7 @@ class Track:
             self._loss.end_step()
             self._doubts_the_potential = monitor.quadrature_error.may_matter
             drive, found = monitor.drive_at(old.step), None
-            is_read = is_read or insist or bool(drive) or step % spacing_at(step) == 0
+            is_read = is_read or bool(drive) or step % spacing_at(step) == 0
             if is_read or is_glance:
                 motion = self._glance(old, new, is_glance and self._doubts_the_potential)
                 found = self._closely(new, motion, *drive or (0.0, 1.0)) if is_read else None
@@ -148,14 +148,14 @@ class Track:
 
     def _has_seen_much(self) -> bool:
         glances, self._cleared = self._glances[self._cleared :], len(self._glances)
-        if self._loss.has_news or any(missed is not None for *_, missed in glances):
-            return True
         # On so few numbers, Python is quicker than NumPy.
-        return any(
-            change > (PHASE_LIMIT / 2) ** 2 * both or top > self._monitor.top_limit * charge
-            for [change], [both], [charge], [top] in total(
-                self._comm, [g[1] for g in glances]
-            ).tolist()
+        shares = [[*sums.flat, 0.0 if missed is None else missed[0]] for _, sums, missed in glances]
+        room = (POTENTIAL_LIMIT - self._history[POTENTIAL, 0]) / (_LONG_WAIT * self._integrator.dt)
+        return self._loss.has_news or any(
+            change > (PHASE_LIMIT / 2) ** 2 * both
+            or top > self._monitor.top_limit * charge
+            or abs(missed) > room * charge
+            for change, both, charge, top, missed in total(self._comm, shares).tolist()
         )
 
     def _closely(
@@ -187,27 +187,27 @@ class Track:
         (times, sums, missed), history = zip(*self._glances), self._history
         self._glances, self._cleared, monitor = [], 0, self._monitor
         change, both, charge, top = self._summed(sums).swapaxes(0, 1)
-        most = np.maximum.accumulate(np.vstack([history[CHARGE], charge]))[1:]
+        most = np.maximum(np.maximum.accumulate(charge), history[CHARGE])
         history[CHARGE], most = most[-1], most + TINY
-        white = np.zeros((4, 1, 1))
-        if monitor.white:
+        lost, top = change / (change + both + TINY) * charge / most, top / most
+        last = np.zeros((4, self._count))
+        last[:3] = lost[-1], 1 - lost[-1], top[-1]
+        if monitor.white:  # each sample by itself must stand out from what its white noise can do
             white = np.array([[*monitor.white.at(t)] for t in times]).T[..., None] / most
-        lost = change / (change + both + TINY) * charge / most - white[1]
-        top = top / most - white[2]
-        signal, doubt = np.maximum(1 - white[0], 0), SCATTER * white[3]
-
-        # Each sample by itself must stand out from what its white noise and its W can do.
-        share = (np.maximum(lost - doubt, 0) / (signal + doubt)).max(axis=0)
-        phase = phase_of(share, np.maximum(1 - share, 1e-12)) - 6 * monitor.noise_turn()
-        history[LOST] = np.maximum(history[LOST], lost_at(np.maximum(phase, 0)))
+            lost, top, signal = lost - white[1], top - white[2], np.maximum(1 - white[0], 0)
+            last[:] = lost[-1], signal[-1] - lost[-1], top[-1], white[3, -1]
+            doubt = SCATTER * white[3]
+            lost, top = ((share - doubt) / (signal + doubt) for share in (lost, top))
+        share, by_w = lost.max(axis=0), 6 * monitor.noise_turn()
+        if share.max() > lost_at(by_w):  # and from what its W can do
+            phase = phase_of(share, np.maximum(1 - share, 1e-12)) - by_w
+            history[LOST] = np.maximum(history[LOST], lost_at(np.maximum(phase, 0)))
         if errors := [(row, error) for row, error in enumerate(missed) if error is not None]:
             rows, values = map(list, zip(*errors))
             rates = np.abs(self._summed(values)) / most[rows]
             history[POTENTIAL] += rates.sum(axis=0) * self._integrator.dt / monitor.glance_share
         history[LOSS] = self._loss.figure(history[LOSS], most[-1])
-        last = np.empty((4, self._count))
-        last[0], last[1], last[2], last[3] = lost[-1], signal[-1] - lost[-1], top[-1], white[3, -1]
-        return last, float(((top - doubt) / (signal + doubt)).max())
+        return last, float(top.max())
 
     def settle(self, state: BatchState) -> tuple[Array, Readings]:
         """The history up to ``state``, and what the glances since the last reading have seen."""
