@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import Any, TypeVar, cast
 
 from ..cells.effects import Effect, LocalFlow
-from ..cells.flows import potential_of
+from ..cells.flows import Turn, potential_of
 from ..expressions.data import Tracked
 from ..mesh.quadrature import Quadrature
 from ..noise.base import Synthesis
@@ -52,6 +52,8 @@ class Coefficients:
         self._by_kind = dict[type, tuple[list[Effect], list[Effect]]]()
         #: What the last call gave.
         self.latest = Effects()
+        #: It grows whenever an effect is new, but for a potential's part that moves.
+        self.revision = 0
         self()
 
     def __call__(self) -> Effects:
@@ -63,6 +65,7 @@ class Coefficients:
                 parts = [effect for effect in effects if type(effect) is kind]
                 if kind not in self._by_kind or not are_same(parts, self._by_kind[kind][0]):
                     self._by_kind[kind] = parts, _joined(parts)
+                    self.revision += kind is not Turn
             self.latest = plain = Effects(e for _, joined in self._by_kind.values() for e in joined)
             if any(effect.among for effect in plain):
                 self.latest = Effects(

@@ -63,7 +63,7 @@ class Monitor:
     ) -> None:
         """For a system's component, ``first_sample`` is None, since the system audits it."""
         self.integrator, self.steps, self._meter = integrator, steps, meter
-        #: The steps that it reads beside the regular ones.
+        #: The steps that it reads beside the regular ones. A drive adds its own, a scan at a time.
         self.also_read = {1, 4, 16, steps}
         self._problem = problem = integrator.problem
         self._dt, self._discrete = integrator.dt, integrator.discrete
@@ -84,7 +84,7 @@ class Monitor:
         peak = largest(problem.mesh.comm, np.square(self._discrete.initial_values()).sum(axis=1))
         density = fd.Constant(peak or 1.0)
         rates = (r for term in problem.terms + problem.shared_terms for r in term.rates(density))
-        self.drives = [rate for rate in rates if problem.clock.drives([rate])]
+        self._drives = [rate for rate in rates if problem.clock.drives([rate])]
         pull = self._pull(start)
         #: The share of the steps that get a glance.
         self.glance_share = 1 / (4 if integrator.is_nonlinear or integrator.is_split else 8)
@@ -163,14 +163,15 @@ class Monitor:
 
     def drive_at(self, step: int) -> tuple[float, float] | None:
         """The figure of the terms in time, and dt's divisor, if this step is worth a reading."""
-        if not self.drives:
+        if not self._drives:
             return None
         if (index := step // SCAN) not in self._drive_steps:
             marked = self._drive_steps[index] = {}
-            for expression in self.drives:
+            for expression in self._drives:
                 drive = Drive(self._problem, expression, self.integrator.drive_times)
                 for mark, found in self._marks(drive, index * SCAN).items():
                     marked[mark] = max(marked.get(mark, found), found)
+            self.also_read.update(mark + 1 for mark in marked)
         return self._drive_steps[index].get(step)
 
     def _marks(self, drive: Drive, first: int) -> dict[int, tuple[float, float]]:

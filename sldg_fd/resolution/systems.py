@@ -117,7 +117,7 @@ class SystemTrack(Track):
         seen = [found for track, *both in pairs if (found := track.read(*both, insist))]
         if seen and self._audit:  # its own rows get no glances
             self._note_the_charge(new)
-        self._end_step(old, new, bool(seen), any(t._idle_with is None for t in self._parts))
+        self._end_step(old, new, bool(seen), any(t._idle_at is None for t in self._parts))
         return reduce(Readings.__add__, seen) if seen else None
 
     def settle(self, state: BatchState) -> tuple[Array, Readings]:

@@ -14,6 +14,7 @@ from ..schemes.base import StatePair
 from ..support.parallel import total
 from ..support.types import Array
 from .audit import Audit
+from .drive import SCAN
 from .energy import EnergyBalance
 from .figures import (
     ENERGY_LIMIT,
@@ -45,8 +46,8 @@ class Track:
     """
 
     _balance: EnergyBalance | None = None
-    #: While these are the latest effects, it need not see the parts of a step, nor every step.
-    _idle_with: object = None
+    #: At this revision of the effects, it need not see the parts of a step, nor every step.
+    _idle_at: int | None = None
     _doubts_the_potential = True
 
     def __init__(self, monitor: Monitor, state: BatchState, history: Array) -> None:
@@ -82,7 +83,7 @@ class Track:
 
     def advance(self, state: BatchState, draws: Draws) -> BatchState:
         """The integrator's step. Call ``read`` if it is to count."""
-        if self._idle_with is self._coefficients.latest:
+        if self._idle_at == self._coefficients.revision:
             return self._integrator.advance(state, draws)
         self._balance = self._audit.balance if self._audit and self._audit.is_awake else None
         if self._balance:
@@ -114,7 +115,7 @@ class Track:
         monitor, step = self._monitor, new.step
         is_glance = step * _GOLDEN % 1 < monitor.glance_share
         is_read = insist or step in monitor.also_read
-        if self._idle_with is self._coefficients.latest and step % EVERY and not is_read:
+        if self._idle_at == self._coefficients.revision and step % EVERY and not is_read:
             if is_glance:
                 with _EVENT:
                     self._glance(old, new, self._doubts_the_potential)
@@ -127,14 +128,14 @@ class Track:
             if is_read or is_glance:
                 motion = self._glance(old, new, is_glance and self._doubts_the_potential)
                 found = self._closely(new, motion, *drive or (0.0, 1.0)) if is_read else None
-            self._end_step(old, new, is_read, bool(monitor.drives) or self._loss.is_needed)
+            self._end_step(old, new, is_read, step % SCAN == 0 or self._loss.is_needed)
         return found
 
     def _end_step(self, old: BatchState, new: BatchState, is_read: bool, is_busy: bool) -> None:
         if self._audit:
             self._audit.after_step(old, new, is_read)
             is_busy |= self._audit.is_awake
-        self._idle_with = None if is_busy else self._coefficients.latest
+        self._idle_at = None if is_busy else self._coefficients.revision
 
     def _glance(self, old: BatchState, new: BatchState, at_the_potential: bool) -> StatePair:
         monitor, motion = self._monitor, self._integrator.motion(old, new)
