@@ -149,8 +149,8 @@ class Audit:
         history, lengths = self._history, -step % np.minimum(_RESTS, spacing_at(step))
         rate = np.abs(history[DEFECT] - history[MARK]) / (step % EVERY)
         turn = lengths * phase
-        missed = lengths * rate * exprel(turn * self._integrator.is_split)
-        is_safe = missed < _MOST_UNSEEN / 2 * size
+        growth = exprel(turn * self._integrator.is_split)
+        is_safe = lengths * rate < _MOST_UNSEEN / 2 * size / growth
         is_safe &= (turn < _LONGEST_REST) | (lengths < EVERY)
         is_safe &= (history[ENERGY] < _MOST_UNSEEN * _share_seen(step)) & (history[RESTS] == 0)
         length = (is_safe * lengths).max(axis=0)

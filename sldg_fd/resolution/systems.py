@@ -94,7 +94,7 @@ class SystemTrack(Track):
         *blocks, own = np.split(history.copy(), len(monitor.parts) + 1)
         states = monitor.integrator.states(state)
         self._parts = [Track(*each) for each in zip(monitor.parts, states, blocks)]
-        self._keep(monitor, state, own)
+        self._set_up(monitor, state, own)
 
     def start_from(self, state: BatchState) -> None:
         for track, own in zip(self._parts, self._integrator.states(state)):

@@ -34,7 +34,7 @@ from .monitor import TINY, Monitor
 #: Glances follow multiples of this, so that no period of the solution can hide between them.
 _GOLDEN = (5**0.5 - 1) / 2
 _ROUNDOFF = 1e-12
-#: In steps, and longer than that for any reading.
+#: In steps. The next reading always comes sooner.
 _LONG_WAIT = 8 * EVERY
 _EVENT = PETSc.Log.Event("SLDGResolution")
 
@@ -51,7 +51,7 @@ class Track:
     _doubts_the_potential = True
 
     def __init__(self, monitor: Monitor, state: BatchState, history: Array) -> None:
-        self._keep(monitor, state, history.copy())
+        self._set_up(monitor, state, history.copy())
         #: What goes with each of its readings.
         self._always = monitor.limits if state.step else monitor.limits + monitor.at_start
         self._loss = FastLoss(self._integrator)
@@ -59,7 +59,7 @@ class Track:
         #: How many of those ``is_suspect`` has passed.
         self._cleared = 0
 
-    def _keep(self, monitor: Monitor, state: BatchState, history: Array) -> None:
+    def _set_up(self, monitor: Monitor, state: BatchState, history: Array) -> None:
         self._monitor, self._integrator = monitor, monitor.integrator
         self._history, self._count = history, len(state.samples)
         self._comm = self._integrator.problem.mesh.comm
