@@ -161,7 +161,8 @@ class Audit:
 def _share_seen(step: int) -> float:
     """The least share that has passed of the present 32, 64, 128, … steps, up to the whole run's.
 
-    So a stretch that begins a long period lasts long, and finds an error that grows slowly.
+    So a stretch that begins a long period lasts long, and finds an error that grows slowly. The
+    longest period also answers for as many steps before it.
     """
-    periods = (EVERY << n for n in range((step // EVERY).bit_length() or 1))
-    return min(step % period / period for period in periods)
+    periods = [EVERY << n for n in range((step // EVERY).bit_length() or 1)]
+    return min(step % periods[-1] / (2 * periods[-1]), *(step % each / each for each in periods))

@@ -103,12 +103,15 @@ def test_the_swings_of_a_long_run_add_up_to_no_drift(monkeypatch):
 
 def test_an_error_too_slow_for_any_short_stretch_is_found(monkeypatch):
     monkeypatch.setattr(Decay, "does_work", False)  # so its loss counts as the scheme's error
-    result, _ = unresolved(
-        lambda: run(soliton("noise", damping=4e-4), 0.03, 0.03 * 8000, scheme="tensor"),
-        "energy_error",
-    )
-    gain = np.ptp(result.mean["hamiltonian"])
-    assert gain / 8000 * 32 < 1e-3 and result.resolution.energy_error > gain / 3
+
+    def figure():
+        leaking = soliton("noise", damping=5e-4)
+        result, _ = unresolved(lambda: run(leaking, 0.03, 120, scheme="tensor"), "energy_error")
+        return result.resolution.energy_error
+
+    saving = figure()
+    monkeypatch.setattr(audit, "_MOST_UNSEEN", 0.0)
+    assert 0 < figure() - saving < 0.02
 
 
 @pytest.mark.parametrize("work", ["none", "noise"])
