@@ -39,6 +39,37 @@ def test_a_stepper_warns_soon_also_where_its_readings_are_far_apart(components):
     unresolved(lambda: advance(stepper, 1), "phase")
 
 
+def test_an_absorber_that_is_switched_on_between_readings():
+    def figure(after):
+        (mesh, x), rate = line(120, 12), fd.Constant(0.0)
+        absorber = fd.conditional(x > 4, rate, 0)
+        problem = sl.Problem(mesh, 3, fd.exp(-(x**2) / 2 + 3j * x), damping=absorber, **ATOMS)
+        stepper = advance(sl.SplittingStepper(problem, 0.1), after)
+        rate.assign(100.0)
+        unresolved(lambda: advance(stepper, 32 - after), "loss_per_step")
+        return stepper.resolution.loss_per_step
+
+    assert figure(4) == pytest.approx(figure(0), rel=0.01)
+
+
+def test_a_stepper_warns_soon_of_a_barrier_that_it_misses():
+    (mesh, x), height = line(16, 4), fd.Constant(0.0)
+    barrier = fd.conditional(abs(x - 0.15) < 0.005, height, 0)
+    problem = sl.Problem(mesh, 2, 1.0, barrier, boundary="neumann")
+    stepper = advance(sl.MidpointStepper(problem, 0.01), 520)
+    height.assign(100.0)  # the phase that it should add is 0.05 after 40 steps
+    advance(stepper, 575 - 520)
+    unresolved(lambda: advance(stepper, 1), "missed_potential")
+
+
+def test_a_pulse_just_after_the_first_scan_of_the_drive():
+    mesh, t = box_mesh("interval", 16), fd.Constant(0.0)
+    pulse = fd.exp(-(((t - 10.2637) / 2e-4) ** 2)) / 2e-4
+    stepper = sl.MidpointStepper(sl.Problem(mesh, 2, 1.0, pulse, time=t), 0.01)
+    advance(stepper, 1026)
+    unresolved(lambda: advance(stepper, 1), "missed_drive")
+
+
 def test_a_short_burst_of_phase_in_a_long_run():
     mesh, t = box_mesh("interval", 16), fd.Constant(0.0)
     burst = 120 * fd.exp(-(((t - 70.13) / 0.1) ** 2))
