@@ -1,49 +1,76 @@
-"""The share of a run that the resolution monitor takes."""
+"""The share of a run that the resolution monitor takes: what the same run saves without it.
 
+Two processes share one core, and run with and without it at the same time. So both see the host in
+the same mood, and their times on the processor differ by the monitor alone.
+"""
+
+import json
+import os
+import subprocess
+import sys
+import time
 from contextlib import ExitStack
-from time import perf_counter
+from types import SimpleNamespace
 from unittest import mock
 
 import numpy as np
 
 import sldg_fd as sl
-from sldg_fd.resolution import Monitor, Track
-from sldg_fd.resolution.systems import SystemMonitor, SystemTrack
+from sldg_fd import stepper
+from sldg_fd.ensemble.running import batch_runner
+from sldg_fd.resolution import Readings, audit
+from sldg_fd.resolution.history import HISTORY_ROWS
 
 from ..markdown import table
-from .workloads import DT, LINE, QUADRILATERALS, SEED, ensemble_run, seconds
+from .workloads import DT, LINE, QUADRILATERALS, SEED, ensemble_run
 
-#: For a problem and for a system: the set-up, and then every other way into the monitor.
-ENTRIES = [
-    [(monitor, "__init__")]
-    + [(track, name) for name in ("__init__", "_before", "_on_work", "read", "settle")]
-    for monitor, track in [(Monitor, Track), (SystemMonitor, SystemTrack)]
-]
-STEPPERS = {"midpoint": sl.MidpointStepper, "splitting": sl.SplittingStepper}
-STEPPERS["tensor"] = sl.TensorStepper
+STEPPERS = {
+    "midpoint": sl.MidpointStepper,
+    "splitting": sl.SplittingStepper,
+    "tensor": sl.TensorStepper,
+}
+ROUNDS = 2
 #: The scheme, the mesh, the samples, the components, and steps for a run of a second or a few.
 #: With few samples, the work of the terms is followed in all. One sample goes by a stepper.
 RUNS = [
     ("midpoint", LINE, 256, 1, 768),
     ("splitting", LINE, 256, 1, 128),
-    ("tensor", LINE, 256, 1, 128),
     ("midpoint", QUADRILATERALS, 32, 1, 64),
-    ("splitting", QUADRILATERALS, 32, 1, 64),
     ("tensor", QUADRILATERALS, 32, 1, 512),
     ("splitting", LINE, 64, 1, 768),
     ("tensor", QUADRILATERALS, 8, 1, 1024),
     ("tensor", QUADRILATERALS, 8, 2, 512),
+    ("tensor", LINE, 8, 1, 8192),
     ("midpoint", LINE, 1, 1, 8192),
     ("splitting", LINE, 1, 1, 4096),
     ("tensor", QUADRILATERALS, 1, 1, 2048),
 ]
 TERMS = {
     "linear": {},
+    "driven": {"driven": True},
     "cubic": {"nonlinearity": -1.0},
     "cubic, f dt = 0.1": {"nonlinearity": -100.0},
-    "cubic, damped and forced": {"nonlinearity": -1.0, "damping": 0.1, "forced": True},
-    "the same, f dt = 0.1": {"nonlinearity": -100.0, "damping": 0.1, "forced": True},
+    "the same, damped and forced": {"nonlinearity": -100.0, "damping": 0.1, "forced": True},
+    (RESTLESS := "cubic, with no rests"): {"nonlinearity": -1.0},
 }
+
+
+def no_monitor(integrator, *_):
+    return SimpleNamespace(integrator=integrator, history_rows=HISTORY_ROWS)
+
+
+class NoTrack:
+    def __init__(self, monitor, state, history):
+        self.advance, self._history = monitor.integrator.advance, history
+
+    def is_suspect(self):
+        return False
+
+    def read(self, old, new, insist):
+        return None
+
+    def settle(self, state):
+        return self._history, Readings()
 
 
 def run_of(scheme, workload, samples, components, steps, terms):
@@ -54,41 +81,63 @@ def run_of(scheme, workload, samples, components, steps, terms):
         return ensemble_run(problem, steps, samples, scheme=scheme)
 
     def walk():
-        stepper = STEPPERS[scheme](problem, DT, SEED)
+        one = STEPPERS[scheme](problem, DT, SEED)
         for _ in range(steps):
-            stepper.advance()
+            one.advance()
 
     return walk
 
 
-def share(run, entries):
-    """Of a run on a new problem; and the seconds of the monitor's set-up."""
-    spent = []
-
-    def timing(method):
-        def timed(*arguments):
-            started, outcome = perf_counter(), method(*arguments)
-            spent.append(perf_counter() - started)
-            return outcome
-
-        return timed
-
-    with ExitStack() as patches:
-        for owner, name in entries:
-            patches.enter_context(mock.patch.object(owner, name, timing(getattr(owner, name))))
-        whole = seconds(run)
-    return sum(spent) / whole, spent[0]
+def serve():
+    """For each line of input, the processor's seconds for a run on a new problem."""
+    os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+    for row, terms, steps, is_watched in map(json.loads, sys.stdin):
+        run = run_of(*RUNS[row][:-1], steps, TERMS[terms])
+        with ExitStack() as patches:
+            for module in () if is_watched else (stepper, batch_runner):
+                patches.enter_context(
+                    mock.patch.multiple(module, monitor_for=no_monitor, track_for=NoTrack)
+                )
+            if terms == RESTLESS:
+                patches.enter_context(mock.patch.object(audit, "_MOST_UNSEEN", 0.0))
+            started = time.process_time()
+            run()
+            print(time.process_time() - started, flush=True)
 
 
-def report(runs=RUNS):
+def both_times(servers, *case):
+    """With the monitor and without. Each server takes each part once, since their speeds differ."""
+    times = np.zeros(2)
+    for order in (servers, servers[::-1]):
+        for server, is_watched in zip(order, (True, False)):
+            print(json.dumps([*case, is_watched]), file=server.stdin, flush=True)
+        times += [float(server.stdout.readline()) for server in order]
+    return times / 2
+
+
+def share(servers, row, terms):
+    both_times(servers, row, terms, 2)  # compiles
+    times = np.array([both_times(servers, row, terms, RUNS[row][-1]) for _ in range(ROUNDS)])
+    return 1 - times[:, 1].sum() / times[:, 0].sum()
+
+
+def server():
+    command = [sys.executable, "-c", "from tools.bench.monitor import serve; serve()"]
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    return subprocess.Popen(command, env=dict(os.environ), **pipes)
+
+
+def set_up(servers, row):
+    """In seconds, with the first reading."""
+    return np.median([both_times(servers, row, "cubic", 1) @ [1, -1] for _ in range(5)])
+
+
+def report():
     rows = []
-    for scheme, workload, samples, components, steps in runs:
-        sizes, entries = (scheme, workload, samples, components, steps), ENTRIES[components - 1]
-        found = [[share(run_of(*sizes, t), entries) for _ in range(3)] for t in TERMS.values()]
-        shares, once = np.median(found, axis=1).T
-        count = f"{samples} samples" if samples > 1 else "a stepper"
-        label = f"{scheme}; {workload}; {count}{' of two components' * (components > 1)}"
-        rows.append(
-            [label, steps, *(f"{s:.1%}" for s in shares), f"{1e3 * np.median(once):.0f} ms"]
-        )
+    with server() as first, server() as second:
+        for row, (scheme, workload, samples, components, steps) in enumerate(RUNS):
+            count = f"{samples} samples" if samples > 1 else "a stepper"
+            label = f"{scheme}; {workload}; {count}{' of two components' * (components > 1)}"
+            shares = [f"{share([first, second], row, terms):.1%}" for terms in TERMS]
+            rows.append([label, steps, *shares, f"{1e3 * set_up([first, second], row):.0f} ms"])
     return table(["the monitor's share of a run with W", "steps", *TERMS, "its set-up"], rows)
