@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -146,10 +145,9 @@ class Readings:
 
     def worse_with(self, other: Readings) -> Readings:
         """As ``+``, for more of one path: the larger phase counts, and not the average."""
-        worse = max(other, self, key=lambda readings: readings._averages[0])
+        worse = max(other, self, key=lambda readings: readings._averages()[0])
         return replace(worse, largest=np.fmax(self.largest, other.largest), totals=other.totals)
 
-    @cached_property
     def _averages(self) -> tuple[float, float]:
         """Of the phase and of the share in the highest degree, each in its worst period."""
         lost, kept, top, scatter = self.motion
@@ -164,7 +162,7 @@ class Readings:
         audited = means.pop("audited") or 1.0
         means |= {name: means[name] / audited for name in ("energy_error", "capped_share")}
         means["energy_error"] = min(means["energy_error"], WORST_ENERGY_ERROR)
-        (phase, top), lost = self._averages, means.pop("lost")
+        (phase, top), lost = self._averages(), means.pop("lost")
         phase = max(phase, float(phase_of(lost, 1 - lost)), np.fmax(most["initial_phase"], 0))
         return Resolution(
             degree,
