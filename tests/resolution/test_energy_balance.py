@@ -1,5 +1,7 @@
 """A step that resonates is named, whatever else does work, and one beside it stays quiet."""
 
+from functools import partial
+
 import firedrake as fd
 import numpy as np
 import pytest
@@ -81,11 +83,11 @@ def test_the_figures_do_not_depend_on_the_batches(scheme, dt, t_end):
 
 
 @pytest.mark.parametrize("batch_size", [1, 8])
-def test_one_lost_sample_settles_the_figure(batch_size):
-    result, _ = unresolved(
-        lambda: run(soliton("noise"), 0.05, 200, 3, batch_size=batch_size), "energy_error"
-    )
-    assert result.resolution.energy_error == 5
+def test_one_lost_sample_settles_the_figure(batch_size, tmp_path):
+    options = {"batch_size": batch_size, "keep_states": True, "checkpoint": tmp_path / "run.h5"}
+    for t_end in (200, 201):  # the second continues from the file
+        lost = partial(run, soliton("noise"), 0.05, t_end, 3, **options)
+        assert unresolved(lost, "energy_error")[0].resolution.energy_error == 5
 
 
 def test_the_swings_of_a_long_run_add_up_to_no_drift(monkeypatch):
