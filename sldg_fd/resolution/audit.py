@@ -23,6 +23,7 @@ from .history import (
     ENERGY,
     EVERY,
     MARK,
+    RECENT,
     RESTS,
     SIZE,
     START,
@@ -111,7 +112,8 @@ class Audit:
         np.maximum(history[WORK], work, out=history[WORK], where=history[RESTS] == 0)
         size = np.maximum(self._size(now, charge, state.t) - error, history[SIZE]) + TINY
         size += _WORK_WEIGHT * history[WORK]
-        history[ENERGY] = np.fmax(history[ENERGY], error / size)
+        history[RECENT] = np.fmax(history[RECENT], error / size)
+        history[ENERGY] = np.maximum(history[ENERGY], history[RECENT])
         if self._may_rest and (is_lost := history[ENERGY] > WORST_ENERGY_ERROR).any():
             # That settles the run's figure, whatever the other samples do.
             history[ENERGY, is_lost] = history[RESTS] = math.inf
@@ -129,6 +131,8 @@ class Audit:
             self.settle(state)
         history = self._history
         is_due = history[RESTS] <= state.step
+        # Not to 0, since in a short stretch a swing may happen to cancel a drift.
+        history[RECENT, is_due & (history[RESTS] > 0)] /= 2
         history[MARK, is_due], history[RESTS, is_due] = history[DEFECT, is_due], 0
         self._note_rests()
 
@@ -152,7 +156,7 @@ class Audit:
         growth = exprel(turn * self._integrator.is_split)
         is_safe = lengths * rate < _MOST_UNSEEN / 2 * size / growth
         is_safe &= (turn < _LONGEST_REST) | (lengths < EVERY)
-        is_safe &= (history[ENERGY] < _MOST_UNSEEN * _share_seen(step)) & (history[RESTS] == 0)
+        is_safe &= (history[RECENT] < _MOST_UNSEEN * _share_seen(step)) & (history[RESTS] == 0)
         length = (is_safe * lengths).max(axis=0)
         np.copyto(history[RESTS], step + length, where=length > 0)
         self._note_rests()

@@ -8,8 +8,9 @@ from .figures import Readings
 #: The largest charge so far, and the figures of ``figures.TOTALS``.
 CHARGE, LOST, ENERGY, LOSS, POTENTIAL, CAPPED, AUDITED = range(7)
 #: The balance of energy: the error of the present stretch now and when this round began, the
-#: energy and its size at the start, the most work so far, and the step until which it rests or 0.
-DEFECT, MARK, START, SIZE, WORK, RESTS = range(7, HISTORY_ROWS := 13)
+#: energy and its size at the start, the most work so far, the step until which it rests or 0, and
+#: the largest relative error, where each stretch counts half as much as the next.
+DEFECT, MARK, START, SIZE, WORK, RESTS, RECENT = range(7, HISTORY_ROWS := 14)
 #: The fewest steps between two close readings.
 EVERY = 32
 

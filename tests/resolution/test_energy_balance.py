@@ -1,6 +1,7 @@
 """A step that resonates is named, whatever else does work, and one beside it stays quiet."""
 
 from functools import partial
+from unittest import mock
 
 import firedrake as fd
 import numpy as np
@@ -11,6 +12,7 @@ import sldg_fd as sl
 from sldg_fd.cells.flows import Decay
 from sldg_fd.ensemble.running.batch_runner import BatchRunner
 from sldg_fd.resolution import audit, track
+from sldg_fd.resolution.energy import EnergyBalance
 
 pytestmark = pytest.mark.filterwarnings("error::sldg_fd.errors.ResolutionWarning")
 
@@ -103,17 +105,28 @@ def test_the_swings_of_a_long_run_add_up_to_no_drift(monkeypatch):
     assert saving < 2 * figure() < 2e-3
 
 
-def test_an_error_too_slow_for_any_short_stretch_is_found(monkeypatch):
+def test_one_long_stretch_does_not_lengthen_all_later_ones():
+    x = phase((quiet := soliton()).mesh)
+    shaken = quiet.replace(noise=sl.ModalNoise([0.2 * fd.cos(np.pi * x / 4)]))
+    with mock.patch.object(
+        EnergyBalance, "end_step", autospec=True, side_effect=EnergyBalance.end_step
+    ) as measured:
+        found = run(shaken, 0.06, 0.06 * 4096, 8, scheme="tensor").resolution
+    assert found.energy_error > 1e-4 and 0 < measured.call_count < 4096 / 4
+
+
+@pytest.mark.parametrize("nonlinearity, unseen", [(-1, 0.02), (-2, 0.05)], ids=["even", "swinging"])
+def test_an_error_too_slow_for_any_short_stretch_is_found(nonlinearity, unseen, monkeypatch):
     monkeypatch.setattr(Decay, "does_work", False)  # so its loss counts as the scheme's error
 
     def figure():
-        leaking = soliton("noise", damping=5e-4)
+        leaking = soliton("noise", damping=5e-4, nonlinearity=nonlinearity)
         result, _ = unresolved(lambda: run(leaking, 0.03, 120, scheme="tensor"), "energy_error")
         return result.resolution.energy_error
 
     saving = figure()
     monkeypatch.setattr(audit, "_MOST_UNSEEN", 0.0)
-    assert 0 < figure() - saving < 0.02
+    assert 0 < figure() - saving < unseen
 
 
 @pytest.mark.parametrize("work", ["none", "noise"])
