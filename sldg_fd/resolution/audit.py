@@ -12,7 +12,7 @@ from scipy.special import exprel
 
 from ..kernels.layout import BatchState
 from ..support.parallel import total
-from ..support.types import Array
+from ..support.types import Array, Mask
 from .energy import Energies, EnergyBalance, has_work
 from .figures import ENERGY_LIMIT, SCATTER, WORST_ENERGY_ERROR
 from .history import (
@@ -81,8 +81,10 @@ class Audit:
             self._restart(new)
         is_trial = self._may_rest and new.step % EVERY in _TRIALS
         is_round = new.step % EVERY == 0
-        if is_settled := not self._first_waking and (is_read or is_trial or is_round):
-            self._read(new, is_trial)
+        if is_settled := not self._first_waking and (is_read or is_round):
+            self._read(new, self._history[RESTS] == 0, is_trial)
+        elif is_trial and not self._first_waking and (may_end := self._may_end(new.step)).any():
+            self._read(new, may_end, is_trial)
         if is_round and self._may_rest and self._first_waking <= new.step:
             self._wake(new, is_settled)
         if is_read:
@@ -103,22 +105,27 @@ class Audit:
         self._offset = history[DEFECT] - now.unexplained
         return now
 
-    def _read(self, state: BatchState, is_trial: bool) -> None:
-        """It leaves resting samples alone, so that their figures do not depend on others."""
+    def _may_end(self, step: int) -> Mask:
+        """For each sample: whether it is in a stretch that is long enough for its errors so far."""
+        bound = 0.0 if self._integrator.has_sharp_kicks else _MOST_UNSEEN * _share_seen(step)
+        return np.asarray((self._history[RECENT] < bound) & (self._history[RESTS] == 0))
+
+    def _read(self, state: BatchState, is_due: Mask, is_trial: bool) -> None:
+        """It leaves the other samples alone, so that no figure depends on the batch."""
         comm, kernels = self._integrator.problem.mesh.comm, self._integrator.kernels
         charge = total(comm, kernels.charges(state.u))[: len(state.samples)] + TINY
         now, history, dt = self.settle(state), self._history, self._integrator.dt
         error, work = np.abs(history[DEFECT]), np.abs(now.whole - history[START] - history[DEFECT])
-        np.maximum(history[WORK], work, out=history[WORK], where=history[RESTS] == 0)
+        np.maximum(history[WORK], work, out=history[WORK], where=is_due)
         size = np.maximum(self._size(now, charge, state.t) - error, history[SIZE]) + TINY
         size += _WORK_WEIGHT * history[WORK]
-        history[RECENT] = np.fmax(history[RECENT], error / size)
+        np.fmax(history[RECENT], error / size, out=history[RECENT], where=is_due)
         history[ENERGY] = np.maximum(history[ENERGY], history[RECENT])
         if self._may_rest and (is_lost := history[ENERGY] > WORST_ENERGY_ERROR).any():
             # That settles the run's figure, whatever the other samples do.
             history[ENERGY, is_lost] = history[RESTS] = math.inf
             self._note_rests()
-        elif is_trial and not self._integrator.has_sharp_kicks:
+        elif is_trial:
             self._choose_rests(state.step, size, 2 * dt * np.abs(now.nonlinear) / charge)
         elif state.step % EVERY == 0:
             if (loss := mean_loss_rate(self._integrator, state.u)) is not None:
@@ -156,7 +163,7 @@ class Audit:
         growth = exprel(turn * self._integrator.is_split)
         is_safe = lengths * rate < _MOST_UNSEEN / 2 * size / growth
         is_safe &= (turn < _LONGEST_REST) | (lengths < EVERY)
-        is_safe &= (history[RECENT] < _MOST_UNSEEN * _share_seen(step)) & (history[RESTS] == 0)
+        is_safe &= self._may_end(step)
         length = (is_safe * lengths).max(axis=0)
         np.copyto(history[RESTS], step + length, where=length > 0)
         self._note_rests()
