@@ -24,7 +24,7 @@ from ..storage.atomic import check_writable, scratch_for
 from ..support.agreement import collective
 from ..support.arguments import positive_number, real_array, real_number
 from ..support.firedrake_types import Ensemble, Function, Mesh, Space
-from ..support.parallel import on_root
+from ..support.parallel import on_root, shared_errors
 from ..support.types import Array, Comm, PathLike
 from .axes import axes_on_root, drawable
 
@@ -237,25 +237,36 @@ def animate(
     if path is not None:
         on_root(result.comm, lambda: check_writable(path))
     frames = [plane.values([result.field("density", "mean", i)]) for i in range(len(times))]
-    film = None
-    if (axes := axes_on_root(result.comm, ax)) is not None:
-        highest = float(np.nanmax(frames))
-        if is_a_line := frames[0].ndim == 1:
-            artist = plane.show(axes, frames[0], style)
-            axes.set(ylabel="E|u|²", ylim=(0, 1.05 * highest or 1))
-        else:
-            artist = plane.show(axes, frames[0], {"vmin": 0, "vmax": highest, **style})
-            axes.figure.colorbar(artist, ax=axes, label="E|u|²")
-
-        def draw(index: int) -> list[Any]:
-            (artist.set_ydata if is_a_line else artist.set_data)(frames[index].T)
-            return [artist, axes.set_title(f"t = {times[index]:.4g}")]
-
-        film = FuncAnimation(axes.figure, draw, len(times), interval=1000 / fps)
+    with shared_errors(result.comm):
+        axes = axes_on_root(result.comm, ax)
+        film = None if axes is None else _film(axes, plane, frames, times, fps, style)
     if path is not None:
         with scratch_for(path, result.comm) as folder:
             on_root(result.comm, lambda: _save(film, folder, Path(path)))
     return film
+
+
+def _film(
+    ax: Axes,
+    plane: "_Plane",
+    frames: Sequence[Array],
+    times: Array,
+    fps: float,
+    style: Mapping[str, Any],
+) -> FuncAnimation:
+    highest = float(np.nanmax(frames))
+    if is_a_line := frames[0].ndim == 1:
+        artist = plane.show(ax, frames[0], style)
+        ax.set(ylabel="E|u|²", ylim=(0, 1.05 * highest or 1))
+    else:
+        artist = plane.show(ax, frames[0], {"vmin": 0, "vmax": highest, **style})
+        ax.figure.colorbar(artist, ax=ax, label="E|u|²")
+
+    def draw(index: int) -> list[Any]:
+        (artist.set_ydata if is_a_line else artist.set_data)(frames[index].T)
+        return [artist, ax.set_title(f"t = {times[index]:.4g}")]
+
+    return FuncAnimation(ax.figure, draw, len(times), interval=1000 / fps)
 
 
 def _save(film: Any, folder: Path, path: Path) -> None:

@@ -114,10 +114,8 @@ def plan_batch(
     """
     problems = [scheme.view_of(problem) for problem in problems]
     comm = problems[0].mesh.comm if comm is None else comm
-    if memory_budget is None:
-        budget = 0.9 * free_bytes(comm)
-    else:
-        budget = limit("memory_budget", memory_budget)
+    free = free_bytes(comm)  # all ranks take part, also those that have a budget
+    budget = 0.9 * free if memory_budget is None else limit("memory_budget", memory_budget)
     widest = min(widest_batch(part) for problem in problems for part in problem.parts)
     assembly, kept, sample = zip(*(estimate_bytes(scheme, p, snapshots) for p in problems))
 

@@ -1,12 +1,12 @@
 """What the solvers share: their interface and the handling of options."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
 
 from firedrake.petsc import PETSc
 from petsctools import OptionsManager
 
 from ..errors import SolveFailure
+from ..support.arguments import petsc_parameters, petsc_prefix
 from ..support.firedrake_types import KSP, Options
 from ..support.types import Array, SolverParameters
 
@@ -46,8 +46,5 @@ class Solver(ABC):
 
 
 def read_options(parameters: SolverParameters | None, prefix: str | None) -> Options:
-    if parameters is not None and not isinstance(parameters, Mapping):
-        raise TypeError('solver_parameters must be a dict, such as {"pc_type": "lu"}.')
-    if prefix is not None and not isinstance(prefix, str):
-        raise TypeError("options_prefix must be a string.")
-    return OptionsManager(dict(parameters or {}), prefix, default_prefix="sldg_fd_")
+    given = petsc_parameters("solver_parameters", parameters)
+    return OptionsManager(given, petsc_prefix("options_prefix", prefix), default_prefix="sldg_fd_")

@@ -10,7 +10,7 @@ from typing import Self
 import numpy as np
 
 from ..errors import StorageError
-from ..support.arguments import is_infinity, non_negative_number
+from ..support.arguments import interval
 from ..support.parallel import on_root, shared_errors
 from ..support.types import Comm, PathLike, Tree
 from .atomic import beside, check_writable, writing_together
@@ -20,8 +20,7 @@ from .spread import Spread, write_file
 
 
 def check_arguments(path: object, seconds: object) -> None:
-    if not is_infinity(seconds):
-        non_negative_number("checkpoint_seconds", seconds)
+    interval("checkpoint_seconds", seconds)
     if path is not None and not isinstance(path, (str, os.PathLike)):
         raise TypeError(f"checkpoint must be a file's path, not {type(path).__name__}.")
 

@@ -15,15 +15,23 @@ import numpy as np
 import ufl
 from ufl.corealg.traversal import unique_pre_traversal
 
-from .parallel import anywhere, broadcast
+from .arguments import interval, limit, petsc_parameters, petsc_prefix
+from .parallel import anywhere, broadcast, guarded, shared_errors
 from .types import Comm
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
 #: These may differ: they are about one rank's screen, clock or memory, or have their own check.
-_OWN = {"progress", "ax", "style", "colorbar", "max_seconds", "checkpoint_seconds", "seed"}
-_OWN |= {"memory_budget", "options_prefix", "solver_parameters", "watcher"}
+_OWN = {"progress", "ax", "style", "colorbar", "seed", "watcher"}
+#: So may these, but one that is wrong on one rank must stop all before they part.
+_OWN_IF_VALID: dict[str, Callable[[str, Any], object]] = {
+    "max_seconds": limit,
+    "memory_budget": limit,
+    "checkpoint_seconds": interval,
+    "solver_parameters": petsc_parameters,
+    "options_prefix": petsc_prefix,
+}
 #: Numbers that the members of an ensemble work out for themselves differ by round-off.
 _TOLERANCE = 1e-9
 
@@ -33,6 +41,7 @@ def collective(
 ) -> Callable[[Callable[P, T]], Callable[P, T]]:
     """For a function that all ranks of ``comm_of(arguments)`` call together.
 
+    An error in it is raised on all of them.
     ``writes`` names an argument with a path to write to. If all ranks give one, rank 0's counts.
     """
 
@@ -52,12 +61,16 @@ def collective(
             if size == 1:
                 return function(*args, **kwargs)
             shared = {name: v for name, v in call.arguments.items() if name not in _OWN}
+            with shared_errors(comm):
+                for name in sorted(shared.keys() & _OWN_IF_VALID):
+                    _OWN_IF_VALID[name](name, shared.pop(name))
             if writes is not None:
                 shared[writes] = _is_path(path := shared[writes]) or path
             agree(comm, shared)
             if writes is not None and _is_path(path):
                 call.arguments[writes] = broadcast(comm, os.path.abspath(path))
-            return function(*call.args, **call.kwargs)
+            with guarded(comm):
+                return function(*call.args, **call.kwargs)
 
         return agreed
 

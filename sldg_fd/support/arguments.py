@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Callable, Iterator, Set, ValuesView
+from collections.abc import Callable, Iterator, Mapping, Set, ValuesView
 
 import numpy as np
 
@@ -43,6 +43,23 @@ def is_infinity(value: object) -> bool:
 def limit(name: str, value: object) -> float:
     """A positive bound, of which None and infinity both mean that there is none."""
     return math.inf if value is None or is_infinity(value) else positive_number(name, value)
+
+
+def interval(name: str, value: object) -> float:
+    """The time between two events, of which infinity means never."""
+    return math.inf if is_infinity(value) else non_negative_number(name, value)
+
+
+def petsc_parameters(name: str, value: object) -> dict[str, object]:
+    if value is not None and not isinstance(value, Mapping):
+        raise TypeError(f'{name} must be a dict, such as {{"pc_type": "lu"}}.')
+    return dict(value or {})
+
+
+def petsc_prefix(name: str, value: object) -> str | None:
+    if value is not None and not isinstance(value, str):
+        raise TypeError(f"{name} must be a string.")
+    return value
 
 
 def positive_number(name: str, value: object) -> float:

@@ -20,7 +20,15 @@ def test_calls_of_an_ensemble(ranks_per_member, shared_path):
         settings = dict(problem=problem, dt=0.01, t_end=0.02, samples=4, seed=1, keep_states=True)
         return sl.run_ensemble(**settings | options, ensemble=ensemble)
 
-    result = run(progress=RANK == 0, max_seconds=1e3 + RANK)
+    result = run(progress=RANK == 0, max_seconds=1e3 + RANK, memory_budget=(1e9, None)[RANK])
+    for name in ("max_seconds", "memory_budget", "checkpoint_seconds"):
+        with pytest.raises(ValueError, match=f"{name} must"):
+            run(**{name: (1e9, -1)[RANK]})
+    for name in ("solver_parameters", "options_prefix"):
+        with pytest.raises(TypeError, match=f"{name} must"):
+            run(**{name: (None, 5)[RANK]})
+    with pytest.raises(ValueError, match="raise memory_budget"):
+        run(memory_budget=(None, 1)[RANK])
     result.save(path.with_stem("result" + "_mine" * RANK))
     result.write_vtk(shared_path / f"{RANK}.pvd")
     assert sorted(p.name for p in shared_path.iterdir()) == ["0", "0.pvd", "result.h5"]
@@ -82,3 +90,11 @@ def test_calls_on_one_mesh(shared_path):
     ]:
         with pytest.raises(ValueError, match="differ between ranks"):
             call()
+
+
+def test_a_picture_that_fails_on_the_rank_that_draws(shared_path):
+    result = sl.run_ensemble(line_problem(), 0.01, 0.02, 2, 1, field_times=[0.0])
+    with pytest.raises(AttributeError, match="colour"):
+        sl.plot.density(result, colour="red")
+    with pytest.raises(AttributeError, match="colour"):
+        sl.plot.animate(result, shared_path / "film.gif", colour="red")
