@@ -19,7 +19,7 @@ from .mesh.plain_boxes import for_each_axis
 from .support.agreement import collective, ranks_of
 from .support.arguments import real_array, whole_number
 from .support.firedrake_types import Expr, Function, Mesh
-from .support.limits import check_degrees, highest_degree
+from .support.limits import check_degrees, check_free_memory, highest_degree
 from .support.parallel import largest
 from .support.types import Array, Comm
 
@@ -30,9 +30,12 @@ _REPEATED = 40
 def _grid(mesh: Mesh, shape: int | Sequence[int]) -> tuple[list[Array], list[bool]]:
     """The points of each axis, and whether it is periodic."""
     counts = for_each_axis("shape", shape, spaces.dimension(mesh))
+    counts = [whole_number("shape", count, 2) for count in counts]
+    need = 8 * math.prod(counts) * (4 + 2 * len(counts))  # two copies of the points and the values
+    check_free_memory(mesh.comm, need, f"A grid of the shape {tuple(counts)}", "use fewer points")
     periodic = [bool(shifts.any()) for shifts in geometry.seam_shifts(mesh).T]
     return [
-        np.linspace(lower, upper, whole_number("shape", count, 2), endpoint=not is_periodic)
+        np.linspace(lower, upper, count, endpoint=not is_periodic)
         for lower, upper, count, is_periodic in zip(*geometry.bounding_box(mesh), counts, periodic)
     ], periodic
 

@@ -1,5 +1,6 @@
 """Boxes of equal cells, by their bounds."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,7 +10,12 @@ import numpy as np
 from ..support.agreement import collective
 from ..support.arguments import real_array, whole_number
 from ..support.firedrake_types import Mesh
+from ..support.limits import check_free_memory, check_indices
+from ..support.parallel import on_root
 from ..support.types import Comm
+
+#: By dimension: the entries of PETSc's graph of the mesh, and the least bytes that were measured.
+_FOR_EACH_CELL = {1: (2, 280), 2: (8, 630), 3: (24, 1400)}
 
 
 @collective(lambda arguments: arguments["comm"])
@@ -47,6 +53,7 @@ def box(
         raise TypeError(f"periodic must be True or False, or one for each axis, not {periodic!r}.")
     if any(is_joined and count < 3 for is_joined, count in zip(joined, counts)):
         raise ValueError("A periodic axis needs at least 3 cells; raise cells.")
+    on_root(comm, lambda: _check_size(counts))
     sizes = *counts, *np.diff(corners).ravel().tolist()
     if len(corners) == 1:
         mesh = (fd.PeriodicIntervalMesh if joined[0] else fd.IntervalMesh)(*sizes, comm=comm)
@@ -61,6 +68,13 @@ def box(
         mesh = fd.BoxMesh(*sizes, hexahedral=True, comm=comm)
     mesh.coordinates.dat.data_with_halos[...] += corners[:, 0]
     return mesh
+
+
+def _check_size(counts: Sequence[int]) -> None:
+    """Firedrake builds the whole mesh on one rank, and then spreads it."""
+    cells, (links, size) = math.prod(counts), _FOR_EACH_CELL[len(counts)]
+    check_indices(links * cells, "links between the parts of its cells", "Lower cells")
+    check_free_memory(fd.COMM_SELF, size * cells, f"A box of {cells:.3g} cells", "lower cells")
 
 
 def for_each_axis(name: str, value: Any, dimension: int) -> list[Any]:

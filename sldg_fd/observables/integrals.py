@@ -15,8 +15,8 @@ from ..mesh import geometry, spaces
 from ..mesh.quadrature import Quadrature
 from ..problem import Problem
 from ..support.firedrake_types import Data, Expr, Mesh
-from ..support.limits import MOST_WAVEVECTORS, check_count
-from ..support.parallel import anywhere, free_bytes, largest, total
+from ..support.limits import MOST_WAVEVECTORS, check_count, check_free_memory
+from ..support.parallel import largest, total
 from ..support.types import Array, Comm
 from ..terms.base import Probe
 from .kinds import BatchMeasurement, BatchObservable, as_vectors, frozen_array, vectors_text
@@ -135,13 +135,10 @@ class Spectrum(BatchObservable):
                 f"{label} has a wave that turns by {phase:.3g} radians across a cell, far beyond "
                 f"what the mesh holds; keep that below {most:.3g}, or refine the mesh."
             )
-        need = 16 * len(wavevectors) * spaces.cell_nodes(problem.space).size
-        if anywhere(comm, need > free_bytes(comm) / 2):
-            raise ValueError(
-                f"{label} needs {largest(comm, need) / 2**30:.3g} GiB on a rank for its "
-                f"{len(wavevectors)} wavevectors; ask for fewer, or spread the mesh over more "
-                "ranks."
-            )
+        # Twice its table, to leave room for the run.
+        need = 32 * len(wavevectors) * spaces.cell_nodes(problem.space).size
+        what = f"{label} with its {len(wavevectors)} wavevectors"
+        check_free_memory(comm, need, what, "ask for fewer, or spread the mesh over more ranks")
 
     def measure_for(self, problem: Problem, kernels: CellKernels) -> BatchMeasurement:
         wavevectors, chosen = as_vectors("A Spectrum", self.wavevectors, problem.dimension)

@@ -15,8 +15,8 @@ from firedrake.petsc import PETSc
 from ..discrete.matrices import owned_rows
 from ..errors import ConvergenceError
 from ..support.firedrake_types import Mat
-from ..support.limits import MOST_EIGENSTATES
-from ..support.parallel import anywhere, free_bytes, gathered, on_root
+from ..support.limits import MOST_EIGENSTATES, check_free_memory
+from ..support.parallel import gathered, on_root
 from ..support.types import Array, Comm
 
 #: Levels closer than this, beside their height, count as one.
@@ -44,11 +44,8 @@ def is_dense(count: int, size: int) -> bool:
 
 def check_memory(count: int, size: int, comm: Comm) -> None:
     need = 8 * size * (5 * size if is_dense(count, size) else (9 * count + 20) / comm.size)
-    if anywhere(comm, need > free_bytes(comm)):
-        raise ValueError(
-            f"count = {count} eigenstates of {size} unknowns need about {need / 2**30:.3g} GiB on "
-            "a rank, and that is not free; ask for fewer, or use a coarser mesh."
-        )
+    what = f"count = {count} eigenstates of {size} unknowns"
+    check_free_memory(comm, need, what, "ask for fewer, or use a coarser mesh")
 
 
 def lowest(matrix: Mat, count: int, preconditioner: object = None) -> tuple[Array, Array]:

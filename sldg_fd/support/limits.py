@@ -3,6 +3,9 @@
 import numpy as np
 from firedrake.petsc import PETSc
 
+from .parallel import anywhere, free_bytes, largest
+from .types import Comm
+
 #: By the name of the cell, of the degree and of the quadrature's. No cell has over 1,000 unknowns.
 _HIGHEST_DEGREES = {
     "interval": (100, 2000),
@@ -45,4 +48,13 @@ def check_indices(count: float, what: str, remedy: str) -> None:
             f"This job has about {count:.3g} {what}, but this PETSc's "
             f"indices reach only {LARGEST_INDEX:.3g}. {remedy}, or use a Firedrake built with "
             "64-bit indices."
+        )
+
+
+def check_free_memory(comm: Comm, need: float, what: str, remedy: str) -> None:
+    """All ranks call it, each with the bytes that it needs."""
+    if anywhere(comm, need > free_bytes(comm)):
+        raise ValueError(
+            f"{what} would need about {largest(comm, need) / 2**30:.3g} GiB on a rank, and that "
+            f"is not free; {remedy}."
         )

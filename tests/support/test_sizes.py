@@ -40,6 +40,8 @@ def test_large_cells_and_many_modes_fit_the_usual_stack():
         (lambda p: sl.eigenstates(line_problem(4000), 10**4), "count must be at most"),
         (lambda p: sl.Spectrum(range(2 * 10**6)), "wavevectors must be at most"),
         (lambda p: sl.FourierNoise(1.0, amplitude=abs, modes=10**12), "millions of Fourier modes"),
+        (lambda p: sl.box(*[(0, 1)] * 3, cells=5000), "Lower cells"),
+        (lambda p: sl.on_grid(sl.MidpointStepper(p, 0.01), 10**12), "use fewer points"),
         (lambda p: sl.normals(1, 0, 10**9, 1000), "steps times modes"),
         (lambda p: sl.run_ensemble(p, 0.01, 0.02, 10**19, max_seconds=1), "samples must be below"),
         (lambda p: sl.run_ensemble(p, 0.01, 0.02, 2, first_sample=2**63 - 1), "first_sample"),
@@ -70,5 +72,7 @@ def test_the_budget_follows_ulimit():
     try:
         with pytest.raises(ValueError, match="the budget is 0.4"):
             sl.run_ensemble(problem, 0.01, 0.02, 256, batch_size=256)
+        with pytest.raises(ValueError, match="is not free; lower cells"):
+            sl.box((0, 1), (0, 1), cells=2000)
     finally:
         resource.setrlimit(resource.RLIMIT_AS, usual)
