@@ -98,3 +98,14 @@ def test_a_picture_that_fails_on_the_rank_that_draws(shared_path):
         sl.plot.density(result, colour="red")
     with pytest.raises(AttributeError, match="colour"):
         sl.plot.animate(result, shared_path / "film.gif", colour="red")
+
+
+def test_prefixes_may_differ_if_their_options_do_not():
+    problem, database = line_problem(), fd.PETSc.Options()
+    sl.MidpointStepper(problem, 0.01, options_prefix=f"rank_{RANK}_").advance()
+    database["rank_1_pc_type"] = "lu"
+    try:
+        with pytest.raises(ValueError, match="options_prefix differ between ranks"):
+            sl.MidpointStepper(problem, 0.01, options_prefix=f"rank_{RANK}_")
+    finally:
+        del database["rank_1_pc_type"]
