@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from ..errors import warn_accuracy
 from ..mesh import geometry, spaces
 from ..mesh.quadrature import Quadrature
+from ..support.agreement import collective, ranks_of
 from ..support.arguments import (
     non_negative_number,
     positive_number,
@@ -52,6 +53,7 @@ class FourierNoise(Noise):
         >>> noise = sl.FourierNoise.gaussian(mesh, correlation_length=2, total_variance=1, modes=8)
     """
 
+    @collective(ranks_of("box"))
     def __init__(
         self,
         box: Mesh | ArrayLike,
@@ -81,6 +83,7 @@ class FourierNoise(Noise):
     essentials = property(lambda self: (self.wavevectors, self.amplitudes))
 
     @classmethod
+    @collective(ranks_of("box"))
     def power_law(
         cls, box: Mesh | ArrayLike, *, amplitude_decay: float, total_variance: float, **options: Any
     ) -> FourierNoise:
@@ -98,6 +101,7 @@ class FourierNoise(Noise):
         )
 
     @classmethod
+    @collective(ranks_of("box"))
     def gaussian(
         cls,
         box: Mesh | ArrayLike,

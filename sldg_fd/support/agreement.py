@@ -7,7 +7,7 @@ import functools
 import inspect
 import numbers
 import os
-from collections.abc import Callable, Mapping, Set
+from collections.abc import Callable, Iterator, Mapping, Set
 from typing import Any, ParamSpec, TypeVar
 
 import firedrake as fd
@@ -52,14 +52,16 @@ def collective(
         def agreed(*args: P.args, **kwargs: P.kwargs) -> T:
             if fd.COMM_WORLD.size == 1:
                 return function(*args, **kwargs)
+            given = [_readable_twice(value) for value in args]
+            named = {name: _readable_twice(value) for name, value in kwargs.items()}
             try:
-                call = signature.bind(*args, **kwargs)
+                call = signature.bind(*given, **named)
                 call.apply_defaults()
                 size = (comm := comm_of(call.arguments)).size
             except (AttributeError, LookupError, TypeError):
                 size = 1  # the function itself says what is wrong with the call
             if size == 1:
-                return function(*args, **kwargs)
+                return function(*given, **named)
             shared = {name: v for name, v in call.arguments.items() if name not in _OWN}
             with shared_errors(comm):
                 for name in sorted(shared.keys() & _OWN_IF_VALID):
@@ -113,6 +115,10 @@ def agree(comm: Comm, arguments: Mapping[str, object]) -> None:
             f"The ranks were given different runs or calls: the values of {' and '.join(names)} "
             "differ between ranks. Make the same call on all ranks."
         )
+
+
+def _readable_twice(value: Any) -> Any:
+    return list(value) if isinstance(value, Iterator) else value
 
 
 def _is_path(value: object) -> bool:

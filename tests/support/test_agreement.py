@@ -73,6 +73,11 @@ def test_calls_on_one_mesh(shared_path):
         lambda: sl.Problem(mesh, 2, 1.0, fd.Constant(RANK) * phase(mesh)),
         lambda: sl.Problem(mesh, 2, 1.0, noise=sl.WhiteNoise(1 + RANK)),
         lambda: sl.CorrelatedNoise(mesh, correlation_length=1 + RANK),
+        lambda: sl.FourierNoise.power_law(
+            mesh, amplitude_decay=2, total_variance=1, modes=2 + RANK
+        ),
+        lambda: sl.FourierNoise(mesh, amplitude=abs, modes=2 + RANK),
+        lambda: sl.merge_results(result for _ in range(1 + RANK)),
         lambda: sl.absorbing_layer(mesh, 1 + RANK, 1),
         lambda: sl.SplittingStepper(problem, 0.01, pade_degree=1 + RANK),
         lambda: sl.MidpointStepper(
