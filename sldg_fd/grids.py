@@ -27,12 +27,8 @@ from .support.types import Array, Comm
 _REPEATED = 40
 
 
-def _grid(mesh: Mesh, shape: int | Sequence[int]) -> tuple[list[Array], list[bool]]:
+def _grid(mesh: Mesh, counts: Sequence[int]) -> tuple[list[Array], list[bool]]:
     """The points of each axis, and whether it is periodic."""
-    counts = for_each_axis("shape", shape, spaces.dimension(mesh))
-    counts = [whole_number("shape", count, 2) for count in counts]
-    need = 8 * math.prod(counts) * (4 + 2 * len(counts))  # two copies of the points and the values
-    check_free_memory(mesh.comm, need, f"A grid of the shape {tuple(counts)}", "use fewer points")
     periodic = [bool(shifts.any()) for shifts in geometry.seam_shifts(mesh).T]
     return [
         np.linspace(lower, upper, count, endpoint=not is_periodic)
@@ -105,7 +101,12 @@ def on_grid(field: object, shape: int | Sequence[int]) -> tuple[list[Array], np.
         >>> (xs, ys), u = sl.on_grid(state, (64, 32))
     """
     parts = parts_of(field)
-    axes, _ = _grid(parts[0].function_space().mesh(), shape)
+    mesh = parts[0].function_space().mesh()
+    counts = for_each_axis("shape", shape, spaces.dimension(mesh))
+    counts = [whole_number("shape", count, 2) for count in counts]
+    need = 8 * math.prod(counts) * (4 + 2 * len(counts))  # two copies of the points and the values
+    check_free_memory(mesh.comm, need, f"A grid of the shape {tuple(counts)}", "use fewer points")
+    axes, _ = _grid(mesh, counts)
     return axes, values_on(parts, axes)
 
 
