@@ -16,7 +16,8 @@ from ..mesh.quadrature import Quadrature
 from ..support.agreement import collective, ranks_of
 from ..support.arguments import fraction, non_negative_number, real_array, whole_number
 from ..support.firedrake_types import Mesh
-from ..support.parallel import anywhere, free_bytes, largest, shared_errors, total
+from ..support.limits import check_free_memory
+from ..support.parallel import anywhere, largest, shared_errors, total
 from ..support.types import Array
 from .base import Noise, Synthesis
 from .brownian import normals
@@ -161,11 +162,9 @@ class CorrelatedNoise(Noise):
             if pivot < 1e-12 * peak:
                 break
             if rank == len(columns):
-                if anywhere(comm, 2 * columns.nbytes > free_bytes(comm)):
-                    raise ValueError(
-                        f"More than {rank} landmarks on this mesh do not fit in memory. Build the "
-                        "noise on a coarser mesh of the domain; its modes serve any mesh."
-                    )
+                what = f"More than {rank} landmarks on this mesh"
+                remedy = "build the noise on a coarser mesh of the domain. Its modes serve any mesh"
+                check_free_memory(comm, 2 * columns.nbytes, what, remedy)
                 columns = np.concatenate([columns, np.empty_like(columns[: rank // 2])])
             with shared_errors(comm):
                 column = self._covariance(point[None], points)[0]
