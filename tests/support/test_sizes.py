@@ -76,3 +76,10 @@ def test_the_budget_follows_ulimit():
             sl.box((0, 1), (0, 1), cells=2000)
     finally:
         resource.setrlimit(resource.RLIMIT_AS, usual)
+
+
+def test_landmarks_that_would_fill_the_memory(monkeypatch):
+    mesh = line_problem().mesh
+    monkeypatch.setattr(limits, "free_bytes", lambda comm: 1000.0)
+    with pytest.raises(ValueError, match="More than 16 landmarks.*coarser mesh"):
+        sl.CorrelatedNoise(mesh, correlation_length=0.1)
