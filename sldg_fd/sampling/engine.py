@@ -12,6 +12,7 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from ..storage.checkpoint import Checkpoint, check_arguments
+from ..support.arguments import switch
 from ..support.parallel import raise_everywhere, total
 from ..support.types import Array, PathLike
 from .interrupts import Interrupts
@@ -126,6 +127,7 @@ class Engine:
 
 
 def shows_progress(wanted: bool | None) -> bool:
+    wanted = switch("progress", wanted)
     return sys.stderr.isatty() or "ipykernel" in sys.modules if wanted is None else wanted
 
 

@@ -15,7 +15,7 @@ import numpy as np
 import ufl
 from ufl.corealg.traversal import unique_pre_traversal
 
-from .arguments import interval, limit, petsc_parameters, petsc_prefix
+from .arguments import interval, limit, petsc_parameters, petsc_prefix, switch
 from .parallel import anywhere, broadcast, guarded, shared_errors
 from .types import Comm
 
@@ -23,9 +23,10 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 #: These may differ: they are about one rank's screen, clock or memory, or have their own check.
-_OWN = {"progress", "ax", "style", "colorbar", "seed", "watcher"}
+_OWN = {"ax", "style", "colorbar", "seed", "watcher"}
 #: So may these, but one that is wrong on one rank must stop all before they part.
 _OWN_IF_VALID: dict[str, Callable[[str, Any], object]] = {
+    "progress": switch,
     "max_seconds": limit,
     "memory_budget": limit,
     "checkpoint_seconds": interval,
@@ -63,6 +64,10 @@ def collective(
             if size == 1:
                 return function(*given, **named)
             shared = {name: v for name, v in call.arguments.items() if name not in _OWN}
+            if str(getattr(scheme := shared.get("scheme"), "name", scheme)) in ("auto", "tensor"):
+                # Their mere presence then decides on the scheme, or on an error.
+                options = shared.get("solver_parameters"), shared.get("options_prefix")
+                shared["solver_parameters or options_prefix"] = [o is None for o in options]
             with shared_errors(comm):
                 for name in sorted(shared.keys() & _OWN_IF_VALID):
                     _OWN_IF_VALID[name](name, shared.pop(name))

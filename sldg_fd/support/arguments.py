@@ -50,6 +50,13 @@ def interval(name: str, value: object) -> float:
     return math.inf if is_infinity(value) else non_negative_number(name, value)
 
 
+def switch(name: str, value: object) -> bool | None:
+    try:
+        return None if value is None else bool(value)
+    except ValueError:
+        raise TypeError(f"{name} must be True, False or None, not an array.") from None
+
+
 def petsc_parameters(name: str, value: object) -> dict[str, object]:
     if value is not None and not isinstance(value, Mapping):
         raise TypeError(f'{name} must be a dict, such as {{"pc_type": "lu"}}.')
