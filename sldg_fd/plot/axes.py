@@ -3,6 +3,7 @@
 import matplotlib.pyplot as plt
 from matplotlib.axes import Axes
 from matplotlib.cbook import is_math_text
+from matplotlib.figure import Figure
 from matplotlib.mathtext import MathTextParser
 
 from ..support.types import Comm
@@ -12,6 +13,11 @@ def axes_on_root(comm: Comm, ax: Axes | None) -> Axes | None:
     if comm.rank != 0:
         return None
     return plt.subplots(layout="constrained")[1] if ax is None else ax
+
+
+def axes_or_draft(comm: Comm, ax: Axes | None) -> Axes:
+    """The other ranks draw too, unseen, so that they meet rank 0's errors without a message."""
+    return axes_on_root(comm, ax) or Figure().add_subplot()
 
 
 def drawable(text: str) -> str:

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from ..ensemble import EnsembleResult
 from ..support.arguments import real_array, real_number
 from ..support.types import Array
-from .axes import axes_on_root, drawable
+from .axes import axes_or_draft, drawable
 
 _PARTS = [("Re ", np.real), ("Im ", np.imag)]
 
@@ -36,13 +36,12 @@ def observable(
         >>> ax = sl.plot.observable(result, "energy")
     """
     mean, band = _with_band(result, name, level)
-    if (ax := axes_on_root(result.comm, ax)) is None:
-        return None
+    ax = axes_or_draft(result.comm, ax)
     for component in np.ndindex(mean.shape[1:]):
         label, index = name + "".join(f"[{i}]" for i in component), (slice(None), *component)
         _draw(ax, result.times, mean[index], [side[index] for side in band], label, style)
     ax.set(xlabel="t", ylabel=drawable(name))
-    return ax
+    return None if result.comm.rank else ax
 
 
 def profile(
@@ -84,12 +83,11 @@ def profile(
         raise ValueError(
             f"Nothing was recorded at t = {time}; the nearest is {times[gaps.argmin()]}."
         )
-    if (ax := axes_on_root(result.comm, ax)) is None:
-        return None
+    ax = axes_or_draft(result.comm, ax)
     index = gaps.argmin(), np.argsort(x)
     _draw(ax, np.sort(x), mean[index], [side[index] for side in band], name, style)
     ax.set(ylabel=drawable(name))
-    return ax
+    return None if result.comm.rank else ax
 
 
 def survival(
@@ -110,11 +108,10 @@ def survival(
         >>> ax = sl.plot.survival(run)
     """
     share, band = result.survival, result.survival_interval(level)
-    if (ax := axes_on_root(result.comm, ax)) is None:
-        return None
+    ax = axes_or_draft(result.comm, ax)
     _draw(ax, result.times, share, band, "survival", style)
     ax.set(xlabel="t", ylabel="share still running", ylim=(-0.03, 1.03))
-    return ax
+    return None if result.comm.rank else ax
 
 
 def _with_band(result: EnsembleResult, name: str, level: float) -> tuple[Array, Sequence[Array]]:

@@ -10,6 +10,8 @@ from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
+from mpi4py import MPI
+
 from ..errors import StorageError
 from ..support.parallel import on_root, shared_errors
 from ..support.types import Comm, PathLike
@@ -63,18 +65,16 @@ def refuse_to_replace(path: PathLike, kind: str) -> StorageError:
     )
 
 
-def write_text(path: PathLike, text: str, comm: Comm) -> None:
-    def check() -> bool:
-        if Path(path).is_char_device() or Path(path).is_fifo():  # such as /dev/stdout
-            return not Path(path).write_text(text)
-        check_writable(path)
-        if b"\0" in first_bytes(path):
-            raise refuse_to_replace(path, "text file")
-        return True
-
-    if on_root(comm, check):
-        with writing_together(path, comm) as partial:
-            on_root(comm, lambda: partial.write_text(text))
+def write_text(path: PathLike, text: str) -> None:
+    """On this rank alone."""
+    if Path(path).is_char_device() or Path(path).is_fifo():  # such as /dev/stdout
+        Path(path).write_text(text)
+        return
+    check_writable(path)
+    if b"\0" in first_bytes(path):
+        raise refuse_to_replace(path, "text file")
+    with writing_together(path, MPI.COMM_SELF) as partial:
+        partial.write_text(text)
 
 
 def check_shared(path: Path, comm: Comm) -> None:

@@ -11,6 +11,7 @@ from mpi4py import MPI
 from ..statistics.intervals import student_factor
 from ..storage.atomic import write_text
 from ..support.arguments import fraction
+from ..support.parallel import led_by_root
 from ..support.tables import Rows, csv_table, latex_table, plain_table
 from ..support.types import Array, Comm, PathLike
 
@@ -104,7 +105,7 @@ class ConvergenceResult:
         )
 
     def to_csv(self, path: PathLike | None = None) -> str:
-        """The table as CSV, also written to ``path`` if given. Call it on all ranks."""
+        """The table as CSV, also written to ``path`` if given."""
         return self._export(csv_table(self.rows(exact=True)), path)
 
     def to_latex(self, path: PathLike | None = None) -> str:
@@ -113,7 +114,7 @@ class ConvergenceResult:
 
     def _export(self, text: str, path: PathLike | None) -> str:
         if path is not None:
-            write_text(self._comm.bcast(path), text, self._comm)
+            led_by_root(self._comm, text, lambda: write_text(path, text))
         return text
 
     def plot(
@@ -122,10 +123,9 @@ class ConvergenceResult:
         """The errors with bars of two standard errors, beside the predicted slope."""
         from matplotlib.ticker import LogLocator, NullFormatter
 
-        from ..plot import axes_on_root
+        from ..plot.axes import axes_or_draft
 
-        if (ax := axes_on_root(self._comm, ax)) is None:
-            return None
+        ax = axes_or_draft(self._comm, ax)
         bars = ax.errorbar(
             self.sizes,
             self.errors,
@@ -146,4 +146,4 @@ class ConvergenceResult:
             ax.xaxis.set_major_formatter("{x:g}")
         ax.xaxis.set_minor_formatter(NullFormatter())
         ax.legend(fontsize="small")
-        return ax
+        return None if self._comm.rank else ax

@@ -1,10 +1,12 @@
 """Ranks that make different calls all get an error, and never wait for each other."""
 
 import firedrake as fd
+import numpy as np
 import pytest
 from helpers import assert_same_result, line_problem, phase
 
 import sldg_fd as sl
+from sldg_fd.support import parallel
 
 RANK = fd.COMM_WORLD.rank
 pytestmark = pytest.mark.parallel(2)
@@ -27,6 +29,11 @@ def test_calls_of_an_ensemble(ranks_per_member, shared_path):
     for name in ("solver_parameters", "options_prefix"):
         with pytest.raises(TypeError, match=f"{name} must"):
             run(**{name: (None, 5)[RANK]})
+    with pytest.raises(TypeError, match="progress must"):
+        run(progress=(None, np.ones(2))[RANK])
+    for scheme in ("auto", "tensor", sl.Tensor()):
+        with pytest.raises(ValueError, match="options_prefix differ between ranks"):
+            run(scheme=scheme, options_prefix=(None, "mine_")[RANK])
     with pytest.raises(ValueError, match="raise memory_budget"):
         run(memory_budget=(None, 1)[RANK])
     result.save(path.with_stem("result" + "_mine" * RANK))
@@ -103,6 +110,25 @@ def test_a_picture_that_fails_on_the_rank_that_draws(shared_path):
         sl.plot.density(result, colour="red")
     with pytest.raises(AttributeError, match="colour"):
         sl.plot.animate(result, shared_path / "film.gif", colour="red")
+    with pytest.raises(AttributeError, match="colour"):
+        sl.plot.observable(result, "energy", colour="red")
+    assert (sl.plot.observable(result, "energy") is None) == (RANK > 0)
+
+
+def test_any_ranks_may_export_a_study(shared_path, monkeypatch):
+    study = sl.temporal_convergence(line_problem(), [0.02, 0.01], 0.02, 2, 1)
+    with pytest.raises(AttributeError, match="colour"):
+        study.plot(colour="red")
+    with pytest.raises(FileNotFoundError, match="Cannot write"):
+        study.to_csv(shared_path / ("missing/errors.csv", "errors.csv")[RANK])
+    assert study.to_csv(shared_path / f"{RANK}.csv") == (shared_path / "0.csv").read_text()
+    monkeypatch.setattr(parallel, "GRACE_SECONDS", 0.1)
+    for writer in (1, 0):
+        text = study.to_latex(shared_path / f"{RANK}.tex" if RANK == writer else None)
+        fd.COMM_WORLD.barrier()
+        assert (shared_path / f"{writer}.tex").read_text() == text
+    assert sorted(p.name for p in shared_path.iterdir()) == ["0.csv", "0.tex", "1.tex"]
+    assert parallel.merged(fd.COMM_WORLD, 1, int.__add__) == 2
 
 
 def test_prefixes_may_differ_if_their_options_do_not():
