@@ -22,7 +22,9 @@ from .history import (
     DEFECT,
     ENERGY,
     EVERY,
+    LEAST,
     MARK,
+    MOST,
     RECENT,
     RESTS,
     SIZE,
@@ -38,8 +40,14 @@ from .white import DRIFT
 _WORK_WEIGHT = 2.5
 #: A stretch may end so many steps into a round, if at its pace the error would stay below this.
 _TRIALS, _MOST_UNSEEN = (1, 3, 8), 0.4 * ENERGY_LIMIT
-#: In radians of the nonlinear phase. A whole collision could hide in a longer one.
-_LONGEST_REST = 3.0
+#: A whole collision could hide in a rest. So it looks at the nonlinear energy at every few steps,
+#: and wakes if that lies this factor beyond the range in which the stretches were clean.
+_LOOK_EVERY, _STIR = 4, 1.15
+#: The largest relative error of a clean stretch.
+_NO_ERROR = ENERGY_LIMIT / 50
+#: Of the nonlinear phase in a step. An event that stays below the first does no harm, and none that
+#: begins below the second gets that far within a rest.
+_HARMLESS, _FAINT = 0.03, 0.004
 #: A rest ends at a multiple of one of these.
 _RESTS = EVERY * np.array([[1], [2], [4]])
 
@@ -70,8 +78,13 @@ class Audit:
         is_audited = self._history[AUDITED] > 0
         self._history[RESTS, ~is_audited] = 1
         self._first_waking = self._history[RESTS, is_audited].min()
+        self._is_wary = bool(self._history[MOST].any())
         #: Whether any sample needs the parts of the next step.
         self.is_awake = not self._first_waking and (self._may_rest or self.balance.law_moves)
+
+    def looks_at(self, step: int) -> bool:
+        """Whether it needs ``after_step`` there although it rests, and no round ends."""
+        return self._is_wary and step % _LOOK_EVERY == 0
 
     def after_step(self, old: BatchState, new: BatchState, is_read: bool) -> None:
         """If the step ``is_read``, call this when its ``motion`` has been used."""
@@ -86,7 +99,11 @@ class Audit:
         elif is_trial and not self._first_waking and (may_end := self._may_end(new.step)).any():
             self._read(new, may_end, is_trial)
         if is_round and self._may_rest and self._first_waking <= new.step:
-            self._wake(new, is_settled)
+            if not is_settled:
+                self.settle(new)
+            self._wake(new, self._history[RESTS] <= new.step)
+        if self.looks_at(new.step):
+            self._look(new)
         if is_read:
             self._read_the_cap(new)
 
@@ -124,23 +141,39 @@ class Audit:
         if self._may_rest and (is_lost := history[ENERGY] > WORST_ENERGY_ERROR).any():
             # That settles the run's figure, whatever the other samples do.
             history[ENERGY, is_lost] = history[RESTS] = math.inf
+            history[MOST] = 0
             self._note_rests()
         elif is_trial:
-            self._choose_rests(state.step, size, 2 * dt * np.abs(now.nonlinear) / charge)
+            self._choose_rests(state.step, size, np.abs(now.nonlinear), charge / (2 * dt))
         elif state.step % EVERY == 0:
             if (loss := mean_loss_rate(self._integrator, state.u)) is not None:
                 rate = np.abs(loss[: len(charge)]) / charge  # it takes old errors away too
                 history[DEFECT] *= np.exp(-2 * rate * EVERY * dt)
                 self._offset = history[DEFECT] - now.unexplained
 
-    def _wake(self, state: BatchState, is_settled: bool) -> None:
-        if not is_settled:
+    def _look(self, state: BatchState) -> None:
+        found = total(self._integrator.problem.mesh.comm, self.balance.nonlinear_now(state.u)[0])
+        history, now = self._history, np.abs(found[: len(state.samples)])
+        is_beyond = ((now < history[LEAST]) | (now > history[MOST])) & (history[MOST] > 0)
+        if is_beyond.any():
             self.settle(state)
+            is_clean = np.abs(history[DEFECT]) < _NO_ERROR * history[SIZE]
+            self._widen_range(now, is_beyond & is_clean & (history[RESTS] == 0))
+            self._wake(state, is_beyond & (history[RESTS] > 0))
+
+    def _widen_range(self, nonlinear: Array, where: Mask) -> None:
+        least, most = self._history[LEAST], self._history[MOST]
+        np.minimum(least, nonlinear / _STIR, out=least, where=where)
+        np.maximum(most, nonlinear * _STIR, out=most, where=where)
+
+    def _wake(self, state: BatchState, is_due: Mask) -> None:
+        """For a ``state`` that is settled."""
         history = self._history
-        is_due = history[RESTS] <= state.step
         # Not to 0, since in a short stretch a swing may happen to cancel a drift.
         history[RECENT, is_due & (history[RESTS] > 0)] /= 2
-        history[MARK, is_due], history[RESTS, is_due] = history[DEFECT, is_due], 0
+        history[RESTS, is_due] = 0
+        # A stretch that begins inside a round lasts into the next.
+        history[MARK, is_due] = math.inf if state.step % EVERY else history[DEFECT, is_due]
         self._note_rests()
 
     def _read_the_cap(self, state: BatchState) -> None:
@@ -151,22 +184,31 @@ class Audit:
             signal = np.maximum(history[CHARGE] - white.charge, SCATTER * white.scatter) + TINY
             history[CAPPED] = np.maximum(history[CAPPED], history[AUDITED] * beyond / signal)
 
-    def _choose_rests(self, step: int, size: Array, phase: Array) -> None:
-        """Until the next round, or up to the next reading if the nonlinearity does little by then.
+    def _choose_rests(self, step: int, size: Array, nonlinear: Array, per_radian: Array) -> None:
+        """Until the next round, or at most up to the next reading.
 
-        A resonance, which only a split step has, grows by at most about the nonlinear ``phase``
-        in each step.
+        A resonance, which only a split step has, grows in each step by at most about the nonlinear
+        phase. That is the ``nonlinear`` energy over ``per_radian``.
         """
         history, lengths = self._history, -step % np.minimum(_RESTS, spacing_at(step))
         rate = np.abs(history[DEFECT] - history[MARK]) / (step % EVERY)
-        turn = lengths * phase
-        growth = exprel(turn * self._integrator.is_split)
+        phase = nonlinear / per_radian
+        growth = exprel(lengths * phase * self._integrator.is_split)
         is_safe = lengths * rate < _MOST_UNSEEN / 2 * size / growth
-        is_safe &= (turn < _LONGEST_REST) | (lengths < EVERY)
         is_safe &= self._may_end(step)
         length = (is_safe * lengths).max(axis=0)
         np.copyto(history[RESTS], step + length, where=length > 0)
+        self._set_range(length > 0, nonlinear, per_radian)
         self._note_rests()
+
+    def _set_range(self, is_due: Mask, nonlinear: Array, per_radian: Array) -> None:
+        """For a rest that begins. The earlier range stays only if this stretch was clean too."""
+        history, is_wary = self._history, is_due & (nonlinear > _FAINT * per_radian)
+        is_new = is_due & (~is_wary | (history[MOST] == 0) | (history[RECENT] > _NO_ERROR))
+        harmless = is_wary * _HARMLESS * per_radian
+        np.copyto(history[LEAST], nonlinear * (nonlinear > harmless), where=is_new)
+        np.copyto(history[MOST], harmless, where=is_new)
+        self._widen_range(nonlinear, is_wary)
 
 
 def _share_seen(step: int) -> float:

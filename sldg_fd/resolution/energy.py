@@ -116,9 +116,12 @@ class EnergyBalance:
 
     def __call__(self, u: Array) -> Energies:
         (linear, kinetic), (so_far, counts_linear, _) = self._linear(u), self._done
-        nonlinear, kicked = self._nonlinear(self._latest_law if self.law_moves else self._law, u)
+        nonlinear, kicked = self.nonlinear_now(u)
         unexplained = so_far + counts_linear * linear + (not self.law_moves) * nonlinear + kicked
         return Energies(unexplained, linear + nonlinear + kicked, kinetic, nonlinear)
+
+    def nonlinear_now(self, u: Array) -> tuple[Array, Array]:
+        return self._nonlinear(self._latest_law if self.law_moves else self._law, u)
 
     def _linear(self, u: Array) -> tuple[Array, Array]:
         kinetic = self._meter.kinetic(u)

@@ -119,6 +119,9 @@ class Track:
             if is_glance:
                 with _EVENT:
                     self._glance(old, new, self._doubts_the_potential)
+            if self._audit and self._audit.looks_at(step):
+                with _EVENT:
+                    self._end_step(old, new, False, False)
             return None
         with _EVENT:
             self._loss.end_step()

@@ -129,6 +129,46 @@ def test_an_error_too_slow_for_any_short_stretch_is_found(nonlinearity, unseen, 
     assert 0 < figure() - saving < unseen
 
 
+def collision(strength, speed):
+    x = phase((base := soliton("noise", nonlinearity=-strength)).mesh) - 20
+    both = [(fd.cosh(x + 8 * side), side * speed * (x + 8 * side)) for side in (1, -1)]
+    initial = tuple(sum(part(angle) / width for width, angle in both) for part in (fd.cos, fd.sin))
+    return base.replace(initial=initial)
+
+
+@pytest.mark.parametrize("strength, speed, dt", [(1.2, 2.9, 0.11), (2.2, 2.2, 0.07)])
+def test_a_collision_does_not_hide_in_a_rest(strength, speed, dt, monkeypatch):
+    def figure():
+        problem = collision(strength, speed)
+        return run(problem, dt, 160 * dt, scheme="tensor").resolution.energy_error
+
+    with pytest.warns(sl.ResolutionWarning, match="balance of energy"):
+        saving = figure()
+        monkeypatch.setattr(audit, "_MOST_UNSEEN", 0.0)
+        assert saving == pytest.approx(figure(), rel=0.02) and saving > 0.1
+
+
+def test_a_collision_wakes_each_sample_alike_in_any_batch_and_after_a_cut(tmp_path):
+    def figure(**options):
+        colliding = partial(run, collision(1.2, 2.9), 0.11, 17.6, 10, scheme="tensor", **options)
+        return unresolved(colliding, "energy_error")[0].resolution.energy_error
+
+    whole, path = figure(), tmp_path / "run.h5"
+    assert figure(batch_size=1) == pytest.approx(whole)
+    with cut_after(10, BatchRunner, "advance"):
+        figure(checkpoint=path)
+    assert figure(checkpoint=path) == pytest.approx(whole)
+
+
+def test_a_wave_that_breathes_cleanly_lets_the_audit_rest():
+    breather = soliton("noise", nonlinearity=-2.0)
+    with mock.patch.object(
+        EnergyBalance, "end_step", autospec=True, side_effect=EnergyBalance.end_step
+    ) as measured:
+        run(breather, 0.03, 0.03 * 2048, scheme="tensor")
+    assert 0 < measured.call_count < 2048 / 8
+
+
 @pytest.mark.parametrize("work", ["none", "noise"])
 def test_a_stepper_that_saves_effort_warns_as_soon(work, monkeypatch):
     def first_warning():
