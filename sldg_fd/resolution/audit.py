@@ -22,9 +22,9 @@ from .history import (
     DEFECT,
     ENERGY,
     EVERY,
-    LEAST,
+    LOOKED,
+    LOOKS,
     MARK,
-    MOST,
     RECENT,
     RESTS,
     SIZE,
@@ -40,14 +40,14 @@ from .white import DRIFT
 _WORK_WEIGHT = 2.5
 #: A stretch may end so many steps into a round, if at its pace the error would stay below this.
 _TRIALS, _MOST_UNSEEN = (1, 3, 8), 0.4 * ENERGY_LIMIT
-#: A whole collision could hide in a rest. So it looks at the nonlinear energy at every few steps,
-#: and wakes if that lies this factor beyond the range in which the stretches were clean.
-_LOOK_EVERY, _STIR = 4, 1.15
-#: The largest relative error of a clean stretch.
-_NO_ERROR = ENERGY_LIMIT / 50
-#: Of the nonlinear phase in a step. An event that stays below the first does no harm, and none that
-#: begins below the second gets that far within a rest.
-_HARMLESS, _FAINT = 0.03, 0.004
+#: A whole collision could hide in a rest. So it looks at the nonlinear energy, and the more often
+#: the larger the nonlinear phase of a step is. Below the least, no event gets far within a rest.
+_PHASES, _LOOK_EVERY = (0.004, 0.02, 0.06), np.array([0, 8, 4, 2])
+#: It wakes if that energy has changed by this share, times the root of the steps as under a
+#: forcing. What is slower shows in the regular stretches.
+_STIR = 0.075
+#: An event does no harm if it stays below this phase, and did none if it left this error.
+_HARMLESS, _NO_ERROR = 0.03, ENERGY_LIMIT / 50
 #: A rest ends at a multiple of one of these.
 _RESTS = EVERY * np.array([[1], [2], [4]])
 
@@ -66,6 +66,10 @@ class Audit:
         found = total(self._integrator.problem.mesh.comm, self.balance(state.u))
         return Energies(*found[:, : len(state.samples)])
 
+    def _charge(self, state: BatchState) -> Array:
+        found = total(self._integrator.problem.mesh.comm, self._integrator.kernels.charges(state.u))
+        return found[: len(state.samples)] + TINY
+
     def _restart(self, state: BatchState) -> None:
         self.balance.restart()
         now, history = self._energies(state), self._history
@@ -78,13 +82,13 @@ class Audit:
         is_audited = self._history[AUDITED] > 0
         self._history[RESTS, ~is_audited] = 1
         self._first_waking = self._history[RESTS, is_audited].min()
-        self._is_wary = bool(self._history[MOST].any())
+        self._look_every = min(filter(None, self._history[LOOKS].tolist()), default=0)
         #: Whether any sample needs the parts of the next step.
         self.is_awake = not self._first_waking and (self._may_rest or self.balance.law_moves)
 
     def looks_at(self, step: int) -> bool:
         """Whether it needs ``after_step`` there although it rests, and no round ends."""
-        return self._is_wary and step % _LOOK_EVERY == 0
+        return self._look_every > 0 and step % self._look_every == 0
 
     def after_step(self, old: BatchState, new: BatchState, is_read: bool) -> None:
         """If the step ``is_read``, call this when its ``motion`` has been used."""
@@ -129,8 +133,7 @@ class Audit:
 
     def _read(self, state: BatchState, is_due: Mask, is_trial: bool) -> None:
         """It leaves the other samples alone, so that no figure depends on the batch."""
-        comm, kernels = self._integrator.problem.mesh.comm, self._integrator.kernels
-        charge = total(comm, kernels.charges(state.u))[: len(state.samples)] + TINY
+        charge = self._charge(state)
         now, history, dt = self.settle(state), self._history, self._integrator.dt
         error, work = np.abs(history[DEFECT]), np.abs(now.whole - history[START] - history[DEFECT])
         np.maximum(history[WORK], work, out=history[WORK], where=is_due)
@@ -141,7 +144,7 @@ class Audit:
         if self._may_rest and (is_lost := history[ENERGY] > WORST_ENERGY_ERROR).any():
             # That settles the run's figure, whatever the other samples do.
             history[ENERGY, is_lost] = history[RESTS] = math.inf
-            history[MOST] = 0
+            history[LOOKS] = 0
             self._note_rests()
         elif is_trial:
             self._choose_rests(state.step, size, np.abs(now.nonlinear), charge / (2 * dt))
@@ -152,19 +155,40 @@ class Audit:
                 self._offset = history[DEFECT] - now.unexplained
 
     def _look(self, state: BatchState) -> None:
-        found = total(self._integrator.problem.mesh.comm, self.balance.nonlinear_now(state.u)[0])
-        history, now = self._history, np.abs(found[: len(state.samples)])
-        is_beyond = ((now < history[LEAST]) | (now > history[MOST])) & (history[MOST] > 0)
-        if is_beyond.any():
-            self.settle(state)
-            is_clean = np.abs(history[DEFECT]) < _NO_ERROR * history[SIZE]
-            self._widen_range(now, is_beyond & is_clean & (history[RESTS] == 0))
-            self._wake(state, is_beyond & (history[RESTS] > 0))
+        found = total(self._integrator.problem.mesh.comm, self.balance.nonlinear_now(state.u))
+        history, calm, stirred = self._history, list[int](), dict[int, float]()
+        # On so few numbers, Python is quicker than NumPy.
+        lanes = zip(history[LOOKS].tolist(), history[LOOKED].tolist(), np.abs(found).tolist())
+        for lane, (every, last, now) in enumerate(lanes):
+            if every and state.step % every == 0:
+                history[LOOKED, lane] = now
+                if abs(now - last) > _STIR * every**0.5 * min(now, last):
+                    stirred[lane] = max(now, last)
+                else:
+                    calm.append(lane)
+        if stirred:
+            harmless = _HARMLESS * self._charge(state) / (2 * self._integrator.dt)
+            is_due = self._mask([lane for lane, most in stirred.items() if most > harmless[lane]])
+            if (is_due := is_due & (history[RESTS] > 0)).any():
+                self.settle(state)
+                self._wake(state, is_due)
+        if self.is_awake:
+            self._rest_again(state, self._mask(calm))
 
-    def _widen_range(self, nonlinear: Array, where: Mask) -> None:
-        least, most = self._history[LEAST], self._history[MOST]
-        np.minimum(least, nonlinear / _STIR, out=least, where=where)
-        np.maximum(most, nonlinear * _STIR, out=most, where=where)
+    def _mask(self, lanes: list[int]) -> Mask:
+        mask = np.zeros(self._history.shape[1], dtype=bool)
+        mask[lanes] = True
+        return mask
+
+    def _rest_again(self, state: BatchState, is_calm: Mask) -> None:
+        """Up to the next round, where a look woke it in vain, as happens under a forcing."""
+        history = self._history
+        is_due = is_calm & (history[MARK] == math.inf) & (history[RESTS] == 0)
+        if (is_due := is_due & (history[RECENT] < _NO_ERROR)).any():
+            self._read(state, is_due, False)
+            is_due &= (history[RECENT] < _NO_ERROR) & (history[RESTS] == 0)
+            history[RESTS, is_due] = state.step + -state.step % EVERY
+            self._note_rests()
 
     def _wake(self, state: BatchState, is_due: Mask) -> None:
         """For a ``state`` that is settled."""
@@ -198,17 +222,9 @@ class Audit:
         is_safe &= self._may_end(step)
         length = (is_safe * lengths).max(axis=0)
         np.copyto(history[RESTS], step + length, where=length > 0)
-        self._set_range(length > 0, nonlinear, per_radian)
+        np.copyto(history[LOOKS], _LOOK_EVERY[np.searchsorted(_PHASES, phase)], where=length > 0)
+        np.copyto(history[LOOKED], nonlinear, where=length > 0)
         self._note_rests()
-
-    def _set_range(self, is_due: Mask, nonlinear: Array, per_radian: Array) -> None:
-        """For a rest that begins. The earlier range stays only if this stretch was clean too."""
-        history, is_wary = self._history, is_due & (nonlinear > _FAINT * per_radian)
-        is_new = is_due & (~is_wary | (history[MOST] == 0) | (history[RECENT] > _NO_ERROR))
-        harmless = is_wary * _HARMLESS * per_radian
-        np.copyto(history[LEAST], nonlinear * (nonlinear > harmless), where=is_new)
-        np.copyto(history[MOST], harmless, where=is_new)
-        self._widen_range(nonlinear, is_wary)
 
 
 def _share_seen(step: int) -> float:

@@ -95,7 +95,7 @@ class EnergyBalance:
         if nonlinear is not None and nonlinear != self._counts_nonlinear:
             if not nonlinear:
                 self._law_before_work = self._latest_law
-            found = np.add(*self._nonlinear(self._law_before_work, u))
+            found = self._nonlinear(self._law_before_work, u) + self._in_kicks(u)
             self._counts_nonlinear = nonlinear
             self._sum = self._sum - found if nonlinear else self._sum + found
         if isinstance(flow, DensityTurn) and not flow.does_work and flow not in self._laws:
@@ -116,20 +116,23 @@ class EnergyBalance:
 
     def __call__(self, u: Array) -> Energies:
         (linear, kinetic), (so_far, counts_linear, _) = self._linear(u), self._done
-        nonlinear, kicked = self.nonlinear_now(u)
+        nonlinear, kicked = self.nonlinear_now(u), self._in_kicks(u)
         unexplained = so_far + counts_linear * linear + (not self.law_moves) * nonlinear + kicked
         return Energies(unexplained, linear + nonlinear + kicked, kinetic, nonlinear)
 
-    def nonlinear_now(self, u: Array) -> tuple[Array, Array]:
+    def nonlinear_now(self, u: Array) -> Array:
         return self._nonlinear(self._latest_law if self.law_moves else self._law, u)
 
     def _linear(self, u: Array) -> tuple[Array, Array]:
         kinetic = self._meter.kinetic(u)
         return kinetic + self._energy(self._held, u), kinetic
 
-    def _nonlinear(self, law: DensityTurn | None, u: Array) -> tuple[Array, Array]:
-        """The two parts of N: the law's, and that of the potential in the kicks."""
-        return self._energy(law, u), self._energy(self._kicked, u)
+    def _nonlinear(self, law: DensityTurn | None, u: Array) -> Array:
+        return self._energy(law, u)
+
+    def _in_kicks(self, u: Array) -> Array:
+        """The other part of N: the energy of a still potential that the drifts do not hold."""
+        return self._energy(self._kicked, u)
 
     def _energy(self, flow: StillTurn | DensityTurn | None, u: Array) -> Array:
         if flow is None:

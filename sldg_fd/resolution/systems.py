@@ -49,12 +49,14 @@ class SystemBalance(EnergyBalance):
         linear, kinetic = np.array([part._linear(own) for part, own in pairs]).swapaxes(0, 1)
         return self._signs @ linear, kinetic.sum(axis=0)
 
-    def _nonlinear(self, law: DensityTurn | None, u: Array) -> tuple[Array, Array]:
+    def _nonlinear(self, law: DensityTurn | None, u: Array) -> Array:
         pairs = zip(self._parts, self._integrator.views(u))
-        found = np.array([part._nonlinear(part._law, own) for part, own in pairs])
-        nonlinear, kicked = self._signs @ found.swapaxes(0, 1)
-        shared = sum(flow.energy(self._kernels, u) for flow in self._flows)
-        return nonlinear + 2 * self._sign * shared, kicked
+        found = self._signs @ [part._nonlinear(part._law, own) for part, own in pairs]
+        return found + 2 * self._sign * sum(flow.energy(self._kernels, u) for flow in self._flows)
+
+    def _in_kicks(self, u: Array) -> Array:
+        pairs = zip(self._parts, self._integrator.views(u))
+        return self._signs @ [part._in_kicks(own) for part, own in pairs]
 
 
 class _AllWhite:

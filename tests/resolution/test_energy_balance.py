@@ -37,6 +37,12 @@ def run(problem, dt, t_end=200, samples=1, **options):
     return sl.run_ensemble(problem, dt, t_end, samples, 1, 10**6, **options)
 
 
+def audited_steps():
+    return mock.patch.object(
+        EnergyBalance, "end_step", autospec=True, side_effect=EnergyBalance.end_step
+    )
+
+
 @pytest.mark.parametrize("work", WORK)
 def test_a_resonance_names_the_step(work):
     result, message = unresolved(lambda: run(soliton(work), 0.1), "energy_error")
@@ -108,9 +114,7 @@ def test_the_swings_of_a_long_run_add_up_to_no_drift(monkeypatch):
 def test_one_long_stretch_does_not_lengthen_all_later_ones():
     x = phase((quiet := soliton()).mesh)
     shaken = quiet.replace(noise=sl.ModalNoise([0.2 * fd.cos(np.pi * x / 4)]))
-    with mock.patch.object(
-        EnergyBalance, "end_step", autospec=True, side_effect=EnergyBalance.end_step
-    ) as measured:
+    with audited_steps() as measured:
         found = run(shaken, 0.06, 0.06 * 4096, 8, scheme="tensor").resolution
     assert found.energy_error > 1e-4 and 0 < measured.call_count < 4096 / 4
 
@@ -162,11 +166,42 @@ def test_a_collision_wakes_each_sample_alike_in_any_batch_and_after_a_cut(tmp_pa
 
 def test_a_wave_that_breathes_cleanly_lets_the_audit_rest():
     breather = soliton("noise", nonlinearity=-2.0)
-    with mock.patch.object(
-        EnergyBalance, "end_step", autospec=True, side_effect=EnergyBalance.end_step
-    ) as measured:
+    with audited_steps() as measured:
         run(breather, 0.03, 0.03 * 2048, scheme="tensor")
     assert 0 < measured.call_count < 2048 / 8
+
+
+def forced():
+    x = phase(mesh := soliton().mesh)
+    forcing = sl.ModalNoise([0.3 * wave(np.pi * x / 20) for wave in (fd.cos, fd.sin)])
+    return sl.Problem(mesh, 2, 1.0, dispersion=-0.5, nonlinearity=1.0, damping=0.3, forcing=forcing)
+
+
+def test_a_forcing_that_stirs_the_wave_lets_the_audit_rest():
+    with audited_steps() as measured:
+        assert run(forced(), 0.04, 0.04 * 1024, scheme="tensor").resolution.energy_error < 1e-3
+    assert 0 < measured.call_count < 1024 / 8
+
+
+def test_samples_that_wake_and_rest_in_turn_do_so_in_any_batch():
+    whole, apart = (run(forced(), 0.04, 12, 8, scheme="tensor", batch_size=n) for n in (8, 1))
+    assert 0 < apart.resolution.energy_error == pytest.approx(whole.resolution.energy_error)
+
+
+def test_a_collision_of_two_components_does_not_hide_in_a_rest(monkeypatch):
+    x = phase((base := soliton("noise", nonlinearity=-1.5)).mesh) - 20
+    parts = {}
+    for name, side in {"u": 1, "v": -1}.items():
+        width, angle = fd.cosh(x + 8 * side), 2.2 * side * (x + 8 * side)
+        parts[name] = base.replace(initial=(fd.cos(angle) / width, fd.sin(angle) / width))
+    system = sl.System(parts, interaction=[[0, -12], [-12, 0]])
+
+    def figure():
+        return run(system, 0.08, 0.08 * 63, scheme="tensor").resolution.energy_error
+
+    saving = figure()
+    monkeypatch.setattr(audit, "_MOST_UNSEEN", 0.0)
+    assert saving == pytest.approx(figure(), rel=0.02) and saving > 0.01
 
 
 @pytest.mark.parametrize("work", ["none", "noise"])
