@@ -150,6 +150,7 @@ def led_by_root(comm: Comm, subject: str, action: Callable[[], object]) -> None:
         failure = _portable(error)
         raise
     finally:
+        _unread[:] = [request for request in _unread if not request.Test()]
         for rank in range(1, comm.size) if comm.rank == 0 else ():
             _unread.append(side.isend(failure, rank, tag))
 
