@@ -9,7 +9,9 @@ import os
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
+from queue import SimpleQueue
 from types import SimpleNamespace
 from unittest import mock
 
@@ -88,9 +90,9 @@ def run_of(scheme, workload, samples, components, steps, terms):
     return walk
 
 
-def serve():
+def serve(core):
     """For each line of input, the processor's seconds for a run on a new problem."""
-    os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+    os.sched_setaffinity(0, {core})
     for row, terms, steps, is_watched in map(json.loads, sys.stdin):
         run = run_of(*RUNS[row][:-1], steps, TERMS[terms])
         with ExitStack() as patches:
@@ -121,8 +123,8 @@ def share(servers, row, terms):
     return 1 - times[:, 1].sum() / times[:, 0].sum()
 
 
-def server():
-    command = [sys.executable, "-c", "from tools.bench.monitor import serve; serve()"]
+def server(core):
+    command = [sys.executable, "-c", f"from tools.bench.monitor import serve; serve({core})"]
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     return subprocess.Popen(command, env=dict(os.environ), **pipes)
 
@@ -132,12 +134,30 @@ def set_up(servers, row):
     return np.median([both_times(servers, row, "cubic", 1) @ [1, -1] for _ in range(5)])
 
 
+def table_row(row, core):
+    scheme, workload, samples, components, steps = RUNS[row]
+    count = f"{samples} samples" if samples > 1 else "a stepper"
+    label = f"{scheme}; {workload}; {count}{' of two components' * (components > 1)}"
+    with server(core) as first, server(core) as second:
+        shares = [f"{share([first, second], row, terms):.1%}" for terms in TERMS]
+        found = [label, steps, *shares, f"{1e3 * set_up([first, second], row):.0f} ms"]
+    print(*found, sep=" | ", file=sys.stderr, flush=True)
+    return found
+
+
 def report():
-    rows = []
-    with server() as first, server() as second:
-        for row, (scheme, workload, samples, components, steps) in enumerate(RUNS):
-            count = f"{samples} samples" if samples > 1 else "a stepper"
-            label = f"{scheme}; {workload}; {count}{' of two components' * (components > 1)}"
-            shares = [f"{share([first, second], row, terms):.1%}" for terms in TERMS]
-            rows.append([label, steps, *shares, f"{1e3 * set_up([first, second], row):.0f} ms"])
+    """Two rows at a time, each on a core of its own."""
+    free = SimpleQueue()
+    for core in sorted(os.sched_getaffinity(0))[:2]:
+        free.put(core)
+
+    def on_a_free_core(row):
+        core = free.get()
+        try:
+            return table_row(row, core)
+        finally:
+            free.put(core)
+
+    with ThreadPoolExecutor(free.qsize()) as pool:
+        rows = list(pool.map(on_a_free_core, range(len(RUNS))))
     return table(["the monitor's share of a run with W", "steps", *TERMS, "its set-up"], rows)
