@@ -3,12 +3,25 @@
 import argparse
 
 from ..markdown import DOCS, replace_region
-from . import accuracy, boxes, kernels, memory, monitor, multilevel, ratios, scaling, terms, wider
+from . import (
+    accuracy,
+    boxes,
+    kernels,
+    memory,
+    monitor,
+    multilevel,
+    ratios,
+    rests,
+    scaling,
+    terms,
+    wider,
+)
 
 SECTIONS = {
     "peers": ratios.peers,
     "extras": ratios.extras,
     "monitor": monitor.report,
+    "rests": rests.report,
     "terms": terms.costs,
     "ground": terms.ground_states,
     "components": wider.components,
