@@ -92,12 +92,13 @@ def row(kind):
     warns, is_bad, is_clean = figure > ENERGY_LIMIT, true > ENERGY_LIMIT, true < ENERGY_LIMIT / 50
     missed = ", ".join(f"{error:.3f}" for error in true[is_bad & ~warns]) or "none"
     shares = [np.median((awake / steps)[some]) for some in (is_clean, ~is_clean & ~is_bad)]
-    return [kind, len(true), is_bad.sum(), missed, (warns & ~is_bad).sum()] + [
-        f"{share:.0%}" for share in shares
-    ]
+    off = (figure[~is_bad] - true[~is_bad]).round(3) + 0.0
+    verdicts = is_bad.sum(), missed, (warns & ~is_bad).sum(), f"{off.min():.3f} to {off.max():.3f}"
+    return [kind, len(true), *verdicts, *(f"{share:.0%}" for share in shares)]
 
 
 def report():
     header = ["random runs", "count", "beyond the limit", "errors missed", "false alarms"]
-    header += ["steps measured, error below 0.001", "error from 0.001 to the limit"]
+    header += ["figure less error, below the limit"]
+    header += ["steps measured, error below 0.001", "the same, from 0.001 to the limit"]
     return table(header, [row(kind) for kind in KINDS])
