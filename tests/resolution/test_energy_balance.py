@@ -171,6 +171,20 @@ def test_a_wave_that_breathes_cleanly_lets_the_audit_rest():
     assert 0 < measured.call_count < 2048 / 8
 
 
+def test_a_resonance_that_saturates_does_not_hide_in_a_rest():
+    x = phase(mesh := soliton().mesh)
+    waves = [wave(np.pi * x / 5) for wave in (fd.cos, fd.sin)]
+    noise, forcing = (
+        sl.ModalNoise([size * wave for size, wave in zip(sizes, waves)])
+        for sizes in [(0.05748, 0.08619), (0.009432, 0.04191)]
+    )
+    terms = {"noise": noise, "forcing": forcing, "damping": 0.04322, "nonlinearity": -1.846}
+    flat = 1 + 0.007879 * fd.cos(np.pi * (x - 20) / 4)
+    problem = sl.Problem(mesh, 2, flat, dispersion=-0.5, **terms)
+    # The error grows from 0.004 to 0.08 between steps 112 and 128, and then no more.
+    unresolved(lambda: run(problem, 0.07343, 0.07343 * 210), "energy_error")
+
+
 def forced():
     x = phase(mesh := soliton().mesh)
     forcing = sl.ModalNoise([0.3 * wave(np.pi * x / 20) for wave in (fd.cos, fd.sin)])
