@@ -19,6 +19,7 @@ from .history import (
     AUDITED,
     CAPPED,
     CHARGE,
+    CLEARED,
     DEFECT,
     ENERGY,
     EVERY,
@@ -48,6 +49,8 @@ _PHASES, _LOOK_EVERY = (0.004, 0.02, 0.06), np.array([0, 8, 4, 2])
 _STIR = 0.075
 #: An event does no harm if it stays below this phase, and did none if it left this error.
 _HARMLESS, _NO_ERROR = 0.03, ENERGY_LIMIT / 50
+#: Nor does one below this share of the phase that events have reached with at most this error.
+_FAMILIAR, _CLEAN = 0.9, 0.006 * ENERGY_LIMIT
 #: A rest ends at a multiple of one of these.
 _RESTS = EVERY * np.array([[1], [2], [4]])
 
@@ -95,6 +98,7 @@ class Audit:
         if self.is_awake:
             self.balance.end_step(old.u, new.u)
         if self.balance.data_changed:
+            self._history[CLEARED] = 0
             self._restart(new)
         is_trial = self._may_rest and new.step % EVERY in _TRIALS
         is_round = new.step % EVERY == 0
@@ -141,6 +145,7 @@ class Audit:
         size += _WORK_WEIGHT * history[WORK]
         np.fmax(history[RECENT], error / size, out=history[RECENT], where=is_due)
         history[ENERGY] = np.maximum(history[ENERGY], history[RECENT])
+        history[CLEARED, is_due & (history[RECENT] > _CLEAN)] = 0
         if self._may_rest and (is_lost := history[ENERGY] > WORST_ENERGY_ERROR).any():
             # That settles the run's figure, whatever the other samples do.
             history[ENERGY, is_lost] = history[RESTS] = math.inf
@@ -167,13 +172,23 @@ class Audit:
                 else:
                     calm.append(lane)
         if stirred:
-            harmless = _HARMLESS * self._charge(state) / (2 * self._integrator.dt)
-            is_due = self._mask([lane for lane, most in stirred.items() if most > harmless[lane]])
-            if (is_due := is_due & (history[RESTS] > 0)).any():
-                self.settle(state)
-                self._wake(state, is_due)
+            self._meet(state, stirred)
         if self.is_awake:
             self._rest_again(state, self._mask(calm))
+
+    def _meet(self, state: BatchState, stirred: dict[int, float]) -> None:
+        """Wake for an event of a new size. ``stirred`` gives the nonlinear energies of lanes."""
+        history, per_radian = self._history, self._charge(state) / (2 * self._integrator.dt)
+        unfamiliar = list[int]()
+        for lane, energy in stirred.items():
+            phase, cleared = energy / per_radian[lane], history[CLEARED, lane]
+            if not history[RESTS, lane]:
+                history[CLEARED, lane] = max(cleared, phase)
+            elif phase > max(_HARMLESS, _FAMILIAR * cleared):
+                unfamiliar.append(lane)
+        if unfamiliar:
+            self.settle(state)
+            self._wake(state, self._mask(unfamiliar))
 
     def _mask(self, lanes: list[int]) -> Mask:
         mask = np.zeros(self._history.shape[1], dtype=bool)

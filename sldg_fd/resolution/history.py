@@ -11,8 +11,9 @@ CHARGE, LOST, ENERGY, LOSS, POTENTIAL, CAPPED, AUDITED = range(7)
 #: energy and its size at the start, the most work so far, the step until which it rests or 0, and
 #: the largest relative error, where each stretch counts half as much as the next.
 DEFECT, MARK, START, SIZE, WORK, RESTS, RECENT = range(7, 14)
-#: The steps between two looks at the nonlinear energy, or 0, and its size at the last of them.
-LOOKS, LOOKED = range(14, HISTORY_ROWS := 16)
+#: The steps between two looks at the nonlinear energy, or 0, its size at the last of them, and the
+#: largest nonlinear phase of the events that were measured since the last error.
+LOOKS, LOOKED, CLEARED = range(14, HISTORY_ROWS := 17)
 #: The fewest steps between two close readings.
 EVERY = 32
 

@@ -14,7 +14,7 @@ from ..schemes.systems import OnComponent, SystemIntegrator
 from ..support.types import Array
 from .energy import EnergyBalance, is_judged
 from .figures import Readings
-from .history import CHARGE, HISTORY_ROWS, SIZE, START, WORK, totals_of
+from .history import CHARGE, CLEARED, HISTORY_ROWS, SIZE, START, WORK, totals_of
 from .monitor import Monitor, end_of_audits
 from .track import Track
 from .white import WhiteShare
@@ -144,7 +144,8 @@ def monitor_for(
 def track_for(monitor: Monitor, state: BatchState, history: Array, edited: bool = False) -> Track:
     """If the user has ``edited`` the state, its charge and its energy begin anew."""
     if edited:
-        history.reshape(-1, HISTORY_ROWS, history.shape[1])[:, [CHARGE, START, SIZE, WORK]] = 0.0
+        blocks = history.reshape(-1, HISTORY_ROWS, history.shape[1])
+        blocks[:, [CHARGE, START, SIZE, WORK, CLEARED]] = 0.0
     if isinstance(monitor, SystemMonitor):
         track: Track = SystemTrack(monitor, state, history)
     else:

@@ -45,7 +45,7 @@ _CORRECTIONS = {
 _FAST_LOSS = 0.07
 _MOST_TIMES = 128
 #: Of the monitor's memory of a sample, in format 3.
-_HISTORY_ROWS = 16
+_HISTORY_ROWS = 17
 #: For a problem that no earlier format could hold.
 NO_OLDER_MARKS: Tree = {"format_1": {}, "format_2": {}, "corrected": ""}
 

@@ -185,6 +185,22 @@ def test_a_resonance_that_saturates_does_not_hide_in_a_rest():
     unresolved(lambda: run(problem, 0.07343, 0.07343 * 210), "energy_error")
 
 
+def test_collisions_like_one_that_did_no_harm_are_not_measured():
+    with audited_steps() as measured:
+        found = run(collision(1.2, 2.9), 0.04, 0.04 * 2048, scheme="tensor").resolution
+    assert found.energy_error < 1e-3 and 0 < measured.call_count < 2048 / 16
+
+
+def test_collisions_that_grow_after_harmless_ones_are_measured(monkeypatch):
+    def figure():
+        growing = collision(1.2, 2.9).replace(damping=-0.002)
+        return run(growing, 0.05, 0.05 * 2048, scheme="tensor").resolution.energy_error
+
+    saving = figure()
+    monkeypatch.setattr(audit, "_MOST_UNSEEN", 0.0)
+    assert saving == pytest.approx(figure(), rel=0.1) and saving > 3e-3
+
+
 def forced():
     x = phase(mesh := soliton().mesh)
     forcing = sl.ModalNoise([0.3 * wave(np.pi * x / 20) for wave in (fd.cos, fd.sin)])
