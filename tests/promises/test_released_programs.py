@@ -8,10 +8,11 @@ import numpy as np
 import pytest
 import users_script
 import users_script_02da24a
+import users_script_b0ce425
 
 import sldg_fd as sl
 
-SCRIPTS = {"2bbdd32": users_script, "02da24a": users_script_02da24a}
+SCRIPTS = {"2bbdd32": users_script, "02da24a": users_script_02da24a, "b0ce425": users_script_b0ce425}
 
 HOMES = {
     "ensemble.files": ["load_result"],
