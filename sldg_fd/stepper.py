@@ -17,15 +17,7 @@ from .noise.brownian import shared_seed
 from .noise.drivers import Draws, Path
 from .observables import Observable, OfComponent, meter_for, of_one_sample, parse_observables
 from .problem import Problem, check_problem
-from .resolution import (
-    EVERY,
-    Readings,
-    Resolution,
-    Track,
-    monitor_for,
-    track_for,
-    warn_if_unresolved,
-)
+from .resolution import Monitor, Readings, Resolution, Track, warn_if_unresolved
 from .schemes import BatchState, Drift, Midpoint, Scheme, Splitting, Tensor
 from .schemes.base import check_start
 from .schemes.kicks import DriftsAndKicks
@@ -62,7 +54,12 @@ class Stepper:
         seed = shared_seed(seed, self._comm)
         sample = whole_number("sample", sample)
         _, allowance = plan_batch(
-            scheme, [problem], 1, memory_budget=memory_budget, steps=_LIKELY_STEPS
+            scheme,
+            [problem],
+            1,
+            memory_budget=memory_budget,
+            steps=_LIKELY_STEPS,
+            is_monitored=True,
         )
         check_start(problem)
         self._integrator = scheme.integrator(problem, dt, 1, allowance)
@@ -73,7 +70,7 @@ class Stepper:
             for _ in problem.parts
         ]
         self._edits = Watch(function for pair in self._fields for function in pair)
-        self._monitor, self._warned = monitor_for(self._integrator, self._meter), False
+        self._monitor, self._warned = Monitor(self._integrator, self._meter, allowance), False
         self._draws: Draws | None
         self._path: Path
         self._readings: Readings
@@ -142,9 +139,7 @@ class Stepper:
         old = self._state
         self._publish(self._track.advance(old, draws))
         self._draws = draws
-        # Its end is not known, so nothing that may warn must wait long for a reading.
-        insist = self.step % EVERY == 0 and not self._warned and self._track.is_suspect()
-        if seen := self._track.read(old, self._state, insist):
+        if seen := self._track.read(old, self._state):
             # One path has no samples to average over, so each reading stands alone.
             self._readings = self._readings.worse_with(seen + self._track.totals)
             if not self._warned and self.resolution.exceeded:
@@ -205,7 +200,8 @@ class Stepper:
         self._path = self._scheme.path(self._problem, seed, state.samples, dt=self.dt)
         self._problem.set_time(state.t)
         self._publish(state)
-        self._track = track_for(self._monitor, state, np.zeros((self._monitor.history_rows, 1)))
+        history = np.zeros((self._monitor.history_rows, 1))
+        self._track = Track(self._monitor, state, history, is_first=True)
 
     def _checked(self, given: Mapping[str, ArrayLike | None]) -> Array:
         modes, parts = self._problem.modes, []
@@ -237,10 +233,9 @@ class Stepper:
             u = np.concatenate([self._discrete.basis.read(*pair) for pair in self._fields])
             if anywhere(self._comm, not np.isfinite(u).all()):
                 raise ValueError("stepper.real or stepper.imag was given NaN or infinite values.")
-            history, seen = self._track.settle(self._state)
+            self._readings += self._track.settle()[1]
             self._state = self._integrator.state_at(self._state.samples, self.step, u[..., None])
-            self._readings += seen
-            self._track = track_for(self._monitor, self._state, history, edited=True)
+            self._track = self._track.edited(self._state)
             self._edits.accept()
 
 
@@ -325,7 +320,7 @@ class MidpointStepper(Stepper):
         problem, dt: the equation, and the time step.
         seed, sample: select the Brownian path, the same as in ``run_ensemble``. An omitted
             seed is drawn once for all ranks, and kept in ``seed``.
-        clip: True for the paper's bound on the normal draws, a number, or False for none.
+        clip: True for the paper's bound on the normal draws but at least 4; a number; or False.
         solver_parameters, options_prefix: PETSc options, as in Firedrake.
         memory_budget: the bytes that one rank may use; by default most of what is free.
 
@@ -381,7 +376,7 @@ class SplittingStepper(StepperWithAreas):
     """As ``MidpointStepper``, with the second-order splitting, which clips nothing.
 
     Args:
-        pade_degree, drift, solver_parameters, options_prefix: as in ``Splitting``.
+        pade_degree, drift, cap, solver_parameters, options_prefix: as in ``Splitting``.
         problem, dt, seed, sample, memory_budget: as in ``MidpointStepper``.
 
     Example:
@@ -399,12 +394,17 @@ class SplittingStepper(StepperWithAreas):
         *,
         pade_degree: int | None = None,
         drift: Drift | None = None,
+        cap: float | None = Splitting.cap,
         solver_parameters: SolverParameters | None = None,
         options_prefix: str | None = None,
         memory_budget: float | None = None,
     ) -> None:
         scheme = Splitting(
-            pade_degree, drift, solver_parameters=solver_parameters, options_prefix=options_prefix
+            pade_degree,
+            drift,
+            cap,
+            solver_parameters=solver_parameters,
+            options_prefix=options_prefix,
         )
         super().__init__(scheme, problem, dt, seed, sample, memory_budget)
 

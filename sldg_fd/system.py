@@ -26,7 +26,7 @@ class System(Problem):
 
         i ∂u_j/∂t = ... + Σ_k H_jk u_k + Σ_k G_jk |u_k|² u_j + R_j(u)
 
-    It serves wherever a ``Problem`` does, with ``scheme="auto"``, "splitting" or "tensor".
+    It serves wherever a ``Problem`` does, in the splitting and the tensor scheme.
 
     Args:
         components: a ``Problem`` by name, all on one mesh and of one degree. Their own noises are

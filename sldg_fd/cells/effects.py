@@ -65,8 +65,8 @@ class LocalFlow(Effect, ABC):
     is_balanced = True
     #: The noises of one family commute. Additive ones are a family too.
     family: str | None = None
-    #: False if it is the flow of its own ``energy``, so that the whole equation conserves the sum.
-    does_work = True
+    #: Whether it is the flow of its own ``energy``, which the equation then conserves in the sum.
+    has_energy = False
     #: Flows act in the order of these numbers.
     place = 2
 
@@ -77,10 +77,6 @@ class LocalFlow(Effect, ABC):
 
     def prepare(self, cells: CellKernels, is_alone: bool) -> None:
         """Before any step, raise if it does not suit. It ``is_alone`` if nothing couples to u."""
-
-    def loss(self, cells: CellKernels, u: Array) -> Array | None:
-        """For the monitor: this rank's share of the rate at which it damps u, times the charge."""
-        return None
 
     def noise_phase(self, cells: CellKernels, dt: float, u: Array) -> tuple[float, float]:
         """For the monitor: the turn of its noise's waves in a step, and the power of dt in it."""

@@ -42,7 +42,7 @@ class Multiplier(LocalFlow):
 class StillTurn(Multiplier):
     """An m that stands still: the same object comes back until the user changes its data."""
 
-    is_linear, does_work, place = True, False, 1
+    is_linear, has_energy, place = True, True, 1
 
     def __init__(self, values: Array) -> None:
         self.values = values
@@ -95,7 +95,7 @@ class Turn(Multiplier):
 class DensityTurn(Multiplier):
     """m = f(|u|²), plus the potentials of any ``responses``. ``slope`` is λ if that is λ|u|²."""
 
-    does_work, place = False, 1
+    has_energy, place = True, 1
 
     def __init__(
         self,
@@ -174,8 +174,8 @@ class JointTurn(DensityTurn):
         self.values, self._turn = potential_of(kinds.values()), kinds.get(Turn)
         own = kinds.get(DensityTurn)
         super().__init__(getattr(own, "law", None), None, getattr(own, "responses", ()))
-        self.does_work, self.noises = self._turn is not None, getattr(self._turn, "noises", {})
-        self.place = 1 if self.does_work else -1
+        self.noises = getattr(self._turn, "noises", {})
+        self.place = -1 if self._turn is None else 1
         #: λ, if λ|u|² is all that depends on u.
         self.cubic: float | None = getattr(own, "slope", 0.0)
 
@@ -269,6 +269,24 @@ class Push(LocalFlow):
 
     def commutes_with_all(self, comm: Comm) -> bool:
         return True
+
+    def may_overflow(self, comm: Comm) -> bool:
+        return False
+
+
+class Feed(LocalFlow):
+    """du = S dt. ``values`` has the real and the imaginary part of S at the quadrature points."""
+
+    keeps_charge, is_additive, is_balanced, place = False, True, False, 4
+
+    def __init__(self, values: Array) -> None:
+        self.values = values
+
+    def projected(self, cells: CellKernels) -> Array:
+        return cells.kept(self, None, partial(cells.basis.project, self.values))
+
+    def move(self, cells: CellKernels, portion: Portion, u: Array) -> None:
+        u += portion.duration * self.projected(cells)[..., None]
 
     def may_overflow(self, comm: Comm) -> bool:
         return False

@@ -24,9 +24,7 @@ OwnAngles = tuple[Array | None, Array | None]
 
 
 class SharedFlow(LocalFlow):
-    keeps_charge, does_work, place = True, False, 1
-    #: Whether F is the derivative of an energy.
-    has_energy = True
+    keeps_charge, has_energy, place = True, True, 1
 
     @abstractmethod
     def force(self, cells: CellKernels, u: Array) -> Array:
@@ -63,8 +61,8 @@ class Mixing(SharedFlow):
 
     is_linear = True
 
-    def __init__(self, matrix: np.ndarray, is_driven: bool) -> None:
-        self.matrix, self.does_work = np.ascontiguousarray(matrix, complex), is_driven
+    def __init__(self, matrix: np.ndarray) -> None:
+        self.matrix = np.ascontiguousarray(matrix, complex)
         self._energies, self._vectors = np.linalg.eigh(matrix)
 
     def move(self, cells: CellKernels, portion: Portion, u: Array) -> None:
@@ -95,8 +93,8 @@ class CrossTurn(SharedFlow):
     keeps_density = commutes_with_turns = True
     place = 0
 
-    def __init__(self, matrix: Array, is_driven: bool) -> None:
-        self.matrix, self.does_work = np.ascontiguousarray(matrix), is_driven
+    def __init__(self, matrix: Array) -> None:
+        self.matrix = np.ascontiguousarray(matrix)
 
     def move(self, cells: CellKernels, portion: Portion, u: Array) -> None:
         if cells.basis.groups[2] == 1:
@@ -128,12 +126,9 @@ class CrossTurn(SharedFlow):
 class Reacting(SharedFlow):
     """Any F at a point. Its ``law`` lists the real and the imaginary part for each component."""
 
-    def __init__(
-        self, name: str, law: DensityLaw, keeps_charge: bool, has_energy: bool, is_driven: bool
-    ) -> None:
+    def __init__(self, name: str, law: DensityLaw, keeps_charge: bool, has_energy: bool) -> None:
         self.name, self.law = name, law
         self.keeps_charge, self.has_energy = keeps_charge, has_energy
-        self.does_work = is_driven or not has_energy
 
     def _bound(self, cells: CellKernels, name: str) -> Callable[..., None]:
         fields = None if self.law.fields is None else np.ascontiguousarray(self.law.fields)

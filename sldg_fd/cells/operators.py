@@ -22,7 +22,7 @@ class Spectral(Protocol):
 class Modes(Spectral, Protocol):
     """One whose eigenvectors are known. It may have only some, and then projects onto those."""
 
-    def turned(self, u: Array, lengths: Array | float) -> Array:
+    def turned(self, u: Array, lengths: Array) -> Array:
         """exp(i length L) u, with a length for each lane."""
 
 
@@ -42,5 +42,5 @@ class Operators(Protocol):
     def laplacian_modes(self) -> Modes:
         """Of -Δ on a box."""
 
-    def kinetic_modes(self, cutoff: float = ...) -> Modes:
+    def kinetic_modes(self, cutoff: float) -> Modes:
         """Of the physicist's kinetic energy on a box: those below the cut-off."""

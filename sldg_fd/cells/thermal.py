@@ -15,7 +15,6 @@ from scipy.linalg import eigvalsh_tridiagonal
 from scipy.special import exprel
 
 from ..expressions.formula import Leaf, Operation
-from ..kernels.layout import StateLayout
 from ..support.parallel import largest, total
 from ..support.types import Array
 from .effects import LocalFlow, Portion
@@ -134,12 +133,6 @@ class Thermal(LocalFlow):
                 "repulsive nonlinearity."
             )
 
-    def fading(self, cells: CellKernels, u: Array) -> Array:
-        """As ``loss``. It is exact at any rate, so this only says how soon old errors fade."""
-        times = self._operator(cells).times
-        above = StateLayout.products(u, times(u) - self._operator(cells).floor * u)
-        return np.asarray(self.reservoir.rate * above)
-
     def noise_phase(self, cells: CellKernels, dt: float, u: Array) -> tuple[float, float]:
         return self.reservoir.cutoff * dt if self.needs_axes else 0.0, 1.0
 
@@ -220,8 +213,8 @@ class _Cut(LocalFlow):
 
     keeps_charge = False
 
-    def __init__(self, project: Callable[[Array], Array], reflects: bool, does_work: bool) -> None:
-        self._project, self._reflects, self.does_work = project, reflects, does_work
+    def __init__(self, project: Callable[[Array], Array], reflects: bool) -> None:
+        self._project, self._reflects = project, reflects
 
     def move(self, cells: CellKernels, portion: Portion, u: Array) -> None:
         u[...] = 2 * self._project(u) - u if self._reflects else self._project(u)
@@ -236,8 +229,6 @@ class Projected:
 
     def __init__(self, flows: Sequence[LocalFlow], project: Callable[[Array], Array]) -> None:
         self.is_additive, self.is_balanced = flows[0].is_additive, flows[0].is_balanced
-        # To first order, cutting changes the energy only by what a flow that does work has added.
-        does_work = any(flow.does_work for flow in flows)
-        reflection, projection = (_Cut(project, each, does_work) for each in (True, False))
+        reflection, projection = _Cut(project, reflects=True), _Cut(project, reflects=False)
         #: Each takes half of the whole one's portion.
         self.halves = [*flows, reflection, *flows[::-1], projection]

@@ -14,7 +14,7 @@ from ..support.types import Array
 from .axes import AxisKinetic
 from .kinetic import Kinetic
 from .matrices import multiplier
-from .spectral import ByModes, ByPolynomials
+from .spectral import ByModes, ByPolynomials, orthogonalised
 
 #: Beside the largest kinetic energy. A higher wall would only lengthen the polynomials.
 _HIGHEST_WALL = 10.0
@@ -70,12 +70,10 @@ class KineticOperators:
         assert self._axes is not None
         return self._modes([each.stiffness.toarray() for each in self._axes.matrices])
 
-    def kinetic_modes(self, cutoff: float = math.inf) -> ByModes:
+    def kinetic_modes(self, cutoff: float) -> ByModes:
         """Waves are chosen by their exact energies, so no mesh moves one across the cut-off."""
         axes = self._axes
         assert axes is not None
-        if cutoff == math.inf:
-            return self._modes([operator.toarray() for operator in axes.operators])
         found, exact, reach = [], [], math.inf
         for axis, size, operator in zip(axes.box.axes, axes.sizes, axes.operators):
             values, vectors = _eigenpairs(operator.toarray())
@@ -99,8 +97,7 @@ class KineticOperators:
 
 def _eigenpairs(matrix: Array) -> tuple[Array, Array]:
     values, vectors = np.linalg.eigh(matrix)
-    # A Newton step towards the nearest orthogonal matrix, so that the charge does not drift.
-    return values, vectors + vectors @ (np.eye(len(values)) - vectors.T @ vectors) / 2
+    return values, orthogonalised(vectors)
 
 
 def _wavenumbers(axis: Axis, count: int) -> Array:

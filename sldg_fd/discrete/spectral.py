@@ -5,9 +5,8 @@ from collections.abc import Callable, Sequence
 from functools import reduce
 
 import numpy as np
-from scipy.fft import dct
+from scipy.fft import dct, irfft, rfft
 
-from ..kernels.layout import StateLayout
 from ..support.parallel import total
 from ..support.types import Array, Comm, Indices
 
@@ -55,49 +54,96 @@ class ByPolynomials:
 class ByModes:
     """For a sum over the axes of a box. Each rank transforms the whole box.
 
-    Each axis has its eigenvalues and its eigenvectors as columns. ``kept`` marks the products of
-    those that count.
+    Each axis has its eigenvalues, and its eigenvectors as columns. A uniform periodic one may have
+    a block of both for each wave over its cells. ``kept`` marks the products of those that count.
     """
 
     def __init__(
         self,
-        axes: Sequence[tuple[Array, Array]],
+        axes: Sequence[tuple[Array, np.ndarray]],
         positions: Sequence[Indices],
         comm: Comm,
         kept: np.ndarray | None = None,
     ) -> None:
-        self._vectors, self._comm = [np.ascontiguousarray(v) for _, v in axes], comm
-        self._shape = [len(vectors) for vectors in self._vectors]
+        self._axes = [(_Dense if v.ndim == 2 else _Waves)(values, v) for values, v in axes]
+        self._shape, self._comm = [axis.nodes for axis in self._axes], comm
         self._places = np.ravel_multi_index(tuple(positions), self._shape)
-        self._values = reduce(np.add.outer, [values for values, _ in axes]).ravel()
-        self._kept = np.ones(len(self._values)) if kept is None else kept.ravel()
-        self.floor = float(self._values.min())
+        #: The eigenvalues, in the order of ``forward``.
+        self.values = reduce(np.add.outer, [axis.values for axis in self._axes]).ravel()
+        self._kept = np.ones(len(self.values)) if kept is None else kept.ravel()
+        self.floor = float(self.values.min())
 
-    def _along_axes(self, x: Array, matrices: Sequence[Array]) -> Array:
-        done = 1
-        for matrix in matrices:
-            x, done = matrix @ x.reshape(done, matrix.shape[1], -1), done * len(matrix)
-        return x.reshape(done, 2, -1)
+    def forward(self, u: Array) -> Array:
+        """The amplitudes of a batch: (2, lanes, modes). Each axis in turn moves to the end."""
+        x = np.zeros((math.prod(self._shape), *u.shape[1:]))
+        x[self._places] = u
+        for axis in self._axes:
+            x = axis.forward(x.reshape(axis.nodes, -1))
+        x = x.reshape(*u.shape[1:], -1)
+        return x if self._comm.size == 1 else total(self._comm, x)
 
-    def _forward(self, u: Array) -> Array:
-        grid = np.zeros((math.prod(self._shape), *u.shape[1:]))
-        grid[self._places] = u
-        found = self._along_axes(grid, [vectors.T for vectors in self._vectors])
-        return found if self._comm.size == 1 else total(self._comm, found)
-
-    def _backward(self, amplitudes: Array) -> Array:
-        return self._along_axes(amplitudes, self._vectors).take(self._places, axis=0)
+    def backward(self, amplitudes: Array) -> Array:
+        x = amplitudes
+        for axis in self._axes[::-1]:
+            x = axis.backward(x.reshape(-1, len(axis.values)))
+        return x.reshape(-1, *amplitudes.shape[:2]).take(self._places, axis=0)
 
     def combination(self, *functions: Callable[[Array], Array]) -> Callable[..., Array]:
-        factors = [(self._kept * function(self._values))[:, None, None] for function in functions]
-        return lambda *batches: self._backward(
-            reduce(np.add, (factor * self._forward(u) for factor, u in zip(factors, batches)))
+        factors = [self._kept * function(self.values) for function in functions]
+        return lambda *batches: self.backward(
+            reduce(np.add, (factor * self.forward(u) for factor, u in zip(factors, batches)))
         )
 
     def times(self, u: Array) -> Array:
         return self.combination(np.asarray)(u)
 
-    def turned(self, u: Array, lengths: Array | float) -> Array:
-        amplitudes, angles = self._forward(u), self._values[:, None, None] * lengths
-        turned = np.cos(angles) * amplitudes + np.sin(angles) * StateLayout.times_i(amplitudes)
-        return self._backward(turned)
+    def multiplied(self, factors: np.ndarray, u: Array) -> Array:
+        """For a complex factor on each mode, or on each lane's."""
+        amplitudes = self.forward(u)
+        crossed = amplitudes * np.ascontiguousarray(factors.imag)
+        amplitudes *= np.ascontiguousarray(factors.real)
+        amplitudes[0] -= crossed[1]
+        amplitudes[1] += crossed[0]
+        return self.backward(amplitudes)
+
+    def turned(self, u: Array, lengths: Array) -> Array:
+        return self.multiplied(np.exp(1j * np.outer(lengths, self.values)), u)
+
+
+class _Dense:
+    """The transform of an axis, between real arrays (nodes, n) and (n, modes)."""
+
+    def __init__(self, values: Array, vectors: Array) -> None:
+        self.values, self.nodes = values, len(vectors)
+        self._vectors = np.ascontiguousarray(vectors)
+
+    def forward(self, x: Array) -> Array:
+        return x.T @ self._vectors
+
+    def backward(self, amplitudes: Array) -> Array:
+        return self._vectors @ amplitudes.T
+
+
+class _Waves:
+    """The same by an FFT over the cells. A wave's complex amplitude counts as two real ones."""
+
+    def __init__(self, values: Array, vectors: np.ndarray) -> None:
+        self._cells, self._block, _ = vectors.shape
+        self.nodes, waves = self._cells * self._block, self._cells // 2 + 1
+        self.values, self._vectors = np.repeat(values[:waves].ravel(), 2), vectors[:waves]
+        self._conjugates = self._vectors.conj()
+
+    def forward(self, x: Array) -> Array:
+        waves = rfft(x.reshape(self._cells, self._block, -1), axis=0)
+        amplitudes = (waves.swapaxes(1, 2) @ self._conjugates).swapaxes(0, 1)
+        return np.ascontiguousarray(amplitudes).view(float)
+
+    def backward(self, amplitudes: Array) -> Array:
+        by_wave = amplitudes.view(complex).reshape(len(amplitudes), len(self._vectors), -1)
+        return np.asarray(irfft(self._vectors @ by_wave.transpose(1, 2, 0), self._cells, axis=0))
+
+
+def orthogonalised(vectors: np.ndarray) -> np.ndarray:
+    """By a Newton step towards the nearest unitary matrices, so that the charge does not drift."""
+    products = vectors.conj().swapaxes(-1, -2) @ vectors
+    return np.asarray(vectors + vectors @ (np.eye(vectors.shape[-1]) - products) / 2)

@@ -29,7 +29,7 @@ def run_ensemble(
     record_every: int = 1,
     *,
     steps: int | None = None,
-    scheme: str | Scheme = "midpoint",
+    scheme: str | Scheme | None = None,
     pade_degree: int | None = None,
     observables: str | Observables | Iterable[str | Observables] | None = (),
     field_times: ArrayLike | None = None,
@@ -61,7 +61,8 @@ def run_ensemble(
         record_every: the steps between records. The start and the end are always recorded.
         scheme: the paper's "midpoint" rule, the second-order "splitting", its form for boxes,
             "tensor", or "auto" for the better of those two; or a value with its options, such as
-            ``Splitting(pade_degree=3)``.
+            ``Splitting(pade_degree=3)``. By default the midpoint rule if it can take the problem,
+            and else "auto".
         pade_degree: of the splitting's drifts.
         observables: what to record beside charge and energy: "momentum", "hamiltonian",
             "gradient", "peak", "angular_momentum", and a dict of your own.
@@ -72,7 +73,7 @@ def run_ensemble(
         keep_states: keep every sample's final state, for ``result.state`` and to go on to a later
             ``t_end``. By default, only if the work that this run continues has them.
         time_step_error: repeat the paths at dt/2, to estimate the error that dt causes.
-        clip: True for the paper's bound on the normal draws, a number, or False for none.
+        clip: True for the paper's bound on the normal draws but at least 4; a number; or False.
         first_sample: the index of the first path; 0 by default.
         stop_when: by observable, an upper bound or (lower, upper). A sample freezes at the first
             step that passes one.

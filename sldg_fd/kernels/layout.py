@@ -72,6 +72,14 @@ class StateLayout:
         return np.stack([-u[:, 1], u[:, 0]], axis=1)
 
     @staticmethod
+    def turn(angle: float, u: Array) -> None:
+        """Multiply by exp(i angle), in place."""
+        crossed = math.sin(angle) * u
+        u *= math.cos(angle)
+        u[:, 0] -= crossed[:, 1]
+        u[:, 1] += crossed[:, 0]
+
+    @staticmethod
     def products(u: Array, v: Array) -> Array:
         """This rank's share of each lane's Re ∫conj(u) v."""
         return np.asarray(np.einsum("ijk,ijk->k", u, v))

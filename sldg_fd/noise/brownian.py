@@ -20,6 +20,8 @@ from ..support.types import Array, Clip, Comm, Seed
 
 _BLOCK = 32  # steps per Philox counter block; part of the stream's definition
 _LIMIT = 2**63
+#: Under the paper's bound, which depends on the unit of time. It removes 0.012% of the variance.
+LEAST_BOUND = 4.0
 
 
 def plain_seed(seed: Seed) -> int:
@@ -142,25 +144,24 @@ def normals(seed: Seed, sample: int, steps: int, modes: int) -> Array:
     return sample_draws(BrownianPath, seed, sample, steps, modes)
 
 
+def papers_bound(dt: float) -> float:
+    return math.sqrt(4 * abs(math.log(dt)))
+
+
 def clipping_bound(clip: Clip, dt: float) -> float:
-    """κ for a step: the paper's for True, infinity for False or None, or the given number."""
+    """κ for a step: the default for True, infinity for False or None, or the given number."""
     clip = bool(clip) if isinstance(clip, np.bool_) else clip
     if clip is None or clip is False or is_infinity(clip):
         return math.inf
     if clip is True:
-        bound = math.sqrt(4 * abs(math.log(dt)))
-        if bound < 1:
-            raise ValueError(
-                f"dt = {dt} gives the default clipping bound sqrt(4|ln dt|) = {bound:.2f}, which "
-                "removes most of the noise. Use a smaller dt, clip=False, or a bound like clip=5."
-            )
+        bound = max(papers_bound(dt), LEAST_BOUND)
     else:
         bound = positive_number("clip", clip)
     tail = erfc(bound / math.sqrt(2))
     removed = tail * (1 - bound**2) + bound * math.sqrt(2 / math.pi) * math.exp(-(bound**2) / 2)
     if removed > 0.01:
         warn_accuracy(
-            f"Clipping the draws at {bound:.2f} (dt = {dt}) removes {removed:.1%} of the noise's "
-            "variance. Use a smaller dt, a larger clip, or clip=False."
+            f"Clipping the draws at {bound:.2f} removes {removed:.1%} of the noise's variance. "
+            "Use a larger clip, or leave it out."
         )
     return bound

@@ -2,7 +2,5 @@
 
 from .advice import warn_if_unresolved
 from .figures import Readings, Resolution
-from .history import EVERY, HISTORY_ROWS, totals_of
-from .monitor import Monitor
-from .systems import monitor_for, track_for
-from .track import Track
+from .monitor import Monitor, Track
+from .track import totals_of

@@ -5,20 +5,19 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..cells.flows import Decay
 from ..errors import ResolutionWarning, warn_accuracy
 from ..schemes import Integrator
-from .figures import IN_TIME, PHASE_LIMIT, Readings, Resolution, lost_at
+from .figures import OF_THE_MESH, PHASE_LIMIT, Readings, Resolution, lost_at
 from .quadrature_error import QUADRATURE_REMEDY
 
-#: The advice aims at this phase per step, at which responses are 1% too slow, and this γ dt.
-PHASE_AIM = _LOSS_AIM = 0.2
-_DIVISORS = np.outer(10.0 ** np.arange(12), [1, 2, 5]).ravel()
+#: The advice aims at this phase per step, at which responses are 1% too slow.
+PHASE_AIM = 0.2
+DIVISORS = np.outer(10.0 ** np.arange(12), [1, 2, 5]).ravel()
 
 
 def least_divisor(lost: Callable[[float], float]) -> float:
     """Of dt, for a function from the divisor to the share that is lost."""
-    return float(next((d for d in _DIVISORS if lost(d) <= lost_at(PHASE_AIM)), _DIVISORS[-1]))
+    return float(next((d for d in DIVISORS if lost(d) <= lost_at(PHASE_AIM)), DIVISORS[-1]))
 
 
 def warn_if_unresolved(integrator: Integrator, readings: Readings, also: str = "") -> None:
@@ -27,7 +26,7 @@ def warn_if_unresolved(integrator: Integrator, readings: Readings, also: str = "
     if not (exceeded := figures.exceeded):
         return
     sentences = []
-    if in_time := [figures.describe(name) for name in exceeded if name in IN_TIME]:
+    if in_time := [figures.describe(name) for name in exceeded if name not in OF_THE_MESH]:
         sentences.append(
             f"The step dt = {integrator.dt:g} does not resolve this run: {'; '.join(in_time)}. "
             f"{_on_the_step(integrator, readings, figures)}{also}"
@@ -61,39 +60,33 @@ def warn_if_unresolved(integrator: Integrator, readings: Readings, also: str = "
 
 def _on_the_step(integrator: Integrator, readings: Readings, figures: Resolution) -> str:
     def step(divisor: float) -> str:
-        rounded = _DIVISORS[np.searchsorted(_DIVISORS[:-1], divisor)]
+        rounded = DIVISORS[np.searchsorted(DIVISORS[:-1], divisor)]
         return f"dt = {integrator.dt / rounded:.15g}"
 
-    divisors = [2.0, readings.dt_divisor]
-    if "phase" in figures.exceeded and readings.dt_divisor < 2:  # it was a short event
+    exceeded, sentences = figures.exceeded, []
+    divisors = [2.0, readings.most("dt_divisor")]
+    if "phase" in exceeded and readings.most("dt_divisor") < 2:  # it was a short event
         divisors.append(figures.phase / figures.phase_limit * PHASE_LIMIT / PHASE_AIM)
-    if "loss_per_step" in figures.exceeded:
-        most = figures.loss_per_step
-        for part in integrator.discrete.parts:
-            if decay := part.coefficients.latest.the(Decay):
-                most = max(most, integrator.dt * max(map(abs, decay.extremes(part.basis.comm))))
-        divisors.append(most / _LOSS_AIM)
-    if "capped_share" in figures.exceeded:
+    if "energy_error" in exceeded:
         divisors.append(5.0)
-    if "energy_error" not in figures.exceeded:
-        return f"Use {step(max(divisors))} or less."
-    divisors.append(5.0)
-    if integrator.has_sharp_kicks:
-        return (
+    if "step_error" in exceeded:
+        first = f"The error was first too large in step {-readings.most('first_excess'):.0f}"
+        if (passing := readings.most("passing_divisor")) == math.inf:
+            return f"{first}, and no shorter step was seen to pass. Look for a jump in the data."
+        sentences.append(f"{first}, and was seen to pass at {step(passing)}.")
+        divisors.append(passing)
+    sentences.append(f"Use {step(max(divisors))} or less.")
+    if integrator.has_sharp_kicks and {"energy_error", "step_error"} & {*exceeded}:
+        sentences.append(
             "The potential has a jump or a wall that does not cross the whole box, and the kicks "
-            f'of this scheme misjudge it. Use scheme="splitting", or {step(max(divisors))} or less.'
+            'of this scheme misjudge it. Use scheme="splitting" to keep the longer step.'
         )
-    if not (integrator.is_split and integrator.is_nonlinear):
-        return f"Use {step(max(divisors))} or less."
-    # Below π, no wave of the mesh comes back in phase with its partner after a step.
-    fastest = max(part.kinetic.fastest for part in integrator.discrete.parts)
-    midpoint = '; or scheme="midpoint", which turns none that far at any step'
-    safe = step(max(*divisors, integrator.dt * fastest / 3))
-    return (
-        "The step can resonate: it feeds short waves that it turns by a multiple of π, and a "
-        f"somewhat smaller one may feed others. Use {safe} or less, at which no wave of this mesh "
-        f"turns that far{'' if integrator.problem.names else midpoint}."
-    )
+    elif integrator.may_resonate:
+        sentences.append(
+            "Without the cap, a step can resonate with the short waves that it turns by a multiple "
+            "of π, and a shorter one with others. The default cap prevents that."
+        )
+    return " ".join(sentences)
 
 
 def _refinement(figures: Resolution, name: str) -> int:

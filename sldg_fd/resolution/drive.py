@@ -6,11 +6,14 @@ So the impulse ∫Q dt that the steps apply is compared with the true one.
 
 from dataclasses import dataclass
 
+import firedrake as fd
 import numpy as np
 
+from ..discrete import discretise
 from ..expressions.formula import Formula, Leaf, Operation, apply, formula_of, parts_of
 from ..problem import Problem
 from ..support.firedrake_types import Expr
+from ..support.parallel import largest
 from ..support.types import Array, Indices
 from .figures import DRIVE_LIMIT
 
@@ -149,6 +152,28 @@ class Drive:
             if (passes := (passes + 1) * (scan.missed.max() < DRIVE_LIMIT / 2)) == 2:
                 break
         return float(max(2**level, dt * strongest / phase))
+
+
+def drives_of(problem: Problem) -> list[Expr]:
+    """The rates of one component's terms that depend on time, at its initial value's peak."""
+    densities = np.square(discretise(problem).initial_values()).sum(axis=1)
+    density = fd.Constant(largest(problem.mesh.comm, densities) or 1.0)
+    rates = (rate for term in problem.terms + problem.shared_terms for rate in term.rates(density))
+    return [rate for rate in rates if problem.clock.drives([rate])]
+
+
+def missed_impulse(
+    problem: Problem, times: tuple[float, ...], dt: float, steps: int
+) -> tuple[float, float]:
+    """Over a whole run: the monitor's figure, and the largest error in one step's impulse."""
+    found = [(0.0, 0.0)]
+    for part in problem.parts:
+        for drive in (Drive(part, rate, times) for rate in drives_of(part)):
+            for first in range(0, steps, SCAN):
+                scan = drive.scan(dt, first, min(first + SCAN, steps), steps)
+                found.append((scan.missed.max(), scan.errors.max()))
+    relative, absolute = np.max(found, axis=0)
+    return float(relative), float(absolute)
 
 
 def _size(values: Array) -> Array:

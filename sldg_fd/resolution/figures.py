@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -16,40 +17,41 @@ PHASE_LIMIT = 0.5
 DRIVE_LIMIT = 0.1
 NOISE_SHARE_LIMIT = 0.04
 ENERGY_LIMIT = 0.05
-#: The figure goes no higher. One sample with it takes the mean of 64 beyond the limit.
-WORST_ENERGY_ERROR = 100 * ENERGY_LIMIT
-LOSS_LIMIT = 0.5
+STEP_LIMIT = 0.02
 POTENTIAL_LIMIT = 0.05
 JUMP_LIMIT = 1e-3
-CAPPED_LIMIT = 0.01
 #: A nonlinearity that compresses a wave amplifies errors. It divides the highest degree's limit by
 #: up to the first of these, but leaves it the second times above the initial value's share.
 FOCUSING_FACTOR, COMPRESSION = 20.0, 10.0
 #: In standard deviations: how far white noise may stray before it counts as signal.
 SCATTER = 5.0
+#: A wave whose charge grows by this factor at once is only being filled, and has no size yet.
+FILLING = 4.0
+#: A figure below this counts as 0.
+_ROUNDOFF = 1e-12
 
-IN_TIME = ("phase", "noise_phase", "missed_drive", "loss_per_step", "energy_error", "capped_share")
-_ALWAYS = ("phase", "noise_phase", "missed_drive", "top_degree_share", "noise_share")
+OF_THE_MESH = ("top_degree_share", "noise_share", "missed_potential", "initial_jumps")
+_ALWAYS = ("phase", "noise_phase", "missed_drive", "top_degree_share", "noise_share", "step_error")
 _LABELS = {
     "phase": "phase per step",
     "noise_phase": "phase per step of the noise's waves",
     "missed_drive": "relative error in the drive's impulse",
+    "step_error": "relative error of one step",
+    "energy_error": "relative drift of the energy",
     "top_degree_share": "share of charge in the highest degree",
     "noise_share": "share of the noise beyond the mesh",
-    "energy_error": "relative error in the balance of energy",
-    "loss_per_step": "damping per step",
     "missed_potential": "phase that the quadrature of the potential misjudges",
     "initial_jumps": "share of the initial value in jumps between cells",
-    "capped_share": "share of charge in waves beyond the cap",
 }
-#: The entries of ``Readings.largest``. The last three are no figures.
+#: The entries of ``Readings.largest``. ``passing_divisor`` is that of dt at which the step's error
+#: was seen to be small, and ``first_excess`` minus the first step at which it was too large.
 LARGEST = (
     *("noise_phase", "missed_drive", "top_degree_share", "noise_share"),
     *("dt_divisor", "phase_scale", "initial_jumps", "initial_phase", "strictness"),
+    *("energy_error", "step_error", "passing_divisor", "first_excess"),
 )
-#: The entries of ``Readings.totals``, after the number of samples. The last is the number of
-#: those whose energy was audited.
-TOTALS = "lost", "energy_error", "loss_per_step", "missed_potential", "capped_share", "audited"
+#: The entries of ``Readings.totals``, after the number of samples.
+TOTALS = "lost", "missed_potential"
 
 
 def top_share_limit(degree: int) -> float:
@@ -84,26 +86,32 @@ class Resolution:
     noise_share: float
     #: The limit on both phases, which depends on the scheme.
     phase_limit: float
-    #: The change of the energy that no work explains, relative to the energy's size.
+    #: The relative L² distance between one step and two half steps, on the first sample.
+    step_error: float = math.nan
+    #: The drift of the energy relative to its size, if the equation conserves it.
     energy_error: float = 0.0
-    #: γ dt, where a damping that is not uniform meets the solution.
-    loss_per_step: float = 0.0
     #: The phase, in radians, that the quadrature's error in the potential adds up to.
     missed_potential: float = 0.0
     #: About the squared relative L² error that the initial value's jumps across facets cause.
     initial_jumps: float = 0.0
     #: By how much a nonlinearity lowers the limit on ``top_degree_share``.
     strictness: float = 1.0
-    #: The share of the charge in waves that the tensor scheme's cap turns too slowly.
-    capped_share: float = 0.0
+    #: The figures of a stored run that only an earlier release measured, each with its limit.
+    retired: Mapping[str, tuple[float, float]] = field(default_factory=dict, hash=False)
+
+    def __getattr__(self, name: str) -> float:
+        if name not in vars(self).get("retired", {}):
+            raise AttributeError(f"Resolution has no {name}; its figures are {list(_LABELS)}.")
+        return self.retired[name][0]
 
     @property
     def limits(self) -> dict[str, float]:
         """By name, the limit of each figure that applies to the run."""
         top = top_share_limit(self.degree) / self.strictness
-        limits = [self.phase_limit, self.phase_limit, DRIVE_LIMIT, top, NOISE_SHARE_LIMIT]
-        limits += [ENERGY_LIMIT, LOSS_LIMIT, POTENTIAL_LIMIT, JUMP_LIMIT, CAPPED_LIMIT]
-        return {n: v for n, v in zip(_LABELS, limits) if n in _ALWAYS or getattr(self, n) > 0}
+        limits = [self.phase_limit, self.phase_limit, DRIVE_LIMIT, STEP_LIMIT, ENERGY_LIMIT]
+        limits += [top, NOISE_SHARE_LIMIT, POTENTIAL_LIMIT, JUMP_LIMIT]
+        found = {n: v for n, v in zip(_LABELS, limits) if n in _ALWAYS or getattr(self, n) > 0}
+        return found | {name: limit for name, (_, limit) in self.retired.items()}
 
     @property
     def exceeded(self) -> list[str]:
@@ -111,12 +119,14 @@ class Resolution:
         return [name for name, limit in self.limits.items() if getattr(self, name) > limit]
 
     def describe(self, name: str) -> str:
-        return f"{_LABELS[name]} {getattr(self, name):.2g} (limit {self.limits[name]:.2g})"
+        label = _LABELS.get(name, name.replace("_", " "))
+        return f"{label} {getattr(self, name):.2g} (limit {self.limits[name]:.2g})"
 
     def __repr__(self) -> str:
         if math.isnan(self.phase):
             return "Resolution: not measured."
-        shown = [n for n in _LABELS if n in ("phase", "top_degree_share", *self.exceeded)]
+        usual = "phase", "step_error", "top_degree_share"
+        shown = [n for n in self.limits if n in (*usual, *self.exceeded) and getattr(self, n) >= 0]
         heading = "NOT resolved" if self.exceeded else "Resolution"
         return f"{heading}: {'; '.join(map(self.describe, shown))}."
 
@@ -131,17 +141,20 @@ class Readings:
     largest: Array = field(default_factory=lambda: np.full(len(LARGEST), np.nan))
     #: The number of finished samples, and the sum over them of each one's own largest figures.
     totals: Array = field(default_factory=lambda: np.zeros(1 + len(TOTALS)))
+    #: As in ``Resolution``.
+    retired: dict[str, Array] = field(default_factory=dict)
 
     def __add__(self, other: Readings) -> Readings:
         largest = np.fmax(self.largest, other.largest)
-        return Readings(self.motion + other.motion, largest, self.totals + other.totals)
+        retired = {n: np.maximum(v, self.retired.get(n, v)) for n, v in other.retired.items()}
+        sums = self.motion + other.motion, largest, self.totals + other.totals
+        return Readings(*sums, self.retired | retired)
 
     def squeezed(self, share: float) -> Readings:
         """As those of the first ``share`` of a longer run, which no sample has finished."""
         periods = (np.arange(PERIODS) * share).astype(int)
-        return Readings(
-            np.array([np.bincount(periods, row, PERIODS) for row in self.motion]), self.largest
-        )
+        motion = np.array([np.bincount(periods, row, PERIODS) for row in self.motion], dtype=float)
+        return Readings(motion, self.largest, retired=self.retired)
 
     def worse_with(self, other: Readings) -> Readings:
         """As ``+``, for more of one path: the larger phase counts, and not the average."""
@@ -159,10 +172,7 @@ class Readings:
     def figures(self, degree: int) -> Resolution:
         most = dict(zip(LARGEST, self.largest.tolist()))
         means = dict(zip(TOTALS, (self.totals[1:] / max(self.totals[0], 1)).tolist()))
-        audited = means.pop("audited") or 1.0
-        means |= {name: means[name] / audited for name in ("energy_error", "capped_share")}
-        means["energy_error"] = min(means["energy_error"], WORST_ENERGY_ERROR)
-        (phase, top), lost = self._averages(), means.pop("lost")
+        (phase, top), lost = self._averages(), means["lost"]
         phase = max(phase, float(phase_of(lost, 1 - lost)), np.fmax(most["initial_phase"], 0))
         return Resolution(
             degree,
@@ -174,13 +184,17 @@ class Readings:
             most["phase_scale"] * PHASE_LIMIT,
             initial_jumps=float(np.fmax(most["initial_jumps"], 0)),
             strictness=float(np.fmax(most["strictness"], 1)),
-            **means,
+            step_error=most["step_error"],
+            energy_error=float(np.fmax(most["energy_error"], 0)),
+            missed_potential=means["missed_potential"],
+            retired={name: (float(v), float(limit)) for name, (v, limit) in self.retired.items()},
         )
 
-    @property
-    def dt_divisor(self) -> float:
-        return float(self.largest[LARGEST.index("dt_divisor")])
+    def most(self, name: str) -> float:
+        """An entry of ``largest``."""
+        return float(self.largest[LARGEST.index(name)])
 
 
 def readings_with(**largest: float) -> Readings:
-    return Readings(largest=np.array([largest.get(name, np.nan) for name in LARGEST]))
+    values = np.array([largest.get(name, np.nan) for name in LARGEST])
+    return Readings(largest=np.where(np.abs(values) < _ROUNDOFF, 0.0, values))

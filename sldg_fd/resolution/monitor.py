@@ -1,49 +1,29 @@
-"""What the monitor knows of a run as a whole: its data, and how to read one of its steps."""
+"""The monitor of a run: that of each component, the error of a step, and the energy."""
 
 import math
-from contextlib import suppress
+from dataclasses import replace
+from functools import reduce
 
-import firedrake as fd
 import numpy as np
+from firedrake.petsc import PETSc
 
-from ..cells.flows import DensityTurn
-from ..cells.sources import white_probes
-from ..discrete.noise_scales import NoiseScales
-from ..errors import ConvergenceError
-from ..observables import Meter
+from ..kernels.layout import BatchState
+from ..noise.drivers import Draws
+from ..observables import Meter, SystemMeter
 from ..schemes import Integrator
-from ..schemes.base import StatePair
-from ..support.parallel import anywhere, largest, total
+from ..solvers import Allowance
 from ..support.types import Array
-from .advice import PHASE_AIM, least_divisor
-from .drive import SCAN, Drive
-from .energy import EnergyBalance, has_work, is_judged
-from .figures import (
-    COMPRESSION,
-    DRIVE_LIMIT,
-    FOCUSING_FACTOR,
-    PHASE_LIMIT,
-    Readings,
-    lost_at,
-    phase_of,
-    readings_with,
-    top_share_limit,
-)
-from .history import HISTORY_ROWS
-from .quadrature_error import QuadratureError
-from .white import PROBES, White, as_states
+from .component import ComponentMonitor
+from .energy import Energy, is_conserved
+from .figures import STEP_LIMIT, Readings, readings_with
+from .step_error import StepError, Trial
+from .track import CHARGE, ROWS, ComponentTrack, totals_of
 
-#: A drive gets a reading where it is strongest in so many steps.
-_DRIVE_BLOCK = 128
-#: With a larger ``_pull``, a wave can be compressed and be wide again within a few steps.
-_BRISK = 0.002
-TINY = np.finfo(float).tiny
-
-
-def end_of_audits(integrator: Integrator, first_sample: float | None) -> float:
-    if first_sample is None:
-        return 0
-    return first_sample + (integrator.audited if has_work(integrator) else math.inf)
+#: The steps between two readings, and between two measurements of the step's error.
+_READ_EVERY, _TRY_EVERY = 32, 64
+#: The last rows of a history, after those of the components: the energy at the start, and its size.
+_START, _SIZE = -2, -1
+_EVENT = PETSc.Log.Event("SLDGResolution")
 
 
 class Monitor:
@@ -52,181 +32,104 @@ class Monitor:
     Make it before the integrator holds a state. Each batch is then followed by a ``Track``.
     """
 
-    history_rows = HISTORY_ROWS
-
     def __init__(
-        self,
-        integrator: Integrator,
-        meter: Meter,
-        steps: float = math.inf,
-        first_sample: float | None = math.inf,
+        self, integrator: Integrator, meter: Meter, allowance: Allowance, steps: float = math.inf
     ) -> None:
-        """For a system's component, ``first_sample`` is None, since the system audits it."""
-        self.integrator, self.steps, self._meter = integrator, steps, meter
-        #: The steps that it reads beside the regular ones. A drive adds its own, a scan at a time.
-        self.also_read = {1, 4, 16, steps}
-        self._problem = problem = integrator.problem
-        self._dt, self._discrete = integrator.dt, integrator.discrete
-        #: Phases are read in units in which the midpoint rule's limit holds for this scheme.
-        self._scale = integrator.phase_scale
-        self._basis, self._kinetic = self._discrete.basis, self._discrete.kinetic
-        self.white = White(problem, self._discrete, PHASE_AIM * self._scale / self._dt)
-        self.energy = EnergyBalance(integrator, meter) if is_judged(integrator) else None
-        #: The energy is audited for the samples before this one.
-        self.audit_ends = end_of_audits(integrator, first_sample)
-        self.quadrature_error = QuadratureError(problem, self._kinetic, integrator.kernels)
-        #: By scan, the steps that the drive makes worth a reading: its figure and dt's divisor.
-        self._drive_steps: dict[int, dict[int, tuple[float, float]]] = {}
-        self._noise: tuple[NoiseScales | None, tuple[float, float, float]] = None, (0.0, 0.0, 1.0)
-        self._noise_turn = 0.0
+        self.integrator, self._steps = integrator, steps
+        meters = meter.parts if isinstance(meter, SystemMeter) else [meter]
+        self.components = [ComponentMonitor(*both, steps) for both in zip(integrator.parts, meters)]
+        self.history_rows = ROWS * len(self.components) + 2
+        whites = [component.white for component in self.components]
+        few_steps = replace(allowance, sample_steps=2 * (4 + min(steps, 1000) / _TRY_EVERY))
+        self.step_error = StepError(integrator, whites, few_steps)
+        integrator.problem.set_time(0.0)
+        may_drift = is_conserved(integrator) and not integrator.keeps_energy
+        self.energy = Energy(integrator, meter, self.components) if may_drift else None
 
-        start = self._discrete.initial_state()
-        peak = largest(problem.mesh.comm, np.square(self._discrete.initial_values()).sum(axis=1))
-        density = fd.Constant(peak or 1.0)
-        rates = (r for term in problem.terms + problem.shared_terms for r in term.rates(density))
-        self._drives = [rate for rate in rates if problem.clock.drives([rate])]
-        pull = self._pull(start)
-        #: The share of the steps that get a glance.
-        self.glance_share = 1 / (4 if integrator.is_nonlinear or integrator.is_split else 8)
-        if anywhere(problem.mesh.comm, (pull > _BRISK).any()):
-            self.glance_share = 1 / 2
-        strictness = self._strictness(start, pull)
-        self.top_limit = top_share_limit(problem.degree) / strictness
-        #: What goes with every reading, and what the initial value shows by itself.
-        self.limits = readings_with(phase_scale=self._scale, strictness=strictness)
-        self.at_start = readings_with(initial_jumps=self.jumps(start))
-        if self.white:
-            with suppress(ConvergenceError):  # the run itself will report it
-                self.at_start += self._step_without_noise(start)
-            problem.set_time(0.0)
-        self.noise_figures()  # before the states fill the memory
+    def is_due(self, step: int, every: int) -> bool:
+        return step in (1, 4, 16, self._steps) or step % every == 0
 
-    def sums(self, motion: StatePair) -> Array:
-        """This rank's share of ``CellKernels.step_readings``, for any degree."""
-        kernels = self.integrator.kernels
-        sums = kernels.step_readings(motion.before, motion.after, motion.alpha, motion.beta)
-        if not self._problem.degree:
-            width = self._problem.quadrature.cell_width
-            sums[3] = self._meter.squared_gradient(motion.after) * width**2 / 12
-        return sums
 
-    def jumps(self, u: Array) -> float:
-        """Of one state. Only jumps between cells give the LDG gradient a part of full degree."""
-        basis, found = self._basis, np.zeros(2)
-        if not self._problem.degree:
-            return 0.0
-        for slope in (s for part in u.T for s in self._kinetic.slopes(part, weighted=True)):
-            top = basis.in_top_degree(slope[:, None])
-            found[0] += (top / (self._kinetic.cell_stiffness + TINY)).sum()
-        found[1] = np.square(u).sum()
-        jumps, charge = total(basis.comm, found)
-        return float(jumps / (charge + TINY))
+class Track:
+    """``history`` is what the monitor remembers, with a column for each sample of ``state``.
 
-    def _pull(self, start: Array) -> Array:
-        """How much further a step turns a point than at half its density; positive to focus."""
-        if (turn := self._discrete.coefficients().the(DensityTurn)) is None:
-            return np.zeros(0)
-        density = np.square(self._basis.at_points(start)).sum(axis=1)
-        return self._kinetic.sign * self._dt * (turn.law(density) - turn.law(density / 2))
+    It is 0 before their first step. If the batch ``is_first``, it begins with the run's first
+    sample, on which the step's error is measured.
+    """
 
-    def _strictness(self, start: Array, pull: Array) -> float:
-        """Above 1 if the nonlinearity focuses, and is strong enough to matter within the run."""
-        basis, degree = self._basis, self._problem.degree
-        if not degree or not anywhere(basis.comm, (pull * min(self.steps, 1e4) > 1).any()):
-            return 1.0
-        top, charge = total(basis.comm, [basis.in_top_degree(start).sum(), np.square(start).sum()])
-        room = top_share_limit(degree) / (COMPRESSION * max(top / (charge + TINY), 1e-12))
-        return float(np.clip(room, 1, FOCUSING_FACTOR))
+    def __init__(self, monitor: Monitor, state: BatchState, history: Array, is_first: bool) -> None:
+        self._monitor, self._integrator = monitor, monitor.integrator
+        self._history, self._is_first = history.copy(), is_first
+        blocks = np.split(self._history[:_START], len(monitor.components))
+        self._components = [
+            ComponentTrack(*each) for each in zip(monitor.components, self._parts(state), blocks)
+        ]
+        self._trial: Trial | None = None
+        self._worst_step_error = STEP_LIMIT
+        if monitor.energy is not None:
+            self._revision = monitor.energy.revision
+            if not self._history[_SIZE].all():
+                self._history[_START:] = monitor.energy(state)
 
-    def _step_without_noise(self, start: Array) -> Readings:
-        """Of the bare initial value. Beside it go the probes that show how white noise reads."""
-        integrator, found = self.integrator, []
-        probes = as_states(white_probes(self._basis, 2 * PROBES))
-        states = np.concatenate([start[..., None], probes], axis=2)
-        draws = integrator.scheme.path(self._problem, 0, [0], dt=self._dt).draws(0)
-        none, divisor = {name: 0 * values for name, values in draws.items()}, 1.0
-        for first in range(0, states.shape[2], integrator.lanes):
-            some = states[..., first : first + integrator.lanes]
-            old = integrator.state_at([0] * some.shape[2], 0, some)
-            motion = integrator.motion(old, integrator.advance(old, none))
-            found.append(total(self._basis.comm, self.sums(motion))[:, : some.shape[2]])
-            divisor = divisor if first else self.divisor_for(motion, 0)
-        change, both, charge, top = np.hstack(found)
-        lost, top = change / (change + both + TINY), top / (charge + TINY)
-        self.white.shares = float(lost[1:].mean()), float(top[1:].mean())
-        phase = float(phase_of(lost[0], 1 - lost[0]))
-        return readings_with(
-            initial_phase=phase,
-            top_degree_share=top[0],
-            dt_divisor=divisor if phase > PHASE_LIMIT else 1.0,
-        )
+    def edited(self, state: BatchState) -> "Track":
+        """For a state that the user has changed. Its charge and its energy begin anew."""
+        history = self._history.copy()
+        history[CHARGE:_START:ROWS] = history[_START:] = 0.0
+        track = Track(self._monitor, state, history, self._is_first)
+        if not state.step:
+            for component, own in zip(track._components, self._parts(state)):
+                component.start_from(own)
+        return track
 
-    def drive_at(self, step: int) -> tuple[float, float] | None:
-        """The figure of the terms in time, and dt's divisor, if this step is worth a reading."""
-        if not self._drives:
-            return None
-        if (index := step // SCAN) not in self._drive_steps:
-            marked = self._drive_steps[index] = {}
-            for expression in self._drives:
-                drive = Drive(self._problem, expression, self.integrator.drive_times)
-                for mark, found in self._marks(drive, index * SCAN).items():
-                    marked[mark] = max(marked.get(mark, found), found)
-            self.also_read.update(mark + 1 for mark in marked)
-        return self._drive_steps[index].get(step)
+    def _parts(self, state: BatchState) -> list[BatchState]:
+        views = self._integrator.views(state.u)
+        return [BatchState(state.samples, state.step, state.t, u) for u in views]
 
-    def _marks(self, drive: Drive, first: int) -> dict[int, tuple[float, float]]:
-        """Where it is strongest, where it is missed most, and where that first matters."""
-        scan = drive.scan(self._dt, first, int(min(first + SCAN, self.steps)), self.steps)
-        blocks = np.arange(0, len(scan.strength), _DRIVE_BLOCK)
-        marks = {int(b + scan.strength[b : b + _DRIVE_BLOCK].round(12).argmax()) for b in blocks}
-        worst, alarm = int(scan.missed.argmax()), int(np.argmax(scan.missed > DRIVE_LIMIT))
-        divisor = 1.0
-        if scan.missed[worst] > DRIVE_LIMIT:
-            divisor = drive.divisor(self._dt, first + worst, self.steps, PHASE_AIM * self._scale)
-        so_far = np.maximum.accumulate(scan.missed)
-        return {
-            first + n: (float(so_far[n]), divisor if so_far[n] > DRIVE_LIMIT else 1.0)
-            for n in marks | {worst, alarm}
-        }
+    def advance(self, state: BatchState, draws: Draws) -> BatchState:
+        """The integrator's step. Call ``read`` if it is to count."""
+        self._trial = None
+        if self._is_first and self._monitor.is_due(state.step + 1, _TRY_EVERY):
+            with _EVENT:
+                self._trial = self._monitor.step_error.trial(state)
+        return self._integrator.advance(state, draws)
 
-    def noise_figures(self) -> tuple[float, float, float]:
-        """The phase of W's waves, its share beyond the mesh, and dt's divisor."""
-        scales = self._discrete.noise_scales()
-        if scales is not None and scales is not self._noise[0]:
+    def read(self, old: BatchState, new: BatchState, insist: bool = False) -> Readings | None:
+        """Of the step from ``old`` to ``new``, if that is one to look at closely."""
+        is_due = self._monitor.is_due(new.step, _READ_EVERY)
+        with _EVENT:
+            steps = zip(self._components, self._parts(old), self._parts(new))
+            seen = [each.read(before, after, insist or is_due) for each, before, after in steps]
+            if self._trial is not None:
+                seen.append(self._step_error(self._trial, old))
+                self._integrator.problem.set_time(new.t)
+            if is_due and self._monitor.energy is not None:
+                seen.append(self._energy_error(self._monitor.energy, new))
+        found = [readings for readings in seen if readings is not None]
+        return reduce(Readings.__add__, found) if found else None
 
-            def lost(divisor: float) -> float:
-                frequencies = self._kinetic.dispersion_size * scales.squared_wavenumbers
-                return float(
-                    scales.heating @ lost_at(frequencies * self._dt / (divisor * self._scale))
-                )
+    def _step_error(self, trial: Trial, old: BatchState) -> Readings:
+        measure, charges = self._monitor.step_error, self._history[CHARGE:_START:ROWS, 0]
+        error = measure.figure(trial, old.t, charges)
+        if error <= self._worst_step_error:
+            return readings_with(step_error=error)
+        self._worst_step_error = error
+        divisor = measure.passing_divisor(trial, old.step, charges)
+        return readings_with(step_error=error, passing_divisor=divisor, first_excess=-old.step - 1)
 
-            phase = self._scale * float(phase_of(lost(1), 1 - lost(1)))
-            share = float(scales.heating @ scales.unrepresented)
-            self._noise = scales, (phase, share, least_divisor(lost))
-            variance = largest(self._basis.comm, scales.variance)
-            self._noise_turn = self.integrator.feels_strong_noise * math.sqrt(variance * self._dt)
-        return self._noise[1]
+    def _energy_error(self, energy: Energy, state: BatchState) -> Readings:
+        now, size = energy(state)
+        if energy.revision != self._revision:
+            self._revision, self._history[_START:] = energy.revision, (now, size)
+        error = np.abs(now - self._history[_START])
+        # What the error itself adds to the size must not hide it.
+        size = np.maximum(size - error, self._history[_SIZE])
+        return readings_with(energy_error=float(np.max(error / size)))
 
-    def noise_turn(self) -> float:
-        """The rms angle by which W turns u in a step, at most, if the scheme feels it."""
-        self.noise_figures()
-        return self._noise_turn
+    def settle(self) -> tuple[Array, Readings]:
+        """The history so far, and what the glances since the last reading have seen."""
+        seen = [component.settle() for component in self._components]
+        return self._history.copy(), reduce(Readings.__add__, seen)
 
-    def divisor_for(self, pair: StatePair, lane: int) -> float:
-        """Cell by cell, so that a small, fast part of the solution gets the step that it needs."""
-        basis, scales = self._basis, self._noise[0]
-        shape = basis.cells, basis.block
-        before, after = ((u[..., lane] @ [1, 1j]).reshape(shape) for u in (pair.before, pair.after))
-        moved = pair.alpha * (after - before) + 1j * pair.beta * (after + before)
-        change, both = (np.square(np.abs(u)).sum(axis=1) for u in (moved, after + before))
-        # The noise turns by √dt, and everything else by dt.
-        felt = self.integrator.feels_strong_noise
-        kicks = 0.0 if scales is None or not felt else scales.variance * self._dt
-        squares = np.maximum(np.minimum(phase_of(change, both), 1e100) ** 2 - kicks, 0)
-
-        def lost(divisor: float) -> float:
-            parts = (change + both) @ lost_at(np.sqrt(squares / divisor**2 + kicks / divisor))
-            part, whole = total(basis.comm, [parts, (change + both).sum()])
-            return float(part / (whole + TINY))
-
-        return least_divisor(lost)
+    @property
+    def totals(self) -> Readings:
+        return totals_of(self._history)

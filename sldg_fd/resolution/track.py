@@ -1,77 +1,52 @@
-"""Follows one batch through its steps, and keeps what the monitor must remember of each sample."""
-
-from __future__ import annotations
+"""Follows one component of a batch through its steps."""
 
 import numpy as np
-from firedrake.petsc import PETSc
 from numpy.typing import ArrayLike
 
-from ..cells.effects import LocalFlow
-from ..cells.flows import Decay
 from ..kernels.layout import BatchState
-from ..noise.drivers import Draws
 from ..schemes.base import StatePair
 from ..support.parallel import total
 from ..support.types import Array
-from .audit import Audit
-from .drive import SCAN
-from .energy import EnergyBalance
+from .component import TINY, ComponentMonitor
 from .figures import (
-    ENERGY_LIMIT,
+    FILLING,
     PERIODS,
     PHASE_LIMIT,
-    POTENTIAL_LIMIT,
     SCATTER,
     Readings,
     lost_at,
     phase_of,
     readings_with,
 )
-from .history import AUDITED, CHARGE, ENERGY, EVERY, LOSS, LOST, POTENTIAL, spacing_at, totals_of
-from .loss import FastLoss, mean_loss_rate
-from .monitor import TINY, Monitor
 
+#: A component's rows in a history, which checkpoints hold: its largest charge so far, and the
+#: figures of ``figures.TOTALS``.
+CHARGE, LOST, POTENTIAL = range(ROWS := 3)
 #: Glances follow multiples of this, so that no period of the solution can hide between them.
 _GOLDEN = (5**0.5 - 1) / 2
-_ROUNDOFF = 1e-12
-#: In steps. The next reading always comes sooner.
-_LONG_WAIT = 8 * EVERY
-_EVENT = PETSc.Log.Event("SLDGResolution")
 
 
-class Track:
+def totals_of(history: Array) -> Readings:
+    """For samples that have finished, each by its worst component."""
+    components = history[: len(history) // ROWS * ROWS].reshape(-1, ROWS, history.shape[1])
+    sums = components.max(axis=0)[LOST:].sum(axis=1)
+    return Readings(totals=np.append(history.shape[1], sums))
+
+
+class ComponentTrack:
     """It glances at many steps, and works the glances out at the fewer steps that it reads.
 
-    ``history`` has a column for each sample of ``state``, and is 0 before their first step.
+    It keeps its rows of the ``history`` up to date, in place.
     """
 
-    _balance: EnergyBalance | None = None
-    #: At this revision of the effects, it need not see the parts of a step, nor every step.
-    _idle_at: int | None = None
-    _doubts_the_potential = True
-
-    def __init__(self, monitor: Monitor, state: BatchState, history: Array) -> None:
-        self._set_up(monitor, state, history.copy())
-        #: What goes with each of its readings.
-        self._always = monitor.limits if state.step else monitor.limits + monitor.at_start
-        self._loss = FastLoss(self._integrator)
-        self._glances: list[tuple[float, Array, Array | None]] = []
-        #: How many of those ``is_suspect`` has passed.
-        self._cleared = 0
-
-    def _set_up(self, monitor: Monitor, state: BatchState, history: Array) -> None:
+    def __init__(self, monitor: ComponentMonitor, state: BatchState, history: Array) -> None:
         self._monitor, self._integrator = monitor, monitor.integrator
         self._history, self._count = history, len(state.samples)
-        self._comm = self._integrator.problem.mesh.comm
-        self._coefficients = self._integrator.discrete.coefficients
-        self._note_the_charge(state)
-        history[AUDITED] = np.less(state.samples, monitor.audit_ends)
-        balance = monitor.energy if history[AUDITED].any() else None
-        self._audit = balance and Audit(monitor, balance, history, state)
-
-    def _note_the_charge(self, state: BatchState) -> None:
         charge = self._summed(self._integrator.kernels.charges(state.u))
-        self._history[CHARGE] = np.maximum(self._history[CHARGE], charge)
+        history[CHARGE] = np.maximum(history[CHARGE], charge)
+        #: What goes with each of its readings.
+        self._always = monitor.limits if state.step else monitor.limits + monitor.at_start
+        self._glances: list[tuple[float, Array, Array | None]] = []
 
     def start_from(self, state: BatchState) -> None:
         """The user has given another initial value."""
@@ -79,93 +54,24 @@ class Track:
         self._always = self._monitor.limits + readings_with(initial_jumps=jumps)
 
     def _summed(self, shares: ArrayLike) -> Array:
-        return total(self._comm, shares)[..., : self._count]
+        return total(self._integrator.problem.mesh.comm, shares)[..., : self._count]
 
-    def advance(self, state: BatchState, draws: Draws) -> BatchState:
-        """The integrator's step. Call ``read`` if it is to count."""
-        if self._idle_at == self._coefficients.revision:
-            return self._integrator.advance(state, draws)
-        self._balance = self._audit.balance if self._audit and self._audit.is_awake else None
-        if self._balance:
-            self._balance.begin_step()
-        watches_losses = self._begin_step()
-        self._integrator.on_work = self._on_work if self._balance else None
-        self._integrator.on_part = self._before if self._balance or watches_losses else None
-        try:
-            return self._integrator.advance(state, draws)
-        finally:
-            self._integrator.on_part = self._integrator.on_work = None
-
-    def _begin_step(self) -> bool:
-        """True if it must see the step's dampings."""
-        return self._loss.begin_step()
-
-    def _on_work(self, noise: Array | None, drive: Array | None, u: Array, new: Array) -> None:
-        if self._balance:
-            self._balance.frozen_turn(noise, drive, u, new)
-
-    def _before(self, part: LocalFlow | None, u: Array) -> None:
-        if self._balance:
-            self._balance.before(part, u)
-        if isinstance(part, Decay):
-            self._loss.before(part, u)
-
-    def read(self, old: BatchState, new: BatchState, insist: bool = False) -> Readings | None:
-        """Of the step from ``old`` to ``new``, if that is one to look at closely."""
-        monitor, step = self._monitor, new.step
-        is_glance = step * _GOLDEN % 1 < monitor.glance_share
-        is_read = insist or step in monitor.also_read
-        if self._idle_at == self._coefficients.revision and step % EVERY and not is_read:
-            if is_glance:
-                with _EVENT:
-                    self._glance(old, new, self._doubts_the_potential)
-            if self._audit and self._audit.looks_at(step):
-                with _EVENT:
-                    self._end_step(old, new, False, False)
+    def read(self, old: BatchState, new: BatchState, is_due: bool) -> Readings | None:
+        """Of the step from ``old`` to ``new``, if a reading is due or a drive asks for one."""
+        monitor = self._monitor
+        drive, is_glance = monitor.drive_at(old.step), new.step * _GOLDEN % 1 < monitor.glance_share
+        if not (is_due or drive or is_glance):
             return None
-        with _EVENT:
-            self._loss.end_step()
-            self._doubts_the_potential = monitor.quadrature_error.may_matter
-            drive, found = monitor.drive_at(old.step), None
-            is_read = is_read or bool(drive) or step % spacing_at(step) == 0
-            if is_read or is_glance:
-                motion = self._glance(old, new, is_glance and self._doubts_the_potential)
-                found = self._closely(new, motion, *drive or (0.0, 1.0)) if is_read else None
-            self._end_step(old, new, is_read, step % SCAN == 0 or self._loss.is_needed)
-        return found
-
-    def _end_step(self, old: BatchState, new: BatchState, is_read: bool, is_busy: bool) -> None:
-        if self._audit:
-            self._audit.after_step(old, new, is_read)
-            is_busy |= self._audit.is_awake
-        self._idle_at = None if is_busy else self._coefficients.revision
-
-    def _glance(self, old: BatchState, new: BatchState, at_the_potential: bool) -> StatePair:
-        monitor, motion = self._monitor, self._integrator.motion(old, new)
-        missed = monitor.quadrature_error(new.u, new.t) if at_the_potential else None
+        motion, missed = self._integrator.motion(old, new), None
+        if is_glance and monitor.quadrature_error.may_matter:
+            missed = monitor.quadrature_error(new.u, new.t)
         self._glances.append((new.t, monitor.sums(motion), missed))
-        return motion
-
-    def is_suspect(self) -> bool:
-        """For one sample: whether a reading now might find a figure beyond its limit."""
-        return self._history[ENERGY, 0] > ENERGY_LIMIT / 10 or self._has_seen_much()
-
-    def _has_seen_much(self) -> bool:
-        glances, self._cleared = self._glances[self._cleared :], len(self._glances)
-        # On so few numbers, Python is quicker than NumPy.
-        shares = [[*sums.flat, 0.0 if missed is None else missed[0]] for _, sums, missed in glances]
-        room = (POTENTIAL_LIMIT - self._history[POTENTIAL, 0]) / (_LONG_WAIT * self._integrator.dt)
-        return self._loss.has_news or any(
-            change > (PHASE_LIMIT / 2) ** 2 * both
-            or top > self._monitor.top_limit * charge
-            or abs(missed) > room * charge
-            for change, both, charge, top, missed in total(self._comm, shares).tolist()
-        )
+        return self._closely(new, motion, *drive or (0.0, 1.0)) if is_due or drive else None
 
     def _closely(
         self, new: BatchState, motion: StatePair, missed_drive: float, drive_divisor: float
     ) -> Readings:
-        monitor, integrator, history = self._monitor, self._integrator, self._history
+        monitor, integrator = self._monitor, self._integrator
         noise_phase, noise_share, divisor = monitor.noise_figures()
         for flow in integrator.discrete.coefficients.latest.flows:
             phase, power = flow.noise_phase(integrator.kernels, integrator.dt, new.u)
@@ -173,27 +79,26 @@ class Track:
                 divisor = max(divisor, (2 * excess) ** (1 / power))
             noise_phase = max(noise_phase, phase)
         last, top = self._work_out_glances()
-        if (rate := mean_loss_rate(integrator, new.u, of_fields=False)) is not None:
-            figure = np.abs(rate[: self._count]) * integrator.dt / (history[CHARGE] + TINY)
-            history[LOSS] = np.maximum(history[LOSS], figure)
         beyond = last[0] - SCATTER * last[3] - lost_at(PHASE_LIMIT) * (last[0] + last[1])
         if beyond.max() > 0:
             divisor = max(divisor, monitor.divisor_for(motion, int(beyond.argmax())))
         figures = {"noise_phase": noise_phase, "missed_drive": missed_drive}
-        figures |= {"top_degree_share": top, "noise_share": noise_share}
+        figures |= {"top_degree_share": max(top, 0.0), "noise_share": noise_share}
         figures["dt_divisor"] = max(divisor, drive_divisor)
-        found = readings_with(**{n: v if v > _ROUNDOFF else 0.0 for n, v in figures.items()})
+        found = readings_with(**figures)
         found.motion[:, int((new.step - 1) * PERIODS / monitor.steps)] = last.sum(axis=1)
         return found + self._always
 
     def _work_out_glances(self) -> tuple[Array, float]:
         """The last one as in ``Readings.motion``, and the largest top share."""
         (times, sums, missed), history = zip(*self._glances), self._history
-        self._glances, self._cleared, monitor = [], 0, self._monitor
+        self._glances, monitor = [], self._monitor
         change, both, charge, top = self._summed(sums).swapaxes(0, 1)
-        most = np.maximum(np.maximum.accumulate(charge), history[CHARGE])
-        history[CHARGE], most = most[-1], most + TINY
-        lost, top = change / (change + both + TINY) * charge / most, top / most
+        so_far = np.maximum.accumulate(np.vstack([history[CHARGE], charge]))
+        history[CHARGE], most = so_far[-1], so_far[1:] + TINY
+        # What a source has only just brought would read as motion.
+        moving = np.minimum(charge, FILLING * so_far[:-1])
+        lost, top = change / (change + both + TINY) * moving / most, top / most
         last = np.zeros((4, self._count))
         last[:3] = lost[-1], 1 - lost[-1], top[-1]
         if monitor.white:  # each sample by itself must stand out from what its white noise can do
@@ -210,17 +115,9 @@ class Track:
             rows, values = map(list, zip(*errors))
             rates = np.abs(self._summed(values)) / most[rows]
             history[POTENTIAL] += rates.sum(axis=0) * self._integrator.dt / monitor.glance_share
-        history[LOSS] = self._loss.figure(history[LOSS], most[-1])
         return last, float(top.max())
 
-    def settle(self, state: BatchState) -> tuple[Array, Readings]:
-        """The history up to ``state``, and what the glances since the last reading have seen."""
+    def settle(self) -> Readings:
+        """What the glances since the last reading have seen."""
         top = self._work_out_glances()[1] if self._glances else np.nan
-        self._history[LOSS] = self._loss.figure(self._history[LOSS], self._history[CHARGE] + TINY)
-        if self._audit:
-            self._audit.settle(state)
-        return self._history.copy(), readings_with(top_degree_share=max(top, 0.0))
-
-    @property
-    def totals(self) -> Readings:
-        return totals_of(self._history)
+        return readings_with(top_degree_share=max(top, 0.0))

@@ -38,7 +38,7 @@ class White:
         own = bath.noises if bath else {}
         #: For a temperature of 1, the charge in a bath's fast and short waves, and their number.
         self._thermal = _thermal_waves(problem, discrete, bath, slow) if bath and own else None
-        self._temperature = 0.0
+        self.is_thermal, self._temperature = self._thermal is not None, 0.0
         self._start, self._rate = (
             sum(_white_charge(d.modes) for d in drivers if d.is_complex and d not in own)
             for drivers in (problem.initial_drivers, problem.drivers)

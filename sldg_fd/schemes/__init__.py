@@ -1,7 +1,7 @@
 """The time schemes, each for a batch of samples."""
 
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -25,12 +25,18 @@ _ELSEWHERE = {
 
 
 def chosen_scheme(
-    scheme: str | Scheme, clip: object = True, problems: Iterable[Problem] = (), **keywords: object
+    scheme: str | Scheme | None,
+    clip: object = True,
+    problems: Sequence[Problem] = (),
+    **keywords: object,
 ) -> Scheme:
     """From a name or a value, and the options that a call may also take as keywords.
 
-    "auto" is the tensor scheme if that suits all ``problems``. The keywords are the splitting's.
+    None is the midpoint rule if that can take all ``problems``, and else "auto". That is the tensor
+    scheme if it suits them all. The keywords are the splitting's.
     """
+    if scheme is None:
+        scheme = "midpoint" if all(map(Midpoint().suits, problems)) else "auto"
     given = {name: value for name, value in keywords.items() if value is not None}
     if isinstance(scheme, str) and scheme == "auto":
         scheme = Tensor() if not given and all(map(Tensor().suits, problems)) else Splitting()

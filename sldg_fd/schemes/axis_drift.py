@@ -1,22 +1,21 @@
-"""A drift on a box: the product of the flows of its axes.
-
-Those commute, unless there is a vector potential.
-"""
+"""The flow along one axis of a box."""
 
 import math
 from collections.abc import Sequence
 from functools import cached_property
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import scipy.sparse as sp
 
 from ..discrete import Discretisation
 from ..discrete.axes import MOST_DIAGONALISED, AxisKinetic, spectrum_with
-from ..discrete.held_potential import held_potential
+from ..discrete.held_potential import HeldPotential, held_potential
+from ..discrete.spectral import orthogonalised
+from ..kernels.layout import StateLayout
 from ..solvers.lines import Move, by_blocks, by_reflections
-from ..support.parallel import total
 from ..support.types import Array
-from .pade import pade_roots
+from .rational import pade_roots, phase_at_zero, saturating_roots
 
 #: Beyond so many cells of a uniform periodic axis, or nodes of another, Padé's solves are quicker.
 _MOST_CELLS, _MOST_NODES = 256, 256
@@ -24,42 +23,68 @@ PADE_DEGREE = 4
 
 
 class AxisFlow:
-    """exp(±iτH) for H = -|a| ∂² + ``potential`` along one axis.
+    """exp(±iτH) for H = -|a| ∂² + ``potential`` along one axis."""
 
-    Energies above the ``ceiling`` count as that.
-    """
-
-    def __init__(self, kinetic: AxisKinetic, axis: int, potential: Array, ceiling: float) -> None:
+    def __init__(self, kinetic: AxisKinetic, axis: int, potential: Array) -> None:
         self._lines, self._sign = kinetic.lines[axis], kinetic.sign
-        self._operator, self._potential = kinetic.operators[axis], potential
-        self._ceiling, self._phases, self._basis = ceiling, kinetic.phases[axis], kinetic.basis
+        self._operator, self.potential = kinetic.operators[axis], potential
+        self._whole = sp.csr_array(self._operator + sp.diags_array(potential))
+        self._phases, self._basis = kinetic.phases[axis], kinetic.basis
         cells, nodes = kinetic.box.axes[axis].cells, len(potential)
         is_periodic = kinetic.matrices[axis].is_circulant and not np.ptp(potential)
         self._parts = cells if is_periodic else 1
-        most = _MOST_CELLS * nodes // cells if is_periodic else _MOST_NODES
-        # The cap needs the eigenvectors, so it keeps them longer.
-        self.is_exact = nodes <= max(most, MOST_DIAGONALISED if ceiling < math.inf else 0)
+        self.is_exact = cells <= _MOST_CELLS if is_periodic else nodes <= _MOST_NODES
+        #: Whether its eigenvectors can be afforded, and are those of every line.
+        self.has_modes = self._phases is None and (is_periodic or nodes <= MOST_DIAGONALISED)
         self.method = ("Fourier blocks" if is_periodic else "dense") if self.is_exact else "Padé"
 
     @cached_property
     def _spectrum(self) -> tuple[Array, np.ndarray]:
         """The energies and the eigenvectors of each block."""
-        block, bottom = len(self._potential) // self._parts, self._potential.min()
+        if self._parts == 1:
+            return self._real_spectrum[0][None], self._real_spectrum[1][None]
+        block = len(self.potential) // self._parts
         rows = self._operator[:block].toarray().reshape(block, self._parts, block)
-        if self._parts > 1:
-            energies, vectors = np.linalg.eigh(np.fft.fft(rows, axis=1).conj().swapaxes(0, 1))
-            return energies + bottom, vectors
-        energies, vectors = spectrum_with(rows[:, 0], np.diag(self._potential - bottom))
-        return energies[None] + bottom, vectors[None]
+        energies, vectors = np.linalg.eigh(np.fft.fft(rows, axis=1).conj().swapaxes(0, 1))
+        return energies + self.potential.min(), vectors
 
-    def over(self, length: float, lanes: int) -> Move:
-        if not self.is_exact:
+    @cached_property
+    def _real_spectrum(self) -> tuple[Array, Array]:
+        bottom = self.potential.min()
+        values, vectors = spectrum_with(self._operator.toarray(), np.diag(self.potential - bottom))
+        return values + bottom, vectors
+
+    @cached_property
+    def modes(self) -> tuple[Array, np.ndarray]:
+        """As ``ByModes`` takes an axis. On a short one, a dense product beats the FFT."""
+        is_dense = self._parts == 1 or len(self.potential) <= _MOST_NODES
+        energies, vectors = self._real_spectrum if is_dense else self._spectrum
+        return energies, orthogonalised(vectors)
+
+    def times(self, u: Array) -> Array:
+        """Hu, for one state."""
+        if self._phases is None:
+            return self._lines.times(self._whole, u)
+        plain = self._lines.times(self._whole, self._phases.conj() * (u @ [1, 1j]))
+        return StateLayout.from_complex(self._phases * plain)
+
+    def over(self, length: float, lanes: int, origin: float = 0.0, top: float = math.inf) -> Move:
+        """No wave turns by more than ``top`` beyond one whose energy is ``origin``."""
+        if self.is_exact:
+            phases = np.minimum(length * self._spectrum[0], length * origin + top)
+            vectors, turns = self._spectrum[1], np.exp(1j * self._sign * phases)
+            blocks = vectors * turns[:, None] @ vectors.conj().swapaxes(1, 2)
+            return self._gauged(by_blocks(self._lines, orthogonalised(blocks), lanes), lanes)
+        if top == math.inf:
             return self._gauged(self._reflections(length, lanes, pade_roots(PADE_DEGREE)), lanes)
-        phases = length * np.minimum(self._spectrum[0], self._ceiling)
-        blocks = self._with_eigenvalues(np.exp(1j * self._sign * phases))
-        # A Newton step towards the nearest unitary matrix, so that the charge does not drift.
-        blocks += blocks @ (np.eye(blocks.shape[1]) - blocks.conj().swapaxes(1, 2) @ blocks) / 2
-        return self._gauged(by_blocks(self._lines, blocks, lanes), lanes)
+        roots, own = saturating_roots(PADE_DEGREE, top, self._sign), self._sign * length * origin
+        reflect = self._reflections(length, lanes, [root + 1j * own for root in roots])
+
+        def move(u: Array, out: Array) -> None:
+            reflect(u, out)
+            StateLayout.turn(own - phase_at_zero(roots), out)
+
+        return self._gauged(move, lanes)
 
     def _gauged(self, plain: Move, lanes: int) -> Move:
         if self._phases is None:
@@ -73,23 +98,8 @@ class AxisFlow:
 
         return move
 
-    def _with_eigenvalues(self, values: np.ndarray) -> np.ndarray:
-        vectors = self._spectrum[1]
-        return np.asarray(vectors * values[:, None] @ vectors.conj().swapaxes(1, 2), complex)
-
-    @property
-    def uncapped_share(self) -> float:
-        """Of its waves."""
-        return float(np.mean(self._spectrum[0] <= self._ceiling)) if self.is_exact else 1.0
-
-    def projection(self, lanes: int) -> Move:
-        """Onto the waves below the ceiling."""
-        blocks = self._with_eigenvalues(self._spectrum[0] <= self._ceiling)
-        return self._gauged(by_blocks(self._lines, blocks, lanes), lanes)
-
     def _reflections(self, length: float, lanes: int, roots: Sequence[complex]) -> Move:
-        exponent = 1j * self._sign * length * (self._operator + sp.diags_array(self._potential))
-        one = sp.eye_array(len(self._potential))
+        exponent, one = 1j * self._sign * length * self._whole, sp.eye_array(len(self.potential))
         return by_reflections(self._lines, [(z * one - exponent) / z.real for z in roots], lanes)
 
     def passage(self, length: float, u: Array) -> list[tuple[float, Array]]:
@@ -111,25 +121,15 @@ class AxisFlow:
         return found
 
 
-def axis_flows(discrete: Discretisation, reach: float = math.inf) -> list[AxisFlow]:
-    """For the present potential. On each axis, energies are capped at ``reach`` above the usual."""
+# Integrators with other steps share the eigenvectors.
+_LATEST = WeakKeyDictionary[Discretisation, tuple[HeldPotential, list[AxisFlow]]]()
+
+
+def axis_flows(discrete: Discretisation) -> list[AxisFlow]:
+    """For the present potential; none without a dispersion."""
     kinetic, potential = discrete.kinetic, held_potential(discrete)
     assert isinstance(kinetic, AxisKinetic)
-    if not kinetic.moves:
-        return []
-    centres = np.zeros(len(potential.parts))
-    if potential.held and reach < math.inf:
-        centres = _typical_energies(kinetic, potential.parts, discrete.initial_state())
-    axes = enumerate(zip(potential.parts, centres))
-    return [AxisFlow(kinetic, axis, part, centre + reach) for axis, (part, centre) in axes]
-
-
-def _typical_energies(kinetic: AxisKinetic, parts: Sequence[Array], start: Array) -> Array:
-    """Of a state along each axis. The potential's median does not see a tail inside a wall."""
-    density, found = np.square(start).sum(axis=1) + np.finfo(float).tiny, []
-    for part, at, slope in zip(parts, kinetic.positions, kinetic.slopes(start, weighted=True)):
-        shares = total(kinetic.comm, np.bincount(at, density, len(part)))
-        # A symmetric state has its median between two nodes, where round-off would decide.
-        usual = np.quantile(part, 0.5137, weights=shares, method="inverted_cdf")
-        found.append(usual + total(kinetic.comm, np.square(slope).sum()) / shares.sum())
-    return np.array(found)
+    if discrete not in _LATEST or _LATEST[discrete][0] is not potential:
+        parts = potential.parts if kinetic.moves else []
+        _LATEST[discrete] = potential, [AxisFlow(kinetic, *both) for both in enumerate(parts)]
+    return _LATEST[discrete][1]

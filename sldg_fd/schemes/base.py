@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, ClassVar, NamedTuple
 
@@ -14,8 +14,8 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 from scipy.special import exprel
 
-from ..cells.effects import AtStart, Effect, LocalFlow, Portion
-from ..cells.flows import FASTEST_DECAY, Decay, DensityDecay, DensityTurn, StillTurn
+from ..cells.effects import AtStart, Effect, Portion
+from ..cells.flows import FASTEST_DECAY, Decay, DensityDecay, DensityTurn
 from ..cells.thermal import Thermal
 from ..discrete import discretise
 from ..discrete.coefficients import Effects
@@ -68,6 +68,8 @@ class Scheme(ABC):
     least_lanes: ClassVar[int]
     uses_areas: ClassVar[bool]
     takes_systems: ClassVar[bool] = False
+    #: Where in a step it looks at the terms, with equal weights.
+    drive_times: ClassVar[tuple[float, ...]] = (0.5,)
 
     _: KW_ONLY
     solver_parameters: SolverParameters | None = None
@@ -165,24 +167,12 @@ class Integrator(ABC):
     solver: Solver | None = None
     #: What a stored run must agree in to be continued, beside the problem and dt.
     parameters: Tree
-    #: Where in a step it looks at the terms, with equal weights.
-    drive_times: tuple[float, ...]
     #: How many times the midpoint rule's phase per step it turns as accurately.
     phase_scale = 1.0
     #: Whether a large increment of the noise costs accuracy by itself.
     feels_strong_noise = True
-    #: Whether each term acts in a part of the step of its own, and whether such a part holds a
-    #: jump or a wall of the potential.
-    is_split = has_sharp_kicks = False
-    #: Whether the second of ``still_parts`` can be more than None, now or with other data.
-    may_kick_a_potential = False
-    #: For how many of a run's samples the monitor follows the work of the terms.
-    audited = 64
-    #: If set, it gets each flow of a step, or None for a drift, and the state before that.
-    on_part: Callable[[LocalFlow | None, Array], None] | None = None
-    #: If set, the flows that do work come apart from those that do none. A solve that holds both
-    #: gives it the angles of its noise and of its drive, and the states at its two ends.
-    on_work: Callable[[Array | None, Array | None, Array, Array], None] | None = None
+    #: Whether it applies a jump or a wall of the potential apart from the kinetic term.
+    has_sharp_kicks = False
 
     def __init__(self, scheme: Scheme, problem: Problem, dt: float, lanes: int) -> None:
         self.scheme, self.problem = scheme, problem
@@ -220,14 +210,18 @@ class Integrator(ABC):
         return self.discrete.coefficients.latest.the(DensityTurn) is not None
 
     @property
+    def keeps_energy(self) -> bool:
+        """Whether it conserves the energy to round-off wherever the equation does."""
+        return not self.is_nonlinear
+
+    @property
+    def may_resonate(self) -> bool:
+        return False
+
+    @property
     def method(self) -> str:
         """How it solves, in words."""
         return "none" if self.solver is None else self.solver.method
-
-    @property
-    def still_parts(self) -> tuple[StillTurn | None, StillTurn | None]:
-        """Of the potential that stands still: what acts together with K, and what acts apart."""
-        return self.discrete.coefficients.latest.the(StillTurn), None
 
     @abstractmethod
     def takes(self, effect: Effect) -> bool: ...
@@ -286,6 +280,14 @@ class Integrator(ABC):
                 free_garbage(self.problem.mesh.comm)
         return state
 
+    def advance_without_noise(self, state: BatchState) -> BatchState:
+        """As ``advance``, for a trial that is no part of any path."""
+        none = dict[str, Array]()
+        for driver in self.problem.drivers:
+            has_areas = self.scheme.uses_areas and driver.has_areas
+            none[driver.name] = np.zeros((driver.rows * (1 + has_areas), self.lanes))
+        return self.advance(state, none)
+
     def make_room(self, last: BatchState) -> None:
         """After a batch's last step, so that its statistics need no more memory than its steps."""
         for array in self._work_arrays():
@@ -299,13 +301,6 @@ class Integrator(ABC):
         """For the step that was taken last."""
         return StatePair(old.u, new.u)
 
-    def beyond_the_cap(self, u: Array) -> tuple[Array, float] | None:
-        """If it slows the fastest waves: each lane's charge in those, and their share of all.
-
-        It overwrites what ``motion`` gave.
-        """
-        return None
-
     def whole_step(self, draws: Draws) -> Portion:
         """The increments that it makes of a step's draws, which fill its lanes."""
         increments = {d.name: draws[d.name][: d.rows] for d in self.problem.drivers}
@@ -313,14 +308,6 @@ class Integrator(ABC):
 
     def _padded(self, draws: Draws) -> Draws:
         return {name: self.layout.padded(values) for name, values in draws.items()}
-
-    def _move(self, flow: LocalFlow, portion: Portion, u: Array, out: Array | None = None) -> None:
-        if self.on_part is not None:
-            self.on_part(flow, u)
-        if out is None or out is u:
-            flow.move(self.kernels, portion, u)
-        else:
-            flow.move_into(self.kernels, portion, u, out)
 
     def _balancing(self, effects: Effects, damped: tuple[float, ...]) -> float:
         """The factor on an additive noise with which it balances a uniform damping exactly.

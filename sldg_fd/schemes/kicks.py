@@ -7,12 +7,14 @@ import itertools
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from typing import cast
 
 import numpy as np
 from firedrake.petsc import PETSc
 
 from ..cells.effects import Effect, LocalFlow, Portion
-from ..cells.flows import Turn
+from ..cells.flows import Feed, Turn
 from ..cells.thermal import Projected
 from ..discrete import discretise
 from ..discrete.coefficients import Effects, are_same
@@ -20,11 +22,14 @@ from ..kernels.layout import BatchState
 from ..noise.drivers import Draws
 from ..problem import Problem
 from ..support.types import Array
+from ..terms.source import SourceTerm
 from .base import Integrator, Scheme, StatePair, feels_a_noise
+from .cap import Cap
 
 SHORT, LONG = (3 - math.sqrt(3)) / 6, 1 / math.sqrt(3)
 #: As shares of the step.
 DRIFTS = SHORT, LONG, SHORT
+KICK_TIMES = SHORT, 1 - SHORT
 _KICK_EVENT = PETSc.Log.Event("SLDGKick")
 
 
@@ -45,8 +50,7 @@ def splits(problem: Problem, held: tuple[type[Effect], ...]) -> bool:
 class DriftsAndKicks(Integrator):
     """The step, for any kind of drift. A subclass calls ``_adopt`` when it is ready."""
 
-    drive_times = (SHORT, 1 - SHORT)
-    feels_strong_noise, is_split = False, True
+    feels_strong_noise = False
     held_in_drifts: tuple[type[Effect], ...]
     #: As ``Stage.root``, for what ends a step. ``_spare`` has the state before that.
     _last_root: complex = 2.0
@@ -56,10 +60,12 @@ class DriftsAndKicks(Integrator):
     #: tensor scheme gives a time for each axis.
     on_passage: Callable[[float | Array, Array], None] | None = None
 
-    def __init__(self, scheme: Scheme, problem: Problem, dt: float, lanes: int) -> None:
+    def __init__(self, scheme: Scheme, problem: Problem, dt: float, lanes: int, cap: Cap) -> None:
         super().__init__(scheme, problem, dt, lanes)
+        self._cap = cap
         self._spare = self.layout.zeros()
-        self._adopted: list[object] | None = None
+        #: The effects and the cap's angle for which the drifts are prepared.
+        self._adopted, self._angle = list[object](), math.nan
         #: Whether the noises act in the middle of a kick, when all other flows have acted up to the
         #: kick's own time. Order 2 needs that, unless they commute with those.
         self._is_layered = self._needs_layers()
@@ -69,12 +75,31 @@ class DriftsAndKicks(Integrator):
             flow.keeps_density for flow in flows if flow.noises or flow.needs_axes
         )
 
+    @property
+    def parts(self) -> Sequence["DriftsAndKicks"]:
+        return (self,)
+
     def _needs_layers(self) -> bool:
         flows = self.discrete.coefficients.latest.flows
         if any(isinstance(flow, Turn) and flow.noises for flow in flows):
             # Beside W, an additive noise has order 1/2 anyway.
             return not all(f.commutes_with_turns or (f.noises and f.is_additive) for f in flows)
         return any(flow.noises for flow in flows)
+
+    @property
+    def keeps_energy(self) -> bool:
+        return not self._first_kick()
+
+    @property
+    def may_resonate(self) -> bool:
+        return self.is_nonlinear and self._cap.angle == math.inf
+
+    def advance_without_noise(self, state: BatchState) -> BatchState:
+        with ExitStack() as watchers:
+            for part in self.parts:
+                watchers.callback(setattr, part, "on_passage", part.on_passage)
+                part.on_passage = None
+            return super().advance_without_noise(state)
 
     @property
     def _early(self) -> float:
@@ -97,32 +122,33 @@ class DriftsAndKicks(Integrator):
 
     def _held(self, effects: Effects) -> list[object]:
         """The drifts are prepared anew if one of these objects is."""
-        return [effect for effect in effects if isinstance(effect, self.held_in_drifts)]
+        held = (effect for effect in effects if isinstance(effect, self.held_in_drifts))
+        return [effect for effect in held if not isinstance(effect, Feed)]
 
-    def _kicked(self, effects: Effects, apart: bool) -> list[LocalFlow]:
-        """``apart`` says whether ``on_work`` is set. It must change a step only by round-off."""
+    def _kicked(self, effects: Effects) -> list[LocalFlow]:
         return [flow for flow in effects.flows if not isinstance(flow, self.held_in_drifts)]
 
     def _adopt(self, effects: Effects) -> None:
         self._effects, held = effects, self._held(effects)
-        if self._adopted is None or not are_same(held, self._adopted):
+        if self._angle != self._cap.angle or not are_same(held, self._adopted):
+            self._angle = self._cap.angle
             self._hold(effects)
             self._adopted = held
-        self._kicks = dict[bool, list[tuple[LocalFlow | Projected, float]]]()
+        self._kicks: list[tuple[LocalFlow | Projected, float]] | None = None
         self._factor = self._balancing(effects, (1 - self._early, self._early))
 
     def _first_kick(self) -> list[tuple[LocalFlow | Projected, float]]:
         """Its flows, each with its share of the step."""
-        if (apart := self.on_work is not None) not in self._kicks:
-            flows = self._kicked(self._effects, apart)
+        if self._kicks is None:
+            flows = self._kicked(self._effects)
             middle = [flow for flow in flows if self._is_in_the_middle(flow)]
             others = self._projected([flow for flow in flows if flow not in middle])
-            self._kicks[apart] = [
+            self._kicks = [
                 *((flow, self._early) for flow in others),
                 *((each, 0.5) for flow in middle for each in self._projected([flow])),
                 *((flow, 0.5 - self._early) for flow in others[::-1] if self._is_layered),
             ]
-        return self._kicks[apart]
+        return self._kicks
 
     def _is_in_the_middle(self, flow: LocalFlow) -> bool:
         if flow.noises:
@@ -150,18 +176,38 @@ class DriftsAndKicks(Integrator):
 
     def _refresh(self) -> bool:
         """Take the terms' present values. True if they are new."""
-        if is_new := (effects := self.discrete.coefficients()) is not self._effects:
+        effects = self.discrete.coefficients()
+        if is_new := effects is not self._effects or self._angle != self._cap.angle:
             self._adopt(effects)
         return is_new
 
+    def _source_in_this_step(self) -> Array | None:
+        """Call it in the first drift. Each drift follows the line through the source at the kicks.
+
+        It gives that line times the drift's duration: at each drift's start, and then its change
+        over each drift. A steady source gives the same array in every step.
+        """
+        if Feed not in self.held_in_drifts or (feed := self._effects.the(Feed)) is None:
+            return None
+        present, clock = self.discrete.coefficients.by_term, self.problem.clock
+        with clock.at(clock.now + LONG * self.dt):
+            later = cast("Feed", present[cast("SourceTerm", self.problem.term(SourceTerm))]())
+
+        def lines() -> Array:
+            first, second = (each.projected(self.kernels)[..., None] for each in (feed, later))
+            slope, shares = (second - first) / LONG, np.array(DRIFTS)
+            starts = first + slope * (np.cumsum(shares) - shares - SHORT)
+            return self.dt * np.concatenate([starts * shares, slope * shares**2], axis=2)
+
+        return self.kernels.kept(feed, DriftsAndKicks, lines) if later is feed else lines()
+
     def _step(self, state: BatchState, draws: Draws, new: Array) -> Array:
         u = state.u
+        self._cap.follow(u)
         for index in range(len(DRIFTS)):
-            if has_a_kick := index < len(self.drive_times):
-                self.problem.set_time((state.step + self.drive_times[index]) * self.dt)
+            if has_a_kick := index < len(KICK_TIMES):
+                self.problem.set_time((state.step + KICK_TIMES[index]) * self.dt)
                 self._refresh()
-            if self.on_part is not None:
-                self.on_part(None, u)
             u = self._drift(index, u, new)
             if has_a_kick:
                 self._kick(draws, u, index)
@@ -183,7 +229,7 @@ class DriftsAndKicks(Integrator):
                 parts, size = (flow.halves, 0.5) if isinstance(flow, Projected) else ([flow], 1.0)
                 portion = Portion(self.dt, size * share, halves, size * factor * scale, lead)
                 for part in parts:
-                    self._move(part, portion, u)
+                    part.move(self.kernels, portion, u)
 
     def motion(self, old: BatchState, new: BatchState) -> StatePair:
         """The last stage: over a whole step, the phase of a fast wave could come full circle."""

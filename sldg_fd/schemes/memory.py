@@ -105,12 +105,14 @@ def plan_batch(
     held_bytes: int = 0,
     steps: float = math.inf,
     comm: Comm | None = None,
+    is_monitored: bool = False,
 ) -> tuple[int, Allowance]:
     """How many samples to step together, with one batch alive for each entry of ``problems``,
     and what each of their integrators is allowed beyond that.
 
     ``comm`` holds all ranks that must agree, and ``record_bytes`` is what one sample records.
-    ``held_bytes`` is what kept and waiting samples take, whatever the batch.
+    ``held_bytes`` is what kept and waiting samples take, whatever the batch. If the run
+    ``is_monitored``, a further integrator takes half steps of one sample.
     """
     problems = [scheme.view_of(problem) for problem in problems]
     comm = problems[0].mesh.comm if comm is None else comm
@@ -118,6 +120,8 @@ def plan_batch(
     budget = 0.9 * free if memory_budget is None else limit("memory_budget", memory_budget)
     widest = min(widest_batch(part) for problem in problems for part in problem.parts)
     assembly, kept, sample = zip(*(estimate_bytes(scheme, p, snapshots) for p in problems))
+    if is_monitored:
+        kept += (sum(sum(scheme.memory_need(part)) for part in problems[0].parts),)
 
     def running(size: int) -> int:
         return int(sum(kept) + held_bytes + size * (sum(sample) + record_bytes))
@@ -152,4 +156,4 @@ def plan_batch(
             "or raise memory_budget (in bytes)."
         )
     spare = -largest(comm, running(size) - budget)
-    return size, Allowance(spare / len(problems), steps * max(samples, size))
+    return size, Allowance(spare / len(kept), steps * max(samples, size))

@@ -11,8 +11,9 @@ from functools import cached_property
 import numpy as np
 from firedrake.petsc import PETSc
 
-from ..cells.effects import DispersionValues, Effect, Gauge, LocalFlow, Portion
+from ..cells.effects import AtStart, DispersionValues, Effect, Gauge, LocalFlow, Portion
 from ..cells.flows import DensityTurn, StillTurn, Turn
+from ..discrete import discretise
 from ..discrete.coefficients import Effects
 from ..kernels.layout import LANES, BatchState
 from ..noise import clipping_bound
@@ -36,7 +37,7 @@ class Midpoint(Scheme):
     """The paper's implicit midpoint rule, with clipped increments.
 
     Args:
-        clip: True for the paper's bound on the normal draws, a number, or False for none.
+        clip: True for the paper's bound on the normal draws but at least 4; a number; or False.
         solver_parameters, options_prefix: PETSc options, as in Firedrake.
 
     Example:
@@ -49,6 +50,13 @@ class Midpoint(Scheme):
     uses_areas = False
 
     clip: Clip = True
+
+    def suits(self, problem: Problem) -> bool:
+        """Whether it can take the problem."""
+        if problem.names:
+            return False
+        effects = (effect for _, effect in discretise(problem).coefficients.pairs)
+        return all(isinstance(e, AtStart) or (_takes(e) and not e.needs_axes) for e in effects)
 
     def order_of_means(self, problem: Problem) -> float:
         return 1.0 if feels_a_noise(problem, rough=True) else 2.0
@@ -68,8 +76,12 @@ class Midpoint(Scheme):
         return MidpointIntegrator(self, problem, dt, lanes, allowance)
 
 
+def _takes(effect: Effect) -> bool:
+    is_outside = isinstance(effect, LocalFlow) and not effect.keeps_charge
+    return is_outside or type(effect) in (DispersionValues, Gauge, StillTurn, Turn, DensityTurn)
+
+
 class MidpointIntegrator(Integrator):
-    drive_times = (0.5,)
     solver: Solver
 
     def __init__(
@@ -91,8 +103,7 @@ class MidpointIntegrator(Integrator):
         self._adopt(effects)
 
     def takes(self, effect: Effect) -> bool:
-        is_outside = isinstance(effect, LocalFlow) and not effect.keeps_charge
-        return is_outside or type(effect) in (DispersionValues, Gauge, StillTurn, Turn, DensityTurn)
+        return _takes(effect)
 
     def whole_step(self, draws: Draws) -> Portion:
         clipped = {name: draws[name].clip(-self._bound, self._bound) for name in self._clipped}
@@ -127,20 +138,14 @@ class MidpointIntegrator(Integrator):
         whole, old = self.whole_step(draws), state.u
         half = Portion(self.dt, 0.5, whole.draws, whole.scale / 2)
         for flow in self._halved:
-            self._move(flow, half, old, self._before)
+            flow.move_into(self.kernels, half, old, self._before)
             old = self._before
         noise = self._turn.noise(self.kernels, whole) if self._turn else None
-        if self.on_part is not None and self._nonlinear:
-            self.on_part(self._nonlinear, old)
-            self.on_part(None, old)
         self._solve_linear(noise, old, old, new)
         if self._nonlinear:
             self._settle(self._nonlinear, noise, old, new)
         self.kernels.extrapolate(old, new, sums := np.zeros((2, self.lanes)))
         self._check_charge(sums)
-        if self.on_work is not None and self._turn:
-            drive = self._turn.values
-            self.on_work(noise, None if drive is None else self.dt * drive, old, new)
         if not (self._additive or self._halved):
             return new
         balanced = Portion(self.dt, 1.0, whole.draws, self._factor * whole.scale)
@@ -149,7 +154,7 @@ class MidpointIntegrator(Integrator):
         ]
         self._trailing += [(flow, half) for flow in self._halved[::-1]]
         for flow, portion in self._trailing:
-            self._move(flow, portion, new)
+            flow.move(self.kernels, portion, new)
         if self._may_gain:
             sound = np.isfinite(self.kernels.compare(new, new)[0])
             if not sound.all():

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..cells.effects import DispersionValues, Gauge, Portion
-from ..cells.flows import StillTurn
+from ..cells.flows import Feed, StillTurn
 from ..discrete.coefficients import Effects
 from ..problem import Problem
 from ..solvers import Allowance, Solver, SolverPlan, make_solver
@@ -21,6 +21,7 @@ from ..support.types import Array, Tree
 from .base import Integrator, MemoryNeed
 from .drift import Drift, Stage
 from .memory import ProblemSize
+from .rational import pace, pade_roots, saturating_roots
 
 _HIGHEST_DEGREE = 8
 #: Multigrid needs I - H definite, so it is told of no larger shift.
@@ -29,20 +30,14 @@ _LARGEST_SHIFT = 0.6
 _FACTORISING = 2
 
 
-def pade_roots(degree: int) -> list[complex]:
-    """The z with exp(x) ≈ Π (conj(z) + x) / (z - x). The last is the nearest to real."""
-    terms = [(-1) ** j * math.comb(degree, j) / math.perm(2 * degree, j) for j in range(degree + 1)]
-    roots = map(complex, np.polynomial.Polynomial(terms).roots())
-    return sorted(roots, key=lambda z: (-round(abs(z.imag), 9), z.imag))
-
-
 @dataclass(frozen=True)
 class PadeDrift(Drift):
-    """Each ``degree`` costs one solve."""
+    """Each ``degree`` costs one solve; or two, if the phase of a step levels off at a ``cap``."""
 
-    holds = DispersionValues, Gauge, StillTurn
+    holds = DispersionValues, Gauge, StillTurn, Feed
 
     degree: int = 2
+    cap: float = math.inf
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "degree", whole_number("pade_degree", self.degree, 1))
@@ -60,15 +55,25 @@ class PadeDrift(Drift):
     def parameters(self) -> Tree:
         return {"pade_degree": self.degree}
 
+    def roots(self, share: float, sign: float = 1.0) -> list[complex]:
+        """For a drift over this share of a step, and the dispersion's sign."""
+        if self.cap == math.inf:
+            return pade_roots(self.degree)
+        return saturating_roots(self.degree, share * self.cap, sign)
+
     def phase_scale(self, shares: Sequence[float]) -> float:
         """The phase at which it slows a wave packet as much as a midpoint step does at 1/2."""
+        if self.cap < math.inf:
+            phases = np.linspace(0, self.cap, 201)
+            speeds = sum(share * pace(self.roots(share), share * phases) for share in shares)
+            return float(2 * phases[np.argmax(speeds < 16 / 17)])
         degree = self.degree
         slowing = sum(s ** (2 * degree + 1) for s in shares) / math.perm(2 * degree, degree) ** 2
         return float(2 * (16 * slowing) ** (-0.5 / degree))
 
     def memory_need(self, problem: Problem) -> MemoryNeed:
         """With factors in 1D and 2D, where they are the smaller, and else the iterative solver."""
-        size, solvers = ProblemSize.of(problem), 2 * self.degree
+        size, solvers = ProblemSize.of(problem), 2 * len(self.roots(0.5))
         kept, per_sample = 70 * size.row_entries, 16 * 2
         if size.lu_bytes:
             return MemoryNeed(solvers * size.lu_bytes, 32 * (solvers + 1) * size.unknowns)
@@ -83,13 +88,14 @@ class PadeDrift(Drift):
     def stages(
         self, integrator: Integrator, lengths: Sequence[float], allowance: Allowance
     ) -> list[list[Stage]]:
+        sign = integrator.discrete.kinetic.sign
+        roots = [self.roots(length / integrator.dt, sign) for length in lengths]
+        count = len(roots[0])
         if not integrator.problem.moves:
-            return [[Rest(integrator, t / self.degree)] * self.degree for t in lengths]
-        matrices, solves = len(lengths) * self.degree, 3 / len(lengths)
+            return [[Rest(integrator, t / count)] * count for t in lengths]
+        matrices, solves = len(lengths) * count, 3 / len(lengths)
         plan = SolverPlan(integrator.discrete, integrator.layout, allowance, matrices, solves)
-        return [
-            [PadeStage(integrator, plan, z, t) for z in pade_roots(self.degree)] for t in lengths
-        ]
+        return [[PadeStage(integrator, plan, z, t) for z in own] for own, t in zip(roots, lengths)]
 
 
 class PadeStage(Stage):
@@ -105,7 +111,7 @@ class PadeStage(Stage):
         self.solver = make_solver(plan, self._weight, *options, fixed=True)
 
     def adopt(self, effects: Effects) -> None:
-        basis, sign = self._kernels.basis, self._kinetic.sign
+        basis, sign = self._kernels.basis, self._kinetic.sign * math.copysign(1, self._weight)
         still = turn.values if (turn := effects.the(StillTurn)) else np.zeros_like(basis.weights)
         whole, barriers = map(self._kernels.shared_blocks, (still, self._kinetic.barriers(still)))
         diagonal, shift = np.equal(*np.tril_indices(basis.block)), self.root.imag / self.root.real

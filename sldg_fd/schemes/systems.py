@@ -17,13 +17,13 @@ from ..errors import SolveFailure
 from ..kernels.layout import BatchState
 from ..noise.drivers import Draws
 from ..problem import Problem
-from ..solvers import Allowance
 from ..support.types import Array
 from ..system import System
 from .base import Scheme
+from .cap import Cap
 from .kicks import DriftsAndKicks
 
-_TRAITS = "keeps_charge", "keeps_density", "is_additive", "does_work", "noises", "needs_axes"
+_TRAITS = "keeps_charge", "keeps_density", "is_additive", "noises", "needs_axes"
 
 
 class OnComponent(LocalFlow):
@@ -53,7 +53,7 @@ class TurnOfAll(LocalFlow):
 
     def __init__(self, cross: CrossTurn, turns: Sequence[OnComponent]) -> None:
         self._turns = [(each, cast("JointTurn", each.flow)) for each in turns]
-        self._cross = CrossTurn(cross.matrix.copy(), cross.does_work)
+        self._cross = CrossTurn(cross.matrix.copy())
         for each, turn in self._turns:
             self._cross.matrix[each.index, each.index] += turn.cubic
         self.noises = {driver: s for each in turns for driver, s in each.noises.items()}
@@ -76,13 +76,17 @@ class SystemIntegrator(DriftsAndKicks):
     held_in_drifts = ()
 
     def __init__(
-        self, scheme: Scheme, problem: Problem, dt: float, lanes: int, allowance: Allowance
+        self,
+        scheme: Scheme,
+        problem: Problem,
+        dt: float,
+        lanes: int,
+        cap: Cap,
+        parts: Sequence[DriftsAndKicks],
     ) -> None:
         assert isinstance(problem, System)
-        share = replace(allowance, spare_bytes=allowance.spare_bytes / len(problem.parts))
-        parts = [scheme.integrator(part, dt, lanes, share) for part in problem.parts]
-        self._parts = cast("list[DriftsAndKicks]", parts)
-        super().__init__(scheme, problem, dt, lanes)
+        self._parts = parts
+        super().__init__(scheme, problem, dt, lanes, cap)
         #: For each component, the system's names of its drivers.
         self.names = [
             {d.name: problem.name_of(d, index) for d in part.drivers + part.initial_drivers}
@@ -100,11 +104,7 @@ class SystemIntegrator(DriftsAndKicks):
         if any(part._project for part in self._parts):
             self._project = partial(_project_each, [part._project for part in self._parts])
         leader = max(self._parts, key=lambda part: part.problem.moves)
-        self.solver, self.parameters, self.audited = (
-            leader.solver,
-            leader.parameters,
-            leader.audited,
-        )
+        self.solver, self.parameters = leader.solver, leader.parameters
         self._adopt(self.discrete.coefficients())
 
     @property
@@ -132,16 +132,15 @@ class SystemIntegrator(DriftsAndKicks):
     def _wrapped(self, flow: LocalFlow, index: int) -> OnComponent:
         return OnComponent(flow, index, self._parts[index], self.names[index])
 
-    def _kicked(self, effects: Effects, apart: bool) -> list[LocalFlow]:
+    def _kicked(self, effects: Effects) -> list[LocalFlow]:
         flows, rates = list[LocalFlow](), []
         for index, part in enumerate(self._parts):
-            flows += [self._wrapped(flow, index) for flow in part._kicked(part._effects, apart)]
+            flows += [self._wrapped(flow, index) for flow in part._kicked(part._effects)]
             bath = part._effects.the(Thermal)
             rates.append(0.0 if bath is None else part.discrete.kinetic.sign * bath.reservoir.rate)
         cross = effects.the(CrossTurn)
-        # Like flows stand together, so that the monitor measures the work of all at once.
         flows = sorted([*flows, cross] if cross else flows, key=lambda flow: flow.place)
-        if cross and not apart and self._project is None:
+        if cross and self._project is None:
             flows = self._joined(cross, flows)
         # A bath's H holds the system's terms too.
         energies = [f for f in effects.flows if isinstance(f, SharedFlow) and f.has_energy]
@@ -166,7 +165,7 @@ class SystemIntegrator(DriftsAndKicks):
 
     def _refresh(self) -> bool:
         if any([part._refresh() for part in self._parts]):
-            self._kicks.clear()
+            self._kicks = None
         return super()._refresh()
 
     def _drift(self, index: int, u: Array, new: Array) -> Array:
@@ -184,15 +183,7 @@ class SystemIntegrator(DriftsAndKicks):
             part._may_be_faint = True
         return super().state_at(samples, step, u)
 
-    def states(self, state: BatchState) -> list[BatchState]:
-        return [BatchState(state.samples, state.step, state.t, u) for u in self.views(state.u)]
-
     def _fault_in_a_law(self, state: BatchState) -> SolveFailure | None:
-        found = [part._fault_in_a_law(own) for part, own in zip(self._parts, self.states(state))]
+        pairs = zip(self._parts, self.views(state.u))
+        found = [part._fault_in_a_law(replace(state, u=own)) for part, own in pairs]
         return next(filter(None, found), None)
-
-    def beyond_the_cap(self, u: Array) -> tuple[Array, float] | None:
-        found = [part.beyond_the_cap(own) for part, own in zip(self._parts, self.views(u))]
-        if not (capped := [each for each in found if each]):
-            return None
-        return np.sum([charge for charge, _ in capped], axis=0), max(share for _, share in capped)

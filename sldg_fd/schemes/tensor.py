@@ -4,6 +4,7 @@ Its drifts go axis by axis, and its kicks node by node. Nothing global is assemb
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 from typing import cast
@@ -11,8 +12,8 @@ from typing import cast
 import numpy as np
 
 from ..cells.effects import DispersionValues, Gauge, LocalFlow, Pace
-from ..cells.flows import DensityTurn, JointTurn, Multiplier, StillTurn, Turn
-from ..discrete import discretise
+from ..cells.flows import DensityTurn, Feed, JointTurn, Multiplier, StillTurn, Turn
+from ..discrete import Discretisation, discretise
 from ..discrete.axes import AxisKinetic
 from ..discrete.coefficients import Effects
 from ..discrete.held_potential import held_potential
@@ -20,13 +21,16 @@ from ..kernels.layout import LANES
 from ..mesh.box import NotABox
 from ..problem import Problem
 from ..solvers import Allowance
+from ..solvers.lines import Move
 from ..support.arguments import limit
 from ..support.parallel import total
 from ..support.types import Array
 from .axis_drift import PADE_DEGREE, axis_flows
 from .base import UNLIMITED, Integrator, MemoryNeed, Scheme, cutoff_in, overflow
-from .kicks import DRIFTS, LONG, SHORT, DriftsAndKicks, splits
+from .cap import DEFAULT_CAP, Cap, is_nonlinear, own_energy
+from .kicks import DRIFTS, KICK_TIMES, LONG, SHORT, DriftsAndKicks, splits
 from .memory import ProblemSize
+from .mode_drift import ModeDrift
 from .systems import SystemIntegrator
 
 
@@ -35,8 +39,8 @@ class Tensor(Scheme):
     """The second-order splitting for boxes, which is far quicker there in 2D and 3D.
 
     Args:
-        cap: with a nonlinearity, the most that a step turns a wave along an axis, in radians.
-            Below π it holds off resonances. None is no cap.
+        cap: in a nonlinear problem, the most that a step turns any wave, in radians. It is lowered
+            where the nonlinearity is strong, and holds off resonances. None is no cap.
 
     Example:
         >>> result = sl.run_ensemble(problem, 0.01, 0.02, samples=2, scheme=sl.Tensor(cap=None))
@@ -46,9 +50,9 @@ class Tensor(Scheme):
     weak_order = 2.0
     least_lanes = LANES
     uses_areas = takes_systems = True
+    drive_times = KICK_TIMES
 
-    # The long drift then turns a capped wave by π/2, so that the two kicks cancel on it.
-    cap: float | None = 2.7
+    cap: float | None = DEFAULT_CAP
 
     def __post_init__(self) -> None:
         limit("cap", self.cap)
@@ -72,11 +76,11 @@ class Tensor(Scheme):
         return twin
 
     def suits(self, problem: Problem) -> bool:
-        """Whether it can take the problem, and is the only one or keeps walls out of its kicks."""
+        """Whether it can take the problem, and is the only one or keeps jumps out of its kicks."""
         try:
             parts = discretise(self.view_of(problem)).parts
             needs_it = any(e.needs_axes for part in parts for e in part.coefficients.latest)
-            return needs_it or not any(held_potential(part).is_sharp for part in parts)
+            return needs_it or not any(map(_kicks_a_jump, parts))
         except NotABox:
             return False
 
@@ -88,116 +92,169 @@ class Tensor(Scheme):
             return 1.0
         if held_potential(discrete).kicked or problem.gauge is not None:
             return 2.0
-        if splits(problem, (StillTurn,)):
+        if splits(problem, (StillTurn, Feed) if _holds_a_source(discrete) else (StillTurn,)):
             return 2.0
-        if effects.the(Pace):
-            return 4.0
+        if effects.the(Pace) or discrete.coefficients.is_driven(Feed):
+            return 2.0 if effects.the(Pace) and effects.the(Feed) else 4.0
+        if effects.the(Feed):
+            return math.inf
         return math.inf if all(f.is_exact for f in axis_flows(discrete)) else 2.0 * PADE_DEGREE
 
     def memory_need(self, problem: Problem) -> MemoryNeed:
         vectors = 4 if problem.mesh.comm.size == 1 else 6
         unknowns = ProblemSize.of(problem).unknowns
-        return MemoryNeed(100 * unknowns, (16 * vectors + 8) * unknowns)
+        # Each rank transforms the whole box to its modes.
+        in_modes = is_nonlinear(problem) or discretise(problem).coefficients.latest.the(Feed)
+        whole = 48 * problem.unknowns if in_modes else 0
+        return MemoryNeed(100 * unknowns + whole, (16 * vectors + 8) * unknowns + whole)
 
     def integrator(
         self, problem: Problem, dt: float, lanes: int, allowance: Allowance = UNLIMITED
     ) -> Integrator:
-        if problem.names:
-            return SystemIntegrator(self, self.view_of(problem), dt, lanes, allowance)
-        return TensorIntegrator(self, self.view_of(problem), dt, lanes)
+        cap = Cap(limit("cap", self.cap), problem := self.view_of(problem), dt)
+        parts = [TensorIntegrator(self, part, dt, lanes, cap) for part in problem.parts]
+        return SystemIntegrator(self, problem, dt, lanes, cap, parts) if problem.names else parts[0]
+
+
+def _has_modes(discrete: Discretisation) -> bool:
+    """Whether the box's modes are products of those of its axes, and can be afforded."""
+    flows = axis_flows(discrete)
+    return bool(flows) and all(flow.has_modes for flow in flows)
+
+
+def _holds_a_source(discrete: Discretisation) -> bool:
+    """Below a cut-off a source has no jump, and the kicks project it."""
+    effects = discrete.coefficients()
+    return bool(effects.the(Feed)) and _has_modes(discrete) and not cutoff_in(effects)
+
+
+def _kicks_a_jump(discrete: Discretisation) -> bool:
+    """That of a sharp potential, or that which a source makes at a wall."""
+    kicks_a_source = discrete.coefficients().the(Feed) and not _holds_a_source(discrete)
+    return held_potential(discrete).is_sharp or bool(kicks_a_source and discrete.kinetic.moves)
 
 
 class TensorIntegrator(DriftsAndKicks):
-    scheme: Tensor
-    held_in_drifts = DispersionValues, Gauge, Pace, StillTurn
     phase_scale = 6.0  # about where the splitting's own error begins to count
-    may_kick_a_potential = True
-    audited = 8  # following the work makes a step half as long again
 
-    def __init__(self, scheme: Tensor, problem: Problem, dt: float, lanes: int) -> None:
-        super().__init__(scheme, problem, dt, lanes)
+    def __init__(self, scheme: Tensor, problem: Problem, dt: float, lanes: int, cap: Cap) -> None:
+        self.held_in_drifts = DispersionValues, Gauge, Pace, StillTurn
+        super().__init__(scheme, problem, dt, lanes, cap)
         self.parameters = {"clip": math.inf, "cap": limit("cap", scheme.cap)}
-        self._adopt(effects := self.discrete.coefficients())
-        is_exact = (
-            problem.gauge is None and not self._pace and all(flow.is_exact for flow in self._flows)
-        )
-        if is_exact and not (self._kicked(effects, False) or problem.shared_terms):
+        self._adopt(self.discrete.coefficients())
+        if not problem.shared_terms and scheme.order_of_means(problem) == math.inf:
             self.phase_scale = 1e6  # such a step is exact at any length
 
     @property
     def method(self) -> str:
+        if self._turns_in_modes:
+            return "in the modes of the box"
         return (
             f"axis by axis ({', '.join(dict.fromkeys(f.method for f in self._flows)) or 'at rest'})"
         )
-
-    @property
-    def still_parts(self) -> tuple[StillTurn | None, StillTurn | None]:
-        return self._potential.held, self._potential.kicked
 
     has_sharp_kicks = property(lambda self: self._potential.is_sharp)
 
     def _hold(self, effects: Effects) -> None:
         self._potential, self._pace = held_potential(self.discrete), effects.the(Pace)
+        self._flows = flows = axis_flows(self.discrete)
+        is_fed = _holds_a_source(self.discrete)
+        self.held_in_drifts = (DispersionValues, Gauge, Pace, StillTurn) + (Feed,) * is_fed
         if bath := cutoff_in(effects):
             self._project = bath.projection(self.kernels)
-        cap = limit("cap", self.scheme.cap) if self._needs_a_cap(effects) else math.inf
-        self._flows = axis_flows(self.discrete, cap / self.dt)
-        move = cache(lambda axis, share: self._flows[axis].over(share * self.dt, self.lanes))
+        origins = self._origins(effects) if self._angle < math.inf else [0.0] * len(flows)
+        ceiling = sum(origins) + self._angle / self.dt
+        has_modes, is_exact = _has_modes(self.discrete), all(flow.is_exact for flow in flows)
+        self._top = self._angle
+        if has_modes and ceiling < math.inf and not self._pace:
+            fastest = sum(flow.modes[0].max() for flow in flows)
+            if min(fastest, bath.reservoir.cutoff if bath else math.inf) <= ceiling:
+                self._top = ceiling = math.inf
+
+        # The cap of one short axis is that of the sum, and its own kernel is quicker.
+        caps_a_sum = self._top < math.inf and not (len(flows) == 1 and is_exact)
+        needs_exact = is_fed and not is_exact
+        self._turns_in_modes = has_modes and bool(self._pace or caps_a_sum or needs_exact)
+        self._modes: ModeDrift | None = None
+        if self._turns_in_modes or is_fed:
+            kinetic = cast("AxisKinetic", self.discrete.kinetic)
+            self._modes = ModeDrift(
+                kinetic, flows, sum(origins), math.inf if self._pace else ceiling
+            )
+        self._fed_by: Array | None = None
+
+        @cache
+        def move(axis: int, share: float) -> Move:
+            # Without modes, equal shares of the cap keep the sum below it.
+            top = share * self._top / len(flows)
+            return flows[axis].over(share * self.dt, self.lanes, origins[axis], top)
+
+        self._passes = _passes(len(flows), commute=self.problem.gauge is None)
         self._moves = [
-            [(axis, share, move(axis, share)) for axis, share in drift]
-            for drift in _passes(len(self._flows), commute=self.problem.gauge is None)
+            [move(*each) for each in drift if not self._turns_in_modes] for drift in self._passes
         ]
-        self._projections = [f.projection(self.lanes) for f in self._flows if f.uncapped_share < 1]
 
-    def beyond_the_cap(self, u: Array) -> tuple[Array, float] | None:
-        if not self._projections:
-            return None
-        slow, charges = self._spare, self.kernels.charges
-        for index, project in enumerate(self._projections):
-            project(slow if index else u, slow)
-        beyond = total(self.problem.mesh.comm, charges(u) - charges(slow))
-        return beyond, 1 - math.prod(flow.uncapped_share for flow in self._flows)
+    def _origins(self, effects: Effects) -> list[float]:
+        """For each axis, the energy from which the cap counts: as a rule, the state's own."""
+        # A pumped wave turns with its source, and a potential in the kicks can stop a fast one.
+        may_stop = effects.potential is not None and not self._potential.held
+        if effects.the(Feed) or may_stop:
+            return [0.0] * len(self._flows)
+        basis, u = self.discrete.basis, self._cap.state_of(self.problem)
+        return [own_energy(basis, u, f.times(u), otherwise=f.potential.min()) for f in self._flows]
 
-    def _held(self, effects: Effects) -> list[object]:
-        return [*super()._held(effects), self._needs_a_cap(effects)]
-
-    def _needs_a_cap(self, effects: Effects) -> bool:
-        is_nonlinear = (turn := effects.the(DensityTurn)) is not None and turn.slope != 0
-        if cutoff_in(effects) or effects.the(Pace):
-            return False
-        return is_nonlinear or not all(term.is_linear for term in self.problem.shared_terms)
-
-    def _kicked(self, effects: Effects, apart: bool) -> list[LocalFlow]:
-        turns = self._potential.kicked, effects.the(DensityTurn), effects.the(Turn)
-        apart |= self._is_layered and not self._gathers_turns and bool(turns[2] and turns[2].noises)
-        # The one that works comes last, beside all other work.
-        joined: list[list[Multiplier | None]] = [[*turns[:2]], [turns[2]]] if apart else [[*turns]]
-        others = [flow for flow in super()._kicked(effects, apart) if flow not in turns]
+    def _kicked(self, effects: Effects) -> list[LocalFlow]:
+        still, nonlinear, turn = self._potential.kicked, effects.the(DensityTurn), effects.the(Turn)
+        joined: list[list[Multiplier | None]] = [[still, nonlinear, turn]]
+        if self._is_layered and not self._gathers_turns and turn and turn.noises:
+            joined = [[still, nonlinear], [turn]]
+        others = [flow for flow in super()._kicked(effects) if flow not in (still, nonlinear, turn)]
         return [*(JointTurn(filter(None, parts)) for parts in joined if any(parts)), *others]
 
     def _drift(self, index: int, u: Array, new: Array) -> Array:
         """The last one leaves its start in the spare array, for the monitor."""
-        out = new if index == len(self._moves) - 1 else self._spare
-        if self._pace is not None:
-            modes = self.kernels.kept(Pace, None, self.kernels.operators.kinetic_modes)
-            out[...] = modes.turned(u, self.discrete.kinetic.sign * self._paced(self._pace, index))
-            return out
-        if not self._flows:
+        out = new if index == len(DRIFTS) - 1 else self._spare
+        if not index:
+            self._plan_the_step()
+        if self.on_passage is not None:
+            self._show_passage(index, u, self.on_passage)
+        if self._modes is not None and self._turns_in_modes:
+            self._modes.move(*self._drifts[index], u, out)
+        elif not self._flows:
             out[...] = u
-        for axis, share, move in self._moves[index]:
-            if self.on_passage is not None:
-                for length, state in self._flows[axis].passage(share * self.dt, u):
-                    self.on_passage(length * np.eye(len(self._flows))[axis], state)
+        for move in self._moves[index]:
             move(u, out)
             u = out
+        if self._fed_by is not None:
+            out += self._responses[..., index, None]
         return out
 
-    def _paced(self, pace: Pace, index: int) -> float:
-        """A drift's length, by the straight line through the pace at the times of the kicks."""
-        start = self.problem.clock.now - self.drive_times[min(index, 1)] * self.dt
-        first, second = (pace.at(start + share * self.dt) for share in self.drive_times)
-        offset = (index - 1) * (1 - SHORT) / (2 * LONG)
-        return DRIFTS[index] * self.dt * ((first + second) / 2 + offset * (second - first))
+    def _plan_the_step(self) -> None:
+        """Each drift's length and top, and what a source adds in it."""
+        lengths = self._paced(self._pace) if self._pace else [share * self.dt for share in DRIFTS]
+        self._drifts = [(length, share * self._top) for length, share in zip(lengths, DRIFTS)]
+        source = self._source_in_this_step()
+        if self._modes is not None and source is not None:
+            if source is not self._fed_by or self._pace:
+                self._fed_by, self._responses = source, self._modes.responses(self._drifts, source)
+
+    def _show_passage(
+        self, index: int, u: Array, watcher: Callable[[float | Array, Array], None]
+    ) -> None:
+        for axis, share in self._passes[index]:
+            flow = self._flows[axis]
+            for length, state in flow.passage(share * self.dt, u):
+                watcher(length * np.eye(len(self._flows))[axis], state)
+            flow.over(share * self.dt, self.lanes)(u, after := np.empty_like(u))
+            u = after
+
+    def _paced(self, pace: Pace) -> list[float]:
+        """The drifts' lengths, by the straight line through the pace at the times of the kicks."""
+        now = self.problem.clock.now
+        first, second = pace.at(now), pace.at(now + LONG * self.dt)
+        shares = np.array(DRIFTS)
+        middles = np.cumsum(shares) - shares / 2
+        return list(shares * self.dt * (first + (second - first) * (middles - SHORT) / LONG))
 
     def _finish(self, u: Array) -> None:
         """Every part is unitary to round-off or changes the charge on purpose."""

@@ -65,7 +65,7 @@ class ShellSolver(Solver):
         self._comm, self._block = kinetic.comm, kinetic.basis.block
         self._shells = BatchKSP(plan.layout, self._comm)
         self.ksp = self._shells.ksp
-        self._norm = weight * kinetic.stiffness.norm(PETSc.NormType.INFINITY)
+        self._norm = abs(weight) * kinetic.stiffness.norm(PETSc.NormType.INFINITY)
         self._inner: InnerIteration | FactorIteration | None = None
         self._has_basis = self._one_by_one = False
         self.ksp.setTolerances(rtol=_TOLERANCE, atol=0.0, divtol=1e30)
@@ -128,9 +128,10 @@ class ShellSolver(Solver):
         form = Format(self._plan.layout.lanes, double=norm > _DOUBLE_STIFFNESS)
         level: Level
         diagonal = kinetic.stiffness.getDiagonal().norm() / hamiltonian.getSize()[0] ** 0.5
-        if self._weight * diagonal > _MULTIGRID_STIFFNESS:
+        if abs(self._weight) * diagonal > _MULTIGRID_STIFFNESS:
             hats, self.method = kinetic.continuous_subspace, "multigrid"
-            level = multigrid(hamiltonian, kinetic.sign, hats, self._block, form)
+            sign = kinetic.sign * math.copysign(1, self._weight)
+            level = multigrid(hamiltonian, sign, hats, self._block, form)
         else:
             level, self.method = Level(hamiltonian, self._block, form), "incomplete factors"
         hamiltonian.destroy()

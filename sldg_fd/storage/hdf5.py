@@ -23,7 +23,7 @@ from .legacy import UNMARKED_BY_NODE, migrated
 ROOT, CHECKSUMS = "sldg_fd", "sldg_fd_checksums"
 #: Holds later versions of HDF5 to a format that 1.10 reads.
 LIBVER = "v110", "v110"
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 @dataclass(frozen=True)

@@ -11,8 +11,8 @@ from . import legacy
 def identify(subject: Subject) -> RunIdentity:
     if names := subject.problem.names:
         parameters = subject.parameters | {"components": joined(names)}
-        return replace(subject, parameters=parameters).identity(legacy.NO_OLDER_MARKS)
-    parameters = subject.parameters | legacy.older_parameters(subject.problem)
+    else:
+        parameters = subject.parameters | legacy.older_parameters(subject.problem)
     return replace(subject, parameters=parameters).identity(legacy.older_marks(subject))
 
 

@@ -1,9 +1,11 @@
-"""All that is known of formats 1 and 2: how their trees become today's, and their fingerprints.
+"""All that is known of formats 1 to 3: how their trees become today's, and their fingerprints.
 
 New work carries those fingerprints too, since two results are merged with no problem at hand.
 Stored files rely on every number here, so none may change.
 """
 
+import itertools
+import math
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -24,14 +26,16 @@ from ..identity.probe import Probe
 from ..identity.run import RunIdentity, Subject, corners, method_marks
 from ..kernels.layout import BatchState
 from ..noise.base import mix_modes
+from ..noise.brownian import LEAST_BOUND, papers_bound
 from ..observables import Meter
 from ..problem import Problem
+from ..schemes.cap import is_nonlinear
 from ..statistics.complex_values import as_parts
 from ..support.firedrake_types import Expr, Form
 from ..support.names import parted
 from ..support.parallel import total
 from ..support.types import Array, Fingerprint, Tree
-from ..terms import Cubic, Dispersion, MultiplicativeNoise, Potential, Term
+from ..terms import Cubic, Dispersion, MultiplicativeNoise, Potential, SourceTerm, Term
 
 #: The datasets that have a row for each node, and in format 1 no checksum to show it.
 UNMARKED_BY_NODE = re.compile(r"node_keys(/.*)?|state|fields/.*|cohorts/\d+/states")
@@ -40,18 +44,21 @@ _CORRECTIONS = {
     "jump penalty": "had false modes on this mesh. New work has the jump penalty that removes them",
     "hard walls": "let the solution slip into the potential's hard walls. New work does not",
     "fast loss": "weakened a forcing under a damping this fast. New work balances them exactly",
+    "resonance": "let short waves resonate with the nonlinearity. New work caps their phase",
+    "source": "applied the source in its kicks, which costs accuracy at walls. New work does not",
+    "clipping": "clipped the draws below 4 at this step, and so lost variance. New work does not",
 }
 #: Of γ dt. From here on, a forcing may be scaled.
 _FAST_LOSS = 0.07
 _MOST_TIMES = 128
 #: Of the monitor's memory of a sample, in format 3.
 _HISTORY_ROWS = 17
-#: For a problem that no earlier format could hold.
-NO_OLDER_MARKS: Tree = {"format_1": {}, "format_2": {}, "corrected": ""}
+#: The figures that only format 3 has: their row among a sample's totals, and their limit.
+_RETIRED = {"loss_per_step": (3, 0.5), "capped_share": (5, 0.01)}
 
 
 def migrated(tree: Tree) -> Tree:
-    for step in (_from_format_1, _from_format_2)[tree["format_version"] - 1 :]:
+    for step in (_from_format_1, _from_format_2, _from_format_3)[tree["format_version"] - 1 :]:
         step(tree)
     return tree
 
@@ -99,6 +106,31 @@ def _from_format_2(tree: Tree) -> None:
         batch["history"] = np.zeros((_HISTORY_ROWS, len(batch["samples"])))
 
 
+def _from_format_3(tree: Tree) -> None:
+    if tree["kind"] not in ("result", "checkpoint"):
+        return
+    # Of a component: the charge, the lost share, the energy's error, the loss, the potential's
+    # error, the capped share, and 1 if the energy was followed. Totals have a count for the charge.
+    begun = np.zeros(7)
+    for group in ("cohorts", "final_states"):
+        for batch in tree.get(group, {}).values():
+            blocks = batch["history"].reshape(-1, _HISTORY_ROWS, len(batch["samples"]))
+            if group == "cohorts":
+                begun += np.append(blocks.shape[2], blocks.max(axis=0)[1:7].sum(axis=1))
+            components = blocks[: max(len(blocks) - 1, 1)]  # a system has a last block of its own
+            batch["history"] = np.vstack([*components[:, [0, 1, 4]], blocks[-1, 9:11]])
+    if not (readings := tree["resolution"]):
+        return
+    totals = readings.get("totals", np.zeros(7))
+    sums = totals + begun
+    means = sums / np.maximum(sums[[0, 0, 6, 0, 0, 6, 0]], 1)
+    readings["totals"] = totals[[0, 1, 4]]
+    readings["largest"] = np.append(readings["largest"], [min(means[2], 5.0), *[np.nan] * 3])
+    readings["retired"] = {
+        name: np.array([means[row], limit]) for name, (row, limit) in _RETIRED.items() if means[row]
+    }
+
+
 def _order_of_means(tree: Tree) -> float:
     """As the schemes give it, from what the file says of the terms."""
     parameters, terms = tree["parameters"], set(tree["older"]["format_2"])
@@ -120,7 +152,9 @@ def older_parameters(problem: Problem) -> Tree:
 
 
 def older_marks(subject: Subject) -> Tree:
-    problem = subject.problem
+    problem, corrected = subject.problem, _corrected_since_format_3(subject)
+    if problem.names:  # which formats 1 and 2 could not hold
+        return {"format_1": {}, "format_2": {}, "corrected": "/".join(corrected)}
     probe = _ProbeOfFormat2(problem, subject.duration, subject.memory)
     first, second = _marks_of_format_1(subject, probe), subject.marks(probe)
     with problem.clock.at(0.0):
@@ -128,8 +162,20 @@ def older_marks(subject: Subject) -> Tree:
     rate = decay.uniform_rate(problem.mesh.comm) if decay and problem.forcing else None
     is_fast = rate is not None and abs(rate) * subject.parameters["dt"] > _FAST_LOSS
     touched = "jump penalty" in second, problem.hard_walls is not None, is_fast
-    corrected = "/".join(name for name, applies in zip(_CORRECTIONS, touched) if applies)
-    return {"format_1": first, "format_2": second, "corrected": corrected}
+    corrected += [name for name, applies in zip(_CORRECTIONS, touched) if applies]
+    return {"format_1": first, "format_2": second, "corrected": "/".join(corrected)}
+
+
+def _corrected_since_format_3(subject: Subject) -> list[str]:
+    problem, parameters = subject.problem, subject.parameters
+    with problem.clock.at(0.0):
+        is_capped = parameters.get("cap", math.inf) < math.inf and is_nonlinear(problem)
+    touched = {
+        "resonance": is_capped,
+        "source": "cap" in parameters and any(p.term(SourceTerm) for p in problem.parts),
+        "clipping": papers_bound(parameters["dt"]) < parameters.get("clip", 0) == LEAST_BOUND,
+    }
+    return [name for name, applies in touched.items() if applies]
 
 
 class _ProbeOfFormat2(Probe):
@@ -201,7 +247,13 @@ def format_of(*identities: RunIdentity) -> int:
 
 def changed_parameters(ours: RunIdentity, theirs: RunIdentity) -> list[str]:
     changed = differences(ours.parameters, theirs.parameters)
-    return [name for name in changed if format_of(ours, theirs) < 3 or name != "further_terms"]
+    excused = {"further_terms"} if format_of(ours, theirs) == 3 else set()
+    for old, new in itertools.permutations([ours.parameters, theirs.parameters]):
+        if "pade_degree" in old and "cap" not in old:  # the splitting had none
+            excused.add("cap")
+        if old.get("clip") == papers_bound(old["dt"]) and new.get("clip") == LEAST_BOUND:
+            excused |= {"clip"} if old["clip"] < LEAST_BOUND else set()
+    return [name for name in changed if name not in excused]
 
 
 def changed_marks(ours: RunIdentity, theirs: RunIdentity, computed: tuple[str, ...]) -> list[str]:

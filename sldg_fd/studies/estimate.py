@@ -11,6 +11,8 @@ from ..errors import AccuracyWarning, warn_accuracy
 from ..kernels.layout import BatchState, StateLayout
 from ..noise import WhiteNoise
 from ..problem import Problem, check_problem
+from ..resolution.drive import missed_impulse
+from ..resolution.figures import DRIVE_LIMIT
 from ..sampling.engine import started
 from ..sampling.ranks import Ranks
 from ..schemes import Scheme, chosen_scheme
@@ -105,6 +107,13 @@ class Trials:
     def in_time(self, scheme: Scheme, degree: int, steps: int, retries: int = 1) -> Figure:
         runs = [(degree, steps * factor) for factor in (1, 2, 4)]
         (whole, first, second), seconds = self._distances(scheme, runs, [(0, 2), (0, 1), (1, 2)])
+        if self._all_miss_a_drive(scheme, steps, whole):
+            doubt = (
+                f"Even steps of {self.t_end / (4 * steps):.3g} miss a part of a term that depends "
+                "on time, such as a short pulse, so the runs may agree and all be wrong. Use a "
+                "step that is shorter than the pulse."
+            )
+            return Figure(whole, doubt, seconds=seconds)
         if not _ROUND_OFF < whole < LOST:
             return Figure(whole, seconds=seconds)
         if (ratio := second / first) > _GROWING:
@@ -119,6 +128,14 @@ class Trials:
         # Where the changes stay level, faint short waves have a random phase in all three runs.
         error = max(whole, first) / (1 - min(ratio, 0.5) ** 2)
         return Figure(error, "", max(-math.log2(ratio), 0.5), seconds)
+
+    def _all_miss_a_drive(self, scheme: Scheme, steps: int, difference: float) -> bool:
+        """Whether even the finest run misses much of one, or more than the runs differ by."""
+        (_, at_first), (share, at_last) = (
+            missed_impulse(self.given, scheme.drive_times, self.t_end / count, count)
+            for count in (steps, 4 * steps)
+        )
+        return share > DRIVE_LIMIT or at_last > max(at_first / 2, difference, _ROUND_OFF)
 
     def in_space(self, scheme: Scheme, degree: int, steps: int) -> Figure:
         if self.has_white_noise:
@@ -184,7 +201,7 @@ def estimate_error(
     problem: Problem,
     dt: float,
     t_end: float,
-    scheme: str | Scheme = "auto",
+    scheme: str | Scheme | None = None,
     *,
     samples: int = 8,
     seed: Seed | None = 0,

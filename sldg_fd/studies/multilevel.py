@@ -165,7 +165,7 @@ def multilevel_mean(
     max_levels: int = 10,
     max_samples: int = 10**7,
     cost: str = "time",
-    scheme: str | Scheme = "midpoint",
+    scheme: str | Scheme | None = None,
     pade_degree: int | None = None,
     clip: Clip = True,
     ensemble: Ensemble | None = None,
@@ -215,7 +215,7 @@ def multilevel_mean(
         return check_problem(chosen(index) if callable(chosen) else chosen), dt / refinement**index
 
     runs = [run_at(0)]
-    known = map(check_problem, problems) if isinstance(problems, Sequence) else [runs[0][0]]
+    known = [*map(check_problem, problems)] if isinstance(problems, Sequence) else [runs[0][0]]
     method = chosen_scheme(
         scheme, clip, known, pade_degree=pade_degree, solver_parameters=solver_parameters
     )

@@ -71,7 +71,7 @@ def regularity_study(
     seed: Seed | None = None,
     *,
     p: float = 1,
-    scheme: str | Scheme = "midpoint",
+    scheme: str | Scheme | None = None,
     pade_degree: int | None = None,
     clip: Clip = True,
     ensemble: Ensemble | None = None,

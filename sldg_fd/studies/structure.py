@@ -22,7 +22,7 @@ from ..mesh import spaces
 from ..noise.brownian import shared_seed
 from ..problem import Problem, check_problem
 from ..schemes import Scheme, Tensor, chosen_scheme
-from ..stepper import MidpointStepper, Stepper, StepperWithAreas, TensorStepper, stepper_for
+from ..stepper import Stepper, StepperWithAreas, TensorStepper, stepper_for
 from ..support.agreement import collective, ranks_of
 from ..support.arguments import positive_number, whole_number
 from ..support.firedrake_types import Expr, Form, Pair
@@ -86,7 +86,7 @@ class _Walk:
         steps: int,
         seed: Seed | None,
         every: int,
-        scheme: str | Scheme | MakeStepper,
+        scheme: str | Scheme | MakeStepper | None,
     ) -> None:
         self.problem, self.dt = check_problem(problem), positive_number("dt", dt)
         self.scheme = Tensor() if scheme is TensorStepper else scheme
@@ -191,7 +191,7 @@ def check_charge(
     *,
     record_every: int = 1,
     tolerance: float | None = None,
-    scheme: str | Scheme | MakeStepper = MidpointStepper,
+    scheme: str | Scheme | MakeStepper | None = None,
 ) -> StructureCheck:
     """Whether ∫|u|² stays constant; by default to 1e-11 per 1,000 steps.
 
@@ -230,7 +230,7 @@ def check_local_balance(
     *,
     record_every: int = 1,
     tolerance: float = 1e-10,
-    scheme: str | Scheme | MakeStepper = MidpointStepper,
+    scheme: str | Scheme | MakeStepper | None = None,
 ) -> StructureCheck:
     """Whether each cell's change of charge in a step equals the paper's flux Φ̂ into it.
 
@@ -347,7 +347,7 @@ def check_symplectic(
     other: ComplexData | Mapping[str, ComplexData] | None = None,
     record_every: int = 1,
     tolerance: float | None = None,
-    scheme: str | Scheme | MakeStepper = MidpointStepper,
+    scheme: str | Scheme | MakeStepper | None = None,
 ) -> StructureCheck:
     """Whether ω(u, v) = ∫(Re u Im v - Im u Re v) stays constant, relative to |u| |v|.
 

@@ -15,7 +15,7 @@ class Coupling(MatrixTerm):
         return sum(entry * other for entry, other in zip(row, u))
 
     def uniform_flow(self, matrix: np.ndarray) -> Mixing:
-        return Mixing(matrix, self.is_driven)
+        return Mixing(matrix)
 
     def asymmetry(self, matrices: np.ndarray) -> tuple[Array, str]:
         return np.abs(matrices - matrices.conj().swapaxes(1, 2)), (

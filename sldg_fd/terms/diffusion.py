@@ -11,7 +11,6 @@ from ..cells.effects import LocalFlow, Portion
 from ..cells.kernels import CellKernels
 from ..cells.operators import Spectral
 from ..expressions.data import real_scalar
-from ..kernels.layout import StateLayout
 from ..mesh.quadrature import Quadrature
 from ..support.arguments import is_zero
 from ..support.firedrake_types import Expr
@@ -36,9 +35,6 @@ class Diffuse(LocalFlow):
         duration = portion.duration
         make = partial(self._operator(cells).combination, lambda rates: np.exp(-duration * rates))
         u[...] = cells.kept(self, duration, make)(u)
-
-    def loss(self, cells: CellKernels, u: Array) -> Array:
-        return StateLayout.products(u, self._operator(cells).times(u))
 
     def may_overflow(self, comm: Comm) -> bool:
         return False

@@ -16,7 +16,7 @@ class CrossInteraction(MatrixTerm):
         return sum(g * (ufl.real(v) ** 2 + ufl.imag(v) ** 2) for g, v in zip(row, u)) * own
 
     def uniform_flow(self, matrix: np.ndarray) -> CrossTurn:
-        return CrossTurn(matrix.real, self.is_driven)
+        return CrossTurn(matrix.real)
 
     def asymmetry(self, matrices: np.ndarray) -> tuple[Array, str]:
         gaps = np.abs(matrices - matrices.swapaxes(1, 2)) + np.abs(matrices.imag)

@@ -74,7 +74,7 @@ class SharedTerm(Term):
         def evaluate() -> Reacting:
             self.function.refuse_unknown(law := present(), "a component")
             keeps_charge, has_energy = map(all, zip(*(in_time or [conserved_by(law, *sizes)])))
-            flow = Reacting(self.keyword, law, keeps_charge, has_energy, self.is_driven)
+            flow = Reacting(self.keyword, law, keeps_charge, has_energy)
             flow.is_linear = self.is_linear
             return flow
 

@@ -1,40 +1,21 @@
 """The term S dt: a pump that does not depend on u."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Self
 
 import numpy as np
 import ufl
 
-from ..cells.effects import LocalFlow, Portion
-from ..cells.flows import potential_of
-from ..cells.kernels import CellKernels
+from ..cells.flows import Feed, potential_of
 from ..expressions.complex_data import complex_pair
 from ..mesh import spaces
 from ..mesh.quadrature import Quadrature
 from ..support.arguments import is_zero
 from ..support.firedrake_types import Expr, Pair
-from ..support.types import Array, Comm, Fingerprint
+from ..support.types import Fingerprint
 from .base import Probe, Setting, Term
 from .clock import Clock
 from .driven_potential import DrivenPotential
-
-
-class Feed(LocalFlow):
-    """``values`` has the real and the imaginary part of S at the quadrature points."""
-
-    keeps_charge, is_additive, is_balanced, place = False, True, False, 4
-
-    def __init__(self, values: Array) -> None:
-        self.values = values
-
-    def move(self, cells: CellKernels, portion: Portion, u: Array) -> None:
-        projected = cells.kept(self, None, partial(cells.basis.project, self.values))
-        u += portion.duration * projected[..., None]
-
-    def may_overflow(self, comm: Comm) -> bool:
-        return False
 
 
 class SourceTerm(Term):

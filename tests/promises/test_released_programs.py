@@ -12,7 +12,11 @@ import users_script_b0ce425
 
 import sldg_fd as sl
 
-SCRIPTS = {"2bbdd32": users_script, "02da24a": users_script_02da24a, "b0ce425": users_script_b0ce425}
+SCRIPTS = {
+    "2bbdd32": users_script,
+    "02da24a": users_script_02da24a,
+    "b0ce425": users_script_b0ce425,
+}
 
 HOMES = {
     "ensemble.files": ["load_result"],

@@ -8,7 +8,7 @@ import numpy as np
 from ...errors import warn_accuracy
 from ...noise.drivers import Path
 from ...observables import meter_for
-from ...resolution import Readings, Track, monitor_for, totals_of, track_for
+from ...resolution import Monitor, Readings, Track, totals_of
 from ...schemes import BatchState
 from ...solvers import Allowance
 from ...statistics.complex_values import as_parts
@@ -56,7 +56,7 @@ class BatchRunner:
         allowance: Allowance,
     ) -> None:
         self._scheme, self._problem = request.scheme, request.problem
-        self._keep_states = keep_states
+        self._keep_states, self._first_sample = keep_states, first_sample
         self.schedule, self.lanes = request.schedule, lanes
         self._observables, self._bounds = request.observables, request.bounds
         self._watched = {name: self._observables[name] for name in self._bounds.by_name}
@@ -65,9 +65,7 @@ class BatchRunner:
             for repeat in range(self.schedule.repeats)
         ]
         self._discrete, self._meter = self.integrators[0].discrete, meter_for(self._problem, lanes)
-        self.monitor = monitor_for(
-            self.integrators[0], self._meter, self.schedule.steps, first_sample
-        )
+        self.monitor = Monitor(self.integrators[0], self._meter, allowance, self.schedule.steps)
         self._order_of_means = self._scheme.order_of_means(self._problem)
         self._field_slots = {step: slot for slot, step in enumerate(self.schedule.field_steps)}
         # On one fixed path, since runs with any seeds are compared by these values.
@@ -124,7 +122,8 @@ class BatchRunner:
     ) -> RunningBatch:
         track = None
         if state.samples and not repeat:
-            track = track_for(self.monitor, state, log.history[:, log.stops[0] == NEVER])
+            history = log.history[:, log.stops[0] == NEVER]
+            track = Track(self.monitor, state, history, state.samples[0] == self._first_sample)
         steps = {"dt": self.integrators[repeat].dt, "halved": bool(repeat)}
         path = self._scheme.path(self._problem, log.seed, state.samples, **steps)
         return RunningBatch(log, repeat, state, path, readings, track)
@@ -134,7 +133,7 @@ class BatchRunner:
         if batch.track is None:
             return batch
         history = batch.log.history.copy()
-        history[:, batch.going], seen = batch.track.settle(batch.state)
+        history[:, batch.going], seen = batch.track.settle()
         log = replace(batch.log, history=history)
         return replace(batch, log=log, readings=batch.readings + seen)
 

@@ -98,6 +98,7 @@ def _plan_memory(
         snapshots=len(schedule.field_steps),
         record_bytes=40 * records * schedule.repeats,
         held_bytes=held,
+        is_monitored=True,
     )
 
 
