@@ -8,6 +8,7 @@ from ..noise.base import Synthesis
 from ..noise.drivers import Draws, Driver
 from ..support.types import Array, Comm
 from .kernels import CellKernels
+from .operators import Spectral
 
 
 class Effect:
@@ -96,6 +97,31 @@ class LocalFlow(Effect, ABC):
 
     def may_overflow(self, comm: Comm) -> bool:
         return not self.keeps_charge
+
+
+class StandIn(LocalFlow):
+    """A flow that acts through another, and has its traits."""
+
+    def __init__(self, flow: LocalFlow) -> None:
+        self.flow, self.place, self.noises = flow, flow.place, flow.noises
+        self.keeps_charge, self.keeps_density = flow.keeps_charge, flow.keeps_density
+        self.is_additive, self.is_balanced = flow.is_additive, flow.is_balanced
+        self.needs_axes = flow.needs_axes
+
+
+class Diffusive(LocalFlow):
+    """A flow that damps each mode of an operator with second derivatives at a rate of its own."""
+
+    @abstractmethod
+    def operator(self, cells: CellKernels) -> Spectral: ...
+
+    @abstractmethod
+    def rates(self, values: Array) -> Array:
+        """For the operator's eigenvalues."""
+
+    @abstractmethod
+    def diffusivity(self, dispersion: Array) -> Array:
+        """Its coefficient of Δu in du. Both that and the dispersion are at the points."""
 
 
 class DispersionValues(Effect):

@@ -282,11 +282,9 @@ class Feed(LocalFlow):
     def __init__(self, values: Array) -> None:
         self.values = values
 
-    def projected(self, cells: CellKernels) -> Array:
-        return cells.kept(self, None, partial(cells.basis.project, self.values))
-
     def move(self, cells: CellKernels, portion: Portion, u: Array) -> None:
-        u += portion.duration * self.projected(cells)[..., None]
+        projected = cells.kept(self, None, partial(cells.basis.project, self.values))
+        u += portion.duration * projected[..., None]
 
     def may_overflow(self, comm: Comm) -> bool:
         return False

@@ -17,7 +17,7 @@ from scipy.special import exprel
 from ..expressions.formula import Leaf, Operation
 from ..support.parallel import largest, total
 from ..support.types import Array
-from .effects import LocalFlow, Portion
+from .effects import Diffusive, LocalFlow, Portion
 from .flows import DensityTurn, Push, StillTurn, Turn, potential_of
 from .kernels import CellKernels
 from .laws import DensityLaw
@@ -34,7 +34,7 @@ class Reservoir(NamedTuple):
     cutoff: float
 
 
-class Thermal(LocalFlow):
+class Thermal(Diffusive):
     """``push`` adds complex white noise, if the bath can be warm."""
 
     keeps_charge, is_balanced, place = False, False, 5
@@ -68,7 +68,7 @@ class Thermal(LocalFlow):
     def _potential(self, cells: CellKernels) -> Array | None:
         return None if self._still is None else -cells.operators.sign * self._still.values
 
-    def _operator(self, cells: CellKernels) -> Spectral:
+    def operator(self, cells: CellKernels) -> Spectral:
         if self.needs_axes:
             cutoff = self.reservoir.cutoff
             return cells.kept(Thermal, cutoff, partial(cells.operators.kinetic_modes, cutoff))
@@ -78,13 +78,19 @@ class Thermal(LocalFlow):
             lambda: cells.operators.one_particle(self._potential(cells)),
         )
 
+    def rates(self, values: Array) -> Array:
+        return self.reservoir.rate * (values - self.reservoir.chemical_potential)
+
+    def diffusivity(self, dispersion: Array) -> Array:
+        return self.reservoir.rate * np.abs(dispersion)
+
     def projection(self, cells: CellKernels) -> Callable[[Array], Array]:
         """Onto the modes below the cut-off."""
-        return self._operator(cells).combination(np.ones_like)
+        return self.operator(cells).combination(np.ones_like)
 
     def move(self, cells: CellKernels, portion: Portion, u: Array) -> None:
         key = portion.duration, portion.lead
-        apply = cells.kept(self, key, partial(self._map, self._operator(cells), portion))
+        apply = cells.kept(self, key, partial(self._map, self.operator(cells), portion))
         if self._push is None:
             u[...] = apply(u)
         else:
@@ -97,17 +103,17 @@ class Thermal(LocalFlow):
         tilt = portion.lead / portion.share * (rate * duration * (mu - operator.floor) < 0.5)
 
         def decay(energies: Array) -> Array:
-            return np.asarray(np.exp(-rate * duration * (energies - mu)))
+            return np.asarray(np.exp(-duration * self.rates(energies)))
 
         def spread(energies: Array) -> Array:
             fade = decay(energies) ** 2
-            variance = 2 * rate * temperature * exprel(-2 * rate * duration * (energies - mu))
+            variance = 2 * rate * temperature * exprel(-2 * duration * self.rates(energies))
             return np.sqrt(variance * (1 - tilt * (1 - fade) * (1 if tilt > 0 else fade)))
 
         return operator.combination(*[decay, spread][: 1 + self.is_additive])
 
     def prepare(self, cells: CellKernels, is_alone: bool) -> None:
-        operator, (rate, _, mu, _) = self._operator(cells), self.reservoir
+        operator, (rate, _, mu, _) = self.operator(cells), self.reservoir
         potential, comm = self._potential(cells), cells.basis.comm
         bottom = 0.0 if potential is None else -largest(comm, -potential)
         if not (rate and is_alone and self._is_ideal and mu > bottom):

@@ -73,6 +73,13 @@ class Kinetic:
         self._multipliers = dict[int, Callable[[Array], Array]]()
 
     @property
+    def scalar_dispersion(self) -> Array:
+        """At the quadrature points. A matrix counts by the mean of its diagonal."""
+        if self._dispersion is not None and self._dispersion.ndim == 1:
+            return self._dispersion
+        return np.full(len(self.basis.weights), self.sign * self.dispersion_size)
+
+    @property
     def is_assembled(self) -> bool:
         return "_assembled" in vars(self)
 

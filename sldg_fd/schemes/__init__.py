@@ -12,6 +12,7 @@ from .base import Integrator, Scheme
 from .drift import Drift, Stage
 from .midpoint import Midpoint
 from .pade import PadeDrift
+from .source import coloured_forcing_meets_a_wall
 from .splitting import Splitting
 from .tensor import Tensor
 
@@ -24,6 +25,14 @@ _ELSEWHERE = {
 }
 
 
+def _automatic(problems: Sequence[Problem]) -> Scheme:
+    """The quickest scheme that keeps its order on all of them."""
+    has_a_jump = any(not p.names and coloured_forcing_meets_a_wall(p) for p in problems)
+    if has_a_jump and all(map(Midpoint().suits, problems)):
+        return Midpoint()
+    return Tensor() if all(map(Tensor().suits, problems)) else Splitting()
+
+
 def chosen_scheme(
     scheme: str | Scheme | None,
     clip: object = True,
@@ -32,14 +41,14 @@ def chosen_scheme(
 ) -> Scheme:
     """From a name or a value, and the options that a call may also take as keywords.
 
-    None is the midpoint rule if that can take all ``problems``, and else "auto". That is the tensor
-    scheme if it suits them all. The keywords are the splitting's.
+    None is the midpoint rule if that can take all ``problems``, and else "auto".
+    The keywords are the splitting's.
     """
     if scheme is None:
         scheme = "midpoint" if all(map(Midpoint().suits, problems)) else "auto"
     given = {name: value for name, value in keywords.items() if value is not None}
     if isinstance(scheme, str) and scheme == "auto":
-        scheme = Tensor() if not given and all(map(Tensor().suits, problems)) else Splitting()
+        scheme = Splitting() if given else _automatic(problems)
     if isinstance(scheme, str) and scheme in SCHEMES:
         scheme = SCHEMES[scheme]()
     if not isinstance(scheme, Scheme):

@@ -8,7 +8,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
-from typing import cast
+from functools import partial
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -22,9 +22,9 @@ from ..kernels.layout import BatchState
 from ..noise.drivers import Draws
 from ..problem import Problem
 from ..support.types import Array
-from ..terms.source import SourceTerm
 from .base import Integrator, Scheme, StatePair, feels_a_noise
 from .cap import Cap
+from .source import SharedSource, lines_through
 
 SHORT, LONG = (3 - math.sqrt(3)) / 6, 1 / math.sqrt(3)
 #: As shares of the step.
@@ -126,7 +126,8 @@ class DriftsAndKicks(Integrator):
         return [effect for effect in held if not isinstance(effect, Feed)]
 
     def _kicked(self, effects: Effects) -> list[LocalFlow]:
-        return [flow for flow in effects.flows if not isinstance(flow, self.held_in_drifts)]
+        flows = [flow for flow in effects.flows if not isinstance(flow, self.held_in_drifts)]
+        return flows if self._source is None else [*map(self._source.fed, flows)]
 
     def _adopt(self, effects: Effects) -> None:
         self._effects, held = effects, self._held(effects)
@@ -134,6 +135,8 @@ class DriftsAndKicks(Integrator):
             self._angle = self._cap.angle
             self._hold(effects)
             self._adopted = held
+        is_fed = Feed in self.held_in_drifts and effects.the(Feed)
+        self._source = SharedSource(effects, self.discrete.kinetic) if is_fed else None
         self._kicks: list[tuple[LocalFlow | Projected, float]] | None = None
         self._factor = self._balancing(effects, (1 - self._early, self._early))
 
@@ -182,24 +185,19 @@ class DriftsAndKicks(Integrator):
         return is_new
 
     def _source_in_this_step(self) -> Array | None:
-        """Call it in the first drift. Each drift follows the line through the source at the kicks.
-
-        It gives that line times the drift's duration: at each drift's start, and then its change
-        over each drift. A steady source gives the same array in every step.
-        """
-        if Feed not in self.held_in_drifts or (feed := self._effects.the(Feed)) is None:
+        """As ``lines_through`` gives it; if it is steady, the same array. For the first drift."""
+        if (first := self._source) is None:
             return None
-        present, clock = self.discrete.coefficients.by_term, self.problem.clock
-        with clock.at(clock.now + LONG * self.dt):
-            later = cast("Feed", present[cast("SourceTerm", self.problem.term(SourceTerm))]())
+        with self.problem.clock.at(self.problem.clock.now + LONG * self.dt):
+            later = self.discrete.coefficients()
 
-        def lines() -> Array:
-            first, second = (each.projected(self.kernels)[..., None] for each in (feed, later))
-            slope, shares = (second - first) / LONG, np.array(DRIFTS)
-            starts = first + slope * (np.cumsum(shares) - shares - SHORT)
-            return self.dt * np.concatenate([starts * shares, slope * shares**2], axis=2)
+        def lines(second: SharedSource) -> Array:
+            values = first.in_the_drifts, second.in_the_drifts
+            return self.dt * lines_through(*values, KICK_TIMES, DRIFTS)
 
-        return self.kernels.kept(feed, DriftsAndKicks, lines) if later is feed else lines()
+        if later is self._effects:
+            return self.kernels.kept(first, None, partial(lines, first))
+        return lines(SharedSource(later, self.discrete.kinetic))
 
     def _step(self, state: BatchState, draws: Draws, new: Array) -> Array:
         u = state.u

@@ -163,7 +163,7 @@ class SplittingIntegrator(DriftsAndKicks):
     def _drift(self, index: int, u: Array, new: Array) -> Array:
         if not index:
             self._sums, self._stages_left = np.zeros((2, self.lanes)), self._stages_in_a_step
-            self._source = self._source_in_this_step()
+            self._lines = self._source_in_this_step()
         stages, turn = self.stages[DRIFTS[index]], self._turns.get(DRIFTS[index], 0.0)
         pushes = self._pushes(index, stages, turn)
         for number, (stage, push) in enumerate(zip(stages, pushes)):
@@ -182,9 +182,9 @@ class SplittingIntegrator(DriftsAndKicks):
 
         A line in time obeys a linear equation too, so the stages move it along with the wave.
         """
-        if self._source is None:
+        if self._lines is None:
             return [None] * len(stages)
-        start, change = StateLayout.as_complex(self._source[..., index :: len(DRIFTS)]).T
+        start, change = StateLayout.as_complex(self._lines[..., index :: len(DRIFTS)]).T
         pushes = list[Array | None]()
         for number, stage in enumerate(stages):
             z = stage.root

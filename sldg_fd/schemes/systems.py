@@ -7,7 +7,7 @@ from typing import cast
 
 import numpy as np
 
-from ..cells.effects import LocalFlow, Portion
+from ..cells.effects import LocalFlow, Portion, StandIn
 from ..cells.flows import JointTurn
 from ..cells.kernels import CellKernels
 from ..cells.mixtures import CrossTurn, SharedFlow
@@ -23,19 +23,16 @@ from .base import Scheme
 from .cap import Cap
 from .kicks import DriftsAndKicks
 
-_TRAITS = "keeps_charge", "keeps_density", "is_additive", "noises", "needs_axes"
 
-
-class OnComponent(LocalFlow):
+class OnComponent(StandIn):
     """A component's flow, as one of the whole state. ``names`` has the system's for its draws."""
 
     def __init__(
         self, flow: LocalFlow, index: int, part: DriftsAndKicks, names: dict[str, str]
     ) -> None:
-        self.flow, self.index, self._cells, self._names = flow, index, part.kernels, names
+        super().__init__(flow)
+        self.index, self._cells, self._names = index, part.kernels, names
         self._factor = part._factor if flow.is_additive and flow.is_balanced else 1.0
-        self.place = flow.place
-        vars(self).update({trait: getattr(flow, trait) for trait in _TRAITS})
 
     def own(self, portion: Portion) -> tuple[CellKernels, Portion]:
         dt, share, draws, scale, lead = portion

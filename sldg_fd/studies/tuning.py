@@ -11,7 +11,7 @@ from ..errors import ConvergenceError, warn_accuracy
 from ..mesh import spaces
 from ..problem import Problem
 from ..sampling.engine import shows_progress
-from ..schemes import Scheme, Splitting, Tensor
+from ..schemes import Scheme, Splitting, Tensor, chosen_scheme
 from ..support.agreement import collective, ranks_of
 from ..support.arguments import fraction, limit
 from ..support.firedrake_types import Ensemble
@@ -113,7 +113,7 @@ class _Search:
     def choices(self) -> Iterator[Tuning]:
         """Those that reach the tolerance, with the likeliest first."""
         trials, allowed = self._trials, _FOR_SPACE * self._tolerance
-        scheme = Tensor() if Tensor().suits(self._problem) else Splitting()
+        scheme = chosen_scheme("auto", problems=[self._problem])
         degree, steps, too_low = self._problem.degree, 4 * _FEWEST_STEPS, 0
         degree = degree if trials.has_white_noise else min(max(degree, 1), self._highest)
         while True:

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 import ufl
 
-from ..cells.effects import LocalFlow, Portion
+from ..cells.effects import Diffusive, Portion
 from ..cells.kernels import CellKernels
 from ..cells.operators import Spectral
 from ..expressions.data import real_scalar
@@ -19,7 +19,7 @@ from ..support.types import Array, Comm, Fingerprint
 from .base import Probe, Setting, Term
 
 
-class Diffuse(LocalFlow):
+class Diffuse(Diffusive):
     """It is exact, so it damps the stiffest modes too."""
 
     keeps_charge, is_linear, place = False, True, 3
@@ -27,13 +27,19 @@ class Diffuse(LocalFlow):
     def __init__(self, values: Array, expression: Expr) -> None:
         self.values, self._expression = values, expression
 
-    def _operator(self, cells: CellKernels) -> Spectral:
+    def operator(self, cells: CellKernels) -> Spectral:
         make = partial(cells.operators.diffusion, self.values, self._expression)
         return cells.kept(self, None, make)
 
+    def rates(self, values: Array) -> Array:
+        return values
+
+    def diffusivity(self, dispersion: Array) -> Array:
+        return self.values
+
     def move(self, cells: CellKernels, portion: Portion, u: Array) -> None:
         duration = portion.duration
-        make = partial(self._operator(cells).combination, lambda rates: np.exp(-duration * rates))
+        make = partial(self.operator(cells).combination, lambda rates: np.exp(-duration * rates))
         u[...] = cells.kept(self, duration, make)(u)
 
     def may_overflow(self, comm: Comm) -> bool:

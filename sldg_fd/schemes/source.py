@@ -1,0 +1,114 @@
+"""A source inside the parts of a split step that know the walls.
+
+Added by itself, a source makes the wave jump at a Dirichlet wall. In the equation, the second
+derivatives cancel it there. So each term with those takes the share that it cancels: the drifts
+take most, and a diffusion or a bath the rest.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property, partial
+
+import firedrake as fd
+import numpy as np
+from scipy.special import exprel
+
+from ..cells.effects import Diffusive, LocalFlow, Portion, StandIn
+from ..cells.flows import Feed
+from ..cells.kernels import CellKernels
+from ..discrete import discretise
+from ..discrete.coefficients import Effects
+from ..discrete.kinetic import Kinetic
+from ..kernels.layout import StateLayout
+from ..noise.drivers import Path
+from ..problem import Problem
+from ..support.parallel import anywhere, total
+from ..support.types import Array
+
+#: A mean square on the walls below this share of that inside may be the mesh's error alone.
+_VANISHES = 1e-3
+
+
+class SharedSource:
+    """For the terms' effects at one time, among which is a ``Feed``."""
+
+    def __init__(self, effects: Effects, kinetic: Kinetic) -> None:
+        self._kinetic, feed = kinetic, effects.the(Feed)
+        assert feed is not None
+        self._source, self._dispersion = feed.values @ [1, 1j], kinetic.scalar_dispersion
+        self._diffusivities = {
+            flow: flow.diffusivity(self._dispersion)
+            for flow in effects.flows
+            if isinstance(flow, Diffusive)
+        }
+
+    def _share(self, coefficient: np.ndarray | complex) -> Array:
+        """Of the term with this coefficient of Δu in du, projected: (unknowns, 2, 1)."""
+        whole = sum(self._diffusivities.values()) - 1j * self._dispersion
+        values = StateLayout.from_complex(self._source * coefficient / whole)
+        return self._kinetic.basis.project(values)[..., None]
+
+    @cached_property
+    def in_the_drifts(self) -> Array:
+        return self._share(-1j * self._dispersion)
+
+    def fed(self, flow: LocalFlow) -> LocalFlow:
+        """The flow with its share, if it has any."""
+        if not isinstance(flow, Diffusive):
+            return flow
+        return _Fed(flow, self._share(self._diffusivities[flow]))
+
+
+class _Fed(StandIn):
+    flow: Diffusive
+
+    def __init__(self, flow: Diffusive, source: Array) -> None:
+        super().__init__(flow)
+        self._source = source
+
+    def move(self, cells: CellKernels, portion: Portion, u: Array) -> None:
+        self.flow.move(cells, portion, u)
+        u += cells.kept(self, portion.duration, partial(self._response, cells, portion.duration))
+
+    def _response(self, cells: CellKernels, duration: float) -> Array:
+        def weights(values: Array) -> Array:
+            return np.asarray(duration * exprel(-duration * self.flow.rates(values)))
+
+        make = partial(self.flow.operator(cells).combination, weights)
+        return cells.kept(self.flow, (_Fed, duration), make)(self._source)
+
+
+def lines_through(
+    first: Array, second: Array, times: Sequence[float], drifts: Sequence[float]
+) -> Array:
+    """Each drift follows the line through the source's values at two ``times``, in a step of 1.
+
+    This gives that line times the drift's share of the step: at each drift's start, and then its
+    change over each drift.
+    """
+    slope, shares = (second - first) / (times[1] - times[0]), np.array(drifts)
+    starts = first + slope * (np.cumsum(shares) - shares - times[0])
+    return np.concatenate([starts * shares, slope * shares**2], axis=2)
+
+
+def coloured_forcing_meets_a_wall(problem: Problem) -> bool:
+    """Whether a forcing with a memory does not vanish on a Dirichlet wall.
+
+    It is as slow as a source, but only the kicks can take it, where it makes a jump.
+    """
+    comm, has_a_memory = problem.mesh.comm, any(d.correlation_time for d in problem.drivers)
+    if not (has_a_memory and problem.moves and anywhere(comm, problem.walls.is_dirichlet.any())):
+        return False
+    discrete = discretise(problem)
+    cells, flows = discrete.kernels(1), discrete.coefficients().flows
+    slow = [flow for flow in flows if flow.is_additive and flow.noises and not flow.is_rough]
+    draws, added = Path(problem.drivers, 0, [0], comm, dt=1.0).draws(0), cells.layout.zeros()
+    for flow in slow:
+        flow.move(cells, Portion(1.0, 1.0, draws, 1.0), added)
+    real, imag = fd.Function(problem.space), fd.Function(problem.space)
+    discrete.basis.write(added[..., 0], real, imag)
+    on_walls, wall_area = (
+        fd.assemble(problem.walls.over_dirichlet(integrand, 2 * problem.degree))
+        for integrand in (real**2 + imag**2, fd.Constant(1.0))
+    )
+    inside, volume = total(comm, [np.vdot(added, added), discrete.basis.weights.sum()])
+    return bool(on_walls / wall_area > _VANISHES * inside / volume)
