@@ -19,6 +19,7 @@ from scipy.optimize import newton_krylov
 
 import sldg_fd as sl
 from sldg_fd import terms
+from sldg_fd.ensemble.running.batch_runner import BatchRunner
 from sldg_fd.schemes import Integrator
 
 ROOT = Path(__file__).parent.parent
@@ -170,7 +171,7 @@ class FourField:
 
     def advance(self):
         if self.problem.modes:
-            bound = np.sqrt(4 * abs(np.log(self.dt)))
+            bound = max(np.sqrt(4 * abs(np.log(self.dt))), 4)
             normals = sl.normals(self.seed, 0, self.step + 1, self.problem.modes)[-1]
             self.draws.assign(np.sqrt(self.dt) * np.clip(normals, -bound, bound))
         self.problem.set_time((self.step + 0.5) * self.dt)
@@ -266,7 +267,7 @@ def check_in_ensembles_and_checkpoints(problem, scheme, folder, other):
         return sl.run_ensemble(dt=0.01, t_end=0.05, samples=3, seed=4, **settings | options)
 
     expected, path = run(batch_size=8), folder / "run.h5"
-    with cut_after(8, Integrator, "advance"):
+    with cut_after(9, BatchRunner, "advance"):
         run(checkpoint=path)
     with pytest.raises(sl.StorageError, match="belongs to a run with another"):
         run(checkpoint=path, **other)

@@ -83,7 +83,6 @@ def test_bad_spectra(options, message):
         ({"dt": 0}, "dt must be positive"),
         ({"dt": -0.1}, "dt must be positive"),
         ({"dt": np.nan}, "finite"),
-        ({"dt": 0.9, "t_end": 0.9}, "clipping bound"),
         ({"t_end": 0.025}, "whole number of steps"),
         ({"t_end": -1}, "negative"),
         ({"samples": 0}, "at least 1"),

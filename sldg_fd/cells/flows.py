@@ -25,7 +25,7 @@ from .sources import Source
 FASTEST_DECAY = 100.0
 _NOISE_EVENT = PETSc.Log.Event("SLDGNoise")
 _NO_LAW = DensityLaw.linear(0.0)
-_SETTLED, _MOST_ITERATIONS = 1e-12, 50
+_SETTLED, _MOST_ITERATIONS, _PIECES = 1e-12, 50, 8
 
 #: From densities at the quadrature points, (points, n), to potentials there. It is linear and
 #: symmetric, and all ranks call it together.
@@ -127,10 +127,20 @@ class DensityTurn(Multiplier):
         if self.law is _NO_LAW:
             return self._move_far(cells, portion.duration, u)
         self._move_far(cells, portion.duration / 2, u)
-        if (failures := cells.for_law(self.law).turn(portion.duration, u)).any():
-            limit = "changes by more than about 1 across a cell"
-            raise self.unsettled(int(np.argmax(failures)), limit)
+        self._move_near(cells, portion.duration, u)
         self._move_far(cells, portion.duration / 2, u)
+
+    def _move_near(self, cells: CellKernels, duration: float, u: Array) -> None:
+        """A cap slows the spreading of a sharp peak, which may then need its turn in pieces."""
+        turn, start = cells.for_law(self.law).turn, u.copy()
+        if not (failed := turn(duration, u) > 0).any():
+            return
+        for _ in range(_PIECES):
+            if (still := failed & (turn(duration / _PIECES, start) > 0)).any():
+                raise self.unsettled(
+                    int(np.argmax(still)), "changes by several units across a cell"
+                )
+        u[..., failed] = start[..., failed]
 
     def _move_far(self, cells: CellKernels, duration: float, u: Array) -> None:
         """By the mean of the densities at both ends, which differ only by the mesh's error."""

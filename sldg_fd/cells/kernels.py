@@ -121,10 +121,10 @@ class CellKernels:
         values = np.square(self.basis.at_points(u.reshape(len(u), 2 * self.lanes)))
         return values[:, : self.lanes] + values[:, self.lanes :]
 
-    def density_integrals(self, u: Array, f: Array | None, noise: Array | None = None) -> Array:
-        """This rank's share of ∫(f + noise)|u|², where each lane has a noise of its own."""
-        sums, shared = np.zeros(self.lanes), None if f is None else np.ascontiguousarray(f)
-        self._kernels.density_integrals(*self._table, shared, noise, u, sums)
+    def density_integrals(self, u: Array, f: Array) -> Array:
+        """This rank's share of ∫f|u|²."""
+        sums = np.zeros(self.lanes)
+        self._kernels.density_integrals(*self._table, np.ascontiguousarray(f), u, sums)
         return sums
 
     def block_integrals(self, u: Array, blocks: Array) -> Array:

@@ -60,9 +60,9 @@ def run_ensemble(
         seed: selects the paths. If omitted, it comes from earlier work or is drawn once.
         record_every: the steps between records. The start and the end are always recorded.
         scheme: the paper's "midpoint" rule, the second-order "splitting", its form for boxes,
-            "tensor", or "auto" for the quickest that suits the problem; or a value with its options,
-            such as ``Splitting(pade_degree=3)``. By default the midpoint rule if it can take the
-            problem, and else "auto".
+            "tensor", or "auto" for the quickest that suits the problem; or a value with its
+            options, such as ``Splitting(pade_degree=3)``. By default it is the midpoint rule if
+            that can take the problem, and else "auto".
         pade_degree: of the splitting's drifts.
         observables: what to record beside charge and energy: "momentum", "hamiltonian",
             "gradient", "peak", "angular_momentum", and a dict of your own.

@@ -12,15 +12,14 @@ void charges(long B, long rows, double *u, double *sums) {
     RESTORE_SUBNORMALS;
 }
 
-/* Sum ∫(f + noise)|u|². Either may be missing. */
-void density_integrals(long B, long cells, const double *basis, long stride, const double *f,
-                       double *noise, double *u, double *sums) {
+/* Sum ∫f|u|². */
+void density_integrals(long B, long cells, const double *basis, long stride, const double *f, double *u,
+                       double *sums) {
     FLUSH_SUBNORMALS;
     EACH_FEW_CELLS EACH_GROUP {
         lanes sum = ZERO;
         EACH_OF_THE_FEW UNROLL for (int q = 0; q < NQ; q++)
-            sum += ((f ? f[cell * NQ + q] : 0.0) + (noise ? AT(noise, cell * NQ + q) : ZERO)) *
-                   weighted_density(B, g, basis + cell * stride, q, u, cell);
+            sum += f[cell * NQ + q] * weighted_density(B, g, basis + cell * stride, q, u, cell);
         AT(sums, 0) += sum;
     }
     RESTORE_SUBNORMALS;

@@ -33,7 +33,8 @@ def warn_if_unresolved(integrator: Integrator, readings: Readings, also: str = "
         )
     if in_space := [name for name in exceeded if name in ("top_degree_share", "noise_share")]:
         listing = "; ".join(map(figures.describe, in_space))
-        if "energy_error" in exceeded and in_space == ["top_degree_share"]:
+        is_resonant = "step_error" in exceeded and integrator.may_resonate
+        if (is_resonant or "energy_error" in exceeded) and in_space == ["top_degree_share"]:
             sentences.append(f"That error also feeds the {listing}, so judge the mesh afterwards.")
         else:
             factor = max(_refinement(figures, name) for name in in_space)

@@ -80,6 +80,11 @@ def estimate_bytes(scheme: Scheme, problem: Problem, snapshots: int = 1) -> tupl
     return 0 if problem.box or is_assembled(problem) else assembly, kept, sample
 
 
+def monitor_bytes(scheme: Scheme, problem: Problem) -> int:
+    """Of the integrator with which the monitor takes half steps of one sample."""
+    return sum(sum(scheme.memory_need(part)) for part in problem.parts)
+
+
 def widest_batch(problem: Problem) -> float:
     """That whose vector PETSc's indices reach. They must reach a rank's matrix entries too."""
     size = ProblemSize.of(problem)
@@ -111,8 +116,7 @@ def plan_batch(
     and what each of their integrators is allowed beyond that.
 
     ``comm`` holds all ranks that must agree, and ``record_bytes`` is what one sample records.
-    ``held_bytes`` is what kept and waiting samples take, whatever the batch. If the run
-    ``is_monitored``, a further integrator takes half steps of one sample.
+    ``held_bytes`` is what kept and waiting samples take, whatever the batch.
     """
     problems = [scheme.view_of(problem) for problem in problems]
     comm = problems[0].mesh.comm if comm is None else comm
@@ -121,7 +125,7 @@ def plan_batch(
     widest = min(widest_batch(part) for problem in problems for part in problem.parts)
     assembly, kept, sample = zip(*(estimate_bytes(scheme, p, snapshots) for p in problems))
     if is_monitored:
-        kept += (sum(sum(scheme.memory_need(part)) for part in problems[0].parts),)
+        kept += (monitor_bytes(scheme, problems[0]),)
 
     def running(size: int) -> int:
         return int(sum(kept) + held_bytes + size * (sum(sample) + record_bytes))

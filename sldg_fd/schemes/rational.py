@@ -11,6 +11,9 @@ from typing import Any
 import numpy as np
 from numpy.polynomial import Polynomial
 
+#: Beyond this degree the cap itself is the larger error, and the phase would no longer stay level.
+_HIGHEST_SATURATING = 3
+
 
 def pade_roots(degree: int) -> list[complex]:
     """Those of Padé's approximant to exp(x). The last is the nearest to real."""
@@ -22,13 +25,14 @@ def saturating_roots(degree: int, top: float, sign: float) -> list[complex]:
     """Of a function with the order of that Padé ``degree``, whose phase levels off at ``top``.
 
     The phase is that of ``sign`` times x, and counts from its value at x = 0. It never exceeds the
-    top, and once near it, stays above 0.8 of it. This takes twice as many roots as Padé's.
+    top, and beyond it stays above 0.7 of it. This takes twice as many roots as Padé's.
 
     With w for the exact phase over the top, the gap below the top is 2 arg(B + iA). Here A is a
     square, so the gap never changes its sign. It closes at the roots of A, which spread over all w
     above 1. B is such that B / A begins like the series of the exact gap's cotangent.
     """
-    closings = ((degree + 1) / np.arange(1, degree + 1)) ** 2
+    degree = min(degree, _HIGHEST_SATURATING)
+    closings = (degree / (np.arange(degree) + 0.5)) ** 2
     square = Polynomial.fromroots(closings) ** 2
     start = 1 / math.tan(top / 2)
     cotangent = Polynomial([start])

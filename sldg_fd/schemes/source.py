@@ -90,6 +90,23 @@ def lines_through(
     return np.concatenate([starts * shares, slope * shares**2], axis=2)
 
 
+def pushes_around(roots: Sequence[complex], turn: float, line: Array) -> list[Array]:
+    """What a source adds before each factor of a rational drift, and again after it.
+
+    ``line`` has that drift's start and change, and the first factor is followed by a ``turn``.
+    A line in time obeys a linear equation too, so the factors move it along with the wave.
+    """
+    start, change = StateLayout.as_complex(line).T
+    pushes = list[Array]()
+    for z in roots:
+        push = (start + change / z) / z
+        factor = 1.0 if pushes else np.exp(1j * turn)
+        start = factor * (2 * z.real * push - start)
+        change = factor * change * z.conjugate() / z
+        pushes.append(StateLayout.from_complex(push[:, None]))
+    return pushes
+
+
 def coloured_forcing_meets_a_wall(problem: Problem) -> bool:
     """Whether a forcing with a memory does not vanish on a Dirichlet wall.
 

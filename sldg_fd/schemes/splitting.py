@@ -24,6 +24,7 @@ from .kicks import DRIFTS, KICK_TIMES, LONG, SHORT, DriftsAndKicks, splits
 from .memory import ProblemSize
 from .pade import PadeDrift
 from .rational import phase_at_zero
+from .source import pushes_around
 from .systems import SystemIntegrator
 
 
@@ -165,7 +166,10 @@ class SplittingIntegrator(DriftsAndKicks):
             self._sums, self._stages_left = np.zeros((2, self.lanes)), self._stages_in_a_step
             self._lines = self._source_in_this_step()
         stages, turn = self.stages[DRIFTS[index]], self._turns.get(DRIFTS[index], 0.0)
-        pushes = self._pushes(index, stages, turn)
+        pushes: Sequence[Array | None] = [None] * len(stages)
+        if self._lines is not None:
+            line = self._lines[..., index :: len(DRIFTS)]
+            pushes = pushes_around([stage.root for stage in stages], turn, line)
         for number, (stage, push) in enumerate(zip(stages, pushes)):
             self._stages_left -= 1
             out = self._spare if self._stages_left % 2 else new
@@ -176,26 +180,6 @@ class SplittingIntegrator(DriftsAndKicks):
                 StateLayout.turn(turn, out)
             u = out
         return u
-
-    def _pushes(self, index: int, stages: Sequence[Stage], turn: float) -> list[Array | None]:
-        """What the source adds before each stage, and again after it.
-
-        A line in time obeys a linear equation too, so the stages move it along with the wave.
-        """
-        if self._lines is None:
-            return [None] * len(stages)
-        start, change = StateLayout.as_complex(self._lines[..., index :: len(DRIFTS)]).T
-        pushes = list[Array | None]()
-        for number, stage in enumerate(stages):
-            z = stage.root
-            push = (start + change / z) / z
-            pushes.append(StateLayout.from_complex(push[:, None]))
-            factor = 1.0 if number else np.exp(1j * turn)
-            start, change = (
-                factor * (2 * z.real * push - start),
-                factor * change * z.conjugate() / z,
-            )
-        return pushes
 
     def _through(self, stage: Stage, u: Array, out: Array) -> None:
         if (powers := self._lifting(u)) is None:

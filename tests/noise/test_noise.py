@@ -63,9 +63,17 @@ def test_clipping(clip, used):
     np.testing.assert_allclose(stepper.increment().dat.data_ro, -2 * 0.1 * used)
 
 
+@pytest.mark.parametrize("dt", [0.02, 0.5, 1.0, 2.0])
+def test_the_default_bound_keeps_the_variance_in_any_unit_of_time(dt):
+    problem = sl.Problem(box_mesh("interval", 16), 2, 1.0, noise=sl.ModalNoise([0.01]))
+    assert sl.MidpointStepper(problem, dt).clip == 4
+    result = sl.run_ensemble(problem, dt, 4 * dt, 8000, 1, observables={"u": sl.PointValues(0.3)})
+    assert result.variance["u"][-1] == pytest.approx(-math.expm1(-4e-4 * dt), rel=0.05)
+
+
 def test_heavy_clipping_warns_with_the_share_removed():
     with pytest.warns(sl.AccuracyWarning, match="removes 16"):
-        sl.MidpointStepper(line_problem(), 0.5)
+        sl.MidpointStepper(line_problem(), 0.5, clip=1.665)
     assert sl.MidpointStepper(line_problem(noise=None), 1.0).clip == math.inf
 
 

@@ -151,7 +151,7 @@ def test_long_steps_below_a_cutoff_warn():
     unresolved(lambda: run(0.25), "noise_phase")
     with warnings.catch_warnings():
         warnings.simplefilter("error", sl.ResolutionWarning)
-        assert 0 < run(0.05).resolution.energy_error < 0.01
+        assert 0 < run(0.05).resolution.step_error < 0.01
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)

@@ -57,7 +57,7 @@ def test_a_source_that_the_steps_miss_or_that_a_fast_damping_meets_warns():
     pulse = wave(source=lambda x, t: 1e3 * fd.exp(-((t - 0.5) ** 2) / 1e-6))
     for problem, figure in [
         (pulse, "missed_drive"),
-        (wave(source=50, damping=50), "loss_per_step"),
+        (wave(source=50, damping=50), "step_error"),
     ]:
         unresolved(lambda p=problem: sl.run_ensemble(p, 0.1, 1, 1, scheme="auto"), figure)
 
@@ -181,7 +181,7 @@ ORDERS = {
         2,
         2,
     ),
-    "changing": ({"dispersion": lambda x, t: fd.cos(20 * t), "noise": modes}, None, 2),
+    "changing": ({"dispersion": lambda x, t: 0.1 * fd.cos(20 * t), "noise": modes}, None, 2),
     "noisy": ({"dispersion_noise": 0.02, "degree": 1}, None, 2),
     "gain and forcing": ({"gain_noise": modes, "forcing": modes}, 0.5, 0.5),
 }

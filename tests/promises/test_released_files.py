@@ -1,12 +1,15 @@
 """What a release stored opens, resumes, extends and merges, and gives what one run gives."""
 
+import copy
+
 import firedrake as fd
 import format_2_cases
+import format_3_cases
 import h5py
 import numpy as np
 import pytest
 from format_1_cases import SAMPLES, build, unpack
-from helpers import STEPPERS, advance, assert_same_result
+from helpers import advance, assert_same_result
 
 import sldg_fd as sl
 
@@ -40,7 +43,8 @@ def check_all_files(settings, folder):
         resumed = sl.run_ensemble(samples=samples, checkpoint=folder / "checkpoint.h5", **settings)
         assert_same_in_full(resumed, expected)
 
-    stepper = STEPPERS[stored.scheme](settings["problem"], 0.01)
+    options = {"cap": None} if isinstance(settings.get("scheme"), sl.Splitting) else {}
+    stepper = format_3_cases.STEPPERS[stored.scheme](settings["problem"], 0.01, **options)
     stepper.restore(folder / "stepper.h5")
     energy = advance(stepper, 2).measure("energy")
     assert energy == pytest.approx(stored.sample_values["energy"][2, -1], rel=1e-10)
@@ -66,27 +70,36 @@ def test_files_of_format_1_on_two_ranks(shared_path):
         check_all_files(build(case), shared_path / case)
 
 
-def unpack_format_2(case, folder):
+def unpack_format(version, case, folder):
     if fd.COMM_WORLD.rank == 0:
-        format_2_cases.unpack(case, folder)
+        {2: format_2_cases, 3: format_3_cases}[version].unpack(case, folder)
         for path in folder.glob("*.h5"):
             with h5py.File(path) as file:
-                assert file["sldg_fd"].attrs["format_version"] == 2
+                assert file["sldg_fd"].attrs["format_version"] == version
     fd.COMM_WORLD.barrier()
+
+
+def as_it_was_run(settings):
+    """The splitting had no cap."""
+    return (
+        settings | {"scheme": sl.Splitting(cap=None)}
+        if settings["scheme"] == "splitting"
+        else settings
+    )
 
 
 @pytest.mark.parametrize("case", format_2_cases.CASES)
 def test_files_of_format_2(case, tmp_path):
-    unpack_format_2(case, tmp_path)
+    unpack_format(2, case, tmp_path)
     with h5py.File(tmp_path / "checkpoint.h5") as file:
         assert file["sldg_fd"].attrs["samples"] == 2 and file["sldg_fd/cohorts/0"].attrs["tick"]
-    check_all_files(format_2_cases.build(case), tmp_path)
+    check_all_files(as_it_was_run(format_2_cases.build(case)), tmp_path)
 
 
 @pytest.mark.parallel([1, 2])
 def test_kept_states_of_format_2_go_on_in_time(shared_path):
-    unpack_format_2("wider", shared_path)
-    settings = format_2_cases.build("wider") | {"t_end": 0.06, "samples": SAMPLES}
+    unpack_format(2, "wider", shared_path)
+    settings = as_it_was_run(format_2_cases.build("wider")) | {"t_end": 0.06, "samples": SAMPLES}
     whole = sl.run_ensemble(**settings)
     assert 0 < whole.survival[-1] < 1
     for earlier in [
@@ -100,7 +113,7 @@ def test_kept_states_of_format_2_go_on_in_time(shared_path):
 
 @pytest.mark.parallel([1, 2])
 def test_studies_of_format_2(shared_path):
-    unpack_format_2("studies", shared_path)
+    unpack_format(2, "studies", shared_path)
     for path in shared_path.glob("*.h5"):
         with h5py.File(path, locking=False) as file:
             assert len(file["sldg_fd/levels/0/paused"]) + len(
@@ -114,3 +127,53 @@ def test_studies_of_format_2(shared_path):
         for path in (shared_path / "multilevel.h5", None)
     )
     assert (resumed.mean, resumed.stderr) == pytest.approx((whole.mean, whole.stderr), rel=1e-9)
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("case", ["box", "system", "pumped", "mixture"])
+def test_files_of_format_3(case, shared_path):
+    unpack_format(3, case, shared_path)
+    with h5py.File(shared_path / "checkpoint.h5", locking=False) as file:
+        assert file["sldg_fd"].attrs["samples"] == 2 and file["sldg_fd/cohorts/0"].attrs["tick"]
+    check_all_files(as_it_was_run(format_3_cases.build(case)), shared_path)
+
+
+@pytest.mark.parametrize("case", ["box", "system"])
+def test_kept_states_of_format_3_go_on_in_time(case, tmp_path):
+    unpack_format(3, case, tmp_path)
+    settings = format_3_cases.build(case) | {"t_end": 0.06, "samples": SAMPLES}
+    continued = sl.run_ensemble(**settings, extend=sl.load_result(tmp_path / "result.h5"))
+    assert_same_in_full(continued, sl.run_ensemble(**settings))
+
+
+def test_a_state_and_a_study_of_format_3(tmp_path):
+    unpack_format(3, "others", tmp_path)
+    stored, fresh = (
+        sl.load_state(tmp_path / "state.h5"),
+        sl.ground_state(format_3_cases.trapped(), 3),
+    )
+    assert stored.hamiltonian == pytest.approx(fresh.hamiltonian, rel=1e-10)
+    np.testing.assert_allclose(*(sl.on_grid(state, 17)[1] for state in (stored, fresh)), atol=1e-8)
+    with h5py.File(tmp_path / "convergence.h5") as file:
+        assert len(file["sldg_fd/levels/0/paused"])
+    resumed = format_3_cases.convergence(checkpoint=tmp_path / "convergence.h5")
+    np.testing.assert_allclose(resumed.errors, format_3_cases.convergence().errors, 1e-9)
+
+
+def test_a_stored_result_keeps_the_figures_that_are_no_longer_measured(tmp_path):
+    unpack_format(3, "unresolved", tmp_path)
+    stored, settings = sl.load_result(tmp_path / "result.h5"), format_3_cases.build("unresolved")
+    stored.save(tmp_path / "again.h5")
+    as_printed = {
+        "energy_error": 0.03955995,
+        "loss_per_step": 0.4386065,
+        "capped_share": 0.09474888,
+    }
+    more = sl.run_ensemble(samples=1, first_sample=SAMPLES, **settings)
+    merged = sl.merge_results([more, stored])
+    for result in (stored, sl.load_result(tmp_path / "again.h5"), copy.deepcopy(stored), merged):
+        for name, value in as_printed.items():
+            assert getattr(result.resolution, name) == pytest.approx(value)
+        assert "capped share 0.095 (limit 0.01)" in str(result.resolution)
+    assert stored.resolution.missed_potential == pytest.approx(2.161994e-6)
+    assert np.isnan(stored.resolution.step_error) and not hasattr(more.resolution, "capped_share")

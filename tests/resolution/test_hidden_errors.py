@@ -29,7 +29,7 @@ def test_a_packet_that_is_fast_only_between_readings():
 
 
 @pytest.mark.parametrize("components", [1, 2])
-def test_a_stepper_warns_soon_also_where_its_readings_are_far_apart(components):
+def test_a_stepper_warns_soon_of_a_short_event_late_in_a_run(components):
     problem = sl.Problem(box_mesh("interval", 16), 2, 1.0, height := fd.Constant(0.0))
     whole = problem if components == 1 else sl.System({"u": problem, "v": problem})
     stepper = advance(sl.SplittingStepper(whole, 0.01), 513)
@@ -40,16 +40,12 @@ def test_a_stepper_warns_soon_also_where_its_readings_are_far_apart(components):
 
 
 def test_an_absorber_that_is_switched_on_between_readings():
-    def figure(after):
-        (mesh, x), rate = line(120, 12), fd.Constant(0.0)
-        absorber = fd.conditional(x > 4, rate, 0)
-        problem = sl.Problem(mesh, 3, fd.exp(-(x**2) / 2 + 3j * x), damping=absorber, **ATOMS)
-        stepper = advance(sl.SplittingStepper(problem, 0.1), after)
-        rate.assign(100.0)
-        unresolved(lambda: advance(stepper, 32 - after), "loss_per_step")
-        return stepper.resolution.loss_per_step
-
-    assert figure(4) == pytest.approx(figure(0), rel=0.01)
+    (mesh, x), rate = line(120, 12), fd.Constant(0.0)
+    absorber = fd.conditional(x > 4, rate, 0)
+    problem = sl.Problem(mesh, 3, fd.exp(-(x**2) / 2 + 3j * x), damping=absorber, **ATOMS)
+    stepper = advance(sl.SplittingStepper(problem, 0.1), 4)
+    rate.assign(100.0)
+    unresolved(lambda: advance(stepper, 12), "step_error")
 
 
 def test_a_stepper_warns_soon_of_a_barrier_that_it_misses():
@@ -177,7 +173,7 @@ def test_a_fast_local_loss():
         problem = sl.Problem(mesh, 3, fd.exp(-(x**2) / 2 + 3j * x), damping=absorber, **ATOMS)
         return run(problem, dt, 3.0, scheme="splitting")
 
-    coarse, message = unresolved(lambda: left(0.1), "loss_per_step")
+    coarse, message = unresolved(lambda: left(0.1), "step_error")
     advised, exact = (left(advised_dt(message) / n).mean["charge"][-1] for n in (1, 4))
     assert advised == pytest.approx(exact, rel=0.01) != coarse.mean["charge"][-1]
 

@@ -44,7 +44,7 @@ import psutil
 from helpers import box_mesh, generic_problem
 import sldg_fd as sl
 from sldg_fd.schemes import chosen_scheme
-from sldg_fd.schemes.memory import estimate_bytes
+from sldg_fd.schemes.memory import estimate_bytes, monitor_bytes
 
 scheme, cell, cells, lanes = json.loads(sys.argv[1])
 def run(problem):
@@ -53,6 +53,7 @@ degree = 1 if cell == "hexahedron" else 2
 run(generic_problem(box_mesh(cell, min(16, cells // 2)), degree))
 problem = generic_problem(box_mesh(cell, cells), degree)
 assembly, kept, sample = estimate_bytes(chosen_scheme(scheme), problem)
+kept += monitor_bytes(chosen_scheme(scheme), problem)
 before = psutil.Process().memory_info().rss
 run(problem)
 # Not getrusage, whose peak starts from that of the parent process.

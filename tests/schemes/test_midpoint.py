@@ -98,7 +98,7 @@ def test_against_the_papers_scheme_in_numpy(direction, degree):
     from_right = np.kron(same, volume - np.outer(left, left))
     from_right += np.kron(np.roll(same, 1, axis=1), np.outer(right, left))
     inner, outer = (from_left, from_right)[::direction]
-    mass, bound = weighted(np.ones_like(x)), np.sqrt(4 * abs(np.log(dt)))
+    mass, bound = weighted(np.ones_like(x)), max(np.sqrt(4 * abs(np.log(dt))), 4)
     increment = np.sqrt(dt) * 0.5 * (0.7 * np.cos(x) - bound * np.sin(x + 1))
     generator = dt * outer @ np.linalg.solve(mass, inner)
     generator += weighted(dt * (np.cos(x) + 0.2) + increment)

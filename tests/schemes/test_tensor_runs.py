@@ -94,7 +94,7 @@ def test_auto_takes_the_splitting_off_a_box_or_with_its_options():
 def test_a_wall_in_the_kicks_warns_and_names_the_splitting(noise):
     problem = in_a_square(island, noise=noise)
     run = lambda: sl.run_ensemble(problem, 0.02, 1.5, 12, 1, scheme="tensor")  # noqa: E731
-    assert 'Use scheme="splitting"' in unresolved(run, "energy_error")[1]
+    assert 'Use scheme="splitting"' in unresolved(run, "step_error")[1]
 
 
 def test_the_monitor_sees_a_coarse_step_a_coarse_mesh_and_a_fine_noise():
@@ -119,12 +119,11 @@ def test_a_fast_minority_beyond_the_cap_warns_and_the_advice_helps(vacuum):
     start = 1 + 0.2 * fd.cos(12 * x), 0.2 * fd.sin(12 * x)
     problem = sl.Problem(mesh, 5, start, dispersion=-0.5, nonlinearity=0.1, initial_noise=vacuum)
     run = partial(sl.run_ensemble, problem, t_end=0.1, samples=4, seed=1, scheme="tensor")
-    result, message = unresolved(partial(run, 0.05), "capped_share")
-    assert result.resolution.capped_share == pytest.approx(0.04 / 1.04, rel=0.1)
+    _, message = unresolved(partial(run, 0.05), "step_error")
     assert not run(advised_dt(message)).resolution.exceeded
 
 
-def test_the_audit_of_some_samples_sees_a_lost_hamiltonian_whatever_the_batches():
+def test_the_first_sample_shows_a_lost_run_whatever_the_batches():
     (x,) = fd.SpatialCoordinate(mesh := fd.PeriodicIntervalMesh(128, 30.0))
     noise = sl.ModalNoise([0.05 * fd.cos(2 * np.pi * x / 5)])
     problem = sl.Problem(
@@ -135,9 +134,9 @@ def test_the_audit_of_some_samples_sees_a_lost_hamiltonian_whatever_the_batches(
         run = {"scheme": "tensor", "first_sample": 13, "batch_size": lanes}
         result, _ = unresolved(
             lambda run=run: sl.run_ensemble(problem, np.pi / 60, np.pi / 2, 20, 1, **run),
-            "energy_error",
+            "step_error",
         )
-        figures.append(result.resolution.energy_error)
+        figures.append(result.resolution.step_error)
     assert figures[0] == pytest.approx(figures[1], rel=1e-6)
 
 
@@ -204,7 +203,7 @@ def test_every_layout_gives_the_same_answer(shape):
         found = run(members.comm, members)
         assert found.scheme == "tensor"
         assert_same_result(found, expected)
-        assert found.resolution.energy_error == pytest.approx(expected.resolution.energy_error)
+        assert found.resolution.step_error == pytest.approx(expected.resolution.step_error)
 
 
 def test_nothing_is_assembled_on_the_box(monkeypatch):

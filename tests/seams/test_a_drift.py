@@ -53,7 +53,7 @@ def test_without_a_potential_it_is_the_limit_of_pades():
     problem = line_problem(potential=None, nonlinearity=1.0)
     exact, pade = (
         advance(sl.SplittingStepper(problem, 0.002, 1, **options), 5)
-        for options in ({"drift": Exact()}, {"pade_degree": 8})
+        for options in ({"drift": Exact()}, {"pade_degree": 8, "cap": None})
     )
     np.testing.assert_allclose(values(exact), values(pade), atol=1e-12)
 
@@ -61,9 +61,9 @@ def test_without_a_potential_it_is_the_limit_of_pades():
 def test_ensembles_checkpoints_and_studies(tmp_path):
     problem = line_problem(nonlinearity=1.0)
     found = check_in_ensembles_and_checkpoints(problem, SCHEME, tmp_path, {"scheme": "splitting"})
-    expected = sl.run_ensemble(problem, 0.01, 0.05, 3, 4, scheme="splitting")
+    expected = sl.run_ensemble(problem, 0.01, 0.05, 3, 4, scheme=sl.Splitting(cap=None))
     np.testing.assert_allclose(found.mean["energy"], expected.mean["energy"], rtol=1e-4)
-    assert found.resolution.energy_error < found.resolution.limits["energy_error"] / 50
+    assert 0 < found.resolution.step_error < found.resolution.limits["step_error"] / 50
     assert found.resolution.phase == pytest.approx(expected.resolution.phase, rel=0.1)
     assert resumed_study(problem, SCHEME, tmp_path / "study.h5").order == pytest.approx(2, abs=0.3)
     assert sl.check_charge(problem, 0.01, 5, 1, scheme=SCHEME)

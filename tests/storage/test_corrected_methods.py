@@ -1,8 +1,9 @@
-"""Files of format 1 from a method that has since been corrected open, and continuing them warns."""
+"""Files from a method that has since been corrected open, and continuing them warns."""
 
+import format_3_cases
 import numpy as np
 import pytest
-from promises.format_1_cases import SAMPLES, build, unpack
+from format_1_cases import SAMPLES, build, unpack
 
 import sldg_fd as sl
 
@@ -56,3 +57,30 @@ def test_ties_do_not_hide_another_observable(tmp_path):
     )
     with pytest.raises(ValueError, match="another definition of below"):
         sl.run_ensemble(samples=SAMPLES + 1, extend=stored, **settings)
+
+
+@pytest.mark.parametrize(
+    "case, message",
+    [
+        ("unresolved", "resonate"),
+        ("mixture", "resonate"),
+        ("fed", "source"),
+        ("clipped", "clipped the draws"),
+    ],
+)
+def test_work_of_format_3_goes_on_with_a_warning(case, message, tmp_path):
+    format_3_cases.unpack(case, tmp_path)
+    settings, stored = format_3_cases.build(case), sl.load_result(tmp_path / "result.h5")
+    for earlier in ({"extend": stored}, {"checkpoint": tmp_path / "checkpoint.h5"}):
+        with pytest.warns(sl.AccuracyWarning, match=f"format 3.*{message}"):
+            found = sl.run_ensemble(samples=SAMPLES + 1, **earlier, **settings)
+        assert found.samples == SAMPLES + 1
+    assert sl.run_ensemble(samples=SAMPLES + 2, **earlier, **settings).samples == SAMPLES + 2
+    new = sl.run_ensemble(samples=1, first_sample=SAMPLES, **settings)
+    stepper = format_3_cases.STEPPERS[stored.scheme](settings["problem"], settings["dt"])
+    for action in (
+        lambda: sl.merge_results([stored, new]),
+        lambda: stepper.restore(tmp_path / "stepper.h5"),
+    ):
+        with pytest.warns(sl.AccuracyWarning, match=message):
+            action()

@@ -66,7 +66,7 @@ def test_plain_h5py_reads_a_result(tmp_path):
     result.save(tmp_path / "result.h5")
     with h5py.File(tmp_path / "result.h5") as file:
         group = file["sldg_fd"]
-        assert (group.attrs["format_version"], group.attrs["seed"]) == (3, 11)
+        assert (group.attrs["format_version"], group.attrs["seed"]) == (4, 11)
         assert group["parameters"].attrs["dt"] == 0.01
         assert group["versions"].attrs["sldg_fd"] == sl.__version__
         np.testing.assert_array_equal(group["times"], result.times)

@@ -37,6 +37,56 @@ def test_steps_that_freeze_a_fast_wave_are_not_passed_off_as_converged():
         assert np.isnan(sl.estimate_error(problem, 0.1, 1, "midpoint").time)
 
 
+def kicked(impulse=1.0, beside=0.0):
+    """By a pulse at t = 3.3, which lies between the times at which long steps look."""
+    mesh, t = sl.box((0, 2 * np.pi), cells=8), fd.Constant(0.0)
+    pulse = impulse * fd.exp(-(((t - 3.3) / 0.003) ** 2)) / (0.003 * np.sqrt(np.pi))
+    drive = fd.cos(fd.SpatialCoordinate(mesh)[0]) * (pulse + beside * fd.sin(t))
+    return sl.Problem(mesh, 5, 1.0, drive, dispersion=-0.25, time=t)
+
+
+@pytest.mark.parametrize(
+    "scheme, dt, impulse, beside",
+    [
+        ("auto", 0.5, 1, 0),
+        ("midpoint", 0.5, 1, 0),
+        ("auto", 0.5, 1e-4, 0),
+        ("auto", 0.25, 0.02, 0.5),
+    ],
+)
+def test_an_estimate_is_not_fooled_by_a_pulse_that_all_its_runs_miss(scheme, dt, impulse, beside):
+    with pytest.warns(sl.AccuracyWarning, match="short pulse"):
+        assert np.isnan(sl.estimate_error(kicked(impulse, beside), dt, 4, scheme).time)
+    assert sl.estimate_error(kicked(0, 0.5), dt / 5, 4, scheme).time < 0.01
+
+
+def test_tune_resolves_a_pulse():
+    """After the kick, u is exp(-i cos x), whose gradient has the squared norm π."""
+    best = sl.tune(kicked(), 4, 0.01)
+    result = sl.run_ensemble(
+        best.problem, best.dt, 4, 1, scheme=best.scheme, observables="gradient"
+    )
+    assert result.mean["gradient"][-1] == pytest.approx(np.pi, rel=0.03)
+
+
+def test_every_call_has_the_same_default_scheme():
+    problem = line_problem()
+    system = sl.System({"a": problem, "b": problem})
+    for given, scheme in [
+        (problem, "midpoint"),
+        (system, "tensor"),
+        (problem.replace(dispersion_noise=0.01), "tensor"),
+    ]:
+        assert sl.run_ensemble(given, 0.01, 0.02, 1).scheme == scheme
+        assert sl.estimate_error(given, 0.01, 0.02) == sl.estimate_error(given, 0.01, 0.02, scheme)
+        assert sl.check_charge(given, 0.01, 2, 1)
+    by_default, named = (
+        sl.temporal_convergence(system, [0.002, 0.001], 0.004, 4, 1, scheme=scheme)
+        for scheme in (None, "tensor")
+    )
+    np.testing.assert_array_equal(by_default.errors, named.errors)
+
+
 def test_white_noise_leaves_the_error_in_space_unknown():
     problem = line_problem(forcing=sl.WhiteNoise(1e-8))
     with pytest.warns(sl.AccuracyWarning, match="cannot tell.*white noise"):

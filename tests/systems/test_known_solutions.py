@@ -105,7 +105,9 @@ def test_order_and_structure(scheme):
     x, t = phase(mesh := box_mesh("interval", 16)), fd.Constant(0.0)
     parts = {"a": generic_problem(mesh), "b": generic_problem(mesh, initial=fd.cos(x) + 0.5j)}
     system = sl.System(parts, *spinor(fd, x, t), sl.ModalNoise([0.3 * fd.sin(x)]), time=t)
-    study = sl.temporal_convergence(system, [0.002, 0.001, 0.0005], 0.032, 16, 1, scheme=scheme)
+    # The cap's own error falls faster, and would hide the order.
+    uncapped = {"splitting": sl.Splitting, "tensor": sl.Tensor}[scheme](cap=None)
+    study = sl.temporal_convergence(system, [0.002, 0.001, 0.0005], 0.032, 16, 1, scheme=uncapped)
     assert study.predicted_order == 2 and 1.5 < study.order < 2.2
     for check in (sl.check_charge, sl.check_local_balance, sl.check_symplectic):
         assert check(system, 0.01, 3, 1, scheme=scheme)
@@ -127,17 +129,16 @@ def test_the_energy_is_that_which_the_equation_keeps(scheme):
         assert 0 < result.resolution.energy_error < 1e-5
 
 
-def test_a_resonance_of_the_interaction_is_seen_or_capped(scheme):
+def test_a_resonance_of_the_interaction_is_capped_or_seen(scheme):
     x = phase(mesh := box_mesh("interval", 128, 40.0))
     half = atoms(mesh, 0.5**0.5 / fd.cosh(x - 20))
     system = sl.System({"a": half, "b": half}, interaction=-np.ones((2, 2)))
 
-    def run():
+    def run(scheme):
         return sl.run_ensemble(
             system, 0.1, 200, 1, 1, 1000, scheme=scheme, observables="hamiltonian"
         )
 
-    if scheme == "tensor":
-        assert run().mean["hamiltonian"][-1] == pytest.approx(-1 / 3, rel=1e-3)
-    else:
-        assert "midpoint" not in unresolved(run, "energy_error")[1]
+    assert run(scheme).mean["hamiltonian"][-1] == pytest.approx(-1 / 3, rel=1e-3)
+    if scheme == "splitting":
+        unresolved(lambda: run(sl.Splitting(cap=None)), "energy_error", "step_error")

@@ -17,7 +17,7 @@ from helpers import (
 )
 
 import sldg_fd as sl
-from sldg_fd.schemes import Integrator
+from sldg_fd.ensemble.running.batch_runner import BatchRunner
 from sldg_fd.schemes.systems import SystemIntegrator
 
 NAMES = "up", "down/2"
@@ -109,7 +109,7 @@ def test_files_checkpoints_and_continuation(scheme, tmp_path):
     system = mixture(damping=0.5, forcing=sl.WhiteNoise(1e-4), initial_noise=sl.WhiteNoise(1e-4))
     options, path = {"scheme": scheme, "time_step_error": True}, tmp_path / "run.h5"
     expected = run(system, **options)
-    with cut_after(8, Integrator, "advance"):
+    with cut_after(9, BatchRunner, "advance"):
         run(system, checkpoint=path, batch_size=2, **options)
     assert_same(run(system, checkpoint=path, **options), expected)
     for other in (mixture(), mixture(rabi=2.0)):
@@ -216,7 +216,10 @@ def test_bad_input():
             sl.System(**{"components": pair} | arguments)
     system, result = sl.System(pair), run(mixture())
     for call, message in [
-        (lambda: sl.run_ensemble(system, 0.1, 0.1, 1), 'midpoint.*System.*"auto"'),
+        (
+            lambda: sl.run_ensemble(system, 0.1, 0.1, 1, scheme="midpoint"),
+            'midpoint.*System.*"auto"',
+        ),
         (lambda: run(system), "Unknown component 'up'"),
         (lambda: run(a), "not of a System"),
         (lambda: result.component("side"), "Unknown component 'side'.*up"),

@@ -20,8 +20,7 @@ import numpy as np
 import sldg_fd as sl
 from sldg_fd import stepper
 from sldg_fd.ensemble.running import batch_runner
-from sldg_fd.resolution import Readings, audit
-from sldg_fd.resolution.history import HISTORY_ROWS
+from sldg_fd.resolution import Readings
 
 from ..markdown import table
 from .workloads import DT, LINE, QUADRILATERALS, SEED, ensemble_run
@@ -32,46 +31,34 @@ STEPPERS = {
     "tensor": sl.TensorStepper,
 }
 ROUNDS = 2
-#: The scheme, the mesh, the samples, the components, and steps for a run of a second or a few.
-#: With few samples, the work of the terms is followed in all. One sample goes by a stepper.
+#: The scheme, the mesh, the samples, the components, and the steps. One sample goes by a stepper.
 RUNS = [
     ("midpoint", LINE, 256, 1, 768),
     ("splitting", LINE, 256, 1, 128),
     ("midpoint", QUADRILATERALS, 32, 1, 64),
+    ("splitting", QUADRILATERALS, 32, 1, 16),
     ("tensor", QUADRILATERALS, 32, 1, 512),
-    ("splitting", LINE, 64, 1, 768),
-    ("tensor", QUADRILATERALS, 8, 1, 1024),
     ("tensor", QUADRILATERALS, 8, 2, 512),
-    ("tensor", LINE, 8, 1, 8192),
+    ("tensor", QUADRILATERALS, 8, 1, 16),
     ("midpoint", LINE, 1, 1, 8192),
     ("splitting", LINE, 1, 1, 4096),
     ("tensor", QUADRILATERALS, 1, 1, 2048),
 ]
-TERMS = {
-    "linear": {},
-    "driven": {"driven": True},
-    "cubic": {"nonlinearity": -1.0},
-    "cubic, f dt = 0.1": {"nonlinearity": -100.0},
-    "the same, damped and forced": {"nonlinearity": -100.0, "damping": 0.1, "forced": True},
-    (RESTLESS := "cubic, with no rests"): {"nonlinearity": -1.0},
-}
+TERMS = {"linear": {}, "driven": {"driven": True}, "cubic": {"nonlinearity": -1.0}}
 
 
 def no_monitor(integrator, *_):
-    return SimpleNamespace(integrator=integrator, history_rows=HISTORY_ROWS)
+    return SimpleNamespace(integrator=integrator, history_rows=5)
 
 
 class NoTrack:
-    def __init__(self, monitor, state, history):
+    def __init__(self, monitor, state, history, is_first):
         self.advance, self._history = monitor.integrator.advance, history
 
-    def is_suspect(self):
-        return False
-
-    def read(self, old, new, insist):
+    def read(self, old, new, insist=False):
         return None
 
-    def settle(self, state):
+    def settle(self):
         return self._history, Readings()
 
 
@@ -98,10 +85,8 @@ def serve(core):
         with ExitStack() as patches:
             for module in () if is_watched else (stepper, batch_runner):
                 patches.enter_context(
-                    mock.patch.multiple(module, monitor_for=no_monitor, track_for=NoTrack)
+                    mock.patch.multiple(module, Monitor=no_monitor, Track=NoTrack)
                 )
-            if terms == RESTLESS:
-                patches.enter_context(mock.patch.object(audit, "_MOST_UNSEEN", 0.0))
             started = time.process_time()
             run()
             print(time.process_time() - started, flush=True)
