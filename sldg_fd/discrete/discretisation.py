@@ -10,7 +10,7 @@ from firedrake.petsc import PETSc
 from ..cells.basis import CellBasis
 from ..cells.box_basis import BoxBasis, BoxKernels
 from ..cells.effects import DispersionValues, Gauge
-from ..cells.flows import StillTurn
+from ..cells.flows import DensityTurn, StillTurn
 from ..cells.kernels import CellKernels
 from ..expressions.data import Tracked, Watch
 from ..mesh.box import NotABox
@@ -170,3 +170,15 @@ def discretise(problem: Problem) -> Discretisation:
 
 def is_assembled(problem: Problem) -> bool:
     return problem in _SHARED and _SHARED[problem].kinetic.is_assembled
+
+
+def is_nonlinear(problem: Problem) -> bool:
+    """With its present data. A component counts as such if its system's terms are."""
+    for part in problem.parts:
+        coefficients = discretise(part).coefficients
+        turn = coefficients().the(DensityTurn)
+        if turn is not None and (turn.slope != 0 or coefficients.is_driven(DensityTurn)):
+            return True
+        if not all(term.is_linear for term in part.shared_terms):
+            return True
+    return False

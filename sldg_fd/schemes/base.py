@@ -17,7 +17,7 @@ from scipy.special import exprel
 from ..cells.effects import AtStart, Effect, Portion
 from ..cells.flows import FASTEST_DECAY, Decay, DensityDecay, DensityTurn
 from ..cells.thermal import Thermal
-from ..discrete import discretise
+from ..discrete import discretise, is_nonlinear
 from ..discrete.coefficients import Effects
 from ..errors import ConvergenceError, SolveFailure
 from ..kernels.layout import BatchState, give_back
@@ -207,7 +207,7 @@ class Integrator(ABC):
 
     @property
     def is_nonlinear(self) -> bool:
-        return self.discrete.coefficients.latest.the(DensityTurn) is not None
+        return is_nonlinear(self.problem)
 
     @property
     def keeps_energy(self) -> bool:

@@ -13,7 +13,7 @@ from ..cells.basis import CellBasis
 from ..cells.flows import DensityTurn, StillTurn
 from ..cells.mixtures import SharedFlow
 from ..cells.thermal import Thermal
-from ..discrete import Discretisation, discretise
+from ..discrete import Discretisation, discretise, is_nonlinear
 from ..discrete.coefficients import are_same
 from ..problem import Problem
 from ..support.parallel import largest
@@ -26,18 +26,6 @@ _LOWEST_CAP = 1.6
 #: The f dt to be ready for, where the start does not tell what is to come.
 _OPEN_ENDED = 0.5
 _TINY = np.finfo(float).tiny
-
-
-def is_nonlinear(problem: Problem) -> bool:
-    """With its present data. A component counts as such if its system's terms are."""
-    for part in problem.parts:
-        coefficients = discretise(part).coefficients
-        turn = coefficients().the(DensityTurn)
-        if turn is not None and (turn.slope != 0 or coefficients.is_driven(DensityTurn)):
-            return True
-        if not all(term.is_linear for term in part.shared_terms):
-            return True
-    return False
 
 
 class Cap:

@@ -11,7 +11,6 @@ import numpy as np
 
 from ..discrete.axes import AxisKinetic
 from ..discrete.spectral import ByModes
-from ..kernels.layout import StateLayout
 from ..support.types import Array
 from .axis_drift import AxisFlow
 
@@ -28,7 +27,7 @@ class ModeDrift:
     ) -> None:
         self._kinetic, self._origin = kinetic, origin
         self._axes, self._ceiling = [flow.modes for flow in flows], ceiling
-        self._factors = dict[tuple[float, float], np.ndarray]()
+        self._turns = dict[tuple[float, float], tuple[np.ndarray, np.ndarray]]()
 
     @cached_property
     def _every_mode(self) -> ByModes:
@@ -53,12 +52,13 @@ class ModeDrift:
         if self._ceiling == math.inf:
             out[...] = modes.multiplied(np.exp(1j * self._angles(modes.values, length, top)), u)
             return
-        shared = float(self._angles(np.array(self._ceiling), length, top))
-        if (length, top) not in self._factors:
+        if (length, top) not in self._turns:
+            shared = self._angles(np.array(self._ceiling), length, top)
             lags = self._angles(modes.values, length, top) - shared
-            self._factors[length, top] = np.expm1(1j * lags)
-        np.add(u, modes.multiplied(self._factors[length, top], u), out=out)
-        StateLayout.turn(shared, out)
+            self._turns[length, top] = np.expm1(1j * lags), np.full(len(u), np.exp(1j * shared))
+        changes, shared_turn = self._turns[length, top]
+        np.add(u, modes.multiplied(changes, u), out=out)
+        self._kinetic.basis.kernels(u.shape[-1]).rephase(len(u), shared_turn, 1.0, out, out)
 
     def responses(self, drifts: Sequence[tuple[float, float]], lines: Array) -> Array:
         """What a source adds in each of some drifts: (unknowns, 2, drifts).

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..cells.effects import Effect
 from ..cells.flows import Feed, StillTurn
-from ..discrete import discretise
+from ..discrete import discretise, is_nonlinear
 from ..discrete.coefficients import Effects
 from ..kernels.layout import LANES, StateLayout
 from ..problem import Problem
@@ -18,7 +18,7 @@ from ..support.arguments import limit
 from ..support.parallel import largest
 from ..support.types import Array
 from .base import UNLIMITED, Integrator, MemoryNeed, Scheme
-from .cap import DEFAULT_CAP, Cap, is_nonlinear, own_energy
+from .cap import DEFAULT_CAP, Cap, own_energy
 from .drift import Drift, Stage
 from .kicks import DRIFTS, KICK_TIMES, LONG, SHORT, DriftsAndKicks, splits
 from .memory import ProblemSize

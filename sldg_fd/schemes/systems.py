@@ -112,11 +112,6 @@ class SystemIntegrator(DriftsAndKicks):
         return self._views.get(id(u)) or [*self.layout.by_component(u)]
 
     @property
-    def is_nonlinear(self) -> bool:
-        is_linear = all(term.is_linear for term in self.problem.terms)
-        return not is_linear or any(part.is_nonlinear for part in self._parts)
-
-    @property
     def method(self) -> str:
         return " and ".join(dict.fromkeys(part.method for part in self._parts))
 

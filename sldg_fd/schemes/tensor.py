@@ -12,7 +12,7 @@ import numpy as np
 
 from ..cells.effects import DispersionValues, Effect, Gauge, LocalFlow, Pace
 from ..cells.flows import DensityTurn, Feed, JointTurn, Multiplier, StillTurn, Turn
-from ..discrete import Discretisation, discretise
+from ..discrete import Discretisation, discretise, is_nonlinear
 from ..discrete.axes import AxisKinetic
 from ..discrete.coefficients import Effects
 from ..discrete.held_potential import held_potential
@@ -26,7 +26,7 @@ from ..support.types import Array
 from .axis_drift import PADE_DEGREE, axis_flows
 from .base import UNLIMITED, Integrator, MemoryNeed, Scheme, cutoff_in, overflow
 from .box_drift import BoxDrift, cap_origins, holds_a_source
-from .cap import DEFAULT_CAP, Cap, is_nonlinear
+from .cap import DEFAULT_CAP, Cap
 from .kicks import DRIFTS, KICK_TIMES, LONG, SHORT, DriftsAndKicks, splits
 from .memory import ProblemSize
 from .systems import SystemIntegrator

@@ -17,7 +17,7 @@ import ufl
 from ufl.algorithms.map_integrands import map_integrands
 
 from ..cells.flows import Decay
-from ..discrete import discretise
+from ..discrete import discretise, is_nonlinear
 from ..errors import warn_accuracy
 from ..expressions.data import terminals, value_of
 from ..expressions.formula import Formula, Leaf, text_of
@@ -29,7 +29,6 @@ from ..noise.base import mix_modes
 from ..noise.brownian import LEAST_BOUND, papers_bound
 from ..observables import Meter
 from ..problem import Problem
-from ..schemes.cap import is_nonlinear
 from ..statistics.complex_values import as_parts
 from ..support.firedrake_types import Expr, Form
 from ..support.names import parted

@@ -26,7 +26,7 @@ def test_tune_reaches_its_tolerance_without_much_to_spare(name):
 
 
 def test_the_error_of_the_mesh_is_not_blamed_on_the_step():
-    estimate = sl.estimate_error(soliton(1).replace(degree=2), np.pi / 2000, np.pi / 2)
+    estimate = sl.estimate_error(soliton(1).replace(degree=2), np.pi / 2000, np.pi / 2, "auto")
     assert estimate.time < 0.01 and estimate.space > 0.5
 
 
