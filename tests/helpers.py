@@ -133,9 +133,11 @@ def assert_same_result(found, expected, tolerance=1e-10):
     for name in expected.mean:
         for a, b in ((found.mean, expected.mean), (found.stderr, expected.stderr)):
             np.testing.assert_allclose(a[name], b[name], rtol=tolerance, atol=tolerance)
-    np.testing.assert_allclose(
-        field_moments(found), field_moments(expected), rtol=tolerance, atol=tolerance
-    )
+    names = expected.identity.components
+    for pair in [[r.component(name) for r in (found, expected)] for name in names] or [
+        (found, expected)
+    ]:
+        np.testing.assert_allclose(*map(field_moments, pair), rtol=tolerance, atol=tolerance)
 
 
 def solve_residual(residual, unknown):

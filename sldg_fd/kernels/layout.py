@@ -73,11 +73,16 @@ class StateLayout:
 
     @staticmethod
     def turn(angle: float, u: Array) -> None:
-        """Multiply by exp(i angle), in place."""
-        crossed = math.sin(angle) * u
-        u *= math.cos(angle)
-        u[:, 0] -= crossed[:, 1]
-        u[:, 1] += crossed[:, 0]
+        """Multiply by exp(i angle), in place.
+
+        By three shears, since a rounded cosine and sine would move the charge alike in every step.
+        """
+        if math.cos(angle) < 0:
+            u *= -1
+            angle += math.pi
+        u[:, 0] -= math.tan(angle / 2) * u[:, 1]
+        u[:, 1] += math.sin(angle) * u[:, 0]
+        u[:, 0] -= math.tan(angle / 2) * u[:, 1]
 
     @staticmethod
     def products(u: Array, v: Array) -> Array:

@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import cached_property
 from typing import NamedTuple
 
@@ -23,6 +24,7 @@ from .white import DRIFT, White
 _AIM = STEP_LIMIT / 10
 #: The search for that step ends at this share of dt.
 _SHORTEST = 1e-6
+_SETTLING_STEPS = 3
 #: Of the largest component's charge. Below it, a component holds only round-off.
 _NOTHING = 1e-20
 
@@ -104,12 +106,15 @@ class StepError:
 
     def passing_divisor(self, trial: Trial, step: int, largest_charges: Array) -> float:
         """The first divisor of dt that is well within the limit, from the same state; or inf."""
-        ours, t = self._integrator, step * self._integrator.dt
-        with ours.problem.clock.at(t):
-            for divisor in DIVISORS[(DIVISORS > 1) & (DIVISORS * _SHORTEST <= 1)]:
-                shorter = self._shorter(divisor)
-                meter = StepError(shorter, self._whites, self._allowance)
-                state = shorter.state_at([0], round(divisor) * step, trial.start[..., None])
-                if (found := meter.trial(state)) and meter.figure(found, t, largest_charges) < _AIM:
+        for divisor in DIVISORS[(DIVISORS > 1) & (DIVISORS * _SHORTEST <= 1)]:
+            shorter = self._shorter(divisor)
+            measure = StepError(shorter, self._whites, self._allowance)
+            state = shorter.state_at([0], round(divisor) * step, trial.start[..., None])
+            with suppress(ConvergenceError):
+                # A part that decays quickly must first forget what the long steps made of it.
+                for _ in range(_SETTLING_STEPS):
+                    state = shorter.advance_without_noise(state)
+                found = measure.trial(state)
+                if found and measure.figure(found, state.t, largest_charges) < _AIM:
                     return float(divisor)
         return math.inf

@@ -26,18 +26,19 @@ class ModeDrift:
         self, kinetic: AxisKinetic, flows: Sequence[AxisFlow], origin: float, ceiling: float
     ) -> None:
         self._kinetic, self._origin = kinetic, origin
-        self._axes, self._ceiling = [flow.modes for flow in flows], ceiling
+        self._flows, self._ceiling = flows, ceiling
         self._turns = dict[tuple[float, float], tuple[np.ndarray, np.ndarray]]()
 
     @cached_property
     def _every_mode(self) -> ByModes:
-        return ByModes(self._axes, self._kinetic.positions, self._kinetic.comm)
+        axes = [flow.modes for flow in self._flows]
+        return ByModes(axes, self._kinetic.positions, self._kinetic.comm)
 
     @cached_property
     def _slow_modes(self) -> ByModes:
-        room = max(self._ceiling - sum(energies.min() for energies, _ in self._axes), 0.0)
+        room = max(self._ceiling - sum(flow.modes[0].min() for flow in self._flows), 0.0)
         axes = []
-        for energies, vectors in self._axes:
+        for energies, vectors in (flow.modes for flow in self._flows):
             is_slow = np.atleast_2d(energies <= energies.min() + room).any(axis=0)
             axes.append((energies[..., is_slow], vectors[..., is_slow]))
         return ByModes(axes, self._kinetic.positions, self._kinetic.comm)

@@ -43,7 +43,8 @@ def test_a_second_harmonic(scheme):
     )
     np.testing.assert_allclose(result.mean["u.at"], 1 / np.cosh(result.times), atol=1e-9)
     np.testing.assert_allclose(result.mean["v.at"], -1j * np.tanh(result.times), atol=1e-9)
-    assert np.ptp(result.mean["charge"]) < 1e-12
+    solves = 12 * 100  # of the splitting, each of which may round the charge of 2π once
+    assert np.ptp(result.mean["charge"]) < solves * np.finfo(float).eps * 2 * np.pi
 
 
 def test_polaritons_settle_on_their_reservoir(scheme):

@@ -183,3 +183,16 @@ def test_a_new_rate_counts_for_the_next_run():
         stepper.advance()
     fresh = (sl.MidpointStepper(p, 0.01) for p in (problem, line_problem(vector_potential=0.6)))
     assert np.ptp([each.measure("energy") for each in fresh]) < 1e-12
+
+
+@pytest.mark.parametrize("dispersion", [-0.5, -0.5 * np.eye(3)], ids=["number", "matrix"])
+def test_a_packet_swings_in_a_rotating_frame_in_3d(dispersion):
+    def well(x, y, z):
+        return (x * x + y * y + z * z) / 2
+
+    mesh = sl.box(*[(-5, 5)] * 3, cells=4, periodic=False)
+    terms = {"dispersion": dispersion, "rotation": 0.6, "boundary": "dirichlet"}
+    problem = sl.Problem(mesh, 7, lambda x, y, z: np.exp(-well(x - 1, y, z)), well, **terms)
+    own = {"y": sl.DensityIntegral(lambda x, y, z: y / np.pi**1.5)}
+    result = sl.run_ensemble(problem, 0.025, 1, 1, scheme="auto", observables=own)
+    assert result.mean["y"][-1] == pytest.approx(-np.cos(1) * np.sin(0.6), abs=1e-3)

@@ -68,7 +68,7 @@ def second_order(figure, quick):
         options = {"amplitude_decay": 4, "total_variance": 0.002, "modes": 4}
         return sl.FourierNoise.power_law([LENGTH] * dimension, **options)
 
-    dts, samples = 2.0 ** -np.arange(4, 7 if quick else 8), 32
+    dts, samples = 2.0 ** -np.arange(5 if quick else 4, 8), 32
     problems = {
         "1D, strong noise": smooth_problem(16, 7),
         "2D, weak noise": smooth_problem(6, 7, "quadrilateral", noise=weak(2)),
