@@ -21,7 +21,7 @@ from .figures import FILLING, SCATTER, STEP_LIMIT
 from .white import DRIFT, White
 
 #: A step that is advised has been seen to stay below this, which leaves room for later states.
-_AIM = STEP_LIMIT / 10
+_AIM = STEP_LIMIT / 4
 #: The search for that step ends at this share of dt.
 _SHORTEST = 1e-6
 _SETTLING_STEPS = 3

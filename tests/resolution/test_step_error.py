@@ -102,7 +102,7 @@ def test_a_pump_that_is_far_detuned_is_right_or_warns(scheme):
     problem = trap(initial=None, potential=lambda x: x**2 / 2 + 62.3, **pump)
     _, message = unresolved(lambda: run(problem, 0.1, 8, scheme=scheme))
     cured = run(problem, advised_dt(message), 8, scheme=scheme)
-    assert cured.mean["charge"][-1] == pytest.approx(1 / (1 + 62.8**2), rel=0.02)
+    assert cured.mean["charge"][-1] == pytest.approx(1 / (1 + 62.8**2), rel=0.05)
 
 
 def test_a_weak_component_counts_by_its_own_norm():

@@ -6,6 +6,7 @@ from ..markdown import DOCS, replace_region
 from . import (
     accuracy,
     boxes,
+    cap,
     kernels,
     memory,
     monitor,
@@ -35,6 +36,7 @@ SECTIONS = {
     "multilevel": multilevel.report,
     "accuracy": accuracy.report,
     "boxes": boxes.report,
+    "cap": cap.report,
     "box_sizes": scaling.box_sizes,
     "box_ranks": scaling.box_ranks,
     "pade": accuracy.pade_degrees,

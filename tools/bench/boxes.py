@@ -17,7 +17,7 @@ from .ratios import duration
 from .workloads import SEED, seconds
 
 GOAL, ROUNDS = 1e-3, 5
-_LADDER = [steps for steps in range(1, FINEST + 1) if FINEST % steps == 0]
+LADDER = [steps for steps in range(1, FINEST + 1) if FINEST % steps == 0]
 
 
 def along_axes(matrices, values):
@@ -163,10 +163,10 @@ def error(case, method, steps):
 def fewest_steps(case, method):
     """None if its resolution cannot reach the goal."""
     before = np.inf
-    for index in [*range(7, len(_LADDER) - 1, 5), len(_LADDER) - 1]:
-        if (found := error(case, method, _LADDER[index])) <= GOAL:
+    for index in [*range(7, len(LADDER) - 1, 5), len(LADDER) - 1]:
+        if (found := error(case, method, LADDER[index])) <= GOAL:
             passes = lambda steps: error(case, method, steps) <= GOAL  # noqa: E731
-            return _LADDER[bisect_left(_LADDER, True, max(index - 7, 0), index, key=passes)]
+            return LADDER[bisect_left(LADDER, True, max(index - 7, 0), index, key=passes)]
         if 0.01 > found > 0.8 * before:
             break
         before = found
