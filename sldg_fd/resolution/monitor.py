@@ -65,7 +65,8 @@ class Track:
             ComponentTrack(*each) for each in zip(monitor.components, self._parts(state), blocks)
         ]
         self._trial: Trial | None = None
-        self._worst_step_error = STEP_LIMIT
+        #: An error above this calls for a new search for a step that passes.
+        self._unanswered = STEP_LIMIT
         if monitor.energy is not None:
             self._revision = monitor.energy.revision
             if not self._history[_SIZE].all():
@@ -110,9 +111,9 @@ class Track:
     def _step_error(self, trial: Trial, old: BatchState) -> Readings:
         measure, charges = self._monitor.step_error, self._history[CHARGE:_START:ROWS, 0]
         error = measure.figure(trial, old.t, charges)
-        if error <= self._worst_step_error:
+        if error <= self._unanswered:
             return readings_with(step_error=error)
-        self._worst_step_error = error
+        self._unanswered = 2 * error  # the step that is found has room for that
         divisor = measure.passing_divisor(trial, old.step, charges)
         return readings_with(step_error=error, passing_divisor=divisor, first_excess=-old.step - 1)
 
