@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from ..discrete import Discretisation
 from ..discrete.axes import MOST_DIAGONALISED, AxisKinetic, spectrum_with
-from ..discrete.held_potential import HeldPotential, held_potential
+from ..discrete.held_potential import held_potential
 from ..discrete.spectral import orthogonalised
 from ..kernels.layout import StateLayout
 from ..solvers.lines import Move, by_blocks, by_reflections
@@ -122,14 +122,14 @@ class AxisFlow:
 
 
 # Integrators with other steps share the eigenvectors.
-_LATEST = WeakKeyDictionary[Discretisation, tuple[HeldPotential, list[AxisFlow]]]()
+_LATEST = WeakKeyDictionary[Discretisation, list[AxisFlow]]()
 
 
 def axis_flows(discrete: Discretisation) -> list[AxisFlow]:
     """For the present potential; none without a dispersion."""
-    kinetic, potential = discrete.kinetic, held_potential(discrete)
+    kinetic = discrete.kinetic
     assert isinstance(kinetic, AxisKinetic)
-    if discrete not in _LATEST or _LATEST[discrete][0] is not potential:
-        parts = potential.parts if kinetic.moves else []
-        _LATEST[discrete] = potential, [AxisFlow(kinetic, *both) for both in enumerate(parts)]
-    return _LATEST[discrete][1]
+    parts, known = held_potential(discrete).parts if kinetic.moves else [], _LATEST.get(discrete)
+    if known is None or not all(np.array_equal(f.potential, p) for f, p in zip(known, parts)):
+        _LATEST[discrete] = [AxisFlow(kinetic, axis, part) for axis, part in enumerate(parts)]
+    return _LATEST[discrete]

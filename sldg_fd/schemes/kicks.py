@@ -8,7 +8,6 @@ import math
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
-from functools import partial
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -63,6 +62,7 @@ class DriftsAndKicks(Integrator):
     def __init__(self, scheme: Scheme, problem: Problem, dt: float, lanes: int, cap: Cap) -> None:
         super().__init__(scheme, problem, dt, lanes)
         self._cap = cap
+        self._source: SharedSource | None = None
         self._spare = self.layout.zeros()
         #: The effects and the cap's angle for which the drifts are prepared.
         self._adopted, self._angle = list[object](), math.nan
@@ -135,8 +135,8 @@ class DriftsAndKicks(Integrator):
             self._angle = self._cap.angle
             self._hold(effects)
             self._adopted = held
-        is_fed = Feed in self.held_in_drifts and effects.the(Feed)
-        self._source = SharedSource(effects, self.discrete.kinetic) if is_fed else None
+        if Feed in self.held_in_drifts:
+            self._source = SharedSource.of(effects, self.discrete.kinetic, self._source)
         self._kicks: list[tuple[LocalFlow | Projected, float]] | None = None
         self._factor = self._balancing(effects, (1 - self._early, self._early))
 
@@ -189,15 +189,13 @@ class DriftsAndKicks(Integrator):
         if (first := self._source) is None:
             return None
         with self.problem.clock.at(self.problem.clock.now + LONG * self.dt):
-            later = self.discrete.coefficients()
+            second = SharedSource.of(self.discrete.coefficients(), self.discrete.kinetic, first)
 
-        def lines(second: SharedSource) -> Array:
-            values = first.in_the_drifts, second.in_the_drifts
+        def lines() -> Array:
+            values = first.in_the_drifts, (second or first).in_the_drifts
             return self.dt * lines_through(*values, KICK_TIMES, DRIFTS)
 
-        if later is self._effects:
-            return self.kernels.kept(first, None, partial(lines, first))
-        return lines(SharedSource(later, self.discrete.kinetic))
+        return self.kernels.kept(first, None, lines) if second is first else lines()
 
     def _step(self, state: BatchState, draws: Draws, new: Array) -> Array:
         u = state.u

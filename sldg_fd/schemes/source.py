@@ -6,7 +6,8 @@ take most, and a diffusion or a bath the rest.
 """
 
 from collections.abc import Sequence
-from functools import cached_property, partial
+from functools import partial
+from typing import Self
 
 import firedrake as fd
 import numpy as np
@@ -16,7 +17,7 @@ from ..cells.effects import Diffusive, LocalFlow, Portion, StandIn
 from ..cells.flows import Feed
 from ..cells.kernels import CellKernels
 from ..discrete import discretise
-from ..discrete.coefficients import Effects
+from ..discrete.coefficients import Effects, are_same
 from ..discrete.kinetic import Kinetic
 from ..kernels.layout import StateLayout
 from ..noise.drivers import Path
@@ -29,33 +30,32 @@ _VANISHES = 1e-3
 
 
 class SharedSource:
-    """For the terms' effects at one time, among which is a ``Feed``."""
+    """The shares of a source, beside the flows that diffuse at the same time."""
 
-    def __init__(self, effects: Effects, kinetic: Kinetic) -> None:
-        self._kinetic, feed = kinetic, effects.the(Feed)
-        assert feed is not None
-        self._source, self._dispersion = feed.values @ [1, 1j], kinetic.scalar_dispersion
-        self._diffusivities = {
-            flow: flow.diffusivity(self._dispersion)
-            for flow in effects.flows
-            if isinstance(flow, Diffusive)
-        }
+    def __init__(self, feed: Feed, diffusive: Sequence[Diffusive], kinetic: Kinetic) -> None:
+        self._inputs = [feed, *diffusive]
+        dispersion = kinetic.scalar_dispersion
+        # Each term's coefficient of Δu in du.
+        coefficients = [-1j * dispersion, *(flow.diffusivity(dispersion) for flow in diffusive)]
+        per_unit = feed.values @ [1, 1j] / sum(coefficients)
+        shares = (StateLayout.from_complex(per_unit * each) for each in coefficients)
+        #: Projected: (unknowns, 2, 1).
+        self.in_the_drifts, *others = (kinetic.basis.project(each)[..., None] for each in shares)
+        self._fed: dict[LocalFlow, LocalFlow] = {f: _Fed(f, s) for f, s in zip(diffusive, others)}
 
-    def _share(self, coefficient: np.ndarray | complex) -> Array:
-        """Of the term with this coefficient of Δu in du, projected: (unknowns, 2, 1)."""
-        whole = sum(self._diffusivities.values()) - 1j * self._dispersion
-        values = StateLayout.from_complex(self._source * coefficient / whole)
-        return self._kinetic.basis.project(values)[..., None]
-
-    @cached_property
-    def in_the_drifts(self) -> Array:
-        return self._share(-1j * self._dispersion)
+    @classmethod
+    def of(cls, effects: Effects, kinetic: Kinetic, last: Self | None) -> Self | None:
+        """None without a source, and ``last`` if that still holds."""
+        if (feed := effects.the(Feed)) is None:
+            return None
+        diffusive = [flow for flow in effects.flows if isinstance(flow, Diffusive)]
+        if last is not None and are_same([feed, *diffusive], last._inputs):
+            return last
+        return cls(feed, diffusive, kinetic)
 
     def fed(self, flow: LocalFlow) -> LocalFlow:
         """The flow with its share, if it has any."""
-        if not isinstance(flow, Diffusive):
-            return flow
-        return _Fed(flow, self._share(self._diffusivities[flow]))
+        return self._fed.get(flow, flow)
 
 
 class _Fed(StandIn):

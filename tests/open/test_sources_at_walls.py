@@ -40,14 +40,15 @@ def test_a_stationary_wave_stays(cell, cells, degree, scheme, strength):
 
 
 @pytest.mark.parametrize("scheme", SPLIT)
-@pytest.mark.parametrize("beside", ["nothing", "damping", "cubic", "diffusion", "bath"])
+@pytest.mark.parametrize("beside", ["nothing", "damping", "drive", "cubic", "diffusion", "bath"])
 def test_the_order_with_a_source_that_depends_on_time(scheme, beside):
-    """The source is that with which the solution is sin²(3t) times the bubble."""
+    """The source is that with which the solution is 1 + sin²(3t) times the bubble."""
     shape, laplacian = bubble(mesh := box_mesh("interval", 32, 1.0, periodic=False))
     size = fd.sin(3 * (t := fd.Constant(0.0))) ** 2 + 1
     terms, (real, imag) = {
         "nothing": ({}, (0, 0)),
         "damping": ({"damping": 2.0}, (2 * size * shape, 0)),
+        "drive": ({"potential": 5 * fd.cos(4 * t)}, (0, 5 * fd.cos(4 * t) * size * shape)),
         "cubic": ({"nonlinearity": 10.0}, (0, 10 * (size * shape) ** 3)),
         "diffusion": ({"diffusion": 0.2}, (-0.2 * size * laplacian, 0)),
         "bath": ({"bath": sl.Bath(0.4, 0, 0)}, (-0.2 * size * laplacian, 0)),

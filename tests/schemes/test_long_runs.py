@@ -74,7 +74,10 @@ CASES = {
     "soliton": (soliton, ["interval", "quadrilateral", "triangle"]),
     "ground state": (trapped, [*MESHES]),
     "breathing": (lambda cell: trapped(cell, 2.25), ["quadrilateral"]),
-    "rotating": (lambda cell: trapped(cell, rotation=0.6 if cell == "quadrilateral" else 0.3), ["quadrilateral", "hexahedron"]),
+    "rotating": (
+        lambda cell: trapped(cell, rotation=0.6 if cell == "quadrilateral" else 0.3),
+        ["quadrilateral", "hexahedron"],
+    ),
     "mixture": (mixture, ["quadrilateral", "triangle"]),
     "managed": (managed, ["quadrilateral"]),
     "long axis": (long_axis, ["walled", "periodic", "channel"]),
