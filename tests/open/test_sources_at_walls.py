@@ -4,6 +4,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 from helpers import assert_same_result, box_mesh, distance
+from scipy.stats import theilslopes
 
 import sldg_fd as sl
 
@@ -56,9 +57,11 @@ def test_the_order_with_a_source_that_depends_on_time(scheme, beside):
     source = 3 * fd.sin(6 * t) * shape + real, -0.5 * size * laplacian + imag
     terms |= {"dispersion": -0.5, "source": source, "boundary": "dirichlet", "time": t}
     problem, exact = sl.Problem(mesh, 4, shape, **terms), ((np.sin(3) ** 2 + 1) * shape, 0)
-    counts = 2 ** np.arange(5, 11)
+    counts = np.round(2 ** np.arange(5, 10.5, 0.5))
     errors = [error(problem, steps, scheme, exact) for steps in counts]
-    assert -np.polyfit(np.log(counts), np.log(errors), 1)[0] > 1.85 and errors[-1] < 2e-5
+    # By the median slope, since a short wave comes into step with the kicks at single counts.
+    assert -theilslopes(np.log(errors), np.log(counts)).slope > 1.85
+    assert max(errors * counts**2) < 10
 
 
 @pytest.mark.parametrize("scheme", SPLIT)
@@ -93,7 +96,7 @@ def test_every_layout_gives_the_same_answer(scheme):
         mesh, t = box_mesh("quadrilateral", 4, 1.0, False, comm), fd.Constant(0.0)
         terms = {"source": 3 + fd.sin(9 * t), "nonlinearity": 5.0, "diffusion": 0.01, "time": t}
         problem = sl.Problem(mesh, 2, 10 * bubble(mesh)[0], boundary="dirichlet", **terms)
-        return sl.run_ensemble(problem, 0.02, 0.1, 1, scheme=scheme)
+        return sl.run_ensemble(problem, 0.02, 0.1, 2, scheme=scheme)
 
     found, expected = run(fd.COMM_WORLD), run(fd.COMM_SELF)
     assert_same_result(found, expected)

@@ -129,9 +129,9 @@ def test_the_order_is_two(case):
     problem = sl.Problem(
         mesh, 5, (envelope * fd.cos(2 * x), envelope * fd.sin(2 * x)), noise=noise, **options
     )
-    study = sl.temporal_convergence(
-        problem, [0.02, 0.01, 0.005], 0.08, 32, 1, pade_degree=3, **SPLITTING
-    )
+    # At the longest step, the cap's own error would hide the order.
+    dts = [0.01, 0.005, 0.0025] if case == "cubic" else [0.02, 0.01, 0.005]
+    study = sl.temporal_convergence(problem, dts, 0.08, 32, 1, pade_degree=3, **SPLITTING)
     assert study.predicted_order == 2 and 1.7 < study.order < 2.4
 
 

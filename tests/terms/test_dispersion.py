@@ -27,7 +27,7 @@ MATRIX = np.array([[-0.7, 0.3], [0.3, -0.4]])
 
 @pytest.mark.parametrize("scheme", STEPPERS)
 def test_the_physicists_wave_moves_right(scheme):
-    mesh = box_mesh("interval", 32)
+    mesh = box_mesh("interval", 40)
     (x,) = fd.SpatialCoordinate(mesh)
     problem = sl.Problem(mesh, 2, fd.exp(2j * x), 0.3, dispersion=-0.5, nonlinearity=0.2)
     stepper = advance(STEPPERS[scheme](problem, 0.005), 100)
