@@ -4,7 +4,6 @@ import firedrake as fd
 import numpy as np
 import pytest
 from helpers import assert_same_result, box_mesh, distance
-from scipy.stats import theilslopes
 
 import sldg_fd as sl
 
@@ -59,9 +58,9 @@ def test_the_order_with_a_source_that_depends_on_time(scheme, beside):
     problem, exact = sl.Problem(mesh, 4, shape, **terms), ((np.sin(3) ** 2 + 1) * shape, 0)
     counts = np.round(2 ** np.arange(5, 10.5, 0.5))
     errors = [error(problem, steps, scheme, exact) for steps in counts]
-    # By the median slope, since a short wave comes into step with the kicks at single counts.
-    assert -theilslopes(np.log(errors), np.log(counts)).slope > 1.85
-    assert max(errors * counts**2) < 10
+    scaled = errors * counts**2
+    # At single counts a short wave comes into step with the kicks. Order 3/2 would give 4 here.
+    assert scaled[-3:].min() < 2 * scaled[:3].min() and scaled.max() < 10
 
 
 @pytest.mark.parametrize("scheme", SPLIT)

@@ -246,7 +246,11 @@ def test_the_figures_are_those_of_one_run_however_it_is_split(shared_path):
     for result in (
         part(ensemble.comm, 7, ensemble=ensemble, batch_size=2, checkpoint=shared_path / "run.h5"),
         part(fd.COMM_WORLD, 7, extend=sl.load_result(shared_path / "result.h5")),
-        sl.merge_results([first, part(fd.COMM_WORLD, 4, first_sample=3)]),
     ):
         np.testing.assert_allclose(figures(result), figures(whole), rtol=1e-8)
+    # Each job measures the step's error on its own first sample.
+    jobs = first, part(fd.COMM_WORLD, 4, first_sample=3)
+    expected = dict(zip(whole.resolution.limits, figures(whole)))
+    expected["step_error"] = max(job.resolution.step_error for job in jobs)
+    np.testing.assert_allclose(figures(sl.merge_results(jobs)), [*expected.values()], rtol=1e-8)
     assert min(figures(whole)) > 0
