@@ -62,7 +62,6 @@ class ComponentMonitor:
         if anywhere(problem.mesh.comm, (pull > _BRISK).any()):
             self.glance_share = 1 / 2
         strictness = self._strictness(start, pull)
-        self.top_limit = top_share_limit(problem.degree) / strictness
         #: What goes with every reading, and what the initial value shows by itself.
         self.limits = readings_with(phase_scale=self._scale, strictness=strictness)
         self.at_start = readings_with(initial_jumps=self.jumps(start))

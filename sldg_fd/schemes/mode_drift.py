@@ -49,10 +49,11 @@ class ModeDrift:
 
     def move(self, length: float, top: float, u: Array, out: Array) -> None:
         """``out`` may be u."""
-        modes = self._slow_modes
         if self._ceiling == math.inf:
+            modes = self._every_mode
             out[...] = modes.multiplied(np.exp(1j * self._angles(modes.values, length, top)), u)
             return
+        modes = self._slow_modes
         if (length, top) not in self._turns:
             shared = self._angles(np.array(self._ceiling), length, top)
             lags = self._angles(modes.values, length, top) - shared
