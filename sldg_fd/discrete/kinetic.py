@@ -21,6 +21,7 @@ from ..mesh import spaces
 from ..problem import Problem
 from ..support.blocks import block_diagonal
 from ..support.firedrake_types import Expr, Form, Mat, Vec
+from ..support.libraries import check_factors
 from ..support.parallel import anywhere, free_garbage, largest, total
 from ..support.types import Array
 from .assembly import Assembler
@@ -265,6 +266,7 @@ class Kinetic:
         factors.setOperators(matrix)
         factors.setType("cholesky")
         factors.setFactorSolverType("mumps")
+        check_factors(factors, "Poisson's equation")
         given, found = matrix.createVecs()
 
         def solve(column: Array) -> Array:

@@ -26,6 +26,7 @@ _TEMPLATES = {
     "and": "{0} * {1}",
     "or": "{0} + {1} - {0} * {1}",
     "not": "1 - {0}",
+    "power": "BY_LANE(pow(LANE({0}, l), LANE({1}, l)))",
     "atan2": "BY_LANE(atan2(LANE({0}, l), LANE({1}, l)))",
     **{
         name: f"CHOOSE({{0}} {sign} {{1}}, 1.0, 0.0)"
@@ -55,7 +56,7 @@ class LawCode:
 
 def law_code(formula: Formula, leaves: Sequence[Leaf]) -> LawCode:
     names = {part.name for part in parts_of(formula) if isinstance(part, Operation)}
-    if unknown := sorted(names - {"sum", "product", "power", "list", *_TEMPLATES}):
+    if unknown := sorted(names - {"sum", "product", "list", *_TEMPLATES}):
         return LawCode("", np.zeros(0), False, False, unknown[0])
     numbers = list[float]()
     if "list" in names:
@@ -92,7 +93,7 @@ def _function(name: str, formula: Formula, leaves: Sequence[Leaf], numbers: list
             value = (" + " if part.name == "sum" else " * ").join(map(operand, part.operands))
         elif part.name == "power" and (quarters := _quarters(part.operands[1])):
             value = _by_roots(operand(part.operands[0]), quarters)
-        elif part.name == "power":
+        elif part.name == "power" and _is_fractional(part.operands[1]):
             base, exponent = map(operand, part.operands)
             value = f"lane_exp({exponent} * {define(f'lane_log({base})')})"
         else:
@@ -104,6 +105,11 @@ def _function(name: str, formula: Formula, leaves: Sequence[Leaf], numbers: list
         results = [f"rho[q] = {operand(formula)}"]
     head = f"INLINE void {name}_at(int count, lanes *rho, const double *c, const double *field)"
     return f"\n{head} {{\n{''.join(lines)}    EACH_POINT {', '.join(results)};\n}}\n"
+
+
+def _is_fractional(exponent: Formula) -> bool:
+    """Only then does a negative base have no power, so that its logarithm loses nothing."""
+    return isinstance(exponent, float) and not exponent.is_integer()
 
 
 def _quarters(exponent: Formula) -> int:

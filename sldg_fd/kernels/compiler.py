@@ -19,6 +19,8 @@ _FFI = cffi.FFI()
 _FOLDER = Path(__file__).parent
 # The sums must run as written, or the error analysis behind charge conservation fails.
 _FLAGS = ("-fno-fast-math", "-ffp-contract=fast", "-fno-math-errno", "-Wno-unused-function")
+# Arrays of numbers are read as vectors. The attribute may_alias would crash GCC on Arm.
+_ALIASING = "-fno-strict-aliasing"
 #: NumPy's types by their names in C. A complex number goes as two real ones.
 _C_TYPES = {
     "double": (np.float64, np.complex128),
@@ -52,7 +54,7 @@ class Kernels:
         macros["WIDE"] = int(lanes % LANES == 0)
         defines = "".join(f"#define {name} {value}\n" for name, value in macros.items())
         code = f"typedef {real} real;\n{defines}{_text('lanes.h')}{_text(source)}{generated}"
-        self._library = compile_c(code, _FLAGS + flags_for(comm), comm)
+        self._library = compile_c(code, (*_FLAGS, _ALIASING, *flags_for(comm)), comm)
         self._declared = _declarations(source, real)
         self.lanes = lanes
 

@@ -14,7 +14,7 @@ typedef uint64_t words;
 INLINE lanes from_bits(words bits) { return (union { words bits; double value; }){bits}.value; }
 INLINE words to_bits(lanes value) { return (union { double value; words bits; }){value}.bits; }
 #else
-typedef uint64_t words __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
+typedef uint64_t words __attribute__((vector_size(8 * LANES), aligned(8)));
 #define LANE(vector, l) (vector)[l]
 #define CHOOSE(condition, a, b) blend((words)(condition), (a) - ZERO, (b) - ZERO)
 INLINE lanes from_bits(words bits) { return (lanes)bits; }

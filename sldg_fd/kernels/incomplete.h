@@ -39,7 +39,7 @@ static void separate(long cell, long owned, const given *H, const csr *sides, sq
         EACH_ENTRY(row) {
             const long j = A->column[k] - cell * NB;
             if (0 <= j && j < NB) {
-                block[i][j] += CMPLX(0, A->value[k]);
+                block[i][j] += I * A->value[k];
             } else {
                 sides[j > 0].column[next[j > 0]] = A->column[k];
                 sides[j > 0].value[next[j > 0]++] = A->value[k];
@@ -66,7 +66,7 @@ static void eliminate(long cell, csr lower, const real *inverses, double share, 
         for (int i = 0; i < NB; i++)
             for (int j = 0; j < NB; j++) {
                 const real *entry = inverses + 2 * (other * NP + PACKED(i, j));
-                inverse[i][j] = CMPLX(entry[0], entry[1]);
+                inverse[i][j] = entry[0] + I * entry[1];
             }
         for (int i = 0; i < NB; i++) {
             SCRATCH double complex row[NB];

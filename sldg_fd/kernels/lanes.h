@@ -13,7 +13,7 @@ typedef double lanes;
 #else
 #define LANES 2
 #endif
-typedef double lanes __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
+typedef double lanes __attribute__((vector_size(8 * LANES), aligned(8)));
 #endif
 
 typedef struct {

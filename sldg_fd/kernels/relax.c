@@ -15,7 +15,7 @@
 #define PAIRS 8
 #define FOR_PAIRS(f) f(0), f(1), f(2), f(3), f(4), f(5), f(6), f(7)
 #endif
-typedef real pairs __attribute__((vector_size(2 * PAIRS * sizeof(real)), aligned(4), may_alias));
+typedef real pairs __attribute__((vector_size(2 * PAIRS * sizeof(real)), aligned(4)));
 
 #define EACH_PAIRS for (long g = 0; g < B; g += PAIRS)
 #define Z(array, i) (*(pairs *)((array) + 2 * ((long)(i) * B + g)))

@@ -27,6 +27,7 @@ class ColouredDraws:
     """
 
     def __init__(self, white: Callable[[int, int], Array], ratio: float, halved: bool) -> None:
+        ratio = float(np.clip(ratio, 1e-300, 1e300))  # beyond, nothing changes in a double
         self._white, self._parts = white, 1 + halved
         self._streams = _STEP + _BRIDGE * halved
         self._matrix = (_two_halves if halved else _one_step)(ratio)
@@ -71,16 +72,21 @@ def _as_array(matrix: mpmath.matrix) -> Array:
     return np.array(matrix.tolist(), dtype=float)
 
 
+def _digits(ratio: float) -> int:
+    """Enough for sums that cancel like the sixth power of the ratio, or of its inverse."""
+    return 200 + math.ceil(6 * abs(math.log10(ratio)))
+
+
 @cache
 def _one_step(ratio: float) -> Array:
-    with mpmath.workdps(200):
+    with mpmath.workdps(_digits(ratio)):
         return _as_array(_law(mpmath.mpf(ratio)))
 
 
 @cache
 def _two_halves(ratio: float) -> Array:
     """Both halves' increments and areas, and the end, given the whole step's draws and a bridge."""
-    with mpmath.workdps(200):
+    with mpmath.workdps(_digits(ratio)):
         half, whole = _law(mpmath.mpf(ratio) / 2), _law(mpmath.mpf(ratio))
         halves = mpmath.zeros(5, 7)
         halves[:2, :4], halves[2:, 4:] = half[:2, :], half[:, 1:]

@@ -1,7 +1,6 @@
 """Steps the members' queues, and sees to progress, checkpoints, signals and errors."""
 
 import math
-import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -9,11 +8,10 @@ from functools import cache, partial
 from typing import Any
 
 import numpy as np
-from tqdm.auto import tqdm
 
 from ..storage.checkpoint import Checkpoint, check_arguments
-from ..support.arguments import switch
 from ..support.parallel import raise_everywhere, total
+from ..support.progress import ProgressBar, shows_progress
 from ..support.types import Array, PathLike
 from .interrupts import Interrupts
 from .queue import SampleQueue
@@ -31,7 +29,7 @@ class Engine:
         file: Checkpoint | None,
         seconds: float,
         signals: Interrupts,
-        bar: Callable[[], tqdm],
+        bar: Callable[[], ProgressBar],
     ) -> None:
         self.ranks, self.file = ranks, file
         self._interval = math.inf if file is None else seconds
@@ -126,11 +124,6 @@ class Engine:
                     return
 
 
-def shows_progress(wanted: bool | None) -> bool:
-    wanted = switch("progress", wanted)
-    return sys.stderr.isatty() or "ipykernel" in sys.modules if wanted is None else wanted
-
-
 @contextmanager
 def started(
     ranks: Ranks,
@@ -150,6 +143,6 @@ def started(
         file = None
         if checkpoint is not None:
             file = held.enter_context(Checkpoint(checkpoint, kind, ranks.world))
-        is_hidden = not shows_progress(progress) or ranks.world.rank != 0
-        bar = partial(tqdm, desc=label, total=0, disable=is_hidden, bar_format=layout)
+        wanted = shows_progress(progress)
+        bar = partial(ProgressBar, wanted, ranks.world, desc=label, total=0, bar_format=layout)
         yield Engine(ranks, file, seconds, signals, cache(lambda: held.enter_context(bar())))

@@ -14,7 +14,7 @@ from .midpoint import Midpoint
 from .pade import PadeDrift
 from .source import coloured_forcing_meets_a_wall
 from .splitting import Splitting
-from .tensor import Tensor
+from .tensor import Tensor, term_that_needs_axes
 
 #: By the names under which users choose them and files store them.
 SCHEMES: dict[str, type[Scheme]] = {kind.name: kind for kind in (Midpoint, Splitting, Tensor)}
@@ -30,7 +30,9 @@ def _automatic(problems: Sequence[Problem]) -> Scheme:
     has_a_jump = any(not p.names and coloured_forcing_meets_a_wall(p) for p in problems)
     if has_a_jump and all(map(Midpoint().suits, problems)):
         return Midpoint()
-    return Tensor() if all(map(Tensor().suits, problems)) else Splitting()
+    if all(map(Tensor().suits, problems)) or any(map(term_that_needs_axes, problems)):
+        return Tensor()
+    return Splitting()
 
 
 def chosen_scheme(

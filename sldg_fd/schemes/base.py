@@ -25,6 +25,7 @@ from ..noise.drivers import Draws, Path
 from ..problem import Problem
 from ..solvers import Allowance, Solver
 from ..solvers.callbacks import ctrl_c_deferred
+from ..support.libraries import refuse_while_taping
 from ..support.parallel import anywhere, free_garbage, largest, total
 from ..support.types import Array, Indices, SolverParameters, Tree
 from ..terms.base import effects_in
@@ -175,6 +176,7 @@ class Integrator(ABC):
     has_sharp_kicks = False
 
     def __init__(self, scheme: Scheme, problem: Problem, dt: float, lanes: int) -> None:
+        refuse_while_taping("a step of this package")
         self.scheme, self.problem = scheme, problem
         self.dt, self.lanes = dt, lanes
         problem.set_time(0.0)
@@ -248,6 +250,7 @@ class Integrator(ABC):
 
     def advance(self, state: BatchState, draws: Draws) -> BatchState:
         """The state one step later. ``state`` is left as it was, also if the step fails."""
+        refuse_while_taping("a step of this package")
         if state.u is not self._arrays[0]:
             self._arrays.reverse()
         with _STEP_EVENT:

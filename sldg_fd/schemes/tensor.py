@@ -32,6 +32,12 @@ from .memory import ProblemSize
 from .systems import SystemIntegrator
 
 
+def term_that_needs_axes(problem: Problem) -> str:
+    """The keyword of a term that only the tensor scheme takes, if there is one."""
+    pairs = (pair for part in problem.parts for pair in discretise(part).coefficients.pairs)
+    return next((term.keyword for term, effect in pairs if effect.needs_axes), "")
+
+
 @dataclass(frozen=True)
 class Tensor(Scheme):
     """The second-order splitting for boxes, which is far quicker there in 2D and 3D.
@@ -67,6 +73,11 @@ class Tensor(Scheme):
             for part in discretise(twin := problem.on_axes(collocated=True)).parts:
                 _ = cast("AxisKinetic", part.kinetic).phases
         except NotABox as reason:
+            if keyword := term_that_needs_axes(problem):
+                raise NotABox(
+                    f'No scheme can take this problem. Its {keyword} needs scheme="tensor", which '
+                    f"cannot take it: {reason}. Change or leave out one of the two."
+                ) from None
             raise NotABox(
                 f'scheme="tensor" cannot take this problem: {reason}. It needs a product of 1D '
                 'meshes and a constant, diagonal dispersion. Use scheme="splitting", or "auto".'

@@ -1,5 +1,8 @@
 """The solver for users' own options: an assembled matrix, one sample after another."""
 
+import pkgutil
+
+import firedrake as fd
 import numpy as np
 import scipy.sparse as sp
 from firedrake.petsc import PETSc
@@ -9,6 +12,7 @@ from ..discrete.matrices import owned_rows
 from ..errors import SolveFailure
 from ..support.blocks import packed_positions
 from ..support.firedrake_types import Options
+from ..support.libraries import check_factors
 from ..support.types import Array
 from .base import Solver
 
@@ -60,6 +64,7 @@ class AssembledSolver(Solver):
             options.set_default_parameter("pc_type", "lu")
         if options.parameters["pc_type"] == "lu" and comm.size > 1:
             options.set_default_parameter("pc_factor_mat_solver_type", "mumps")
+        _refuse_firedrakes_preconditioners(options)
         self._options = options
         self.ksp = PETSc.KSP().create(comm)
         self.ksp.setOperators(self._matrix)
@@ -80,6 +85,7 @@ class AssembledSolver(Solver):
                     self._take(blocks[..., lane])
                 self._rhs.array_w = rhs[..., lane].ravel()
                 self._x.array_w = guess[..., lane].ravel()
+                check_factors(self.ksp.getPC(), "a step's matrix")
                 self.ksp.solve(self._rhs, self._x)
                 if self.ksp.getConvergedReason() < 0:
                     raise self._failure(lane)
@@ -101,6 +107,24 @@ class AssembledSolver(Solver):
                 f"the solve was inaccurate, with a relative residual of {residual / scale:.1e}",
                 lane,
             )
+
+
+def _refuse_firedrakes_preconditioners(options: Options) -> None:
+    """They ask for a function space that this matrix does not have, and PETSc would crash."""
+    for key, name in options.parameters.items():
+        if key.endswith("python_type"):
+            try:
+                kind = pkgutil.resolve_name(str(name))
+            except (ImportError, AttributeError, ValueError) as error:
+                raise ValueError(
+                    f"{key} is {name!r}, which cannot be imported ({error}); give module.Class."
+                ) from error
+            if isinstance(kind, type) and issubclass(kind, fd.PCBase):
+                raise ValueError(
+                    f"The preconditioner {name} needs one of Firedrake's forms, but a step is "
+                    "solved with a plain matrix. Use one of PETSc's own, such as "
+                    '"pc_type": "asm", or a Python class that needs only the matrix.'
+                )
 
 
 def _matrix_type(options: Options) -> str:

@@ -11,6 +11,7 @@ from firedrake.petsc import PETSc
 from ..discrete.matrices import from_rows
 from ..mesh import spaces
 from ..support.firedrake_types import Options
+from ..support.libraries import check_factors
 from ..support.parallel import total
 from ..support.types import Array, Sparse
 from .assembled import AssembledSolver
@@ -46,6 +47,7 @@ class HermitianSolver(AssembledSolver):
     def _by_factors(self, rhs: Array) -> Array:
         self._given.getDenseArray()[...] = rhs.reshape(2 * len(rhs), rhs.shape[-1])
         with self._options.inserted_options():
+            check_factors(self.ksp.getPC(), "a step's matrix")
             self.ksp.matSolve(self._given, self._found)
         return np.array(self._found.getDenseArray(True), order="C").reshape(rhs.shape)
 

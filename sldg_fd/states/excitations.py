@@ -18,6 +18,7 @@ from ..support.agreement import collective, ranks_of
 from ..support.arguments import whole_number
 from ..support.blocks import block_diagonal
 from ..support.firedrake_types import Function, Mat, Vec
+from ..support.libraries import check_factors
 from ..support.limits import MOST_EXCITATIONS, check_count
 from ..support.parallel import free_garbage, total
 from ..support.types import Array
@@ -153,10 +154,11 @@ def _slow_subspace(hessian: _Hessian, size: int, shift: float) -> Array:
     solver.setGMRESRestart(200)
     solver.getPC().setType("lu")
     solver.getPC().setFactorSolverType("mumps")
+    check_factors(solver.getPC(), "the equation of the excitations")
     given, found = matrix.createVecs()
 
     def inverse(x: Array) -> Array:
-        given.array_w = _times_i(x)
+        given.array_w = shift * _times_i(x)  # SLEPc wants eigenvalues of order 1, in any unit
         solver.solve(given, found)
         return np.array(found.array_r)
 

@@ -20,6 +20,7 @@ from ..resolution.quadrature_error import QUADRATURE_REMEDY, QuadratureError
 from ..schemes.memory import widest_batch
 from ..support.blocks import block_diagonal
 from ..support.firedrake_types import Function, Mat
+from ..support.libraries import refuse_while_taping
 from ..support.parallel import largest, total
 from ..support.types import Array, Sparse
 from ..terms.dispersion_noise import Disperse
@@ -51,6 +52,7 @@ class Hamiltonian:
     """H = -∇·(|a|∇) + V + g(|u|²) on real coefficients, with the data of time 0."""
 
     def __init__(self, problem: Problem, *, linear: bool, assembled: bool = False) -> None:
+        refuse_while_taping("the search for stationary states")
         if not problem.moves:
             raise ValueError(
                 "The search for stationary states needs a dispersion in every component, since "

@@ -7,6 +7,7 @@ from firedrake.petsc import PETSc
 from petsctools import OptionsManager
 
 from ..discrete.axes import AxisKinetic
+from ..support.libraries import check_factors
 from ..support.types import Array
 from .hamiltonian import Hamiltonian
 from .on_axes import separable_inverse
@@ -45,7 +46,7 @@ class _AssembledInverse:
             self._pc.setMGInterpolation(1, hamiltonian.operator.continuous_subspace)
         options.set_from_options(self._pc)
         with options.inserted_options():
-            self._pc.setUp()
+            check_factors(self._pc, "the Hamiltonian")
             self(np.zeros(matrix.getLocalSize()[0]))  # which sets up the levels
 
     def __call__(self, defect: Array) -> Array:

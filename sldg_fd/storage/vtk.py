@@ -8,7 +8,7 @@ import firedrake as fd
 
 from ..support.firedrake_types import Function, Mesh
 from ..support.parallel import free_garbage, guarded, on_root, shared_errors
-from ..support.private_api import quick_vtk_order
+from ..support.private_api import vtk_node_order
 from ..support.types import Comm, PathLike
 from .atomic import (
     check_shared,
@@ -59,7 +59,7 @@ def write_vtk(
         check_shared(folder, comm)
         with shared_errors(comm):
             if frames is not None:
-                with guarded(mesh.comm), quick_vtk_order():
+                with guarded(mesh.comm), vtk_node_order():
                     _write_frames(folder / plain.name, frames, mesh.comm)
                 free_garbage(mesh.comm)
         on_root(comm, publish)

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from ..errors import ConvergenceError, warn_accuracy
 from ..mesh import spaces
 from ..problem import Problem
-from ..sampling.engine import shows_progress
+from ..support.progress import shows_progress
 from ..schemes import Scheme, Splitting, Tensor, chosen_scheme
 from ..support.agreement import collective, ranks_of
 from ..support.arguments import fraction, limit

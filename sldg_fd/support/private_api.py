@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import ctypes
+import gc
 import threading
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from functools import partial
 from importlib import metadata
+from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -73,18 +76,30 @@ def add_form(form: Form, matrix: fd.Matrix) -> None:
         assembler = ExplicitMatrixAssembler(form, mat_type="aij", needs_zeroing=False)
         is_large = form.arguments()[0].function_space().cell_node_map().arity > _LARGE_CELL
         for loop in assembler.parloops(matrix):
-            _with_a_large_stack(loop) if is_large else loop()
+            if is_large:
+                loop._compute = partial(_compute_with_a_large_stack, loop)
+            loop()
         assembler.result(matrix)
 
 
-def _with_a_large_stack(action: Callable[[], object]) -> None:
-    """Firedrake's kernels keep a facet's matrix on the stack, and the main thread's is limited."""
-    usual = threading.stack_size(_LARGE_STACK_BYTES)
+def _compute_with_a_large_stack(loop: Any, cells: Any) -> None:
+    """Firedrake's kernels keep a facet's matrix on the stack, and the main thread's is limited.
+
+    MPI belongs to the main thread, so the other one runs the compiled kernel and nothing else.
+    """
+    from pyop2.global_kernel import compile_global_kernel
+
+    kernel = compile_global_kernel(loop.global_kernel, loop.comm)
+    arguments = cells.offset, cells.offset + cells.size, *loop.arglist
+    usual_size, was_collecting = threading.stack_size(_LARGE_STACK_BYTES), gc.isenabled()
+    gc.disable()  # a collection there could free a communicator
     try:
         with ThreadPoolExecutor(1) as thread:
-            thread.submit(action).result()
+            thread.submit(kernel, *arguments).result()
     finally:
-        threading.stack_size(usual)
+        threading.stack_size(usual_size)
+        if was_collecting:
+            gc.enable()
 
 
 def most_cells_on_a_facet(mesh: fd.MeshGeometry) -> int:
@@ -197,20 +212,40 @@ def refresh_halos(functions: Iterable[fd.Function]) -> None:
 
 
 @contextmanager
-def quick_vtk_order() -> Iterator[None]:
-    """Firedrake compares all pairs of nodes in Python, which takes minutes at a high degree."""
-    with _using("firedrake.output.paraview_reordering.invert"):
-        from firedrake.output import paraview_reordering
+def vtk_node_order() -> Iterator[None]:
+    """Mend two things in the order that Firedrake gives the nodes of a cell in a VTK file.
 
-        usual = paraview_reordering.invert
+    It compares all pairs of nodes in Python, which takes minutes at a high degree. And it lists
+    those of an interval from left to right, where VTK wants both ends first.
+    """
+    with _using("firedrake.output.paraview_reordering"):
+        from firedrake.output import paraview_reordering as orders
+
+        usual_invert, usual_place = orders.invert, orders.vtk_interval_local_coord
 
     def invert(wanted: Sequence[Array], nodes: Sequence[Array]) -> list[int]:
         gaps, order = KDTree(np.vstack(nodes)).query(np.vstack(wanted))
         is_clear = np.max(gaps) < 1e-8 and len(np.unique(order)) == len(nodes) == len(wanted)
-        return np.asarray(order).tolist() if is_clear else usual(wanted, nodes)
+        return np.asarray(order).tolist() if is_clear else usual_invert(wanted, nodes)
 
-    paraview_reordering.invert = invert
+    def place_on_an_interval(index: int, degree: int) -> float:
+        return float(index) if index < 2 else (index - 1) / degree
+
+    orders.invert, orders.vtk_interval_local_coord = invert, place_on_an_interval
     try:
         yield
     finally:
-        paraview_reordering.invert = usual
+        orders.invert, orders.vtk_interval_local_coord = usual_invert, usual_place
+
+
+@contextmanager
+def without_a_value(constant: fd.Constant) -> Iterator[None]:
+    """During the block it serves in formulas, but any look at its number raises an error."""
+    members = vars(constant)
+    before = dict(members)
+    members["dat"] = None
+    try:
+        yield
+    finally:
+        del members["dat"]
+        members.update(before)

@@ -57,7 +57,7 @@ def test_the_quick_order_of_vtk_nodes_writes_the_same_file(cell, tmp_path):
     field = fd.Function(spaces.dg_space(mesh := box_mesh(cell, 3), 3), name="f")
     field.interpolate(fd.sin(phase(mesh, (1, 2, 3))))
     fd.VTKFile(str(tmp_path / "usual.pvd")).write(field)
-    with private_api.quick_vtk_order():
+    with private_api.vtk_node_order():
         fd.VTKFile(str(tmp_path / "quick.pvd")).write(field)
     usual, quick = (next((tmp_path / name).iterdir()).read_bytes() for name in ("usual", "quick"))
     assert usual == quick

@@ -1,0 +1,35 @@
+"""Checks of what PETSc and Firedrake would pass over in silence."""
+
+from firedrake.petsc import PETSc
+from pyadjoint import annotate_tape
+
+from ..errors import ConvergenceError
+from .parallel import largest
+
+_REASONS = PETSc.PC.FailedReason
+
+
+def check_factors(preconditioner: PETSc.PC, what: str) -> None:
+    """Factorise now. After a failure PETSc only notes it, and goes on to give infinities."""
+    preconditioner.setUp()
+    reason = largest(preconditioner.comm.tompi4py(), abs(preconditioner.getFailedReason()))
+    if reason == _REASONS.FACTOR_OUTMEMORY:
+        raise MemoryError(
+            f"The factors of {what} do not fit in the memory that the solver may use. Use a "
+            "coarser mesh or more ranks, or raise any limit that you have given to MUMPS."
+        )
+    if reason != _REASONS.NOERROR:
+        name = next(name for name, value in vars(_REASONS).items() if value == reason)
+        raise ConvergenceError(
+            f"PETSc could not factorise {what} ({name}). Check the memory that is free, any "
+            "options that you have given to PETSc or MUMPS, and the units of the data."
+        )
+
+
+def refuse_while_taping(what: str) -> None:
+    if annotate_tape():
+        raise ValueError(
+            f"firedrake.adjoint is annotating, but {what} is not recorded on its tape, so a "
+            "gradient would miss it. Call pause_annotation() first; or, for a gradient, solve "
+            "sldg_fd.forms.midpoint_residual with Firedrake's own solve."
+        )

@@ -1,0 +1,25 @@
+"""Progress bars."""
+
+import sys
+from typing import Any
+
+from tqdm.auto import tqdm
+
+from .arguments import switch
+from .types import Comm
+
+
+class ProgressBar(tqdm):
+    """It shows on the first rank of ``comm`` alone."""
+
+    # tqdm's own thread could collect garbage, and so call MPI, which belongs to the main thread.
+    monitor_interval = 0
+
+    def __init__(self, wanted: bool | None, comm: Comm, **options: Any) -> None:
+        super().__init__(disable=not shows_progress(wanted) or comm.rank != 0, **options)
+
+
+def shows_progress(wanted: bool | None) -> bool:
+    """By default, only in a terminal or a notebook."""
+    wanted = switch("progress", wanted)
+    return sys.stderr.isatty() or "ipykernel" in sys.modules if wanted is None else wanted
