@@ -14,10 +14,11 @@ from collections.abc import Iterable, Sequence
 import firedrake as fd
 from ufl import avg, div, dot, dS, ds, inner, jump, split
 
-from .expressions.data import with_numbers_as_data
+from .expressions.calls import Called, is_called_in_time
+from .expressions.data import rewritten, with_numbers_as_data
 from .mesh.fluxes import leaves
 from .mesh.hard_walls import is_wall
-from .mesh.spaces import dg_space, vector_dg_space
+from .mesh.spaces import dg_space, nodal_function, vector_dg_space
 from .problem import Problem, check_one_component
 from .support.firedrake_types import Data, Expr, Form, Pair, Space
 from .terms import BathTerm, Dispersion, DispersionNoise, GainNoise, VectorPotential
@@ -163,7 +164,19 @@ def penalty(problem: Problem, u: Expr, v: Expr, weighted: bool | Expr = True) ->
 
 
 def _sum_of(problem: Problem, parts: Iterable[Expr | None]) -> Data:
-    return sum(problem.quadrature.settled(part) for part in parts if part is not None)
+    rule = problem.quadrature
+
+    def at_the_points(node: Expr) -> Expr | None:
+        if is_called_in_time(node):
+            raise ValueError(
+                f"{node.call.name} is a function of the time that has no formula, so a form cannot "
+                "hold it. Write it with arithmetic, np.where and elementary functions, or in UFL."
+            )
+        if isinstance(node, Called):
+            return nodal_function(rule.space, rule.evaluate(node.call.name, [node]), "field")
+        return None
+
+    return sum(rule.settled(rewritten(part, at_the_points)) for part in parts if part is not None)
 
 
 def multiplier(problem: Problem, density: Expr) -> Data:

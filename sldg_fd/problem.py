@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import itertools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, reduce
 from typing import Any, Self, TypeVar
@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from ufl.algebra import Sum
 
 from .errors import warn_accuracy
-from .expressions.complex_data import ComplexData, complex_pair
+from .expressions.complex_data import ComplexData
 from .expressions.data import Tracked, rewritten, stand_in
 from .expressions.separation import separated
 from .mesh import spaces
@@ -26,8 +26,10 @@ from .mesh.geometry import check_mesh, has_parallel_facets
 from .mesh.hard_walls import hard_wall_levels
 from .mesh.quadrature import Quadrature
 from .mesh.walls import resolve_boundary
-from .noise import AnyNoise, ModalNoise, Noise
+from .noise import AnyNoise, ModalNoise, Noise, ShapedNoise
 from .noise.drivers import Driver
+from .reading.fields import FieldReader
+from .reading.functions import as_given_now
 from .support.agreement import collective, ranks_of
 from .support.arguments import is_zero, real_array, whole_number
 from .support.firedrake_types import Constant, Data, Expr, Function, Mesh
@@ -58,6 +60,7 @@ T = TypeVar("T", bound=Term)
 _DEFAULT_DIRECTION = (1.0, 0.7548776662466927, 0.5698402909980532)
 #: On a box with more points than this, data is checked at the nodes, which are several times fewer.
 _MOST_CHECKED_POINTS = 2**20
+_NOT_TERMS = "mesh degree initial boundary time flux_direction quadrature_degree".split()
 
 
 class Problem:
@@ -66,7 +69,8 @@ class Problem:
         du = -i (∇·(a∇u) + Q u + f(|u|²) u) dt - γ u dt - i u ∘ dW + dV
 
     With the defaults, that is the paper's ``i du - (Δu + Q u) dt = u ∘ dW``. A field is a
-    number, a NumPy function of the coordinates, a Firedrake Function, or a formula in UFL.
+    number, a NumPy function of the coordinates, a Firedrake Function, or a formula in UFL. A
+    function with one more argument gets the time there. All are read once, now.
     ``problem.real`` and ``problem.imag`` stand for the solution in observables that are UFL.
 
     Args:
@@ -78,7 +82,7 @@ class Problem:
         potential: Q, real. With a > 0 the physicist's potential is -Q, and with a < 0 it is Q.
         noise: W, as a ``ModalNoise``, ``FourierNoise``, ``CorrelatedNoise`` or ``WhiteNoise``.
         boundary: "dirichlet", "neumann", or a dict of those by marker and by "otherwise".
-        nonlinearity: f, as a function from the density to UFL; or λ in f = λ|u|², as a number,
+        nonlinearity: f, as a function of the density; or λ in f = λ|u|², as a number,
             a Constant or a field. It focuses where it grows with the sign of a.
         dispersion: a, of one sign: a number, a scalar field or a constant symmetric matrix. The
             number 0 gives a component that does not move. In the tensor scheme it may be a
@@ -94,7 +98,7 @@ class Problem:
         bath: a ``Bath``, which brings u to thermal equilibrium.
         gain_noise: a real noise G, independent of W, which adds u ∘ dG.
         dispersion_noise: a number σ, which adds -iσΔu ∘ dβ. It needs the tensor scheme.
-        time: the Constant that stands for time in the data. Steppers set it.
+        time: for data in UFL, the Constant that stands for time there. Steppers set it.
         flux_direction: the fluxes of u come from the upwind side of this vector.
         quadrature_degree: of all cell integrals; 2k + 2 by default, and 4k or more if nonlinear.
         terms: any further term in ``terms.TERMS``, by its keyword.
@@ -143,9 +147,8 @@ class Problem:
         quadrature_degree: int | None = None,
         **terms: object,
     ) -> None:
-        self._arguments: dict[str, Any] = {
-            n: v for n, v in locals().items() if n not in ("self", "terms")
-        } | terms
+        given = {n: v for n, v in locals().items() if n not in ("self", "terms")} | terms
+        self._arguments: dict[str, Any] = as_given_now(given)
         self.degree = whole_number("degree", degree)
         check_mesh(mesh)
         least = 2 * self.degree + 2
@@ -163,13 +166,9 @@ class Problem:
         self.flux_direction = _unit_direction(flux_direction, self.dimension)
         self.clock = Clock(time)
         self.time = self.clock.constant
-        terms |= {"potential": potential, "noise": noise, "nonlinearity": nonlinearity}
-        terms |= {"dispersion": dispersion, "damping": damping}
-        terms |= {"forcing": forcing, "initial_noise": initial_noise, "long_range": long_range}
-        terms |= {"source": source, "diffusion": diffusion, "bath": bath}
-        terms |= {"gain_noise": gain_noise, "dispersion_noise": dispersion_noise}
-        terms |= {"vector_potential": vector_potential, "rotation": rotation}
-        self.terms = checked_terms(TERMS, terms, Setting(mesh, self.degree, self.clock))
+        setting = Setting(mesh, self.degree, self.clock)
+        terms = {n: v for n, v in self._arguments.items() if n not in _NOT_TERMS}
+        self.terms = checked_terms(TERMS, terms, setting)
         # The checked data of each term, or None without it.
         self.potential: Expr | None = self._of(Potential, "expression")
         self.dispersion: Expr | None = self._of(Dispersion, "expression")
@@ -214,8 +213,8 @@ class Problem:
         self.imag = stand_in(self.space, "imag")
 
         self.has_initial = initial is not None
-        start = 0.0 if initial is None else initial
-        self.initial = complex_pair("initial", start, self.space, self.quadrature)
+        start = 0.0 if initial is None else self._arguments["initial"]
+        self.initial = setting.read.pair("initial", start, self.space, self.quadrature)
         self.checking_rule = rule = self._rule_of_nodes if is_large else self.quadrature
         density = np.square(rule.evaluate("initial", self.initial)).sum(axis=1)
         for term in self.terms:
@@ -226,6 +225,8 @@ class Problem:
                 "With degree 0 on triangles or tetrahedra the LDG gradient is inconsistent: the "
                 "solution does not converge as the mesh is refined. Use degree 1 or more."
             )
+        if time is not None:
+            warn_if_timeless(self.clock, self.terms)
         self._complete = True
 
     def replace(self, **changes: Any) -> Self:
@@ -281,6 +282,10 @@ class Problem:
         """By the names that they have in fingerprints."""
         return {"r": self.real, "s": self.imag}
 
+    @property
+    def read(self) -> FieldReader:
+        return FieldReader(self.mesh, self.clock.constants)
+
     def term(self, kind: type[T]) -> T | None:
         return next((term for term in self.terms if isinstance(term, kind)), None)
 
@@ -325,14 +330,28 @@ def moved(value: Any, old: Mesh, new: Mesh) -> Any:
         return value
     if isinstance(value, dict):
         return {name: moved(each, old, new) for name, each in value.items()}
-    if isinstance(value, (list, tuple)):
-        return [moved(each, old, new) for each in value]
+    if type(value) in (list, tuple):
+        return type(value)(moved(each, old, new) for each in value)
     if isinstance(value, ModalNoise):
         return ModalNoise(moved(value.given, old, new))
+    if isinstance(value, ShapedNoise):
+        shaped = copy.copy(value)
+        shaped.noise = moved(value.noise, old, new)
+        return shaped
     if isinstance(value, ufl.core.expr.Expr) and spaces.dimension(old) == spaces.dimension(new):
         x = ufl.SpatialCoordinate(new)
         return rewritten(value, lambda node: x if isinstance(node, ufl.SpatialCoordinate) else None)
     return value
+
+
+def warn_if_timeless(clock: Clock, terms: Iterable[Term]) -> None:
+    density = ufl.as_ufl(1.0)
+    if not any(clock.drives([*term.inputs, *term.rates(density)]) for term in terms):
+        warn_accuracy(
+            "time= was given, but no term depends on that Constant. A number that was taken from "
+            "it earlier, as by float(t) or np.interp(t, ...), stays fixed. Give the term as a "
+            "function with one more argument, such as lambda x, t: ..., and leave time= out."
+        )
 
 
 def check_problem(problem: object) -> Problem:

@@ -13,7 +13,8 @@ import numpy as np
 from .mesh.quadrature import Quadrature
 from .noise import AnyNoise
 from .noise.drivers import Driver
-from .problem import Problem, check_one_component, checked_terms, moved
+from .problem import Problem, check_one_component, checked_terms, moved, warn_if_timeless
+from .reading.functions import as_given_now
 from .support.agreement import collective
 from .support.firedrake_types import Constant, Expr, Function
 from .support.names import is_text, of_component
@@ -34,9 +35,9 @@ class System(Problem):
         coupling: H, a Hermitian matrix of numbers or fields, also of time. Its rows and columns
             are in the order of ``components``.
         interaction: G, a real symmetric matrix of numbers or fields.
-        reaction: R, a function from the complex components to a list of UFL, one for each.
+        reaction: R, a function from the complex components to a list with one term for each.
         noise: one W that all components feel.
-        time: the Constant that stands for time, if no component has been given it.
+        time: for terms in UFL, the Constant that stands for time, if no component has it.
 
     Example:
         >>> system = sl.System({"up": problem, "down": problem}, coupling=[[0, 1], [1, 0]])
@@ -55,9 +56,8 @@ class System(Problem):
         *,
         time: Constant | None = None,
     ) -> None:
-        self._arguments: dict[str, Any] = {
-            name: value for name, value in locals().items() if name != "self"
-        }
+        arguments = {name: value for name, value in locals().items() if name != "self"}
+        self._arguments: dict[str, Any] = as_given_now(arguments)
         self.components = MappingProxyType(_checked_components(components))
         self.names, given = tuple(self.components), list(self.components.values())
         first = given[0]
@@ -66,9 +66,9 @@ class System(Problem):
         self.clock = SharedClock([*(problem.clock for problem in given), Clock(time)])
         self.time = self.clock.constant
         setting = Setting(self.mesh, self.degree, self.clock, names=self.names)
-        terms = {"coupling": coupling, "interaction": interaction, "reaction": reaction}
+        terms = {kind.keyword: self._arguments[kind.keyword] for kind in SHARED_TERMS}
         self.terms = checked_terms(SHARED_TERMS, terms, setting)
-        common = CommonNoise.checked(noise, setting)
+        common = CommonNoise.checked(self._arguments["noise"], setting)
         rule = first.checking_rule
         initial = rule.evaluate("initial", [part for problem in given for part in problem.initial])
         for term in (*self.terms, *filter(None, [common])):
@@ -93,6 +93,8 @@ class System(Problem):
         self.drivers = tuple(driver for driver in drivers if not driver.at_start)
         self.initial_drivers = tuple(driver for driver in drivers if driver.at_start)
         self.is_random, self._twins = bool(drivers), {}
+        if time is not None:
+            warn_if_timeless(self.clock, [*self.terms, *(t for p in given for t in p.terms)])
         self._complete = True
 
     def replace(self, **changes: Any) -> Self:
@@ -133,6 +135,10 @@ class System(Problem):
         for name, part in zip(self.names, self.parts):
             found |= {of_component(name, key): each for key, each in part.essentials.items()}
         return found | {"components": self.names}
+
+    def with_quadrature(self, quadrature: Quadrature) -> Problem:
+        parts = tuple(part.with_quadrature(quadrature) for part in self.parts)
+        return self.twin(quadrature=quadrature, _parts=parts)
 
     def on_axes(self, collocated: bool) -> Problem:
         if self.box is None and collocated not in self._twins:

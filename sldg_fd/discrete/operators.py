@@ -71,7 +71,15 @@ class KineticOperators:
         return self._modes([each.stiffness.toarray() for each in self._axes.matrices])
 
     def kinetic_modes(self, cutoff: float) -> ByModes:
-        """Waves are chosen by their exact energies, so no mesh moves one across the cut-off."""
+        assert self._axes is not None
+        found, kept = self.waves_below(cutoff)
+        return ByModes(found, self._axes.positions, self._axes.comm, kept)
+
+    def waves_below(self, cutoff: float) -> tuple[list[tuple[Array, Array]], np.ndarray]:
+        """The eigenpairs of each axis, and which of their products count.
+
+        Waves are chosen by their exact energies, so no mesh moves one across the cut-off.
+        """
         axes = self._axes
         assert axes is not None
         found, exact, reach = [], [], math.inf
@@ -92,7 +100,7 @@ class KineticOperators:
             raise ValueError(
                 f"No wave of this box lies below the bath's cutoff {cutoff:.4g}; raise it."
             )
-        return ByModes(found, axes.positions, axes.comm, kept)
+        return found, kept
 
 
 def _eigenpairs(matrix: Array) -> tuple[Array, Array]:

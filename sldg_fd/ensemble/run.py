@@ -67,8 +67,7 @@ def run_ensemble(
         observables: what to record beside charge and energy: "momentum", "hamiltonian",
             "gradient", "peak", "angular_momentum", and a dict of your own.
         field_times: when to take statistics of the fields, beside ``t_end``. It is a list of
-            times, or an int for so many, spread evenly from 0 to ``t_end``. Beside ``dt``, an int
-            that does not exceed ``t_end`` is one time.
+            times, or an int for so many, spread evenly from 0 to ``t_end``.
         keep_samples: keep every sample's observables too.
         keep_states: keep every sample's final state, for ``result.state`` and to go on to a later
             ``t_end``. By default, only if the work that this run continues has them.

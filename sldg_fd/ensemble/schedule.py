@@ -42,13 +42,11 @@ class Schedule:
         else:
             steps = whole_number("steps", count)
         times = real_array("field_times", () if field_times is None else field_times).ravel()
-        if isinstance(field_times, numbers.Integral) and (
-            count is not None or times[0] / dt > steps + 0.5
-        ):
+        if isinstance(field_times, numbers.Integral):
             if whole_number("field_times", field_times, 1) > steps + 1:
                 raise ValueError(
                     f"field_times asks for {field_times} times, but the run has only {steps} "
-                    "steps; ask for fewer."
+                    f"steps; ask for fewer. For the one time {field_times}, give a list."
                 )
             times = dt * np.linspace(steps, 0, int(field_times)).round()
         field_steps = sorted({steps, *(count_steps("A field time", t, dt) for t in times)})

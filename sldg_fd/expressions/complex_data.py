@@ -4,19 +4,15 @@ import numbers
 from collections.abc import Callable, Sequence
 from typing import Protocol, TypeAlias
 
-import firedrake as fd
 import numpy as np
 import ufl
 from numpy.typing import ArrayLike
 from ufl import classes
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 
-from ..support.firedrake_types import Data, Expr, Function, Pair, Space
-from ..support.parallel import shared_errors
+from ..support.firedrake_types import Data, Expr, Pair
 from ..support.private_api import with_operands
-from ..support.types import Array
-from .data import computed, is_function, real_scalar, rewritten, terminals
-from .numpy_functions import sampled
+from .data import is_function, rewritten, terminals
 
 
 class HasParts(Protocol):
@@ -47,7 +43,7 @@ def has_parts(value: object) -> bool:
     return all(isinstance(getattr(value, part, None), classes.Expr) for part in ("real", "imag"))
 
 
-def _is_plainly_real(value: object) -> bool:
+def is_plainly_real(value: object) -> bool:
     if isinstance(value, classes.Expr):
         return not terminals([value], classes.ComplexValue)
     is_complex = isinstance(value, numbers.Complex) and not isinstance(value, numbers.Real)
@@ -56,48 +52,7 @@ def _is_plainly_real(value: object) -> bool:
 
 def is_pair(values: Sequence[object]) -> bool:
     """Whether these can only be the real and the imaginary part of one field."""
-    return len(values) == 2 and all(map(_is_plainly_real, values))
-
-
-class Projector(Protocol):
-    """The points at which a NumPy function is called, and its projection from those."""
-
-    @property
-    def points(self) -> Array: ...
-
-    def projected(self, name: str, values: np.ndarray, space: Space) -> Pair: ...
-
-    def transferred(self, name: str, parts: Sequence[Function]) -> np.ndarray: ...
-
-
-def complex_pair(name: str, value: object, space: Space, quadrature: Projector) -> Pair:
-    """A NumPy function, or a state on another mesh, is projected onto ``space``."""
-    if isinstance(value, np.ndarray) and not value.ndim:
-        value = value[()]
-    if isinstance(value, classes.Expr):
-        parts = split_complex(name, value)
-    elif has_parts(value) or isinstance(value, numbers.Complex):
-        parts = value.real, value.imag  # type: ignore[attr-defined]
-        if isinstance(parts[0], fd.Function) and parts[0].function_space().mesh() != space.mesh():
-            real, imag = quadrature.projected(name, quadrature.transferred(name, parts), space)
-            return computed(real), computed(imag)
-    elif is_function(value):
-        with shared_errors(space.mesh().comm):
-            values = sampled(name, value, quadrature.points)
-        return quadrature.projected(name, values, space)
-    else:
-        value = value.tolist() if isinstance(value, np.ndarray) and value.shape == (2,) else value
-        parts = tuple(value) if isinstance(value, (tuple, list)) else (value, 0.0)
-        if len(parts) != 2:
-            raise ValueError(
-                f"{name} has {len(parts)} parts; give one value, or a (real, imaginary) pair."
-            )
-        if any(isinstance(p, (complex, classes.Expr)) and not _is_plainly_real(p) for p in parts):
-            raise TypeError(
-                f"{name} is two fields, and so a (real, imaginary) pair, but one is complex. Give "
-                "one complex expression, or two real ones."
-            )
-    return real_scalar(name, parts[0], space.mesh()), real_scalar(name, parts[1], space.mesh())
+    return len(values) == 2 and all(map(is_plainly_real, values))
 
 
 def split_complex(name: str, expression: Expr) -> tuple[Data, Data]:

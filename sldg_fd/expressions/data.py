@@ -17,11 +17,11 @@ from ..support.firedrake_types import Constant, Data, Expr, Function, Mesh, Spac
 from ..support.parallel import anywhere
 from ..support.private_api import with_operands
 from ..support.types import Array, Comm
-from .numpy_functions import field_of
+from .calls import Called
 
 T = TypeVar("T")
 
-_COMPLEX_REMEDY = (
+COMPLEX_REMEDY = (
     "For loss or gain give damping=, for a turn of the phase potential=, and for complex additive "
     "noise forcing=."
 )
@@ -57,9 +57,13 @@ def stand_in(space: Space, name: str) -> Function:
 
 
 def terminals(expressions: Iterable[Expr], kind: type | tuple[type, ...]) -> list[Expr]:
-    """The distinct leaves of a given type, in a reproducible order."""
-    found = (t for e in expressions for t in traverse_unique_terminals(e) if isinstance(t, kind))
-    return list({id(t): t for t in found}.values())
+    """The distinct leaves of a given type, in a reproducible order.
+
+    The Constants count too that a called function reads, such as the time.
+    """
+    found = [leaf for expression in expressions for leaf in traverse_unique_terminals(expression)]
+    found += [constant for leaf in found if isinstance(leaf, Called) for constant in leaf.reads]
+    return list({id(leaf): leaf for leaf in found if isinstance(leaf, kind)}.values())
 
 
 def rewritten(expression: Expr, rule: Callable[[Expr], Expr | None]) -> Expr:
@@ -138,9 +142,7 @@ def real_scalar(
 ) -> Expr:
     """``value`` as a real scalar UFL expression, on ``mesh`` if that is given."""
     value = getattr(value, "as_real_field", value)  # a stationary state
-    if mesh is not None and is_function(value):
-        value = field_of(name, value, mesh)
-    complex_remedy = f"{name} is complex, but must be real. {_COMPLEX_REMEDY}"
+    complex_remedy = f"{name} is complex, but must be real. {COMPLEX_REMEDY}"
     if isinstance(value, numbers.Complex) and not isinstance(value, numbers.Real):
         raise TypeError(complex_remedy)
     if isinstance(value, numbers.Real) or (isinstance(value, np.ndarray) and not value.ndim):
@@ -229,6 +231,8 @@ def is_function(value: object) -> TypeGuard[Callable[..., object]]:
 
 def is_uniform(value: object) -> bool:
     """Whether ``value`` is a scalar Constant or a Function in a "Real" space."""
+    if isinstance(value, Called):
+        return False
     if isinstance(value, fd.Function):
         return bool(value.ufl_element().family() == "Real" and not value.ufl_shape)
     return isinstance(value, fd.Constant) and np.size(value.dat.data_ro) == 1

@@ -23,6 +23,7 @@ from ufl.algorithms import expand_derivatives
 
 from ..support.firedrake_types import Expr
 from ..support.types import Array
+from .calls import NO_POINT, CalledNumber, Sampled, is_called_in_time
 from .data import rewritten, terminals
 
 
@@ -178,6 +179,10 @@ def _leaf(node: Expr, component: tuple[int, ...], symbols: dict[int, str]) -> Fo
         source, derivatives = source.ufl_operands[0], derivatives + 1
     if id(source) in symbols:
         name = symbols[id(source)]
+    elif isinstance(source, CalledNumber) and id(source.time) not in symbols:
+        return float(source.now(NO_POINT)[0])
+    elif is_called_in_time(source):
+        name = "function of t"
     elif isinstance(source, fd.Constant):
         return float(source.dat.data_ro.reshape(source.ufl_shape)[component])
     elif isinstance(source, classes.Zero):
@@ -210,6 +215,15 @@ def parts_of(formula: Formula) -> Iterator[Leaf | Operation]:
 
 def leaves_of(formula: Formula) -> list[Leaf]:
     return [part for part in parts_of(formula) if isinstance(part, Leaf)]
+
+
+def value_of_leaf(leaf: Leaf, points: Array, t: float) -> Any:
+    """Of a coordinate, of something that was made from a user's function, or else of the time."""
+    if isinstance(leaf.source, CalledNumber):
+        return leaf.source.at(t)
+    if isinstance(leaf.source, Sampled):
+        return leaf.source.exact(points, t)
+    return points[:, int(leaf.name[2:])] if leaf.name.startswith("x_") else t
 
 
 def evaluated(
@@ -280,7 +294,7 @@ def same_text(first: str, second: str, tolerance: float) -> bool:
 
 
 def function_of_time(formulas: Sequence[Formula]) -> Callable[[float], list[float]]:
-    """For formulas whose only leaf is the time."""
+    """For formulas whose only leaves are the time and functions of it."""
     parts = list(dict.fromkeys(part for formula in formulas for part in parts_of(formula)))
     operations = [part for part in parts if isinstance(part, Operation)]
     given = list(dict.fromkeys([*(o for p in operations for o in p.operands), *formulas]))
@@ -290,7 +304,9 @@ def function_of_time(formulas: Sequence[Formula]) -> Callable[[float], list[floa
     wanted = [place[formula] for formula in formulas]
 
     def evaluate(t: float) -> list[float]:
-        values: list[Any] = [t if isinstance(each, Leaf) else each for each in given]
+        values: list[Any] = [
+            value_of_leaf(each, NO_POINT, t) if isinstance(each, Leaf) else each for each in given
+        ]
         with np.errstate(all="ignore"):
             for operation, operands in steps:
                 values.append(operation(*[values[index] for index in operands]))

@@ -12,6 +12,7 @@ from typing import Any, TypeVar, cast
 import firedrake as fd
 import numpy as np
 
+from ..expressions.calls import Called, is_called_in_time
 from ..expressions.formula import Formula, Leaf, formula_of, text_of
 from ..expressions.law_code import DENSITY, PART
 from ..mesh.quadrature import Quadrature
@@ -29,6 +30,8 @@ T = TypeVar("T")
 WAVES = np.array([[1.3, 2.9, 4.7], [7.1, -5.3, 3.7], [61.7, 43.1, -79.3], [997.3, -641.9, 829.1]])
 #: A field that came from an earlier run differs between layouts by round-off of its largest part.
 _FIELD_FLOOR = 1e-3
+#: At which a function of the time is called.
+_TIMES, _POINTS = 512, 64
 
 
 def probe_functions(quadrature: Quadrature) -> Array:
@@ -52,7 +55,7 @@ class Probe:
         lower, upper = problem.quadrature.box
         self._tiny = 1e-14 * min(1.0, duration, *(upper - lower))
 
-    def remembered(self, name: str, make: Callable[[], T]) -> T:
+    def remembered(self, name: object, make: Callable[[], T]) -> T:
         if (key := (self.problem, name)) not in self._memory:
             self._memory[key] = make()
         return cast("T", self._memory[key])
@@ -119,12 +122,31 @@ class Probe:
 
     def _numbers_of(self, leaf: Leaf) -> Sequence[float]:
         """For a Function, its largest value and some numbers of order one."""
+        if is_called_in_time(source := leaf.source):
+            return self.remembered(
+                (source.call.function, source.part), lambda: self._in_time(source)
+            )
         if not isinstance(leaf.source, (fd.Function, fd.Interpolate)):
             return []
         if (values := self._quadrature.try_to_evaluate(leaf.expression)) is None:
             return []
         peak, *rows = self.own_scale(values, most=1.0)
         return [peak[0], *(3 + np.array(rows)[:, :-1].ravel() / np.maximum(1, rows[-1][0]))]
+
+    def _in_time(self, source: Called) -> Sequence[float]:
+        """It has no formula, so it is called often at some points, and a few times at all."""
+        quadrature, shares = self._quadrature, (np.arange(_TIMES) + 0.5) / _TIMES
+        some = quadrature.scattered(_POINTS)(quadrature.points)
+        often = source.over(self.duration * shares, some).ravel()
+        seldom = source.over(self.duration * shares[_TIMES // 8 :: _TIMES // 4], quadrature.points)
+        if source.call.coordinates:
+            sums = total(self._comm, self.functions @ seldom.T / self._count).ravel()
+        else:
+            sums = np.zeros(0)
+        waves = np.cos(np.outer(WAVES[:, 0], np.linspace(0, 1, len(often))) + 0.7)
+        peak = max(np.abs(often).max(), largest(self._comm, np.abs(seldom)))
+        means = np.append(waves @ often / len(often), sums)
+        return [float(peak), *(3 + means / (peak or 1.0))]
 
 
 def _at_any_scale(numbers: Sequence[float]) -> Array:

@@ -10,6 +10,7 @@ import firedrake as fd
 import numpy as np
 
 from ..errors import warn_accuracy
+from ..expressions.calls import Called
 from ..expressions.data import (
     Watch,
     real_scalar,
@@ -17,17 +18,19 @@ from ..expressions.data import (
     with_numbers_as_data,
     without_interpolations,
 )
-from ..expressions.formula import Leaf, formula_of, parts_of
+from ..expressions.formula import Leaf, evaluated, formula_of, leaves_of, parts_of
 from ..expressions.ties import Ties
 from ..expressions.wide_range import in_wide_range
-from ..support.firedrake_types import Expr, Function, Mesh, Pair, Space
-from ..support.parallel import anywhere, free_garbage, total
+from ..support.firedrake_types import Expr, Function, Mesh, Space
+from ..support.parallel import anywhere, free_garbage, shared_errors, total
 from ..support.private_api import refresh_halos
 from ..support.types import Array, Indices
 from . import spaces
 from .geometry import bounding_box
 from .locate import values_at
 from .tetrahedron_rules import symmetric_rule
+
+_SLANT = np.array([7919.37, 6841.71, 5003.19])
 
 
 class Quadrature:
@@ -42,6 +45,8 @@ class Quadrature:
         self.points_a_side = degree // 2 + 1
         self._coordinates = Watch([mesh.coordinates])
         self._settles_ties = True
+        #: Whether it reads users' functions as the releases up to format 3 did.
+        self.reads_as_format_3 = False
         on_tetrahedra = spaces.is_simplex(mesh) and spaces.dimension(mesh) == 3
         scheme = symmetric_rule(degree) if on_tetrahedra and degree > 2 else "default"
         cell = mesh.ufl_cell()
@@ -108,15 +113,21 @@ class Quadrature:
     def integrate(self, values: Array) -> Array:
         return total(self.mesh.comm, self.weights @ values)
 
-    def projected(self, name: str, values: np.ndarray, space: Space) -> Pair:
-        """The real and the imaginary part of the L² projection of values at the points."""
+    def projected(self, values: np.ndarray, space: Space) -> np.ndarray:
+        """The nodal values of the L² projection of values at the points."""
         table = spaces.tabulate(space, self.reference_points)
         weights = self.weights.reshape(-1, len(table), 1)[: self.distinct_cells]
         tested = (weights * table).transpose(0, 2, 1)
         columns = values.reshape(max(len(weights), 1), -1, len(table)).transpose(0, 2, 1)
-        nodal = np.linalg.solve(tested @ table, tested @ columns).transpose(0, 2, 1)
-        real, imag = (spaces.nodal_function(space, part, name) for part in (nodal.real, nodal.imag))
-        return real, imag
+        return np.linalg.solve(tested @ table, tested @ columns).transpose(0, 2, 1)
+
+    def scattered(self, count: int) -> Callable[[Array], Array]:
+        """From values at the points to those at so many, the same on any layout and all ranks."""
+        (lower, upper), comm = self.box, self.mesh.comm
+        keys = ((self.points - lower) / (upper - lower) @ _SLANT[: len(lower)] + 0.137) % 1
+        own = np.argsort(keys)[:count]
+        order = np.argsort(np.concatenate(comm.allgather(keys[own])))[:count]
+        return lambda values: np.concatenate(comm.allgather(values[own]))[order]
 
     def transferred(self, name: str, parts: Sequence[Function]) -> np.ndarray:
         """At the points, a complex field from another mesh, or 0 where that mesh does not reach."""
@@ -148,6 +159,12 @@ class Quadrature:
         """The same rule, with expressions compiled just as they are written."""
         twin = copy.copy(self)
         twin._settles_ties = False
+        return twin
+
+    def as_in_format_3(self) -> Quadrature:
+        """The same rule, with interpolants in the place of functions that have no formula."""
+        twin = copy.copy(self)
+        twin.reads_as_format_3 = True
         return twin
 
     def evaluator(self, name: str, expressions: Sequence[Expr]) -> Callable[[], Array]:
@@ -184,6 +201,37 @@ class Quadrature:
         return self._interpolator([leaf.expression])()[:, 0]
 
     def _interpolator(self, expressions: Sequence[Expr]) -> Callable[[], Array]:
+        called = terminals(expressions, Called)
+        if any(each.call.moves or not self.reads_as_format_3 for each in called):
+            return self._by_numpy(expressions)
+        return self._by_firedrake(expressions)
+
+    def _by_numpy(self, expressions: Sequence[Expr]) -> Callable[[], Array]:
+        """For those that hold a user's function, which is called at the points."""
+        points, others = self.points, dict[Expr, Callable[[], Array]]()
+
+        def values_of(leaf: Leaf) -> Array:
+            if isinstance(leaf.source, Called):
+                with shared_errors(self.mesh.comm):
+                    return leaf.source.now(points) if len(points) else np.zeros(0)
+            if leaf.name.startswith("x_"):
+                return self.leaf_values(leaf)
+            if leaf.expression not in others:
+                others[leaf.expression] = self._by_firedrake([leaf.expression])
+            return others[leaf.expression]()[:, 0]
+
+        def evaluate() -> Array:
+            values = np.empty((len(points), len(expressions)))
+            for column, expression in zip(values.T, expressions):
+                formula = formula_of(expression, {})
+                column[:] = evaluated(
+                    formula, {each: values_of(each) for each in leaves_of(formula)}
+                )
+            return values
+
+        return evaluate
+
+    def _by_firedrake(self, expressions: Sequence[Expr]) -> Callable[[], Array]:
         count, functions = len(expressions), terminals(expressions, fd.Function)
         space = fd.VectorFunctionSpace(self.mesh, self._element, dim=count)
         parts, interpolations = zip(*map(without_interpolations, expressions))

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.special import gamma, kv
 
+from ..expressions.frozen import frozen
 from ..mesh import geometry
 from ..support.arguments import positive_number, real_array
 from ..support.firedrake_types import Mesh
@@ -44,7 +45,7 @@ class Covariance:
         if smoothness is not None and kind != "matern":
             raise ValueError('smoothness belongs to covariance="matern"; leave it out.')
         if callable(kind):
-            self._correlation = kind
+            self._correlation = frozen(kind)
         elif kind == "gaussian":
             self._correlation = lambda r: np.exp(-(r**2) / 2)
         elif kind == "matern":

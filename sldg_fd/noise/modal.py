@@ -1,4 +1,4 @@
-"""Noise whose modes the user writes in UFL."""
+"""Noise whose modes the user writes out."""
 
 from collections.abc import Iterable
 
@@ -7,7 +7,9 @@ import ufl
 
 from ..expressions.data import is_function, real_scalar
 from ..mesh.quadrature import Quadrature
-from ..support.firedrake_types import Data, Mesh
+from ..reading.fields import FieldReader
+from ..reading.functions import as_given_now
+from ..support.firedrake_types import Data
 from ..support.types import Array
 from .base import Noise, Synthesis
 from .synthesis import TableSum
@@ -38,10 +40,14 @@ class ModalNoise(Noise):
         if not self.count:
             raise ValueError("ModalNoise needs at least one mode; pass noise=None for no noise.")
 
-    def on(self, mesh: Mesh, degree: int) -> Noise:
+    def as_given_now(self) -> "ModalNoise":
+        return self if len(self.inputs) == self.count else ModalNoise(as_given_now(self.given))
+
+    def read_by(self, reader: FieldReader) -> "ModalNoise":
+        """With UFL in the place of its NumPy functions."""
         if len(self.inputs) == self.count:
             return self
-        return ModalNoise(real_scalar(f"Noise mode {m}", g, mesh) for m, g in enumerate(self.given))
+        return ModalNoise(reader.real(f"Noise mode {m}", g) for m, g in enumerate(self.given))
 
     def check(self, quadrature: Quadrature, degree: int) -> None:
         for index, mode in enumerate(self.inputs):

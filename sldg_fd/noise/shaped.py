@@ -1,5 +1,8 @@
 """Wrappers that change how a noise acts in time, or in the complex plane."""
 
+import copy
+
+from ..reading.functions import as_given_now
 from ..support.arguments import non_negative_number, real_number
 from .base import Noise
 
@@ -23,6 +26,11 @@ class ShapedNoise:
 
     count = property(lambda self: self.noise.count)
     essentials = property(lambda self: (self.noise, self.phase, self.correlation_time))
+
+    def as_given_now(self) -> "ShapedNoise":
+        twin = copy.copy(self)
+        twin.noise = as_given_now(self.noise)
+        return twin
 
 
 class Real(ShapedNoise):

@@ -9,12 +9,14 @@ from numpy.typing import ArrayLike
 
 from ..cells.kernels import CellKernels
 from ..discrete import discretise
-from ..expressions.complex_data import ComplexData, complex_pair, is_pair
+from ..expressions.complex_data import ComplexData
 from ..expressions.data import Tracked, is_function, real_scalar
 from ..mesh import geometry, spaces
+from ..mesh.features import missed_share, warn_of_features
 from ..mesh.quadrature import Quadrature
 from ..problem import Problem
-from ..support.firedrake_types import Data, Expr, Mesh
+from ..reading.functions import as_given_now
+from ..support.firedrake_types import Data, Expr
 from ..support.limits import MOST_WAVEVECTORS, check_count, check_free_memory
 from ..support.parallel import largest, total
 from ..support.types import Array, Comm
@@ -38,28 +40,25 @@ class DensityIntegral(BatchObservable):
     """
 
     def __init__(self, weight: Data) -> None:
-        self.weight: Any = weight if is_function(weight) else real_scalar(_WEIGHT, weight)
-        self._on_meshes = dict[Mesh, Expr]()
+        is_python = is_function(weight)
+        self.weight: Any = as_given_now(weight) if is_python else real_scalar(_WEIGHT, weight)
 
     definition = essentials = property(lambda self: self.weight)
 
-    def _on(self, mesh: Mesh, label: str = _WEIGHT) -> Expr:
-        if not is_function(self.weight):
-            return real_scalar(label, self.weight, mesh)
-        if mesh not in self._on_meshes:
-            self._on_meshes[mesh] = real_scalar(label, self.weight, mesh)
-        return self._on_meshes[mesh]
+    def _on(self, problem: Problem, label: str = _WEIGHT) -> Expr:
+        return problem.read.real(label, self.weight, last_t="position")
 
     def check(self, label: str, problem: Problem) -> None:
-        self._on(problem.mesh, label)
+        self._on(problem, label)
 
     def measure_for(self, problem: Problem, kernels: CellKernels) -> BatchMeasurement:
-        fields, comm = [self._on(problem.mesh)], problem.mesh.comm
+        fields, comm = [self._on(problem)], problem.mesh.comm
+        _check_features("the weight of a DensityIntegral", problem, fields)
         weight = Tracked(fields, problem.quadrature.evaluator("The weight", fields), comm)
         return lambda u: total(comm, kernels.density_integrals(u, weight()[:, 0]))
 
     def fingerprint(self, problem: Problem, probe: Probe) -> Array | str:
-        values = problem.quadrature.evaluate("The weight", [weight := self._on(problem.mesh)])
+        values = problem.quadrature.evaluate("The weight", [weight := self._on(problem)])
         return probe.formula(weight) or probe.own_scale(values, most=1.0)
 
 
@@ -67,8 +66,8 @@ class Overlap(BatchObservable):
     """The complex observable ∫ conj(f) u.
 
     Args:
-        f: anything that ``Problem`` takes as ``initial``. A list of those gives a vector, unless it
-            is two real fields, which are the real and the imaginary part of one.
+        f: anything that ``Problem`` takes as ``initial``. A list of those gives a vector of
+            overlaps, while a tuple of two is the real and the imaginary part of one field.
 
     Example:
         >>> wanted = {"mine": sl.Overlap(state)}
@@ -76,14 +75,18 @@ class Overlap(BatchObservable):
     """
 
     def __init__(self, f: ComplexData | Sequence[ComplexData]) -> None:
-        self._is_vector = isinstance(f, (list, tuple)) and bool(f) and not is_pair(f)
-        self._fields = list(f) if isinstance(f, (list, tuple)) and self._is_vector else [f]
+        if isinstance(f, list) and not f:
+            raise ValueError("Overlap got an empty list; give at least one field.")
+        self._is_vector = isinstance(f, list)
+        self._fields = as_given_now(f if self._is_vector else [f])
         self.size = 2 * len(self._fields)
 
     essentials = property(lambda self: self._fields)
 
     def _parts(self, label: str, problem: Problem) -> list[Expr]:
-        pairs = (complex_pair(label, f, problem.space, problem.quadrature) for f in self._fields)
+        pairs = (
+            problem.read.pair(label, f, problem.space, problem.quadrature) for f in self._fields
+        )
         return [part for pair in pairs for part in pair]
 
     def check(self, label: str, problem: Problem) -> None:
@@ -91,6 +94,7 @@ class Overlap(BatchObservable):
 
     def measure_for(self, problem: Problem, kernels: CellKernels) -> BatchMeasurement:
         parts, comm = self._parts("An Overlap", problem), problem.mesh.comm
+        _check_features("the field of an Overlap", problem, parts)
         evaluate = problem.quadrature.evaluator("An Overlap", parts)
         project = discretise(problem).basis.project
         chosen = slice(None) if self._is_vector else 0
@@ -157,6 +161,10 @@ class Spectrum(BatchObservable):
 
     def fingerprint(self, problem: Problem, probe: Probe) -> str:
         return vectors_text("spectrum", self.wavevectors)
+
+
+def _check_features(name: str, problem: Problem, fields: Sequence[Expr]) -> None:
+    warn_of_features(name, missed_share(problem.quadrature, problem.space, fields))
 
 
 def _phase_across_a_cell(problem: Problem, wavevectors: Array) -> float:

@@ -6,9 +6,10 @@ from collections.abc import Callable
 import numpy as np
 
 from ..errors import ResolutionWarning, warn_accuracy
+from ..mesh.features import QUADRATURE_REMEDY
 from ..schemes import Integrator
+from .fields import missed_fields
 from .figures import OF_THE_MESH, PHASE_LIMIT, Readings, Resolution, lost_at
-from .quadrature_error import QUADRATURE_REMEDY
 
 #: The advice aims at this phase per step, at which responses are 1% too slow.
 PHASE_AIM = 0.2
@@ -47,6 +48,12 @@ def warn_if_unresolved(integrator: Integrator, readings: Readings, also: str = "
         sentences.append(
             f"The mesh does not resolve the potential: {figures.describe('missed_potential')}. "
             f"{QUADRATURE_REMEDY}"
+        )
+    if "missed_field" in exceeded:
+        shares = [pair for part in problem.parts for pair in missed_fields(part).items()]
+        sentences.append(
+            f"The mesh does not resolve the field in {max(shares, key=lambda pair: pair[1])[0]}=: "
+            f"{figures.describe('missed_field')}. {QUADRATURE_REMEDY}"
         )
     if "initial_jumps" in exceeded:
         sentences.append(

@@ -9,6 +9,7 @@ from ..cells.flows import DensityTurn
 from ..cells.sources import white_probes
 from ..discrete.noise_scales import NoiseScales
 from ..errors import ConvergenceError
+from ..mesh.features import FIELD_LIMIT
 from ..observables import Meter
 from ..schemes import Integrator
 from ..schemes.base import StatePair
@@ -16,6 +17,7 @@ from ..support.parallel import anywhere, largest, total
 from ..support.types import Array
 from .advice import PHASE_AIM, least_divisor
 from .drive import SCAN, Drive, drives_of
+from .fields import missed_fields
 from .figures import (
     COMPRESSION,
     DRIVE_LIMIT,
@@ -53,6 +55,7 @@ class ComponentMonitor:
         self._drive_steps: dict[int, dict[int, tuple[float, float]]] = {}
         self._noise: tuple[NoiseScales | None, tuple[float, float, float]] = None, (0.0, 0.0, 1.0)
         self._noise_turn = 0.0
+        self._missed_fields = dict[float, Readings]()
 
         start = self._discrete.initial_state()
         self._drives = drives_of(problem)
@@ -129,6 +132,13 @@ class ComponentMonitor:
             top_degree_share=top[0],
             dt_divisor=divisor if phase > PHASE_LIMIT else 1.0,
         )
+
+    def missed_field(self, t: float) -> Readings:
+        """The clock must show t."""
+        if t not in self._missed_fields:
+            share = max(missed_fields(self._problem).values())
+            self._missed_fields[t] = readings_with(missed_field=share * (share > FIELD_LIMIT / 10))
+        return self._missed_fields[t]
 
     def drive_at(self, step: int) -> tuple[float, float] | None:
         """The figure of the terms in time, and dt's divisor, if this step is worth a reading."""

@@ -10,7 +10,8 @@ import firedrake as fd
 import numpy as np
 
 from ..discrete import discretise
-from ..expressions.formula import Formula, Leaf, Operation, apply, formula_of, parts_of
+from ..expressions.calls import is_called_in_time
+from ..expressions.formula import Formula, Leaf, Operation, apply, formula_of, leaves_of, parts_of
 from ..problem import Problem
 from ..support.firedrake_types import Expr
 from ..support.parallel import largest
@@ -48,29 +49,27 @@ class Drive:
         self._times = times
         self._formula = formula_of(expression, {"t": problem.time})
         self._parts = list(parts_of(self._formula))
-        quadrature, comm = problem.quadrature, problem.mesh.comm
-        # Scattered points, chosen by position so that the partition does not matter.
-        lower, upper = problem.quadrature.box
-        slant = np.array([7919.37, 6841.71, 5003.19])[: len(lower)]
-        keys = ((quadrature.points - lower) / (upper - lower) @ slant + 0.137) % 1
-        own = np.argsort(keys)[:_CANDIDATES]
-        order = np.argsort(np.concatenate(comm.allgather(keys[own])))[:_CANDIDATES]
-        self._count, self._leaves = len(order), dict[Leaf, Array]()
-        for leaf in (part for part in self._parts if isinstance(part, Leaf) and part.name != "t"):
+        quadrature = problem.quadrature
+        chosen = quadrature.scattered(_CANDIDATES)
+        self._points, self._fields = chosen(quadrature.points), dict[Leaf, Array]()
+        for leaf in leaves_of(self._formula):
             if leaf.name.startswith("x_"):
-                values = quadrature.points[:, int(leaf.name[2:])]
-            elif (found := quadrature.try_to_evaluate(leaf.expression)) is not None:
-                values = found
-            else:
-                values = np.ones(quadrature.size)
-            self._leaves[leaf] = np.concatenate(comm.allgather(values[own]))[order]
+                self._fields[leaf] = self._points[:, int(leaf.name[2:])]
+            elif leaf.name != "t" and not is_called_in_time(leaf.source):
+                values = quadrature.try_to_evaluate(leaf.expression)
+                self._fields[leaf] = chosen(np.ones(quadrature.size) if values is None else values)
+
+    def _leaf(self, leaf: Leaf, times: Array, points: Indices) -> Array:
+        if is_called_in_time(leaf.source):
+            return leaf.source.over(times, self._points[points])
+        return times[:, None] if leaf.name == "t" else self._fields[leaf][points]
 
     def _values(self, times: Array, points: Indices) -> dict[Formula, Array]:
         """Of each part, in a shape that broadcasts to (times, points)."""
         values: dict[Formula, Array] = {}
         for part in self._parts:
             if isinstance(part, Leaf):
-                values[part] = times[:, None] if part.name == "t" else self._leaves[part][points]
+                values[part] = self._leaf(part, times, points)
             else:
                 operands = [o if isinstance(o, float) else values[o] for o in part.operands]
                 values[part] = apply(part.name, operands)
@@ -103,6 +102,9 @@ class Drive:
                     times[i]
                     + (times[1] - times[0]) * signal[i, j] / (signal[i, j] - signal[i + 1, j])
                 )
+        for knots in (getattr(leaf.source, "knots", None) for leaf in leaves_of(self._formula)):
+            if knots is not None:
+                roots.append(knots[(times[0] < knots) & (knots < times[-1])])
         events = np.unique(np.concatenate(roots))
         events = events[np.isfinite(events)]
         return events[:: -(-len(events) // _MOST_EVENTS)]
@@ -110,7 +112,7 @@ class Drive:
     def scan(self, dt: float, first: int, last: int, end: float) -> Scan:
         """Over the steps from ``first`` to before ``last``, in a run of ``end`` steps."""
         start, stop = max(first - _BLOCK // 2, 0), int(min(last + _BLOCK // 2, end))
-        edges, everywhere = dt * np.arange(start, stop + 1), np.arange(self._count)
+        edges, everywhere = dt * np.arange(start, stop + 1), np.arange(len(self._points))
         events = self._events(np.linspace(edges[0], edges[-1], 2 * len(edges)), everywhere[:_FIXED])
         close = (events[:, None] + dt * _GRADING).ravel()
         pieces: Array = np.union1d(edges, close[(close > edges[0]) & (close < edges[-1])])

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from ..mesh.features import FIELD_LIMIT
 from ..support.types import Array
 
 #: Periods of a run in which the phase is averaged over the samples.
@@ -30,7 +31,13 @@ FILLING = 4.0
 #: A figure below this counts as 0.
 _ROUNDOFF = 1e-12
 
-OF_THE_MESH = ("top_degree_share", "noise_share", "missed_potential", "initial_jumps")
+OF_THE_MESH = (
+    "top_degree_share",
+    "noise_share",
+    "missed_potential",
+    "missed_field",
+    "initial_jumps",
+)
 _ALWAYS = ("phase", "noise_phase", "missed_drive", "top_degree_share", "noise_share", "step_error")
 _LABELS = {
     "phase": "phase per step",
@@ -41,6 +48,7 @@ _LABELS = {
     "top_degree_share": "share of charge in the highest degree",
     "noise_share": "share of the noise beyond the mesh",
     "missed_potential": "phase that the quadrature of the potential misjudges",
+    "missed_field": "share of a field that the quadrature misjudges",
     "initial_jumps": "share of the initial value in jumps between cells",
 }
 #: The entries of ``Readings.largest``. ``passing_divisor`` is that of dt at which the step's error
@@ -48,7 +56,7 @@ _LABELS = {
 LARGEST = (
     *("noise_phase", "missed_drive", "top_degree_share", "noise_share"),
     *("dt_divisor", "phase_scale", "initial_jumps", "initial_phase", "strictness"),
-    *("energy_error", "step_error", "passing_divisor", "first_excess"),
+    *("energy_error", "step_error", "passing_divisor", "first_excess", "missed_field"),
 )
 #: The entries of ``Readings.totals``, after the number of samples.
 TOTALS = "lost", "missed_potential"
@@ -92,6 +100,8 @@ class Resolution:
     energy_error: float = 0.0
     #: The phase, in radians, that the quadrature's error in the potential adds up to.
     missed_potential: float = 0.0
+    #: The largest share of any other field that the quadrature misjudges.
+    missed_field: float = 0.0
     #: About the squared relative L² error that the initial value's jumps across facets cause.
     initial_jumps: float = 0.0
     #: By how much a nonlinearity lowers the limit on ``top_degree_share``.
@@ -109,7 +119,7 @@ class Resolution:
         """By name, the limit of each figure that applies to the run."""
         top = top_share_limit(self.degree) / self.strictness
         limits = [self.phase_limit, self.phase_limit, DRIVE_LIMIT, STEP_LIMIT, ENERGY_LIMIT]
-        limits += [top, NOISE_SHARE_LIMIT, POTENTIAL_LIMIT, JUMP_LIMIT]
+        limits += [top, NOISE_SHARE_LIMIT, POTENTIAL_LIMIT, FIELD_LIMIT, JUMP_LIMIT]
         found = {n: v for n, v in zip(_LABELS, limits) if n in _ALWAYS or getattr(self, n) > 0}
         return found | {name: limit for name, (_, limit) in self.retired.items()}
 
@@ -187,6 +197,7 @@ class Readings:
             step_error=most["step_error"],
             energy_error=float(np.fmax(most["energy_error"], 0)),
             missed_potential=means["missed_potential"],
+            missed_field=float(np.fmax(most["missed_field"], 0)),
             retired={name: (float(v), float(limit)) for name, (v, limit) in self.retired.items()},
         )
 

@@ -1,10 +1,7 @@
-"""What the quadrature misjudges of a potential, beside a far finer rule.
-
-It misplaces a jump inside a cell, and may not see a thin barrier at all.
-"""
+"""What the quadrature misjudges of the potential's energy, beside a far finer rule."""
 
 from collections.abc import Callable
-from functools import partial, reduce
+from functools import cache, partial, reduce
 from weakref import WeakKeyDictionary, proxy
 
 import numpy as np
@@ -15,22 +12,16 @@ from ..cells.box_basis import BoxBasis
 from ..cells.kernels import CellKernels
 from ..discrete.kinetic import Kinetic
 from ..expressions.data import Tracked
-from ..expressions.formula import Leaf, Operation, evaluated, formula_of, function_of_time, parts_of
+from ..expressions.formula import formula_of, function_of_time
 from ..expressions.separation import separated
-from ..mesh import spaces
+from ..mesh.features import TwoRules, may_have_features
 from ..mesh.quadrature import Quadrature
 from ..problem import Problem
 from ..support.firedrake_types import Expr
-from ..support.parallel import anywhere, total
+from ..support.parallel import anywhere
 from ..support.pieces import pieces
 from ..support.types import Array
 
-QUADRATURE_REMEDY = (
-    "Put the jumps of the potential on facets, use cells smaller than its narrowest feature, or "
-    "raise quadrature_degree."
-)
-#: On the whole mesh, if that is more than one further point along each axis of a cell.
-_FINE_POINTS = 2**17
 #: Beside the kinetic energy of a cell's shortest waves.
 _NEGLIGIBLE = 1e-7
 
@@ -40,7 +31,7 @@ _KNOWN: WeakKeyDictionary[Kinetic, _Parts] = WeakKeyDictionary()
 
 
 class QuadratureError:
-    """For the part of the potential that stands still, and each product f(t) g(x) in it."""
+    """A call covers the part that stands still, and each product f(t) g(x) in the potential."""
 
     def __init__(self, problem: Problem, kinetic: Kinetic, kernels: CellKernels) -> None:
         self._kernels = kernels
@@ -49,6 +40,11 @@ class QuadratureError:
         self._parts, self._changes = _KNOWN[kinetic], 0
         for _, find_blocks in self._parts:
             find_blocks()
+        rest = [] if problem.potential is None else separated(problem.potential, problem.time).rest
+        self._moving = None
+        if rest:
+            blocks = partial(_error_blocks, reduce(Sum, rest), problem.quadrature, kinetic)
+            self._moving = cache(lambda t: blocks())
 
     @property
     def may_matter(self) -> bool:
@@ -64,12 +60,18 @@ class QuadratureError:
             if is_stale and self._changes & (self._changes - 1):
                 continue
             if (blocks := find_blocks()) is not None:
-                kernels = self._kernels
-                integrals = (
-                    kernels.density_integrals if blocks.ndim == 1 else kernels.block_integrals
-                )
-                errors.append(factor()(t)[0] * integrals(u, blocks))
+                errors.append(factor()(t)[0] * self._integrals(u, blocks))
         return reduce(np.add, errors) if errors else None
+
+    def of_the_rest(self, u: Array, t: float) -> Array | None:
+        """The same for a part that moves in any other way. It is dear, and t must be the time."""
+        blocks = None if self._moving is None else self._moving(t)
+        return None if blocks is None else self._integrals(u, blocks)
+
+    def _integrals(self, u: Array, blocks: Array) -> Array:
+        if blocks.ndim == 1:
+            return self._kernels.density_integrals(u, blocks)
+        return self._kernels.block_integrals(u, blocks)
 
 
 def _parts(problem: Problem, kinetic: Kinetic) -> _Parts:
@@ -96,45 +98,24 @@ def _error_blocks(expression: Expr, quadrature: Quadrature, kinetic: Kinetic) ->
 
     On a box, where those would be far larger than a state, it is the error's projection instead.
     """
-    formula, basis = formula_of(expression, {}), kinetic.basis
-    parts, comm = list(parts_of(formula)), basis.comm
-    fields = [p for p in parts if isinstance(p, Leaf) and not p.name.startswith("x_")]
-    axes = [p for p in parts if isinstance(p, Leaf) and p.name.startswith("x_")]
-    if not axes and not any(isinstance(p, Operation) and p.name == "if" for p in parts):
-        return None  # Functions are polynomials in each cell
-    cells, block, coarse = basis.cells, basis.block, quadrature.reference_points
-    points, weights = _fine_rule(quadrature, int(total(comm, cells)))
-    both = np.vstack([coarse, points])
-    table = spaces.tabulate(basis.space, both)
-    coordinates = spaces.point_mapper(quadrature.mesh, both)
-    nodal = {
-        leaf: basis.to_nodes(basis.project(quadrature.leaf_values(leaf)[:, None]))
-        for leaf in fields
-    }
-    shares = quadrature.weights.reshape(cells, len(coarse))
-    shares = shares / basis.volumes[:, None]
-    is_a_box = isinstance(basis, BoxBasis)
-    tables, scales = (None, None) if is_a_box else basis.table_at(both)
-    moments = np.zeros((cells, block))
-    lower = np.tril_indices(block)
-    blocks, fit = None, np.linalg.pinv(table[: len(coarse)]).T
-    for some in pieces(cells, len(both)):
-        x, reach = coordinates(some), kinetic.cell_stiffness[some, None]
-        leaves = {leaf: x[..., int(leaf.name[2:])] for leaf in axes}
-        leaves |= {leaf: v.reshape(cells, block)[some] @ table.T for leaf, v in nodal.items()}
-        values = -kinetic.sign * np.broadcast_to(evaluated(formula, leaves), x.shape[:2])
-        values = np.where(np.isfinite(values), values, 0.0)
+    basis, comm = kinetic.basis, kinetic.comm
+    if not may_have_features(expression, basis.space.ufl_element().degree()):
+        return None
+    rules, cells, block = TwoRules(quadrature, basis.space), basis.cells, basis.block
+    values_in, is_a_box = rules.values_of(expression), isinstance(basis, BoxBasis)
+    tables, scales = (None, None) if is_a_box else basis.table_at(rules.points)
+    moments, lower, blocks = np.zeros((cells, block)), np.tril_indices(block), None
+    for some in pieces(cells, len(rules.points)):
+        values, reach = -kinetic.sign * values_in(some), kinetic.cell_stiffness[some, None]
         # A wall that the quadrature sees stops the wave, whatever its height is.
-        seen = values[:, : len(coarse)]
+        seen = values[:, : rules.coarse]
         ceiling = seen.min(axis=1, keepdims=True) + reach
         values = np.where(
             seen.max(axis=1, keepdims=True) > ceiling, np.minimum(values, ceiling), values
         )
-        # Both rules integrate a polynomial, so without it a curved cell's Jacobian hardly counts.
-        values = values - values[:, : len(coarse)] @ fit @ table.T
-        signed = values * np.c_[-shares[some], np.broadcast_to(weights, (len(x), len(weights)))]
+        signed = rules.errors(some, values)
         floor = _NEGLIGIBLE * reach[:, 0] + 1e-10 * np.abs(seen).max(axis=1)
-        moments[some] = signed @ table
+        moments[some] = signed @ rules.table
         is_rough = np.abs(moments[some]).max(axis=1) > floor
         moments[some] *= (is_rough * basis.volumes[some])[:, None]
         if tables is None or scales is None:
@@ -150,18 +131,3 @@ def _error_blocks(expression: Expr, quadrature: Quadrature, kinetic: Kinetic) ->
     if is_a_box:
         return basis.at_points(basis.on_nodal_values(moments.reshape(1, -1)).T)[:, 0]
     return np.zeros((cells, len(lower[0]))) if blocks is None else blocks
-
-
-def _fine_rule(quadrature: Quadrature, cells: int) -> tuple[Array, Array]:
-    """Points of the reference cell, and weights that add up to 1: Gauss rules on many panels."""
-    dimension, per_panel = spaces.dimension(quadrature.mesh), quadrature.degree // 2 + 2
-    panels = max(int((_FINE_POINTS / cells) ** (1 / dimension)) // per_panel, 1)
-    nodes, weights = np.polynomial.legendre.leggauss(per_panel)
-    line = ((np.arange(panels)[:, None] + (nodes + 1) / 2) / panels).ravel()
-    index = np.indices([len(line)] * dimension).reshape(dimension, -1).T
-    points, weights = line[index], np.tile(weights, panels)[index].prod(axis=1)
-    if spaces.is_simplex(quadrature.mesh):  # collapse the cube onto it
-        for axis in range(1, dimension):
-            left = 1 - points[:, :axis].sum(axis=1)
-            points[:, axis], weights = points[:, axis] * left, weights * left
-    return points, weights / weights.sum()

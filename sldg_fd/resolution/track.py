@@ -59,6 +59,8 @@ class ComponentTrack:
     def read(self, old: BatchState, new: BatchState, is_due: bool) -> Readings | None:
         """Of the step from ``old`` to ``new``, if a reading is due or a drive asks for one."""
         monitor = self._monitor
+        if new.step & (new.step - 1) == 0 or new.step == monitor.steps:
+            self._look_at_the_fields(new)
         drive, is_glance = monitor.drive_at(old.step), new.step * _GOLDEN % 1 < monitor.glance_share
         if not (is_due or drive or is_glance):
             return None
@@ -67,6 +69,14 @@ class ComponentTrack:
             missed = monitor.quadrature_error(new.u, new.t)
         self._glances.append((new.t, monitor.sums(motion), missed))
         return self._closely(new, motion, *drive or (0.0, 1.0)) if is_due or drive else None
+
+    def _look_at_the_fields(self, new: BatchState) -> None:
+        """That is dear for those that move, so it happens only when the steps have doubled."""
+        self._always += self._monitor.missed_field(new.t)
+        if (error := self._monitor.quadrature_error.of_the_rest(new.u, new.t)) is not None:
+            steps = new.step - int(2 ** ((new.step - 1).bit_length() - 1))
+            rates = np.abs(self._summed(error)) / (self._history[CHARGE] + TINY)
+            self._history[POTENTIAL] += rates * steps * self._integrator.dt
 
     def _closely(
         self, new: BatchState, motion: StatePair, missed_drive: float, drive_divisor: float

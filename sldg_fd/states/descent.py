@@ -8,11 +8,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import brentq
 
+from ..cells.sources import white_probes
 from ..support.parallel import free_garbage, total
 from ..support.types import Array
 from .hamiltonian import Balance, Hamiltonian
 from .inverses import inverse_with
-from .relaxation import WEAKEST_FORCE
+from .relaxation import WEAKEST_FORCE, Goal
+from .stability import off_a_saddle
 
 #: In radians on the sphere. A longer step could leap out of a metastable state.
 _LONGEST_STEP = 0.3
@@ -44,7 +46,29 @@ class _Preconditioner:
         return self._inverse(defect)
 
 
-def descend(hamiltonian: Hamiltonian, u: Array, tolerance: float, iterations: int) -> Descent:
+def beside_a_saddle(hamiltonian: Hamiltonian, u: Array, goal: Goal) -> Array | None:
+    """As ``off_a_saddle``, with the charge of u."""
+    dot, balance = hamiltonian.dot, hamiltonian.balance(u)
+
+    def defect(v: Array) -> Array:
+        goal.progress.step("testing the stability")
+        return hamiltonian.balance(v).defect
+
+    found = off_a_saddle(
+        u,
+        white_probes(hamiltonian.basis, 1)[:, 0],
+        balance.scale,
+        defect=defect,
+        tangent=lambda v: v - dot(v, u) / dot(u, u) * u,
+        inverse=_Preconditioner(hamiltonian, balance),
+        dot=dot,
+        iterations=goal.iterations,
+    )
+    return None if found is None else found * math.sqrt(dot(u, u) / dot(found, found))
+
+
+def descend(hamiltonian: Hamiltonian, u: Array, goal: Goal) -> Descent:
+    tolerance, iterations, progress = goal
     dot, charge, balance = hamiltonian.dot, hamiltonian.dot(u, u), hamiltonian.balance(u)
     direction, last_defect, last_size = 0 * u, 0 * u, 1.0
     precondition, renewal, angle = _Preconditioner(hamiltonian, balance), 10, _LONGEST_STEP
@@ -59,6 +83,7 @@ def descend(hamiltonian: Hamiltonian, u: Array, tolerance: float, iterations: in
     for count in range(iterations + 1):
         defect = across(balance.defect)
         residual = math.sqrt(dot(defect, defect) / charge) / balance.scale
+        progress.step(f"residual {residual:.1e}")
         stalled = 0 if residual < 0.9 * best else stalled + 1
         if residual < best:
             best, nearest = residual, u

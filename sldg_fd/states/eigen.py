@@ -13,6 +13,7 @@ from ..support.agreement import collective, ranks_of
 from ..support.arguments import whole_number
 from ..support.limits import MOST_EIGENSTATES, check_count
 from ..support.parallel import free_garbage, total
+from ..support.progress import Progress
 from ..support.types import Array
 from . import spectrum
 from .hamiltonian import Hamiltonian
@@ -24,7 +25,7 @@ _SOLVER_ACCURACY, _LARGEST_RESIDUAL = 1e-8, 1e-5
 
 
 @collective(ranks_of("problem"))
-def eigenstates(problem: Problem, count: int) -> list[State]:
+def eigenstates(problem: Problem, count: int, *, progress: bool | None = None) -> list[State]:
     """The ``count`` lowest states of the Hamiltonian without its nonlinearity, each of charge 1.
 
     They take the data of time 0. Their signs, and their basis inside a degenerate level, are the
@@ -33,6 +34,7 @@ def eigenstates(problem: Problem, count: int) -> list[State]:
     Args:
         problem: a ``Problem``, which needs no initial value.
         count: how many states to find.
+        progress: as for ``ground_state``.
 
     Returns:
         A list of ``State``, from the lowest up.
@@ -51,9 +53,13 @@ def eigenstates(problem: Problem, count: int) -> list[State]:
     parts = 1 if problem.gauge is None else 2
     spectrum.check_memory(parts * count, parts * unknowns, problem.mesh.comm)
     spectrum.slepc()
-    if problem.gauge is not None:
-        return _complex_states(problem, count)
-    hamiltonian = Hamiltonian(problem, linear=True, assembled=spectrum.is_dense(count, unknowns))
+    with Progress(progress, problem.mesh.comm, "eigenstates") as shown:
+        return (_real_states if problem.gauge is None else _complex_states)(problem, count, shown)
+
+
+def _real_states(problem: Problem, count: int, progress: Progress) -> list[State]:
+    is_dense = spectrum.is_dense(count, problem.unknowns)
+    hamiltonian = Hamiltonian(problem, linear=True, assembled=is_dense)
     # Shifted to be definite, so that it has a Cholesky factor.
     floor = hamiltonian.bottom - hamiltonian.least_scale
     potential, kinetic, inverse = hamiltonian.potential - floor, hamiltonian.operator, None
@@ -65,7 +71,7 @@ def eigenstates(problem: Problem, count: int) -> list[State]:
     else:
         matrix = hamiltonian.matrix(potential)
     matrix.setOption(PETSc.Mat.Option.SPD, True)
-    values, vectors = spectrum.lowest(matrix, count, inverse)
+    values, vectors = spectrum.lowest(matrix, count, hamiltonian.least_scale, progress, inverse)
     free_garbage(hamiltonian.comm)
 
     levels = _levels(values, vectors)
@@ -93,14 +99,14 @@ def _levels(values: Array, vectors: Array) -> list[Array]:
     return np.split(vectors, np.flatnonzero(gaps) + 1, axis=1)
 
 
-def _complex_states(problem: Problem, count: int) -> list[State]:
+def _complex_states(problem: Problem, count: int, progress: Progress) -> list[State]:
     """As a real matrix, the Hamiltonian has each of them twice: as u and as iu."""
     landscape = Landscape(problem, [1.0], linear=True, assembled=True)
     (hamiltonian,) = landscape.parts
     floor = hamiltonian.bottom - hamiltonian.least_scale
     matrix = hamiltonian.complex_matrix(hamiltonian.potential - floor)
     matrix.setOption(PETSc.Mat.Option.SPD, True)
-    values, vectors = spectrum.lowest(matrix, 2 * count)
+    values, vectors = spectrum.lowest(matrix, 2 * count, hamiltonian.least_scale, progress)
     levels, found = _levels(values, vectors[::2] + 1j * vectors[1::2]), list[Array]()
     probes = white_probes(hamiltonian.basis, max(level.shape[1] for level in levels))
     for level in levels:

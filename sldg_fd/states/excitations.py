@@ -71,7 +71,7 @@ def excitations(state: State, count: int) -> Excitations:
     Example:
         >>> frequencies, modes = sl.excitations(sl.ground_state(problem), 3)
     """
-    if not isinstance(state, State) or state.problem is None:
+    if not isinstance(state, State) or state.problem is None or state.problem.shared_terms:
         raise TypeError(
             "excitations takes what ground_state gives for one Problem. A system's state or a "
             "pickled one will not do."

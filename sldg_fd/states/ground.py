@@ -12,10 +12,13 @@ from ..support.agreement import collective, ranks_of
 from ..support.arguments import non_negative_number, positive_number, whole_number
 from ..support.names import place_of
 from ..support.parallel import anywhere, largest
+from ..support.progress import Progress
 from ..support.types import Array
-from .descent import Descent, descend
+from .descent import Descent, beside_a_saddle, descend
 from .hamiltonian import Hamiltonian
+from .relaxation import Goal
 from .search import Search
+from .stability import LEAST_GAIN
 from .state import State, SystemState
 
 _TOLERANCE = 1e-10
@@ -38,18 +41,20 @@ def ground_state(
     *,
     tolerance: float | None = None,
     max_iterations: int = 2000,
+    progress: bool | None = None,
 ) -> Any:
     """The state with the least Hamiltonian for a given ∫|u|².
 
-    It takes the data of time 0, and ignores noise and damping. With a focusing nonlinearity it is
-    the local minimum below ``problem.initial``. Otherwise it does not depend on that. For a system,
-    a vector potential or a rotation, it is the lowest that several starts lead to.
+    It takes the data of time 0, and ignores noise and damping. It is tested to be a minimum, and
+    not a saddle. With a focusing nonlinearity it is the one below ``problem.initial``. With a term
+    of long range, a system, a vector potential or a rotation, it is the lowest of several starts.
 
     Args:
         problem: a ``Problem`` or a ``System``. Its initial value, if it has one, is a guess.
         charge: for a system, the total, or a dict by component.
         tolerance: for ``State.residual``; by default 1e-10, or round-off where that is larger.
         max_iterations: when to give up, with a ConvergenceError.
+        progress: show the steps; by default only for a long search, in a terminal or a notebook.
 
     Returns:
         A ``State``, or for a system a ``SystemState``.
@@ -58,16 +63,17 @@ def ground_state(
         >>> ground = sl.ground_state(problem, charge=2)
     """
     iterations = whole_number("max_iterations", max_iterations, 1)
-    goal = _TOLERANCE if tolerance is None else positive_number("tolerance", tolerance)
-    if check_problem(problem).names or problem.gauge is not None:
-        return _lowest_found(problem, charge, goal, iterations, tolerance is not None)
-    return _real_state(
-        problem, positive_number("charge", charge), goal, iterations, tolerance is not None
-    )
+    residual = _TOLERANCE if tolerance is None else positive_number("tolerance", tolerance)
+    is_complex = check_problem(problem).names or problem.gauge is not None
+    with Progress(progress, problem.mesh.comm, "ground state") as shown:
+        goal, is_asked = Goal(residual, iterations, shown), tolerance is not None
+        if is_complex:
+            return _lowest_found(problem, charge, goal, is_asked)
+        return _real_state(problem, positive_number("charge", charge), goal, is_asked)
 
 
 def _lowest_found(
-    problem: Problem, charge: object, goal: float, iterations: int, is_asked: bool
+    problem: Problem, charge: object, goal: Goal, is_asked: bool
 ) -> State | SystemState:
     if is_by_component := isinstance(charge, Mapping):
         for name in charge:
@@ -78,10 +84,10 @@ def _lowest_found(
         positive_number("The total charge", sum(charges))
     else:
         charges = [positive_number("charge", charge)]
-    landscape = (search := Search(problem, charges)).landscape
-    u, settled = search.lowest(goal, iterations)
+    landscape = (search := Search(problem, charges, goal)).landscape
+    u, settled = search.lowest()
     states = landscape.states(u)
-    _check_residual(states[0].residual, settled, goal, iterations, is_asked)
+    _check_residual(states[0].residual, settled, goal, is_asked)
     for part, own in zip(landscape.parts, u):
         if part.dot(own, own) > 1e-6 * sum(charges):
             if part.warn_if_unresolved("the ground state", own):
@@ -97,9 +103,7 @@ def _lowest_found(
     )
 
 
-def _real_state(
-    problem: Problem, charge: float, goal: float, iterations: int, is_asked: bool
-) -> State:
+def _real_state(problem: Problem, charge: float, goal: Goal, is_asked: bool) -> State:
     hamiltonian = Hamiltonian(problem, linear=False)
 
     def scaled(values: Array) -> Array:
@@ -112,9 +116,21 @@ def _real_state(
                 "The nonlinearity is not finite on the initial value, scaled to charge "
                 f"{charge:g}; make it finite at all densities."
             )
-        return _without_nodes(
-            hamiltonian, descend(hamiltonian, u, goal, iterations), goal, iterations
-        )
+        return _without_nodes(hamiltonian, descend(hamiltonian, u, goal), goal)
+
+    def gain(old: Array, new: Array) -> float:
+        size = charge * hamiltonian.balance(old).scale
+        return (hamiltonian.energy(old) - hamiltonian.energy(new)) / size
+
+    def stable_below(found: Descent) -> Descent:
+        while found.settled and not hamiltonian.is_linear:
+            if (start := beside_a_saddle(hamiltonian, found.u, goal)) is None:
+                break
+            lower = _without_nodes(hamiltonian, descend(hamiltonian, start, goal), goal)
+            if gain(found.u, lower.u) < LEAST_GAIN:
+                break
+            found = lower._replace(saddle=found.u)
+        return found
 
     # |u| has no more energy than u, and no symmetry that could hold it in an excited state.
     modulus = np.linalg.norm(hamiltonian.initial, axis=1)
@@ -122,8 +138,8 @@ def _real_state(
         raise ValueError("The initial value is zero; give a rough guess of the state, such as 1.")
     guess, doubt = modulus / peak + 1e-6, ""
     if not (focuses := _focuses(hamiltonian, scaled(guess))):
-        # The minimum is unique. A guess could favour one well over its equals, so it gives only
-        # the height up to which the start fills them all.
+        # A guess could favour one well over its equals, so it gives only the height up to which
+        # the start fills them all.
         height = hamiltonian.balance(scaled(guess)).chemical_potential - hamiltonian.bottom
         depths = (hamiltonian.potential - hamiltonian.bottom) / (
             abs(height) + hamiltonian.least_scale
@@ -135,14 +151,19 @@ def _real_state(
     if focuses:
         found, doubt = minimum_from(guess), ""
         _refuse_a_collapse(hamiltonian, found.u, charge)
-        # A symmetric start, such as a constant, may have led to a saddle.
+        # A smooth nudge puts a state that breaks a symmetry in the same place on every mesh.
         nudge = 1 + 0.02 * probe_functions(problem.quadrature)[:2].sum(axis=0)
         other = minimum_from(nudge * hamiltonian.at_points(found.u))
-        gain = hamiltonian.energy(found.u) - hamiltonian.energy(other.u)
+        if gain(found.u, other.u) > 1e-7:
+            found = other._replace(saddle=found.u)
+    found = stable_below(found)
+    if hamiltonian.reaches_far and problem.has_initial and not focuses:
+        other = stable_below(minimum_from(guess))
+        found = other if gain(found.u, other.u) > 1e-7 else found
+    if focuses or hamiltonian.reaches_far:
+        _refuse_a_collapse(hamiltonian, found.u, charge)
+    if focuses:
         saddle = found.saddle
-        if gain > 1e-7 * charge * hamiltonian.balance(found.u).scale:
-            saddle, found = found.u, other
-            _refuse_a_collapse(hamiltonian, found.u, charge)
         has_wells = largest(hamiltonian.comm, hamiltonian.potential) > hamiltonian.bottom
         if has_wells and saddle is not None:
             # A soliton that only slides along a slope keeps its shape.
@@ -152,26 +173,26 @@ def _real_state(
             doubt = _BROKEN_SYMMETRY if after > 1.02 * before else ""
 
     u, state = found.u, hamiltonian.state(found.u)
-    _check_residual(state.residual, found.settled, goal, iterations, is_asked, doubt)
+    _check_residual(state.residual, found.settled, goal, is_asked, doubt)
     hamiltonian.warn_if_unresolved("the ground state", u)
     return state
 
 
 def _check_residual(
-    residual: float, settled: bool, goal: float, iterations: int, is_asked: bool, doubt: str = ""
+    residual: float, settled: bool, goal: Goal, is_asked: bool, doubt: str = ""
 ) -> None:
     if not settled:
         raise ConvergenceError(
-            f"The ground state has the residual {residual:.1e} after {iterations} "
-            f"iterations, not {goal:.1e}. Raise max_iterations or tolerance, or start nearer to "
-            f"the answer. {doubt}".rstrip()
+            f"The ground state has the residual {residual:.1e} after {goal.iterations} "
+            f"iterations, not {goal.residual:.1e}. Raise max_iterations or tolerance, or start "
+            f"nearer to the answer. {doubt}".rstrip()
         )
     if doubt:
         warn_accuracy(doubt)
-    if is_asked and residual > goal:
+    if is_asked and residual > goal.residual:
         warn_accuracy(
             f"On this mesh, round-off or the push of the mesh on a free state keeps the ground "
-            f"state's residual at {residual:.1e}, above the tolerance {goal:.1e}."
+            f"state's residual at {residual:.1e}, above the tolerance {goal.residual:.1e}."
         )
 
 
@@ -190,16 +211,14 @@ def _are_level(hamiltonian: Hamiltonian, u: Array, other: Array) -> bool:
     return bool(gap < error * hamiltonian.balance(u).scale)
 
 
-def _without_nodes(
-    hamiltonian: Hamiltonian, found: Descent, goal: float, iterations: int
-) -> Descent:
+def _without_nodes(hamiltonian: Hamiltonian, found: Descent, goal: Goal) -> Descent:
     """Between weakly coupled wells, a change of sign can be a local minimum. |u| lies lower."""
     for _ in range(_MOST_RESTARTS):
         if (positive := _positive(hamiltonian, found.u)) is found.u:
             break
         rough = None if found.rough is None else _positive(hamiltonian, found.rough)
         before = found.u
-        found = descend(hamiltonian, positive, goal, iterations)._replace(rough=rough)
+        found = descend(hamiltonian, positive, goal)._replace(rough=rough)
         if _distance(hamiltonian, found.u, before) < 1e-8:  # the mesh's own undershoot
             break
     return found
@@ -217,7 +236,7 @@ def _positive(hamiltonian: Hamiltonian, u: Array) -> Array:
 
 
 def _focuses(hamiltonian: Hamiltonian, u: Array) -> bool:
-    """Whether, anywhere, more density lowers the potential. If not, the minimum is unique."""
+    """Whether, anywhere, more density lowers the potential. Then the guess chooses the state."""
     density = hamiltonian.at_points(u) ** 2
     levels = np.array([hamiltonian.interaction(share * density) for share in (0.1, 0.5, 1.0)])
     return anywhere(hamiltonian.comm, (np.diff(levels, axis=0) < 0).any())

@@ -14,9 +14,11 @@ from ..discrete.matrices import as_real, from_rows
 from ..errors import ResolutionWarning, warn_accuracy
 from ..expressions.data import computed
 from ..kernels.layout import StateLayout
+from ..mesh.features import QUADRATURE_REMEDY, missed_share, warn_of_features
 from ..problem import Problem
+from ..resolution.fields import fields_of_terms
 from ..resolution.figures import top_share_limit
-from ..resolution.quadrature_error import QUADRATURE_REMEDY, QuadratureError
+from ..resolution.quadrature_error import QuadratureError
 from ..schemes.memory import widest_batch
 from ..support.blocks import block_diagonal
 from ..support.firedrake_types import Function, Mat
@@ -87,6 +89,12 @@ class Hamiltonian:
         self.potential, self._cell_tops = by_cell.ravel(), by_cell.max(axis=1)
         self._quadrature_error = QuadratureError(problem, self.operator, self._kernels)
         self.least_scale = self.operator.least_energy
+        felt = [
+            "dispersion",
+            "vector_potential",
+            *["nonlinearity", "coupling", "interaction"] * (not linear),
+        ]
+        self._unchecked = {n: f for n, f in fields_of_terms(problem).items() if n in felt}
 
     def dot(self, a: Array, b: Array) -> float:
         return float(total(self.comm, np.vdot(a, b)))
@@ -187,14 +195,27 @@ class Hamiltonian:
             reason = f"the quadrature misjudges the potential, by {shift:.0%} of the kinetic energy"
             remedy = QUADRATURE_REMEDY
         else:
-            return False
+            return self._warn_of_features(u)
         warn_accuracy(f"The mesh does not resolve {name}: {reason}. {remedy}", ResolutionWarning)
         return True
 
+    def _warn_of_features(self, u: Array) -> bool:
+        problem, density = self.problem, np.square(self.basis.at_points(_as_batch(u)[..., 0]))
+        with problem.clock.at(0.0):
+            for name, fields in self._unchecked.items():
+                share = missed_share(problem.quadrature, problem.space, fields, density.sum(axis=1))
+                if warn_of_features(f"the field in {name}=", share):
+                    return True
+        self._unchecked = {}  # of many eigenstates, the first will do
+        return False
+
     def _misjudged_energy(self, u: Array) -> float:
-        if (error := self._quadrature_error(_as_batch(u), 0.0)) is None:
+        with self.problem.clock.at(0.0):
+            parts = self._quadrature_error, self._quadrature_error.of_the_rest
+            errors = [e for part in parts if (e := part(_as_batch(u), 0.0)) is not None]
+        if not errors:
             return 0.0
-        shift = float(total(self.comm, error)[0]) / self.dot(u, u)
+        shift = float(total(self.comm, sum(errors))[0]) / self.dot(u, u)
         modulus = (
             u if u.ndim == 1 else self.project(np.linalg.norm(self.basis.at_points(u), axis=1))
         )

@@ -112,9 +112,8 @@ class Landscape:
 
     def states(self, u: Array) -> list[State]:
         slope, energies = self.slope(u), self.energies(u)[0]
-        problem = None if self.problem.names else self.problem
         return [
-            State(*part.fields(own), float(energy), float(mu), slope.residual, problem)
+            State(*part.fields(own), float(energy), float(mu), slope.residual, part.given)
             for part, own, energy, mu in zip(self.parts, u, energies, slope.chemical_potentials)
         ]
 

@@ -6,7 +6,9 @@ Vortices and domain walls move almost freely, and conjugate gradients would craw
 import math
 from collections import deque
 from collections.abc import Callable
+from typing import NamedTuple
 
+from ..support.progress import Progress
 from ..support.types import Array
 from .landscape import Landscape
 
@@ -18,20 +20,27 @@ _LONGEST_STEP = 0.3
 WEAKEST_FORCE, _PATIENCE = 1e-5, 60
 
 
+class Goal(NamedTuple):
+    residual: float
+    iterations: int
+    progress: Progress
+
+
 def relax(
-    landscape: Landscape, u: Array, inverse: Callable[[Array], Array], goal: float, iterations: int
+    landscape: Landscape, u: Array, inverse: Callable[[Array], Array], goal: Goal
 ) -> tuple[Array, bool]:
-    """The state, and whether it reached the residual ``goal`` or the least that there is."""
+    """The state, and whether it reached the goal's residual or the least that there is."""
     dot, here = landscape.dot, landscape.slope(u := landscape.normalised(u))
     smoothed = inverse(here.defect)
     # Changes of u, of the defect and of its smoothed form, and the product of the first two.
     history = deque[tuple[Array, Array, Array, float]](maxlen=_MEMORY)
     best, nearest, mark, stalled = math.inf, u, math.inf, 0
-    for _ in range(iterations):
+    for _ in range(goal.iterations):
+        goal.progress.step(f"residual {here.residual:.1e}")
         if here.residual < best:
             best, nearest = here.residual, u
         mark, stalled = (best, 0) if best < mark / 2 else (mark, stalled + 1)
-        if best <= goal or (stalled > _PATIENCE and best < WEAKEST_FORCE):
+        if best <= goal.residual or (stalled > _PATIENCE and best < WEAKEST_FORCE):
             return nearest, True
         if not math.isfinite(here.residual):
             raise ValueError(

@@ -7,6 +7,7 @@ from functools import cache
 import numpy as np
 
 from ..cells.mixtures import CrossTurn
+from ..cells.sources import white_probes
 from ..errors import NoGroundState
 from ..identity.probe import probe_functions
 from ..problem import Problem
@@ -14,7 +15,8 @@ from ..support.parallel import largest, total
 from ..support.types import Array
 from .inverses import inverse_with
 from .landscape import Landscape
-from .relaxation import relax
+from .relaxation import Goal, relax
+from .stability import LEAST_GAIN, off_a_saddle
 
 #: The residual and the steps with which starts are compared.
 _ROUGH = 2e-4, 300
@@ -23,7 +25,8 @@ _VORTEX_SHARES = 0.25, 0.5, 0.75
 
 
 class Search:
-    def __init__(self, problem: Problem, charges: Sequence[float]) -> None:
+    def __init__(self, problem: Problem, charges: Sequence[float], goal: Goal) -> None:
+        self._goal = goal
         self.landscape = landscape = Landscape(problem, charges)
         self._quadrature, self._parts = problem.quadrature, landscape.parts
         lower, upper = self._quadrature.box
@@ -48,20 +51,47 @@ class Search:
         return np.array([inverse(own) for inverse, own in zip(self._inverses, u)])
 
     def _roughly(self, values: np.ndarray) -> tuple[float, Array]:
-        u = relax(self.landscape, self._start(values), self._inverse, *_ROUGH)[0]
+        u = relax(
+            self.landscape, self._start(values), self._inverse, Goal(*_ROUGH, self._goal.progress)
+        )[0]
         return self.landscape.energy(u), u
 
-    def lowest(self, goal: float, iterations: int) -> tuple[Array, bool]:
+    def lowest(self) -> tuple[Array, bool]:
         phases = self._linear_phases()
         found = [self._roughly(values) for values in self._starts(phases)]
         found += self._with_vortices(phases, min(found, key=lambda each: each[0])[1])
         # Of equals, the first wins on every layout of the ranks.
         least = min(energy for energy, _ in found)
-        margin = 1e-7 * self.landscape.charges.sum() * self.landscape.slope(found[0][1]).scale
-        best = next(u for energy, u in found if energy <= least + margin)
-        u, settled = relax(self.landscape, best, self._inverse, goal, iterations)
+        size = self.landscape.charges.sum() * self.landscape.slope(found[0][1]).scale
+        best = next(u for energy, u in found if energy <= least + 1e-7 * size)
+        u, settled = relax(self.landscape, best, self._inverse, self._goal)
+        while settled and (start := self._beside_a_saddle(u)) is not None:
+            lower, has_settled = relax(self.landscape, start, self._inverse, self._goal)
+            if self.landscape.energy(lower) > self.landscape.energy(u) - LEAST_GAIN * size:
+                break
+            u, settled = lower, has_settled
         self._refuse_a_collapse(u)
         return self._with_plain_phases(u), settled
+
+    def _beside_a_saddle(self, u: Array) -> Array | None:
+        landscape = self.landscape
+        probes = white_probes(self._parts[0].basis, 2 * len(u))
+        is_filled = landscape.charges[:, None, None] > 0
+
+        def defect(v: Array) -> Array:
+            self._goal.progress.step("testing the stability")
+            return landscape.slope(v).defect
+
+        return off_a_saddle(
+            u,
+            np.array(np.hsplit(probes, len(u))),
+            landscape.slope(u).scale,
+            defect=defect,
+            tangent=lambda v: is_filled * (v - landscape.along(u, v) * u),
+            inverse=self._inverse,
+            dot=landscape.dot,
+            iterations=self._goal.iterations,
+        )
 
     def _nudge(self) -> np.ndarray:
         """Smooth, complex, without any symmetry, and another for each component."""
@@ -75,7 +105,8 @@ class Search:
             return np.ones_like(self._filled)
         linear = Landscape(self.landscape.problem, [1.0] * len(self._parts), linear=True)
         start = linear.projected(self._filled * (1 + 0.1 * self._nudge()))
-        values = linear.values(relax(linear, start, self._inverse, 1e-6, 100)[0])
+        goal = Goal(1e-6, 100, self._goal.progress)
+        values = linear.values(relax(linear, start, self._inverse, goal)[0])
         floor = 1e-3 * largest(linear.comm, np.abs(values))  # in the tails they mean nothing
         usual = total(linear.comm, (values * self._quadrature.weights).sum(axis=1).view(float))
         values = values + floor * np.exp(1j * np.angle(usual.view(complex)))[:, None]

@@ -15,8 +15,10 @@ from firedrake.petsc import PETSc
 from ..discrete.matrices import owned_rows
 from ..errors import ConvergenceError
 from ..support.firedrake_types import Mat
+from ..support.libraries import check_factors
 from ..support.limits import MOST_EIGENSTATES, check_free_memory
 from ..support.parallel import gathered, on_root
+from ..support.progress import Progress
 from ..support.types import Array, Comm
 
 #: Levels closer than this, beside their height, count as one.
@@ -48,15 +50,19 @@ def check_memory(count: int, size: int, comm: Comm) -> None:
     check_free_memory(comm, need, what, "ask for fewer, or use a coarser mesh")
 
 
-def lowest(matrix: Mat, count: int, preconditioner: object = None) -> tuple[Array, Array]:
+def lowest(
+    matrix: Mat, count: int, unit: float, progress: Progress, preconditioner: object = None
+) -> tuple[Array, Array]:
     """At least ``count`` eigenvalues, in whole levels, and their vectors as columns.
 
-    A matrix without entries needs the context of a Python ``preconditioner``.
+    None lies below ``unit``. It overwrites the matrix. One without entries needs the
+    context of a Python ``preconditioner``.
     """
+    matrix.scale(1 / unit)  # SLEPc would take a small eigenvalue for 0
     size, comm = matrix.getSize()[0], matrix.comm.tompi4py()
     if not is_dense(count, size):
-        if (found := _by_krylov(matrix, count, preconditioner)) is not None:
-            return found
+        if (found := _by_krylov(matrix, count, progress, preconditioner)) is not None:
+            return unit * found[0], found[1]
         if size > _LARGEST_DENSE or preconditioner:
             raise ConvergenceError(
                 "SLEPc did not find the eigenstates. Some may lie inside a high wall, or a narrow, "
@@ -65,10 +71,12 @@ def lowest(matrix: Mat, count: int, preconditioner: object = None) -> tuple[Arra
         check_memory(size, size, comm)
     rows = gathered(comm, owned_rows(matrix))
     values, vectors = on_root(comm, lambda: _densely(sp.vstack(rows).toarray(), count))
-    return values, vectors[slice(*matrix.getOwnershipRange())]
+    return unit * values, vectors[slice(*matrix.getOwnershipRange())]
 
 
-def _by_krylov(matrix: Mat, count: int, preconditioner: object) -> tuple[Array, Array] | None:
+def _by_krylov(
+    matrix: Mat, count: int, progress: Progress, preconditioner: object
+) -> tuple[Array, Array] | None:
     library, found = slepc(), list[tuple[float, PETSc.Vec]]()
     solver = library.EPS().create(matrix.comm)
     solver.setOperators(matrix)
@@ -85,7 +93,13 @@ def _by_krylov(matrix: Mat, count: int, preconditioner: object) -> tuple[Array, 
         inverse.setTolerances(rtol=1e-13)
     else:
         inverse.getPC().setFactorSolverType("mumps")
+    solver.setMonitor(
+        lambda _, __, converged, *___: progress.step(f"{len(found) + converged} found")
+    )
     try:
+        if not preconditioner:
+            inverse.setOperators(matrix)
+            check_factors(inverse.getPC(), "the Hamiltonian")
         # One Krylov space holds one state of each level, so look again beside those found.
         while True:
             solver.setDimensions(wanted := max(count - len(found), 1))

@@ -14,11 +14,11 @@ import numpy as np
 from ..discrete import discretise
 from ..expressions.complex_data import has_parts, is_pair
 from ..expressions.data import computed, is_function
-from ..expressions.numpy_functions import field_of
 from ..kernels.layout import BatchState
 from ..mesh import spaces
 from ..observables import Observable, meter_for, of_one_sample, parse_observables
 from ..problem import Problem, check_one_component
+from ..reading.fields import FieldReader
 from ..storage.packed import packed, unpacked
 from ..storage.result_file import read_result, write_result
 from ..support.agreement import collective
@@ -57,7 +57,7 @@ class State:
     chemical_potential: float
     #: ‖Hu - μu‖ / ‖u‖ in L², over the kinetic and the nonlinear energy of a unit of charge.
     residual: float
-    #: The problem that it solves. A pickle does not hold that.
+    #: The problem that it solves, or its component of the system. A pickle does not hold that.
     problem: Problem | None = None
 
     @property
@@ -86,7 +86,7 @@ class State:
         """
         if (problem := problem or self.problem) is None:
             raise ValueError(
-                "A state from a file, a pickle or a system does not know its equation; give "
+                "A state from a file or a pickle does not know its equation; give "
                 "measure a Problem as its second argument."
             )
         is_ours = check_one_component(problem, "measure").space == self.real.function_space()
@@ -107,7 +107,9 @@ class State:
 
     def _combined(self, operation: Callable[[Any, Any], Any], other: Any) -> Any:
         if is_function(other):
-            other = field_of("The function", other, self.real.function_space().mesh())
+            reader = FieldReader(self.real.function_space().mesh())
+            real, imag = reader.complex_parts("The function", other, "position", in_forms=True)
+            other = real + 1j * imag
         elif isinstance(other, np.generic):
             other = other.item()
         elif isinstance(other, tuple) and is_pair(other):

@@ -1,12 +1,23 @@
 """The density that white noise in the initial value brings."""
 
-import numpy as np
+from functools import partial
 
+import numpy as np
+import scipy.sparse as sp
+from numpy.polynomial import legendre
+
+from ..discrete import discretise
+from ..discrete.operators import KineticOperators
 from ..mesh import spaces
+from ..mesh.box import Axis
+from ..mesh.products import ProductPoints
 from ..mesh.quadrature import Quadrature
 from ..problem import Problem, check_problem
+from ..schemes import Tensor
 from ..support.agreement import collective, ranks_of
 from ..support.firedrake_types import Function
+from ..support.types import Array
+from ..terms import BathTerm
 
 
 @collective(ranks_of("problem"))
@@ -14,10 +25,12 @@ def vacuum_density(problem: Problem) -> Function:
     """The mean density of half a quantum in each mode, which ``WhiteNoise(0.5)`` adds at the start.
 
     Subtract it from a mean density of the truncated Wigner method. It is not uniform: at degree 3
-    in 1D it is seven times higher at a cell's edge than in its middle.
+    in 1D it is seven times higher at a cell's edge than in its middle. With a bath's cut-off, only
+    the modes below that count.
 
     Args:
-        problem: it gives the mesh and the degree. For a system, you get the share of one component.
+        problem: it gives the mesh, the degree and any cut-off. For a system, you get the share of
+            one component.
 
     Returns:
         A Function in the space of ``result.mean_density``.
@@ -26,6 +39,11 @@ def vacuum_density(problem: Problem) -> Function:
         >>> atoms = result.mean_density - sl.vacuum_density(problem)
     """
     space, mesh = check_problem(problem).space, problem.mesh
+    cutoffs = {bath and bath.cutoff for bath in (part.term(BathTerm) for part in problem.parts)}
+    if len(cutoffs) > 1:
+        raise ValueError("The components have different cut-offs; give vacuum_density one of them.")
+    if cutoff := cutoffs.pop():
+        return _below(cutoff, Tensor().view_of(problem.parts[0]))
     rule, doubled = (
         Quadrature(mesh, 2 * problem.degree + 2),
         spaces.dg_space(mesh, 2 * problem.degree),
@@ -40,3 +58,30 @@ def vacuum_density(problem: Problem) -> Function:
     ]
     values = np.reshape(sums, (-1, len(at_nodes))) / (2 * volumes)
     return spaces.nodal_function(doubled, values, "vacuum density")
+
+
+def _below(cutoff: float, problem: Problem) -> Function:
+    assert problem.box is not None
+    waves, kept = KineticOperators(discretise(problem).kinetic).waves_below(cutoff)
+    doubled = spaces.dg_space(problem.mesh, 2 * problem.degree)
+    nodes = spaces.physical_points(problem.mesh, spaces.reference_nodes(doubled))
+    tables = [partial(_squares, axis, v) for axis, (_, v) in zip(problem.box.axes, waves)]
+    values = ProductPoints(nodes.reshape(-1, problem.dimension)).values(kept / 2, tables)
+    return spaces.nodal_function(doubled, values, "vacuum density")
+
+
+def _squares(axis: Axis, vectors: Array, x: Array) -> Array:
+    """Of an axis's modes, which are given in the orthonormal basis of its Gauss points."""
+    count, widths = len(vectors) // axis.cells, np.diff(axis.ticks)
+    nodes, weights = legendre.leggauss(count)
+    cells = np.searchsorted(axis.ticks, x) - 1
+    inside = 2 * (x - axis.ticks[cells]) / widths[cells] - 1
+    table = legendre.legvander(inside, count - 1) @ np.linalg.inv(
+        legendre.legvander(nodes, count - 1)
+    )
+    table /= np.sqrt(np.outer(widths[cells], weights / 2))
+    rows = np.repeat(np.arange(len(x)), count)
+    columns = np.ravel(count * cells[:, None] + np.arange(count))
+    return np.square(
+        sp.csr_array((table.ravel(), (rows, columns)), (len(x), len(vectors))) @ vectors
+    )

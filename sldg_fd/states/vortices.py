@@ -1,24 +1,30 @@
-"""The zeros of a complex field in 2D."""
+"""The vortices of a complex field in 2D, by the winding of its phase.
 
-from collections.abc import Mapping
+The thin parts of the gas and the holes of the mesh form connected *cores*. One that dense gas
+surrounds holds as many vortices as the phase winds around it.
+"""
+
+import math
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import firedrake as fd
 import numpy as np
-from firedrake.petsc import PETSc
-from scipy.spatial import Delaunay
 
 from ..expressions.complex_data import has_parts
 from ..mesh import spaces
+from ..mesh.triangulation import Triangulation, groups
 from ..support.agreement import collective
 from ..support.arguments import non_negative_number
-from ..support.firedrake_types import Function, Space
-from ..support.parallel import largest, total
+from ..support.firedrake_types import Function
 from ..support.types import Array, Comm, Indices
 
 #: Beside the largest |u|, it is added to u, so that no zero lies just on an edge.
 _OFFSET = 1e-8 * np.exp(0.7j)
+#: In standard deviations, how far dense gas stands out of white noise.
+_ABOVE_THE_NOISE = 3.0
+_KNOWN = WeakKeyDictionary[object, dict[object, Triangulation]]()
 
 
 class Vortices(NamedTuple):
@@ -50,12 +56,13 @@ def _ranks(arguments: Mapping[str, Any]) -> Comm:
 def vortices(state: object, threshold: float = 0.05) -> Vortices:
     """The places and the signs of the vortices in 2D, on all ranks.
 
-    A vortex of a higher winding counts as several in one place.
+    It counts the winding of the phase around loops that lie in dense gas. A higher winding counts
+    as several vortices in one place, and so does the current around an obstacle or a hole.
 
     Args:
         state: a ``State``, a stepper, or a (real, imaginary) pair of Functions.
-        threshold: a zero counts if |u| around it reaches about this share of its largest value.
-            That leaves out the zeros in the empty space around a cloud.
+        threshold: the gas is dense where |u| is above this share of its largest value, and stands
+            out of any white noise. With 0, every zero of u counts.
 
     Returns:
         ``(places, signs)``. A place is a row (x, y). A sign is 1 if the phase rises anticlockwise
@@ -70,67 +77,81 @@ def vortices(state: object, threshold: float = 0.05) -> Vortices:
         raise ValueError(f"vortices needs a 2D mesh, but this one is {spaces.dimension(mesh)}D.")
     known = _KNOWN.setdefault(mesh, {})
     if (element := space.ufl_element()) not in known:
-        known[element] = _Triangles(space)
-    triangles, comm = known[element], mesh.comm
-    u = triangles.at_corners(real) + 1j * triangles.at_corners(imag)
-    peak = largest(comm, np.abs(u))
-    u = u / (peak or 1.0) + _OFFSET
-    # Twice the area that the origin spans with each side, in the plane of u.
-    spans = (np.roll(u, -1, axis=1).conj() * np.roll(u, 1, axis=1)).imag
-    areas, whole = triangles.areas, spans.sum(axis=1)
-    slopes = np.abs((u[:, 1:] - u[:, :1])[:, None] @ triangles.inverses)[:, 0] ** 2
-    sizes = total(comm, [np.abs(areas) @ v for v in (np.mean(np.abs(u) ** 2, 1), slopes.sum(1))])
-    # A zero's own slope, over the length on which the field typically changes.
-    is_deep = np.abs(whole) * sizes[0] > threshold**2 * np.abs(areas) * sizes[1]
-    # Where u is all but constant, its spans are round-off.
-    is_near = np.abs(u[:, 0]) < np.abs(u[:, 1:] - u[:, :1]).sum(axis=1)
-    has_a_zero = ((spans > 0).all(axis=1) | (spans < 0).all(axis=1)) & is_deep & is_near
-    shares = spans[has_a_zero] / whole[has_a_zero, None]
-    places = np.einsum("ti,tij->tj", shares, triangles.corners[has_a_zero])
-    found = np.concatenate(comm.allgather(np.c_[places, np.sign(whole * areas)[has_a_zero]]))
+        known[element] = Triangulation(space)
+    triangles = known[element]
+    (along, noise), (across, more_noise) = triangles.values(real), triangles.values(imag)
+    u = along + 1j * across
+    peak = np.abs(u).max() or 1.0
+    floor = max(threshold * peak, _ABOVE_THE_NOISE * math.sqrt(noise + more_noise))
+    cores = _Cores(triangles, u / peak + _OFFSET, np.abs(u) < (floor if threshold else 0.0))
+    found = np.vstack([np.zeros((0, 3)), *cores.vortices()])
     found = found[np.argsort(found[:, :2] @ [1.0, 0.7548776662])]
     return Vortices(found[:, :2], found[:, 2].astype(np.int64))
 
 
-class _Triangles:
-    """Small ones that fill the cells. No zero may hide in a jump, so fields are made continuous."""
+class _Cores:
+    """The faces are the triangles, and after them what lies behind each piece of wall."""
 
-    def __init__(self, space: Space) -> None:
-        mesh, degree = space.mesh(), max(space.ufl_element().degree(), 1)
-        continuous, broken = fd.FunctionSpace(mesh, "CG", degree), spaces.dg_space(mesh, degree)
-        embed, lift = (
-            fd.assemble(fd.interpolate(fd.TrialFunction(v), broken)).petscmat
-            for v in (continuous, space)
-        )
-        self._embed, self._lift, self._fit = embed, lift, PETSc.KSP().create(mesh.comm)
-        self._fit.setOperators(embed.transposeMatMult(embed))
-        self._fit.setType("cg")
-        self._fit.getPC().setType("jacobi")
-        self._fit.setTolerances(rtol=1e-12)
-        lattice = spaces.reference_lattice(mesh, 2 * degree)
-        # The shear gives every square of the lattice the same diagonal.
-        self._inside = Delaunay(lattice + 0.01 * lattice[:, ::-1]).simplices
-        sides = np.diff(lattice[self._inside], axis=1)
-        self._inside = self._inside[np.abs(np.linalg.det(sides)) > 1e-9]
-        self._table, self._nodes = spaces.tabulate(broken, lattice), spaces.cell_nodes(broken)
-        self.corners = spaces.physical_points(mesh, lattice)[:, self._inside].reshape(-1, 3, 2)
-        sides = self.corners[:, 1:] - self.corners[:, :1]
-        #: Twice those of the triangles, with the sign of their sense.
-        self.areas, self.inverses = np.linalg.det(sides), np.linalg.inv(sides).swapaxes(1, 2)
+    def __init__(self, triangles: Triangulation, u: np.ndarray, is_thin: np.ndarray) -> None:
+        self._triangles, self._u = triangles, u[triangles.vertices]
+        self._size, walls = len(self._u), triangles.walls
+        turns = np.angle(np.roll(self._u, -1, axis=1) * self._u.conj()).sum(axis=1)
+        starts, ends = u[triangles.wall_edges].T
+        behind_walls = np.bincount(walls, np.angle(starts * ends.conj()))
+        self._windings = np.rint(np.append(turns, behind_walls) / (2 * np.pi)).astype(int)
+        faces = np.append(np.repeat(np.arange(self._size), 3), self._size + walls)
+        vertices = np.append(triangles.vertices, triangles.wall_edges[:, 0])
+        links, count = is_thin[vertices], len(self._windings)
+        self._cores = groups(faces[links], count + vertices[links], count + triangles.count)[:count]
 
-    def at_corners(self, function: Function) -> Array:
-        (given, broken), (fitted, moments) = (
-            self._lift.createVecs(),
-            self._fit.getOperators()[0].createVecs(),
-        )
-        given.array_w = function.dat.data_ro
-        self._lift.mult(given, broken)
-        self._embed.multTranspose(broken, moments)
-        self._fit.solve(moments, fitted)
-        self._embed.mult(fitted, broken)
-        return np.asarray((broken.array_r[self._nodes] @ self._table.T)[:, self._inside]).reshape(
-            -1, 3
-        )
+    def vortices(self) -> Iterator[Array]:
+        """For each core, rows of (x, y, sign)."""
+        windings = np.bincount(self._cores, self._windings).astype(int)
+        faces = np.flatnonzero(windings[self._cores])
+        faces = faces[np.argsort(self._cores[faces], kind="stable")]
+        firsts = np.flatnonzero(np.diff(self._cores[faces], prepend=-1))
+        for own in np.split(faces, firsts)[1:]:
+            if (centre := self._centre(own)) is None:
+                continue
+            winding, zeros = windings[self._cores[own[0]]], own[self._windings[own] != 0]
+            is_plain = len(zeros) == abs(winding) and own[-1] < self._size
+            places = self._zeros(zeros) if is_plain else np.tile(centre, (abs(winding), 1))
+            yield np.c_[places, np.full(len(places), np.sign(winding))]
+
+    def _zeros(self, faces: Indices) -> Array:
+        """Of the linear interpolant, by the areas that the origin spans in the plane of u."""
+        u = self._u[faces]
+        spans = (np.roll(u, -1, axis=1).conj() * np.roll(u, 1, axis=1)).imag
+        shares = spans / spans.sum(axis=1, keepdims=True)
+        return np.asarray(np.einsum("ti,tij->tj", shares, self._triangles.corners[faces]))
+
+    def _centre(self, faces: Indices) -> Array | None:
+        """None unless gas surrounds it: if it reaches an outer wall, or runs around the box."""
+        triangles, inner = self._triangles, faces[faces < self._size]
+        has_edge = np.isin(triangles.walls, faces - self._size)
+        edges, walls = triangles.wall_places[has_edge], triangles.walls[has_edge]
+        pieces = np.concatenate([triangles.corners[inner], edges[:, [0, 1, 1]]])
+        first = pieces[0, 0]
+        for shift in triangles.periods:
+            if (pieces := _in_one_piece(pieces, shift)) is None:
+                return None
+        starts, ends = (pieces[len(inner) :, :2] - first).swapaxes(0, 1)
+        # The mesh lies on the left, so the wall of a hole runs clockwise.
+        wedges = (ends[:, 0] * starts[:, 1] - ends[:, 1] * starts[:, 0]) / 2
+        if (np.bincount(walls, wedges) < 0).any():
+            return None
+        areas = np.append(triangles.areas[inner], wedges)
+        centres = np.vstack([pieces[: len(inner)].mean(axis=1), first + (starts + ends) / 3])
+        return triangles.in_the_box(areas @ centres / areas.sum())
 
 
-_KNOWN = WeakKeyDictionary[object, dict[object, _Triangles]]()
+def _in_one_piece(pieces: Array, shift: Array) -> Array | None:
+    """With those moved that lie across a seam, or None if they leave no gap along its direction."""
+    turns = pieces @ shift / (shift @ shift)
+    lower, upper = turns.min(axis=1), turns.max(axis=1)
+    order = np.argsort(lower)
+    gaps = np.append(lower[order[1:]], lower.min() + 1) - np.maximum.accumulate(upper[order])
+    if gaps.max() < 1e-9:
+        return None
+    is_before_the_gap = lower <= lower[order[gaps.argmax()]]
+    return pieces + (is_before_the_gap & ~is_before_the_gap.all())[:, None, None] * shift

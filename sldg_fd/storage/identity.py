@@ -31,6 +31,10 @@ def obstacles_to_continuing(subject: Subject, ours: RunIdentity, stored: RunIden
     """As ``differences``, but it accepts work of a method since corrected, with a warning."""
     if (changed := differences(ours, stored)) and legacy.may_differ_by_ties(ours, stored):
         changed = ", ".join(legacy.changed_beyond_ties(subject, ours, stored))
+    if changed and not legacy.changed_parameters(ours, stored):
+        if not differences(identify(legacy.as_format_3_read_it(subject)), stored):
+            changed = ""
+            legacy.warn_of_another_reading()
     if not changed:
         legacy.warn_of_mixed_methods(ours, stored)
     return changed

@@ -27,7 +27,7 @@ from ..identity.run import RunIdentity, Subject, corners, method_marks
 from ..kernels.layout import BatchState
 from ..noise.base import mix_modes
 from ..noise.brownian import LEAST_BOUND, papers_bound
-from ..observables import Meter
+from ..observables import Meter, meter_for
 from ..problem import Problem
 from ..statistics.complex_values import as_parts
 from ..support.firedrake_types import Expr, Form
@@ -124,7 +124,7 @@ def _from_format_3(tree: Tree) -> None:
     sums = totals + begun
     means = sums / np.maximum(sums[[0, 0, 6, 0, 0, 6, 0]], 1)
     readings["totals"] = totals[[0, 1, 4]]
-    readings["largest"] = np.append(readings["largest"], [min(means[2], 5.0), *[np.nan] * 3])
+    readings["largest"] = np.append(readings["largest"], [min(means[2], 5.0), *[np.nan] * 4])
     readings["retired"] = {
         name: np.array([means[row], limit]) for name, (row, limit) in _RETIRED.items() if means[row]
     }
@@ -295,6 +295,24 @@ def changed_beyond_ties(subject: Subject, ours: RunIdentity, stored: RunIdentity
             "a quadrature error. Start afresh to avoid the mixture."
         )
     return changed
+
+
+def as_format_3_read_it(subject: Subject) -> Subject:
+    """It interpolated a function without a formula, and took 0 for a kernel's 0/0."""
+    problem = subject.problem.with_quadrature(subject.problem.quadrature.as_in_format_3())
+    start = BatchState([0], 0, 0.0, discretise(problem).initial_state()[..., None])
+    observables = {name: subject.observables[name] for name in subject.at_start}
+    values = meter_for(problem, 1)(observables, start)
+    at_start = {name: as_parts(value)[..., 0] for name, value in values.items()}
+    return replace(subject, problem=problem, at_start=at_start, memory={})
+
+
+def warn_of_another_reading() -> None:
+    warn_accuracy(
+        "The stored work interpolated a NumPy function that new work calls exactly, or took 0 for "
+        "the value of a kernel at k = 0 where new work takes its limit. Start afresh to avoid the "
+        "mixture."
+    )
 
 
 def _left_to_the_compiler(problem: Problem, form: Form) -> float:

@@ -9,7 +9,6 @@ import numpy as np
 
 from ..discrete import discretise
 from ..discrete.axes import AxisKinetic
-from ..expressions.complex_data import complex_pair
 from ..identity.probe import Probe
 from ..kernels.layout import BatchState, StateLayout
 from ..mesh import spaces
@@ -97,7 +96,7 @@ def _exact_parts(problem: Problem, exact: Exact, t_end: float) -> tuple[list[obj
 def exact_marks(exact: Exact, t_end: float, probe: Probe) -> Fingerprint:
     parts, beta = _exact_parts(problem := probe.problem, exact, t_end)
     pairs = (
-        complex_pair("The exact solution", p, problem.space, problem.quadrature) for p in parts
+        problem.read.pair("The exact solution", p, problem.space, problem.quadrature) for p in parts
     )
     return {"reference": "; ".join(probe.text(part, beta=beta) for pair in pairs for part in pair)}
 
@@ -110,7 +109,8 @@ def against_exact(
     rule = Quadrature(mesh, 2 * problem.degree + 4)
     name = "The exact solution"
     evaluate = rule.evaluator(
-        name, [part for each in parts for part in complex_pair(name, each, problem.space, rule)]
+        name,
+        [part for each in parts for part in problem.read.pair(name, each, problem.space, rule)],
     )
     table = spaces.tabulate(problem.space, rule.reference_points)
 

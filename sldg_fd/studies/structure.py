@@ -17,7 +17,7 @@ from ..cells.effects import LocalFlow
 from ..cells.flows import Decay
 from ..discrete import discretise
 from ..errors import ResolutionWarning
-from ..expressions.complex_data import ComplexData, complex_pair
+from ..expressions.complex_data import ComplexData
 from ..mesh import spaces
 from ..noise.brownian import shared_seed
 from ..problem import Problem, check_problem
@@ -379,7 +379,7 @@ def check_symplectic(
             others = [other[name] for name in problem.names]
         elif problem.names:
             raise TypeError(f"For a system, other must be a dict by {list(problem.names)}.")
-    pairs = (complex_pair("other", each, problem.space, problem.quadrature) for each in others)
+    pairs = (problem.read.pair("other", each, problem.space, problem.quadrature) for each in others)
     first = discretise(problem).initial_state()
     second = np.concatenate([basis.project(problem.quadrature.evaluate("other", p)) for p in pairs])
 

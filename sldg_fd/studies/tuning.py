@@ -10,12 +10,12 @@ from dataclasses import dataclass
 from ..errors import ConvergenceError, warn_accuracy
 from ..mesh import spaces
 from ..problem import Problem
-from ..support.progress import shows_progress
 from ..schemes import Scheme, Splitting, Tensor, chosen_scheme
 from ..support.agreement import collective, ranks_of
 from ..support.arguments import fraction, limit
 from ..support.firedrake_types import Ensemble
 from ..support.parallel import anywhere
+from ..support.progress import shows_progress
 from ..support.types import Seed
 from .estimate import LOST, ErrorEstimate, Figure, Trials
 

@@ -5,14 +5,12 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, Protocol, Self, TypeAlias, TypeVar
 
-import ufl
-
 from ..cells.effects import Effect
 from ..cells.kernels import CellKernels
 from ..cells.laws import DensityLaw
-from ..expressions.data import real_scalar
 from ..mesh.quadrature import Quadrature
 from ..noise.drivers import Driver
+from ..reading.fields import FieldReader
 from ..support.firedrake_types import Expr, Mesh
 from ..support.types import Array, Fingerprint
 from .clock import Clock
@@ -41,11 +39,9 @@ class Setting:
     def term(self, kind: type[T]) -> T | None:
         return next((term for term in self.terms if isinstance(term, kind)), None)
 
-    def uniform(self, name: str, value: object) -> Expr:
-        """A real number, or UFL in Constants, the time among them."""
-        if ufl.domain.extract_domains(expression := real_scalar(name, value, self.mesh)):
-            raise ValueError(f"{name} varies with position, which it may not; give a number.")
-        return expression
+    @property
+    def read(self) -> FieldReader:
+        return FieldReader(self.mesh, self.clock.constants)
 
     def refuse_time(self, name: str, expressions: Iterable[Expr]) -> None:
         if self.clock.drives(expressions):
@@ -137,6 +133,10 @@ class Term(ABC):
     def rates(self, density: Expr) -> list[Expr]:
         """The scalars by which it acts. The monitor checks how well steps sample them in time."""
         return [r for r in (self.multiplier(density), self.loss_rate(density)) if r is not None]
+
+    def fields(self) -> list[Expr]:
+        """Its scalars that may vary in space. They are checked for features between the points."""
+        return [each for each in self.inputs if not each.ufl_shape]
 
     @abstractmethod
     def evaluator(self, quadrature: Quadrature) -> Callable[[], Values]:

@@ -3,16 +3,17 @@
 import math
 from collections.abc import Callable
 from functools import lru_cache
-from typing import Self
+from typing import Self, TypeAlias
 
 import ufl
 
 from ..cells.flows import Push
 from ..cells.thermal import Reservoir, Thermal
-from ..expressions.data import real_scalar
+from ..expressions.data import is_function, real_scalar
 from ..mesh.quadrature import Quadrature
 from ..noise import WhiteNoise
 from ..noise.drivers import Driver
+from ..reading.functions import as_given_now
 from ..support.arguments import is_zero, limit, non_negative_number, real_number
 from ..support.firedrake_types import Data, Expr
 from ..support.types import Array, Fingerprint
@@ -21,6 +22,7 @@ from .dispersion import Dispersion
 from .timed_dispersion import TimedDispersion
 
 _NAMES = "rate", "temperature", "chemical_potential"
+Ramp: TypeAlias = Data | Callable[[float], float]
 
 
 class Bath:
@@ -30,8 +32,8 @@ class Bath:
     and B is complex white noise. An ideal gas then holds T/(E - μ) in a mode of energy E.
 
     Args:
-        rate, temperature, chemical_potential: γ, T and μ. Each is a number, a Constant, or UFL in
-            Constants, so it may depend on time.
+        rate, temperature, chemical_potential: γ, T and μ. Each is a number, a function of the
+            time, a Constant, or UFL in Constants.
         cutoff: if given, u and all its terms are projected on the modes whose kinetic energy is
             below it. That needs the tensor scheme. Without one, the mesh is the cut-off.
 
@@ -40,11 +42,13 @@ class Bath:
     """
 
     def __init__(
-        self, rate: Data, temperature: Data, chemical_potential: Data, cutoff: float | None = None
+        self, rate: Ramp, temperature: Ramp, chemical_potential: Ramp, cutoff: float | None = None
     ) -> None:
         self._given = dict(zip(_NAMES, (rate, temperature, chemical_potential)))
         self._cutoff = limit("cutoff", cutoff)
         for name, value in self._given.items():
+            if is_function(value):
+                continue
             if not isinstance(value, ufl.core.expr.Expr):
                 _checked(name, value)
             real_scalar(name, value)
@@ -54,6 +58,9 @@ class Bath:
     chemical_potential = property(lambda self: self._given["chemical_potential"])
     cutoff = property(lambda self: None if self._cutoff == math.inf else self._cutoff)
     essentials = property(lambda self: (self._given, self._cutoff))
+
+    def as_given_now(self) -> "Bath":
+        return Bath(**as_given_now(self._given), cutoff=self.cutoff)
 
 
 def _checked(name: str, value: object) -> float:
@@ -66,13 +73,16 @@ class BathTerm(Term):
 
     def __init__(self, bath: Bath, setting: Setting) -> None:
         self._bath, self._cutoff = bath, bath.cutoff or math.inf
-        self.inputs = tuple(setting.uniform(f"The bath's {n}", getattr(bath, n)) for n in _NAMES)
+        self.inputs = tuple(
+            setting.read.uniform(f"The bath's {n}", getattr(bath, n)) for n in _NAMES
+        )
         self._clock = setting.clock
         if not (is_zero(bath.temperature) or is_zero(bath.rate)):
             white = WhiteNoise().on(setting.mesh, setting.degree)
             self.noises = (Driver(self.keyword, white, is_complex=True),)
 
     essentials = property(lambda self: self._bath)
+    cutoff = property(lambda self: self._bath.cutoff)
 
     @classmethod
     def checked(cls, value: object, setting: Setting) -> Self | None:

@@ -22,6 +22,8 @@ class Clock:
         if not is_uniform(self.constant):
             raise TypeError("time must be the scalar Constant that the potential is written in.")
         self._key = id(self.constant)
+        #: All that hold the time, of which ``constant`` is the first.
+        self.constants = [self.constant]
         if self._key not in _LAST_SET:
             _LAST_SET[self._key] = 0.0
             weakref.finalize(self.constant, _LAST_SET.pop, self._key)
@@ -29,7 +31,7 @@ class Clock:
         if self.now not in (0.0, _LAST_SET[self._key]):
             raise ValueError(
                 f"time holds {self.now}, but runs start at 0. Start from Constant(0.0), and "
-                "write t + t0 in the potential to shift it."
+                "write t + t0 in the data to shift it."
             )
 
     @property
@@ -72,6 +74,7 @@ class SharedClock(Clock):
     def __init__(self, clocks: Sequence[Clock]) -> None:
         self._clocks = list({clock._key: clock for clock in clocks}.values())
         self.constant, self._value = clocks[0].constant, clocks[0]._value
+        self.constants = [clock.constant for clock in self._clocks]
 
     def set(self, t: float) -> None:
         for clock in self._clocks:

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Self
 
 from ..cells.flows import Decay, DensityDecay
-from ..expressions.data import real_scalar
 from ..mesh.quadrature import Quadrature
 from ..support.firedrake_types import Expr
 from ..support.types import Array, Fingerprint
@@ -24,8 +23,8 @@ class Damping(Term):
     def checked(cls, value: object, setting: Setting) -> Self | None:
         if value is None or (isinstance(value, numbers.Real) and value == 0):
             return None
-        function = DensityFunction.if_it_is_one(cls.keyword, value, setting.mesh)
-        return cls(function or real_scalar(cls.keyword, value, setting.mesh))
+        function = DensityFunction.if_it_is_one(cls.keyword, value, setting)
+        return cls(function or setting.read.real(cls.keyword, value))
 
     def check_on(self, quadrature: Quadrature, degree: int, density: Array) -> None:
         if isinstance(self.rate, DensityFunction):
@@ -35,6 +34,9 @@ class Damping(Term):
 
     def loss_rate(self, density: Expr) -> Expr:
         return self.rate(density) if isinstance(self.rate, DensityFunction) else self.rate
+
+    def fields(self) -> list[Expr]:
+        return self.rate.fields() if isinstance(self.rate, DensityFunction) else [self.rate]
 
     def evaluator(self, quadrature: Quadrature) -> Callable[[], Decay | DensityDecay]:
         if isinstance(self.rate, DensityFunction):

@@ -1,22 +1,27 @@
-"""A function of the density |u|², as the user wrote it in UFL."""
+"""A function of the density |u|², as a formula."""
 
 from collections.abc import Callable
 from typing import Self
 
 import numpy as np
 
-from ..errors import warn_accuracy
 from ..expressions.data import is_function, real_scalar
 from ..expressions.law_code import DENSITY
-from ..expressions.numpy_functions import needed_arguments
 from ..mesh import spaces
 from ..mesh.quadrature import Quadrature
+from ..reading.arguments import is_of_the_density
+from ..reading.functions import as_given_now
 from ..support.firedrake_types import Expr, Mesh
 from ..support.parallel import anywhere, guarded
 from ..support.types import Array
+from .base import Setting
 from .local_function import LocalFunction, symbol
 
 _LARGEST_AT_FLOOR = 1e30
+_REMEDY = (
+    "write it with arithmetic, np.where or conditional, and elementary functions of the density at "
+    "one point, such as lambda density: density / (1 + density). For the time, add an argument t"
+)
 
 
 class DensityFunction(LocalFunction):
@@ -24,38 +29,28 @@ class DensityFunction(LocalFunction):
 
     def __init__(self, name: str, function: Callable[[Expr], object], mesh: Mesh) -> None:
         self.symbol = symbol(mesh, DENSITY)
-        remedy = (
-            "write it with UFL's operations on the density at one point, such as "
-            "lambda density: density / (1 + density); use conditional in place of if"
-        )
         try:
             with guarded(mesh.comm):
                 value = function(self.symbol)
         except Exception as error:
-            raise TypeError(f"{name} failed on a UFL density ({error}); {remedy}.") from error
+            raise TypeError(
+                f"{name} failed on a symbol for the density ({error}); {_REMEDY}."
+            ) from error
         if isinstance(value, float) and not np.isfinite(value):
-            raise ValueError(f"{name} is not finite; {remedy}.")
+            raise ValueError(f"{name} is not finite; {_REMEDY}.")
         super().__init__(name, real_scalar(name, value, mesh), {DENSITY: self.symbol})
         if not self.is_local:
-            raise ValueError(f"{name} differentiates or interpolates the density; {remedy}.")
+            raise ValueError(f"{name} differentiates or interpolates the density; {_REMEDY}.")
 
     @classmethod
-    def if_it_is_one(cls, name: str, value: object, mesh: Mesh) -> Self | None:
+    def if_it_is_one(cls, name: str, value: object, setting: Setting) -> Self | None:
         """None for a number or a field, also one that is a NumPy function of the coordinates."""
-        if not is_function(value) or len(arguments := needed_arguments(value)) > 1:
+        if not is_function(value):
             return None
-        if arguments != ["x"] or spaces.dimension(mesh) > 1:
-            return cls(name, value, mesh)
-        try:
-            found = cls(name, value, mesh)
-        except TypeError:
+        function, clocks = as_given_now(value), setting.clock.constants
+        if not is_of_the_density(name, function.needed, spaces.dimension(setting.mesh)):
             return None
-        warn_accuracy(
-            f"{name} is taken as a function of the density |u|², although its argument is called "
-            "x. If you mean the density, give the argument another name. If you mean the "
-            "position, set (x,) = SpatialCoordinate(mesh) and give the formula without lambda."
-        )
-        return found
+        return cls(name, lambda d: function.of_the_solution(name, [d], clocks), setting.mesh)
 
     def check_finite(self, quadrature: Quadrature, initial_density: Array) -> None:
         law, comm = self.evaluator(quadrature)(), quadrature.mesh.comm

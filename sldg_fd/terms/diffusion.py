@@ -10,7 +10,6 @@ import ufl
 from ..cells.effects import Diffusive, Portion
 from ..cells.kernels import CellKernels
 from ..cells.operators import Spectral
-from ..expressions.data import real_scalar
 from ..mesh.quadrature import Quadrature
 from ..support.arguments import is_zero
 from ..support.firedrake_types import Expr
@@ -57,7 +56,8 @@ class Diffusion(Term):
     def checked(cls, value: object, setting: Setting) -> Self | None:
         if value is None or is_zero(value):
             return None
-        setting.refuse_time(cls.keyword, [field := real_scalar(cls.keyword, value, setting.mesh)])
+        field = setting.read.real(cls.keyword, value, in_forms=True)
+        setting.refuse_time(cls.keyword, [field])
         return cls(field)
 
     def evaluator(self, quadrature: Quadrature) -> Callable[[], Diffuse]:

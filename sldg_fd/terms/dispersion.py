@@ -9,7 +9,13 @@ import numpy as np
 import ufl
 
 from ..cells.effects import DispersionValues
-from ..expressions.data import real_scalar, terminals, with_numbers_as_data, without_interpolations
+from ..expressions.data import (
+    is_function,
+    real_scalar,
+    terminals,
+    with_numbers_as_data,
+    without_interpolations,
+)
 from ..mesh import spaces
 from ..mesh.quadrature import Quadrature
 from ..support.arguments import is_zero, real_array
@@ -33,14 +39,17 @@ class Dispersion(Term):
         return isinstance(self.expression, ufl.classes.Zero)
 
     @staticmethod
-    def is_of_time(value: object, setting: Setting) -> bool:
-        is_scalar = isinstance(value, ufl.core.expr.Expr) and not value.ufl_shape
-        return is_scalar and setting.clock.drives([value])
+    def scalar_of(value: object, setting: Setting) -> Expr | None:
+        """For a function or a scalar in UFL, which may depend on the time."""
+        if is_function(value):
+            return setting.read.real("dispersion", value, last_t="time", in_forms=True)
+        return value if isinstance(value, ufl.core.expr.Expr) and not value.ufl_shape else None
 
     @classmethod
     def checked(cls, value: object, setting: Setting) -> Self | None:
-        if cls.is_of_time(value, setting):
-            return None
+        if (scalar := cls.scalar_of(value, setting)) is not None:
+            if setting.clock.drives([value := scalar]):
+                return None
         if value is None or (isinstance(value, numbers.Real) and value == 1):
             return None
         if is_zero(value):
@@ -60,6 +69,10 @@ class Dispersion(Term):
             raise TypeError("dispersion is complex, but must be real; for loss, give damping=.")
         setting.refuse_time("A matrix of dispersion", [value])
         return cls(value)
+
+    def fields(self) -> list[Expr]:
+        """The forms integrate the inverse."""
+        return [] if self.is_zero else [1 / each for each in super().fields()]
 
     def evaluator(self, quadrature: Quadrature) -> Callable[[], DispersionValues]:
         if self.is_zero:

@@ -55,7 +55,7 @@ class DispersionNoise(Term):
     def checked(cls, value: object, setting: Setting) -> Self | None:
         if value is None or is_zero(value):
             return None
-        setting.refuse_time(cls.keyword, [strength := setting.uniform(cls.keyword, value)])
+        setting.refuse_time(cls.keyword, [strength := setting.read.uniform(cls.keyword, value)])
         return cls(strength)
 
     def evaluator(self, quadrature: Quadrature) -> Callable[[], Disperse]:

@@ -1,4 +1,4 @@
-"""A function of the solution at one point, as the user wrote it in UFL."""
+"""A function of the solution at one point, as a formula."""
 
 from collections.abc import Callable, Mapping
 
@@ -49,8 +49,11 @@ class LocalFunction:
         """With that in place of each symbol."""
         return rewritten(self.expression, lambda node: value if id(node) in self._ids else None)
 
-    def evaluator(self, quadrature: Quadrature) -> Callable[[], DensityLaw]:
-        """Firedrake evaluates the parts that vary in space and hold no symbol."""
+    def fields(self) -> list[Expr]:
+        return list(self._divided()[2].values())
+
+    def _divided(self) -> tuple[Expr, dict[str, Expr], dict[str, Expr]]:
+        """A skeleton, its terminals by name, and the parts that vary in space behind those."""
         names, parts = dict(self.symbols), dict[str, Expr]()
 
         def set_aside(node: Expr) -> Expr | None:
@@ -66,7 +69,11 @@ class LocalFunction:
             parts[name] = ufl.conditional(node, 1.0, 0.0) if is_condition else node
             return ufl.gt(names[name], 0.5) if is_condition else names[name]
 
-        skeleton = rewritten(self.expression, set_aside)
+        return rewritten(self.expression, set_aside), names, parts
+
+    def evaluator(self, quadrature: Quadrature) -> Callable[[], DensityLaw]:
+        """The quadrature evaluates the parts that vary in space and hold no symbol."""
+        skeleton, names, parts = self._divided()
         evaluators = dict[tuple[str, ...], Callable[[], Array]]()
 
         def evaluate() -> DensityLaw:

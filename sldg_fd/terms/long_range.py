@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import partial
 from typing import Self
 
 import firedrake as fd
@@ -14,11 +15,14 @@ from scipy.special import spherical_jn
 from ..cells.flows import DensityTurn, Response
 from ..cells.kernels import CellKernels
 from ..expressions.data import is_uniform, value_of
+from ..expressions.frozen import copy_of, frozen
 from ..mesh.box import Axis, NotABox, box_of
 from ..mesh.geometry import has_parallel_facets
 from ..mesh.lines import Lines
 from ..mesh.quadrature import Quadrature
 from ..mesh.walls import Walls
+from ..reading.limits import mean_limit
+from ..reading.numbers import differ
 from ..support.arguments import non_negative_number, real_number
 from ..support.firedrake_types import Constant, Expr
 from ..support.parallel import anywhere, largest, shared_errors
@@ -83,8 +87,8 @@ class Convolution(Interaction):
 
     Args:
         transform: a NumPy function that takes an array for each component of the wavevector k, and
-            gives ∫K exp(-ik·x). That must be real, and the same at -k. If it is not finite at k =
-            0, it counts as 0 there.
+            gives ∫K exp(-ik·x). That must be real, and the same at -k. If it has no value at k =
+            0, it takes its limit there, averaged over directions; or 0, if that is infinite.
 
     Example:
         >>> soft_core = sl.Convolution(lambda kx, ky: np.exp(-(kx**2 + ky**2)))
@@ -97,6 +101,10 @@ class Convolution(Interaction):
                 "lambda kx, ky: np.exp(-kx**2 - ky**2)."
             )
         self._transform = transform
+
+    def as_given_now(self) -> "Convolution":
+        is_read = isinstance(self._transform, _Transform)
+        return self if is_read else Convolution(_Transform(self._transform))
 
     def response(self, quadrature: Quadrature) -> Response:
         return _BySpectrum(self._transform, quadrature)
@@ -134,6 +142,11 @@ class _BySpectrum:
             self.factors, opposite, *mirrored = (
                 _values(transform, k * m[:, None]) for m in mirrors
             )
+            if not np.isfinite(_raw(transform, np.zeros((len(k), 1)))).all():
+                longest = min(along[along > 0].min() for along in waves)
+                limit = mean_limit(partial(_raw, transform), len(k), longest)
+                for values in (self.factors, opposite, *mirrored):
+                    values[~k.any(axis=0)] = 0.0 if quadrature.reads_as_format_3 else limit
         tolerance = 1e-12 * largest(mesh.comm, np.abs(self.factors))
         if largest(mesh.comm, np.abs(self.factors - opposite)) > tolerance:
             raise ValueError(
@@ -159,22 +172,44 @@ class _BySpectrum:
         return values.real / self._roots
 
 
-def _values(transform: Callable[..., ArrayLike], k: Array) -> Array:
-    example = f"lambda {', '.join(['kx', 'ky', 'kz'][: len(k)])}: np.exp(-kx**2)"
+class _Transform:
+    """With the values that its variables and Constants have now."""
+
+    def __init__(self, function: Callable[..., ArrayLike]) -> None:
+        self._function = frozen(function, copy_of)
+
+    def __call__(self, *k: Array) -> ArrayLike:
+        return self._function(*k)
+
+
+def _example(k: Array) -> str:
+    return f"lambda {', '.join(['kx', 'ky', 'kz'][: len(k)])}: np.exp(-kx**2)"
+
+
+def _raw(transform: Callable[..., ArrayLike], k: Array) -> np.ndarray:
     try:
         with np.errstate(all="ignore"):
-            found = np.broadcast_to(transform(*k), k.shape[1:])
+            return np.broadcast_to(transform(*k.copy()), k.shape[1:]) * 1.0
     except (TypeError, ValueError) as error:
         raise TypeError(
             f"The transform of a Convolution failed on arrays of wavenumbers ({error}); write it "
-            f"like {example}."
+            f"like {_example(k)}."
         ) from error
-    if (
-        found.dtype.kind not in "biufc"
-        or np.imag(found).any()
-        or not np.isfinite(found[k.any(axis=0)]).all()
-    ):
-        raise ValueError(f"The transform of a Convolution must be real and finite, like {example}.")
+
+
+def _values(transform: Callable[..., ArrayLike], k: Array) -> Array:
+    found, is_a_wave = _raw(transform, k), k.any(axis=0)
+    if not np.isfinite(found[is_a_wave]).all() or np.imag(found[np.isfinite(found)]).any():
+        raise ValueError(
+            f"The transform of a Convolution must be real and finite, like {_example(k)}."
+        )
+    again = found.copy()
+    again[::-3] = _raw(transform, k[:, ::-3])
+    if len(found) and differ(found, again, 1e-6).any():
+        raise ValueError(
+            "The transform of a Convolution is no function of k: its value at one wavevector "
+            "changes with the others, or from call to call. Work out any sum or maximum beforehand."
+        )
     return np.where(np.isfinite(found), found.real, 0.0)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from ..cells.effects import AtStart, Effect
 from ..cells.flows import Push, Turn
 from ..mesh.quadrature import Quadrature
-from ..noise import Noise, ShapedNoise, WhiteNoise
+from ..noise import ModalNoise, Noise, ShapedNoise, WhiteNoise
 from ..noise.base import mix_modes
 from ..noise.drivers import Driver
 from ..support.types import Array, Fingerprint
@@ -48,6 +48,8 @@ class NoiseTerm(Term):
             raise TypeError(f"{cls.keyword} is real already; Real belongs around a forcing.")
         if memory and cls.at_start:
             raise TypeError(f"{cls.keyword} is drawn once, so it cannot be Coloured in time.")
+        if isinstance(value, ModalNoise):
+            value = value.read_by(setting.read)
         if setting.clock.drives(value.inputs):
             raise ValueError(
                 f"The modes of {cls.keyword} depend on time, which no noise's modes may."

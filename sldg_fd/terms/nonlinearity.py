@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Self
 
 from ..cells.flows import DensityTurn
-from ..expressions.data import is_uniform, real_scalar
+from ..expressions.data import is_uniform
 from ..mesh.quadrature import Quadrature
 from ..support.firedrake_types import Expr
 from ..support.types import Array, Fingerprint
@@ -20,12 +20,12 @@ class Nonlinearity(Term):
 
     @classmethod
     def checked(cls, value: object, setting: Setting) -> Self | None:
-        if function := DensityFunction.if_it_is_one(cls.keyword, value, setting.mesh):
+        if function := DensityFunction.if_it_is_one(cls.keyword, value, setting):
             return cls(function)
         if not callable(value) or is_uniform(value):  # those belong to the cubic term
             return None
-        strength = real_scalar(cls.keyword, value, setting.mesh)
-        return cls.checked(lambda density: strength * density, setting)
+        strength = setting.read.real(cls.keyword, value)
+        return cls(DensityFunction(cls.keyword, lambda density: strength * density, setting.mesh))
 
     def quadrature_degree(self, degree: int) -> int:
         return 4 * degree
@@ -35,6 +35,9 @@ class Nonlinearity(Term):
 
     def multiplier(self, density: Expr) -> Expr:
         return self.function(density)
+
+    def fields(self) -> list[Expr]:
+        return self.function.fields()
 
     def evaluator(self, quadrature: Quadrature) -> Callable[[], DensityTurn]:
         law = self.function.evaluator(quadrature)

@@ -6,7 +6,6 @@ from typing import Self
 import numpy as np
 
 from ..cells.flows import StillTurn, Turn, potential_of
-from ..expressions.data import real_scalar
 from ..mesh.quadrature import Quadrature
 from ..support.firedrake_types import Expr
 from ..support.types import Fingerprint
@@ -25,10 +24,14 @@ class Potential(Term):
     def checked(cls, value: object, setting: Setting) -> Self | None:
         if value is None:
             return None
-        return cls(real_scalar(cls.keyword, value, setting.mesh), setting.clock)
+        return cls(setting.read.real(cls.keyword, value), setting.clock)
 
     def multiplier(self, density: Expr) -> Expr:
         return self.expression
+
+    def fields(self) -> list[Expr]:
+        """The monitor judges a potential apart, by the phase that it gives the wave."""
+        return []
 
     def evaluator(self, quadrature: Quadrature) -> Callable[[], list[StillTurn | Turn]]:
         if self._clock.drives(self.inputs):

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..expressions.data import is_function
 from ..mesh.quadrature import Quadrature
+from ..reading.functions import as_given_now
 from ..support.firedrake_types import Expr
 from ..support.parallel import anywhere, guarded
 from ..support.types import Array
@@ -14,8 +15,8 @@ from .base import Setting
 from .shared import SharedTerm
 
 _REMEDY = (
-    "write it with UFL's operations on the components at one point, such as "
-    "lambda u, v: [conj(u) * v, u**2]"
+    "write it with arithmetic and elementary functions of the components at one point, such as "
+    "lambda u, v: [np.conj(u) * v, u**2]"
 )
 
 
@@ -28,17 +29,18 @@ class Reaction(SharedTerm):
             return None
         if not is_function(value):
             raise TypeError(f"reaction must be a function; {_REMEDY}.")
+        function = as_given_now(value)
 
         def forces(u: list[Expr]) -> Sequence[object]:
             try:
                 with guarded(setting.mesh.comm):
-                    found = value(*u)
+                    found = function.of_the_solution(cls.keyword, u, setting.clock.constants)
             except Exception as error:
                 raise TypeError(
-                    f"reaction failed on {len(u)} complex UFL values ({error}); {_REMEDY}."
+                    f"reaction failed on {len(u)} complex symbols ({error}); {_REMEDY}."
                 ) from error
             is_list = isinstance(found, (list, tuple)) or len(getattr(found, "ufl_shape", ())) == 1
-            if len(terms := list(found) if is_list else [found]) != len(u):  # type: ignore[call-overload]
+            if len(terms := list(found) if is_list else [found]) != len(u):
                 raise ValueError(
                     f"reaction must give a list of {len(u)} terms, one for each of the components "
                     f"{list(setting.names)}, but gave {len(terms)}. Give 0 for one that it spares."

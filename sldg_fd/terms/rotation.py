@@ -9,7 +9,7 @@ import ufl
 
 from ..cells.effects import Effect, Gauge
 from ..cells.flows import StillTurn
-from ..expressions.data import is_uniform, value_of
+from ..expressions.data import is_function, is_uniform, value_of
 from ..mesh import spaces
 from ..mesh.geometry import seam_shifts
 from ..mesh.quadrature import Quadrature
@@ -45,6 +45,8 @@ class Rotation(Term):
     def checked(cls, value: object, setting: Setting) -> Self | None:
         if value is None or is_zero(value):
             return None
+        if is_function(value):
+            setting.refuse_time(cls.keyword, [setting.read.uniform(cls.keyword, value)])
         rate = value if is_uniform(value) else fd.Constant(real_number(cls.keyword, value))
         setting.refuse_time(cls.keyword, [rate])
         if spaces.dimension(setting.mesh) == 1:

@@ -13,8 +13,8 @@ from ..cells.mixtures import Reacting, SharedFlow, conserved_by
 from ..expressions.complex_data import split_complex
 from ..expressions.data import is_function, real_scalar
 from ..expressions.law_code import PART
-from ..expressions.numpy_functions import field_of
 from ..mesh.quadrature import Quadrature
+from ..reading.functions import as_given_now
 from ..support.firedrake_types import Expr
 from ..support.parallel import largest
 from ..support.types import Array, Fingerprint
@@ -31,8 +31,8 @@ def real_vector(name: str, values: Sequence[object], setting: Setting) -> Expr:
     parts = list[Any]()
     for value in (v[()] if isinstance(v, np.ndarray) and not v.ndim else v for v in values):
         if is_function(value):
-            value = field_of(name, value, setting.mesh)
-        if isinstance(value, numbers.Complex):
+            parts += setting.read.complex_parts(name, value, last_t="time")
+        elif isinstance(value, numbers.Complex):
             parts += [value.real, value.imag]
         else:
             parts += split_complex(name, value) if hasattr(value, "ufl_shape") else [value, 0.0]
@@ -62,6 +62,9 @@ class SharedTerm(Term):
 
     def rates(self, density: Expr) -> list[Expr]:
         return list(self.function(fd.Constant(float(density) ** 0.5))) if self.is_driven else []
+
+    def fields(self) -> list[Expr]:
+        return self.function.fields()
 
     def evaluator(self, quadrature: Quadrature) -> Callable[[], SharedFlow]:
         present = self.function.evaluator(quadrature)
@@ -112,7 +115,11 @@ class MatrixTerm(SharedTerm):
         if value is None:
             return None
         count, shape = len(setting.names), getattr(value, "ufl_shape", None)
-        if shape is None:
+        rows: Any
+        if is_function(value):
+            whole = as_given_now(value)
+            rows = [[whole.entry((j, k), count) for k in range(count)] for j in range(count)]
+        elif shape is None:
             rows = value.tolist() if isinstance(value, np.ndarray) else value
         else:
             rows = len(shape) == 2 and [list(value[j, :]) for j in range(shape[0])]  # type: ignore[index]

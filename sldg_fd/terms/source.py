@@ -7,7 +7,6 @@ import numpy as np
 import ufl
 
 from ..cells.flows import Feed, potential_of
-from ..expressions.complex_data import complex_pair
 from ..mesh import spaces
 from ..mesh.quadrature import Quadrature
 from ..support.arguments import is_zero
@@ -30,7 +29,7 @@ class SourceTerm(Term):
             return None
         space = spaces.dg_space(setting.mesh, setting.degree)
         rule = Quadrature(setting.mesh, 2 * setting.degree + 2, lazy=True)
-        return cls(complex_pair(cls.keyword, value, space, rule), setting.clock)
+        return cls(setting.read.pair(cls.keyword, value, space, rule, "unclear"), setting.clock)
 
     def rates(self, density: Expr) -> list[Expr]:
         return list(self.inputs)

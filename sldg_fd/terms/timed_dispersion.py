@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, Self
 
 import firedrake as fd
 import numpy as np
 
 from ..cells.effects import Pace
+from ..expressions.calls import Called
 from ..expressions.data import terminals
 from ..expressions.formula import formula_of, function_of_time
 from ..mesh.quadrature import Quadrature
@@ -22,21 +24,27 @@ class TimedDispersion(Dispersion):
 
     def __init__(self, given: Expr, time: Constant) -> None:
         self._given, self._time = given, time
-        samples = np.nan_to_num([*map(self._function(), (0.0, 0.37, 1.93))])
+        function, values = self._function(), list[float]()
+        with suppress(ValueError):  # a table may end before the later times
+            values.extend(map(function, (0.0, 0.37, 1.93)))
+        samples = np.nan_to_num(values)
         usual = samples[np.argmax(np.abs(samples) >= 1e-3 * np.abs(samples).max())]
         self._held = float(usual) or -1.0
         super().__init__(fd.Constant(self._held))
-        self.inputs = tuple(c for c in terminals([given], fd.Constant) if c is not time)
+        self.inputs = tuple(
+            c
+            for c in terminals([given], fd.Constant)
+            if c is not time and not isinstance(c, Called)
+        )
 
     essentials = property(lambda self: self._given)
 
     @classmethod
     def checked(cls, value: object, setting: Setting) -> Self | None:
-        if not cls.is_of_time(value, setting):
+        if setting.term(Dispersion) or (scalar := cls.scalar_of(value, setting)) is None:
             return None
-        return cls(
-            setting.uniform("A dispersion that depends on time", value), setting.clock.constant
-        )
+        name = "A dispersion that depends on time"
+        return cls(setting.read.uniform(name, scalar), setting.clock.constant)
 
     def _function(self) -> Callable[[float], float]:
         values = function_of_time([formula_of(self._given, {"t": self._time})])

@@ -9,10 +9,11 @@ import ufl
 
 from ..cells.effects import Gauge
 from ..errors import warn_accuracy
-from ..expressions.data import is_function, real_scalar
+from ..expressions.data import is_function
 from ..mesh import spaces
 from ..mesh.geometry import seam_shifts
 from ..mesh.quadrature import Quadrature
+from ..reading.functions import as_given_now
 from ..support.firedrake_types import Expr
 from ..support.types import Array, Fingerprint
 from .base import Probe, Setting, Term
@@ -33,8 +34,8 @@ class VectorPotential(Term):
         if value is None:
             return None
         size, shape = spaces.dimension(setting.mesh), getattr(value, "ufl_shape", ())
-        if is_function(whole := value) and size > 1:
-            value = [lambda *x, axis=axis: whole(*x)[axis] for axis in range(size)]  # type: ignore[index]
+        if is_function(value) and size > 1:
+            value = [as_given_now(value).entry((axis,), size) for axis in range(size)]
         is_vector = (
             len(shape) == 1 or isinstance(value, (list, tuple)) or np.shape(value) == (size,)
         )
@@ -45,7 +46,7 @@ class VectorPotential(Term):
                 f"mesh is {size}D; give a vector with one field for each axis."
             )
         refuse_at_rest(cls.keyword, setting)
-        vector = ufl.as_vector([real_scalar(cls.keyword, part, setting.mesh) for part in parts])
+        vector = ufl.as_vector([setting.read.real(cls.keyword, p, in_forms=True) for p in parts])
         setting.refuse_time(cls.keyword, [vector])
         return cls(vector)
 
@@ -68,6 +69,9 @@ class VectorPotential(Term):
 
     def gauge(self) -> Expr:
         return self.expression
+
+    def fields(self) -> list[Expr]:
+        return list(self.expression)
 
     def evaluator(self, quadrature: Quadrature) -> Callable[[], Gauge]:
         evaluate = quadrature.evaluator(self.keyword, list(self.expression))

@@ -1,4 +1,4 @@
-"""Between fields on a mesh and NumPy arrays on a uniform grid."""
+"""The values of a field on a uniform grid."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -8,32 +8,19 @@ import firedrake as fd
 import numpy as np
 import ufl
 from numpy.typing import ArrayLike
-from scipy.interpolate import NdBSpline, make_interp_spline
 from ufl.classes import ComplexValue
 
-from .expressions.complex_data import has_parts, split_complex
-from .expressions.data import terminals
-from .mesh import geometry, spaces
-from .mesh.locate import values_at
-from .mesh.plain_boxes import for_each_axis
-from .support.agreement import collective, ranks_of
-from .support.arguments import real_array, whole_number
-from .support.firedrake_types import Expr, Function, Mesh
-from .support.limits import check_degrees, check_free_memory, highest_degree
-from .support.parallel import largest
-from .support.types import Array, Comm
-
-#: Of a periodic axis, on each side. A spline's ends are forgotten to round-off over so many points.
-_REPEATED = 40
-
-
-def _grid(mesh: Mesh, counts: Sequence[int]) -> tuple[list[Array], list[bool]]:
-    """The points of each axis, and whether it is periodic."""
-    periodic = [bool(shifts.any()) for shifts in geometry.seam_shifts(mesh).T]
-    return [
-        np.linspace(lower, upper, count, endpoint=not is_periodic)
-        for lower, upper, count, is_periodic in zip(*geometry.bounding_box(mesh), counts, periodic)
-    ], periodic
+from ..expressions.complex_data import has_parts, split_complex
+from ..expressions.data import terminals
+from ..mesh import spaces
+from ..mesh.locate import values_at
+from ..mesh.plain_boxes import for_each_axis
+from ..support.agreement import collective
+from ..support.arguments import whole_number
+from ..support.firedrake_types import Expr, Function
+from ..support.limits import check_free_memory, highest_degree
+from ..support.types import Array, Comm
+from .grid import Grid
 
 
 def parts_of(field: Any) -> list[Function]:
@@ -106,48 +93,5 @@ def on_grid(field: object, shape: int | Sequence[int]) -> tuple[list[Array], np.
     counts = [whole_number("shape", count, 2) for count in counts]
     need = 8 * math.prod(counts) * (4 + 2 * len(counts))  # two copies of the points and the values
     check_free_memory(mesh.comm, need, f"A grid of the shape {tuple(counts)}", "use fewer points")
-    axes, _ = _grid(mesh, counts)
+    axes = Grid.over(mesh, counts).axes
     return axes, values_on(parts, axes)
-
-
-@collective(ranks_of("mesh"))
-def from_grid(array: ArrayLike, mesh: Mesh, degree: int | None = None) -> Any:
-    """A field from values on the grid that ``on_grid`` uses, by splines of degree five.
-
-    Args:
-        array: real or complex, with one axis for each of the mesh's, in the order x, y, z.
-        mesh: the mesh that the grid spans.
-        degree: that of the field in each cell. By default it is enough for the grid, up to 9.
-
-    Returns:
-        A Function if the array is real, and else a (real, imaginary) pair of them.
-
-    Example:
-        >>> axes, u = sl.on_grid(state, 64)
-        >>> again = problem.replace(initial=sl.from_grid(u, mesh))
-    """
-    geometry.check_mesh(mesh)
-    if np.iscomplexobj(array):
-        return tuple(from_grid(part(array), mesh, degree) for part in (np.real, np.imag))
-    values, dimension = real_array("array", array, or_bool=True), spaces.dimension(mesh)
-    if values.ndim != dimension or min(values.shape) < 2:
-        raise ValueError(
-            f"The array has shape {values.shape}, but the mesh is {dimension}D; give one axis of "
-            "at least 2 points for each of the mesh's."
-        )
-    (axes, periodic), cell = _grid(mesh, values.shape), mesh.ufl_cell().cellname
-    if degree is None:
-        spacings = [axis[1] - axis[0] for axis in axes]
-        points = largest(mesh.comm, geometry.cell_extents(mesh) / spacings)
-        degree = min(math.ceil(points) + 3, 9, highest_degree(cell))
-    check_degrees(cell, degree := whole_number("degree", degree), None)
-    splines = []
-    for axis, is_periodic in zip(axes, periodic):
-        places = np.arange(-_REPEATED * is_periodic, len(axis) + _REPEATED * is_periodic)
-        repeated, order = values.take(places, axis=0, mode="wrap"), min(5, len(places) - 1)
-        splines.append(make_interp_spline(axis[0] + (axis[1] - axis[0]) * places, repeated, order))
-        values = np.moveaxis(splines[-1].c, 0, -1)
-    whole = NdBSpline(tuple(s.t for s in splines), values, tuple(s.k for s in splines))
-    space = spaces.dg_space(mesh, degree)
-    nodes = spaces.physical_points(mesh, spaces.reference_nodes(space))
-    return spaces.nodal_function(space, whole(nodes.reshape(-1, dimension)), "from_grid")

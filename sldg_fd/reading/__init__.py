@@ -1,0 +1,1 @@
+"""Turn what users give, above all NumPy functions, into checked UFL."""
