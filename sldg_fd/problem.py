@@ -31,10 +31,10 @@ from .noise.drivers import Driver
 from .reading.fields import FieldReader
 from .reading.functions import as_given_now
 from .support.agreement import collective, ranks_of
-from .support.arguments import is_zero, real_array, whole_number
+from .support.arguments import check_magnitude, is_zero, real_array, whole_number
 from .support.firedrake_types import Constant, Data, Expr, Function, Mesh
 from .support.limits import check_degrees, check_indices
-from .support.parallel import anywhere
+from .support.parallel import anywhere, largest
 from .support.private_api import wall_facets
 from .terms import (
     TERMS,
@@ -216,7 +216,9 @@ class Problem:
         start = 0.0 if initial is None else self._arguments["initial"]
         self.initial = setting.read.pair("initial", start, self.space, self.quadrature)
         self.checking_rule = rule = self._rule_of_nodes if is_large else self.quadrature
-        density = np.square(rule.evaluate("initial", self.initial)).sum(axis=1)
+        values = rule.evaluate("initial", self.initial)
+        check_magnitude("initial", largest(mesh.comm, np.abs(values)), may_be_tiny=True)
+        density = np.square(values).sum(axis=1)
         for term in self.terms:
             term.check_on(rule, self.degree, density)
         self._twins = dict[bool, Problem]()
@@ -350,7 +352,8 @@ def warn_if_timeless(clock: Clock, terms: Iterable[Term]) -> None:
         warn_accuracy(
             "time= was given, but no term depends on that Constant. A number that was taken from "
             "it earlier, as by float(t) or np.interp(t, ...), stays fixed. Give the term as a "
-            "function with one more argument, such as lambda x, t: ..., and leave time= out."
+            "function with one more argument, such as lambda x, t: ..., and leave time= out. If "
+            "only a system's terms use the Constant, give it to the System."
         )
 
 
@@ -403,6 +406,9 @@ def checked_terms(
         raise TypeError(
             f"Problem got an unexpected keyword argument {unknown[0]!r}; its terms are {known}."
         )
+    for keyword, value in given.items():
+        if isinstance(value, (float, complex)) and keyword != "potential" and abs(value) < math.inf:
+            check_magnitude(keyword, abs(value), may_be_tiny=True)
     for kind in kinds:
         if (term := kind.checked(given.get(kind.keyword), setting)) is not None:
             setting = replace(setting, terms=(*setting.terms, term))

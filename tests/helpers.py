@@ -26,6 +26,8 @@ ROOT = Path(__file__).parent.parent
 DIMENSIONS = {"interval": 1, "triangle": 2, "quadrilateral": 2, "tetrahedron": 3, "hexahedron": 3}
 CELLS = list(DIMENSIONS)
 TWO_PI = 2 * np.pi
+#: For tests that give ``time=`` to all their problems, also to those that stand still.
+SPARE_TIME = pytest.mark.filterwarnings("ignore:time= was given")
 STEPPERS = {"midpoint": sl.MidpointStepper, "splitting": sl.SplittingStepper}
 
 

@@ -14,6 +14,10 @@ from ..support.firedrake_types import Constant, Expr
 from ..support.types import Array
 
 
+class CallFailure(ValueError):
+    """A user's function has raised an error, perhaps only at a time that no run reaches."""
+
+
 @dataclass(frozen=True)
 class Call:
     """A function of some coordinates, perhaps none, and perhaps of the time."""
@@ -79,7 +83,7 @@ class Sampled:
             values = self.call(points, t)
         except Exception as error:
             when = f" at t = {t:.10g}" * self.call.moves
-            raise ValueError(
+            raise CallFailure(
                 f"{self.call.name} failed{when} ({error!r}); it must give a number for every "
                 "point and time of the run."
             ) from error
@@ -109,7 +113,7 @@ class Called(Sampled):
         points = points if self.call.coordinates else NO_POINT
         values = np.zeros((len(times), len(points)))
         for row, t in zip(values, times):
-            with suppress(ValueError, TypeError):
+            with suppress(CallFailure, TypeError):
                 row[:] = self.exact(points, t)
         return np.nan_to_num(values, posinf=0.0, neginf=0.0)
 

@@ -123,6 +123,13 @@ def with_numbers_as_data(expression: Expr) -> Expr:
     return lifted(lambda _: next(entries))
 
 
+def with_all_its_constants(expression: Expr) -> Expr:
+    """The same scalar. Firedrake's interpolation fails if UFL simplifies a Constant away."""
+    constants = terminals([expression], fd.Constant)
+    held = sum(constant[(0,) * len(constant.ufl_shape)] for constant in constants)
+    return expression + ufl.conditional(fd.Constant(0.0) > 1, held, 0) if constants else expression
+
+
 def _is_whole(number: Expr) -> bool:
     return isinstance(number, ufl.classes.RealValue) and float(number).is_integer()
 

@@ -52,7 +52,7 @@ def from_grid(array: ArrayLike, mesh: Mesh, degree: int | None = None) -> Any:
     _check_gaps(grid, np.isnan(values), mesh)
     jumps = jumps_in(grid, values)
     values, has_jumps = continued(grid, values, smoothly=not jumps.any()), bool(jumps.any())
-    joined = WithJumps(grid, values, jumps) if has_jumps else Smooth(grid, values, by_fourier=True)
+    joined = WithJumps(grid, values, jumps) if has_jumps else Smooth(grid, values)
     degrees = _degrees(grid, mesh, degree, is_exact=any(grid.periodic) and not has_jumps)
     space, nodal, _ = interpolant(joined, mesh, degrees)
     if isinstance(joined, WithJumps):
@@ -64,7 +64,7 @@ def from_grid(array: ArrayLike, mesh: Mesh, degree: int | None = None) -> Any:
 
 def _with_nan_in_its_gaps(array: ArrayLike, dimension: int) -> np.ndarray:
     try:
-        given = np.ma.asarray(array)
+        given: Any = np.ma.asarray(array)
     except ValueError:
         raise ValueError("array is ragged; pass a regular array of numbers.") from None
     if given.dtype.kind not in "biufc":

@@ -12,8 +12,8 @@ from .grid import Grid
 
 #: On twice the points, a spline of this degree is the Fourier series to 1e-9 at the shortest wave.
 _FOURIER_DEGREE = 19
-#: A spline of degree five forgets a jump, to 1e-9, over so many points.
-_MEMORY = 24
+#: A spline of degree five with these weights holds any such polynomial, and has a short reach.
+_LOCAL_WEIGHTS, _REACH = np.array([13, -112, 438, -112, 13]) / 240, 5
 #: A difference is a jump if it is so many times the median of the nine around it.
 _JUMP, _WINDOW = 5.0, 9
 #: How far values are continued into a gap.
@@ -21,15 +21,18 @@ _LAYERS = 4
 
 
 class Smooth:
-    """Splines of degree five; or, ``by_fourier``, the Fourier series along each periodic axis."""
+    """The Fourier series along each periodic axis, and a spline of degree five along any other.
 
-    def __init__(self, grid: Grid, values: np.ndarray, by_fourier: bool) -> None:
+    If it ``is_local``, a value depends only on the points nearby.
+    """
+
+    def __init__(self, grid: Grid, values: np.ndarray, is_local: bool = False) -> None:
         self._grid, self._splines = grid, list[BSpline]()
         for is_periodic in grid.periodic:
-            if is_periodic and by_fourier:
-                spline = _periodic_spline(values, _FOURIER_DEGREE, refinement=2)
+            if is_local:
+                spline = _local_spline(values, is_periodic)
             elif is_periodic:
-                spline = _periodic_spline(values, 5, refinement=1)
+                spline = _fourier_series(values)
             else:
                 spline = make_interp_spline(np.arange(len(values)), values, min(5, len(values) - 1))
             self._splines.append(spline)
@@ -48,16 +51,25 @@ class Smooth:
         return product.values(self._weights, tables)
 
 
-def _periodic_spline(values: np.ndarray, degree: int, refinement: int) -> BSpline:
-    """Of an odd degree, through the Fourier series at so many times the points."""
-    count, reach = refinement * len(values), degree // 2 + 1
+def _local_spline(values: np.ndarray, is_periodic: bool) -> BSpline:
+    widths = [(_REACH, _REACH + 1)] + [(0, 0)] * (values.ndim - 1)
+    if is_periodic:
+        padded = np.pad(values, widths, "wrap")
+    else:
+        padded = np.pad(values, widths, "reflect", reflect_type="odd")
+    weights = ndimage.correlate1d(padded, _LOCAL_WEIGHTS, axis=0)[2:-2]
+    return BSpline(np.arange(-6, len(values) + 7), weights, 5)
+
+
+def _fourier_series(values: np.ndarray) -> BSpline:
+    count, reach = 2 * len(values), _FOURIER_DEGREE // 2 + 1
     offsets, stencil = np.arange(-reach, reach + 1), np.zeros(count)
     np.add.at(stencil, offsets % count, BSpline.basis_element(offsets)(offsets))
     spectrum = np.fft.fft(signal.resample(values, count), axis=0)
     weights = np.fft.ifft((spectrum.T / np.fft.fft(stencil)).T, axis=0)
     weights = weights.take(np.arange(-reach, count + reach + 1), axis=0, mode="wrap")
-    knots = np.arange(-2 * reach, count + 2 * reach + 1) / refinement
-    return BSpline(knots, weights if np.iscomplexobj(values) else weights.real, degree)
+    knots = np.arange(-2 * reach, count + 2 * reach + 1) / 2
+    return BSpline(knots, weights if np.iscomplexobj(values) else weights.real, _FOURIER_DEGREE)
 
 
 def jumps_in(grid: Grid, values: np.ndarray) -> np.ndarray:
@@ -80,12 +92,12 @@ def jumps_in(grid: Grid, values: np.ndarray) -> np.ndarray:
 
 
 class WithJumps:
-    """The nearest value at a jump, straight lines around it, and splines far from any."""
+    """The nearest value at a jump, straight lines around it, and a local spline elsewhere."""
 
     def __init__(self, grid: Grid, values: np.ndarray, jumps: np.ndarray) -> None:
-        self._grid, self._smooth = grid, Smooth(grid, values, by_fourier=False)
+        self._grid, self._smooth = grid, Smooth(grid, values, is_local=True)
         modes = ["wrap" if is_periodic else "nearest" for is_periodic in grid.periodic]
-        around = ndimage.maximum_filter(jumps, 2 * _MEMORY + 1, mode=modes)
+        around = ndimage.maximum_filter(jumps, 2 * _REACH + 1, mode=modes)
         seams = [(0, int(is_periodic)) for is_periodic in grid.periodic]
         self._values, self._jumps, self._around = (
             np.pad(each, seams, "wrap") for each in (values, jumps, around)

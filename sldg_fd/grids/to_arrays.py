@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from ufl.classes import ComplexValue
 
 from ..expressions.complex_data import has_parts, split_complex
-from ..expressions.data import terminals
+from ..expressions.data import terminals, with_all_its_constants
 from ..mesh import spaces
 from ..mesh.locate import values_at
 from ..mesh.plain_boxes import for_each_axis
@@ -51,7 +51,7 @@ def _interpolated(formula: Expr) -> list[Function]:
     )
     space = spaces.dg_space(meshes[0], degree)
     parts = split_complex("The field", formula)[: 1 + bool(terminals([formula], ComplexValue))]
-    return [fd.Function(space).interpolate(part) for part in parts]
+    return [fd.Function(space).interpolate(with_all_its_constants(part)) for part in parts]
 
 
 def values_on(parts: Sequence[Function], axes: Sequence[ArrayLike]) -> np.ndarray:

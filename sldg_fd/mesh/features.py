@@ -38,7 +38,7 @@ class TwoRules:
         weights = quadrature.weights.reshape(-1, len(quadrature.reference_points))
         (self.cells, self.coarse), self.volumes = weights.shape, weights.sum(axis=1)
         self._shares = weights / self.volumes[:, None]
-        all_cells = total(quadrature.mesh.comm, self.cells)
+        all_cells = int(total(quadrature.mesh.comm, self.cells))
         points, self.fine_weights = _fine_rule(quadrature, _FINE_POINTS / (all_cells * fields))
         self.points = np.vstack([quadrature.reference_points, points])
         #: The basis functions of ``space`` at the points.

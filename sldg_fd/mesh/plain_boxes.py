@@ -8,7 +8,7 @@ import firedrake as fd
 import numpy as np
 
 from ..support.agreement import collective
-from ..support.arguments import real_array, whole_number
+from ..support.arguments import check_magnitude, real_array, whole_number
 from ..support.firedrake_types import Mesh
 from ..support.limits import check_free_memory, check_indices
 from ..support.parallel import on_root
@@ -47,6 +47,7 @@ def box(
             "box takes one (lower, upper) pair for each of one to three axes, with lower < upper, "
             "as in box((-8, 8), (-8, 8))."
         )
+    check_magnitude("A side of the box", np.diff(corners))
     counts = [whole_number("cells", n, 1) for n in for_each_axis("cells", cells, len(corners))]
     joined = for_each_axis("periodic", periodic, len(corners))
     if not all(isinstance(each, (bool, np.bool_)) for each in joined):

@@ -12,16 +12,19 @@ import numpy as np
 from ..errors import warn_accuracy
 from ..expressions.calls import Called
 from ..expressions.data import (
+    Tracked,
     Watch,
     real_scalar,
     terminals,
+    value_of,
+    with_all_its_constants,
     with_numbers_as_data,
     without_interpolations,
 )
 from ..expressions.formula import Leaf, evaluated, formula_of, leaves_of, parts_of
 from ..expressions.ties import Ties
 from ..expressions.wide_range import in_wide_range
-from ..support.firedrake_types import Expr, Function, Mesh, Space
+from ..support.firedrake_types import Constant, Expr, Function, Mesh, Space
 from ..support.parallel import anywhere, free_garbage, shared_errors, total
 from ..support.private_api import refresh_halos
 from ..support.types import Array, Indices
@@ -167,9 +170,14 @@ class Quadrature:
         twin.reads_as_format_3 = True
         return twin
 
-    def evaluator(self, name: str, expressions: Sequence[Expr]) -> Callable[[], Array]:
-        """A function that gives the present values of scalar expressions: (points, expressions)."""
-        in_doubles = self._interpolator(expressions)
+    def evaluator(
+        self, name: str, expressions: Sequence[Expr], time: Constant | None = None
+    ) -> Callable[[], Array]:
+        """A function that gives the present values of scalar expressions: (points, expressions).
+
+        ``time`` is a Constant in them that will differ at each call.
+        """
+        in_doubles = self._interpolator(expressions, time)
 
         def evaluate() -> Array:
             values = in_doubles()
@@ -200,19 +208,28 @@ class Quadrature:
             return self.points[:, int(leaf.name[2:])]
         return self._interpolator([leaf.expression])()[:, 0]
 
-    def _interpolator(self, expressions: Sequence[Expr]) -> Callable[[], Array]:
+    def _interpolator(
+        self, expressions: Sequence[Expr], time: Constant | None = None
+    ) -> Callable[[], Array]:
         called = terminals(expressions, Called)
-        if any(each.call.moves or not self.reads_as_format_3 for each in called):
-            return self._by_numpy(expressions)
+        needs_calls = any(each.call.moves or not self.reads_as_format_3 for each in called)
+        # A call of Firedrake takes as long as several steps on a small mesh.
+        if needs_calls or (time is not None and all(map(_is_plain, expressions))):
+            return self._by_numpy(expressions, time)
         return self._by_firedrake(expressions)
 
-    def _by_numpy(self, expressions: Sequence[Expr]) -> Callable[[], Array]:
-        """For those that hold a user's function, which is called at the points."""
-        points, others = self.points, dict[Expr, Callable[[], Array]]()
+    def _by_numpy(self, expressions: Sequence[Expr], time: Constant | None) -> Callable[[], Array]:
+        points, comm, others = self.points, self.mesh.comm, dict[Expr, Callable[[], Array]]()
+        names = {} if time is None else {"t": time}
+        formulas = Tracked(
+            expressions, lambda: [formula_of(e, names) for e in expressions], comm, time
+        )
 
-        def values_of(leaf: Leaf) -> Array:
+        def values_of(leaf: Leaf) -> Array | float:
+            if leaf.source is time:
+                return value_of(time)
             if isinstance(leaf.source, Called):
-                with shared_errors(self.mesh.comm):
+                with shared_errors(comm):
                     return leaf.source.now(points) if len(points) else np.zeros(0)
             if leaf.name.startswith("x_"):
                 return self.leaf_values(leaf)
@@ -222,11 +239,9 @@ class Quadrature:
 
         def evaluate() -> Array:
             values = np.empty((len(points), len(expressions)))
-            for column, expression in zip(values.T, expressions):
-                formula = formula_of(expression, {})
-                column[:] = evaluated(
-                    formula, {each: values_of(each) for each in leaves_of(formula)}
-                )
+            for column, formula in zip(values.T, formulas()):
+                leaves = {leaf: values_of(leaf) for leaf in leaves_of(formula)}
+                column[:] = evaluated(formula, leaves)
             return values
 
         return evaluate
@@ -240,7 +255,8 @@ class Quadrature:
             parts = tuple(map(with_numbers_as_data, parts))
         # Interpolation wants a mesh in the expression, and a kernel that writes every entry.
         zero = fd.Constant(0.0) * fd.SpatialCoordinate(self.mesh)[0]
-        operator = fd.interpolate(fd.as_vector([e + zero for e in map(self.settled, parts)]), space)
+        entries = [with_all_its_constants(self.settled(part)) + zero for part in parts]
+        operator = fd.interpolate(fd.as_vector(entries), space)
         interpolator = fd.get_interpolator(operator)
 
         def evaluate() -> Array:
@@ -262,3 +278,11 @@ class Quadrature:
             return self.evaluate("A part", [real_scalar("A part", expression, self.mesh)])[:, 0]
         except ValueError:
             return None
+
+
+def _is_plain(expression: Expr) -> bool:
+    """Whether it is a formula in the coordinates, with no jump that could lie on a point."""
+    return not terminals([expression], fd.Function) and all(
+        part.name.startswith("x_") if isinstance(part, Leaf) else part.name not in ("if", "atan2")
+        for part in parts_of(formula_of(expression, {}))
+    )

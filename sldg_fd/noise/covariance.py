@@ -8,7 +8,7 @@ from scipy.special import gamma, kv
 
 from ..expressions.frozen import frozen
 from ..mesh import geometry
-from ..support.arguments import positive_number, real_array
+from ..support.arguments import positive_number, real_array, scale
 from ..support.firedrake_types import Mesh
 from ..support.types import Array
 
@@ -40,7 +40,7 @@ class Covariance:
         variance: float,
         smoothness: float | None,
     ) -> None:
-        self._length = positive_number("correlation_length", length)
+        self._length = scale("correlation_length", length)
         self._variance = positive_number("variance", variance)
         if smoothness is not None and kind != "matern":
             raise ValueError('smoothness belongs to covariance="matern"; leave it out.')

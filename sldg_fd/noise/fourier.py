@@ -15,10 +15,12 @@ from ..mesh import geometry, spaces
 from ..mesh.quadrature import Quadrature
 from ..support.agreement import collective, ranks_of
 from ..support.arguments import (
+    check_magnitude,
     non_negative_number,
     positive_number,
     real_array,
     real_number,
+    scale,
     whole_number,
 )
 from ..support.firedrake_types import Expr, Mesh
@@ -111,7 +113,7 @@ class FourierNoise(Noise):
         **options: Any,
     ) -> FourierNoise:
         """The spectrum of the covariance exp(-distance²/(2 correlation_length²))."""
-        length = positive_number("correlation_length", correlation_length)
+        length = scale("correlation_length", correlation_length)
         return cls(
             box,
             # Every k but 0 stands for two terms of the Fourier series.
@@ -190,6 +192,7 @@ def _side_lengths(box: Mesh | ArrayLike) -> Array:
         lower, upper = geometry.bounding_box(box)
         return upper - lower
     lengths = np.atleast_1d(real_array("box", box))
+    check_magnitude("box", lengths)
     if lengths.ndim != 1 or not 1 <= lengths.size <= 3 or (lengths <= 0).any():
         raise ValueError(f"box must be a mesh or 1 to 3 positive side lengths, but is {box}.")
     return lengths

@@ -17,8 +17,9 @@ class Arguments(NamedTuple):
 
 
 def needed_arguments(function: Callable[..., object]) -> list[str]:
+    """Also of what ``np.vectorize`` has wrapped."""
     with suppress(TypeError, ValueError):
-        parameters = inspect.signature(function).parameters.values()
+        parameters = inspect.signature(getattr(function, "pyfunc", function)).parameters.values()
         return [
             p.name for p in parameters if p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD
         ]

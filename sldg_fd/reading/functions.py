@@ -128,11 +128,7 @@ class UserFunction:
                 raise
             # It holds Firedrake's fields, so it has no numbers of its own.
             return Reading(trace, None, trace.result[1] != 0, points, None)
-        if trace is not None:
-            formula = _in_numpy(trace, clocks)
-            if anywhere(mesh.comm, not numbers.agrees(call, formula, points, call.moves)):
-                trace = None
-        if trace is None and anywhere(mesh.comm, numbers.depends_on_more(call, points)):
+        if anywhere(mesh.comm, numbers.depends_on_more(call, points)):
             raise ValueError(
                 f"{name} is no function of the {'position' if call.coordinates else 'time'}: its "
                 "value at one point changes with the other points, or from call to call. It is "
@@ -140,6 +136,9 @@ class UserFunction:
                 "beforehand, and draw random numbers beforehand too; or make an array on a grid, "
                 "and give sl.from_grid(array, mesh)."
             )
+        if trace is not None:
+            agrees = numbers.agrees(call, _in_numpy(trace, clocks), points)
+            trace = None if anywhere(mesh.comm, not agrees) else trace
         few = points[:16]
         return Reading(trace, call, numbers.is_complex(call, points), few, call(few))
 

@@ -28,7 +28,7 @@ def sample_of(mesh: Mesh) -> Array:
     if mesh not in _SAMPLES:
         cells, dimension = spaces.dg_space(mesh, 0).dim(), spaces.dimension(mesh)
         inside: Array = (
-            np.outer(np.arange(1, 2 + _SAMPLE_SIZE // cells), _IRRATIONAL[:dimension]) % 1
+            np.outer(np.arange(1.0, 2 + _SAMPLE_SIZE // cells), _IRRATIONAL[:dimension]) % 1
         )
         if spaces.is_simplex(mesh):
             inside = np.diff(np.sort(inside), prepend=0.0)
@@ -95,12 +95,12 @@ def _reads(clocks: Sequence[Constant], call: Call, points: Array) -> bool:
     return False
 
 
-def _trials(call: Call, points: Array, moves: bool) -> Iterator[tuple[Array, float, np.ndarray]]:
+def _trials(call: Call, points: Array) -> Iterator[tuple[Array, float, np.ndarray]]:
     """Some points, a time, and the values there."""
     few = points[:_AT_OTHER_TIMES]
     first = few if call.is_pointwise else points
     yield first, 0.0, call(first)
-    for t in _TRIAL_TIMES if moves else ():
+    for t in _TRIAL_TIMES if call.moves else ():
         with suppress(Exception):  # a table may end before that
             yield few, t, call(few, t)
 
@@ -113,8 +113,8 @@ def differ(values: np.ndarray, others: np.ndarray, tolerance: float) -> np.ndarr
     return np.asarray(np.isfinite(values) & ~are_close)
 
 
-def agrees(call: Call, formula: Callable[[Array, float], Any], points: Array, moves: bool) -> bool:
-    for some, t, values in _trials(call, points, moves):
+def agrees(call: Call, formula: Callable[[Array, float], Any], points: Array) -> bool:
+    for some, t, values in _trials(call, points):
         if (wrong := differ(values, formula(some, t), 1e-9)).any():
             # A huge phase or a cancellation leaves nothing to compare.
             is_unsteady = differ(values, call(some * (1 + 1e-14), t * (1 + 1e-14)), 1e-10)
@@ -124,12 +124,12 @@ def agrees(call: Call, formula: Callable[[Array, float], Any], points: Array, mo
 
 
 def is_complex(call: Call, points: Array) -> bool:
-    return not all(is_real(values) for *_, values in _trials(call, points, call.moves))
+    return not all(is_real(values) for *_, values in _trials(call, points))
 
 
 def depends_on_more(call: Call, points: Array) -> bool:
     """Whether a value changes with the other points of the call, or from one call to the next."""
-    for some, t, values in _trials(call, points, call.moves):
+    for some, t, values in _trials(call, points):
         for part in (slice(None, None, -3), slice(5, 2, -1)) if call.coordinates else (slice(1),):
             expected = values.copy()
             try:

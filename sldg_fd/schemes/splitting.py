@@ -14,7 +14,7 @@ from ..discrete.coefficients import Effects
 from ..kernels.layout import LANES, StateLayout
 from ..problem import Problem
 from ..solvers import Allowance
-from ..support.arguments import limit
+from ..support.arguments import check_magnitude, limit
 from ..support.parallel import largest
 from ..support.types import Array
 from .base import UNLIMITED, Integrator, MemoryNeed, Scheme
@@ -56,6 +56,7 @@ class Splitting(Scheme):
     cap: float | None = DEFAULT_CAP
 
     def __post_init__(self) -> None:
+        check_magnitude("cap", min(limit("cap", self.cap), 1.0))
         has_own_cap = limit("cap", self.cap) not in (DEFAULT_CAP, math.inf)
         if self.drift is not None and (self.pade_degree is not None or has_own_cap):
             raise ValueError(

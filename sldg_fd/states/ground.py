@@ -9,7 +9,7 @@ from ..errors import ConvergenceError, NoGroundState, warn_accuracy
 from ..identity.probe import probe_functions
 from ..problem import Problem, check_problem
 from ..support.agreement import collective, ranks_of
-from ..support.arguments import non_negative_number, positive_number, whole_number
+from ..support.arguments import non_negative_number, positive_number, scale, whole_number
 from ..support.names import place_of
 from ..support.parallel import anywhere, largest
 from ..support.progress import Progress
@@ -69,7 +69,7 @@ def ground_state(
         goal, is_asked = Goal(residual, iterations, shown), tolerance is not None
         if is_complex:
             return _lowest_found(problem, charge, goal, is_asked)
-        return _real_state(problem, positive_number("charge", charge), goal, is_asked)
+        return _real_state(problem, scale("charge", charge), goal, is_asked)
 
 
 def _lowest_found(
@@ -81,9 +81,9 @@ def _lowest_found(
         if missing := [name for name in problem.names if name not in charge]:
             raise ValueError(f"charge has no entry for {missing}; give each component one.")
         charges = [non_negative_number(f'charge["{n}"]', charge[n]) for n in problem.names]
-        positive_number("The total charge", sum(charges))
+        scale("The total charge", sum(charges))
     else:
-        charges = [positive_number("charge", charge)]
+        charges = [scale("charge", charge)]
     landscape = (search := Search(problem, charges, goal)).landscape
     u, settled = search.lowest()
     states = landscape.states(u)

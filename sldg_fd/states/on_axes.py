@@ -72,10 +72,13 @@ class Shell:
     """A function of real vectors, as PETSc's Python matrices and preconditioners call it."""
 
     def __init__(self, function: Callable[[Array], Array]) -> None:
-        self._function = function
+        self._function, self._factor = function, 1.0
+
+    def scale(self, _: object, factor: float) -> None:
+        self._factor *= factor
 
     def mult(self, _: object, x: Vec, y: Vec) -> None:
-        y.array_w = self._function(x.array_r)
+        y.array_w = self._factor * self._function(x.array_r)
 
     apply = mult
 

@@ -13,7 +13,7 @@ import firedrake as fd
 import numpy as np
 
 from ..expressions.complex_data import has_parts
-from ..mesh import spaces
+from ..mesh import geometry, spaces
 from ..mesh.triangulation import Triangulation, groups
 from ..support.agreement import collective
 from ..support.arguments import non_negative_number
@@ -75,6 +75,7 @@ def vortices(state: object, threshold: float = 0.05) -> Vortices:
     space, threshold = real.function_space(), non_negative_number("threshold", threshold)
     if spaces.dimension(mesh := space.mesh()) != 2:
         raise ValueError(f"vortices needs a 2D mesh, but this one is {spaces.dimension(mesh)}D.")
+    geometry.check_mesh(mesh)
     known = _KNOWN.setdefault(mesh, {})
     if (element := space.ufl_element()) not in known:
         known[element] = Triangulation(space)
@@ -114,7 +115,7 @@ class _Cores:
             if (centre := self._centre(own)) is None:
                 continue
             winding, zeros = windings[self._cores[own[0]]], own[self._windings[own] != 0]
-            is_plain = len(zeros) == abs(winding) and own[-1] < self._size
+            is_plain = len(zeros) == abs(winding) == 1 and own[-1] < self._size
             places = self._zeros(zeros) if is_plain else np.tile(centre, (abs(winding), 1))
             yield np.c_[places, np.full(len(places), np.sign(winding))]
 
@@ -133,8 +134,9 @@ class _Cores:
         pieces = np.concatenate([triangles.corners[inner], edges[:, [0, 1, 1]]])
         first = pieces[0, 0]
         for shift in triangles.periods:
-            if (pieces := _in_one_piece(pieces, shift)) is None:
+            if (joined := _in_one_piece(pieces, shift)) is None:
                 return None
+            pieces = joined
         starts, ends = (pieces[len(inner) :, :2] - first).swapaxes(0, 1)
         # The mesh lies on the left, so the wall of a hole runs clockwise.
         wedges = (ends[:, 0] * starts[:, 1] - ends[:, 1] * starts[:, 0]) / 2

@@ -5,11 +5,13 @@ import numbers
 from collections.abc import Callable, Iterator, Mapping, Set, ValuesView
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .types import Array
 
 _STEP_TOLERANCE = 1e-9
 _MOST_STEPS = 1e15
+_LARGEST_ROOT = 1e150
 
 
 def _scalar(value: object) -> object:
@@ -72,6 +74,22 @@ def petsc_prefix(name: str, value: object) -> str | None:
 def positive_number(name: str, value: object) -> float:
     if (number := real_number(name, value)) <= 0:
         raise ValueError(f"{name} must be positive, but is {value}.")
+    return number
+
+
+def check_magnitude(name: str, values: ArrayLike, may_be_tiny: bool = False) -> None:
+    """For numbers that will be squared, and so would give some later and misleading error."""
+    for size in np.abs(np.ravel(values)):
+        if size > _LARGEST_ROOT or (0 < size < 1 / _LARGEST_ROOT and not may_be_tiny):
+            raise ValueError(
+                f"{name} has the size {size:.3g}, whose square a double cannot hold; check its "
+                "unit, or choose other units."
+            )
+
+
+def scale(name: str, value: object) -> float:
+    """A positive number that sets a size, such as a length."""
+    check_magnitude(name, number := positive_number(name, value))
     return number
 
 

@@ -7,23 +7,29 @@ from ..errors import ConvergenceError
 from .parallel import largest
 
 _REASONS = PETSc.PC.FailedReason
+_MUMPS_LACKS_MEMORY = -5, -7, -8, -9, -13, -19
 
 
 def check_factors(preconditioner: PETSc.PC, what: str) -> None:
     """Factorise now. After a failure PETSc only notes it, and goes on to give infinities."""
     preconditioner.setUp()
     reason = largest(preconditioner.comm.tompi4py(), abs(preconditioner.getFailedReason()))
-    if reason == _REASONS.FACTOR_OUTMEMORY:
+    if reason == _REASONS.NOERROR:
+        return
+    cause = next(name for name, value in vars(_REASONS).items() if value == reason)
+    is_full = reason == _REASONS.FACTOR_OUTMEMORY
+    if preconditioner.getFactorSolverType() == "mumps":
+        status = preconditioner.getFactorMatrix().getMumpsInfog(1)
+        cause, is_full = f"MUMPS's error {status}", is_full or status in _MUMPS_LACKS_MEMORY
+    if is_full:
         raise MemoryError(
-            f"The factors of {what} do not fit in the memory that the solver may use. Use a "
-            "coarser mesh or more ranks, or raise any limit that you have given to MUMPS."
+            f"The factors of {what} do not fit in the memory that the solver may use ({cause}). "
+            "Use a coarser mesh or more ranks, or raise any limit that you have given to MUMPS."
         )
-    if reason != _REASONS.NOERROR:
-        name = next(name for name, value in vars(_REASONS).items() if value == reason)
-        raise ConvergenceError(
-            f"PETSc could not factorise {what} ({name}). Check the memory that is free, any "
-            "options that you have given to PETSc or MUMPS, and the units of the data."
-        )
+    raise ConvergenceError(
+        f"PETSc could not factorise {what} ({cause}). Check any options that you have given to "
+        "PETSc or MUMPS, and the units of the data."
+    )
 
 
 def refuse_while_taping(what: str) -> None:

@@ -51,12 +51,14 @@ class Diffusion(Term):
     def __init__(self, expression: Expr) -> None:
         self.expression, self.inputs = expression, (expression,)
         self.is_uniform = not ufl.domain.extract_domains(expression)
+        # There a function without a formula is interpolated, which may undershoot.
+        self._on_facets = ufl.max_value(expression, 0)
 
     @classmethod
     def checked(cls, value: object, setting: Setting) -> Self | None:
         if value is None or is_zero(value):
             return None
-        field = setting.read.real(cls.keyword, value, in_forms=True)
+        field = setting.read.real(cls.keyword, value)
         setting.refuse_time(cls.keyword, [field])
         return cls(field)
 
@@ -69,7 +71,7 @@ class Diffusion(Term):
                     f"diffusion must not be negative, but falls to {least:.3g}: the shortest waves "
                     "would then grow without bound."
                 )
-            return Diffuse(values, self.expression)
+            return Diffuse(values, self._on_facets)
 
         return evaluate
 

@@ -13,6 +13,7 @@ from ..expressions.data import (
     is_function,
     real_scalar,
     terminals,
+    with_all_its_constants,
     with_numbers_as_data,
     without_interpolations,
 )
@@ -100,7 +101,9 @@ class Dispersion(Term):
         if interpolations or not ufl.domain.extract_domains(expression):
             return np.zeros(0)
         corners = fd.Function(spaces.dg_space(quadrature.mesh, 1, "equispaced"))
-        values = corners.interpolate(with_numbers_as_data(expression)).dat.data_ro
+        values = corners.interpolate(
+            with_all_its_constants(with_numbers_as_data(expression))
+        ).dat.data_ro
         return np.asarray(values[np.isfinite(values)])
 
     def fingerprint(self, values: DispersionValues, probe: Probe) -> Fingerprint:

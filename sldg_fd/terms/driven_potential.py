@@ -11,7 +11,7 @@ from ..cells.flows import StillTurn, Turn
 from ..expressions.data import Tracked
 from ..expressions.separation import separated
 from ..mesh.quadrature import Quadrature
-from ..support.firedrake_types import Expr
+from ..support.firedrake_types import Constant, Expr
 from ..support.types import Array
 from .clock import Clock
 
@@ -25,15 +25,15 @@ class DrivenPotential:
         self._whole: Callable[[], Array] | None = None
         comm = quadrature.mesh.comm
 
-        def evaluator(summands: list[Expr]) -> Callable[[], Array]:
-            evaluate = quadrature.evaluator(name, [reduce(Sum, summands)])
+        def evaluator(summands: list[Expr], time: Constant | None = None) -> Callable[[], Array]:
+            evaluate = quadrature.evaluator(name, [reduce(Sum, summands)], time)
             return lambda: evaluate()[:, 0]
 
         self._still = None
         if parts.still:
             still = evaluator(parts.still)
             self._still = Tracked(parts.still, lambda: StillTurn(still()), comm)
-        self._rest = evaluator(parts.rest) if parts.rest else None
+        self._rest = evaluator(parts.rest, clock.constant) if parts.rest else None
         self._products = None
         if parts.products:
             factors, shapes = zip(*parts.products)

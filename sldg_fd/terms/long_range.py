@@ -14,6 +14,7 @@ from scipy.special import spherical_jn
 
 from ..cells.flows import DensityTurn, Response
 from ..cells.kernels import CellKernels
+from ..expressions.calls import Call
 from ..expressions.data import is_uniform, value_of
 from ..expressions.frozen import copy_of, frozen
 from ..mesh.box import Axis, NotABox, box_of
@@ -22,8 +23,8 @@ from ..mesh.lines import Lines
 from ..mesh.quadrature import Quadrature
 from ..mesh.walls import Walls
 from ..reading.limits import mean_limit
-from ..reading.numbers import differ
-from ..support.arguments import non_negative_number, real_number
+from ..reading.numbers import depends_on_more
+from ..support.arguments import check_magnitude, non_negative_number, real_number
 from ..support.firedrake_types import Constant, Expr
 from ..support.parallel import anywhere, largest, shared_errors
 from ..support.private_api import wall_facets
@@ -64,6 +65,7 @@ class Poisson(Interaction):
             strength if is_uniform(strength) else fd.Constant(real_number("strength", strength)),
         )
         self._screening = non_negative_number("screening", screening)
+        check_magnitude("screening", self._screening, may_be_tiny=True)
 
     strength = property(lambda self: self.inputs[0])
     screening = property(lambda self: self._screening)
@@ -203,9 +205,7 @@ def _values(transform: Callable[..., ArrayLike], k: Array) -> Array:
         raise ValueError(
             f"The transform of a Convolution must be real and finite, like {_example(k)}."
         )
-    again = found.copy()
-    again[::-3] = _raw(transform, k[:, ::-3])
-    if len(found) and differ(found, again, 1e-6).any():
+    if len(found) and depends_on_more(Call("transform", transform, len(k), False), k.T):
         raise ValueError(
             "The transform of a Convolution is no function of k: its value at one wavevector "
             "changes with the others, or from call to call. Work out any sum or maximum beforehand."

@@ -29,7 +29,6 @@ class Rotation(Term):
     def __init__(self, rate: Constant, setting: Setting) -> None:
         x = fd.SpatialCoordinate(setting.mesh)
         a = term.expression if (term := setting.term(Dispersion)) else ufl.as_ufl(1.0)
-        # Entry by entry, since Firedrake fails on a Constant that only multiplies the zero along z.
         velocity, axes = [-rate * x[1], rate * x[0], ufl.zero()], range(len(x))
         if a.ufl_shape:
             gauge = [-0.5 * sum(fd.inv(a)[i, j] * velocity[j] for j in axes) for i in axes]

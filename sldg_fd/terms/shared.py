@@ -3,6 +3,7 @@
 import numbers
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any, Self
 
 import firedrake as fd
@@ -10,6 +11,7 @@ import numpy as np
 import ufl
 
 from ..cells.mixtures import Reacting, SharedFlow, conserved_by
+from ..expressions.calls import CallFailure
 from ..expressions.complex_data import split_complex
 from ..expressions.data import is_function, real_scalar
 from ..expressions.law_code import PART
@@ -71,7 +73,7 @@ class SharedTerm(Term):
         sizes = len(self.function.symbols), quadrature.size, quadrature.mesh.comm
         in_time = []
         for t in _TRIAL_TIMES * self.is_driven:
-            with self._clock.at(t):
+            with self._clock.at(t), suppress(CallFailure):
                 in_time.append(conserved_by(present(), *sizes))
 
         def evaluate() -> Reacting:
@@ -151,7 +153,7 @@ class MatrixTerm(SharedTerm):
 
     def check_on(self, quadrature: Quadrature, degree: int, density: Array) -> None:
         for t in (0.0, *_TRIAL_TIMES * self.is_driven):
-            with self._clock.at(t):
+            with self._clock.at(t), suppress(CallFailure):
                 self._matrices(quadrature)
 
     def evaluator(self, quadrature: Quadrature) -> Callable[[], SharedFlow]:

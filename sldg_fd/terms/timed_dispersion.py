@@ -9,7 +9,7 @@ import firedrake as fd
 import numpy as np
 
 from ..cells.effects import Pace
-from ..expressions.calls import Called
+from ..expressions.calls import Called, CallFailure
 from ..expressions.data import terminals
 from ..expressions.formula import formula_of, function_of_time
 from ..mesh.quadrature import Quadrature
@@ -25,7 +25,7 @@ class TimedDispersion(Dispersion):
     def __init__(self, given: Expr, time: Constant) -> None:
         self._given, self._time = given, time
         function, values = self._function(), list[float]()
-        with suppress(ValueError):  # a table may end before the later times
+        with suppress(CallFailure):  # a table may end before the later times
             values.extend(map(function, (0.0, 0.37, 1.93)))
         samples = np.nan_to_num(values)
         usual = samples[np.argmax(np.abs(samples) >= 1e-3 * np.abs(samples).max())]

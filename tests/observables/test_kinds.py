@@ -3,7 +3,7 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from helpers import line_problem
+from helpers import SPARE_TIME, line_problem
 
 import sldg_fd as sl
 
@@ -38,6 +38,7 @@ def test_a_changed_weight_counts_from_the_next_measurement():
     assert stepper.measure(integral) == pytest.approx(6 * charge, rel=1e-13)
 
 
+@SPARE_TIME
 def test_a_weight_follows_the_time():
     t = fd.Constant(0.0)
     wanted = {"timed": sl.DensityIntegral(t)}

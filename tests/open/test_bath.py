@@ -6,6 +6,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 from helpers import (
+    SPARE_TIME,
     advance,
     assert_same_result,
     box_mesh,
@@ -122,6 +123,7 @@ def test_the_gibbs_measure_of_a_mixture_with_a_long_range():
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)
+@SPARE_TIME
 def test_a_cold_bath_finds_the_ground_state(scheme):
     x, t = phase(mesh := box_mesh("interval", 8)), fd.Constant(0.0)
     terms = {"mesh": mesh, "initial": 0.3, "potential": fd.cos(x), "nonlinearity": 2, "time": t}

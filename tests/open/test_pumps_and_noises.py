@@ -4,6 +4,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 from helpers import (
+    SPARE_TIME,
     assert_same_result,
     box_mesh,
     check_in_ensembles_and_checkpoints,
@@ -15,6 +16,8 @@ from helpers import (
 
 import sldg_fd as sl
 from sldg_fd.noise.drivers import Driver
+
+pytestmark = SPARE_TIME
 
 SCHEMES = "midpoint", "splitting", "tensor"
 each_scheme = pytest.mark.parametrize("scheme", SCHEMES)

@@ -85,7 +85,17 @@ def mixture():
     return sl.System(pair, interaction=[[0, 1], [1, 0]]), dict(scheme="splitting")
 
 
-CASES = {case.__name__: case for case in (box, system, pumped, unresolved, clipped, fed, mixture)}
+def tabulated():
+    """That release interpolated this potential, and took 0 for this kernel at k = 0."""
+    terms = dict(long_range=sl.Convolution(lambda k: np.sin(k) / k))
+    terms["potential"] = lambda x: np.interp(x, [0, 1, 2 * np.pi], [0, 1e-3, 0]) + np.cos(x)
+    return noisy(8).replace(**terms), dict(scheme="midpoint")
+
+
+CASES = {
+    case.__name__: case
+    for case in (box, system, pumped, unresolved, clipped, fed, mixture, tabulated)
+}
 
 
 def build(case):

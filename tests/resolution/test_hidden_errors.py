@@ -3,7 +3,7 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from helpers import STEPPERS, TWO_PI, advance, advised_dt, box_mesh, phase, unresolved
+from helpers import SPARE_TIME, STEPPERS, TWO_PI, advance, advised_dt, box_mesh, phase, unresolved
 
 import sldg_fd as sl
 
@@ -75,6 +75,7 @@ def test_a_short_burst_of_phase_in_a_long_run():
 
 
 @pytest.mark.parametrize("at_once", [True, False])
+@SPARE_TIME
 def test_a_vacuum_hides_no_fast_phase(at_once):
     def cloud(dt):
         (mesh, x), t = line(80, 10), fd.Constant(0.0)

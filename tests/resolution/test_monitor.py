@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from helpers import (
     CELLS,
+    SPARE_TIME,
     TWO_PI,
     advance,
     advised_dt,
@@ -198,6 +199,7 @@ QUIET = {
 
 
 @pytest.mark.parametrize("case", QUIET)
+@SPARE_TIME
 def test_resolved_runs_are_quiet(case):
     x, t = phase(mesh := box_mesh("interval", 64)), fd.Constant(0.0)
     envelope = fd.exp(6 * (fd.cos(x) - 1))

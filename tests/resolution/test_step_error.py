@@ -7,6 +7,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 from helpers import (
+    SPARE_TIME,
     advance,
     advised_dt,
     box_mesh,
@@ -21,7 +22,7 @@ from helpers import (
 import sldg_fd as sl
 from sldg_fd.ensemble.running.batch_runner import BatchRunner
 
-pytestmark = pytest.mark.filterwarnings("error::sldg_fd.errors.ResolutionWarning")
+pytestmark = [pytest.mark.filterwarnings("error::sldg_fd.errors.ResolutionWarning"), SPARE_TIME]
 
 STEPPERS = sl.MidpointStepper, sl.SplittingStepper, sl.TensorStepper
 UNCAPPED = sl.Splitting(cap=None)

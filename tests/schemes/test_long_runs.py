@@ -102,8 +102,15 @@ def test_the_energy_stays_at_any_step(name, cell, scheme):
 def test_without_the_cap_it_runs_away(scheme):
     problem, frequency = gas("interval")
     settings = {"steps": 1000, "samples": 1, "scheme": scheme, "observables": "hamiltonian"}
-    runs = [sl.run_ensemble(problem, angle / frequency, **settings) for angle in (0.2, 0.3, 0.4)]
-    assert max(np.ptp(r.mean["hamiltonian"]) / r.mean["hamiltonian"][0] for r in runs) > 1
+
+    def runs_away(angle):
+        try:
+            energy = sl.run_ensemble(problem, angle / frequency, **settings).mean["hamiltonian"]
+        except sl.ConvergenceError:  # round-off decides whether the debris stops a step
+            return True
+        return np.ptp(energy) > energy[0]
+
+    assert any(map(runs_away, (0.2, 0.3, 0.4)))
 
 
 @pytest.mark.parametrize("degree", [1, 2, 3, 8])

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 from helpers import (
+    SPARE_TIME,
     TWO_PI,
     advance,
     box_mesh,
@@ -141,6 +142,7 @@ def further_terms(mesh, t):
 
 
 @pytest.mark.parametrize("name", ["law", "drive", "loss", "two-body loss", "white"])
+@SPARE_TIME
 def test_every_term_and_observable_agrees_with_the_splitting(name):
     mesh, t = box_mesh("quadrilateral", 6), fd.Constant(0.0)
     problem = generic_problem(mesh, 6, time=t, **further_terms(mesh, t)[name])

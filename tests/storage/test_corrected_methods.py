@@ -84,3 +84,17 @@ def test_work_of_format_3_goes_on_with_a_warning(case, message, tmp_path):
     ):
         with pytest.warns(sl.AccuracyWarning, match=message):
             action()
+
+
+def test_work_that_read_a_function_otherwise_goes_on_with_a_warning(tmp_path):
+    format_3_cases.unpack("tabulated", tmp_path)
+    settings, stored = format_3_cases.build("tabulated"), sl.load_result(tmp_path / "result.h5")
+    for earlier in ({"extend": stored}, {"checkpoint": tmp_path / "checkpoint.h5"}):
+        with pytest.warns(sl.AccuracyWarning, match="calls exactly"):
+            more = sl.run_ensemble(samples=SAMPLES + 1, **earlier, **settings)
+        assert more.samples == SAMPLES + 1
+    with pytest.warns(sl.AccuracyWarning, match="calls exactly"):
+        sl.MidpointStepper(settings["problem"], 0.01).restore(tmp_path / "stepper.h5")
+    settings["problem"] = settings["problem"].replace(potential=lambda x: np.floor(x))
+    with pytest.raises(ValueError, match="another potential"):
+        sl.run_ensemble(samples=SAMPLES + 1, extend=stored, **settings)

@@ -2,9 +2,11 @@
 
 import firedrake as fd
 import pytest
-from helpers import box_mesh, phase
+from helpers import SPARE_TIME, box_mesh, phase
 
 import sldg_fd as sl
+
+pytestmark = SPARE_TIME
 
 HBAR = 1.05e-34
 C = fd.Constant

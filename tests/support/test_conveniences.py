@@ -65,7 +65,7 @@ def test_a_box_has_its_bounds_cells_and_periods(periodic):
         (lambda: sl.run_ensemble(line_problem(), 0.1, 1, 2.5), "whole number"),
         (lambda: sl.run_ensemble(line_problem(), 0.1, 1, 2, field_times=50), "only 10 steps"),
         (lambda: oscillator().replace(potential=lambda x: 1j * x), "must be real"),
-        (lambda: oscillator().replace(potential=lambda x, y: x), "like lambda x:"),
+        (lambda: oscillator().replace(potential=lambda x, y: x), "mesh is 1D"),
         (lambda: oscillator().replace(degre=3), "degre"),
     ],
 )
@@ -89,7 +89,7 @@ def in_place(x, y):
         lambda x, y: 3 * (abs(x) < 0.3) + np.clip(y, None, 3) * erf(x) - np.arctan2(y, x),
         in_place,
         lambda x, y: 2.5,
-        # These can only be interpolated.
+        # These have no formula.
         lambda x, y: np.linalg.norm([x, y], axis=0),
         lambda x, y: math.cos(y) if x < 0 else 2.0,
     ],
@@ -102,7 +102,7 @@ def test_a_numpy_function_is_a_field(function):
 
 def test_a_function_that_interpolation_misses_warns():
     with pytest.warns(sl.AccuracyWarning, match="could only be interpolated"):
-        oscillator().replace(potential=lambda x: 1.0 if x < 0.3 else 0.0)
+        oscillator().replace(dispersion=lambda x: 1.0 if x < 0.3 else 2.0)
 
 
 def test_numpy_functions_give_the_same_run_as_ufl_wherever_a_field_goes():
@@ -133,7 +133,7 @@ def test_numpy_functions_give_the_same_run_as_ufl_wherever_a_field_goes():
 
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("term", ["damping", "nonlinearity"])
-def test_in_1d_a_function_of_x_is_a_field_or_warns(term):
+def test_in_1d_a_function_of_x_is_a_field(term):
     def end(value):
         stepper = sl.TensorStepper(sl.Problem(mesh, 3, 2.0, **{term: value}), 0.01)
         stepper.advance()
@@ -142,8 +142,8 @@ def test_in_1d_a_function_of_x_is_a_field_or_warns(term):
     mesh = box_mesh("interval", 16)
     (x,) = fd.SpatialCoordinate(mesh)
     assert end(lambda x: np.sin(x) ** 2) == pytest.approx(end(fd.sin(x) ** 2), rel=1e-12)
-    with pytest.warns(sl.AccuracyWarning, match="function of the density"):
-        assert end(lambda x: x**2) == pytest.approx(end(lambda density: density**2), rel=1e-12)
+    assert end(lambda x: x**2) == pytest.approx(end(x**2), rel=1e-12)
+    assert end(lambda n: n**2) == pytest.approx(end(lambda density: density**2), rel=1e-12)
 
 
 @pytest.mark.parallel([1, 2])
@@ -214,7 +214,9 @@ def test_steps_whole_floats_and_a_count_of_field_times():
     result = sl.run_ensemble(problem, t_end=np.pi / 2, steps=1e2, samples=2.0, field_times=5)
     assert result.dt == np.pi / 200 and result.samples == 2
     np.testing.assert_allclose(result.field_times, np.linspace(0, np.pi / 2, 5))
-    assert sl.run_ensemble(problem, 0.1, 2, 1, field_times=1).field_times.tolist() == [1, 2]
+    assert sl.run_ensemble(problem, 0.1, 2, 1, field_times=1).field_times.tolist() == [2]
+    assert sl.run_ensemble(problem, 0.1, 2, 1, field_times=1.0).field_times.tolist() == [1, 2]
+    assert sl.run_ensemble(problem, 0.1, 4, 1, field_times=3).field_times.tolist() == [0, 2, 4]
     assert len(sl.run_ensemble(problem, 0.1, 2, 1, field_times=3).field_times) == 3
 
 

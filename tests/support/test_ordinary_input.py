@@ -149,15 +149,15 @@ def test_parts_of_a_formula_may_overflow(formula, charge):
     assert sl.MidpointStepper(problem, 1e-3).measure("charge") == pytest.approx(charge, rel=1e-4)
 
 
-def test_a_list_is_a_pair_only_if_it_can_be_one(problem):
+def test_a_list_of_overlaps_is_a_vector_and_a_tuple_is_a_pair(problem):
     x, stepper = phase(problem.mesh), sl.MidpointStepper(problem, 0.01)
     fields = [fd.exp(1j * x), fd.cos(x), (0, fd.sin(x)), lambda x: np.exp(-1j * x)]
     singly = [stepper.measure(sl.Overlap(f)) for f in fields]
-    for chosen in ([0, 1], [1], [1, 2], [3, 3], [1, 1, 1]):
+    for chosen in ([0, 1], [1, 1], [1], [1, 2], [3, 3], [1, 1, 1]):
         found = stepper.measure(sl.Overlap([fields[i] for i in chosen]))
         np.testing.assert_allclose(found, np.take(singly, chosen), atol=1e-13)
-    assert stepper.measure(sl.Overlap([fd.cos(x), fd.sin(x)])) == pytest.approx(singly[0])
-    with pytest.raises(TypeError, match="pair, but one is complex"):
+    assert stepper.measure(sl.Overlap((np.cos, fd.sin(x)))) == pytest.approx(singly[0])
+    with pytest.raises(TypeError, match="pair, but one of its parts is complex"):
         sl.Problem(problem.mesh, 2, [fields[0], 1.0])
     assert sl.run_ensemble(
         problem, 0.01, 0.02, 2, 1, stop_when={"peak": np.array([0, 1e3])}

@@ -3,7 +3,16 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from helpers import advance, box_mesh, distance, fields, generic_problem, phase, unresolved
+from helpers import (
+    SPARE_TIME,
+    advance,
+    box_mesh,
+    distance,
+    fields,
+    generic_problem,
+    phase,
+    unresolved,
+)
 
 import sldg_fd as sl
 
@@ -71,6 +80,7 @@ def spinor(m, x, t):
     return coupling, [[1, 2], [2, -0.5]], lambda u, v: [m.conj(u) * v**2, m.conj(v) * u**2]
 
 
+@SPARE_TIME
 def test_a_noisy_nonlinear_system_beside_fourier(scheme):
     """The peer follows the same broken line through each step's increment and area."""
     x, t = phase(mesh := box_mesh("interval", 16)), fd.Constant(0.0)

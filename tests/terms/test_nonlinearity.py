@@ -117,7 +117,7 @@ def test_bad_ones():
         (lambda d: 1 / d, "not finite at density 0"),
         (lambda d: fd.sqrt(1 - d), "not finite at the initial density"),
         (lambda d: np.nan * d, "finite"),
-        (lambda d: math.exp(d), "UFL's operations"),
+        (lambda d: math.exp(d), "elementary functions"),
         (lambda d: d if d > 1 else 0, "conditional"),
         (lambda d: fd.assemble(d * fd.dx), "at one point"),
         (lambda d: d.dx(0), "differentiates"),
