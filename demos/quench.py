@@ -5,7 +5,7 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
-from firedrake import *
+from firedrake import COMM_WORLD
 from firedrake.petsc import PETSc
 from scipy.optimize import brentq
 
@@ -25,9 +25,9 @@ mesh = sl.box((0, side), (0, side), cells=args.cells)
 
 # The box starts empty, and the bath fills it with a thermal gas. At t = 15 the chemical potential
 # jumps from -1 to 1. Patches then condense, each with its own phase, and trap vortices.
-t, jump = Constant(0.0), 15.0
-bath = sl.Bath(rate, temperature, conditional(t < jump, -1.0, 1.0), cutoff)
-problem = sl.Problem(mesh, degree=5, dispersion=-0.5, nonlinearity=g, bath=bath, time=t)
+jump = 15.0
+bath = sl.Bath(rate, temperature, lambda t: np.where(t < jump, -1.0, 1.0), cutoff)
+problem = sl.Problem(mesh, degree=5, dispersion=-0.5, nonlinearity=g, bath=bath)
 
 
 def count(real, imag):

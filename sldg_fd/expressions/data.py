@@ -1,6 +1,7 @@
 """Checks of the UFL data that users give, and a watch for later changes to it."""
 
 import numbers
+import zlib
 from collections.abc import Callable, Iterable
 from functools import reduce
 from typing import Generic, TypeGuard, TypeVar
@@ -36,6 +37,19 @@ def computed(function: Function) -> Function:
     """Note that a solver has made it, so that it differs a little between layouts of the ranks."""
     _COMPUTED[id(function)] = function
     return function
+
+
+def note_format_3(function: Function, make: Callable[[], Function]) -> None:
+    """``make`` gives what releases up to format 3 gave in its place."""
+    vars(function)["_in_format_3"] = make, zlib.crc32(function.dat.data_ro)
+
+
+def as_in_format_3(node: Expr) -> Expr | None:
+    """A rule for ``rewritten``. It leaves a Function that the user has since changed."""
+    if not (isinstance(node, fd.Function) and "_in_format_3" in vars(node)):
+        return None
+    make, checksum = vars(node)["_in_format_3"]
+    return None if anywhere(node.comm, zlib.crc32(node.dat.data_ro) != checksum) else make()
 
 
 def holds_computed(data: object) -> bool:

@@ -50,6 +50,8 @@ class _Freezer:
             return thing.copy()
         if type(thing) in (list, tuple):
             return type(thing)(map(self, thing))
+        if isinstance(thing, tuple) and hasattr(thing, "_make"):
+            return thing._make(map(self, thing))
         if type(thing) is dict:
             return {key: self(value) for key, value in thing.items()}
         if isinstance(thing, partial):

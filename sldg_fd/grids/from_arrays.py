@@ -1,6 +1,7 @@
 """A field from an array on a uniform grid."""
 
 import math
+from functools import partial
 from typing import Any
 
 import firedrake as fd
@@ -10,6 +11,7 @@ from scipy import ndimage
 from scipy.special import comb, factorial
 
 from ..errors import ResolutionWarning, warn_accuracy
+from ..expressions.data import note_format_3
 from ..mesh import geometry, spaces
 from ..mesh.interpolants import in_cells, interpolant
 from ..mesh.locate import values_at
@@ -19,6 +21,7 @@ from ..support.firedrake_types import Mesh, Space
 from ..support.limits import check_degrees, highest_degree
 from ..support.parallel import largest, total
 from ..support.types import Array
+from .format_3 import by_splines
 from .grid import Grid
 from .joining import Smooth, WithJumps, continued, jumps_in
 
@@ -59,6 +62,8 @@ def from_grid(array: ArrayLike, mesh: Mesh, degree: int | None = None) -> Any:
         nodal = _without_overshoot(joined, space, nodal)
     _warn_if_too_coarse(joined, space, nodal, values)
     real, imag = (spaces.nodal_function(space, p, "from_grid") for p in (nodal.real, nodal.imag))
+    for field, part in ((real, values.real), (imag, values.imag)):
+        note_format_3(field, partial(by_splines, part, mesh, degree))
     return (real, imag) if np.iscomplexobj(values) else real
 
 

@@ -14,7 +14,9 @@ from ..expressions.calls import Called
 from ..expressions.data import (
     Tracked,
     Watch,
+    as_in_format_3,
     real_scalar,
+    rewritten,
     terminals,
     value_of,
     with_all_its_constants,
@@ -165,7 +167,7 @@ class Quadrature:
         return twin
 
     def as_in_format_3(self) -> Quadrature:
-        """The same rule, with interpolants in the place of functions that have no formula."""
+        """The same rule, with that release's fields for arrays and for called functions."""
         twin = copy.copy(self)
         twin.reads_as_format_3 = True
         return twin
@@ -211,6 +213,8 @@ class Quadrature:
     def _interpolator(
         self, expressions: Sequence[Expr], time: Constant | None = None
     ) -> Callable[[], Array]:
+        if self.reads_as_format_3:
+            expressions = [rewritten(each, as_in_format_3) for each in expressions]
         called = terminals(expressions, Called)
         needs_calls = any(each.call.moves or not self.reads_as_format_3 for each in called)
         # A call of Firedrake takes as long as several steps on a small mesh.

@@ -66,7 +66,8 @@ def resolve_boundary(mesh: Mesh, boundary: object) -> Walls:
     if unknown := [marker for marker in kinds if marker not in named]:
         raise ValueError(
             f'boundary names the unknown markers {unknown}. {listing} The key "{_OTHERWISE}" '
-            "stands for all walls that no other key names."
+            "stands for all walls that no other key names. A marker inside the domain or on a "
+            "periodic seam names no wall, so leave it out."
         )
 
     def having(wall_mask: np.ndarray) -> list[int]:

@@ -25,7 +25,7 @@ class ModalNoise(Noise):
         modes: a list of the amplitudes g_m, each a real field or a number.
 
     Example:
-        >>> noise = sl.ModalNoise([0.1 * x, lambda x, y: 0.1 * y])
+        >>> noise = sl.ModalNoise([0.5, lambda x, y: 0.1 * y])
     """
 
     def __init__(self, modes: Iterable[Data]) -> None:

@@ -35,9 +35,11 @@ def arguments_of_a_field(name: str, needed: list[str], dimension: int, last_t: L
     spelling = f"{example(dimension)} or, with the time, {example(dimension, ', t')}"
     if needed == ["t"] and (dimension > 1 or last_t == "time"):
         return Arguments(0, True)
-    if len(needed) == dimension and needed[-1] == "t" and last_t != "position":
+    # In a fibre, the time is the distance z.
+    unclear = {"position": [], "time": ["t", *["z"] * (dimension == 1)], "unclear": ["t"]}[last_t]
+    if len(needed) == dimension and needed[-1] in unclear:
         raise ValueError(
-            f"{name} has an argument t for the last axis of this {dimension}D mesh, which could "
+            f"{name} has an argument {needed[-1]} for the last axis of this {dimension}D mesh, which could "
             f"mean the position or the time. Write {spelling}"
         )
     if len(needed) > dimension + 1 or needed[dimension:] in (["y"], ["z"]):
@@ -51,6 +53,12 @@ def arguments_of_a_field(name: str, needed: list[str], dimension: int, last_t: L
 def is_of_the_density(name: str, needed: list[str], dimension: int) -> bool:
     """For an argument that takes a field, or a function of the density and perhaps of the time."""
     first = needed[0] if needed else "density"
+    if len(needed) == dimension + 1 and needed[-1] not in ("t", "time"):
+        raise ValueError(
+            f"{name} takes the arguments ({', '.join(needed)}). It may be a function of the "
+            "position or of the density, and of a last argument t for the time. For both the "
+            "position and the density, write a function of the density with a field in UFL."
+        )
     if dimension > 1:
         has_time = needed[1:] == ["t"] and first not in _COORDINATES
         return has_time or (len(needed) < 2 and first != "t")

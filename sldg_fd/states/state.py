@@ -44,7 +44,7 @@ class State:
     a system it is real.
 
     Example:
-        >>> kicked = problem.replace(initial=state * exp(1j * x))
+        >>> kicked = problem.replace(initial=state * (lambda x, y: np.exp(1j * x)))
     """
 
     #: The real part of u, a Firedrake Function.
@@ -82,7 +82,7 @@ class State:
             problem: the equation in which to measure it, by default the one that it solves.
 
         Example:
-            >>> width = state.measure(sl.DensityIntegral(x**2))
+            >>> width = state.measure(sl.DensityIntegral(lambda x, y: x**2))
         """
         if (problem := problem or self.problem) is None:
             raise ValueError(

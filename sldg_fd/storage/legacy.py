@@ -298,7 +298,7 @@ def changed_beyond_ties(subject: Subject, ours: RunIdentity, stored: RunIdentity
 
 
 def as_format_3_read_it(subject: Subject) -> Subject:
-    """It interpolated a function without a formula, and took 0 for a kernel's 0/0."""
+    """It interpolated arrays and called functions, and took 0 for a kernel's 0/0."""
     problem = subject.problem.with_quadrature(subject.problem.quadrature.as_in_format_3())
     start = BatchState([0], 0, 0.0, discretise(problem).initial_state()[..., None])
     observables = {name: subject.observables[name] for name in subject.at_start}
@@ -309,9 +309,9 @@ def as_format_3_read_it(subject: Subject) -> Subject:
 
 def warn_of_another_reading() -> None:
     warn_accuracy(
-        "The stored work interpolated a NumPy function that new work calls exactly, or took 0 for "
-        "the value of a kernel at k = 0 where new work takes its limit. Start afresh to avoid the "
-        "mixture."
+        "The stored work interpolated a NumPy function that new work calls exactly, joined an "
+        "array by splines alone, or took 0 for a kernel at k = 0 where new work takes its limit. "
+        "Start afresh to avoid the mixture."
     )
 
 

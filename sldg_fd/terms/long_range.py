@@ -37,6 +37,8 @@ _MOST_POINTS = 4096
 
 class Interaction(ABC):
     inputs: tuple[Expr, ...] = ()
+    #: All UFL behind it, also what it does not follow.
+    reads = property(lambda self: self.inputs)
 
     @abstractmethod
     def response(self, quadrature: Quadrature) -> Response:
@@ -103,6 +105,8 @@ class Convolution(Interaction):
                 "lambda kx, ky: np.exp(-kx**2 - ky**2)."
             )
         self._transform = transform
+
+    reads = property(lambda self: getattr(self._transform, "constants", ()))
 
     def as_given_now(self) -> "Convolution":
         is_read = isinstance(self._transform, _Transform)
@@ -178,7 +182,13 @@ class _Transform:
     """With the values that its variables and Constants have now."""
 
     def __init__(self, function: Callable[..., ArrayLike]) -> None:
-        self._function = frozen(function, copy_of)
+        #: Those that it has read.
+        self.constants = list[Constant]()
+        self._function = frozen(function, self._copy_of)
+
+    def _copy_of(self, constant: Constant) -> Constant:
+        self.constants.append(constant)
+        return copy_of(constant)
 
     def __call__(self, *k: Array) -> ArrayLike:
         return self._function(*k)
@@ -241,7 +251,7 @@ class LongRange(Term):
             raise TypeError(
                 f"long_range must be a Poisson or a Convolution, not {type(value).__name__}."
             )
-        setting.refuse_time(cls.keyword, value.inputs)
+        setting.refuse_time(cls.keyword, value.reads)
         return cls(value)
 
     essentials = property(lambda self: self.interaction)

@@ -86,10 +86,12 @@ def mixture():
 
 
 def tabulated():
-    """That release interpolated this potential, and took 0 for this kernel at k = 0."""
+    """That release interpolated this start and potential, and took 0 for this kernel at k = 0."""
     terms = dict(long_range=sl.Convolution(lambda k: np.sin(k) / k))
     terms["potential"] = lambda x: np.interp(x, [0, 1, 2 * np.pi], [0, 1e-3, 0]) + np.cos(x)
-    return noisy(8).replace(**terms), dict(scheme="midpoint")
+    problem = noisy(8)
+    terms["initial"] = sl.from_grid(np.exp(2j * np.pi * np.arange(6) / 6), problem.mesh)
+    return problem.replace(**terms), dict(scheme="midpoint")
 
 
 CASES = {

@@ -177,10 +177,12 @@ def test_the_time_constant_is_followed_as_a_float(read):
     assert final(problem, "momentum") == pytest.approx(-0.5, abs=1e-3)
 
 
-def test_a_law_that_reads_the_time_as_a_float_is_refused():
+def test_a_law_or_a_kernel_that_reads_the_time_as_a_float_is_refused():
     t = fd.Constant(0.0)
     with pytest.raises(TypeError, match="add an argument t"):
         line(nonlinearity=lambda n: n * float(t), time=t)
+    with pytest.raises(ValueError, match="long_range depends on time"):
+        line(long_range=sl.Convolution(lambda k: float(t) + 0 * k), time=t)
 
 
 def test_a_time_on_which_nothing_depends():
@@ -286,6 +288,8 @@ def test_a_librarys_object_that_has_changed_is_refused():
         ],
         ({"potential": lambda t: t}, "position or the time"),
         ({"vector_potential": lambda t: t}, "position or the time"),
+        ({"dispersion": lambda z: z}, "position or the time"),
+        ({"nonlinearity": lambda x, n: x * n}, "position or of the density"),
         ({"potential": lambda x, y: x}, "mesh is 1D"),
         ({"vector_potential": lambda x, t: t}, "depends on time"),
         ({"diffusion": lambda x, t: np.floor(t)}, "depends on time"),

@@ -95,6 +95,10 @@ def test_work_that_read_a_function_otherwise_goes_on_with_a_warning(tmp_path):
         assert more.samples == SAMPLES + 1
     with pytest.warns(sl.AccuracyWarning, match="calls exactly"):
         sl.MidpointStepper(settings["problem"], 0.01).restore(tmp_path / "stepper.h5")
+    with pytest.warns(sl.AccuracyWarning, match="calls exactly"):
+        upgraded = sl.run_ensemble(samples=SAMPLES, extend=stored, **settings)
+    new = sl.run_ensemble(samples=2, first_sample=SAMPLES, **settings)
+    assert sl.merge_results([upgraded, new]).samples == SAMPLES + 2
     settings["problem"] = settings["problem"].replace(potential=lambda x: np.floor(x))
-    with pytest.raises(ValueError, match="another potential"):
+    with pytest.raises(ValueError, match="another .*potential"):
         sl.run_ensemble(samples=SAMPLES + 1, extend=stored, **settings)
