@@ -39,8 +39,8 @@ def arguments_of_a_field(name: str, needed: list[str], dimension: int, last_t: L
     unclear = {"position": [], "time": ["t", *["z"] * (dimension == 1)], "unclear": ["t"]}[last_t]
     if len(needed) == dimension and needed[-1] in unclear:
         raise ValueError(
-            f"{name} has an argument {needed[-1]} for the last axis of this {dimension}D mesh, which could "
-            f"mean the position or the time. Write {spelling}"
+            f"{name} has an argument {needed[-1]} for the last axis of this {dimension}D mesh, "
+            f"which could mean the position or the time. Write {spelling}"
         )
     if len(needed) > dimension + 1 or needed[dimension:] in (["y"], ["z"]):
         raise TypeError(
