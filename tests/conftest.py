@@ -36,13 +36,13 @@ gc.set_threshold(50_000, 20, 20)
 
 #: The quick tier: their tests on one and two ranks. Most of the others compile for long.
 QUICK = """
-    test_*.py  noise/*  reading/test_numpy_functions.py  observables/test_kinds.py  project/test_set_up.py
+    test_*.py  noise/*  observables/test_kinds.py  project/test_set_up.py
     ensemble/test_ensemble.py  ensemble/test_result.py  ensemble/test_stop_when.py
     expressions/test_formula.py  mesh/test_quadrature.py  promises/test_released_programs.py
     seams/*  schemes/test_exact_results.py  schemes/test_protocol.py  states/test_eigenstates.py
     storage/test_atomic_writes.py  studies/test_multilevel.py  support/test_ordinary_input.py
     terms/test_additive_noise.py  terms/test_cubic.py  terms/test_damping.py
-    terms/test_nonlinearity.py
+    terms/test_nonlinearity.py  reading/test_numpy_functions.py
 """.split()
 
 
