@@ -76,7 +76,7 @@ class Tensor(Scheme):
             if keyword := term_that_needs_axes(problem):
                 raise NotABox(
                     f'No scheme can take this problem. Its {keyword} needs scheme="tensor", which '
-                    f"cannot take it: {reason}. Change or leave out one of the two."
+                    f"takes boxes, but {reason}. Change or leave out one of the two."
                 ) from None
             raise NotABox(
                 f'scheme="tensor" cannot take this problem: {reason}. It needs a product of 1D '

@@ -136,6 +136,8 @@ def _summary(value: Any) -> object:
         return os.fspath(value)
     if value is None or isinstance(value, numbers.Number):
         return value
+    if isinstance(value, np.ma.MaskedArray):
+        return [_summary(np.ma.getmaskarray(value)), _summary(value.filled(0))]
     if isinstance(value, (np.ndarray, np.generic)):
         return value if value.ndim and value.dtype.kind in "fc" else _summary(value.tolist())
     if isinstance(value, fd.Constant):

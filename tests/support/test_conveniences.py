@@ -142,7 +142,7 @@ def test_in_1d_a_function_of_x_is_a_field(term):
     mesh = box_mesh("interval", 16)
     (x,) = fd.SpatialCoordinate(mesh)
     assert end(lambda x: np.sin(x) ** 2) == pytest.approx(end(fd.sin(x) ** 2), rel=1e-12)
-    assert end(lambda x: x**2) == pytest.approx(end(x**2), rel=1e-12)
+    assert end(lambda x: x * (6 - x) / 9) == pytest.approx(end(x * (6 - x) / 9), rel=1e-12)
     assert end(lambda n: n**2) == pytest.approx(end(lambda density: density**2), rel=1e-12)
 
 

@@ -50,8 +50,10 @@ class Identity:
 
 @pytest.mark.parallel([1, 2])
 def test_python_preconditioners():
+    problem = line_problem()
+
     def step(**options):
-        stepper = sl.MidpointStepper(line_problem(), 1e-4, 1, solver_parameters=options or None)
+        stepper = sl.MidpointStepper(problem, 1e-4, 1, solver_parameters=options or None)
         stepper.advance()
         return values(stepper)
 
