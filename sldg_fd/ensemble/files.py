@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 from ..identity.run import RunIdentity
 from ..mesh import spaces
-from ..sampling.ranks import Ranks, ensemble_of
+from ..sampling.ranks import Ranks
 from ..support.agreement import collective, ranks_of
 from ..support.firedrake_types import Ensemble, Mesh
 from ..support.types import Comm, PathLike
@@ -38,8 +38,7 @@ def load_result(
         mesh: put the fields on this mesh, which must equal the stored one. By default they come on
             a new copy of that.
         comm: the MPI ranks that will share the new copy; all by default.
-        ensemble: give the fields to each of its members, as ``run_ensemble`` does. That also
-            happens if ``mesh`` or ``comm`` belongs to one.
+        ensemble: give the fields to each of its members, as ``run_ensemble`` does.
 
     Returns:
         An ``EnsembleResult``.
@@ -50,7 +49,6 @@ def load_result(
     """
     if comm is None:
         comm = getattr(ensemble, "comm", fd.COMM_WORLD) if mesh is None else mesh.comm
-    ensemble = ensemble_of(comm) if ensemble is None else ensemble
     across = MPI.COMM_SELF if ensemble is None else Ranks([], ensemble).across
     tree, fields = read_fields(path, comm, across)
     Ranks([fields.mesh], ensemble)

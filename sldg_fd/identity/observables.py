@@ -1,13 +1,5 @@
 """What tells a user's observable from another of the same name."""
 
-import dis
-import functools
-import inspect
-import numbers
-from collections.abc import Iterator
-from types import CodeType
-
-import firedrake as fd
 import numpy as np
 import ufl
 
@@ -32,10 +24,10 @@ def observable_marks(name: str, observable: Observable, probe: Probe) -> Fingerp
     if isinstance(observable, ufl.Form):
         return {name: _form_text(observable, probe)}
     trials = probe.remembered("trials", lambda: _Trials(probe))
-    found, marks = probe.remembered(f"trials of {name}", lambda: trials(name, observable))
+    found = probe.remembered(f"trials of {name}", lambda: trials(name, observable))
     values = np.concatenate(found)
     sizes = np.abs(values) + 1e-4 * probe.floor_of_trials(found, trials.charge)
-    return marks | {name: np.c_[values, sizes]}
+    return {name: np.c_[values, sizes]}
 
 
 def _form_text(form: Form, probe: Probe) -> str:
@@ -60,15 +52,11 @@ class _Trials:
         self._size = np.sqrt(charge / volume) or 1.0
         self.charge = self._size**2 * volume
 
-    def __call__(self, name: str, function: object) -> tuple[list[Array], Fingerprint]:
+    def __call__(self, name: str, function: object) -> list[Array]:
         found = [self._value(name, function, trial) for trial in range(_TRIALS)]
-        marks: Fingerprint = {}
         if np.isin(np.concatenate(found), (0, 1)).all():
             found += [self._value(name, function, n) for n in range(_TRIALS, _TRIALS_OF_EVENTS)]
-            if name in self._meter.events or len(np.unique(np.concatenate(found))) > 1:
-                thresholds = sorted(set(_numbers_in(function)) - {0.0, 1.0})
-                marks[f"{name}, by its numbers"] = " ".join(f"<{n!r}>" for n in thresholds)
-        return found, marks
+        return found
 
     def _value(self, name: str, function: object, trial: int) -> Array:
         """Nothing for a state on which the function is not defined."""
@@ -90,38 +78,3 @@ class _Trials:
         coefficients = discretise(self._problem).basis.project(np.c_[u.real, u.imag])
         time = self._duration * ((0.618 * trial + 0.31) % 1)
         return BatchState([0], 0, time, np.ascontiguousarray(coefficients[..., None]))
-
-
-def _numbers_in(thing: object, depth: int = 4) -> Iterator[float]:
-    """Those written in a function, and those that it takes from its surroundings.
-
-    This takes 0.1 ms. Without it, only 4 of 10 thresholds of an event on the peak are told apart.
-    """
-    parts: list[object] = []
-    if isinstance(thing, fd.Constant):
-        yield from map(float, thing.values())
-    elif isinstance(thing, numbers.Real):
-        yield float(thing)
-    elif isinstance(thing, tuple):
-        parts += thing
-    elif isinstance(thing, functools.partial):
-        parts += [thing.func, *thing.args, *thing.keywords.values()]
-    elif isinstance(thing, CodeType):
-        loads = ("LOAD_CONST", "LOAD_SMALL_INT", "RETURN_CONST")
-        parts += [step.argval for step in dis.get_instructions(thing) if step.opname in loads]
-    elif inspect.isfunction(thing):
-        around = inspect.getclosurevars(thing)
-        used = [*around.nonlocals.values(), *around.globals.values()]
-        # A library's functions change between its versions, so only the user's own are followed.
-        parts += [
-            p
-            for p in used
-            if not callable(p) or _module(p) == thing.__module__ or isinstance(p, fd.Constant)
-        ]
-        parts += [thing.__code__, thing.__defaults__, *(thing.__kwdefaults__ or {}).values()]
-    for part in parts if depth else ():
-        yield from _numbers_in(part, depth - 1)
-
-
-def _module(thing: object) -> object:
-    return getattr(thing, "__module__", None)

@@ -149,12 +149,14 @@ def papers_bound(dt: float) -> float:
 
 
 def clipping_bound(clip: Clip, dt: float) -> float:
-    """κ for a step: the default for True, infinity for False or None, or the given number."""
+    """κ for a step: the default for True, infinity for False, or the given number."""
     clip = bool(clip) if isinstance(clip, np.bool_) else clip
-    if clip is None or clip is False or is_infinity(clip):
+    if clip is False:
         return math.inf
     if clip is True:
         bound = max(papers_bound(dt), LEAST_BOUND)
+    elif clip is None or is_infinity(clip):
+        raise ValueError(f"clip is {clip}; for no clipping, give clip=False.")
     else:
         bound = positive_number("clip", clip)
     tail = erfc(bound / math.sqrt(2))

@@ -43,8 +43,6 @@ class Meter:
             else AssembledDerivatives(discrete, self._kernels)
         )
         self._is_spread = self._comm.size > 1
-        #: The names of the observables that have returned a bool.
-        self.events = self._one_by_one.events
 
     def __call__(self, observables: Observables, state: BatchState) -> dict[str, np.ndarray]:
         """The values by name, real or complex, with the samples on the last axis."""

@@ -25,8 +25,6 @@ class OneByOne:
         self._problem, self._comm = problem, problem.mesh.comm
         self._basis = discretise(problem).basis
         self._forms: dict[str, tuple[Form | Expr, Form, list[Function]]] = {}
-        #: The names of the observables that have returned a bool.
-        self.events: set[str] = set()
 
     def __call__(self, observables: Observables, state: BatchState) -> dict[str, np.ndarray]:
         values: dict[str, list[Array]] = {name: [] for name in observables}
@@ -59,8 +57,6 @@ class OneByOne:
             value = observable if is_form else observable(problem.real, problem.imag)
         if isinstance(value, (ufl.Form, ufl.core.expr.Expr)):
             value = self._assemble(name, label, value)
-        if isinstance(value, (bool, np.bool_)):
-            self.events.add(name)
         arrays = [_numbers(label, v) for v in self._comm.allgather(value)]
         if arrays[0].ndim > 1:
             raise ValueError(f"{label} has shape {arrays[0].shape}; return a number or a vector.")

@@ -1,6 +1,5 @@
 """The ranks that share an ensemble."""
 
-import gc
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TypeVar
@@ -16,7 +15,6 @@ from ..support.parallel import (
     same_ranks,
     shared_errors,
 )
-from ..support.types import Comm
 
 T = TypeVar("T")
 
@@ -59,15 +57,3 @@ class Ranks:
     def combine(self, value: T, merge: Callable[[T, T], T]) -> T:
         """Merge one value from each member, in a tree, and give the result to all."""
         return merged(self.across, value, merge)
-
-
-def ensemble_of(comm: Comm) -> Ensemble | None:
-    """The Ensemble that made ``comm`` for one member. Only the Ensemble knows, so search for it.
-
-    That takes 50 ms in a call that loads or draws. Without it, programs that give only the
-    communicator would have every member save and draw the same result.
-    """
-    if comm in (MPI.COMM_WORLD, MPI.COMM_SELF):
-        return None
-    ensembles = (item for item in gc.get_objects() if issubclass(type(item), fd.Ensemble))
-    return next((found for found in ensembles if getattr(found, "comm", None) == comm), None)

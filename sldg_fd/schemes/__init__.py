@@ -59,8 +59,7 @@ def chosen_scheme(
             "Splitting(pade_degree=3)."
         )
     defaults = {field.name: field.default for field in dataclasses.fields(scheme)}
-    has_no_bound = clip is None or isinstance(clip, (bool, np.bool_)) or is_infinity(clip)
-    if clip is not True and ("clip" in defaults or not has_no_bound):
+    if clip is not True and ("clip" in defaults or not isinstance(clip, (bool, np.bool_))):
         given["clip"] = clip
     for name in given:
         if name not in defaults:

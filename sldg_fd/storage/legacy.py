@@ -76,9 +76,13 @@ def _from_format_1(tree: Tree) -> None:
             batch["stops"] = np.full((repeats, len(batch["samples"])), -1)
 
 
-def _from_format_2(tree: Tree) -> None:
+def _identities_in(tree: Tree) -> list[Tree]:
     studied = [run for level in tree.get("levels", {}).values() for run in level["runs"].values()]
-    for identity in studied or [tree]:
+    return studied or [tree] * ("fingerprint" in tree)
+
+
+def _from_format_2(tree: Tree) -> None:
+    for identity in _identities_in(tree):
         first, second = identity["fingerprint"], identity.pop("fine_fingerprint")
         corrected = "jump penalty" * ("jump penalty" in second)
         identity["older"] = {"format_1": first, "format_2": second, "corrected": corrected}
@@ -106,6 +110,10 @@ def _from_format_2(tree: Tree) -> None:
 
 
 def _from_format_3(tree: Tree) -> None:
+    for identity in _identities_in(tree):
+        for marks in (identity["fingerprint"], identity["older"]["format_2"]):
+            for name in [name for name in marks if ", by its numbers" in name]:
+                del marks[name]  # those in the code of an event, which nothing reads any more
     if tree["kind"] not in ("result", "checkpoint"):
         return
     # Of a component: the charge, the lost share, the energy's error, the loss, the potential's

@@ -11,7 +11,6 @@ from mpi4py import MPI
 from ..statistics.intervals import student_factor
 from ..storage.atomic import write_text
 from ..support.arguments import fraction
-from ..support.parallel import led_by_root
 from ..support.tables import Rows, csv_table, latex_table, plain_table
 from ..support.types import Array, Comm, PathLike
 
@@ -114,7 +113,7 @@ class ConvergenceResult:
 
     def _export(self, text: str, path: PathLike | None) -> str:
         if path is not None:
-            led_by_root(self._comm, text, lambda: write_text(path, text))
+            write_text(path, text)
         return text
 
     def plot(

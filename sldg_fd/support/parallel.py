@@ -6,7 +6,6 @@ import resource
 import sys
 import time
 import traceback
-import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TypeVar, cast
@@ -25,9 +24,6 @@ T = TypeVar("T")
 
 #: How long a rank that failed alone waits for the others before it aborts the job.
 GRACE_SECONDS = 30.0
-_LEAST_TAG_LIMIT = 32767
-#: Messages that nobody need receive. Their requests keep their buffers alive.
-_unread = list[MPI.Request]()
 
 
 def total(comm: Comm, values: ArrayLike) -> Array:
@@ -128,31 +124,6 @@ def merged(comm: Comm, value: T, merge: Callable[[T, T], T]) -> T:
     if comm.rank:
         side.send(value, comm.rank - reach)
     return broadcast(comm, value)
-
-
-def led_by_root(comm: Comm, subject: str, action: Callable[[], object]) -> None:
-    """As ``on_root``, for a call that some ranks may leave out.
-
-    Rank 0 waits for nobody. The others wait for its word on ``subject``, or else act themselves.
-    """
-    side, failure = side_channel(comm), None
-    tag = 1 + zlib.crc32(subject.encode()) % _LEAST_TAG_LIMIT
-    deadline = time.monotonic() + GRACE_SECONDS
-    while comm.rank and time.monotonic() < deadline:
-        if side.iprobe(0, tag):
-            if failure := side.recv(source=0, tag=tag):
-                raise failure
-            return
-        time.sleep(0.001)
-    try:
-        action()
-    except Exception as error:
-        failure = _portable(error)
-        raise
-    finally:
-        _unread[:] = [request for request in _unread if not request.Test()]
-        for rank in range(1, comm.size) if comm.rank == 0 else ():
-            _unread.append(side.isend(failure, rank, tag))
 
 
 _side_channel_key = MPI.Comm.Create_keyval(delete_fn=lambda comm, key, side: side.Free())

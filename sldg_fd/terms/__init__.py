@@ -18,7 +18,6 @@ from .reaction import Reaction
 from .rotation import Rotation
 from .source import SourceTerm
 from .timed_dispersion import TimedDispersion
-from .values import TermValues
 from .vector_potential import VectorPotential
 
 #: Each is built from the argument of ``Problem`` that has its ``keyword``.

@@ -95,8 +95,8 @@ def test_a_loaded_result_belongs_to_its_ensemble(shared_path):
     problem = line_problem(comm=ensemble.comm)
     result = run(problem=problem, ensemble=ensemble)
     result.save(path)
-    for where in ({"mesh": problem.mesh}, {"comm": ensemble.comm}, {"ensemble": ensemble}):
-        loaded = sl.load_result(path, **where)
+    for where in ({"mesh": problem.mesh}, {"comm": ensemble.comm}, {}):
+        loaded = sl.load_result(path, ensemble=ensemble, **where)
         assert loaded.ensemble is ensemble
         assert (sl.plot.density(loaded) is None) == (fd.COMM_WORLD.rank != 0)
         loaded.save(path)

@@ -132,7 +132,7 @@ OBSERVABLES = {
     "form on facets": lambda p, x, n: (fd.avg, fd.jump)[n > 1](p.imag) * fd.dS,
     "function": lambda p, x, n: lambda r, s: n * s.dat.data_ro.sum(),
     "function of time": lambda p, x, n: lambda r, s: n * float(p.time),
-    "event": lambda p, x, n: lambda r, s: r.dat.data_ro.max() > 100 + n,
+    "event": lambda p, x, n: lambda r, s: r.dat.data_ro.max() > n**4,
     "event of another part": lambda p, x, n: (
         lambda r, s: float((r, s)[n > 1].dat.data_ro[0] < -0.1)
     ),

@@ -115,14 +115,13 @@ def test_a_picture_that_fails_on_the_rank_that_draws(shared_path):
     assert (sl.plot.observable(result, "energy") is None) == (RANK > 0)
 
 
-def test_any_ranks_may_export_a_study(shared_path, monkeypatch):
+def test_any_ranks_may_export_a_study(shared_path):
     study = sl.temporal_convergence(line_problem(), [0.02, 0.01], 0.02, 2, 1)
     with pytest.raises(AttributeError, match="colour"):
         study.plot(colour="red")
     with pytest.raises(FileNotFoundError, match="Cannot write"):
-        study.to_csv(shared_path / ("missing/errors.csv", "errors.csv")[RANK])
-    assert study.to_csv(shared_path / f"{RANK}.csv") == (shared_path / "0.csv").read_text()
-    monkeypatch.setattr(parallel, "GRACE_SECONDS", 0.1)
+        study.to_csv(shared_path / "missing/errors.csv")
+    assert study.to_csv(shared_path / "0.csv") == (shared_path / "0.csv").read_text()
     for writer in (1, 0):
         text = study.to_latex(shared_path / f"{RANK}.tex" if RANK == writer else None)
         fd.COMM_WORLD.barrier()

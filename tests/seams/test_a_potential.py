@@ -1,4 +1,4 @@
-"""A term as the manual of 02da24a described one."""
+"""The shortest term of one's own."""
 
 import firedrake as fd
 import numpy as np
@@ -7,6 +7,7 @@ from helpers import FourField, advance, assert_same_result, line_problem, values
 
 import sldg_fd as sl
 from sldg_fd import terms
+from sldg_fd.cells.flows import StillTurn
 
 
 class Offset(terms.Term):
@@ -25,10 +26,7 @@ class Offset(terms.Term):
         return self.inputs[0]
 
     def evaluator(self, quadrature):
-        return lambda: terms.TermValues(linear=np.full(quadrature.size, float(self.inputs[0])))
-
-    def energy(self, values, integrals):
-        return -integrals.weighted(values.linear) / 2
+        return lambda: StillTurn(np.full(quadrature.size, float(self.inputs[0])))
 
     def fingerprint(self, values, probe):
         return {self.keyword: probe.numbers(float(self.inputs[0]))}
