@@ -30,7 +30,7 @@ _HARMFUL_ERROR = 0.01
 
 
 @collective(ranks_of("mesh"))
-def from_grid(array: ArrayLike, mesh: Mesh, degree: int | None = None) -> Any:
+def from_grid(array: Any, mesh: Mesh, degree: int | None = None) -> Any:
     """A field from values on the grid that ``on_grid`` uses.
 
     Along a periodic axis it is their Fourier series, and along any other a spline. An array with
@@ -38,7 +38,7 @@ def from_grid(array: ArrayLike, mesh: Mesh, degree: int | None = None) -> Any:
 
     Args:
         array: real or complex, with one axis for each of the mesh's, in the order x, y, z. Outside
-            the mesh, its values may be NaN or masked.
+            the mesh, its values may be NaN or masked. It may also be ``on_grid``'s whole result.
         mesh: the mesh that the grid spans.
         degree: that of the field in each cell. By default it is enough for the grid, up to 12.
 
@@ -50,8 +50,11 @@ def from_grid(array: ArrayLike, mesh: Mesh, degree: int | None = None) -> Any:
         >>> again = problem.replace(initial=sl.from_grid(u, mesh))
     """
     geometry.check_mesh(mesh)
+    axes, array = array if _has_axes(array) else (None, array)
     values = _with_nan_in_its_gaps(array, spaces.dimension(mesh))
     grid = Grid.over(mesh, values.shape)
+    if axes is not None:
+        _check_axes(grid, axes)
     _check_gaps(grid, np.isnan(values), mesh)
     jumps = jumps_in(grid, values)
     values, has_jumps = continued(grid, values, smoothly=not jumps.any()), bool(jumps.any())
@@ -59,12 +62,26 @@ def from_grid(array: ArrayLike, mesh: Mesh, degree: int | None = None) -> Any:
     degrees = _degrees(grid, mesh, degree, is_exact=any(grid.periodic) and not has_jumps)
     space, nodal, _ = interpolant(joined, mesh, degrees)
     if isinstance(joined, WithJumps):
-        nodal = _without_overshoot(joined, space, nodal)
+        nodal = _without_overshoot(joined, space, nodal, _points_in_a_cell(grid, mesh))
     _warn_if_too_coarse(joined, space, nodal, values)
     real, imag = (spaces.nodal_function(space, p, "from_grid") for p in (nodal.real, nodal.imag))
     for field, part in ((real, values.real), (imag, values.imag)):
         note_format_3(field, partial(by_splines, part, mesh, degree))
     return (real, imag) if np.iscomplexobj(values) else real
+
+
+def _has_axes(array: Any) -> bool:
+    is_a_pair = isinstance(array, tuple) and len(array) == 2 and isinstance(array[0], list)
+    return is_a_pair and all(isinstance(axis, np.ndarray) for axis in array[0])
+
+
+def _check_axes(grid: Grid, axes: list[Array]) -> None:
+    for ours, theirs, spacing in zip(grid.axes, axes, grid.spacings):
+        if ours.shape != theirs.shape or np.abs(ours - theirs).max() > 1e-6 * spacing:
+            raise ValueError(
+                "The array's axes are not those of a grid that spans this mesh. To move a field to "
+                "another domain, give the state itself."
+            )
 
 
 def _with_nan_in_its_gaps(array: ArrayLike, dimension: int) -> np.ndarray:
@@ -99,19 +116,25 @@ def _check_gaps(grid: Grid, gaps: np.ndarray, mesh: Mesh) -> None:
         )
 
 
+def _points_in_a_cell(grid: Grid, mesh: Mesh) -> float:
+    """Along one axis, at most."""
+    return largest(mesh.comm, geometry.cell_extents(mesh) / grid.spacings)
+
+
 def _degrees(grid: Grid, mesh: Mesh, degree: int | None, is_exact: bool) -> range:
     """Only a Fourier series repays a higher degree than the grid itself asks for."""
     cell = mesh.ufl_cell().cellname
     if degree is not None:
         check_degrees(cell, degree := whole_number("degree", degree), None)
         return range(degree, degree + 1)
-    points = largest(mesh.comm, geometry.cell_extents(mesh) / grid.spacings)
-    least = min(math.ceil(points - 1e-9) + 3, 9, highest_degree(cell))
+    least = min(math.ceil(_points_in_a_cell(grid, mesh) - 1e-9) + 3, 9, highest_degree(cell))
     most = min(least + is_exact * 8 // len(grid.axes), 12, highest_degree(cell))
     return range(least + (most - least) % 2, most + 1, 2)
 
 
-def _without_overshoot(joined: WithJumps, space: Space, nodal: np.ndarray) -> np.ndarray:
+def _without_overshoot(
+    joined: WithJumps, space: Space, nodal: np.ndarray, points: float
+) -> np.ndarray:
     """A cell that overshoots takes Bernstein's polynomial, which is a mean of the values."""
     mesh, degree = space.mesh(), space.ufl_element().degree()
     if not degree:
@@ -120,8 +143,8 @@ def _without_overshoot(joined: WithJumps, space: Space, nodal: np.ndarray) -> np
     cells = np.flatnonzero(in_cells(joined.is_at_a_jump, mesh, close).any(axis=1))
 
     def at(reference: Array) -> np.ndarray:
-        points = spaces.point_mapper(mesh, reference)(cells)  # type: ignore[arg-type]
-        return joined(points.reshape(-1, reference.shape[1])).reshape(points.shape[:2])
+        places = spaces.point_mapper(mesh, reference)(cells)  # type: ignore[arg-type]
+        return joined(places.reshape(-1, reference.shape[1])).reshape(places.shape[:2])
 
     wanted, found = at(close), nodal[cells] @ spaces.tabulate(space, close).T
     overshoots = np.zeros(len(cells), bool)
@@ -130,7 +153,12 @@ def _without_overshoot(joined: WithJumps, space: Space, nodal: np.ndarray) -> np
         excess = np.maximum(lower - part(found).min(axis=1), part(found).max(axis=1) - upper)
         overshoots |= excess > 1e-9 * np.maximum(np.abs(lower), np.abs(upper))
     lattice = spaces.reference_lattice(mesh, degree)
-    means = at(_off_the_facets(lattice, degree)) @ _bernstein(space, lattice).T
+    inside = _off_the_facets(lattice, degree)
+    if spaces.dimension(mesh) == 1 or not spaces.is_simplex(mesh):
+        # A point of the grid that lies on a facet belongs to neither cell.
+        margin = min(0.51 / points, 0.5)
+        inside = np.clip(inside, margin, 1 - margin)
+    means = at(inside) @ _bernstein(space, lattice).T
     nodal = nodal.copy()
     nodal[cells[overshoots]] = means[overshoots]
     return nodal

@@ -59,6 +59,7 @@ def test_walls_on_facets_are_exact_and_quiet_and_others_warn():
         return sl.ground_state(sl.Problem(mesh, 7, **terms)).hamiltonian
 
     assert level(1e9 * (abs(x) > 3)) == pytest.approx(np.pi**2 / 72, rel=1e-3)
+    assert level(1e9 * (abs(x[::8]) >= 3)) == pytest.approx(np.pi**2 / 72, rel=1e-3)
     assert level(1e3 * (abs(x) > 6) + x**2 / 2) == pytest.approx(0.5, abs=1e-6)
     with pytest.warns(sl.ResolutionWarning, match="too coarse"):
         sl.from_grid(1e3 * (abs(x) > 3.5), mesh)
@@ -73,12 +74,14 @@ def test_the_output_of_on_grid_and_a_mask():
     wave = fd.exp(x + 2j * y)
     values = sl.on_grid(wave, 65)[1]
     masked = np.ma.masked_array(np.nan_to_num(values, nan=1e30), np.isnan(values))
-    for array in (values, masked):
+    for array in (values, masked, sl.on_grid(wave, 65)):
         real, imag = sl.from_grid(array, mesh)
         error = (real - fd.exp(x) * fd.cos(2 * y)) ** 2 + (imag - fd.exp(x) * fd.sin(2 * y)) ** 2
         assert (
             fd.assemble(error * fd.dx(degree=12)) < (5**0.5 / 32) ** 6
         )  # the order is 3 at the wall
+    with pytest.raises(ValueError, match="axes are not"):
+        sl.from_grid(sl.on_grid(wave, 9), box_mesh("triangle", 3))
     masked[30, 30], values[30, 30] = np.ma.masked, np.nan
     for array in (values, masked):
         with pytest.raises(ValueError, match="inside the mesh"):
