@@ -42,15 +42,16 @@ class Call:
         with showing(self.clocks, t), np.errstate(all="ignore"):
             if self.is_pointwise:
                 each = (self.function(*point, *time) for point in columns.T.tolist())
-                return np.array([complex(_joined(value)) for value in each], dtype=complex)
-            values = np.asanyarray(_joined(self.function(*columns.copy(), *time)))
+                return np.array([complex(as_one_value(value)) for value in each], dtype=complex)
+            values = np.asanyarray(as_one_value(self.function(*columns.copy(), *time)))
         if values.dtype.kind not in "biufc" or values.shape not in ((), (len(points),)):
             raise ValueError(f"it gave {values.dtype} values of the shape {values.shape}")
         values = np.ma.filled(values.astype(np.result_type(values, float)), np.nan)
         return np.broadcast_to(values, len(points))
 
 
-def _joined(value: Any) -> Any:
+def as_one_value(value: Any) -> Any:
+    """A function may return a (real, imaginary) pair."""
     return value[0] + 1j * value[1] if isinstance(value, tuple) and len(value) == 2 else value
 
 

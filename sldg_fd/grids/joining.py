@@ -3,7 +3,7 @@
 from functools import partial
 
 import numpy as np
-from scipy import ndimage, signal
+from scipy import ndimage
 from scipy.interpolate import BSpline, NdBSpline, make_interp_spline
 
 from ..mesh.products import ProductPoints
@@ -65,7 +65,10 @@ def _fourier_series(values: np.ndarray) -> BSpline:
     count, reach = 2 * len(values), _FOURIER_DEGREE // 2 + 1
     offsets, stencil = np.arange(-reach, reach + 1), np.zeros(count)
     np.add.at(stencil, offsets % count, BSpline.basis_element(offsets)(offsets))
-    spectrum = np.fft.fft(signal.resample(values, count), axis=0)
+    size, spectrum = len(values), np.zeros((count, *values.shape[1:]), complex)
+    spectrum[np.r_[: (size + 1) // 2, -(size // 2) : 0]] = 2 * np.fft.fft(values, axis=0)
+    if size % 2 == 0:  # the shortest wave is a cosine
+        spectrum[size // 2] = spectrum[-size // 2] = spectrum[-size // 2] / 2
     weights = np.fft.ifft((spectrum.T / np.fft.fft(stencil)).T, axis=0)
     weights = weights.take(np.arange(-reach, count + reach + 1), axis=0, mode="wrap")
     knots = np.arange(-2 * reach, count + 2 * reach + 1) / 2

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -42,11 +43,15 @@ class DensityIntegral(BatchObservable):
     def __init__(self, weight: Data) -> None:
         is_python = is_function(weight)
         self.weight: Any = as_given_now(weight) if is_python else real_scalar(_WEIGHT, weight)
+        #: A stepper checks it at each measurement, and a function may be dear to interpolate.
+        self._fields = WeakKeyDictionary[Problem, tuple[object, Expr]]()
 
     definition = essentials = property(lambda self: self.weight)
 
     def _on(self, problem: Problem, label: str = _WEIGHT) -> Expr:
-        return problem.read.real(label, self.weight, last_t="position")
+        if problem not in self._fields or self._fields[problem][0] is not self.weight:
+            self._fields[problem] = self.weight, problem.read.real(label, self.weight, "position")
+        return self._fields[problem][1]
 
     def check(self, label: str, problem: Problem) -> None:
         self._on(problem, label)

@@ -16,7 +16,7 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from ..expressions.calls import Call, CalledNumber, called_number
+from ..expressions.calls import Call, CalledNumber, as_one_value, called_number
 from ..expressions.complex_data import split_complex
 from ..expressions.data import is_function, rewritten
 from ..expressions.formula import evaluated, formula_of, leaves_of, value_of_leaf
@@ -151,9 +151,7 @@ class UserFunction:
         with suppress(Exception):
             with numbers.without_values(clocks):
                 result = Tracer(name, next(iter(time), None))(self._function, symbols)
-            if isinstance(result, tuple) and len(result) == 2:
-                result = result[0] + 1j * result[1]
-            if not (result := ufl.as_ufl(result)).ufl_shape:
+            if not (result := ufl.as_ufl(as_one_value(result))).ufl_shape:
                 return Trace(list(split_complex(name, result)), [x, *time])
         return None
 

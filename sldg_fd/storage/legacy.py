@@ -7,7 +7,7 @@ Stored files rely on every number here, so none may change.
 import itertools
 import math
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -25,9 +25,10 @@ from ..identity.comparison import differences
 from ..identity.probe import Probe
 from ..identity.run import RunIdentity, Subject, corners, method_marks
 from ..kernels.layout import BatchState
+from ..mesh.quadrature import Quadrature
 from ..noise.base import mix_modes
 from ..noise.brownian import LEAST_BOUND, papers_bound
-from ..observables import Meter, meter_for
+from ..observables import meter_for
 from ..problem import Problem
 from ..statistics.complex_values import as_parts
 from ..support.firedrake_types import Expr, Form
@@ -280,11 +281,9 @@ def may_differ_by_ties(ours: RunIdentity, theirs: RunIdentity) -> bool:
 
 def changed_beyond_ties(subject: Subject, ours: RunIdentity, stored: RunIdentity) -> list[str]:
     """For those that ``may_differ_by_ties``. It warns if nothing else has changed."""
-    problem = subject.problem.with_quadrature(subject.problem.quadrature.leaving_ties_to_roundoff())
-    start = BatchState([0], 0, 0.0, discretise(problem).initial_state()[..., None])
-    values = Meter(problem, 1)(subject.observables, start)
-    at_start = {name: as_parts(value)[..., 0] for name, value in values.items()}
-    twin = replace(subject, problem=problem, at_start=at_start)
+    rule = subject.problem.quadrature.leaving_ties_to_roundoff()
+    twin = _by_another_rule(subject, rule, subject.observables)
+    problem = twin.problem
     then = _marks_of_format_1(twin, Probe(problem, twin.duration, {}))
     theirs = stored.older["format_1"]
     changed = differences(then, theirs, tuple(parted(ours.computed)))
@@ -307,10 +306,14 @@ def changed_beyond_ties(subject: Subject, ours: RunIdentity, stored: RunIdentity
 
 def as_format_3_read_it(subject: Subject) -> Subject:
     """It interpolated arrays and called functions, and took 0 for a kernel's 0/0."""
-    problem = subject.problem.with_quadrature(subject.problem.quadrature.as_in_format_3())
+    return _by_another_rule(subject, subject.problem.quadrature.as_in_format_3(), subject.at_start)
+
+
+def _by_another_rule(subject: Subject, rule: Quadrature, measured: Iterable[str]) -> Subject:
+    """With the ``measured`` observables taken again at time 0."""
+    problem = subject.problem.with_quadrature(rule)
     start = BatchState([0], 0, 0.0, discretise(problem).initial_state()[..., None])
-    observables = {name: subject.observables[name] for name in subject.at_start}
-    values = meter_for(problem, 1)(observables, start)
+    values = meter_for(problem, 1)({name: subject.observables[name] for name in measured}, start)
     at_start = {name: as_parts(value)[..., 0] for name, value in values.items()}
     return replace(subject, problem=problem, at_start=at_start, memory={})
 

@@ -22,7 +22,7 @@ PathLike: TypeAlias = str | os.PathLike[str]
 Tree: TypeAlias = dict[str, Any]
 #: By name, a formula's text or rows of numbers. The last in a row is the scale for comparing it.
 Fingerprint: TypeAlias = dict[str, Array | str]
-#: True for the paper's bound on the normal draws, a number, or False or None for no bound.
+#: True for the paper's bound on the normal draws, a number, or False for no bound.
 Clip: TypeAlias = bool | float
 SolverParameters: TypeAlias = Mapping[str, object]
 Seed: TypeAlias = (

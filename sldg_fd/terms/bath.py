@@ -72,7 +72,7 @@ class BathTerm(Term):
     keyword = "bath"
 
     def __init__(self, bath: Bath, setting: Setting) -> None:
-        self._bath, self._cutoff = bath, bath.cutoff or math.inf
+        self._bath = bath
         self.inputs = tuple(
             setting.read.uniform(f"The bath's {n}", getattr(bath, n)) for n in _NAMES
         )
@@ -111,7 +111,9 @@ class BathTerm(Term):
         @lru_cache(1)  # a quench mostly stands still, and its flow is dear to prepare
         def flow(*given: float) -> Thermal:
             rate, temperature, mu = map(_checked, _NAMES, given)
-            return Thermal(Reservoir(rate, temperature, mu, self._cutoff), push, is_driven)
+            return Thermal(
+                Reservoir(rate, temperature, mu, self.cutoff or math.inf), push, is_driven
+            )
 
         return lambda: flow(*values())
 
@@ -120,4 +122,4 @@ class BathTerm(Term):
             f"bath's {name}": probe.formula(given) or probe.numbers(value)
             for name, given, value in zip(_NAMES, self.inputs, values.reservoir)
         }
-        return found | {"bath's cutoff": probe.numbers(self._bath.cutoff or 0.0)}
+        return found | {"bath's cutoff": probe.numbers(self.cutoff or 0.0)}

@@ -148,6 +148,12 @@ class _BySpectrum:
             self.factors, opposite, *mirrored = (
                 _values(transform, k * m[:, None]) for m in mirrors
             )
+            if k.size and depends_on_more(Call("transform", transform, len(k), False), k.T):
+                raise ValueError(
+                    "The transform of a Convolution is no function of k: its value at one "
+                    "wavevector changes with the others, or from call to call. Work out any sum or "
+                    "maximum beforehand."
+                )
             if not np.isfinite(_raw(transform, np.zeros((len(k), 1)))).all():
                 longest = min(along[along > 0].min() for along in waves)
                 limit = mean_limit(partial(_raw, transform), len(k), longest)
@@ -214,11 +220,6 @@ def _values(transform: Callable[..., ArrayLike], k: Array) -> Array:
     if not np.isfinite(found[is_a_wave]).all() or np.imag(found[np.isfinite(found)]).any():
         raise ValueError(
             f"The transform of a Convolution must be real and finite, like {_example(k)}."
-        )
-    if len(found) and depends_on_more(Call("transform", transform, len(k), False), k.T):
-        raise ValueError(
-            "The transform of a Convolution is no function of k: its value at one wavevector "
-            "changes with the others, or from call to call. Work out any sum or maximum beforehand."
         )
     return np.where(np.isfinite(found), found.real, 0.0)
 

@@ -28,16 +28,13 @@ class Rotation(Term):
 
     def __init__(self, rate: Constant, setting: Setting) -> None:
         x = fd.SpatialCoordinate(setting.mesh)
+        velocity = rate * ufl.as_vector([-x[1], x[0], 0][: len(x)])
         a = term.expression if (term := setting.term(Dispersion)) else ufl.as_ufl(1.0)
-        velocity, axes = [-rate * x[1], rate * x[0], ufl.zero()], range(len(x))
-        if a.ufl_shape:
-            gauge = [-0.5 * sum(fd.inv(a)[i, j] * velocity[j] for j in axes) for i in axes]
-        else:
-            gauge = [-0.5 * velocity[i] / a for i in axes]
-        self.rate, self._gauge = rate, ufl.as_vector(gauge)
+        self.rate = rate
+        self._gauge = -0.5 * (fd.inv(a) * velocity if a.ufl_shape else velocity / a)
         other = setting.term(VectorPotential)
-        both = gauge if other is None else [gauge[i] + 2 * other.expression[i] for i in axes]
-        self._potential = -0.5 * (velocity[0] * both[0] + velocity[1] * both[1])
+        both = self._gauge if other is None else self._gauge + 2 * other.expression
+        self._potential = -0.5 * fd.dot(velocity, both)
         self.inputs = (self._potential,)
 
     @classmethod
