@@ -9,6 +9,7 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+import ufl
 
 from ..support.firedrake_types import Constant, Expr
 from ..support.types import Array
@@ -16,6 +17,10 @@ from ..support.types import Array
 
 class CallFailure(ValueError):
     """A user's function has raised an error, perhaps only at a time that no run reaches."""
+
+
+class NoNumbers(ValueError):
+    """A user's function takes arrays, but makes UFL expressions of them."""
 
 
 @dataclass(frozen=True)
@@ -44,6 +49,8 @@ class Call:
                 each = (self.function(*point, *time) for point in columns.T.tolist())
                 return np.array([complex(as_one_value(value)) for value in each], dtype=complex)
             values = np.asanyarray(as_one_value(self.function(*columns.copy(), *time)))
+        if values.size and isinstance(values.flat[0], ufl.core.expr.Expr):
+            raise NoNumbers("it gave UFL expressions")
         if values.dtype.kind not in "biufc" or values.shape not in ((), (len(points),)):
             raise ValueError(f"it gave {values.dtype} values of the shape {values.shape}")
         values = np.ma.filled(values.astype(np.result_type(values, float)), np.nan)

@@ -8,7 +8,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from ..expressions.calls import Call, is_real
+from ..expressions.calls import Call, NoNumbers, is_real
 from ..expressions.frozen import copy_of, frozen
 from ..mesh import spaces
 from ..support.firedrake_types import Constant, Mesh
@@ -70,8 +70,10 @@ def call_of(
         others = tuple(constant for constant in held if not is_a_clock(constant))
         own_clocks = tuple(clocks) * any(map(is_a_clock, held))
         ways.insert(1, replace(plain, function=views, clocks=own_clocks, parameters=others))
-    errors = []
+    errors = list[Exception]()
     for call in ways:
+        if call.is_pointwise and isinstance(errors[0], NoNumbers):
+            break  # it is written for arrays, and at one point a mean or a minimum would be lost
         try:
             call(points[: 7 if held or call.is_pointwise else None])
         except Exception as error:

@@ -96,6 +96,23 @@ def test_what_is_no_function_of_the_position_is_refused(term, function):
         line(**{term: function})
 
 
+def test_a_reduction_beside_ufl_is_refused():
+    field, factor = fd.Function(line().space).assign(2.0), 2 * fd.Constant(1.0)
+    for ufl in (field, factor):
+        assert energy(line(potential=lambda x, ufl=ufl: ufl * x**2)) == pytest.approx(1.25)
+        with pytest.raises(TypeError, match="potential failed on arrays"):
+            line(potential=lambda x, ufl=ufl: ufl * (x - np.mean(x)) ** 2)
+
+
+def test_what_gives_numbers_only_at_single_points_is_called_there():
+    for function in (np.frompyfunc(math.hypot, 2, 1), lambda x, y: np.hypot.outer(x, y)):
+        ours, exact = (
+            sl.Problem(square(), degree=2, initial=1.0, potential=lambda x, y, f=f: f(x, y) ** 2)
+            for f in (function, np.hypot)
+        )
+        assert energy(ours) == pytest.approx(energy(exact))
+
+
 RAMPS = {
     "formula": lambda t: np.sin(np.pi * t / 2) ** 2,
     "table": lambda t: np.interp(t, [0, 1], [0, 1]),
