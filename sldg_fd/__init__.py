@@ -5,6 +5,8 @@ from types import ModuleType
 
 from . import forms
 from .ensemble import EnsembleResult, FieldStatistics, load_result, merge_results, run_ensemble
+from .equation.problem import Problem
+from .equation.system import System
 from .errors import (
     AccuracyWarning,
     ConvergenceError,
@@ -15,6 +17,7 @@ from .errors import (
 from .grids import from_grid, on_grid
 from .mesh.absorbing import absorbing_layer
 from .mesh.plain_boxes import box
+from .monitor import Resolution
 from .noise import (
     Coloured,
     CorrelatedNoise,
@@ -26,8 +29,7 @@ from .noise import (
     normals,
 )
 from .observables import Coherence, CrossOverlap, DensityIntegral, Overlap, PointValues, Spectrum
-from .problem import Problem
-from .resolution import Resolution
+from .run.stepper import MidpointStepper, SplittingStepper, TensorStepper
 from .schemes import Midpoint, Splitting, Tensor
 from .states import (
     State,
@@ -39,7 +41,6 @@ from .states import (
     vacuum_density,
     vortices,
 )
-from .stepper import MidpointStepper, SplittingStepper, TensorStepper
 from .studies import (
     ConvergenceResult,
     ErrorEstimate,
@@ -60,7 +61,6 @@ from .studies import (
     tune,
 )
 from .support import private_api as _private_api
-from .system import System
 from .terms.bath import Bath
 from .terms.long_range import Convolution, Poisson
 from .version import __version__

@@ -14,13 +14,13 @@ from collections.abc import Iterable, Sequence
 import firedrake as fd
 from ufl import avg, div, dot, dS, ds, inner, jump, split
 
+from .equation.problem import Problem, check_one_component
 from .expressions.calls import Called, is_called_in_time
 from .expressions.data import rewritten, with_numbers_as_data
 from .mesh.fluxes import leaves
 from .mesh.hard_walls import is_wall
 from .mesh.spaces import dg_space, nodal_function, vector_dg_space
-from .problem import Problem, check_one_component
-from .support.firedrake_types import Data, Expr, Form, Pair, Space
+from .support.firedrake_types import Data, Expr, Form, FunctionSpace, Pair
 from .terms import BathTerm, Dispersion, DispersionNoise, GainNoise, VectorPotential
 
 #: Noises that are neither a part of ΔW nor of ΔV.
@@ -198,7 +198,7 @@ def decay(problem: Problem, density: Expr, duration: Data) -> Data:
     return fd.exp(-duration * loss_rate(problem, halfway))
 
 
-def four_field_space(problem: Problem) -> Space:
+def four_field_space(problem: Problem) -> FunctionSpace:
     """The mixed space of (r, p, s, q)."""
     check_one_component(problem, "The four-field form")
     scalar = dg_space(problem.mesh, problem.degree)

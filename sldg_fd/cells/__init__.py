@@ -1,1 +1,1 @@
-"""What happens inside the cells: their basis, and the local flows by which terms move u."""
+"""The basis on each cell, and the compiled work that stays inside a cell."""

@@ -13,12 +13,12 @@ import scipy.sparse as sp
 from ..mesh import spaces
 from ..mesh.quadrature import Quadrature
 from ..support.blocks import block_diagonal
-from ..support.firedrake_types import Function, Space
+from ..support.firedrake_types import Function, FunctionSpace
 from ..support.types import Array, Sparse
 
 
 class CellBasis:
-    def __init__(self, space: Space, quadrature: Quadrature) -> None:
+    def __init__(self, space: FunctionSpace, quadrature: Quadrature) -> None:
         self.space, self.quadrature = space, quadrature
         self.comm = space.mesh().comm
         self.weights = quadrature.weights
@@ -44,7 +44,7 @@ class CellBasis:
         self._to_nodes = self._in_each_cell(self._inverse, -0.5)
         self._from_nodes = self._in_each_cell(self._factors.transpose(0, 2, 1), 0.5)
 
-    def _tabulated(self, space: Space) -> Array:
+    def _tabulated(self, space: FunctionSpace) -> Array:
         return spaces.tabulate(space, self.quadrature.reference_points)
 
     def _in_each_cell(self, blocks: Array, power: float) -> Sparse:
@@ -123,7 +123,7 @@ class CellBasis:
         return np.asarray(whole - lower)
 
     @cached_property
-    def density_space(self) -> Space:
+    def density_space(self) -> FunctionSpace:
         """The space that holds |u|² exactly."""
         return spaces.dg_space(self.space.mesh(), 2 * self.space.ufl_element().degree())
 
@@ -146,7 +146,7 @@ class CellBasis:
         columns = self.cellwise_basis(spaces.dg_space(self.space.mesh(), degree - 1))
         return np.ascontiguousarray(np.linalg.qr(columns)[0].transpose(0, 2, 1))
 
-    def cellwise_basis(self, space: Space) -> Array:
+    def cellwise_basis(self, space: FunctionSpace) -> Array:
         """Another DG space's basis in ours: (cells as in ``table``, block, its functions)."""
         distinct, points, _ = self.table.shape
         roots = np.sqrt(self.weights[: distinct * points]).reshape(distinct, points, 1)

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..identity.run import RunIdentity
 from ..observables import RESERVED
 from ..statistics.complex_values import with_complex
 from ..statistics.intervals import UNSEEN
 from ..statistics.moments import Moments
+from ..storage.fingerprints.run import RunIdentity
 from ..support.tables import plain_table
 from ..support.types import Array, Indices
 from .finished import FinishedSamples

@@ -6,9 +6,9 @@ from typing import Any
 import firedrake as fd
 from mpi4py import MPI
 
-from ..identity.run import RunIdentity
 from ..mesh import spaces
-from ..sampling.ranks import Ranks
+from ..run.ranks import Ranks
+from ..storage.fingerprints.run import RunIdentity
 from ..support.agreement import collective, ranks_of
 from ..support.firedrake_types import Ensemble, Mesh
 from ..support.types import Comm, PathLike

@@ -9,7 +9,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from ..resolution import Readings
+from ..monitor import Readings
 from ..statistics.moments import Moments, merge_named
 from ..statistics.samples import SampleSet
 from ..support.types import Array, Indices, Tree

@@ -6,8 +6,8 @@ import time
 from collections.abc import Iterable
 from dataclasses import dataclass
 
+from ..equation.problem import Problem
 from ..observables import Observables
-from ..problem import Problem
 from ..schemes import Scheme
 from ..statistics.stopping import checked_targets
 from ..support.arguments import limit, whole_number

@@ -12,11 +12,11 @@ import numpy as np
 from mpi4py import MPI
 
 from ..errors import warn_accuracy
-from ..identity.run import RunIdentity
 from ..observables import RESERVED
 from ..statistics.complex_values import joined, with_complex
 from ..statistics.intervals import event_interval, is_event, student_interval
 from ..statistics.moments import Moments
+from ..storage.fingerprints.run import RunIdentity
 from ..storage.hdf5 import versions
 from ..storage.vtk import plain_name, write_vtk
 from ..support import names

@@ -4,10 +4,10 @@ from collections.abc import Iterable, Mapping
 
 from numpy.typing import ArrayLike
 
+from ..equation.problem import Problem, check_problem
 from ..observables import Observables, built_in_names, parse_observables
-from ..problem import Problem, check_problem
-from ..sampling.engine import started
-from ..sampling.ranks import Ranks
+from ..run.engine import started
+from ..run.ranks import Ranks
 from ..schemes import Scheme, chosen_scheme
 from ..support.agreement import collective, ranks_of
 from ..support.firedrake_types import Ensemble

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..sampling.paused import StoredBatch
+from ..run.paused import StoredBatch
 from ..support.types import Array, Indices, Tree
 from .schedule import Schedule
 

@@ -14,7 +14,7 @@ from ufl.algebra import Product, Sum
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from ..support.arguments import real_number
-from ..support.firedrake_types import Constant, Data, Expr, Function, Mesh, Space
+from ..support.firedrake_types import Constant, Data, Expr, Function, FunctionSpace, Mesh
 from ..support.parallel import anywhere
 from ..support.private_api import with_operands
 from ..support.types import Array, Comm
@@ -63,7 +63,7 @@ def holds_computed(data: object) -> bool:
     return any(id(function) in _COMPUTED for function in functions)
 
 
-def stand_in(space: Space, name: str) -> Function:
+def stand_in(space: FunctionSpace, name: str) -> Function:
     """A Function that stands for the solution in observables, and holds no data of its own."""
     function = fd.Function(space, name=name)
     _STAND_INS[id(function)] = function

@@ -17,7 +17,7 @@ from ..mesh.interpolants import in_cells, interpolant
 from ..mesh.locate import values_at
 from ..support.agreement import collective, ranks_of
 from ..support.arguments import real_array, whole_number
-from ..support.firedrake_types import Mesh, Space
+from ..support.firedrake_types import FunctionSpace, Mesh
 from ..support.limits import check_degrees, highest_degree
 from ..support.parallel import largest, total
 from ..support.types import Array
@@ -133,7 +133,7 @@ def _degrees(grid: Grid, mesh: Mesh, degree: int | None, is_exact: bool) -> rang
 
 
 def _without_overshoot(
-    joined: WithJumps, space: Space, nodal: np.ndarray, points: float
+    joined: WithJumps, space: FunctionSpace, nodal: np.ndarray, points: float
 ) -> np.ndarray:
     """A cell that overshoots takes Bernstein's polynomial, which is a mean of the values."""
     mesh, degree = space.mesh(), space.ufl_element().degree()
@@ -169,7 +169,7 @@ def _off_the_facets(lattice: Array, divisions: int) -> Array:
     return (divisions * lattice + lattice.mean(axis=0)) / (divisions + 1)
 
 
-def _bernstein(space: Space, lattice: Array) -> Array:
+def _bernstein(space: FunctionSpace, lattice: Array) -> Array:
     """At the nodes, the polynomial that belongs to each point of the lattice."""
     degree, x = space.ufl_element().degree(), spaces.reference_nodes(space)[:, None]
     powers = np.round(degree * lattice)
@@ -181,7 +181,7 @@ def _bernstein(space: Space, lattice: Array) -> Array:
 
 
 def _warn_if_too_coarse(
-    joined: Smooth | WithJumps, space: Space, nodal: np.ndarray, values: np.ndarray
+    joined: Smooth | WithJumps, space: FunctionSpace, nodal: np.ndarray, values: np.ndarray
 ) -> None:
     mesh, divisions = space.mesh(), space.ufl_element().degree() + 1
     between = _off_the_facets(spaces.reference_lattice(mesh, divisions), divisions)

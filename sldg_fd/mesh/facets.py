@@ -3,7 +3,7 @@
 import firedrake as fd
 import numpy as np
 
-from ..support.firedrake_types import Expr, Mesh, Space
+from ..support.firedrake_types import Expr, FunctionSpace, Mesh
 from ..support.types import Array, Indices
 from . import spaces
 
@@ -22,7 +22,7 @@ def facet_vertices(mesh: Mesh) -> Indices:
     return np.array([np.flatnonzero(np.isclose(row, row.max())) for row in heights])
 
 
-def facet_space(mesh: Mesh) -> Space:
+def facet_space(mesh: Mesh) -> FunctionSpace:
     """One number for each facet of each cell."""
     count = len(_reference_normals(mesh))
     return fd.VectorFunctionSpace(mesh, spaces.dg_space(mesh, 0).ufl_element(), dim=count)

@@ -11,7 +11,7 @@ import numpy as np
 from ..errors import ResolutionWarning, warn_accuracy
 from ..expressions.calls import Approximation, Sampled
 from ..expressions.formula import Leaf, evaluated, formula_of, leaves_of, parts_of
-from ..support.firedrake_types import Expr, Space
+from ..support.firedrake_types import Expr, FunctionSpace
 from ..support.parallel import shared_errors, total
 from ..support.pieces import pieces
 from ..support.types import Array
@@ -33,7 +33,7 @@ class TwoRules:
     The finer one has fewer points if so many ``fields`` are to share the work.
     """
 
-    def __init__(self, quadrature: Quadrature, space: Space, fields: int = 1) -> None:
+    def __init__(self, quadrature: Quadrature, space: FunctionSpace, fields: int = 1) -> None:
         self._quadrature, self._space = quadrature, space
         weights = quadrature.weights.reshape(-1, len(quadrature.reference_points))
         (self.cells, self.coarse), self.volumes = weights.shape, weights.sum(axis=1)
@@ -109,7 +109,10 @@ def may_have_features(expression: Expr, degree: int) -> bool:
 
 
 def missed_share(
-    quadrature: Quadrature, space: Space, fields: Sequence[Expr], density: Array | None = None
+    quadrature: Quadrature,
+    space: FunctionSpace,
+    fields: Sequence[Expr],
+    density: Array | None = None,
 ) -> float:
     """The error in the integrals of some fields with the basis functions, beside their size.
 

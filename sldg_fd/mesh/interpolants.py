@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..support.firedrake_types import Mesh, Space
+from ..support.firedrake_types import FunctionSpace, Mesh
 from ..support.limits import highest_degree
 from ..support.parallel import largest, shared_errors
 from ..support.types import Array
@@ -16,7 +16,7 @@ _WANTED_ERROR = 1e-10
 
 
 class Interpolant(NamedTuple):
-    space: Space
+    space: FunctionSpace
     #: Real or complex: (cells, nodes).
     values: np.ndarray
     #: The largest between the nodes, beside the largest value.

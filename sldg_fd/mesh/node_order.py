@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..support.firedrake_types import Space
+from ..support.firedrake_types import FunctionSpace
 from ..support.parallel import anywhere, largest, total
 from ..support.types import Array, Comm, Indices
 from . import spaces
@@ -21,7 +21,7 @@ _SLANT = np.array([1.0, 0.7548776662, 0.5698402910])
 _MESSAGE_ENTRIES = 2**21
 
 
-def node_keys(space: Space) -> Array:
+def node_keys(space: FunctionSpace) -> Array:
     """Each owned node, moved halfway to its cell's centre so that no two coincide."""
     mesh = space.mesh()
     nodes = spaces.physical_points(mesh, spaces.reference_nodes(space))
@@ -70,7 +70,7 @@ class SharedOrder:
     ``across`` joins the ranks that have the same number in each member.
     """
 
-    def __init__(self, space: Space, across: Comm) -> None:
+    def __init__(self, space: FunctionSpace, across: Comm) -> None:
         self.comm, self.across, self._space = space.mesh().comm, across, space
         self.rows, self.size = spaces.cell_nodes(space).size, int(space.dim())
         self.to_shared: Callable[[Array], Array] = np.asarray

@@ -26,7 +26,7 @@ from ..expressions.data import (
 from ..expressions.formula import Leaf, evaluated, formula_of, leaves_of, parts_of
 from ..expressions.ties import Ties
 from ..expressions.wide_range import in_wide_range
-from ..support.firedrake_types import Constant, Expr, Function, Mesh, Space
+from ..support.firedrake_types import Constant, Expr, Function, FunctionSpace, Mesh
 from ..support.parallel import anywhere, free_garbage, shared_errors, total
 from ..support.private_api import refresh_halos
 from ..support.types import Array, Indices
@@ -64,7 +64,7 @@ class Quadrature:
             _ = self.weights
 
     @cached_property
-    def space(self) -> Space:
+    def space(self) -> FunctionSpace:
         return fd.FunctionSpace(self.mesh, self._element)
 
     @cached_property
@@ -118,7 +118,7 @@ class Quadrature:
     def integrate(self, values: Array) -> Array:
         return total(self.mesh.comm, self.weights @ values)
 
-    def projected(self, values: np.ndarray, space: Space) -> np.ndarray:
+    def projected(self, values: np.ndarray, space: FunctionSpace) -> np.ndarray:
         """The nodal values of the L² projection of values at the points."""
         table = spaces.tabulate(space, self.reference_points)
         weights = self.weights.reshape(-1, len(table), 1)[: self.distinct_cells]

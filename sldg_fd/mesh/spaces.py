@@ -5,7 +5,7 @@ from collections.abc import Callable
 import firedrake as fd
 import numpy as np
 
-from ..support.firedrake_types import Function, Mesh, Space
+from ..support.firedrake_types import Function, FunctionSpace, Mesh
 from ..support.parallel import free_garbage
 from ..support.private_api import reference_nodes as reference_nodes
 from ..support.private_api import tabulate as tabulate
@@ -24,15 +24,15 @@ def _family(mesh: Mesh) -> str:
     return "DG" if is_simplex(mesh) else "DQ"
 
 
-def dg_space(mesh: Mesh, degree: int, variant: str | None = None) -> Space:
+def dg_space(mesh: Mesh, degree: int, variant: str | None = None) -> FunctionSpace:
     return fd.FunctionSpace(mesh, _family(mesh), degree, variant=variant)
 
 
-def vector_dg_space(mesh: Mesh, degree: int, variant: str | None = None) -> Space:
+def vector_dg_space(mesh: Mesh, degree: int, variant: str | None = None) -> FunctionSpace:
     return fd.VectorFunctionSpace(mesh, _family(mesh), degree, variant=variant)
 
 
-def cell_nodes(space: Space) -> Indices:
+def cell_nodes(space: FunctionSpace) -> Indices:
     """The nodes of each cell that this rank owns, in the element's order: (cells, nodes)."""
     return np.asarray(space.cell_node_map().values)
 
@@ -67,7 +67,7 @@ def cell_vertices(mesh: Mesh, with_halo: bool = False) -> Array:
     return physical_points(mesh, reference_vertices(mesh), with_halo)
 
 
-def nodal_function(space: Space, values: Array, name: str) -> Function:
+def nodal_function(space: FunctionSpace, values: Array, name: str) -> Function:
     """A Function from its values cell by cell, in the order of ``cell_nodes``."""
     free_garbage(space.mesh().comm)
     function = fd.Function(space, name=name)

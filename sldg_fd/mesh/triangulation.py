@@ -7,7 +7,7 @@ from firedrake.petsc import PETSc
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import Delaunay
 
-from ..support.firedrake_types import Function, Space
+from ..support.firedrake_types import Function, FunctionSpace
 from ..support.parallel import total
 from ..support.types import Array, Indices
 from . import geometry, spaces
@@ -16,7 +16,7 @@ from . import geometry, spaces
 class Triangulation:
     """For the Functions of ``space``. Its triangles run anticlockwise, and join across seams."""
 
-    def __init__(self, space: Space) -> None:
+    def __init__(self, space: FunctionSpace) -> None:
         mesh, degree = space.mesh(), max(space.ufl_element().degree(), 1)
         self._comm, fine = mesh.comm, fd.FunctionSpace(mesh, "CG", 2 * degree)
         self._make_continuous(space, degree)
@@ -61,7 +61,7 @@ class Triangulation:
         starts, ends = self.wall_edges.T
         self.walls = np.unique(groups(starts, ends, self.count)[starts], return_inverse=True)[1]
 
-    def _make_continuous(self, space: Space, degree: int) -> None:
+    def _make_continuous(self, space: FunctionSpace, degree: int) -> None:
         mesh = space.mesh()
         continuous, broken = fd.FunctionSpace(mesh, "CG", degree), spaces.dg_space(mesh, degree)
         self._embed, self._lift = (

@@ -8,7 +8,7 @@ from ..mesh import spaces
 from ..mesh.node_order import node_keys
 from ..mesh.quadrature import Quadrature
 from ..support.arguments import non_negative_number
-from ..support.firedrake_types import Mesh, Space
+from ..support.firedrake_types import FunctionSpace, Mesh
 from ..support.types import Array, Indices, Labels
 from .base import Noise, Synthesis
 from .labelled import scrambled
@@ -52,7 +52,7 @@ class WhiteModes(WhiteNoise):
     matrix. Unlike other ways, that does not depend on the order of a cell's nodes.
     """
 
-    def __init__(self, variance: float, space: Space) -> None:
+    def __init__(self, variance: float, space: FunctionSpace) -> None:
         super().__init__(variance)
         self.space, self.count = space, int(space.dim())
 

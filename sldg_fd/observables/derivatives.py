@@ -5,11 +5,11 @@ from functools import cached_property, partial
 import numpy as np
 
 from ..cells.kernels import CellKernels
-from ..discrete import Discretisation
-from ..discrete.axes import AxisKinetic
 from ..mesh import spaces
-from ..solvers.lines import line_sums
-from ..solvers.sparse import BatchMatrix, SquaredNorm
+from ..space import Discretisation
+from ..space.axes import AxisKinetic
+from ..space.line_maps import line_sums
+from ..space.sparse import BatchMatrix, SquaredNorm
 from ..support.firedrake_types import Mat
 from ..support.types import Array
 

@@ -9,14 +9,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..cells.kernels import CellKernels
-from ..discrete import discretise
+from ..equation.problem import Problem
 from ..expressions.complex_data import ComplexData
 from ..expressions.data import Tracked, is_function, real_scalar
 from ..mesh import geometry, spaces
 from ..mesh.features import missed_share, warn_of_features
 from ..mesh.quadrature import Quadrature
-from ..problem import Problem
 from ..reading.functions import as_given_now
+from ..space import discretise
 from ..support.firedrake_types import Data, Expr
 from ..support.limits import MOST_WAVEVECTORS, check_count, check_free_memory
 from ..support.parallel import largest, total

@@ -8,7 +8,7 @@ from typing import TypeAlias
 import numpy as np
 
 from ..cells.kernels import CellKernels
-from ..problem import Problem
+from ..equation.problem import Problem
 from ..support.arguments import real_array
 from ..support.firedrake_types import Expr, Form, Function
 from ..support.types import Array

@@ -6,11 +6,11 @@ import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from ..cells.effects import Pace
-from ..discrete import discretise
-from ..discrete.axes import AxisKinetic
+from ..equation.problem import Problem
+from ..flows.base import Pace
 from ..kernels.layout import BatchState, StateLayout
-from ..problem import Problem
+from ..space import discretise
+from ..space.axes import AxisKinetic
 from ..support.parallel import free_garbage, total
 from ..support.types import Array
 from ..terms import NoiseTerm, TimedDispersion

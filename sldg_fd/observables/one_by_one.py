@@ -7,10 +7,10 @@ import numpy as np
 import ufl
 from ufl.algorithms.map_integrands import map_integrands
 
-from ..discrete import discretise
+from ..equation.problem import Problem
 from ..expressions.data import terminals
 from ..kernels.layout import BatchState
-from ..problem import Problem
+from ..space import discretise
 from ..support.arguments import real_array
 from ..support.firedrake_types import Expr, Form, Function
 from ..support.parallel import guarded

@@ -5,8 +5,8 @@ from collections.abc import Iterable, Mapping
 import firedrake as fd
 import ufl
 
+from ..equation.problem import Problem
 from ..expressions.data import check_stand_ins, real_scalar, terminals
-from ..problem import Problem
 from ..support.firedrake_types import Expr, Form
 from ..support.names import is_text, of_component, place_of
 from .kinds import BUILT_IN, RESERVED, BatchObservable, Observable, OfComponent

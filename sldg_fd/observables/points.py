@@ -5,10 +5,10 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from ..cells.kernels import CellKernels
-from ..discrete import discretise
+from ..equation.problem import Problem
 from ..mesh import spaces
 from ..mesh.locate import cells_holding
-from ..problem import Problem
+from ..space import discretise
 from ..support.parallel import total
 from ..support.types import Array
 from ..terms.base import Probe

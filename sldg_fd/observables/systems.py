@@ -7,9 +7,9 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from ..cells.kernels import CellKernels
-from ..discrete import discretise
+from ..equation.problem import Problem
 from ..kernels.layout import BatchState, StateLayout
-from ..problem import Problem
+from ..space import discretise
 from ..support.names import place_of
 from ..support.parallel import total
 from ..support.types import Array

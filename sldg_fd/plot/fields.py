@@ -18,12 +18,12 @@ from ..ensemble import EnsembleResult
 from ..grids import parts_of, values_on
 from ..mesh import spaces
 from ..mesh.geometry import bounding_box
+from ..run.stepper import Component, Stepper
 from ..states import State
-from ..stepper import Component, Stepper
 from ..storage.atomic import check_writable, scratch_for
 from ..support.agreement import collective
 from ..support.arguments import positive_number, real_array, real_number
-from ..support.firedrake_types import Ensemble, Function, Mesh, Space
+from ..support.firedrake_types import Ensemble, Function, FunctionSpace, Mesh
 from ..support.parallel import on_root, shared_errors
 from ..support.types import Array, Comm, PathLike
 from .axes import axes_on_root, drawable
@@ -325,7 +325,7 @@ def _checked(function: Function) -> Function:
     return function
 
 
-def _reference_grid(space: Space) -> Array:
+def _reference_grid(space: FunctionSpace) -> Array:
     mesh, divisions = space.mesh(), max(space.ufl_element().degree(), 1)
     if spaces.dimension(mesh) == 1:
         return (np.arange(2 * divisions)[:, None] + 0.5) / (2 * divisions)

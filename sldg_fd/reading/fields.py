@@ -15,7 +15,7 @@ from ..expressions.data import COMPLEX_REMEDY, computed, is_function, real_scala
 from ..mesh import spaces
 from ..mesh.interpolants import interpolant
 from ..mesh.quadrature import Quadrature
-from ..support.firedrake_types import Constant, Expr, Mesh, Pair, Space
+from ..support.firedrake_types import Constant, Expr, FunctionSpace, Mesh, Pair
 from ..support.parallel import shared_errors
 from ..support.types import Array
 from .arguments import Arguments, LastT, arguments_of_a_field
@@ -66,7 +66,12 @@ class FieldReader:
         return self._complex_parts(self._reading(name, function, last_t), in_forms)
 
     def pair(
-        self, name: str, value: object, space: Space, rule: Quadrature, last_t: LastT = "position"
+        self,
+        name: str,
+        value: object,
+        space: FunctionSpace,
+        rule: Quadrature,
+        last_t: LastT = "position",
     ) -> Pair:
         """A function that stands still, or a state on another mesh, is projected onto ``space``."""
         if isinstance(value, np.ndarray) and value.shape in ((), (2,)):
@@ -125,7 +130,7 @@ class FieldReader:
             )
         return _functions(Approximation, call, parts, space, values)
 
-    def _projected(self, call: Call, space: Space, rule: Quadrature) -> Sequence[Any]:
+    def _projected(self, call: Call, space: FunctionSpace, rule: Quadrature) -> Sequence[Any]:
         points = rule.points
         with shared_errors(self._mesh.comm):
             values = _finite(call, points)
@@ -145,7 +150,7 @@ def _split(values: np.ndarray) -> tuple[Array, Array]:
 
 
 def _functions(
-    kind: type[S], call: Call, parts: list[str], space: Space, values: np.ndarray
+    kind: type[S], call: Call, parts: list[str], space: FunctionSpace, values: np.ndarray
 ) -> list[S]:
     found = []
     for part, nodal in zip(parts, _split(values)):

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..equation.problem import Problem
 from ..kernels.layout import BatchState
-from ..problem import Problem
 from ..support.arguments import is_infinity
 from .base import Integrator, Scheme
 from .drift import Drift, Stage

@@ -8,12 +8,12 @@ from weakref import WeakKeyDictionary
 import numpy as np
 import scipy.sparse as sp
 
-from ..discrete import Discretisation
-from ..discrete.axes import MOST_DIAGONALISED, AxisKinetic, spectrum_with
-from ..discrete.held_potential import held_potential
-from ..discrete.spectral import orthogonalised
 from ..kernels.layout import StateLayout
-from ..solvers.lines import Move, by_blocks, by_reflections
+from ..space import Discretisation
+from ..space.axes import MOST_DIAGONALISED, AxisKinetic, spectrum_with
+from ..space.held_potential import held_potential
+from ..space.line_maps import Move, by_blocks, by_reflections
+from ..space.spectral import orthogonalised
 from ..support.types import Array
 from .rational import pade_roots, phase_at_zero, saturating_roots
 

@@ -14,17 +14,18 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 from scipy.special import exprel
 
-from ..cells.effects import AtStart, Effect, Portion
-from ..cells.flows import FASTEST_DECAY, Decay, DensityDecay, DensityTurn
-from ..cells.thermal import Thermal
-from ..discrete import discretise, is_nonlinear
-from ..discrete.coefficients import Effects
+from ..equation.problem import Problem
 from ..errors import ConvergenceError, SolveFailure
+from ..flows.base import AtStart, Effect, Portion
+from ..flows.loss import FASTEST_DECAY, Decay, DensityDecay
+from ..flows.thermal import Thermal
+from ..flows.turns import DensityTurn
 from ..kernels.layout import BatchState, give_back
 from ..noise.drivers import Draws, Path
-from ..problem import Problem
 from ..solvers import Allowance, Solver
 from ..solvers.callbacks import ctrl_c_deferred
+from ..space import discretise, is_nonlinear
+from ..space.coefficients import Effects
 from ..support.libraries import refuse_while_taping
 from ..support.parallel import anywhere, free_garbage, largest, total
 from ..support.types import Array, Indices, SolverParameters, Tree

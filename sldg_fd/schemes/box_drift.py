@@ -7,12 +7,12 @@ from typing import cast
 
 import numpy as np
 
-from ..cells.effects import Pace
-from ..cells.flows import Feed
-from ..discrete import Discretisation
-from ..discrete.axes import AxisKinetic
-from ..discrete.held_potential import held_potential
-from ..solvers.lines import Move
+from ..flows.additive import Feed
+from ..flows.base import Pace
+from ..space import Discretisation
+from ..space.axes import AxisKinetic
+from ..space.held_potential import held_potential
+from ..space.line_maps import Move
 from ..support.types import Array
 from .axis_drift import axis_flows
 from .base import cutoff_in

@@ -10,12 +10,12 @@ from collections.abc import Callable
 import numpy as np
 
 from ..cells.basis import CellBasis
-from ..cells.flows import DensityTurn, StillTurn
-from ..cells.mixtures import SharedFlow
-from ..cells.thermal import Thermal
-from ..discrete import Discretisation, discretise, is_nonlinear
-from ..discrete.coefficients import are_same
-from ..problem import Problem
+from ..equation.problem import Problem
+from ..flows.mixtures import SharedFlow
+from ..flows.thermal import Thermal
+from ..flows.turns import DensityTurn, StillTurn
+from ..space import Discretisation, discretise, is_nonlinear
+from ..space.coefficients import are_same
 from ..support.parallel import largest
 from ..support.types import Array, Comm
 

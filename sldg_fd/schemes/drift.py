@@ -4,11 +4,11 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import ClassVar
 
-from ..cells.effects import DispersionValues, Effect
-from ..discrete.coefficients import Effects
+from ..equation.problem import Problem
+from ..flows.base import DispersionValues, Effect
 from ..kernels.layout import StateLayout
-from ..problem import Problem
 from ..solvers import Allowance, Solver
+from ..space.coefficients import Effects
 from ..support.types import Array, Tree
 from .base import Integrator, MemoryNeed
 

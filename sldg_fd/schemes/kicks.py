@@ -12,14 +12,15 @@ from contextlib import ExitStack
 import numpy as np
 from firedrake.petsc import PETSc
 
-from ..cells.effects import Effect, LocalFlow, Portion
-from ..cells.flows import Feed, Turn
-from ..cells.thermal import Projected
-from ..discrete import discretise
-from ..discrete.coefficients import Effects, are_same
+from ..equation.problem import Problem
+from ..flows.additive import Feed
+from ..flows.base import Effect, LocalFlow, Portion
+from ..flows.thermal import Projected
+from ..flows.turns import Turn
 from ..kernels.layout import BatchState
 from ..noise.drivers import Draws
-from ..problem import Problem
+from ..space import discretise
+from ..space.coefficients import Effects, are_same
 from ..support.types import Array
 from .base import Integrator, Scheme, StatePair, feels_a_noise
 from .cap import Cap

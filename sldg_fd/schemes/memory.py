@@ -8,11 +8,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..discrete import is_assembled
+from ..equation.problem import Problem
 from ..kernels.layout import LANES
 from ..mesh import spaces
-from ..problem import Problem
 from ..solvers import Allowance
+from ..space import is_assembled
 from ..support.arguments import limit, whole_number
 from ..support.limits import LARGEST_INDEX, check_indices
 from ..support.parallel import free_bytes, largest

@@ -11,15 +11,15 @@ from functools import cached_property
 import numpy as np
 from firedrake.petsc import PETSc
 
-from ..cells.effects import AtStart, DispersionValues, Effect, Gauge, LocalFlow, Portion
-from ..cells.flows import DensityTurn, StillTurn, Turn
-from ..discrete import discretise
-from ..discrete.coefficients import Effects
+from ..equation.problem import Problem
+from ..flows.base import AtStart, DispersionValues, Effect, Gauge, LocalFlow, Portion
+from ..flows.turns import DensityTurn, StillTurn, Turn
 from ..kernels.layout import LANES, BatchState
 from ..noise import clipping_bound
 from ..noise.drivers import Draws
-from ..problem import Problem
 from ..solvers import Allowance, Solver, SolverPlan, make_solver
+from ..space import discretise
+from ..space.coefficients import Effects
 from ..support.parallel import anywhere
 from ..support.types import Array, Clip
 from .base import UNLIMITED, Integrator, MemoryNeed, Scheme, StatePair, feels_a_noise, overflow

@@ -9,8 +9,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ..discrete.axes import AxisKinetic
-from ..discrete.spectral import ByModes
+from ..space.axes import AxisKinetic
+from ..space.spectral import ByModes
 from ..support.types import Array
 from .axis_drift import AxisFlow
 

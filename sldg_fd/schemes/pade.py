@@ -11,11 +11,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..cells.effects import DispersionValues, Gauge, Portion
-from ..cells.flows import Feed, StillTurn
-from ..discrete.coefficients import Effects
-from ..problem import Problem
+from ..equation.problem import Problem
+from ..flows.additive import Feed
+from ..flows.base import DispersionValues, Gauge, Portion
+from ..flows.turns import StillTurn
 from ..solvers import Allowance, Solver, SolverPlan, make_solver
+from ..space.coefficients import Effects
 from ..support.arguments import whole_number
 from ..support.types import Array, Tree
 from .base import Integrator, MemoryNeed

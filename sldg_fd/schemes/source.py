@@ -13,15 +13,15 @@ import firedrake as fd
 import numpy as np
 from scipy.special import exprel
 
-from ..cells.effects import Diffusive, LocalFlow, Portion, StandIn
-from ..cells.flows import Feed
 from ..cells.kernels import CellKernels
-from ..discrete import discretise
-from ..discrete.coefficients import Effects, are_same
-from ..discrete.kinetic import Kinetic
+from ..equation.problem import Problem
+from ..flows.additive import Feed
+from ..flows.base import Diffusive, LocalFlow, Portion, StandIn
 from ..kernels.layout import StateLayout
 from ..noise.drivers import Path
-from ..problem import Problem
+from ..space import discretise
+from ..space.coefficients import Effects, are_same
+from ..space.kinetic import Kinetic
 from ..support.parallel import anywhere, total
 from ..support.types import Array
 

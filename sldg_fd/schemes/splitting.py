@@ -7,13 +7,14 @@ from typing import cast
 
 import numpy as np
 
-from ..cells.effects import Effect
-from ..cells.flows import Feed, StillTurn
-from ..discrete import discretise, is_nonlinear
-from ..discrete.coefficients import Effects
+from ..equation.problem import Problem
+from ..flows.additive import Feed
+from ..flows.base import Effect
+from ..flows.turns import StillTurn
 from ..kernels.layout import LANES, StateLayout
-from ..problem import Problem
 from ..solvers import Allowance
+from ..space import discretise, is_nonlinear
+from ..space.coefficients import Effects
 from ..support.arguments import check_magnitude, limit
 from ..support.parallel import largest
 from ..support.types import Array

@@ -7,18 +7,18 @@ from typing import cast
 
 import numpy as np
 
-from ..cells.effects import LocalFlow, Portion, StandIn
-from ..cells.flows import JointTurn
 from ..cells.kernels import CellKernels
-from ..cells.mixtures import CrossTurn, SharedFlow
-from ..cells.thermal import Thermal, shared_cooling
-from ..discrete.coefficients import Effects
+from ..equation.problem import Problem
+from ..equation.system import System
 from ..errors import SolveFailure
+from ..flows.base import LocalFlow, Portion, StandIn
+from ..flows.mixtures import CrossTurn, SharedFlow
+from ..flows.thermal import Thermal, shared_cooling
+from ..flows.turns import JointTurn
 from ..kernels.layout import BatchState
 from ..noise.drivers import Draws
-from ..problem import Problem
+from ..space.coefficients import Effects
 from ..support.types import Array
-from ..system import System
 from .base import Scheme
 from .cap import Cap
 from .kicks import DriftsAndKicks

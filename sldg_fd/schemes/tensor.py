@@ -10,16 +10,17 @@ from typing import cast
 
 import numpy as np
 
-from ..cells.effects import DispersionValues, Effect, Gauge, LocalFlow, Pace
-from ..cells.flows import DensityTurn, Feed, JointTurn, Multiplier, StillTurn, Turn
-from ..discrete import Discretisation, discretise, is_nonlinear
-from ..discrete.axes import AxisKinetic
-from ..discrete.coefficients import Effects
-from ..discrete.held_potential import held_potential
+from ..equation.problem import Problem
+from ..flows.additive import Feed
+from ..flows.base import DispersionValues, Effect, Gauge, LocalFlow, Pace
+from ..flows.turns import DensityTurn, JointTurn, Multiplier, StillTurn, Turn
 from ..kernels.layout import LANES
 from ..mesh.box import NotABox
-from ..problem import Problem
 from ..solvers import Allowance
+from ..space import Discretisation, discretise, is_nonlinear
+from ..space.axes import AxisKinetic
+from ..space.coefficients import Effects
+from ..space.held_potential import held_potential
 from ..support.arguments import limit
 from ..support.parallel import total
 from ..support.types import Array

@@ -7,9 +7,9 @@ import numpy as np
 import scipy.sparse as sp
 from firedrake.petsc import PETSc
 
-from ..discrete.kinetic import Kinetic
-from ..discrete.matrices import owned_rows
 from ..errors import SolveFailure
+from ..space.kinetic import Kinetic
+from ..space.matrices import owned_rows
 from ..support.blocks import packed_positions
 from ..support.firedrake_types import Options
 from ..support.libraries import check_factors

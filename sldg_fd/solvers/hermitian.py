@@ -8,8 +8,9 @@ from functools import cached_property
 import numpy as np
 from firedrake.petsc import PETSc
 
-from ..discrete.matrices import from_rows
 from ..mesh import spaces
+from ..space.matrices import from_rows
+from ..space.sparse import BatchMatrix
 from ..support.firedrake_types import Options
 from ..support.libraries import check_factors
 from ..support.parallel import total
@@ -17,7 +18,6 @@ from ..support.types import Array, Sparse
 from .assembled import AssembledSolver
 from .base import read_options
 from .plan import SolverPlan
-from .sparse import BatchMatrix
 
 _TOLERANCE, _ROUNDOFF = 1e-15, 1e-13
 #: An iteration that gains less than this is left for each sample's own factors.

@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from ..space.sparse import BatchMatrix
 from ..support.firedrake_types import Options
 from ..support.parallel import total
 from ..support.types import Array
@@ -13,7 +14,6 @@ from .base import Solver
 from .callbacks import BatchKSP
 from .direct.factors import Factors
 from .plan import SolverPlan
-from .sparse import BatchMatrix
 
 # Cycles that gain less than this are better left to the Krylov method.
 _SLOWEST_RATE = 0.5

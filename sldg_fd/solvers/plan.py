@@ -6,9 +6,9 @@ from functools import cached_property
 
 from firedrake.petsc import PETSc
 
-from ..discrete import Discretisation
 from ..kernels.layout import StateLayout
 from ..mesh import spaces
+from ..space import Discretisation
 from ..support.firedrake_types import Vec
 from ..support.parallel import largest, total
 from .direct.factors import Workspace

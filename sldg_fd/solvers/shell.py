@@ -6,8 +6,9 @@ from functools import partial
 import numpy as np
 from firedrake.petsc import PETSc
 
-from ..discrete.matrices import plus_blocks
 from ..mesh import spaces
+from ..space.matrices import plus_blocks
+from ..space.sparse import BatchMatrix
 from ..support.blocks import block_diagonal, packed_positions
 from ..support.firedrake_types import Mat, Options, Vec
 from ..support.parallel import free_garbage, largest, total
@@ -20,7 +21,6 @@ from .iterative.multigrid import multigrid
 from .iterative.relax import Format, Level
 from .kept import FactorIteration
 from .plan import SolverPlan
-from .sparse import BatchMatrix
 
 # A residual ρ can change the charge by 4ρ, in the same direction at every step.
 _TOLERANCE = 2e-15

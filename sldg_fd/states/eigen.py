@@ -6,9 +6,9 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from ..cells.sources import white_probes
-from ..discrete.axes import AxisKinetic
+from ..equation.problem import Problem, check_one_component
 from ..errors import warn_accuracy
-from ..problem import Problem, check_one_component
+from ..space.axes import AxisKinetic
 from ..support.agreement import collective, ranks_of
 from ..support.arguments import whole_number
 from ..support.limits import MOST_EIGENSTATES, check_count

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from ..equation.problem import Problem, check_problem
 from ..errors import ConvergenceError, NoGroundState, warn_accuracy
-from ..identity.probe import probe_functions
-from ..problem import Problem, check_problem
+from ..storage.fingerprints.probe import probe_functions
 from ..support.agreement import collective, ranks_of
 from ..support.arguments import non_negative_number, positive_number, scale, whole_number
 from ..support.names import place_of

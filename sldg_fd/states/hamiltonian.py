@@ -7,19 +7,19 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from ..cells.effects import AtStart, DispersionValues, Effect, Gauge, LocalFlow, Pace
-from ..cells.flows import DensityTurn, StillTurn, Turn
-from ..discrete import discretise
-from ..discrete.matrices import as_real, from_rows
+from ..equation.problem import Problem
 from ..errors import ResolutionWarning, warn_accuracy
 from ..expressions.data import computed
+from ..flows.base import AtStart, DispersionValues, Effect, Gauge, LocalFlow, Pace
+from ..flows.turns import DensityTurn, StillTurn, Turn
 from ..kernels.layout import StateLayout
 from ..mesh.features import QUADRATURE_REMEDY, missed_share, warn_of_features
-from ..problem import Problem
-from ..resolution.fields import fields_of_terms
-from ..resolution.figures import top_share_limit
-from ..resolution.quadrature_error import QuadratureError
+from ..monitor.fields import fields_of_terms
+from ..monitor.figures import top_share_limit
+from ..monitor.quadrature_error import QuadratureError
 from ..schemes.memory import widest_batch
+from ..space import discretise
+from ..space.matrices import as_real, from_rows
 from ..support.blocks import block_diagonal
 from ..support.firedrake_types import Function, Mat
 from ..support.libraries import refuse_while_taping

@@ -6,7 +6,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 from petsctools import OptionsManager
 
-from ..discrete.axes import AxisKinetic
+from ..space.axes import AxisKinetic
 from ..support.libraries import check_factors
 from ..support.types import Array
 from .hamiltonian import Hamiltonian

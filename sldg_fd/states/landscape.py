@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..cells.mixtures import SharedFlow
-from ..discrete import discretise
-from ..problem import Problem
+from ..equation.problem import Problem
+from ..flows.mixtures import SharedFlow
+from ..space import discretise
 from ..support.parallel import total
 from ..support.types import Array
 from .hamiltonian import Hamiltonian

@@ -11,11 +11,11 @@ import numpy as np
 import scipy.linalg
 from firedrake.petsc import PETSc
 
-from ..discrete import discretise
-from ..discrete.axes import AxisKinetic, SumInverse, spectrum_with
+from ..equation.problem import Problem
 from ..mesh import spaces
 from ..mesh.box import NotABox
-from ..problem import Problem
+from ..space import discretise
+from ..space.axes import AxisKinetic, SumInverse, spectrum_with
 from ..support.firedrake_types import Mat, Vec
 from ..support.parallel import largest
 from ..support.types import Array

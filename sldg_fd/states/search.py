@@ -6,11 +6,11 @@ from functools import cache
 
 import numpy as np
 
-from ..cells.mixtures import CrossTurn
 from ..cells.sources import white_probes
+from ..equation.problem import Problem
 from ..errors import NoGroundState
-from ..identity.probe import probe_functions
-from ..problem import Problem
+from ..flows.mixtures import CrossTurn
+from ..storage.fingerprints.probe import probe_functions
 from ..support.parallel import largest, total
 from ..support.types import Array
 from .inverses import inverse_with

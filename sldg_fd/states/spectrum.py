@@ -12,8 +12,8 @@ import scipy.linalg
 import scipy.sparse as sp
 from firedrake.petsc import PETSc
 
-from ..discrete.matrices import owned_rows
 from ..errors import ConvergenceError
+from ..space.matrices import owned_rows
 from ..support.firedrake_types import Mat
 from ..support.libraries import check_factors
 from ..support.limits import MOST_EIGENSTATES, check_free_memory

@@ -11,14 +11,14 @@ from typing import TYPE_CHECKING, Any
 import firedrake as fd
 import numpy as np
 
-from ..discrete import discretise
+from ..equation.problem import Problem, check_one_component
 from ..expressions.complex_data import has_parts, is_pair
 from ..expressions.data import computed, is_function
 from ..kernels.layout import BatchState
 from ..mesh import spaces
 from ..observables import Observable, meter_for, of_one_sample, parse_observables
-from ..problem import Problem, check_one_component
 from ..reading.fields import FieldReader
+from ..space import discretise
 from ..storage.packed import packed, unpacked
 from ..storage.result_file import read_result, write_result
 from ..support.agreement import collective

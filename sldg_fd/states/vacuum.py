@@ -6,14 +6,14 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.polynomial import legendre
 
-from ..discrete import discretise
-from ..discrete.operators import KineticOperators
+from ..equation.problem import Problem, check_problem
 from ..mesh import spaces
 from ..mesh.box import Axis
 from ..mesh.products import ProductPoints
 from ..mesh.quadrature import Quadrature
-from ..problem import Problem, check_problem
 from ..schemes import Tensor
+from ..space import discretise
+from ..space.operators import KineticOperators
 from ..support.agreement import collective, ranks_of
 from ..support.firedrake_types import Function
 from ..support.types import Array

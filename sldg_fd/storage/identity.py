@@ -2,10 +2,10 @@
 
 from dataclasses import replace
 
-from ..identity import comparison
-from ..identity.run import RunIdentity, Subject
 from ..support.names import joined, parted
 from . import legacy
+from .fingerprints import comparison
+from .fingerprints.run import RunIdentity, Subject
 
 
 def identify(subject: Subject) -> RunIdentity:

@@ -16,26 +16,26 @@ import numpy as np
 import ufl
 from ufl.algorithms.map_integrands import map_integrands
 
-from ..cells.flows import Decay
-from ..discrete import discretise, is_nonlinear
+from ..equation.problem import Problem
 from ..errors import warn_accuracy
 from ..expressions.data import terminals, value_of
 from ..expressions.formula import Formula, Leaf, text_of
-from ..identity.comparison import differences
-from ..identity.probe import Probe
-from ..identity.run import RunIdentity, Subject, corners, method_marks
+from ..flows.loss import Decay
 from ..kernels.layout import BatchState
 from ..mesh.quadrature import Quadrature
 from ..noise.base import mix_modes
 from ..noise.brownian import LEAST_BOUND, papers_bound
 from ..observables import meter_for
-from ..problem import Problem
+from ..space import discretise, is_nonlinear
 from ..statistics.complex_values import as_parts
 from ..support.firedrake_types import Expr, Form
 from ..support.names import parted
 from ..support.parallel import total
 from ..support.types import Array, Fingerprint, Tree
 from ..terms import Cubic, Dispersion, MultiplicativeNoise, Potential, SourceTerm, Term
+from .fingerprints.comparison import differences
+from .fingerprints.probe import Probe
+from .fingerprints.run import RunIdentity, Subject, corners, method_marks
 
 #: The datasets that have a row for each node, and in format 1 no checksum to show it.
 UNMARKED_BY_NODE = re.compile(r"node_keys(/.*)?|state|fields/.*|cohorts/\d+/states")

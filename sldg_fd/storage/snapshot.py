@@ -2,12 +2,12 @@
 
 from mpi4py import MPI
 
+from ..equation.problem import Problem
 from ..errors import StorageError
-from ..identity.run import RunIdentity, Subject
 from ..mesh.node_order import SharedOrder
-from ..problem import Problem
 from ..support.parallel import on_root
 from ..support.types import Array, PathLike, Tree
+from .fingerprints.run import RunIdentity, Subject
 from .hdf5 import check_replaceable, read_tree
 from .identity import identify, obstacles_to_continuing
 from .spread import NodeReader, spread_keys, spread_values, write_file

@@ -16,7 +16,7 @@ from mpi4py import MPI
 from ..errors import StorageError
 from ..mesh.node_order import NodeTransfer, SharedOrder, node_keys
 from ..noise.labelled import scrambled
-from ..support.firedrake_types import Space
+from ..support.firedrake_types import FunctionSpace
 from ..support.parallel import guarded, on_root, raise_everywhere, shared_errors
 from ..support.types import Array, Comm, Labels, PathLike
 from .atomic import check_shared, reserve, sync, writing_together
@@ -121,7 +121,7 @@ def _checksum(block: Array, first: int) -> Labels:
 class NodeReader:
     """Reads the datasets whose rows lie at ``keys`` onto this rank's nodes of ``space``."""
 
-    def __init__(self, path: PathLike, keys: Stored, space: Space) -> None:
+    def __init__(self, path: PathLike, keys: Stored, space: FunctionSpace) -> None:
         self._path, self._comm, own = path, space.mesh().comm, node_keys(space)
         if keys.shape != (space.dim(), own.shape[1]):
             raise ValueError(

@@ -6,8 +6,8 @@
 import numpy as np
 import scipy.sparse as sp
 
-from ..discrete.axes import AxisKinetic
 from ..mesh.box import Axis
+from ..space.axes import AxisKinetic
 from ..support.parallel import total
 from ..support.types import Array, Sparse
 

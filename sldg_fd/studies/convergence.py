@@ -6,10 +6,10 @@ from functools import partial
 
 import numpy as np
 
+from ..equation.problem import Problem, check_problem
 from ..errors import warn_accuracy
-from ..problem import Problem, check_problem
-from ..sampling.engine import started
-from ..sampling.ranks import Ranks
+from ..run.engine import started
+from ..run.ranks import Ranks
 from ..schemes import Scheme, chosen_scheme
 from ..support.agreement import collective, ranks_of
 from ..support.arguments import count_steps, positive_number, real_array, whole_number

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ..noise.drivers import Path
-from ..sampling.paused import StoredBatch
+from ..run.paused import StoredBatch
 from ..schemes import BatchState, Integrator
 from ..statistics.moments import Moments, merge_named
 from ..statistics.samples import SampleSet

@@ -6,14 +6,14 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from ..discrete import discretise
+from ..equation.problem import Problem
 from ..expressions.data import terminals
 from ..noise import CorrelatedNoise, FourierNoise, ModalNoise, Noise, WhiteNoise, normals
-from ..problem import Problem
-from ..sampling.ranks import Ranks
+from ..run.ranks import Ranks
 from ..schemes import Integrator, Scheme
 from ..schemes.base import check_start
 from ..schemes.memory import plan_batch
+from ..space import discretise
 from ..support.firedrake_types import Mesh
 from .distance import Distance
 

@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 
 from ..errors import warn_accuracy
 from ..mesh import spaces
-from ..support.firedrake_types import Space
+from ..support.firedrake_types import FunctionSpace
 from ..support.parallel import shared_errors, total
 from ..support.private_api import simplex_rule
 from ..support.types import Array, Indices
@@ -24,7 +24,7 @@ _CHUNK = 256  # pairs of cells cut at once
 class _Cells:
     """Straight-sided cells, with the means to evaluate their basis at physical points."""
 
-    def __init__(self, space: Space, corners: Array) -> None:
+    def __init__(self, space: FunctionSpace, corners: Array) -> None:
         self.space, self.corners = space, corners
         self._linear = spaces.dg_space(space.mesh(), 1, "equispaced")
         self.reference = spaces.reference_vertices(space.mesh())
@@ -60,7 +60,7 @@ class _Cells:
 class Distance:
     """Compares functions of ``coarse`` with those of ``fine``, whose ranks do the work."""
 
-    def __init__(self, coarse: Space, fine: Space) -> None:
+    def __init__(self, coarse: FunctionSpace, fine: FunctionSpace) -> None:
         self._comm = comm = fine.mesh().comm
         for space in (coarse, fine):
             if space.mesh().coordinates.ufl_element().degree() > 1:

@@ -7,14 +7,14 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from ..equation.problem import Problem, check_problem
 from ..errors import AccuracyWarning, warn_accuracy
 from ..kernels.layout import BatchState, StateLayout
+from ..monitor.drive import missed_impulse
+from ..monitor.figures import DRIVE_LIMIT
 from ..noise import WhiteNoise
-from ..problem import Problem, check_problem
-from ..resolution.drive import missed_impulse
-from ..resolution.figures import DRIVE_LIMIT
-from ..sampling.engine import started
-from ..sampling.ranks import Ranks
+from ..run.engine import started
+from ..run.ranks import Ranks
 from ..schemes import Scheme, chosen_scheme
 from ..support.agreement import collective, ranks_of
 from ..support.arguments import count_steps, positive_number, whole_number

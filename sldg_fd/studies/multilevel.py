@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..equation.problem import Problem, check_problem
 from ..errors import warn_accuracy
 from ..observables import Observable, can_jump, meter_for, parse_observables
-from ..problem import Problem, check_problem
-from ..sampling.engine import started
-from ..sampling.ranks import Ranks
+from ..run.engine import started
+from ..run.ranks import Ranks
 from ..schemes import BatchState, Scheme, chosen_scheme
 from ..statistics.intervals import cautious_variance, samples_to_trust_no_variance
 from ..statistics.moments import Moments

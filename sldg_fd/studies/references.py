@@ -7,13 +7,13 @@ from dataclasses import replace
 import firedrake as fd
 import numpy as np
 
-from ..discrete import discretise
-from ..discrete.axes import AxisKinetic
-from ..identity.probe import Probe
+from ..equation.problem import Problem
 from ..kernels.layout import BatchState, StateLayout
 from ..mesh import spaces
 from ..mesh.quadrature import Quadrature
-from ..problem import Problem
+from ..space import discretise
+from ..space.axes import AxisKinetic
+from ..storage.fingerprints.probe import Probe
 from ..support.firedrake_types import Constant, Data, Expr
 from ..support.parallel import guarded, total
 from ..support.types import Array, Fingerprint

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..equation.problem import Problem, check_problem
 from ..kernels.layout import StateLayout
 from ..noise.brownian import shared_seed
 from ..observables import meter_for
-from ..problem import Problem, check_problem
-from ..sampling.engine import started
-from ..sampling.ranks import Ranks
+from ..run.engine import started
+from ..run.ranks import Ranks
 from ..schemes import BatchState, Scheme, chosen_scheme
 from ..statistics.peaks import largest_mean, pair_differences
 from ..support.agreement import collective, ranks_of

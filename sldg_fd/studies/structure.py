@@ -13,16 +13,16 @@ import firedrake as fd
 import numpy as np
 
 from .. import forms
-from ..cells.effects import LocalFlow
-from ..cells.flows import Decay
-from ..discrete import discretise
+from ..equation.problem import Problem, check_problem
 from ..errors import ResolutionWarning
 from ..expressions.complex_data import ComplexData
+from ..flows.base import LocalFlow
+from ..flows.loss import Decay
 from ..mesh import spaces
 from ..noise.brownian import shared_seed
-from ..problem import Problem, check_problem
+from ..run.stepper import Stepper, StepperWithAreas, TensorStepper, stepper_for
 from ..schemes import Scheme, Tensor, chosen_scheme
-from ..stepper import Stepper, StepperWithAreas, TensorStepper, stepper_for
+from ..space import discretise
 from ..support.agreement import collective, ranks_of
 from ..support.arguments import positive_number, whole_number
 from ..support.firedrake_types import Expr, Form, Pair

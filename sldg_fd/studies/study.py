@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 
 from ..errors import StorageError
-from ..identity import comparison
-from ..identity.run import RunIdentity, Subject
 from ..mesh.node_order import SharedOrder
 from ..noise.brownian import shared_seed
-from ..sampling.engine import Engine
-from ..sampling.paused import stored_batches
-from ..sampling.queue import SampleQueue
-from ..sampling.ranks import Ranks
+from ..run.engine import Engine
+from ..run.paused import stored_batches
+from ..run.queue import SampleQueue
+from ..run.ranks import Ranks
 from ..statistics.moments import Moments
 from ..statistics.samples import SampleSet, shares
 from ..storage.checkpoint import Checkpoint
+from ..storage.fingerprints import comparison
+from ..storage.fingerprints.run import RunIdentity, Subject
 from ..storage.identity import identify, obstacles_to_continuing
 from ..storage.spread import NodeReader, Spread, spread_keys
 from ..support.types import PathLike, Seed, Tree

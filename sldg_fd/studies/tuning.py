@@ -7,9 +7,9 @@ from collections.abc import Callable, Generator, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 
+from ..equation.problem import Problem
 from ..errors import ConvergenceError, warn_accuracy
 from ..mesh import spaces
-from ..problem import Problem
 from ..schemes import Scheme, Splitting, Tensor, chosen_scheme
 from ..support.agreement import collective, ranks_of
 from ..support.arguments import fraction, limit

@@ -5,9 +5,9 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, Protocol, Self, TypeAlias, TypeVar
 
-from ..cells.effects import Effect
 from ..cells.kernels import CellKernels
 from ..cells.laws import DensityLaw
+from ..flows.base import Effect
 from ..mesh.quadrature import Quadrature
 from ..noise.drivers import Driver
 from ..reading.fields import FieldReader

@@ -7,9 +7,9 @@ from typing import Self, TypeAlias
 
 import ufl
 
-from ..cells.flows import Push
-from ..cells.thermal import Reservoir, Thermal
 from ..expressions.data import is_function, real_scalar
+from ..flows.additive import Push
+from ..flows.thermal import Reservoir, Thermal
 from ..mesh.quadrature import Quadrature
 from ..noise import WhiteNoise
 from ..noise.drivers import Driver

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..cells.mixtures import Mixing
+from ..flows.mixtures import Mixing
 from ..support.firedrake_types import Expr
 from ..support.types import Array
 from .shared import MatrixTerm

@@ -5,9 +5,9 @@ from typing import Self
 
 import firedrake as fd
 
-from ..cells.flows import DensityTurn
 from ..cells.laws import DensityLaw
 from ..expressions.data import is_uniform, value_of
+from ..flows.turns import DensityTurn
 from ..mesh.quadrature import Quadrature
 from ..support.arguments import real_number
 from ..support.firedrake_types import Constant, Expr

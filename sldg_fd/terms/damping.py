@@ -4,7 +4,7 @@ import numbers
 from collections.abc import Callable
 from typing import Self
 
-from ..cells.flows import Decay, DensityDecay
+from ..flows.loss import Decay, DensityDecay
 from ..mesh.quadrature import Quadrature
 from ..support.firedrake_types import Expr
 from ..support.types import Array, Fingerprint

@@ -7,9 +7,9 @@ from typing import Self
 import numpy as np
 import ufl
 
-from ..cells.effects import Diffusive, Portion
 from ..cells.kernels import CellKernels
 from ..cells.operators import Spectral
+from ..flows.base import Diffusive, Portion
 from ..mesh.quadrature import Quadrature
 from ..support.arguments import is_zero
 from ..support.firedrake_types import Expr

@@ -8,7 +8,6 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from ..cells.effects import DispersionValues
 from ..expressions.data import (
     is_function,
     real_scalar,
@@ -17,6 +16,7 @@ from ..expressions.data import (
     with_numbers_as_data,
     without_interpolations,
 )
+from ..flows.base import DispersionValues
 from ..mesh import spaces
 from ..mesh.quadrature import Quadrature
 from ..support.arguments import is_zero, real_array

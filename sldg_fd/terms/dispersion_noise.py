@@ -4,10 +4,10 @@ import math
 from collections.abc import Callable
 from typing import Self
 
-from ..cells.effects import LocalFlow, Portion
 from ..cells.kernels import CellKernels
 from ..cells.operators import Modes
 from ..expressions.formula import present_value
+from ..flows.base import LocalFlow, Portion
 from ..kernels.layout import StateLayout
 from ..mesh.quadrature import Quadrature
 from ..noise import ModalNoise

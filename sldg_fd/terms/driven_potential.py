@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from ufl.algebra import Sum
 
-from ..cells.flows import StillTurn, Turn
 from ..expressions.data import Tracked
 from ..expressions.separation import separated
+from ..flows.turns import StillTurn, Turn
 from ..mesh.quadrature import Quadrature
 from ..support.firedrake_types import Constant, Expr
 from ..support.types import Array

@@ -5,9 +5,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..cells.effects import LocalFlow, Portion
-from ..cells.flows import Turn
 from ..cells.kernels import CellKernels
+from ..flows.base import LocalFlow, Portion
+from ..flows.turns import Turn
 from ..mesh.quadrature import Quadrature
 from ..noise.base import Synthesis
 from ..noise.drivers import Driver

@@ -3,7 +3,7 @@
 import numpy as np
 import ufl
 
-from ..cells.mixtures import CrossTurn
+from ..flows.mixtures import CrossTurn
 from ..support.firedrake_types import Expr
 from ..support.types import Array
 from .shared import MatrixTerm

@@ -12,11 +12,11 @@ from numpy.polynomial import legendre
 from numpy.typing import ArrayLike
 from scipy.special import spherical_jn
 
-from ..cells.flows import DensityTurn, Response
 from ..cells.kernels import CellKernels
 from ..expressions.calls import Call
 from ..expressions.data import is_uniform, value_of
 from ..expressions.frozen import copy_of, frozen
+from ..flows.turns import DensityTurn, Response
 from ..mesh.box import Axis, NotABox, box_of
 from ..mesh.geometry import has_parallel_facets
 from ..mesh.lines import Lines

@@ -5,8 +5,9 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from ..cells.effects import AtStart, Effect
-from ..cells.flows import Push, Turn
+from ..flows.additive import Push
+from ..flows.base import AtStart, Effect
+from ..flows.turns import Turn
 from ..mesh.quadrature import Quadrature
 from ..noise import ModalNoise, Noise, ShapedNoise, WhiteNoise
 from ..noise.base import mix_modes

@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from typing import Self
 
-from ..cells.flows import DensityTurn
 from ..expressions.data import is_uniform
+from ..flows.turns import DensityTurn
 from ..mesh.quadrature import Quadrature
 from ..support.firedrake_types import Expr
 from ..support.types import Array, Fingerprint

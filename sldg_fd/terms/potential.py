@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from ..cells.flows import StillTurn, Turn, potential_of
+from ..flows.turns import StillTurn, Turn, potential_of
 from ..mesh.quadrature import Quadrature
 from ..support.firedrake_types import Expr
 from ..support.types import Fingerprint

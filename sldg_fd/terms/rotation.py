@@ -7,9 +7,9 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from ..cells.effects import Effect, Gauge
-from ..cells.flows import StillTurn
 from ..expressions.data import is_function, is_uniform, value_of
+from ..flows.base import Effect, Gauge
+from ..flows.turns import StillTurn
 from ..mesh import spaces
 from ..mesh.geometry import seam_shifts
 from ..mesh.quadrature import Quadrature

@@ -10,11 +10,11 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from ..cells.mixtures import Reacting, SharedFlow, conserved_by
 from ..expressions.calls import CallFailure
 from ..expressions.complex_data import split_complex
 from ..expressions.data import is_function, real_scalar
 from ..expressions.law_code import PART
+from ..flows.mixtures import Reacting, SharedFlow, conserved_by
 from ..mesh.quadrature import Quadrature
 from ..reading.functions import as_given_now
 from ..support.firedrake_types import Expr

@@ -6,7 +6,8 @@ from typing import Self
 import numpy as np
 import ufl
 
-from ..cells.flows import Feed, potential_of
+from ..flows.additive import Feed
+from ..flows.turns import potential_of
 from ..mesh import spaces
 from ..mesh.quadrature import Quadrature
 from ..support.arguments import is_zero

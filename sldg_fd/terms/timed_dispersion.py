@@ -8,10 +8,10 @@ from typing import Any, Self
 import firedrake as fd
 import numpy as np
 
-from ..cells.effects import Pace
 from ..expressions.calls import Called, CallFailure
 from ..expressions.data import terminals
 from ..expressions.formula import formula_of, function_of_time
+from ..flows.base import Pace
 from ..mesh.quadrature import Quadrature
 from ..support.firedrake_types import Constant, Expr
 from ..support.types import Array, Fingerprint

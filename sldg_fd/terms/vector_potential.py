@@ -7,9 +7,9 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from ..cells.effects import Gauge
 from ..errors import warn_accuracy
 from ..expressions.data import is_function
+from ..flows.base import Gauge
 from ..mesh import spaces
 from ..mesh.geometry import seam_shifts
 from ..mesh.quadrature import Quadrature

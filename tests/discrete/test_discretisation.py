@@ -7,7 +7,7 @@ import firedrake as fd
 from helpers import advance, line_problem
 
 import sldg_fd as sl
-from sldg_fd.discrete import discretise, is_assembled
+from sldg_fd.space import discretise, is_assembled
 
 
 def test_one_discretisation_lives_as_long_as_its_problem():

@@ -7,8 +7,8 @@ import scipy.sparse as sp
 from helpers import box_mesh, distributed, generic_problem, scattered
 
 import sldg_fd as sl
-from sldg_fd.discrete.assembly import Assembler
-from sldg_fd.discrete.matrices import SplitRows, drop_roundoff, owned_rows, plus_blocks, stacked
+from sldg_fd.space.assembly import Assembler
+from sldg_fd.space.matrices import SplitRows, drop_roundoff, owned_rows, plus_blocks, stacked
 from sldg_fd.support import pieces
 from sldg_fd.support.blocks import block_diagonal
 

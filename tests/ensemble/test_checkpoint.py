@@ -23,7 +23,7 @@ from helpers import (
 )
 
 import sldg_fd as sl
-from sldg_fd.discrete import is_assembled
+from sldg_fd.space import is_assembled
 
 
 @pytest.fixture(scope="module")

@@ -6,7 +6,7 @@ import pytest
 from helpers import box_mesh, distort, graded_box
 
 import sldg_fd as sl
-from sldg_fd.discrete import discretise
+from sldg_fd.space import discretise
 
 
 def on_axes(mesh, degree=2, **options):

@@ -19,8 +19,8 @@ from helpers import (
 from scipy.sparse.linalg import eigsh
 
 import sldg_fd as sl
-from sldg_fd.discrete import discretise
-from sldg_fd.discrete.matrices import owned_rows
+from sldg_fd.space import discretise
+from sldg_fd.space.matrices import owned_rows
 
 
 def ring(across, layers=0, comm=fd.COMM_WORLD):

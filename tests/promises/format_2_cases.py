@@ -109,7 +109,7 @@ def unpack(case, folder):
 
 def write_studies(folder):
     """Each is cut off in the middle of a path, by a Ctrl-C before some step."""
-    from sldg_fd.studies.sampler import Sampler
+    from sldg_fd.studies.study import Sampler
 
     step = Sampler.step
     for name, stop_at, run in [

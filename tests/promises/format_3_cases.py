@@ -126,7 +126,7 @@ def unpack(case, folder):
 
 def interrupted(step, run):
     """By a Ctrl-C before so many steps, of all batches together."""
-    from sldg_fd.sampling.queue import SampleQueue
+    from sldg_fd.run.queue import SampleQueue
 
     original, calls = SampleQueue.step, iter(range(1, 10**6))
 

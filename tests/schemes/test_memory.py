@@ -13,11 +13,11 @@ from helpers import (
 )
 
 import sldg_fd as sl
-from sldg_fd.discrete import is_assembled
 from sldg_fd.kernels import layout
 from sldg_fd.schemes import Midpoint, Splitting
 from sldg_fd.schemes.memory import estimate_bytes, plan_batch
 from sldg_fd.solvers import Allowance
+from sldg_fd.space import is_assembled
 
 SCHEME = Midpoint()
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from helpers import line_problem
 
+from sldg_fd.run.stepper import Stepper
 from sldg_fd.schemes import SCHEMES, chosen_scheme
-from sldg_fd.stepper import Stepper
 
 
 @pytest.fixture(params=SCHEMES)

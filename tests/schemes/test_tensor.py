@@ -21,8 +21,8 @@ from helpers import (
 )
 
 import sldg_fd as sl
-from sldg_fd.discrete import discretise
-from sldg_fd.discrete.matrices import owned_rows
+from sldg_fd.space import discretise
+from sldg_fd.space.matrices import owned_rows
 from tools.bench.peers import SplitStepWithAreas
 
 MIXED = {1: "neumann", 4: "neumann", "otherwise": "dirichlet"}
@@ -90,7 +90,7 @@ def test_a_long_axis_takes_pade_solves(periodic):
 
 @pytest.mark.parametrize("degree", [0, 9])
 def test_a_plane_wave_in_3d_at_the_lowest_and_the_highest_degree(degree, monkeypatch):
-    monkeypatch.setattr("sldg_fd.problem._MOST_CHECKED_POINTS", 0)
+    monkeypatch.setattr("sldg_fd.equation.problem._MOST_CHECKED_POINTS", 0)
     k = (1, -1, 1) if degree else (0, 0, 0)
     problem, exact = plane_wave(box_mesh("hexahedron", 3), degree, k, 0.7, 0.4, nonlinearity=0.5)
     result = sl.run_ensemble(problem, 0.1, 0.3, 1, 5, scheme="tensor", keep_states=True)

@@ -21,7 +21,7 @@ from helpers import (
 )
 
 import sldg_fd as sl
-from sldg_fd.discrete.kinetic import Kinetic
+from sldg_fd.space.kinetic import Kinetic
 
 QUIET = pytest.mark.filterwarnings("error::sldg_fd.errors.ResolutionWarning")
 

@@ -15,9 +15,9 @@ from helpers import (
 )
 
 import sldg_fd as sl
-from sldg_fd.discrete import is_assembled
-from sldg_fd.discrete.matrices import owned_rows
 from sldg_fd.schemes import Drift, Stage
+from sldg_fd.space import is_assembled
+from sldg_fd.space.matrices import owned_rows
 
 
 class Product(Stage):

@@ -14,7 +14,7 @@ from helpers import (
 )
 
 import sldg_fd as sl
-from sldg_fd.cells.effects import LocalFlow
+from sldg_fd.flows.base import LocalFlow
 from sldg_fd.noise.drivers import Driver, Path
 from sldg_fd.terms import Term
 

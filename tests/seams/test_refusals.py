@@ -5,8 +5,8 @@ import pytest
 from helpers import STEPPERS, FourField, advance, complex_values, line_problem, registered
 
 import sldg_fd as sl
-from sldg_fd.cells.effects import DispersionValues, Effect, LocalFlow
-from sldg_fd.cells.flows import Decay
+from sldg_fd.flows.base import DispersionValues, Effect, LocalFlow
+from sldg_fd.flows.loss import Decay
 from sldg_fd.kernels.layout import StateLayout
 from sldg_fd.noise.drivers import Driver
 from sldg_fd.terms import Term

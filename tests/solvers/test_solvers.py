@@ -20,9 +20,9 @@ from helpers import (
 )
 
 import sldg_fd as sl
-from sldg_fd.discrete import discretise
 from sldg_fd.solvers.iterative import multigrid
 from sldg_fd.solvers.iterative.inner import InnerIteration
+from sldg_fd.space import discretise
 
 REGIMES = ["mild", "strong noise", "stiff", "stiff and quiet"]
 

@@ -6,7 +6,7 @@ import pytest
 from helpers import box_mesh, distance, fields, graded_box
 
 import sldg_fd as sl
-from sldg_fd.discrete import is_assembled
+from sldg_fd.space import is_assembled
 from sldg_fd.states import on_axes
 
 

@@ -19,9 +19,9 @@ from helpers import (
 from scipy import stats
 
 import sldg_fd as sl
-from sldg_fd.discrete import discretise
 from sldg_fd.noise import fourier
 from sldg_fd.noise.labelled import LabelledDraws, scrambled
+from sldg_fd.space import discretise
 
 FOURIER = sl.FourierNoise.power_law(TWO_PI, amplitude_decay=2, total_variance=0.5, modes=4)
 

@@ -6,9 +6,9 @@ import pytest
 from helpers import box_mesh, phase
 
 import sldg_fd as sl
-from sldg_fd.cells.flows import StillTurn
-from sldg_fd.discrete import discretise
 from sldg_fd.expressions.separation import separated
+from sldg_fd.flows.turns import StillTurn
+from sldg_fd.space import discretise
 
 #: From (x, t, a Constant, a Function): the drive, and whether it is a sum of products.
 DRIVES = {

@@ -19,9 +19,9 @@ from helpers import (
 from scipy.integrate import quad
 
 import sldg_fd as sl
-from sldg_fd.cells.flows import DensityTurn
 from sldg_fd.cells.kernels import CellKernels
-from sldg_fd.discrete import discretise
+from sldg_fd.flows.turns import DensityTurn
+from sldg_fd.space import discretise
 
 LAWS = {
     "cubic-quintic": lambda d, m: (1 - 0.3 * d) * d,

@@ -6,10 +6,10 @@ from functools import cache
 import matplotlib.pyplot as plt
 import numpy as np
 
-from sldg_fd.discrete import discretise
 from sldg_fd.mesh import spaces
 from sldg_fd.schemes import chosen_scheme
 from sldg_fd.solvers import Allowance
+from sldg_fd.space import discretise
 
 from ..markdown import table
 from .cases import BARRIER, SMOOTH, SMOOTH_2D, WALLED, box_noise

@@ -7,8 +7,8 @@ from functools import cache, lru_cache, partial
 import numpy as np
 
 import sldg_fd as sl
-from sldg_fd.discrete import discretise
 from sldg_fd.mesh.box import Axis
+from sldg_fd.space import discretise
 
 from ..markdown import table
 from .box_cases import BARRIER, CONDENSATE_2D, CONDENSATE_3D, FINEST, SMOOTH

@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 from mpi4py import MPI
 
-from sldg_fd.discrete import discretise
 from sldg_fd.kernels.compiler import Kernels
 from sldg_fd.kernels.layout import aligned_zeros
 from sldg_fd.noise.synthesis import TableSum
+from sldg_fd.space import discretise
 
 from ..markdown import table
 from .workloads import HEXAHEDRA, LINE, QUADRILATERALS, TRIANGLES, best_of, ensemble_run, seconds

@@ -17,10 +17,11 @@ from unittest import mock
 
 import numpy as np
 
+from sldg_fd.run import stepper
+
 import sldg_fd as sl
-from sldg_fd import stepper
 from sldg_fd.ensemble.running import batch_runner
-from sldg_fd.resolution import Readings
+from sldg_fd.monitor import Readings
 
 from ..markdown import table
 from .workloads import DT, LINE, QUADRILATERALS, SEED, ensemble_run

@@ -11,8 +11,8 @@ from scipy import fft
 
 import sldg_fd as sl
 from sldg_fd import forms
-from sldg_fd.discrete.matrices import owned_rows
 from sldg_fd.mesh import spaces
+from sldg_fd.space.matrices import owned_rows
 
 
 class PeerFailed(Exception):

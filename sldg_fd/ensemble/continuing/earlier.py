@@ -8,12 +8,12 @@ from operator import itemgetter
 
 import numpy as np
 
-from ...identity.run import RunIdentity
 from ...mesh.node_order import NodeTransfer, node_keys
-from ...sampling.ranks import Ranks
+from ...run.ranks import Ranks
 from ...statistics.samples import SampleSet, share, shares
+from ...storage.fingerprints.run import RunIdentity
 from ...storage.spread import NodeReader
-from ...support.firedrake_types import Space
+from ...support.firedrake_types import FunctionSpace
 from ...support.parallel import anywhere, same_ranks, total
 from ...support.types import PathLike, Tree
 from ..fields.nodal_files import read_batches, read_sums
@@ -49,14 +49,14 @@ class EarlierWork:
     #: The numbers that the unfinished samples hold for each node.
     unfinished_values: int = 0
     #: Takes the spaces, and whether the final states are wanted.
-    load: Callable[[dict[str, Space], bool], Share] = lambda spaces, with_states: Share()
+    load: Callable[[dict[str, FunctionSpace], bool], Share] = lambda spaces, with_states: Share()
 
 
 def from_checkpoint(path: PathLike, tree: Tree, ranks: Ranks) -> EarlierWork:
     finished, headers = FinishedSamples.from_tree(tree), list(tree["cohorts"].values())
     begun = SampleSet((h["seed"], s, s + 1) for h in headers for s in h["samples"])
 
-    def load(spaces: dict[str, Space], with_states: bool) -> Share:
+    def load(spaces: dict[str, FunctionSpace], with_states: bool) -> Share:
         with ranks.shared_errors():
             wanted = list(spaces)[: 1 if ranks.member else None]
             readers = {
@@ -89,13 +89,13 @@ def from_result(result: EnsembleResult, ranks: Ranks) -> EarlierWork:
     #: Which member of the result this rank gives for; -1 for none.
     giver = result.across.rank if counts else -1
 
-    def transfer(space: str, to: Space, member: int, taker: int) -> NodeTransfer:
+    def transfer(space: str, to: FunctionSpace, member: int, taker: int) -> NodeTransfer:
         theirs, ours = node_keys(result.fields.spaces[space]), node_keys(to)
         source = theirs[: None if giver == member else 0]
         target = ours[: None if ranks.member == taker else 0]
         return NodeTransfer(source, target, ranks.world)
 
-    def fields(spaces: dict[str, Space]) -> FieldSums:
+    def fields(spaces: dict[str, FunctionSpace]) -> FieldSums:
         moves = {name: transfer(name, space, 0, 0) for name, space in spaces.items()}
         given = slice(None if giver == 0 else 0)
         moved = {
@@ -104,7 +104,7 @@ def from_result(result: EnsembleResult, ranks: Ranks) -> EarlierWork:
         }
         return {} if ranks.member or not len(begun) else moved
 
-    def final_states(space: Space) -> list[UnfinishedBatch]:
+    def final_states(space: FunctionSpace) -> list[UnfinishedBatch]:
         held, taken = result.fields.final_states, []
         gives = giver >= 0 and result.mesh.comm.rank == 0
         if total(ranks.world, gives * sum(len(batch.samples) for batch in held)) != result.samples:
@@ -138,7 +138,7 @@ def from_result(result: EnsembleResult, ranks: Ranks) -> EarlierWork:
                     taken.append(UnfinishedBatch.of(header, part, states))
         return taken
 
-    def load(spaces: dict[str, Space], with_states: bool) -> Share:
+    def load(spaces: dict[str, FunctionSpace], with_states: bool) -> Share:
         states = final_states(spaces["solution"]) if with_states else []
         groups = groupby(ahead[share(len(ahead), ranks.member, ranks.members)], itemgetter(0, 2))
         restarts = [(seed, [row[1] for row in rows], slot) for (seed, slot), rows in groups]

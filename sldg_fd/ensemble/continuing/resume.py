@@ -5,10 +5,10 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from ...errors import StorageError
-from ...identity.run import Subject
 from ...noise.brownian import shared_seed
-from ...sampling.ranks import Ranks
+from ...run.ranks import Ranks
 from ...storage.checkpoint import Checkpoint
+from ...storage.fingerprints.run import Subject
 from ...storage.identity import identify, obstacles_to_continuing
 from ...support.arguments import whole_number
 from ..finished import FinishedSamples

@@ -15,11 +15,11 @@ from mpi4py import MPI
 from ...expressions.data import computed
 from ...mesh import spaces
 from ...mesh.node_order import NodeTransfer, SharedOrder, node_keys
-from ...sampling.paused import stored_batches
+from ...run.paused import stored_batches
 from ...statistics.moments import Moments
 from ...storage.result_file import read_result, write_result
 from ...storage.spread import NodeReader, spread_keys
-from ...support.firedrake_types import Function, Mesh, Space
+from ...support.firedrake_types import Function, FunctionSpace, Mesh
 from ...support.parallel import same_ranks, shared_errors, total
 from ...support.types import Comm, Indices, PathLike, Tree
 from ..unfinished import UnfinishedBatch
@@ -32,7 +32,7 @@ _STATISTICS = ("mean", "variance")
 @dataclass(frozen=True)
 class Fields:
     #: The "solution" space and the "density" space.
-    spaces: dict[str, Space]
+    spaces: dict[str, FunctionSpace]
     moments: FieldSums
     #: With ``keep_states``: this member's share of the samples.
     final_states: tuple[UnfinishedBatch, ...] = ()
@@ -119,7 +119,7 @@ class Fields:
         tree |= {"components": self.components} if self.components else {}
         write_result(path, tree, self.mesh, None if across.rank else functions, size, spreads, comm)
 
-    def moved_to(self, others: dict[str, Space]) -> Fields:
+    def moved_to(self, others: dict[str, FunctionSpace]) -> Fields:
         """On other spaces, over the same mesh in any partition."""
         if self.mesh is others["solution"].mesh():
             return self

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...errors import warn_accuracy
+from ...monitor import Monitor, Readings, Track, totals_of
 from ...noise.drivers import Path
 from ...observables import meter_for
-from ...resolution import Monitor, Readings, Track, totals_of
 from ...schemes import BatchState
 from ...solvers import Allowance
 from ...statistics.complex_values import as_parts

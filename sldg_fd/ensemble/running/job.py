@@ -8,17 +8,17 @@ import numpy as np
 
 from ...errors import ConvergenceError, warn_accuracy
 from ...mesh.node_order import SharedOrder
+from ...monitor import warn_if_unresolved
 from ...observables import can_jump
-from ...resolution import warn_if_unresolved
-from ...sampling.engine import Engine
-from ...sampling.paused import stored_batches
-from ...sampling.queue import SampleQueue
+from ...run.engine import Engine
+from ...run.paused import stored_batches
+from ...run.queue import SampleQueue
 from ...statistics.complex_values import with_complex
 from ...statistics.intervals import UNSEEN
 from ...statistics.stopping import milestones, shows_no_variance, targets_met
 from ...storage.checkpoint import Checkpoint
 from ...storage.spread import spread_keys
-from ...support.firedrake_types import Space
+from ...support.firedrake_types import FunctionSpace
 from ..continuing.earlier import EarlierWork, Share
 from ..fields.functions import Fields
 from ..fields.nodal_files import stored_sums
@@ -35,7 +35,7 @@ class Job:
         request: Request,
         engine: Engine,
         runner: BatchRunner,
-        spaces: dict[str, Space],
+        spaces: dict[str, FunctionSpace],
         start: EarlierWork,
         share: Share,
     ) -> None:

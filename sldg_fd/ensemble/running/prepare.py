@@ -4,15 +4,15 @@ import sys
 from dataclasses import replace
 from functools import cache, partial
 
-from ...discrete import discretise
-from ...identity.run import RunIdentity, Subject
 from ...observables import BatchObservable, plain
-from ...sampling.engine import Engine
-from ...sampling.ranks import Ranks
+from ...run.engine import Engine
+from ...run.ranks import Ranks
 from ...schemes.base import check_start
 from ...schemes.memory import ProblemSize, plan_batch
 from ...solvers import Allowance
+from ...space import discretise
 from ...statistics.samples import SampleSet
+from ...storage.fingerprints.run import RunIdentity, Subject
 from ...storage.identity import differences, identify
 from ...support.names import joined
 from ..continuing.earlier import EarlierWork, Share

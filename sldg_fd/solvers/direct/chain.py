@@ -4,9 +4,9 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import depth_first_order
 
-from ...discrete.matrices import owned_rows
 from ...kernels.compiler import Kernels
 from ...kernels.layout import LANES, aligned_zeros
+from ...space.matrices import owned_rows
 from ...support.firedrake_types import Mat
 from ...support.types import Array
 

@@ -8,9 +8,9 @@ form would hold four times the entries, and take a batch one sample at a time.
 import numpy as np
 from firedrake.petsc import PETSc
 
-from ...discrete.trace_basis import TraceBasis
 from ...kernels.compiler import Kernels
 from ...kernels.layout import LANES, aligned_zeros
+from ...space.trace_basis import TraceBasis
 from ...support.parallel import total
 from ...support.types import Array
 from .fronts import factorise

@@ -4,9 +4,9 @@ import numpy as np
 import scipy.sparse as sp
 from mpi4py import MPI
 
-from ...discrete.dissection import Dissection, Tier
-from ...discrete.trace_basis import TraceBasis
 from ...kernels.compiler import Kernels
+from ...space.dissection import Dissection, Tier
+from ...space.trace_basis import TraceBasis
 from ...support.blocks import packed_positions
 from ...support.types import Array, Comm, Sparse
 

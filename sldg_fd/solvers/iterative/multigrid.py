@@ -11,7 +11,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 from petsctools import OptionsManager
 
-from ...discrete.matrices import drop_roundoff, owned_rows
+from ...space.matrices import drop_roundoff, owned_rows
 from ...support.firedrake_types import Mat, Vec
 from .relax import Format, Level, Transfer, Vector
 

@@ -10,12 +10,12 @@ import numpy as np
 import scipy.sparse as sp
 from firedrake.petsc import PETSc
 
-from ...discrete.matrices import owned_rows, with_halo
 from ...kernels.compiler import Kernels
 from ...kernels.layout import aligned_zeros
+from ...space.matrices import owned_rows, with_halo
+from ...space.sparse import csr_structs
 from ...support.firedrake_types import Mat
 from ...support.types import Comm, Indices, Sparse
-from ..sparse import csr_structs
 
 Vector = np.ndarray
 

@@ -1,0 +1,1 @@
+"""The equation: what users build, and the plain data that it becomes."""

@@ -1,0 +1,1 @@
+"""What the terms do to the wave over a length of time."""

@@ -1,0 +1,157 @@
+"""What a term does to u, in the form in which schemes take it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple, Self
+
+from ..cells.kernels import CellKernels
+from ..cells.operators import Spectral
+from ..noise.base import Synthesis
+from ..noise.drivers import Draws, Driver
+from ..support.types import Array, Comm
+
+
+class Effect:
+    """With the term's present values. A scheme applies it, or refuses the term."""
+
+    #: For each of the term's noises that it reads, the modes at the quadrature points.
+    noises: Mapping[Driver, Synthesis] = {}
+
+    #: Whether only the tensor scheme can apply it.
+    needs_axes = False
+    #: If set, it takes the effects of all terms, and gives those that stand in this one's place.
+    among: Callable[[Any], Iterable["Effect"]] | None = None
+
+    def joined(self, other: Self) -> Self | None:
+        """One that does the work of both, if there is such."""
+        return None
+
+    def energy(self, cells: CellKernels, u: Array) -> Array | float:
+        """This rank's share of its part in the energy, for each lane."""
+        return 0.0
+
+
+class Portion(NamedTuple):
+    """A share of a step, and what the Brownian motions do in it."""
+
+    dt: float
+    share: float
+    #: For all lanes. ``scale`` times these are the increments.
+    draws: Draws
+    scale: float
+    #: For order 2, an additive noise enters this share of the step before the portion's middle.
+    lead: float = 0.0
+
+    @property
+    def duration(self) -> float:
+        return self.share * self.dt
+
+    def increments(self, driver: Driver) -> Array:
+        """(modes, lanes). For a complex noise, each mode has a real and then an imaginary row."""
+        return self.scale * self.draws[driver.name]
+
+
+class LocalFlow(Effect, ABC):
+    """An effect that moves u inside each cell."""
+
+    keeps_charge: bool
+    #: Whether it leaves |u| as it is at every point.
+    keeps_density = False
+    #: Whether it may change places with any turn of the phase, such as that by W.
+    commutes_with_turns = False
+    is_linear = False
+    #: Whether it adds something that does not depend on u.
+    is_additive = False
+    #: Whether a scheme may scale what it adds, so that this balances a uniform damping exactly.
+    is_balanced = True
+    #: The noises of one family commute. Additive ones are a family too.
+    family: str | None = None
+    #: Whether it is the flow of its own ``energy``, which the equation then conserves in the sum.
+    has_energy = False
+    #: Flows act in the order of these numbers.
+    place = 2
+
+    @property
+    def is_rough(self) -> bool:
+        """Whether it holds a noise that is white in time."""
+        return any(not driver.correlation_time for driver in self.noises)
+
+    def prepare(self, cells: CellKernels, is_alone: bool) -> None:
+        """Before any step, raise if it does not suit. It ``is_alone`` if nothing couples to u."""
+
+    def noise_phase(self, cells: CellKernels, dt: float, u: Array) -> tuple[float, float]:
+        """For the monitor: the turn of its noise's waves in a step, and the power of dt in it."""
+        return 0.0, 1.0
+
+    @abstractmethod
+    def move(self, cells: CellKernels, portion: Portion, u: Array) -> None:
+        """Take the batch ``u`` through ``portion`` in place, or raise SolveFailure on all ranks."""
+
+    def move_into(self, cells: CellKernels, portion: Portion, u: Array, out: Array) -> None:
+        out[...] = u
+        self.move(cells, portion, out)
+
+    def commutes_with_all(self, comm: Comm) -> bool:
+        """Whether, apart from its noises, it leaves a splitting with the order of its drift."""
+        return False
+
+    def may_overflow(self, comm: Comm) -> bool:
+        return not self.keeps_charge
+
+
+class StandIn(LocalFlow):
+    """A flow that acts through another, and has its traits."""
+
+    def __init__(self, flow: LocalFlow) -> None:
+        self.flow, self.place, self.noises = flow, flow.place, flow.noises
+        self.keeps_charge, self.keeps_density = flow.keeps_charge, flow.keeps_density
+        self.is_additive, self.is_balanced = flow.is_additive, flow.is_balanced
+        self.needs_axes = flow.needs_axes
+
+
+class Diffusive(LocalFlow):
+    """A flow that damps each mode of an operator with second derivatives at a rate of its own."""
+
+    @abstractmethod
+    def operator(self, cells: CellKernels) -> Spectral: ...
+
+    @abstractmethod
+    def rates(self, values: Array) -> Array:
+        """For the operator's eigenvalues."""
+
+    @abstractmethod
+    def diffusivity(self, dispersion: Array) -> Array:
+        """Its coefficient of Δu in du. Both that and the dispersion are at the points."""
+
+
+class DispersionValues(Effect):
+    """a in ∇·(a∇u): one number for each quadrature point, or one matrix for all."""
+
+    def __init__(self, values: Array) -> None:
+        self.values = values
+
+
+class Pace(Effect):
+    """The factor on the dispersion, as a function of time."""
+
+    needs_axes = True
+
+    def __init__(self, at: Callable[[float], float]) -> None:
+        self.at = at
+
+
+class Gauge(Effect):
+    """A in ∇ - iA, at the quadrature points: (points, axes)."""
+
+    def __init__(self, values: Array) -> None:
+        self.values = values
+
+    def joined(self, other: Self) -> Self:
+        return type(self)(self.values + other.values)
+
+
+class AtStart(Effect):
+    """A flow that acts once, for a unit of time, on each sample's initial value."""
+
+    def __init__(self, flow: LocalFlow) -> None:
+        self.flow, self.noises = flow, flow.noises

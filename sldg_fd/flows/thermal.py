@@ -1,0 +1,241 @@
+"""The flows of a thermal bath: du = -γ(H - μ)u dt + √(2γT) dB, with the physicist's H.
+
+Its linear part and its noise act together, exactly, so an ideal gas keeps its occupations at any
+step. The rest of H acts as a damping in each cell.
+"""
+
+import copy
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.linalg import eigvalsh_tridiagonal
+from scipy.special import exprel
+
+from ..cells.kernels import CellKernels
+from ..cells.laws import DensityLaw
+from ..cells.operators import Spectral
+from ..expressions.formula import Leaf, Operation
+from ..support.parallel import largest, total
+from ..support.types import Array
+from .additive import Push
+from .base import Diffusive, LocalFlow, Portion
+from .mixtures import SharedFlow
+from .turns import DensityTurn, StillTurn, Turn, potential_of
+
+_MOST_LANCZOS_STEPS = 5000
+
+
+class Reservoir(NamedTuple):
+    rate: float
+    temperature: float
+    chemical_potential: float
+    cutoff: float
+
+
+class Thermal(Diffusive):
+    """``push`` adds complex white noise, if the bath can be warm."""
+
+    keeps_charge, is_balanced, place = False, False, 5
+
+    def __init__(self, reservoir: Reservoir, push: Push | None, is_driven: bool) -> None:
+        self.reservoir, self._push, self._is_driven = reservoir, push, is_driven
+        self.noises, self.is_additive = push.noises if push else {}, push is not None
+        self.needs_axes = reservoir.cutoff < math.inf
+        self._still: StillTurn | None = None
+        self._is_ideal = True
+        #: Its twin for the present potential.
+        self._latest: Thermal | None = None
+
+    def among(self, effects: Any) -> list[LocalFlow]:
+        still, turn, nonlinear = map(effects.the, (StillTurn, Turn, DensityTurn))
+        if self._latest is None or self._latest._still is not still:
+            self._latest = copy.copy(self)
+            self._latest._still, self._latest._latest = still, None
+        # The modes below a cut-off are those of the kinetic energy alone.
+        linear = potential_of(filter(None, [turn, still if self.needs_axes else None]))
+        flows, rate = list[LocalFlow]([self._latest]), self.reservoir.rate
+        if nonlinear or linear is not None:
+            flows.append(Cooling(rate, linear, nonlinear))
+        if nonlinear and nonlinear.responses:
+            flows.append(SlowCooling(partial(_far_force, rate, nonlinear)))
+        may_saturate = (nonlinear and nonlinear.slope != 0) or potential_of([turn]) is not None
+        loses = any(not (f.keeps_charge or f.is_additive or f is self) for f in effects.flows)
+        self._latest._is_ideal = not (may_saturate or loses or self._is_driven)
+        return flows
+
+    def _potential(self, cells: CellKernels) -> Array | None:
+        return None if self._still is None else -cells.operators.sign * self._still.values
+
+    def operator(self, cells: CellKernels) -> Spectral:
+        if self.needs_axes:
+            cutoff = self.reservoir.cutoff
+            return cells.kept(Thermal, cutoff, partial(cells.operators.kinetic_modes, cutoff))
+        return cells.kept(
+            self._still or Thermal,
+            Thermal,
+            lambda: cells.operators.one_particle(self._potential(cells)),
+        )
+
+    def rates(self, values: Array) -> Array:
+        return self.reservoir.rate * (values - self.reservoir.chemical_potential)
+
+    def diffusivity(self, dispersion: Array) -> Array:
+        return self.reservoir.rate * np.abs(dispersion)
+
+    def projection(self, cells: CellKernels) -> Callable[[Array], Array]:
+        """Onto the modes below the cut-off."""
+        return self.operator(cells).combination(np.ones_like)
+
+    def move(self, cells: CellKernels, portion: Portion, u: Array) -> None:
+        key = portion.duration, portion.lead
+        apply = cells.kept(self, key, partial(self._map, self.operator(cells), portion))
+        if self._push is None:
+            u[...] = apply(u)
+        else:
+            self._push.move(cells, portion, noise := np.zeros_like(u))
+            u[...] = apply(u, noise)
+
+    def _map(self, operator: Spectral, portion: Portion) -> Callable[..., Array]:
+        (rate, temperature, mu, _), duration = self.reservoir, portion.duration
+        # The noise enters off the portion's middle. The two kicks' tilts cancel in the variance.
+        tilt = portion.lead / portion.share * (rate * duration * (mu - operator.floor) < 0.5)
+
+        def decay(energies: Array) -> Array:
+            return np.asarray(np.exp(-duration * self.rates(energies)))
+
+        def spread(energies: Array) -> Array:
+            fade = decay(energies) ** 2
+            variance = 2 * rate * temperature * exprel(-2 * duration * self.rates(energies))
+            return np.sqrt(variance * (1 - tilt * (1 - fade) * (1 if tilt > 0 else fade)))
+
+        return operator.combination(*[decay, spread][: 1 + self.is_additive])
+
+    def prepare(self, cells: CellKernels, is_alone: bool) -> None:
+        operator, (rate, _, mu, _) = self.operator(cells), self.reservoir
+        potential, comm = self._potential(cells), cells.basis.comm
+        bottom = 0.0 if potential is None else -largest(comm, -potential)
+        if not (rate and is_alone and self._is_ideal and mu > bottom):
+            return
+        times, start = operator.times, cells.basis.project(np.ones((len(cells.basis.weights), 2)))
+        if self.needs_axes:
+            project, values = (
+                self.projection(cells),
+                np.zeros_like(cells.basis.weights) if potential is None else potential,
+            )
+            start = project(start[..., None])[..., 0]
+
+            def times(u: Array) -> Array:
+                # What round-off leaves beyond the cut-off must not pass for a low level.
+                inside = project(u)
+                within = operator.times(u) + project(cells.basis.multiplied(values, inside))
+                return np.asarray(within + (mu + self.reservoir.cutoff) * (u - inside))
+
+        if mu > (level := _lowest_level(times, start[..., None], comm)) + 1e-6 * (mu - bottom):
+            raise ValueError(
+                f"The bath's chemical_potential is {mu:.6g}, but this ideal gas has a level at "
+                f"{level:.6g}, whose occupation would grow without bound. Lower it, or add a "
+                "repulsive nonlinearity."
+            )
+
+    def noise_phase(self, cells: CellKernels, dt: float, u: Array) -> tuple[float, float]:
+        return self.reservoir.cutoff * dt if self.needs_axes else 0.0, 1.0
+
+
+def _lowest_level(times: Callable[[Array], Array], start: Array, comm: Any) -> float:
+    """By Lanczos's method, which never gives too little."""
+
+    def dot(a: Array, b: Array) -> float:
+        return float(total(comm, np.vdot(a, b)))
+
+    vector, before = start / math.sqrt(dot(start, start)), 0 * start
+    diagonal, beside, level = list[float](), [0.0], math.inf
+    for count in range(1, _MOST_LANCZOS_STEPS):
+        product = times(vector) - beside[-1] * before
+        diagonal.append(dot(vector, product))
+        product -= diagonal[-1] * vector
+        size = math.sqrt(dot(product, product))
+        if (is_last := size <= 1e-9 * (abs(diagonal[-1]) + beside[-1])) or count % 50 == 0:
+            last, level = level, eigvalsh_tridiagonal(diagonal, beside[1:], "i", (0, 0))[0]
+            if is_last or last - level < 1e-9 * abs(diagonal[0] - level):
+                break
+        beside.append(size)
+        vector, before = product / size, vector
+    return float(level)
+
+
+class Cooling(LocalFlow):
+    """du = -γ m u dt, for the physicist's m: a potential, plus the local nonlinearity."""
+
+    keeps_charge, commutes_with_turns, place = False, True, 3
+
+    def __init__(self, rate: float, linear: Array | None, nonlinear: DensityTurn | None) -> None:
+        laws = [nonlinear.law] if nonlinear else []
+        if linear is not None:
+            leaf = Leaf("potential", None, None)
+            laws.append(DensityLaw(leaf, (leaf,), linear[:, None]))
+        self._rate, self._law = rate, sum(laws[1:], laws[0])
+
+    def move(self, cells: CellKernels, portion: Portion, u: Array) -> None:
+        def scaled() -> DensityLaw:
+            formula = Operation("product", (self._law.formula, -cells.operators.sign * self._rate))
+            return DensityLaw(formula, self._law.leaves, self._law.fields)
+
+        cells.for_law(cells.kept(self, None, scaled)).decay(portion.duration, u)
+
+
+class SlowCooling(LocalFlow):
+    """du = force(u) dt, by the explicit midpoint rule."""
+
+    keeps_charge, place = False, 3
+
+    def __init__(self, force: Callable[[CellKernels, Array], Array]) -> None:
+        self._force = force
+
+    def move(self, cells: CellKernels, portion: Portion, u: Array) -> None:
+        middle = u + portion.duration / 2 * self._force(cells, u)
+        u += portion.duration * self._force(cells, middle)
+
+
+def _far_force(rate: float, turn: DensityTurn, cells: CellKernels, u: Array) -> Array:
+    potential = np.tile(turn.far_potential(cells, cells.densities(u)), 2)
+    values = potential * cells.basis.at_points(u.reshape(len(u), 2 * cells.lanes))
+    return cells.operators.sign * rate * cells.basis.project(values).reshape(u.shape)
+
+
+def shared_cooling(rates: Sequence[float], flows: Sequence[SharedFlow]) -> SlowCooling:
+    """By a system's own terms. ``rates`` has γ times the dispersion's sign, for each component."""
+
+    def force(cells: CellKernels, u: Array) -> Array:
+        found = np.sum([flow.force(cells, u) for flow in flows], axis=0)
+        return np.asarray(np.repeat(rates, cells.basis.size)[:, None, None] * found)
+
+    return SlowCooling(force)
+
+
+class _Cut(LocalFlow):
+    """It drops the modes beyond a cut-off, or changes their sign."""
+
+    keeps_charge = False
+
+    def __init__(self, project: Callable[[Array], Array], reflects: bool) -> None:
+        self._project, self._reflects = project, reflects
+
+    def move(self, cells: CellKernels, portion: Portion, u: Array) -> None:
+        u[...] = 2 * self._project(u) - u if self._reflects else self._project(u)
+
+
+class Projected:
+    """Some flows, with their effect on u projected below a cut-off.
+
+    Halfway, what has left is reflected, so that the second half brings it back. That is of order 2,
+    and never gains charge.
+    """
+
+    def __init__(self, flows: Sequence[LocalFlow], project: Callable[[Array], Array]) -> None:
+        self.is_additive, self.is_balanced = flows[0].is_additive, flows[0].is_balanced
+        reflection, projection = _Cut(project, reflects=True), _Cut(project, reflects=False)
+        #: Each takes half of the whole one's portion.
+        self.halves = [*flows, reflection, *flows[::-1], projection]

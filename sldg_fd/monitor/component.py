@@ -1,0 +1,210 @@
+"""What the monitor knows of one component: its data, and how to read one of its steps."""
+
+import math
+from contextlib import suppress
+
+import numpy as np
+
+from ..cells.sources import white_probes
+from ..errors import ConvergenceError
+from ..flows.turns import DensityTurn
+from ..mesh.features import FIELD_LIMIT
+from ..observables import Meter
+from ..schemes import Integrator
+from ..schemes.base import StatePair
+from ..space.noise_scales import NoiseScales
+from ..support.parallel import anywhere, largest, total
+from ..support.types import Array
+from .advice import PHASE_AIM, least_divisor
+from .drive import SCAN, Drive, drives_of
+from .fields import missed_fields
+from .figures import (
+    COMPRESSION,
+    DRIVE_LIMIT,
+    FOCUSING_FACTOR,
+    PHASE_LIMIT,
+    Readings,
+    lost_at,
+    phase_of,
+    readings_with,
+    top_share_limit,
+)
+from .quadrature_error import QuadratureError
+from .white import PROBES, White, as_states
+
+#: A drive gets a reading where it is strongest in so many steps.
+_DRIVE_BLOCK = 128
+#: With a larger ``_pull``, a wave can be compressed and be wide again within a few steps.
+_BRISK = 0.002
+TINY = np.finfo(float).tiny
+
+
+class ComponentMonitor:
+    """Make it before the integrator holds a state. A ``ComponentTrack`` then follows each batch."""
+
+    def __init__(self, integrator: Integrator, meter: Meter, steps: float) -> None:
+        self.integrator, self.steps, self.meter = integrator, steps, meter
+        self._problem = problem = integrator.problem
+        self._dt, self._discrete = integrator.dt, integrator.discrete
+        #: Phases are read in units in which the midpoint rule's limit holds for this scheme.
+        self._scale = integrator.phase_scale
+        self._basis, self._kinetic = self._discrete.basis, self._discrete.kinetic
+        self.white = White(problem, self._discrete, PHASE_AIM * self._scale / self._dt)
+        self.quadrature_error = QuadratureError(problem, self._kinetic, integrator.kernels)
+        #: By scan, the steps that the drive makes worth a reading: its figure and dt's divisor.
+        self._drive_steps: dict[int, dict[int, tuple[float, float]]] = {}
+        self._noise: tuple[NoiseScales | None, tuple[float, float, float]] = None, (0.0, 0.0, 1.0)
+        self._noise_turn = 0.0
+        self._missed_fields = dict[float, Readings]()
+
+        start = self._discrete.initial_state()
+        self._drives = drives_of(problem)
+        pull = self._pull(start)
+        #: The share of the steps that get a glance.
+        self.glance_share = 1 / (4 if integrator.is_nonlinear or integrator.phase_scale > 1 else 8)
+        if anywhere(problem.mesh.comm, (pull > _BRISK).any()):
+            self.glance_share = 1 / 2
+        strictness = self._strictness(start, pull)
+        #: What goes with every reading, and what the initial value shows by itself.
+        self.limits = readings_with(phase_scale=self._scale, strictness=strictness)
+        self.at_start = readings_with(initial_jumps=self.jumps(start))
+        if self.white:
+            with suppress(ConvergenceError):  # the run itself will report it
+                self.at_start += self._step_without_noise(start)
+            problem.set_time(0.0)
+        self.noise_figures()  # before the states fill the memory
+
+    def sums(self, motion: StatePair) -> Array:
+        """This rank's share of ``CellKernels.step_readings``, for any degree."""
+        kernels = self.integrator.kernels
+        sums = kernels.step_readings(motion.before, motion.after, motion.alpha, motion.beta)
+        if not self._problem.degree:
+            width = self._problem.quadrature.cell_width
+            sums[3] = self.meter.squared_gradient(motion.after) * width**2 / 12
+        return sums
+
+    def jumps(self, u: Array) -> float:
+        """Of one state. Only jumps between cells give the LDG gradient a part of full degree."""
+        basis, found = self._basis, np.zeros(2)
+        if not self._problem.degree:
+            return 0.0
+        for slope in (s for part in u.T for s in self._kinetic.slopes(part, weighted=True)):
+            top = basis.in_top_degree(slope[:, None])
+            found[0] += (top / (self._kinetic.cell_stiffness + TINY)).sum()
+        found[1] = np.square(u).sum()
+        jumps, charge = total(basis.comm, found)
+        return float(jumps / (charge + TINY))
+
+    def _pull(self, start: Array) -> Array:
+        """How much further a step turns a point than at half its density; positive to focus."""
+        if (turn := self._discrete.coefficients().the(DensityTurn)) is None:
+            return np.zeros(0)
+        density = np.square(self._basis.at_points(start)).sum(axis=1)
+        return self._kinetic.sign * self._dt * (turn.law(density) - turn.law(density / 2))
+
+    def _strictness(self, start: Array, pull: Array) -> float:
+        """Above 1 if the nonlinearity focuses, and is strong enough to matter within the run."""
+        basis, degree = self._basis, self._problem.degree
+        if not degree or not anywhere(basis.comm, (pull * min(self.steps, 1e4) > 1).any()):
+            return 1.0
+        top, charge = total(basis.comm, [basis.in_top_degree(start).sum(), np.square(start).sum()])
+        room = top_share_limit(degree) / (COMPRESSION * max(top / (charge + TINY), 1e-12))
+        return float(np.clip(room, 1, FOCUSING_FACTOR))
+
+    def _step_without_noise(self, start: Array) -> Readings:
+        """Of the bare initial value. Beside it go the probes that show how white noise reads."""
+        integrator, found = self.integrator, []
+        probes = as_states(white_probes(self._basis, 2 * PROBES))
+        states = np.concatenate([start[..., None], probes], axis=2)
+        divisor = 1.0
+        for first in range(0, states.shape[2], integrator.lanes):
+            some = states[..., first : first + integrator.lanes]
+            old = integrator.state_at([0] * some.shape[2], 0, some)
+            motion = integrator.motion(old, integrator.advance_without_noise(old))
+            found.append(total(self._basis.comm, self.sums(motion))[:, : some.shape[2]])
+            divisor = divisor if first else self.divisor_for(motion, 0)
+        change, both, charge, top = np.hstack(found)
+        lost, top = change / (change + both + TINY), top / (charge + TINY)
+        self.white.shares = float(lost[1:].mean()), float(top[1:].mean())
+        phase = float(phase_of(lost[0], 1 - lost[0]))
+        return readings_with(
+            initial_phase=phase,
+            top_degree_share=top[0],
+            dt_divisor=divisor if phase > PHASE_LIMIT else 1.0,
+        )
+
+    def missed_field(self, t: float) -> Readings:
+        """The clock must show t."""
+        if t not in self._missed_fields:
+            share = max(missed_fields(self._problem).values())
+            self._missed_fields[t] = readings_with(missed_field=share * (share > FIELD_LIMIT / 10))
+        return self._missed_fields[t]
+
+    def drive_at(self, step: int) -> tuple[float, float] | None:
+        """The figure of the terms in time, and dt's divisor, if this step is worth a reading."""
+        if not self._drives:
+            return None
+        if (index := step // SCAN) not in self._drive_steps:
+            marked = self._drive_steps[index] = {}
+            for expression in self._drives:
+                drive = Drive(self._problem, expression, self.integrator.scheme.drive_times)
+                for mark, found in self._marks(drive, index * SCAN).items():
+                    marked[mark] = max(marked.get(mark, found), found)
+        return self._drive_steps[index].get(step)
+
+    def _marks(self, drive: Drive, first: int) -> dict[int, tuple[float, float]]:
+        """Where it is strongest, where it is missed most, and where that first matters."""
+        scan = drive.scan(self._dt, first, int(min(first + SCAN, self.steps)), self.steps)
+        blocks = np.arange(0, len(scan.strength), _DRIVE_BLOCK)
+        marks = {int(b + scan.strength[b : b + _DRIVE_BLOCK].round(12).argmax()) for b in blocks}
+        worst, alarm = int(scan.missed.argmax()), int(np.argmax(scan.missed > DRIVE_LIMIT))
+        divisor = 1.0
+        if scan.missed[worst] > DRIVE_LIMIT:
+            divisor = drive.divisor(self._dt, first + worst, self.steps, PHASE_AIM * self._scale)
+        so_far = np.maximum.accumulate(scan.missed)
+        return {
+            first + n: (float(so_far[n]), divisor if so_far[n] > DRIVE_LIMIT else 1.0)
+            for n in marks | {worst, alarm}
+        }
+
+    def noise_figures(self) -> tuple[float, float, float]:
+        """The phase of W's waves, its share beyond the mesh, and dt's divisor."""
+        scales = self._discrete.noise_scales()
+        if scales is not None and scales is not self._noise[0]:
+
+            def lost(divisor: float) -> float:
+                frequencies = self._kinetic.dispersion_size * scales.squared_wavenumbers
+                return float(
+                    scales.heating @ lost_at(frequencies * self._dt / (divisor * self._scale))
+                )
+
+            phase = self._scale * float(phase_of(lost(1), 1 - lost(1)))
+            share = float(scales.heating @ scales.unrepresented)
+            self._noise = scales, (phase, share, least_divisor(lost))
+            variance = largest(self._basis.comm, scales.variance)
+            self._noise_turn = self.integrator.feels_strong_noise * math.sqrt(variance * self._dt)
+        return self._noise[1]
+
+    def noise_turn(self) -> float:
+        """The rms angle by which W turns u in a step, at most, if the scheme feels it."""
+        self.noise_figures()
+        return self._noise_turn
+
+    def divisor_for(self, pair: StatePair, lane: int) -> float:
+        """Cell by cell, so that a small, fast part of the solution gets the step that it needs."""
+        basis, scales = self._basis, self._noise[0]
+        shape = basis.cells, basis.block
+        before, after = ((u[..., lane] @ [1, 1j]).reshape(shape) for u in (pair.before, pair.after))
+        moved = pair.alpha * (after - before) + 1j * pair.beta * (after + before)
+        change, both = (np.square(np.abs(u)).sum(axis=1) for u in (moved, after + before))
+        # The noise turns by √dt, and everything else by dt.
+        felt = self.integrator.feels_strong_noise
+        kicks = 0.0 if scales is None or not felt else scales.variance * self._dt
+        squares = np.maximum(np.minimum(phase_of(change, both), 1e100) ** 2 - kicks, 0)
+
+        def lost(divisor: float) -> float:
+            parts = (change + both) @ lost_at(np.sqrt(squares / divisor**2 + kicks / divisor))
+            part, whole = total(basis.comm, [parts, (change + both).sum()])
+            return float(part / (whole + TINY))
+
+        return least_divisor(lost)
