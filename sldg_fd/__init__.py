@@ -30,7 +30,7 @@ from .noise import (
 )
 from .observables import Coherence, CrossOverlap, DensityIntegral, Overlap, PointValues, Spectrum
 from .run.stepper import MidpointStepper, SplittingStepper, TensorStepper
-from .schemes import Midpoint, Splitting, Tensor
+from .schemes import Composition, Midpoint, Splitting, Tensor
 from .states import (
     State,
     SystemState,
@@ -70,6 +70,7 @@ __all__ = [
     "Bath",
     "Coherence",
     "Coloured",
+    "Composition",
     "ConvergenceError",
     "ConvergenceResult",
     "Convolution",

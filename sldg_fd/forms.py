@@ -10,11 +10,13 @@ With a vector potential A, q + ip is a(∇ - iA)u, and (∇ - iA)· acts on it i
 """
 
 from collections.abc import Iterable, Sequence
+from typing import TypeAlias
 
 import firedrake as fd
 from ufl import avg, div, dot, dS, ds, inner, jump, split
 
-from .equation.problem import Problem, check_one_component
+from .equation import Component, only_component
+from .equation.problem import Problem
 from .expressions.calls import Called, is_called_in_time
 from .expressions.data import rewritten, with_numbers_as_data
 from .mesh.fluxes import leaves
@@ -27,60 +29,68 @@ from .terms import BathTerm, Dispersion, DispersionNoise, GainNoise, VectorPoten
 _NOT_INCREMENTS = BathTerm, DispersionNoise, GainNoise
 
 
-def outflow(problem: Problem, n: Expr) -> Expr:
+#: The forms take a ``Problem``, or one component as the package holds it.
+OneWave: TypeAlias = Problem | Component
+
+
+def _wave(problem: OneWave) -> Component:
+    return problem if isinstance(problem, Component) else only_component(problem, "A form")
+
+
+def outflow(problem: OneWave, n: Expr) -> Expr:
     """1 where the flux direction leaves through the unit normal ``n``, and 0 where it enters."""
-    return leaves(problem.flux_direction, n)
+    return leaves(_wave(problem).flux_direction, n)
 
 
-def upwind(problem: Problem, f: Expr) -> Expr:
+def upwind(problem: OneWave, f: Expr) -> Expr:
     """The paper's f⁻, the flux of r and s. UFL's "+" and "-" are arbitrary sides."""
     side = _upwind_side(problem) + _turned_by_walls(problem)
     return side * f("+") + (1 - side) * f("-")
 
 
-def _upwind_side(problem: Problem) -> Expr:
+def _upwind_side(problem: OneWave) -> Expr:
     return outflow(problem, fd.FacetNormal(problem.mesh)("+"))
 
 
-def _turned_by_walls(problem: Problem) -> Expr | int:
+def _turned_by_walls(problem: OneWave) -> Expr | int:
     """±1 where a hard wall in the potential lies downwind, and so takes the flux over; else 0."""
-    if (levels := problem.hard_walls) is None:
+    if (levels := _wave(problem).hard_walls) is None:
         return 0
     side = _upwind_side(problem)
     return (1 - side) * is_wall(levels, "+") - side * is_wall(levels, "-")
 
 
-def downwind(problem: Problem, f: Expr) -> Expr:
+def downwind(problem: OneWave, f: Expr) -> Expr:
     """The paper's f⁺, the flux of p and q."""
     return 2 * avg(f) - upwind(problem, f)
 
 
-def _interior_facets(problem: Problem) -> fd.Measure:
+def _interior_facets(problem: OneWave) -> fd.Measure:
     return dS(domain=problem.mesh, degree=problem.quadrature.degree)
 
 
-def _over_dirichlet(problem: Problem, integrand: Expr) -> Form | int:
-    return problem.walls.over_dirichlet(integrand, problem.quadrature.degree)
+def _over_dirichlet(problem: OneWave, integrand: Expr) -> Form | int:
+    return _wave(problem).walls.over_dirichlet(integrand, problem.quadrature.degree)
 
 
-def mass(problem: Problem, u: Expr, v: Expr) -> Form:
+def mass(problem: OneWave, u: Expr, v: Expr) -> Form:
     return inner(u, v) * problem.quadrature.dx
 
 
-def _field(problem: Problem, expression: Expr) -> Expr:
+def _field(problem: OneWave, expression: Expr) -> Expr:
     return problem.quadrature.settled(with_numbers_as_data(expression))
 
 
-def flux_mass(problem: Problem, p: Expr, w: Expr) -> Form:
+def flux_mass(problem: OneWave, p: Expr, w: Expr) -> Form:
     """∫ (a⁻¹p)·w. Set equal to ``gradient``, it makes p the flux a∇u, and keeps K symmetric."""
-    if (a := problem.dispersion) is None:
+    if (a := _wave(problem).dispersion) is None:
         return mass(problem, p, w)
-    if not problem.moves:
+    if not _wave(problem).moves:
         raise ValueError("This problem has no dispersion, so it has no flux.")
     return mass(problem, fd.inv(a) * p if a.ufl_shape else p / _field(problem, a), w)
 
 
-def gradient(problem: Problem, u: Expr, w: Expr, degree: int | None = None) -> Form:
+def gradient(problem: OneWave, u: Expr, w: Expr, degree: int | None = None) -> Form:
     """∫ ∇u·w, with û from upwind; û is 0 on Dirichlet walls and u on Neumann walls.
 
     ``degree`` replaces that of the problem's quadrature in the cells and between them.
@@ -91,19 +101,19 @@ def gradient(problem: Problem, u: Expr, w: Expr, degree: int | None = None) -> F
     if degree is not None:
         inside, between = (m(domain=problem.mesh, degree=degree) for m in (fd.dx, dS))
     form = -u * div(w) * inside + upwind(problem, u) * jump(w, n) * between
-    if problem.has_walls:
+    if _wave(problem).has_walls:
         form += u * dot(w, n) * ds(domain=problem.mesh, degree=problem.quadrature.degree)
     return form + _over_dirichlet(problem, -u * dot(w, n))
 
 
-def gauge(problem: Problem, u: Expr, w: Expr) -> Form | int:
+def gauge(problem: OneWave, u: Expr, w: Expr) -> Form | int:
     """∫ u A·w, for the problem's vector potential and rotation; 0 without those."""
-    if problem.gauge is None:
+    if _wave(problem).gauge is None:
         return 0
-    return u * dot(_field(problem, problem.gauge), w) * problem.quadrature.dx
+    return u * dot(_field(problem, _wave(problem).gauge), w) * problem.quadrature.dx
 
 
-def divergence(problem: Problem, p: Expr, v: Expr) -> Form:
+def divergence(problem: OneWave, p: Expr, v: Expr) -> Form:
     """∫ (∇·p) v, with p̂ from downwind; p̂ is p on Dirichlet walls and 0 on Neumann walls."""
     n = fd.FacetNormal(problem.mesh)
     form = -dot(p, fd.grad(v)) * problem.quadrature.dx
@@ -111,7 +121,7 @@ def divergence(problem: Problem, p: Expr, v: Expr) -> Form:
     return form + _over_dirichlet(problem, dot(p, n) * v)
 
 
-def _penalty_strength(problem: Problem, weighted: bool | Expr) -> Expr:
+def _penalty_strength(problem: OneWave, weighted: bool | Expr) -> Expr:
     """(k + 1)² / h, for the width h of a cell across a facet; if ``weighted``, times n·an.
 
     ``weighted`` may also be a scalar field, which takes the place of a.
@@ -123,47 +133,47 @@ def _penalty_strength(problem: Problem, weighted: bool | Expr) -> Expr:
         # The expression above depends on which vertex of a simplex is numbered first.
         inverse_width = fd.FacetArea(mesh) / fd.CellVolume(mesh)
     strength = (problem.degree + 1) ** 2 * inverse_width
-    a = problem.dispersion if weighted is True else weighted
+    a = _wave(problem).dispersion if weighted is True else weighted
     if a is None or a is False:
         return strength
     return strength * (dot(n, a * n) if a.ufl_shape else _field(problem, a))
 
 
-def wall_penalty(problem: Problem, u: Expr, v: Expr, weighted: bool | Expr = True) -> Form | int:
+def wall_penalty(problem: OneWave, u: Expr, v: Expr, weighted: bool | Expr = True) -> Form | int:
     """The penalty on the Dirichlet walls that have no cell downwind; 0 if there are none."""
     where = outflow(problem, fd.FacetNormal(problem.mesh))
     return _over_dirichlet(problem, where * _penalty_strength(problem, weighted) * u * v)
 
 
-def _jump_strength(problem: Problem, weighted: bool | Expr = True) -> Expr | int:
+def _jump_strength(problem: OneWave, weighted: bool | Expr = True) -> Expr | int:
     strength, total = _penalty_strength(problem, weighted), 0
-    if problem.penalised_facets is not None:
-        total += 2 * avg(problem.penalised_facets * strength)
-    if problem.hard_walls is not None:
+    if _wave(problem).penalised_facets is not None:
+        total += 2 * avg(_wave(problem).penalised_facets * strength)
+    if _wave(problem).hard_walls is not None:
         total += _turned_by_walls(problem) ** 2 * avg(strength)
     return total
 
 
-def jump_penalty(problem: Problem, u: Expr, v: Expr, weighted: bool | Expr = True) -> Form | int:
+def jump_penalty(problem: OneWave, u: Expr, v: Expr, weighted: bool | Expr = True) -> Form | int:
     """The penalty where the flux enters a cell through two opposite facets, or would enter a hard
     wall of the potential; 0 if it never does.
     """
     if isinstance(strength := _jump_strength(problem, weighted), int):
         return 0
     form = strength * jump(u) * jump(v) * _interior_facets(problem)
-    if problem.penalised_facets is None:
+    if _wave(problem).penalised_facets is None:
         return form
     inflow = 1 - outflow(problem, fd.FacetNormal(problem.mesh))
-    on_walls = inflow * problem.penalised_facets * _penalty_strength(problem, weighted)
+    on_walls = inflow * _wave(problem).penalised_facets * _penalty_strength(problem, weighted)
     return form + _over_dirichlet(problem, on_walls * u * v)
 
 
-def penalty(problem: Problem, u: Expr, v: Expr, weighted: bool | Expr = True) -> Form | int:
+def penalty(problem: OneWave, u: Expr, v: Expr, weighted: bool | Expr = True) -> Form | int:
     """Both penalties. They are real and symmetric, so charge and symplecticity survive them."""
     return wall_penalty(problem, u, v, weighted) + jump_penalty(problem, u, v, weighted)
 
 
-def _sum_of(problem: Problem, parts: Iterable[Expr | None]) -> Data:
+def _sum_of(problem: OneWave, parts: Iterable[Expr | None]) -> Data:
     rule = problem.quadrature
 
     def at_the_points(node: Expr) -> Expr | None:
@@ -179,17 +189,17 @@ def _sum_of(problem: Problem, parts: Iterable[Expr | None]) -> Data:
     return sum(rule.settled(rewritten(part, at_the_points)) for part in parts if part is not None)
 
 
-def multiplier(problem: Problem, density: Expr) -> Data:
+def multiplier(problem: OneWave, density: Expr) -> Data:
     """Q + f(density)."""
-    return _sum_of(problem, (term.multiplier(density) for term in problem.terms))
+    return _sum_of(problem, (term.multiplier(density) for term in _wave(problem).terms))
 
 
-def loss_rate(problem: Problem, density: Expr) -> Data:
+def loss_rate(problem: OneWave, density: Expr) -> Data:
     """γ(density)."""
-    return _sum_of(problem, (term.loss_rate(density) for term in problem.terms))
+    return _sum_of(problem, (term.loss_rate(density) for term in _wave(problem).terms))
 
 
-def decay(problem: Problem, density: Expr, duration: Data) -> Data:
+def decay(problem: OneWave, density: Expr, duration: Data) -> Data:
     """The factor by which the damping alone shrinks u in a short time, from ``density`` on.
 
     The steppers project u times this. Where γ changes quickly, they take shorter times.
@@ -200,14 +210,14 @@ def decay(problem: Problem, density: Expr, duration: Data) -> Data:
 
 def four_field_space(problem: Problem) -> FunctionSpace:
     """The mixed space of (r, p, s, q)."""
-    check_one_component(problem, "The four-field form")
+    only_component(problem, "The four-field form")
     scalar = dg_space(problem.mesh, problem.degree)
     vector = vector_dg_space(problem.mesh, problem.degree)
     return fd.MixedFunctionSpace([scalar, vector, scalar, vector])
 
 
 def midpoint_residual(
-    problem: Problem,
+    problem: OneWave,
     unknown: Expr,
     old: Pair,
     dt: Data,
@@ -231,12 +241,12 @@ def midpoint_residual(
     """
     r_new, p, s_new, q = split(unknown)
     nu, omega, alpha, beta = fd.TestFunctions(unknown.function_space())
-    for term in problem.terms:
+    for term in _wave(problem).terms:
         is_stated = term.multiplier(r_new) is not None or term.loss_rate(r_new) is not None
         is_noise = term.noises and not isinstance(term, _NOT_INCREMENTS)
         if not (is_stated or is_noise or type(term) in (Dispersion, VectorPotential)):
             raise ValueError(f"{term.keyword} gives no UFL, so this form cannot hold it.")
-    if forcing is None and any(driver.is_complex for driver in problem.drivers):
+    if forcing is None and any(driver.is_complex for driver in _wave(problem).drivers):
         raise ValueError(
             "This problem has a forcing; pass its increment as forcing=(real, imag), as "
             "stepper.forcing_increment() gives it."
@@ -267,7 +277,7 @@ def midpoint_residual(
     )
 
 
-def charge_outflow(problem: Problem, fields: Sequence[Expr], dt: Data, cell: Expr) -> Form:
+def charge_outflow(problem: OneWave, fields: Sequence[Expr], dt: Data, cell: Expr) -> Form:
     """∮ Φ̂·n over each cell, for a piecewise constant test function ``cell``.
 
     Φ̂ = -2Δt Im(ψ̂ conj(û)) with ψ = q + ip; ``fields`` is (r, p, s, q) at the half step.

@@ -20,7 +20,9 @@ from scipy.optimize import newton_krylov
 import sldg_fd as sl
 from sldg_fd import terms
 from sldg_fd.ensemble.running.batch_runner import BatchRunner
+from sldg_fd.equation import only_component
 from sldg_fd.schemes import Integrator
+from sldg_fd.space import discretise
 
 ROOT = Path(__file__).parent.parent
 DIMENSIONS = {"interval": 1, "triangle": 2, "quadrilateral": 2, "tetrahedron": 3, "hexahedron": 3}
@@ -135,7 +137,7 @@ def assert_same_result(found, expected, tolerance=1e-10):
     for name in expected.mean:
         for a, b in ((found.mean, expected.mean), (found.stderr, expected.stderr)):
             np.testing.assert_allclose(a[name], b[name], rtol=tolerance, atol=tolerance)
-    names = expected.identity.components
+    names = expected.components
     for pair in [[r.component(name) for r in (found, expected)] for name in names] or [
         (found, expected)
     ]:
@@ -293,3 +295,12 @@ def resumed_study(problem, scheme, path):
     resumed = study(checkpoint=path)
     np.testing.assert_allclose(resumed.errors, study().errors, rtol=1e-4)
     return resumed
+
+
+def component_of(problem):
+    """The equation of a Problem's one component, as the package holds it."""
+    return only_component(problem, "A test")
+
+
+def is_assembled(problem):
+    return discretise(problem).components[0].is_assembled

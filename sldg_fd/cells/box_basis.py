@@ -49,8 +49,10 @@ class BoxBasis(CellBasis):
         #: From a number of lanes to the functions of boxes.c.
         self.kernels = cache(partial(Kernels, "boxes.c", self.comm, **sizes))
 
-    def with_more_points(self) -> BoxBasis:
-        """One more along each axis. Its weights are known, so no form is compiled for them."""
+    def beyond_the_nodes(self) -> BoxBasis:
+        if not self.is_pointwise:
+            return self
+        # One more point along each axis. The weights are known, so no form is compiled for them.
         rule = Quadrature(self.space.mesh(), 2 * self.points_a_side, lazy=True)
         shares = self._for_all_axes(_gauss_rule(rule.points_a_side)[1])
         rule.weights = np.outer(self.volumes, shares).ravel()

@@ -22,11 +22,10 @@ T = TypeVar("T")
 
 
 class CellKernels:
-    #: Of the problem's mesh and walls, for a term that reaches beyond a cell.
-    operators: Operators
-
-    def __init__(self, basis: CellBasis, lanes: int, components: int = 1) -> None:
+    def __init__(self, basis: CellBasis, lanes: int, components: int, space: Operators) -> None:
         self.basis, self.lanes = basis, lanes
+        #: For a term that reaches beyond a cell.
+        self.operators = space
         self.layout = StateLayout(basis.size, lanes, components)
         self._groups, self._block, self._points = basis.groups
         self._table = self._groups, basis.table, stride_of(basis.table)
@@ -63,7 +62,7 @@ class CellKernels:
 
     @cached_property
     def _alone(self) -> CellKernels:
-        return CellKernels(self.basis, 1)
+        return CellKernels(self.basis, 1, 1, self.operators)
 
     def for_law(self, law: DensityLaw) -> LawKernels:
         """One set serves each text, whatever its numbers are."""

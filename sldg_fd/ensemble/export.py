@@ -12,17 +12,14 @@ from ..observables import RESERVED
 from ..statistics.complex_values import with_complex
 from ..statistics.intervals import UNSEEN
 from ..statistics.moments import Moments
-from ..storage.fingerprints.run import RunIdentity
 from ..support.tables import plain_table
 from ..support.types import Array, Indices
-from .finished import FinishedSamples
+from .outcome import Outcome
 from .stops import Stops
 
 if TYPE_CHECKING:
     import xarray
 
-#: The samples, their errors in time, whose they are, and why the run stopped.
-Outcome = tuple[FinishedSamples, dict[str, Moments], RunIdentity, str]
 _MOST_COMPONENTS = 6
 _ENDINGS = {
     "samples": "all samples were run",
@@ -34,7 +31,7 @@ _ENDINGS = {
 
 
 def summary(run: Outcome) -> str:
-    finished, step_errors, identity, stopped_by = run
+    finished, step_errors, identity = run.finished, run.step_errors, run.identity
     count, parameters = len(finished.samples), identity.parameters
     observables = with_complex(finished.observables, identity.complex_names)
     if finished.is_negative and "hamiltonian" not in observables:
@@ -61,7 +58,7 @@ def summary(run: Outcome) -> str:
     solvers = " and ".join(sorted(finished.solvers)) or "not recorded"
     lines = [
         f"Ensemble of {count} sample{'s' * (count != 1)} (seed {seeds}), "
-        f"{parameters['steps']} steps of dt = {parameters['dt']:g}: {_ENDINGS[stopped_by]}.",
+        f"{parameters['steps']} steps of dt = {parameters['dt']:g}: {_ENDINGS[run.stopped_by]}.",
         plain_table(rows),
         f"Scheme: {parameters['scheme']}{degree}; solver: {solvers}.",
         repr(finished.readings.figures(parameters["degree"])),
@@ -90,8 +87,8 @@ def _with_hamiltonian(by_name: dict[str, Moments]) -> dict[str, Moments]:
     return by_name | {"hamiltonian": by_name["energy"].scaled(-2)} if by_name else {}
 
 
-def dataset(run: Outcome, times: Array) -> xarray.Dataset:
-    finished, step_errors, identity, stopped_by = run
+def dataset(run: Outcome) -> xarray.Dataset:
+    finished, step_errors, identity, times = run.finished, run.step_errors, run.identity, run.times
     try:
         import xarray
     except ImportError:
@@ -123,7 +120,7 @@ def dataset(run: Outcome, times: Array) -> xarray.Dataset:
         variables[_unused("stopping_times", names)] = (sample,), stops.times
 
     # netCDF has no booleans, and its classic format no lists of strings.
-    attributes = deepcopy(identity.parameters) | {"stopped_by": stopped_by}
+    attributes = deepcopy(identity.parameters) | {"stopped_by": run.stopped_by}
     attributes = {k: int(v) if isinstance(v, bool) else v for k, v in attributes.items()}
     seeds = _for_netcdf(np.array(finished.samples.seeds, dtype=np.int64))
     attributes["samples"] = len(finished.samples)

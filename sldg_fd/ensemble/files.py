@@ -14,6 +14,7 @@ from ..support.firedrake_types import Ensemble, Mesh
 from ..support.types import Comm, PathLike
 from .fields.functions import read_fields
 from .finished import FinishedSamples
+from .outcome import Outcome
 from .result import EnsembleResult
 
 
@@ -58,5 +59,5 @@ def load_result(
         fields = fields.moved_to({"solution": ours[0], "density": ours[1]})
     identity, finished = RunIdentity.from_tree(tree), FinishedSamples.from_tree(tree)
     return EnsembleResult(
-        identity, finished, fields, tree["stopped_by"], ensemble, tree["versions"]
+        Outcome(identity, finished, fields, tree["stopped_by"], ensemble, tree["versions"])
     )

@@ -10,11 +10,11 @@ from typing import TypeVar
 import numpy as np
 
 from ..monitor import Readings
+from ..run.paused import PausedBatch
 from ..statistics.moments import Moments, merge_named
 from ..statistics.samples import SampleSet
 from ..support.types import Array, Indices, Tree
 from .fields.sums import FieldSums
-from .unfinished import UnfinishedBatch
 
 T = TypeVar("T")
 
@@ -36,7 +36,7 @@ class FinishedSamples:
     #: The methods that solved their steps.
     solvers: frozenset[str] = frozenset()
     #: With ``keep_states``, on this rank's nodes.
-    final_states: tuple[UnfinishedBatch, ...] = ()
+    final_states: tuple[PausedBatch, ...] = ()
     #: The order in dt of the error in their means.
     order_of_means: float = math.inf
     #: Whether the dispersion is negative, so that the Hamiltonian is -2 times the energy.

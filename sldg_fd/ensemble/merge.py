@@ -7,11 +7,12 @@ import numpy as np
 
 from ..statistics.samples import shares
 from ..storage import legacy
-from ..storage.identity import differences
+from ..storage.identity import comparable_in_a_merge, differences
 from ..support.agreement import collective
 from .fields.functions import Fields
 from .finished import FinishedSamples
-from .result import EnsembleResult
+from .outcome import Outcome
+from .result import EnsembleResult, outcome_of
 
 
 @collective(lambda arguments: arguments["results"][0].mesh.comm)
@@ -28,21 +29,23 @@ def merge_results(results: Iterable[EnsembleResult]) -> EnsembleResult:
         >>> jobs = [sl.run_ensemble(problem, 0.01, 0.02, 4, seed, scheme="auto") for seed in (1, 2)]
         >>> whole = sl.merge_results(jobs)
     """
-    parts = list(results) if isinstance(results, Iterable) else [None]
-    if not parts or not all(isinstance(part, EnsembleResult) for part in parts):
+    given = list(results) if isinstance(results, Iterable) else []
+    if not given or not all(isinstance(each, EnsembleResult) for each in given):
         raise TypeError("merge_results takes a list of results, from run_ensemble or load_result.")
+    parts = [outcome_of(each) for each in given]
     first, finished = parts[0], FinishedSamples()
     spaces, across = first.fields.spaces, max((p.across for p in parts), key=lambda c: c.size)
     ensemble = next((part.ensemble for part in parts if part.ensemble is not None), None)
     # One that was stored in an older format says less, and would let others differ from each other.
     standard = max(range(len(parts)), key=lambda index: legacy.format_of(parts[index].identity))
-    identity = parts[standard].identity
+    identity, recall = parts[standard].identity, parts[standard].recall
     for index, part in enumerate(parts):
-        if changed := differences(identity, part.identity):
+        ours = comparable_in_a_merge(identity, recall, part.identity, index)
+        if changed := differences(ours, part.identity):
             raise ValueError(
                 f"Result {max(index, standard)} is of a different run than one before it, with "
                 f"another {changed}. Only runs of one problem with the same settings can be merged."
-                + legacy.advice_on_merging(identity, part.identity, index)
+                + legacy.advice_on_merging(ours, part.identity, index)
             )
         legacy.warn_of_mixed_methods(identity, part.identity)
         fields = part.fields.moved_to(spaces)
@@ -55,4 +58,6 @@ def merge_results(results: Iterable[EnsembleResult]) -> EnsembleResult:
     reason = "failure" if any(part.stopped_by == "failure" for part in parts) else "merged"
     ahead = np.concatenate([part.fields.ahead for part in parts])
     fields = Fields(spaces, finished.fields, finished.final_states, ahead)
-    return EnsembleResult(identity, finished, fields, reason, ensemble)
+    return EnsembleResult(
+        Outcome(identity, finished.without_nodes(), fields, reason, ensemble, recall=recall)
+    )

@@ -6,9 +6,9 @@ import time
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from ..equation.problem import Problem
 from ..observables import Observables
 from ..schemes import Scheme
+from ..space import Discretisation
 from ..statistics.stopping import checked_targets
 from ..support.arguments import limit, whole_number
 from ..support.types import PathLike, Seed
@@ -54,7 +54,7 @@ class Continuation:
 
 @dataclass(frozen=True)
 class Request:
-    problem: Problem
+    discrete: Discretisation
     scheme: Scheme
     schedule: Schedule
     observables: Observables

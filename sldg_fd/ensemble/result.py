@@ -4,30 +4,24 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from copy import deepcopy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import numpy as np
-from mpi4py import MPI
 
 from ..errors import warn_accuracy
 from ..observables import RESERVED
-from ..statistics.complex_values import joined, with_complex
+from ..statistics.complex_values import joined
 from ..statistics.intervals import event_interval, is_event, student_interval
-from ..statistics.moments import Moments
-from ..storage.fingerprints.run import RunIdentity
-from ..storage.hdf5 import versions
 from ..storage.vtk import plain_name, write_vtk
-from ..support import names
-from ..support.agreement import collective, ranks_of
+from ..support.agreement import collective
 from ..support.arguments import count_steps, fraction, whole_number
-from ..support.firedrake_types import Ensemble, Function, Mesh
-from ..support.names import of_component, place_of
+from ..support.firedrake_types import Function, Mesh
 from ..support.types import Array, Comm, PathLike, Tree
 from . import export
-from .fields.functions import Fields, PackedFields
-from .finished import FinishedSamples
+from .fields.functions import Fields
+from .outcome import Outcome
 from .stops import Stops
 
 if TYPE_CHECKING:
@@ -55,6 +49,10 @@ def _ranks_of_the_mesh(arguments: Mapping[str, Any]) -> Comm:
     return arguments["self"].mesh.comm
 
 
+def _all_ranks(arguments: Mapping[str, Any]) -> Comm:
+    return outcome_of(arguments["self"]).comm
+
+
 class EnsembleResult:
     """What ``run_ensemble`` returns. Arrays have the recorded ``times`` as their first axis.
 
@@ -78,22 +76,12 @@ class EnsembleResult:
         versions: those of the packages that made it.
     """
 
-    def __init__(
-        self,
-        identity: RunIdentity,
-        finished: FinishedSamples,
-        fields: Fields | PackedFields,
-        stopped_by: str,
-        ensemble: Ensemble | None = None,
-        made_with: dict[str, str] | None = None,
-    ) -> None:
-        self.identity, self.finished = identity, finished.without_nodes()
-        self._fields, self.ensemble = fields, ensemble
-        self.stopped_by = stopped_by
-        self.versions = versions() if made_with is None else dict(made_with)
+    def __init__(self, outcome: Outcome) -> None:
+        self._outcome, identity, finished = outcome, outcome.identity, outcome.finished
+        self.stopped_by, self.versions = outcome.stopped_by, dict(outcome.made_with)
         self.parameters: Tree = deepcopy(identity.parameters)
         self.dt, self.t_end = self.parameters["dt"], self.parameters["t_end"]
-        self.times, self.field_times = self._times()
+        self.times, self.field_times = outcome.times, outcome.field_times
         self.samples = len(finished.samples)
         self.sample_ranges = finished.samples.as_array()
         seeds = finished.samples.seeds
@@ -102,93 +90,51 @@ class EnsembleResult:
         self.scheme = self.parameters["scheme"]
         self.solvers = sorted(finished.solvers)
         self.resolution = finished.readings.figures(self.parameters["degree"])
-        self.mean = {name: m.mean.copy() for name, m in self.moments.items()}
-        self.variance = {name: m.variance for name, m in self.moments.items()}
+        self.mean = {name: m.mean.copy() for name, m in self._outcome.moments.items()}
+        self.variance = {name: m.variance for name, m in self._outcome.moments.items()}
 
-    essentials = property(lambda self: (self.sample_ranges, self.t_end))
-
-    @property
-    def moments(self) -> dict[str, Moments]:
-        return with_complex(self.finished.observables, self.identity.complex_names)
+    __essentials__ = property(lambda self: (self.sample_ranges, self.t_end))
 
     def component(self, name: str) -> EnsembleResult:
         """The result of one component of a system, with its own observables, fields and states."""
-        index, prefix = place_of(name, self.identity.components), of_component(name, "")
-        own = {n: n.removeprefix(prefix) for n in self.finished.observables if n.startswith(prefix)}
-        parameters = {k: v for k, v in self.identity.parameters.items() if k != "components"}
-        parameters |= {"component": name, "observables": names.joined(sorted(own.values()))}
-        parameters["complex"] = names.joined(
-            own[n] for n in self.identity.complex_names if n in own
-        )
-        is_lost = isinstance(self._fields, PackedFields) and self._fields.image is None
-        return EnsembleResult(
-            replace(self.identity, parameters=parameters),
-            self.finished.with_only(own),
-            self._fields if is_lost else self.fields.of_component(index),
-            self.stopped_by,
-            self.ensemble,
-            self.versions,
-        )
+        return EnsembleResult(self._outcome.of_component(name))
 
     def _by_component(self, find: Callable[[Fields], T]) -> T | dict[str, T]:
-        if not (components := self.identity.components):
-            return find(self.fields)
-        return {name: find(self.fields.of_component(i)) for i, name in enumerate(components)}
-
-    def _times(self) -> tuple[Array, Array]:
-        run = self.identity.parameters
-        recorded = np.append(range(0, run["steps"], run["record_every"]), run["steps"])
-        return run["dt"] * recorded, run["dt"] * run["field_steps"]
-
-    @property
-    def fields(self) -> Fields:
-        return self._fields if isinstance(self._fields, Fields) else self._fields.unpacked
+        if not (components := self._outcome.identity.components):
+            return find(self._outcome.fields)
+        return {
+            name: find(self._outcome.fields.of_component(i)) for i, name in enumerate(components)
+        }
 
     @property
     def mesh(self) -> Mesh:
         """The mesh of the fields."""
-        return self.fields.mesh
-
-    @property
-    def comm(self) -> Comm:
-        """All ranks that hold this result."""
-        if isinstance(self._fields, PackedFields):
-            return MPI.COMM_SELF
-        return self.mesh.comm if self.ensemble is None else self.ensemble.global_comm
-
-    @property
-    def across(self) -> Comm:
-        """One rank of each member."""
-        return MPI.COMM_SELF if self.ensemble is None else self.ensemble.ensemble_comm
+        return self._outcome.fields.mesh
 
     @property
     def stderr(self) -> dict[str, Array]:
         """The standard errors of ``mean``."""
         if self.samples == 1:
             warn_accuracy("One sample has no standard error, so stderr is NaN; run more samples.")
-        return {name: m.stderr for name, m in self.moments.items()}
+        return {name: m.stderr for name, m in self._outcome.moments.items()}
 
     def confidence_interval(self, name: str, level: float = 0.95) -> tuple[Array, Array]:
         """For the mean at each time: Student's, or for an event that of Clopper and Pearson.
 
         For a complex observable, the real and the imaginary parts each bound their own.
         """
-        self.check_observable(name)
+        self._outcome.check_observable(name)
         if self.samples < 2:
             raise ValueError("One sample has no standard error; run at least 2 samples.")
-        moments, level = self.finished.observables[name], fraction("level", level)
+        moments, level = self._outcome.finished.observables[name], fraction("level", level)
         interval = np.array(student_interval(moments, level))
-        if name in self.identity.complex_names:
+        if name in self._outcome.identity.complex_names:
             interval = joined(interval)
-        elif self.identity.is_random and name not in RESERVED:
+        elif self._outcome.identity.is_random and name not in RESERVED:
             exact = np.where(is_event(moments), event_interval(moments, level), interval)
-            first = 0 if self.identity.has_random_start else 1
+            first = 0 if self._outcome.identity.has_random_start else 1
             interval[:, first:] = exact[:, first:]
         return interval[0], interval[1]
-
-    def check_observable(self, name: str) -> None:
-        if name not in (known := self.finished.observables):
-            raise ValueError(f'Unknown observable "{name}"; this result has {list(known)}.')
 
     @property
     def time_step_error(self) -> dict[str, Array]:
@@ -197,38 +143,36 @@ class EnsembleResult:
         It is the change at dt/2, over 1 - 2^-p for the order p of the scheme on this problem.
         """
         self._require("time_step_error")
-        return {name: np.abs(m.mean) for name, m in self._step_errors().items()}
+        return {name: np.abs(m.mean) for name, m in self._outcome.step_errors.items()}
 
     @property
     def time_step_error_stderr(self) -> dict[str, Array]:
         """The standard error of ``time_step_error``."""
         self._require("time_step_error")
-        return {name: m.stderr for name, m in self._step_errors().items()}
-
-    def _step_errors(self) -> dict[str, Moments]:
-        factor = 1 / (1 - 2**-self.finished.order_of_means)
-        changes = with_complex(self.finished.half_step_change, self.identity.complex_names)
-        return {name: m.scaled(factor) for name, m in changes.items()}
+        return {name: m.stderr for name, m in self._outcome.step_errors.items()}
 
     @cached_property
     def sample_values(self) -> dict[str, Array]:
         """Each observable as (samples, times), in the order of ``sample_ids``."""
         self._require("keep_samples")
-        pairs, kept = self.identity.complex_names, self.finished.kept_in_order()[1]
+        pairs, kept = (
+            self._outcome.identity.complex_names,
+            self._outcome.finished.kept_in_order()[1],
+        )
         return {name: joined(values) if name in pairs else values for name, values in kept.items()}
 
     @property
     def sample_ids(self) -> np.ndarray:
         """The (seed, sample) of each row of ``sample_values`` and ``stopping_times``."""
-        if self.finished.stops:
-            return self.finished.stops_in_order()[:, :2]
+        if self._outcome.finished.stops:
+            return self._outcome.finished.stops_in_order()[:, :2]
         self._require("keep_samples")
-        return self.finished.kept_in_order()[0]
+        return self._outcome.finished.kept_in_order()[0]
 
     def _stops(self) -> Stops:
-        if not self.finished.stops:
+        if not self._outcome.finished.stops:
             raise ValueError('This result does not hold that; run with stop_when={"peak": ...}.')
-        return Stops.of(self.finished, self.identity.parameters["dt"])
+        return Stops.of(self._outcome.finished, self._outcome.identity.parameters["dt"])
 
     @property
     def stopping_times(self) -> Array:
@@ -238,14 +182,14 @@ class EnsembleResult:
     @property
     def survival(self) -> Array:
         """The share of the samples that are still running, at each of ``times``."""
-        return self._stops().survival(self._times()[0]).mean
+        return self._stops().survival(self._outcome.times).mean
 
     def survival_interval(self, level: float = 0.95) -> tuple[Array, Array]:
         """The exact interval of Clopper and Pearson, at each of ``times``."""
-        return event_interval(self._stops().survival(self._times()[0]), fraction("level", level))
+        return event_interval(self._stops().survival(self._outcome.times), fraction("level", level))
 
     def _require(self, option: str) -> None:
-        if not self.identity.parameters.get(option):
+        if not self._outcome.identity.parameters.get(option):
             raise ValueError(f"This result does not hold that; run with {option}=True.")
 
     @collective(_ranks_of_the_mesh)
@@ -256,19 +200,21 @@ class EnsembleResult:
         ``seed`` is needed only where runs with several were merged. Call it on all ranks.
         """
         self._require("keep_states")
-        sample, ranges = whole_number("sample", sample), self.finished.samples.ranges
+        sample, ranges = whole_number("sample", sample), self._outcome.finished.samples.ranges
         seeds = [s for s, start, stop in ranges if start <= sample < stop and seed in (None, s)]
         if len(seeds) != 1:
             raise ValueError(
                 f"This result has {len(seeds) or 'no'} samples with the number {sample}; give "
                 f"one, and its seed, from these (seed, first, one past the last): {ranges}."
             )
-        return self._by_component(lambda fields: fields.final_state(seeds[0], sample, self.across))
+        return self._by_component(
+            lambda fields: fields.final_state(seeds[0], sample, self._outcome.across)
+        )
 
     @collective(_ranks_of_the_mesh)
     def fields_at(self, time: float) -> FieldStatistics:
         """New Functions with the statistics at one of ``field_times``."""
-        run, times = self.identity.parameters, self._times()[1]
+        run, times = self._outcome.identity.parameters, self._outcome.field_times
         slots = np.flatnonzero(run["field_steps"] == count_steps("time", time, run["dt"]))
         if not len(slots):
             raise ValueError(
@@ -281,18 +227,13 @@ class EnsembleResult:
             self._by_component(
                 lambda f: tuple(f.function(n, "mean", slot) for n in ("real", "imag"))
             ),
-            self.field("density", "mean", slot),
-            self.field("density", "variance", slot),
+            self._outcome.fields.function("density", "mean", slot),
+            self._outcome.fields.function("density", "variance", slot),
         )
-
-    @collective(_ranks_of_the_mesh)
-    def field(self, name: str, statistic: str, slot: int) -> Function:
-        """The "mean" or "variance" of "real", "imag" or "density" at ``field_times[slot]``."""
-        return self.fields.function(name, statistic, slot)
 
     @cached_property
     def _final(self) -> FieldStatistics:
-        return self.fields_at(self.identity.parameters["t_end"])
+        return self.fields_at(self._outcome.identity.parameters["t_end"])
 
     mean_field = property(
         lambda self: self._final.mean_field, doc="E u at t_end, as two Functions."
@@ -300,25 +241,27 @@ class EnsembleResult:
     mean_density = property(lambda self: self._final.mean_density, doc="E|u|² at t_end.")
     density_variance = property(lambda self: self._final.density_variance, doc="Var|u|² at t_end.")
 
-    @collective(ranks_of("self"), writes="path")
+    @collective(_all_ranks, writes="path")
     def save(self, path: PathLike) -> None:
         """Write one HDF5 file, atomically, for ``load_result``. Call it on all ranks."""
-        tree = self.identity.to_tree() | self.finished.to_tree()
+        tree = self._outcome.identity.to_tree() | self._outcome.finished.to_tree()
         tree |= {"versions": self.versions, "stopped_by": self.stopped_by}
-        tree["times"], tree["field_times"] = self._times()
+        tree["times"], tree["field_times"] = self._outcome.times, self._outcome.field_times
         if self.seed is not None:
             tree["seed"] = self.seed
-        self.fields.write(path, tree, self.comm, self.across)
+        self._outcome.fields.write(path, tree, self._outcome.comm, self._outcome.across)
 
-    @collective(ranks_of("self"), writes="path")
+    @collective(_all_ranks, writes="path")
     def write_vtk(self, path: PathLike) -> None:
         """Write the fields at all ``field_times`` to a .pvd file. Call it on all ranks."""
-        frames = ((time, self._frame(time)) for time in self._times()[1])
-        write_vtk(path, None if self.across.rank else frames, self.mesh, self.comm)
+        frames = ((time, self._frame(time)) for time in self._outcome.field_times)
+        write_vtk(
+            path, None if self._outcome.across.rank else frames, self.mesh, self._outcome.comm
+        )
 
     def _frame(self, time: float) -> list[Function]:
         at, functions = self.fields_at(time), list[Any]()
-        for name in self.identity.components:
+        for name in self._outcome.identity.components:
             for function in cast("list[Any]", self.component(name)._frame(time)):
                 function.rename(f"{function.name()}_{plain_name(name)}")
                 functions.append(function)
@@ -326,30 +269,29 @@ class EnsembleResult:
 
     def to_xarray(self) -> xarray.Dataset:
         """The observables as an ``xarray.Dataset``."""
-        return export.dataset(self._outcome(), self._times()[0])
+        return export.dataset(self._outcome)
 
     def __repr__(self) -> str:
-        return export.summary(self._outcome())
-
-    def _outcome(self) -> export.Outcome:
-        return self.finished, self._step_errors(), self.identity, self.stopped_by
+        return export.summary(self._outcome)
 
     def __getstate__(self) -> dict[str, object]:
-        fields = self._fields
-        packed = PackedFields.of(fields, self.across) if isinstance(fields, Fields) else fields
-        return self._plain_members() | {"_fields": packed, "ensemble": None}
+        return self._plain_members() | {"_outcome": self._outcome.packed()}
 
     def __copy__(self) -> EnsembleResult:
-        return self._twin(self._plain_members())
+        return self._copy_with(self._plain_members())
 
     def __deepcopy__(self, memo: dict[int, object]) -> EnsembleResult:
-        return self._twin(deepcopy(self._plain_members(), memo))
+        return self._copy_with(deepcopy(self._plain_members(), memo))
 
     def _plain_members(self) -> dict[str, object]:
-        return {k: v for k, v in vars(self).items() if k not in ("_fields", "_final", "ensemble")}
+        return {name: v for name, v in vars(self).items() if name not in ("_outcome", "_final")}
 
-    def _twin(self, members: dict[str, object]) -> EnsembleResult:
+    def _copy_with(self, members: dict[str, object]) -> EnsembleResult:
         """A copy stays on the same mesh and ranks."""
-        twin = object.__new__(type(self))
-        vars(twin).update(members, _fields=self._fields, ensemble=self.ensemble)
-        return twin
+        copy = EnsembleResult(self._outcome)
+        vars(copy).update(members)
+        return copy
+
+
+def outcome_of(result: EnsembleResult) -> Outcome:
+    return result._outcome

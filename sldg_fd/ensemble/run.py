@@ -4,11 +4,11 @@ from collections.abc import Iterable, Mapping
 
 from numpy.typing import ArrayLike
 
-from ..equation.problem import Problem, check_problem
+from ..equation import AnyProblem, check_problem, equation_of
 from ..observables import Observables, built_in_names, parse_observables
 from ..run.engine import started
 from ..run.ranks import Ranks
-from ..schemes import Scheme, chosen_scheme
+from ..schemes import SchemeChoice, chosen_scheme
 from ..support.agreement import collective, ranks_of
 from ..support.firedrake_types import Ensemble
 from ..support.types import Clip, PathLike, Seed, SolverParameters
@@ -21,7 +21,7 @@ from .schedule import Schedule
 
 @collective(ranks_of("problem"), writes="checkpoint")
 def run_ensemble(
-    problem: Problem,
+    problem: AnyProblem,
     dt: float | None = None,
     t_end: float | None = None,
     samples: int | None = None,
@@ -29,7 +29,7 @@ def run_ensemble(
     record_every: int = 1,
     *,
     steps: int | None = None,
-    scheme: str | Scheme | None = None,
+    scheme: SchemeChoice = None,
     pade_degree: int | None = None,
     observables: str | Observables | Iterable[str | Observables] | None = (),
     field_times: ArrayLike | None = None,
@@ -61,8 +61,8 @@ def run_ensemble(
         record_every: the steps between records. The start and the end are always recorded.
         scheme: the paper's "midpoint" rule, the second-order "splitting", its form for boxes,
             "tensor", or "auto" for the quickest that suits the problem; or a value with its
-            options, such as ``Splitting(pade_degree=3)``. By default it is the midpoint rule if
-            that can take the problem, and else "auto".
+            options, such as ``Splitting(pade_degree=3)``; or a ``Composition``. By default it is
+            the midpoint rule if that can take the problem, and else "auto".
         pade_degree: of the splitting's drifts.
         observables: what to record beside charge and energy: "momentum", "hamiltonian",
             "gradient", "peak", "angular_momentum", and a dict of your own.
@@ -97,15 +97,16 @@ def run_ensemble(
     """
     ranks = Ranks([check_problem(problem).mesh], ensemble)
     with ranks.shared_errors():
-        wanted = parse_observables(problem, ["charge", "energy"])
-        wanted |= parse_observables(problem, () if observables is None else observables)
-        bounds = Bounds.checked(stop_when, [*built_in_names(problem), *wanted])
-        watched = parse_observables(problem, [n for n in bounds.by_name if n not in wanted])
+        equation = equation_of(problem)
+        wanted = parse_observables(equation, ["charge", "energy"])
+        wanted |= parse_observables(equation, () if observables is None else observables)
+        bounds = Bounds.checked(stop_when, [*built_in_names(equation), *wanted])
+        watched = parse_observables(equation, [n for n in bounds.by_name if n not in wanted])
         wanted |= {name: watched[name] for name in watched if name not in wanted}
         options = {"solver_parameters": solver_parameters, "options_prefix": options_prefix}
         method = chosen_scheme(scheme, clip, [problem], pade_degree=pade_degree, **options)
         request = Request(
-            method.view_of(problem),
+            method.discretise(problem),
             method,
             Schedule.checked(
                 dt, t_end, steps, record_every, field_times, keep_samples, time_step_error

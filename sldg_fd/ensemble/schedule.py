@@ -66,20 +66,6 @@ class Schedule:
         """How often each path is run: at dt, and perhaps again at dt/2."""
         return 1 + self.time_step_error
 
-    def ticks_to(self, repeat: int, step: int) -> int:
-        """One count for a position, as files hold it. The restart at dt/2 takes one tick."""
-        return repeat * (self.steps + 1) + step
-
-    def position(self, ticks: int) -> tuple[int, int]:
-        """The inverse of ``ticks_to``."""
-        repeat = int(ticks > self.steps)
-        return repeat, ticks - self.ticks_to(repeat, 0)
-
-    @property
-    def ticks(self) -> int:
-        """All the ticks of one sample."""
-        return self.ticks_to(self.repeats - 1, self.repeats * self.steps)
-
     def record_index(self, step: int) -> int | None:
         if step == self.steps:
             return self.records - 1

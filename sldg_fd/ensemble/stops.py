@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..run.paused import NEVER
 from ..statistics.moments import Moments
 from ..support.types import Array
 from .finished import FinishedSamples
-from .unfinished import NEVER
 
 
 @dataclass(frozen=True)

@@ -1,59 +1,44 @@
-"""The checked description of an equation on a mesh."""
+"""``Problem``: it checks the arguments of one wave's equation, and reads them once."""
 
 from __future__ import annotations
 
-import copy
 import itertools
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import replace
-from functools import cached_property, reduce
-from typing import Any, Self, TypeVar
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Self
 
 import numpy as np
-import ufl
 from numpy.typing import ArrayLike
-from ufl.algebra import Sum
 
 from ..errors import warn_accuracy
 from ..expressions.complex_data import ComplexData
-from ..expressions.data import Tracked, rewritten, stand_in
-from ..expressions.separation import separated
+from ..expressions.data import stand_in
 from ..mesh import spaces
-from ..mesh.box import Box, box_of
 from ..mesh.fluxes import opposed_inflows
 from ..mesh.geometry import check_mesh, has_parallel_facets
-from ..mesh.hard_walls import hard_wall_levels
 from ..mesh.quadrature import Quadrature
 from ..mesh.walls import resolve_boundary
-from ..noise import AnyNoise, ModalNoise, Noise, ShapedNoise
+from ..noise import AnyNoise, Noise
 from ..noise.drivers import Driver
-from ..reading.fields import FieldReader
 from ..reading.functions import as_given_now
 from ..support.agreement import collective, ranks_of
 from ..support.arguments import check_magnitude, is_zero, real_array, whole_number
-from ..support.firedrake_types import Constant, Data, Expr, Function, Mesh
+from ..support.firedrake_types import Constant, Data, Expr, Function, Mesh, Pair
 from ..support.limits import check_degrees, check_indices
 from ..support.parallel import anywhere, largest
 from ..support.private_api import wall_facets
 from ..terms import (
     TERMS,
-    Cubic,
-    Damping,
-    Dispersion,
-    Forcing,
-    InitialNoise,
     MultiplicativeNoise,
-    Nonlinearity,
-    Potential,
     Setting,
     Term,
 )
 from ..terms.bath import Bath
 from ..terms.clock import Clock
 from ..terms.long_range import Interaction
-
-T = TypeVar("T", bound=Term)
+from .arguments import checked_terms, moved, warn_if_timeless
+from .base import AnyProblem
+from .data import Component, Equation
 
 # Powers of the inverse plastic number have no integer relation, so no facet of a lattice mesh
 # is parallel to this direction.
@@ -63,7 +48,7 @@ _MOST_CHECKED_POINTS = 2**20
 _NOT_TERMS = "mesh degree initial boundary time flux_direction quadrature_degree".split()
 
 
-class Problem:
+class Problem(AnyProblem):
     """An equation and its initial value, discretised by LDG::
 
         du = -i (∇·(a∇u) + Q u + f(|u|²) u) dt - γ u dt - i u ∘ dW + dV
@@ -103,21 +88,10 @@ class Problem:
         quadrature_degree: of all cell integrals; 2k + 2 by default, and 4k or more if nonlinear.
         terms: any further term in ``terms.TERMS``, by its keyword.
 
-    Attributes:
-        space: Firedrake's space of the real part of u, and of its imaginary part.
-        modes: the number of modes of W.
-
     Example:
         >>> mesh = sl.box((-6, 6), cells=12)
         >>> line = sl.Problem(mesh, 5, lambda x: 1 / np.cosh(x), dispersion=-0.5, nonlinearity=-1)
     """
-
-    #: Only a twin from ``on_axes`` has one.
-    box: Box | None = None
-    #: Only a ``System`` has these: the names of its components.
-    names: tuple[str, ...] = ()
-    #: For a system's twin of a component, the terms that couple it to the others.
-    shared_terms: tuple[Term, ...] = ()
 
     @collective(ranks_of("mesh"))
     def __init__(
@@ -147,89 +121,33 @@ class Problem:
         quadrature_degree: int | None = None,
         **terms: object,
     ) -> None:
-        given = {n: v for n, v in locals().items() if n not in ("self", "terms")} | terms
-        self._arguments: dict[str, Any] = as_given_now(given)
-        self.degree = whole_number("degree", degree)
-        check_mesh(mesh)
-        least = 2 * self.degree + 2
-        if quadrature_degree is not None:
-            quadrature_degree = whole_number("quadrature_degree", quadrature_degree, least)
-        check_degrees(mesh.ufl_cell().cellname, self.degree, quadrature_degree)
-        self.mesh = mesh
-        _check_unknowns(mesh, self.degree)
-        self.dimension = spaces.dimension(mesh)
-        reaches_walls = any(term is not None for term in (long_range, diffusion, dispersion_noise))
-        if boundary is None and is_zero(dispersion) and not reaches_walls:
-            boundary = "neumann" if anywhere(mesh.comm, len(wall_facets(mesh)[0])) else None
-        self.walls = resolve_boundary(mesh, boundary)
-        self.has_walls = boundary is not None
-        self.flux_direction = _unit_direction(flux_direction, self.dimension)
-        self.clock = Clock(time)
-        self.time = self.clock.constant
-        setting = Setting(mesh, self.degree, self.clock)
-        terms = {n: v for n, v in self._arguments.items() if n not in _NOT_TERMS}
-        self.terms = checked_terms(TERMS, terms, setting)
-        # The checked data of each term, or None without it.
-        self.potential: Expr | None = self._of(Potential, "expression")
-        self.dispersion: Expr | None = self._of(Dispersion, "expression")
-        #: Whether it has a dispersion other than 0.
-        self.moves = not self._of(Dispersion, "is_zero")
-        gauges = [a for term in self.terms if (a := term.gauge()) is not None]
-        #: All of A in ∇ - iA, or None.
-        self.gauge: Expr | None = reduce(Sum, gauges) if gauges else None
-        self.damping: Expr | None = self._of(Damping, "rate")
-        self.nonlinearity: Expr | None = self._of(Nonlinearity, "function") or self._of(
-            Cubic, "strength"
-        )
-        self.noise: Noise | None = self._of(MultiplicativeNoise, "noise")
-        self.forcing: Noise | None = self._of(Forcing, "noise")
-        self.initial_noise: Noise | None = self._of(InitialNoise, "noise")
-        #: The number of Brownian motions in W.
-        self.modes = self.noise.count if self.noise else 0
-        drivers = _checked_drivers(self.terms)
-        #: The Brownian motions of the steps, and those of the initial value.
-        self.drivers = tuple(driver for driver in drivers if not driver.at_start)
-        self.initial_drivers = tuple(driver for driver in drivers if driver.at_start)
-        #: Whether its samples differ.
-        self.is_random = bool(drivers)
+        given = {
+            n: v for n, v in locals().items() if n not in ("self", "terms", "__class__")
+        } | terms
+        arguments = as_given_now(given)
+        self._component = _checked_component(arguments)
+        super().__init__(arguments, Equation.of_one(self._component))
 
-        self.has_default_quadrature = quadrature_degree is None
-        wanted = [least, *(term.quadrature_degree(self.degree) for term in self.terms)]
-        quadrature_degree = quadrature_degree or max(wanted)
-        #: Whether every cell is an affine image of the reference cell.
-        self.is_affine = has_parallel_facets(mesh)
-        points = spaces.dg_space(mesh, 0).dim() * (quadrature_degree // 2 + 1) ** self.dimension
-        is_large = points > _MOST_CHECKED_POINTS and self.is_affine and not spaces.is_simplex(mesh)
-        self.quadrature = Quadrature(mesh, quadrature_degree, lazy=is_large)
-        #: 1 on the facets that need the jump penalty, or None if none does.
-        self.penalised_facets = None
-        if not (self.is_affine or spaces.is_simplex(mesh)):
-            self.penalised_facets = opposed_inflows(
-                mesh, self.flux_direction, self.walls, self.quadrature.degree
-            )
-        self.space = spaces.dg_space(mesh, self.degree)
-        self.unknowns = int(self.space.dim())
-        self.real = stand_in(self.space, "real")
-        self.imag = stand_in(self.space, "imag")
+    @property
+    def real(self) -> Function:
+        """It stands for the real part of the solution, in an observable that is UFL."""
+        return self._component.real
 
-        self.has_initial = initial is not None
-        start = 0.0 if initial is None else self._arguments["initial"]
-        self.initial = setting.read.pair("initial", start, self.space, self.quadrature)
-        self.checking_rule = rule = self._rule_of_nodes if is_large else self.quadrature
-        values = rule.evaluate("initial", self.initial)
-        check_magnitude("initial", largest(mesh.comm, np.abs(values)), may_be_tiny=True)
-        density = np.square(values).sum(axis=1)
-        for term in self.terms:
-            term.check_on(rule, self.degree, density)
-        self._twins = dict[bool, Problem]()
-        if self.degree == 0 and self.dimension > 1 and spaces.is_simplex(mesh):
-            warn_accuracy(
-                "With degree 0 on triangles or tetrahedra the LDG gradient is inconsistent: the "
-                "solution does not converge as the mesh is refined. Use degree 1 or more."
-            )
-        if time is not None:
-            warn_if_timeless(self.clock, self.terms)
-        self._complete = True
+    @property
+    def imag(self) -> Function:
+        """It stands for the imaginary part."""
+        return self._component.imag
+
+    @property
+    def noise(self) -> Noise | None:
+        """The modes of W, as they were read on this mesh."""
+        term = self._component.term(MultiplicativeNoise)
+        return None if term is None else term.noise
+
+    @property
+    def initial(self) -> Pair:
+        """The real and the imaginary part of the initial value, in UFL."""
+        return self._component.initial
 
     def replace(self, **changes: Any) -> Self:
         """A new problem with some of the arguments changed.
@@ -245,150 +163,88 @@ class Problem:
             arguments = moved(arguments, self.mesh, mesh)
         return type(self)(**arguments | changes)
 
-    def __setattr__(self, name: str, value: object) -> None:
-        if "_complete" in self.__dict__:
-            raise AttributeError(
-                f"A Problem cannot be changed, so setting {name} would be ignored. Build a new "
-                "Problem, as with problem.replace(...), or assign "
-                "to a Constant or Function inside its data."
-            )
-        super().__setattr__(name, value)
 
-    @property
-    def hard_walls(self) -> Function | None:
-        """As ``hard_wall_levels`` gives them, for the present data. All ranks ask together."""
-        return self._hard_walls()
+def _checked_component(arguments: Mapping[str, Any]) -> Component:
+    mesh, initial, asked = arguments["mesh"], arguments["initial"], arguments["quadrature_degree"]
+    degree = whole_number("degree", arguments["degree"])
+    check_mesh(mesh)
+    least = 2 * degree + 2
+    if asked is not None:
+        asked = whole_number("quadrature_degree", asked, least)
+    check_degrees(mesh.ufl_cell().cellname, degree, asked)
+    _check_unknowns(mesh, degree)
+    dimension = spaces.dimension(mesh)
+    boundary = _boundary(arguments)
+    walls = resolve_boundary(mesh, boundary)
+    flux_direction = _unit_direction(arguments["flux_direction"], dimension)
+    clock = Clock.checked(arguments["time"])
+    setting = Setting(mesh, degree, clock)
+    given = {name: value for name, value in arguments.items() if name not in _NOT_TERMS}
+    terms = checked_terms(TERMS, given, setting)
+    drivers = _checked_drivers(terms)
 
-    @cached_property
-    def _hard_walls(self) -> Callable[[], Function | None]:
-        return _tracked_hard_walls(self)
+    rule_degree = asked or max([least, *(term.quadrature_degree(degree) for term in terms)])
+    is_affine = has_parallel_facets(mesh)
+    has_boxes = is_affine and not spaces.is_simplex(mesh)
+    points = spaces.dg_space(mesh, 0).dim() * (rule_degree // 2 + 1) ** dimension
+    is_large = has_boxes and points > _MOST_CHECKED_POINTS
+    quadrature = Quadrature(mesh, rule_degree, lazy=is_large)
+    rule_of_nodes = Quadrature(mesh, 2 * degree + 1, lazy=not is_large)
+    penalised_facets = None
+    if not (is_affine or spaces.is_simplex(mesh)):
+        penalised_facets = opposed_inflows(mesh, flux_direction, walls, quadrature.degree)
 
-    @cached_property
-    def _rule_of_nodes(self) -> Quadrature:
-        return Quadrature(self.mesh, 2 * self.degree + 1)
-
-    @property
-    def essentials(self) -> dict[str, object]:
-        """What the ranks of a call compare."""
-        terms = {term.keyword: term.essentials for term in self.terms}
-        degrees = self.degree, self.quadrature.degree
-        return {"degree": degrees, "mesh": self.unknowns, "initial": self.initial, **terms}
-
-    @property
-    def parts(self) -> tuple[Problem, ...]:
-        """The components, as a system runs them; or else the problem itself."""
-        return (self,)
-
-    @property
-    def stand_ins(self) -> dict[str, Function]:
-        """By the names that they have in fingerprints."""
-        return {"r": self.real, "s": self.imag}
-
-    @property
-    def read(self) -> FieldReader:
-        return FieldReader(self.mesh, self.clock.constants)
-
-    def term(self, kind: type[T]) -> T | None:
-        return next((term for term in self.terms if isinstance(term, kind)), None)
-
-    def _of(self, kind: type[Term], member: str) -> Any:
-        return getattr(self.term(kind), member, None)
-
-    def twin(self, **members: object) -> Self:
-        twin = copy.copy(self)
-        vars(twin).update(members, _twins={})
-        return twin
-
-    def with_quadrature(self, quadrature: Quadrature) -> Problem:
-        """A twin whose data is evaluated by another rule."""
-        return self.twin(quadrature=quadrature)
-
-    def on_axes(self, collocated: bool) -> Problem:
-        """A twin whose kinetic operator is a sum over the axes of its mesh; or ``NotABox``.
-
-        If it is ``collocated``, the nodes are its quadrature points.
-        """
-        if self.box is not None:
-            return self
-        self.quadrature.check_mesh_unmoved()
-        if collocated not in self._twins:
-            box = box_of(self.mesh, self.walls, self.is_affine)
-            twin = self.with_quadrature(self._rule_of_nodes if collocated else self.quadrature)
-            vars(twin).update(box=box)
-            vars(twin).pop("_hard_walls", None)
-            if collocated:
-                vars(twin).update(has_default_quadrature=False)
-            self._twins[collocated] = twin
-        return self._twins[collocated]
-
-    def set_time(self, t: float) -> None:
-        """Set the Constant ``time``, as a scheme of one's own must before it evaluates a form."""
-        self.clock.set(t)
+    space = spaces.dg_space(mesh, degree)
+    component = Component(
+        mesh=mesh,
+        degree=degree,
+        clock=clock,
+        terms=terms,
+        drivers=tuple(driver for driver in drivers if not driver.at_start),
+        initial_drivers=tuple(driver for driver in drivers if driver.at_start),
+        modes=sum(term.noise.count for term in terms if isinstance(term, MultiplicativeNoise)),
+        quadrature=quadrature,
+        has_default_quadrature=asked is None,
+        stand_ins={"r": stand_in(space, "real"), "s": stand_in(space, "imag")},
+        initial=setting.read.pair(
+            "initial", 0.0 if initial is None else initial, space, quadrature
+        ),
+        has_initial=initial is not None,
+        walls=walls,
+        has_walls=boundary is not None,
+        flux_direction=flux_direction,
+        is_affine=is_affine,
+        penalised_facets=penalised_facets,
+        rule_of_nodes=rule_of_nodes,
+        checking_rule=rule_of_nodes if is_large else quadrature,
+    )
+    _check_data(component)
+    if arguments["time"] is not None:
+        warn_if_timeless(clock, terms)
+    return component
 
 
-def moved(value: Any, old: Mesh, new: Mesh) -> Any:
-    """An argument, or a dict of those, with the coordinates of ``new`` for those of ``old``."""
-    if old is new:
-        return value
-    if isinstance(value, dict):
-        return {name: moved(each, old, new) for name, each in value.items()}
-    if type(value) in (list, tuple):
-        return type(value)(moved(each, old, new) for each in value)
-    if isinstance(value, ModalNoise):
-        return ModalNoise(moved(value.given, old, new))
-    if isinstance(value, ShapedNoise):
-        shaped = copy.copy(value)
-        shaped.noise = moved(value.noise, old, new)
-        return shaped
-    if isinstance(value, ufl.core.expr.Expr) and spaces.dimension(old) == spaces.dimension(new):
-        x = ufl.SpatialCoordinate(new)
-        return rewritten(value, lambda node: x if isinstance(node, ufl.SpatialCoordinate) else None)
-    return value
+def _boundary(arguments: Mapping[str, Any]) -> Any:
+    """A wave that does not move needs no condition on the walls, unless a term reaches them."""
+    mesh, boundary = arguments["mesh"], arguments["boundary"]
+    reaching = [arguments[name] for name in ("long_range", "diffusion", "dispersion_noise")]
+    if boundary is None and is_zero(arguments["dispersion"]) and all(t is None for t in reaching):
+        return "neumann" if anywhere(mesh.comm, len(wall_facets(mesh)[0])) else None
+    return boundary
 
 
-def warn_if_timeless(clock: Clock, terms: Iterable[Term]) -> None:
-    density = ufl.as_ufl(1.0)
-    if not any(clock.drives([*term.inputs, *term.rates(density)]) for term in terms):
+def _check_data(component: Component) -> None:
+    mesh, rule = component.mesh, component.checking_rule
+    values = rule.evaluate("initial", component.initial)
+    check_magnitude("initial", largest(mesh.comm, np.abs(values)), may_be_tiny=True)
+    density = np.square(values).sum(axis=1)
+    for term in component.terms:
+        term.check_on(rule, component.degree, density)
+    if component.degree == 0 and component.dimension > 1 and spaces.is_simplex(mesh):
         warn_accuracy(
-            "time= was given, but no term depends on that Constant. A number that was taken from "
-            "it earlier, as by float(t) or np.interp(t, ...), stays fixed. Give the term as a "
-            "function with one more argument, such as lambda x, t: ..., and leave time= out. If "
-            "only a system's terms use the Constant, give it to the System."
+            "With degree 0 on triangles or tetrahedra the LDG gradient is inconsistent: the "
+            "solution does not converge as the mesh is refined. Use degree 1 or more."
         )
-
-
-def check_problem(problem: object) -> Problem:
-    if not isinstance(problem, Problem):
-        raise TypeError(f"Expected an sldg_fd.Problem or System, not {type(problem).__name__}.")
-    return problem
-
-
-def check_one_component(problem: object, who: str) -> Problem:
-    if (problem := check_problem(problem)).names:
-        raise TypeError(f"{who} takes one Problem, not a System; give it one of the components.")
-    return problem
-
-
-def _tracked_hard_walls(problem: Problem) -> Callable[[], Function | None]:
-    """In the part of the potential that stands still. The result must not refer to ``problem``."""
-    still = [] if problem.potential is None else separated(problem.potential, problem.time).still
-    if not (still and problem.moves):
-        return lambda: None
-    quadrature, degree, box = problem.quadrature, problem.degree, problem.box
-    potential = quadrature.evaluator("potential", [whole := reduce(Sum, still)])
-    term = problem.term(Dispersion)
-    dispersion = None if term is None else Dispersion.evaluator(term, quadrature)
-
-    def find() -> Function | None:
-        a = None if dispersion is None else dispersion().values
-        size = 1.0 if a is None else a if a.ndim == 1 else np.trace(a) / len(a)
-        heights = -potential()[:, 0] / size
-        if box is not None:  # the axes can hold only the walls that cross the whole box
-            parts = box.separable_part(heights, count := quadrature.points_a_side)[0]
-            heights = np.sum([part[at] for part, at in zip(parts, box.positions(count))], axis=0)
-        return hard_wall_levels(quadrature, degree, heights)
-
-    return Tracked([whole, *(term.inputs if term else ())], find, problem.mesh.comm)
 
 
 def _check_unknowns(mesh: Mesh, degree: int) -> None:
@@ -396,23 +252,6 @@ def _check_unknowns(mesh: Mesh, degree: int) -> None:
     block = math.comb(degree + dimension, degree)
     block = block if spaces.is_simplex(mesh) else (degree + 1) ** dimension
     check_indices(2 * block * int(cells), "real unknowns", "Use fewer cells or a lower degree")
-
-
-def checked_terms(
-    kinds: Sequence[type[Term]], given: Mapping[str, object], setting: Setting
-) -> tuple[Term, ...]:
-    known = list(dict.fromkeys(kind.keyword for kind in kinds))
-    if unknown := [keyword for keyword in given if keyword not in known]:
-        raise TypeError(
-            f"Problem got an unexpected keyword argument {unknown[0]!r}; its terms are {known}."
-        )
-    for keyword, value in given.items():
-        if isinstance(value, (float, complex)) and keyword != "potential" and abs(value) < math.inf:
-            check_magnitude(keyword, abs(value), may_be_tiny=True)
-    for kind in kinds:
-        if (term := kind.checked(given.get(kind.keyword), setting)) is not None:
-            setting = replace(setting, terms=(*setting.terms, term))
-    return setting.terms
 
 
 def _checked_drivers(terms: tuple[Term, ...]) -> list[Driver]:

@@ -31,6 +31,24 @@ class Effect:
         return 0.0
 
 
+class Interval(NamedTuple):
+    """The time of one step: from ``number`` times ``dt`` to the next multiple of ``dt``.
+
+    Whole numbers name it, so that no round-off adds up, and so that it has its own draws.
+    """
+
+    number: int
+    dt: float
+
+    def at(self, share: float) -> float:
+        """The time at which that share of it has passed."""
+        return (self.number + share) * self.dt
+
+    @property
+    def halves(self) -> tuple["Interval", "Interval"]:
+        return Interval(2 * self.number, self.dt / 2), Interval(2 * self.number + 1, self.dt / 2)
+
+
 class Portion(NamedTuple):
     """A share of a step, and what the Brownian motions do in it."""
 
@@ -86,10 +104,6 @@ class LocalFlow(Effect, ABC):
     @abstractmethod
     def move(self, cells: CellKernels, portion: Portion, u: Array) -> None:
         """Take the batch ``u`` through ``portion`` in place, or raise SolveFailure on all ranks."""
-
-    def move_into(self, cells: CellKernels, portion: Portion, u: Array, out: Array) -> None:
-        out[...] = u
-        self.move(cells, portion, out)
 
     def commutes_with_all(self, comm: Comm) -> bool:
         """Whether, apart from its noises, it leaves a splitting with the order of its drift."""

@@ -41,11 +41,8 @@ class Decay(LocalFlow):
         return most if least == most else None
 
     def move(self, cells: CellKernels, portion: Portion, u: Array) -> None:
-        self.move_into(cells, portion, u, u)
-
-    def move_into(self, cells: CellKernels, portion: Portion, u: Array, out: Array) -> None:
         make = partial(self._blocks, cells.basis, portion)
-        cells.products(cells.kept(self, (portion.dt, portion.share), make), 1.0, u, None, out)
+        cells.products(cells.kept(self, (portion.dt, portion.share), make), 1.0, u, None, u)
 
     def _blocks(self, basis: CellBasis, portion: Portion) -> Array:
         identity = np.eye(basis.groups[1])[None]

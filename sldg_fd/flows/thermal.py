@@ -213,29 +213,3 @@ def shared_cooling(rates: Sequence[float], flows: Sequence[SharedFlow]) -> SlowC
         return np.asarray(np.repeat(rates, cells.basis.size)[:, None, None] * found)
 
     return SlowCooling(force)
-
-
-class _Cut(LocalFlow):
-    """It drops the modes beyond a cut-off, or changes their sign."""
-
-    keeps_charge = False
-
-    def __init__(self, project: Callable[[Array], Array], reflects: bool) -> None:
-        self._project, self._reflects = project, reflects
-
-    def move(self, cells: CellKernels, portion: Portion, u: Array) -> None:
-        u[...] = 2 * self._project(u) - u if self._reflects else self._project(u)
-
-
-class Projected:
-    """Some flows, with their effect on u projected below a cut-off.
-
-    Halfway, what has left is reflected, so that the second half brings it back. That is of order 2,
-    and never gains charge.
-    """
-
-    def __init__(self, flows: Sequence[LocalFlow], project: Callable[[Array], Array]) -> None:
-        self.is_additive, self.is_balanced = flows[0].is_additive, flows[0].is_balanced
-        reflection, projection = _Cut(project, reflects=True), _Cut(project, reflects=False)
-        #: Each takes half of the whole one's portion.
-        self.halves = [*flows, reflection, *flows[::-1], projection]

@@ -3,4 +3,4 @@
 from .advice import warn_if_unresolved
 from .figures import Readings, Resolution
 from .monitor import Monitor, Track
-from .track import totals_of
+from .motion import totals_of

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..errors import ResolutionWarning, warn_accuracy
 from ..mesh.features import QUADRATURE_REMEDY
-from ..schemes import Integrator
+from ..schemes import Step
 from .fields import missed_fields
 from .figures import OF_THE_MESH, PHASE_LIMIT, Readings, Resolution, lost_at
 
@@ -21,20 +21,20 @@ def least_divisor(lost: Callable[[float], float]) -> float:
     return float(next((d for d in DIVISORS if lost(d) <= lost_at(PHASE_AIM)), DIVISORS[-1]))
 
 
-def warn_if_unresolved(integrator: Integrator, readings: Readings, also: str = "") -> None:
-    problem = integrator.problem
-    figures = readings.figures(problem.degree)
+def warn_if_unresolved(step: Step, readings: Readings, also: str = "") -> None:
+    equation = step.discrete.equation
+    figures = readings.figures(equation.degree)
     if not (exceeded := figures.exceeded):
         return
     sentences = []
     if in_time := [figures.describe(name) for name in exceeded if name not in OF_THE_MESH]:
         sentences.append(
-            f"The step dt = {integrator.dt:g} does not resolve this run: {'; '.join(in_time)}. "
-            f"{_on_the_step(integrator, readings, figures)}{also}"
+            f"The step dt = {step.dt:g} does not resolve this run: {'; '.join(in_time)}. "
+            f"{_on_the_step(step, readings, figures)}{also}"
         )
     if in_space := [name for name in exceeded if name in ("top_degree_share", "noise_share")]:
         listing = "; ".join(map(figures.describe, in_space))
-        is_resonant = "step_error" in exceeded and integrator.may_resonate
+        is_resonant = "step_error" in exceeded and step.may_resonate
         if (is_resonant or "energy_error" in exceeded) and in_space == ["top_degree_share"]:
             sentences.append(f"That error also feeds the {listing}, so judge the mesh afterwards.")
         else:
@@ -42,7 +42,7 @@ def warn_if_unresolved(integrator: Integrator, readings: Readings, also: str = "
             sentences.append(
                 f"The mesh does not resolve this run: {listing}. "
                 f"Use at least {factor} times the cells along each axis (h = "
-                f"{problem.quadrature.cell_width / factor:.3g} on average), or a higher degree."
+                f"{equation.quadrature.cell_width / factor:.3g} on average), or a higher degree."
             )
     if "missed_potential" in exceeded:
         sentences.append(
@@ -50,7 +50,7 @@ def warn_if_unresolved(integrator: Integrator, readings: Readings, also: str = "
             f"{QUADRATURE_REMEDY}"
         )
     if "missed_field" in exceeded:
-        shares = [pair for part in problem.parts for pair in missed_fields(part).items()]
+        shares = [pair for part in step.discrete.components for pair in missed_fields(part).items()]
         sentences.append(
             f"The mesh does not resolve the field in {max(shares, key=lambda pair: pair[1])[0]}=: "
             f"{figures.describe('missed_field')}. {QUADRATURE_REMEDY}"
@@ -61,15 +61,15 @@ def warn_if_unresolved(integrator: Integrator, readings: Readings, also: str = "
             "and check that the initial value is continuous, also across a periodic seam, and "
             "vanishes on Dirichlet walls."
         )
-    if integrator.is_nonlinear:
+    if step.discrete.is_nonlinear:
         sentences.append("If refining does not help, the solution may be blowing up.")
     warn_accuracy(" ".join(sentences), ResolutionWarning)
 
 
-def _on_the_step(integrator: Integrator, readings: Readings, figures: Resolution) -> str:
-    def step(divisor: float) -> str:
+def _on_the_step(step: Step, readings: Readings, figures: Resolution) -> str:
+    def shorter(divisor: float) -> str:
         rounded = DIVISORS[np.searchsorted(DIVISORS[:-1], divisor)]
-        return f"dt = {integrator.dt / rounded:.15g}"
+        return f"dt = {step.dt / rounded:.15g}"
 
     exceeded, sentences = figures.exceeded, []
     divisors = [2.0, readings.most("dt_divisor")]
@@ -81,15 +81,15 @@ def _on_the_step(integrator: Integrator, readings: Readings, figures: Resolution
         first = f"The error was first too large in step {-readings.most('first_excess'):.0f}"
         if (passing := readings.most("passing_divisor")) == math.inf:
             return f"{first}, and no shorter step was seen to pass. Look for a jump in the data."
-        sentences.append(f"{first}, and was seen to pass at {step(passing)}.")
+        sentences.append(f"{first}, and was seen to pass at {shorter(passing)}.")
         divisors.append(passing)
-    sentences.append(f"Use {step(max(divisors))} or less.")
-    if integrator.has_sharp_kicks and {"energy_error", "step_error"} & {*exceeded}:
+    sentences.append(f"Use {shorter(max(divisors))} or less.")
+    if step.has_sharp_kicks and {"energy_error", "step_error"} & {*exceeded}:
         sentences.append(
             "The potential has a jump or a wall that does not cross the whole box, and the kicks "
             'of this scheme misjudge it. Use scheme="splitting" to keep the longer step.'
         )
-    elif integrator.may_resonate:
+    elif step.may_resonate:
         sentences.append(
             "Without the cap, a step can resonate with the short waves that it turns by a multiple "
             "of π, and a shorter one with others. The default cap prevents that."

@@ -4,15 +4,16 @@ A scheme can miss a pulse altogether between two looks at Q, and then the soluti
 So the impulse ∫Q dt that the steps apply is compared with the true one.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import firedrake as fd
 import numpy as np
 
-from ..equation.problem import Problem
+from ..equation import Component
 from ..expressions.calls import is_called_in_time
 from ..expressions.formula import Formula, Leaf, Operation, apply, formula_of, leaves_of, parts_of
-from ..space import discretise
+from ..space import DiscreteComponent, Discretisation
 from ..support.firedrake_types import Expr
 from ..support.parallel import largest
 from ..support.types import Array, Indices
@@ -42,14 +43,16 @@ class Scan:
 class Drive:
     """The formula holds the present values of the Constants. All ranks get the same numbers.
 
-    ``times`` are the shares of a step at which the scheme looks at the potential.
+    ``looks`` has the shares of a step at which the scheme looks at the terms, each with its weight.
     """
 
-    def __init__(self, problem: Problem, expression: Expr, times: tuple[float, ...]) -> None:
-        self._times = times
-        self._formula = formula_of(expression, {"t": problem.time})
+    def __init__(
+        self, equation: Component, expression: Expr, looks: Sequence[tuple[float, float]]
+    ) -> None:
+        self._looks = looks
+        self._formula = formula_of(expression, {"t": equation.clock.constant})
         self._parts = list(parts_of(self._formula))
-        quadrature = problem.quadrature
+        quadrature = equation.quadrature
         chosen = quadrature.scattered(_CANDIDATES)
         self._points, self._fields = chosen(quadrature.points), dict[Leaf, Array]()
         for leaf in leaves_of(self._formula):
@@ -125,7 +128,9 @@ class Drive:
 
         halves = np.diff(pieces)[:, None] / 2
         nodes = self._potential(np.ravel(pieces[:-1, None] + halves * (1 + _NODES)), points)
-        sampled = np.mean([self._potential(edges[:-1] + dt * t, points) for t in self._times], 0)
+        sampled = np.sum(
+            [weight * self._potential(edges[:-1] + dt * t, points) for t, weight in self._looks], 0
+        )
         # Taken out first, since a wall that stands still would drown the rest in its round-off.
         usual = np.median(sampled[:: 1 + len(sampled) // 64], axis=0)
         nodes = (nodes - usual).reshape(len(halves), len(_NODES), -1)
@@ -156,21 +161,23 @@ class Drive:
         return float(max(2**level, dt * strongest / phase))
 
 
-def drives_of(problem: Problem) -> list[Expr]:
-    """The rates of one component's terms that depend on time, at its initial value's peak."""
-    densities = np.square(discretise(problem).initial_values()).sum(axis=1)
-    density = fd.Constant(largest(problem.mesh.comm, densities) or 1.0)
-    rates = (rate for term in problem.terms + problem.shared_terms for rate in term.rates(density))
-    return [rate for rate in rates if problem.clock.drives([rate])]
+def drives_of(component: DiscreteComponent) -> list[Expr]:
+    """The rates of its terms that depend on time, at the peak of its initial value."""
+    equation, densities = component.equation, np.square(component.initial_values()).sum(axis=1)
+    density = fd.Constant(largest(equation.mesh.comm, densities) or 1.0)
+    rates = (
+        rate for term in equation.terms + equation.shared_terms for rate in term.rates(density)
+    )
+    return [rate for rate in rates if equation.clock.drives([rate])]
 
 
 def missed_impulse(
-    problem: Problem, times: tuple[float, ...], dt: float, steps: int
+    discrete: Discretisation, looks: Sequence[tuple[float, float]], dt: float, steps: int
 ) -> tuple[float, float]:
     """Over a whole run: the monitor's figure, and the largest error in one step's impulse."""
     found = [(0.0, 0.0)]
-    for part in problem.parts:
-        for drive in (Drive(part, rate, times) for rate in drives_of(part)):
+    for part in discrete.components:
+        for drive in (Drive(part.equation, rate, looks) for rate in drives_of(part)):
             for first in range(0, steps, SCAN):
                 scan = drive.scan(dt, first, min(first + SCAN, steps), steps)
                 found.append((scan.missed.max(), scan.errors.max()))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
@@ -51,13 +52,6 @@ _LABELS = {
     "missed_field": "share of a field that the quadrature misjudges",
     "initial_jumps": "share of the initial value in jumps between cells",
 }
-#: The entries of ``Readings.largest``. ``passing_divisor`` is that of dt at which the step's error
-#: was seen to be small, and ``first_excess`` minus the first step at which it was too large.
-LARGEST = (
-    *("noise_phase", "missed_drive", "top_degree_share", "noise_share"),
-    *("dt_divisor", "phase_scale", "initial_jumps", "initial_phase", "strictness"),
-    *("energy_error", "step_error", "passing_divisor", "first_excess", "missed_field"),
-)
 #: The entries of ``Readings.totals``, after the number of samples.
 TOTALS = "lost", "missed_potential"
 
@@ -148,14 +142,17 @@ class Readings:
     #: For each period, sums over the readings of all samples, each beside its largest charge: of
     #: "lost" and "kept" of ``phase_of``, of the highest degree, and of the scatter of white noise.
     motion: Array = field(default_factory=lambda: np.zeros((4, PERIODS)))
-    largest: Array = field(default_factory=lambda: np.full(len(LARGEST), np.nan))
+    #: The largest value of each figure that was measured. ``passing_divisor`` is that of dt at
+    #: which the step's error was seen to be small, and ``first_excess`` is minus the first step at
+    #: which it was too large.
+    largest: dict[str, float] = field(default_factory=dict)
     #: The number of finished samples, and the sum over them of each one's own largest figures.
     totals: Array = field(default_factory=lambda: np.zeros(1 + len(TOTALS)))
     #: As in ``Resolution``.
     retired: dict[str, Array] = field(default_factory=dict)
 
     def __add__(self, other: Readings) -> Readings:
-        largest = np.fmax(self.largest, other.largest)
+        largest = _larger(self.largest, other.largest)
         retired = {n: np.maximum(v, self.retired.get(n, v)) for n, v in other.retired.items()}
         sums = self.motion + other.motion, largest, self.totals + other.totals
         return Readings(*sums, self.retired | retired)
@@ -169,7 +166,7 @@ class Readings:
     def worse_with(self, other: Readings) -> Readings:
         """As ``+``, for more of one path: the larger phase counts, and not the average."""
         worse = max(other, self, key=lambda readings: readings._averages()[0])
-        return replace(worse, largest=np.fmax(self.largest, other.largest), totals=other.totals)
+        return replace(worse, largest=_larger(self.largest, other.largest), totals=other.totals)
 
     def _averages(self) -> tuple[float, float]:
         """Of the phase and of the share in the highest degree, each in its worst period."""
@@ -180,7 +177,7 @@ class Readings:
         return float(phases.max()), float(((top - doubt) / np.maximum(signal, 1e-300)).max())
 
     def figures(self, degree: int) -> Resolution:
-        most = dict(zip(LARGEST, self.largest.tolist()))
+        most = defaultdict(lambda: math.nan, self.largest)
         means = dict(zip(TOTALS, (self.totals[1:] / max(self.totals[0], 1)).tolist()))
         (phase, top), lost = self._averages(), means["lost"]
         phase = max(phase, float(phase_of(lost, 1 - lost)), np.fmax(most["initial_phase"], 0))
@@ -202,10 +199,16 @@ class Readings:
         )
 
     def most(self, name: str) -> float:
-        """An entry of ``largest``."""
-        return float(self.largest[LARGEST.index(name)])
+        """An entry of ``largest``, or NaN if that figure was not measured."""
+        return self.largest.get(name, math.nan)
 
 
 def readings_with(**largest: float) -> Readings:
-    values = np.array([largest.get(name, np.nan) for name in LARGEST])
-    return Readings(largest=np.where(np.abs(values) < _ROUNDOFF, 0.0, values))
+    known = {name: float(value) for name, value in largest.items() if not math.isnan(value)}
+    return Readings(
+        largest={name: 0.0 if abs(value) < _ROUNDOFF else value for name, value in known.items()}
+    )
+
+
+def _larger(ours: dict[str, float], theirs: dict[str, float]) -> dict[str, float]:
+    return ours | {name: max(value, ours.get(name, value)) for name, value in theirs.items()}

@@ -1,136 +1,122 @@
-"""The monitor of a run: that of each component, the error of a step, and the energy."""
+"""The monitor of a run, and the observer with which it follows a batch."""
+
+from __future__ import annotations
 
 import math
 from dataclasses import replace
-from functools import reduce
 
 import numpy as np
 from firedrake.petsc import PETSc
 
+from ..flows.base import Interval
 from ..kernels.layout import BatchState
-from ..noise.drivers import Draws
-from ..observables import Meter, SystemMeter
+from ..observables import Meter
 from ..schemes import Integrator
 from ..solvers import Allowance
 from ..support.types import Array
 from .component import ComponentMonitor
-from .energy import Energy, is_conserved
-from .figures import STEP_LIMIT, Readings, readings_with
-from .step_error import StepError, Trial
-from .track import CHARGE, ROWS, ComponentTrack, totals_of
+from .energy import Energy, EnergyWatch, is_conserved
+from .figures import Readings
+from .motion import MotionWatch
+from .step_error import StepError, StepErrorWatch, Trial
 
 #: The steps between two readings, and between two measurements of the step's error.
 _READ_EVERY, _TRY_EVERY = 32, 64
-#: The last rows of a history, after those of the components: the energy at the start, and its size.
-_START, _SIZE = -2, -1
+
 _EVENT = PETSc.Log.Event("SLDGResolution")
 
 
 class Monitor:
-    """For a run of ``steps`` steps, or for a stepper, whose end is not known.
+    """For a run of so many ``steps``, or for a stepper, whose end is not known.
 
     Make it before the integrator holds a state. Each batch is then followed by a ``Track``.
     """
 
     def __init__(
-        self, integrator: Integrator, meter: Meter, allowance: Allowance, steps: float = math.inf
+        self,
+        integrator: Integrator,
+        dt: float,
+        meter: Meter,
+        allowance: Allowance,
+        steps: float = math.inf,
     ) -> None:
-        self.integrator, self._steps = integrator, steps
-        meters = meter.parts if isinstance(meter, SystemMeter) else [meter]
-        self.components = [ComponentMonitor(*both, steps) for both in zip(integrator.parts, meters)]
-        self.history_rows = ROWS * len(self.components) + 2
+        self._steps, discrete = steps, integrator.discrete
+        self.clock = discrete.equation.clock
+        count = len(discrete.components)
+        self.components = [ComponentMonitor(integrator, index, dt, steps) for index in range(count)]
         whites = [component.white for component in self.components]
         few_steps = replace(allowance, sample_steps=2 * (4 + min(steps, 1000) / _TRY_EVERY))
-        self.step_error = StepError(integrator, whites, few_steps)
-        integrator.problem.set_time(0.0)
-        may_drift = is_conserved(integrator) and not integrator.keeps_energy
-        self.energy = Energy(integrator, meter, self.components) if may_drift else None
+        self.step_error = StepError(integrator, dt, whites, few_steps)
+        self.clock.set(0.0)
+        may_drift = is_conserved(discrete) and not integrator.step(dt).keeps_energy
+        self.energy = Energy(discrete, meter, self.components) if may_drift else None
 
     def is_due(self, step: int, every: int) -> bool:
         return step in (1, 4, 16, self._steps) or step % every == 0
 
+    def empty_memory(self, samples: int) -> dict[str, Array]:
+        """What it remembers of some samples before their first step. Checkpoints hold this."""
+        memory = {name: np.zeros((len(self.components), samples)) for name in MotionWatch.MEMORY}
+        return memory | {name: np.zeros(samples) for name in EnergyWatch.MEMORY}
+
 
 class Track:
-    """``history`` is what the monitor remembers, with a column for each sample of ``state``.
+    """The monitor's observer of one batch. It keeps ``memory`` up to date, in place.
 
-    It is 0 before their first step. If the batch ``is_first``, it begins with the run's first
-    sample, on which the step's error is measured.
+    If the batch ``is_first``, it begins with the run's first sample, on which the step's error is
+    measured.
     """
 
-    def __init__(self, monitor: Monitor, state: BatchState, history: Array, is_first: bool) -> None:
-        self._monitor, self._integrator = monitor, monitor.integrator
-        self._history, self._is_first = history.copy(), is_first
-        blocks = np.split(self._history[:_START], len(monitor.components))
-        self._components = [
-            ComponentTrack(*each) for each in zip(monitor.components, self._parts(state), blocks)
-        ]
+    def __init__(
+        self, monitor: Monitor, state: BatchState, memory: dict[str, Array], is_first: bool
+    ) -> None:
+        self._monitor, self.memory, self._is_first = monitor, memory, is_first
+        self._motions = [MotionWatch(each, state, memory) for each in monitor.components]
+        self._step_error = StepErrorWatch(monitor.step_error, memory["charge"][:, 0])
+        self._energy = EnergyWatch(monitor.energy, state, memory) if monitor.energy else None
         self._trial: Trial | None = None
-        #: An error above this calls for a new search for a step that passes.
-        self._unanswered = STEP_LIMIT
-        if monitor.energy is not None:
-            self._revision = monitor.energy.revision
-            if not self._history[_SIZE].all():
-                self._history[_START:] = monitor.energy(state)
+        self._seen: Readings | None = None
 
-    def edited(self, state: BatchState) -> "Track":
-        """For a state that the user has changed. Its charge and its energy begin anew."""
-        history = self._history.copy()
-        history[CHARGE:_START:ROWS] = history[_START:] = 0.0
-        track = Track(self._monitor, state, history, self._is_first)
+    def edited(self, state: BatchState) -> Track:
+        """A track for a state that the user has changed. Its charge and its energy begin anew."""
+        anew = {name: np.zeros_like(self.memory[name]) for name in ("charge", *EnergyWatch.MEMORY)}
+        track = Track(self._monitor, state, self.memory | anew, self._is_first)
         if not state.step:
-            for component, own in zip(track._components, self._parts(state)):
-                component.start_from(own)
+            track.start_from(state)
         return track
 
-    def _parts(self, state: BatchState) -> list[BatchState]:
-        views = self._integrator.views(state.u)
-        return [BatchState(state.samples, state.step, state.t, u) for u in views]
+    def start_from(self, state: BatchState) -> None:
+        for watch in self._motions:
+            watch.start_from(state)
 
-    def advance(self, state: BatchState, draws: Draws) -> BatchState:
-        """The integrator's step. Call ``read`` if it is to count."""
+    def before(self, state: BatchState, interval: Interval | None) -> None:
         self._trial = None
-        if self._is_first and self._monitor.is_due(state.step + 1, _TRY_EVERY):
+        if interval and self._is_first and self._monitor.is_due(state.step + 1, _TRY_EVERY):
             with _EVENT:
-                self._trial = self._monitor.step_error.trial(state)
-        return self._integrator.advance(state, draws)
+                self._trial = self._monitor.step_error.trial(state, interval)
 
-    def read(self, old: BatchState, new: BatchState, insist: bool = False) -> Readings | None:
-        """Of the step from ``old`` to ``new``, if that is one to look at closely."""
+    def after(self, old: BatchState, new: BatchState, is_last: bool) -> None:
         is_due = self._monitor.is_due(new.step, _READ_EVERY)
         with _EVENT:
-            steps = zip(self._components, self._parts(old), self._parts(new))
-            seen = [each.read(before, after, insist or is_due) for each, before, after in steps]
+            for watch in self._motions:
+                self._note(watch.read(old, new, is_last or is_due))
             if self._trial is not None:
-                seen.append(self._step_error(self._trial, old))
-                self._integrator.problem.set_time(new.t)
-            if is_due and self._monitor.energy is not None:
-                seen.append(self._energy_error(self._monitor.energy, new))
-        found = [readings for readings in seen if readings is not None]
-        return reduce(Readings.__add__, found) if found else None
+                self._note(self._step_error.read(self._trial))
+                self._monitor.clock.set(new.t)
+            if is_due and self._energy is not None:
+                self._note(self._energy.read(new))
 
-    def _step_error(self, trial: Trial, old: BatchState) -> Readings:
-        measure, charges = self._monitor.step_error, self._history[CHARGE:_START:ROWS, 0]
-        error = measure.figure(trial, old.t, charges)
-        if error <= self._unanswered:
-            return readings_with(step_error=error)
-        self._unanswered = 2 * error  # the step that is found has room for that
-        divisor = measure.passing_divisor(trial, old.step, charges)
-        return readings_with(step_error=error, passing_divisor=divisor, first_excess=-old.step - 1)
+    def _note(self, readings: Readings | None) -> None:
+        if readings is not None:
+            self._seen = readings if self._seen is None else self._seen + readings
 
-    def _energy_error(self, energy: Energy, state: BatchState) -> Readings:
-        now, size = energy(state)
-        if energy.revision != self._revision:
-            self._revision, self._history[_START:] = energy.revision, (now, size)
-        error = np.abs(now - self._history[_START])
-        # What the error itself adds to the size must not hide it.
-        size = np.maximum(size - error, self._history[_SIZE])
-        return readings_with(energy_error=float(np.max(error / size)))
+    def take(self) -> Readings | None:
+        """The readings since the last call, if there are any."""
+        seen, self._seen = self._seen, None
+        return seen
 
-    def settle(self) -> tuple[Array, Readings]:
-        """The history so far, and what the glances since the last reading have seen."""
-        seen = [component.settle() for component in self._components]
-        return self._history.copy(), reduce(Readings.__add__, seen)
-
-    @property
-    def totals(self) -> Readings:
-        return totals_of(self._history)
+    def settle(self) -> Readings:
+        """As ``take``, with what the glances since the last reading have seen."""
+        for watch in self._motions:
+            self._note(watch.settle())
+        return self.take() or Readings()

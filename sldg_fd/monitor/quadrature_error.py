@@ -10,13 +10,12 @@ from ufl.algebra import Sum
 
 from ..cells.box_basis import BoxBasis
 from ..cells.kernels import CellKernels
-from ..equation.problem import Problem
 from ..expressions.data import Tracked
 from ..expressions.formula import formula_of, function_of_time
 from ..expressions.separation import separated
 from ..mesh.features import TwoRules, may_have_features
 from ..mesh.quadrature import Quadrature
-from ..space.kinetic import Kinetic
+from ..space import Space
 from ..support.firedrake_types import Expr
 from ..support.parallel import anywhere
 from ..support.pieces import pieces
@@ -27,23 +26,27 @@ _NEGLIGIBLE = 1e-7
 
 #: For each part f(t) g(x), what gives f as a function, and what gives the errors of g.
 _Parts = list[tuple[Callable[[], Callable[[float], list[float]]], Tracked[Array | None]]]
-_KNOWN: WeakKeyDictionary[Kinetic, _Parts] = WeakKeyDictionary()
+_KNOWN: WeakKeyDictionary[Space, _Parts] = WeakKeyDictionary()
 
 
 class QuadratureError:
     """A call covers the part that stands still, and each product f(t) g(x) in the potential."""
 
-    def __init__(self, problem: Problem, kinetic: Kinetic, kernels: CellKernels) -> None:
-        self._kernels = kernels
-        if kinetic not in _KNOWN:
-            _KNOWN[kinetic] = _parts(problem, proxy(kinetic))
-        self._parts, self._changes = _KNOWN[kinetic], 0
+    def __init__(self, space: Space, kernels: CellKernels) -> None:
+        self._kernels, equation = kernels, space.equation
+        if space not in _KNOWN:
+            _KNOWN[space] = _parts(proxy(space))
+        self._parts, self._changes = _KNOWN[space], 0
         for _, find_blocks in self._parts:
             find_blocks()
-        rest = [] if problem.potential is None else separated(problem.potential, problem.time).rest
+        rest = (
+            []
+            if equation.potential is None
+            else separated(equation.potential, equation.clock.constant).rest
+        )
         self._moving = None
         if rest:
-            blocks = partial(_error_blocks, reduce(Sum, rest), problem.quadrature, kinetic)
+            blocks = partial(_error_blocks, reduce(Sum, rest), equation.quadrature, space)
             self._moving = cache(lambda t: blocks())
 
     @property
@@ -74,11 +77,12 @@ class QuadratureError:
         return self._kernels.block_integrals(u, blocks)
 
 
-def _parts(problem: Problem, kinetic: Kinetic) -> _Parts:
-    if problem.potential is None:
+def _parts(space: Space) -> _Parts:
+    equation = space.equation
+    if equation.potential is None:
         return []
-    time, quadrature, comm = problem.time, problem.quadrature, problem.mesh.comm
-    found = separated(problem.potential, time)
+    time, quadrature, comm = equation.clock.constant, equation.quadrature, equation.mesh.comm
+    found = separated(equation.potential, time)
     still = [(as_ufl(1.0), reduce(Sum, found.still))] if found.still else []
 
     def in_time(factor: Expr) -> Callable[[float], list[float]]:
@@ -87,18 +91,18 @@ def _parts(problem: Problem, kinetic: Kinetic) -> _Parts:
     return [
         (
             Tracked([f], partial(in_time, f), comm, time),
-            Tracked([g], partial(_error_blocks, g, quadrature, kinetic), comm),
+            Tracked([g], partial(_error_blocks, g, quadrature, space), comm),
         )
         for f, g in still + found.products
     ]
 
 
-def _error_blocks(expression: Expr, quadrature: Quadrature, kinetic: Kinetic) -> Array | None:
+def _error_blocks(expression: Expr, quadrature: Quadrature, space: Space) -> Array | None:
     """In the form of ``CellKernels.shared_blocks``.
 
     On a box, where those would be far larger than a state, it is the error's projection instead.
     """
-    basis, comm = kinetic.basis, kinetic.comm
+    basis, comm = space.basis, space.comm
     if not may_have_features(expression, basis.space.ufl_element().degree()):
         return None
     rules, cells, block = TwoRules(quadrature, basis.space), basis.cells, basis.block
@@ -106,7 +110,7 @@ def _error_blocks(expression: Expr, quadrature: Quadrature, kinetic: Kinetic) ->
     tables, scales = (None, None) if is_a_box else basis.table_at(rules.points)
     moments, lower, blocks = np.zeros((cells, block)), np.tril_indices(block), None
     for some in pieces(cells, len(rules.points)):
-        values, reach = -kinetic.sign * values_in(some), kinetic.cell_stiffness[some, None]
+        values, reach = -space.sign * values_in(some), space.cell_stiffness[some, None]
         # A wall that the quadrature sees stops the wave, whatever its height is.
         seen = values[:, : rules.coarse]
         ceiling = seen.min(axis=1, keepdims=True) + reach

@@ -6,11 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import exprel
 
-from ..equation.problem import Problem
 from ..flows.loss import Decay
 from ..flows.thermal import Thermal
 from ..noise import Noise, WhiteNoise
-from ..space import Discretisation
+from ..space import DiscreteComponent
 from ..support.types import Array
 
 #: States of pure white noise that are stepped once, to see how that reads.
@@ -33,21 +32,22 @@ class WhiteShare(NamedTuple):
 class White:
     """The step resolves the energies below ``slow``."""
 
-    def __init__(self, problem: Problem, discrete: Discretisation, slow: float) -> None:
-        bath = discrete.coefficients.latest.the(Thermal)
+    def __init__(self, component: DiscreteComponent, slow: float) -> None:
+        equation = component.equation
+        bath = component.coefficients.latest.the(Thermal)
         own = bath.noises if bath else {}
         #: For a temperature of 1, the charge in a bath's fast and short waves, and their number.
-        self._thermal = _thermal_waves(problem, discrete, bath, slow) if bath and own else None
+        self._thermal = _thermal_waves(component, bath, slow) if bath and own else None
         self.is_thermal, self._temperature = self._thermal is not None, 0.0
         self._start, self._rate = (
             sum(_white_charge(d.modes) for d in drivers if d.is_complex and d not in own)
-            for drivers in (problem.initial_drivers, problem.drivers)
+            for drivers in (equation.initial_drivers, equation.drivers)
         )
-        self._modes, self._comm = problem.unknowns, problem.mesh.comm
-        self._coefficients = discrete.coefficients
-        flows = discrete.coefficients.latest.flows
+        self._modes, self._comm = equation.unknowns, equation.mesh.comm
+        self._coefficients = component.coefficients
+        flows = component.coefficients.latest.flows
         #: Whether the noise's charge follows from one constant rate of damping.
-        self._is_plain = not discrete.coefficients.is_driven(Decay) and all(
+        self._is_plain = not component.coefficients.is_driven(Decay) and all(
             f.keeps_charge or isinstance(f, Decay) or (f.is_additive and f.is_balanced)
             for f in flows
         )
@@ -80,17 +80,16 @@ class White:
         return WhiteShare(charge, lost * charge, top * charge, scatter)
 
 
-def _thermal_waves(
-    problem: Problem, discrete: Discretisation, bath: Thermal, slow: float
-) -> tuple[float, float]:
+def _thermal_waves(component: DiscreteComponent, bath: Thermal, slow: float) -> tuple[float, float]:
     """An upper bound, from Weyl's law for the number of waves below an energy."""
-    dimension, size = problem.dimension, discrete.kinetic.dispersion_size
-    volume = float(problem.quadrature.integrate(np.ones(problem.quadrature.size)))
-    edges = np.geomspace(0.5, problem.unknowns, 200)
+    equation = component.equation
+    dimension, size = equation.dimension, component.space.dispersion_size
+    volume = float(equation.quadrature.integrate(np.ones(equation.quadrature.size)))
+    edges = np.geomspace(0.5, equation.unknowns, 200)
     numbers, counts = np.sqrt(edges[1:] * edges[:-1]), np.diff(edges)
     ball = math.pi ** (dimension / 2) / math.gamma(dimension / 2 + 1)
     energies = size * (2 * np.pi * (numbers / (ball * volume)) ** (1 / dimension)) ** 2
-    is_fast = (energies > slow) | (numbers > problem.unknowns / 4**dimension) | (not size)
+    is_fast = (energies > slow) | (numbers > equation.unknowns / 4**dimension) | (not size)
     counts *= is_fast & (energies < bath.reservoir.cutoff)
     gaps = energies + abs(min(bath.reservoir.chemical_potential, 0)) * (not size)
     return float(counts @ (1 / (gaps + 1e-30))), max(counts.sum(), 1.0)

@@ -26,7 +26,7 @@ class Noise(ABC):
     inputs: tuple[Expr, ...] = ()
 
     @property
-    def essentials(self) -> object:
+    def __essentials__(self) -> object:
         """What the ranks of a call compare."""
         return self.inputs
 

@@ -94,7 +94,7 @@ class CorrelatedNoise(Noise):
         self.eigenvalues = present * eigenvalues[: self.count]
         self._combinations = present * solve_triangular(factor, vectors, lower=True, trans="T")
 
-    essentials = property(lambda self: self.count)
+    __essentials__ = property(lambda self: self.count)
 
     def __repr__(self) -> str:
         return f"CorrelatedNoise({self.count} modes with {self.captured:.2%} of the variance)"

@@ -82,7 +82,7 @@ class FourierNoise(Noise):
             array.flags.writeable = False  # problems tabulate them, and would miss a change
         self.count = 2 * len(self._indices) - self._constant
 
-    essentials = property(lambda self: (self.wavevectors, self.amplitudes))
+    __essentials__ = property(lambda self: (self.wavevectors, self.amplitudes))
 
     @classmethod
     @collective(ranks_of("box"))

@@ -25,7 +25,7 @@ class ShapedNoise:
         self.noise: Noise = noise.noise if isinstance(noise, ShapedNoise) else noise
 
     count = property(lambda self: self.noise.count)
-    essentials = property(lambda self: (self.noise, self.phase, self.correlation_time))
+    __essentials__ = property(lambda self: (self.noise, self.phase, self.correlation_time))
 
     def as_given_now(self) -> "ShapedNoise":
         twin = copy.copy(self)

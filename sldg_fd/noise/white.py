@@ -32,7 +32,7 @@ class WhiteNoise(Noise):
     def __init__(self, variance: float = 1.0) -> None:
         self._variance = non_negative_number("variance", variance)
 
-    variance = essentials = property(lambda self: self._variance)
+    variance = __essentials__ = property(lambda self: self._variance)
 
     def __repr__(self) -> str:
         return f"WhiteNoise({self.variance!r})"

@@ -1,6 +1,6 @@
 """What is measured: on a whole batch at once where that can be, and else sample by sample."""
 
-from .integrals import DensityIntegral, Overlap, Spectrum
+from .integrals import CrossOverlap, DensityIntegral, Overlap, Spectrum
 from .kinds import (
     BUILT_IN,
     RESERVED,
@@ -14,4 +14,3 @@ from .kinds import (
 from .meter import Meter, of_one_sample
 from .parsing import built_in_names, parse_observables
 from .points import Coherence, PointValues
-from .systems import CrossOverlap, SystemMeter, meter_for

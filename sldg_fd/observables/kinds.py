@@ -8,7 +8,7 @@ from typing import TypeAlias
 import numpy as np
 
 from ..cells.kernels import CellKernels
-from ..equation.problem import Problem
+from ..equation import TermsOnMesh
 from ..support.arguments import real_array
 from ..support.firedrake_types import Expr, Form, Function
 from ..support.types import Array
@@ -31,15 +31,15 @@ class BatchObservable(ABC):
     is_of_a_system = False
 
     @abstractmethod
-    def check(self, label: str, problem: Problem) -> None:
-        """Raise if it does not suit the problem."""
+    def check(self, label: str, equation: TermsOnMesh) -> None:
+        """Raise if it does not suit the equation."""
 
     @abstractmethod
-    def measure_for(self, problem: Problem, kernels: CellKernels) -> BatchMeasurement:
+    def measure_for(self, equation: TermsOnMesh, kernels: CellKernels) -> BatchMeasurement:
         """The result must not refer to this object, which meters hold weakly."""
 
     @abstractmethod
-    def fingerprint(self, problem: Problem, probe: Probe) -> Array | str:
+    def fingerprint(self, equation: TermsOnMesh, probe: Probe) -> Array | str:
         """What tells it from others, at time 0. Files hold this."""
 
     @property

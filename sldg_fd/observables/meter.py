@@ -1,126 +1,140 @@
 """Measures any observables on a batch."""
 
+from collections.abc import Callable
+from functools import reduce
+from typing import cast
 from weakref import WeakKeyDictionary
 
 import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from ..equation.problem import Problem
+from ..cells.kernels import CellKernels
 from ..flows.base import Pace
 from ..kernels.layout import BatchState, StateLayout
-from ..space import discretise
-from ..space.axes import AxisKinetic
+from ..space import BatchKernels, DiscreteComponent, Discretisation
 from ..support.parallel import free_garbage, total
 from ..support.types import Array
-from ..terms import NoiseTerm, TimedDispersion
+from ..terms import NoiseTerm
 from ..terms.base import DensityIntegrals
-from .derivatives import AssembledDerivatives, AxisDerivatives
-from .kinds import BatchMeasurement, BatchObservable, Observables
+from .kinds import BatchMeasurement, BatchObservable, Observables, OfComponent, plain
 from .one_by_one import OneByOne
 
 _EVENT = PETSc.Log.Event("SLDGObserve")
 
 
 class Meter:
-    """Measures observables on the states of one problem, for batches of ``lanes`` samples."""
+    """Measures observables on the states of one discretisation, for batches with so many lanes."""
 
-    def __init__(self, problem: Problem, lanes: int) -> None:
-        self._problem, self._lanes = problem, lanes
-        self._comm = problem.mesh.comm
-        discrete = discretise(problem)
-        self._kinetic, terms = discrete.kinetic, discrete.coefficients.by_term.items()
-        self._energetic = [
-            (term, values) for term, values in terms if not isinstance(term, NoiseTerm)
-        ]
-        self._paced = discrete.coefficients if problem.term(TimedDispersion) else None
-        self._kernels = discrete.kernels(lanes)
-        self._one_by_one = OneByOne(problem)
-        self._measures = WeakKeyDictionary[BatchObservable, tuple[object, BatchMeasurement]]()
-        self._derivatives = (
-            AxisDerivatives(self._kinetic, lanes)
-            if isinstance(self._kinetic, AxisKinetic)
-            else AssembledDerivatives(discrete, self._kernels)
-        )
-        self._is_spread = self._comm.size > 1
+    def __init__(self, discrete: Discretisation, lanes: int) -> None:
+        self._discrete, self._lanes = discrete, lanes
+        self._comm = discrete.equation.mesh.comm
+        self._kernels = BatchKernels(discrete, lanes)
+        self._one_by_one = OneByOne(discrete)
+        #: By observable and by component, its definition and what was prepared for that.
+        self._prepared = WeakKeyDictionary[
+            BatchObservable, dict[int | None, tuple[object, BatchMeasurement]]
+        ]()
 
     def __call__(self, observables: Observables, state: BatchState) -> dict[str, np.ndarray]:
         """The values by name, real or complex, with the samples on the last axis."""
         with _EVENT:
-            return self._values(observables, state)
+            self._discrete.equation.clock.set(state.t)
+            values, slow, known = {}, {}, dict[tuple[str, int], Array]()
+            for name, given in observables.items():
+                observable, index = (
+                    plain(given),
+                    given.index if isinstance(given, OfComponent) else None,
+                )
+                if isinstance(observable, str):
+                    values[name] = self._built_in(observable, index, state.u, known)
+                elif isinstance(observable, BatchObservable):
+                    u = state.u if index is None else self._discrete.by_component(state.u)[index]
+                    values[name] = self._measurement(observable, index)(u)
+                else:
+                    slow[name] = given
+            if len(state.samples) < self._lanes:
+                values = {name: found[..., : len(state.samples)] for name, found in values.items()}
+            if slow:
+                values |= self._one_by_one(slow, state)
+                values = {name: values[name] for name in observables}
+            return values
 
-    def _values(self, observables: Observables, state: BatchState) -> dict[str, np.ndarray]:
-        self._problem.set_time(state.t)
-        built_in = self._built_in([o for o in observables.values() if isinstance(o, str)], state.u)
-        values, slow, count = {}, {}, len(state.samples)
-        for name, observable in observables.items():
-            if isinstance(observable, str):
-                values[name] = built_in[observable]
-            elif isinstance(observable, BatchObservable):
-                values[name] = self._measure(observable)(state.u)
-            else:
-                slow[name] = observable
-        if count < self._lanes:
-            values = {name: found[..., :count] for name, found in values.items()}
-        return values | self._one_by_one(slow, state) if slow else values
+    def _built_in(
+        self, name: str, index: int | None, u: Array, known: dict[tuple[str, int], Array]
+    ) -> Array:
+        """It is of one component, or of all. ``known`` keeps what each component has given."""
+        discrete = self._discrete
+        if name == "hamiltonian":
+            owner = discrete if index is None else discrete.components[index]
+            return 2 * owner.space.sign * self._built_in("energy", index, u, known)
+        shares = []
+        for each in range(len(discrete.components)) if index is None else [index]:
+            if (name, each) not in known:
+                known[name, each] = self._of_component(name, each, discrete.by_component(u)[each])
+            shares.append(known[name, each])
+        if name == "energy" and index is None:
+            for flow in discrete.shared():
+                shares.append(total(self._comm, flow.energy(self._kernels.whole, u)))
+        return reduce(np.maximum if name == "peak" else np.add, shares)
 
-    def _built_in(self, names: list[str], u: Array) -> dict[str, Array]:
-        found = {}
-        if "energy" in names or "hamiltonian" in names:
-            found["energy"] = self._energy(u)
-        if "charge" in names:
-            found["charge"] = self._kernels.charges(u)
-        if "gradient" in names:
-            found["gradient"] = self.squared_gradient(u)
-        if "momentum" in names:
-            momentum = self._derivatives.momentum(u)
-            found["momentum"] = momentum[0] if len(momentum) == 1 else momentum
-        if "angular_momentum" in names:
-            found["angular_momentum"] = self._angular_momentum(u)
-        if self._is_spread:
-            found = {name: total(self._comm, share) for name, share in found.items()}
-        if "hamiltonian" in names:
-            found["hamiltonian"] = 2 * self._kinetic.sign * found["energy"]
-        if "peak" in names:
-            found["peak"] = self._kernels.peaks(u)
-            self._comm.Allreduce(MPI.IN_PLACE, found["peak"], MPI.MAX)
-        return found
+    def _of_component(self, name: str, index: int, u: Array) -> Array:
+        share = _BUILT_IN[name](
+            self._discrete.components[index], self._kernels.components[index], u
+        )
+        if self._comm.size > 1:
+            share = np.ascontiguousarray(share)
+            self._comm.Allreduce(MPI.IN_PLACE, share, MPI.MAX if name == "peak" else MPI.SUM)
+        return share
 
-    def squared_gradient(self, u: Array) -> Array:
-        """This rank's share of ∫|∇u|², with any penalty."""
-        return self._derivatives.squares(u, weighted=False)
-
-    def kinetic(self, u: Array) -> Array:
-        """This rank's share of ∫|a||(∇ - iA)u|², with any penalty."""
-        if not self._kinetic.moves:
-            return np.zeros(self._lanes)
-        found = self._derivatives.squares(u, weighted=True)
-        if self._kinetic.gauge is not None:
-            found += StateLayout.products(u, self._kinetic.gauge_times(u))
-        return found
-
-    def _energy(self, u: Array) -> Array:
-        energy = self.kinetic(u) * (self._kinetic.sign / 2)
-        if self._paced and (pace := self._paced().the(Pace)):
-            energy *= pace.at(self._problem.clock.now)
-        for term, values in self._energetic:
-            energy += term.energy(values(), DensityIntegrals(self._kernels, u))
-        return energy
-
-    def _angular_momentum(self, u: Array) -> Array:
-        """Im ∫ conj(u) (x ∂_y - y ∂_x) u."""
-        basis, (along_x, along_y, *_) = self._kinetic.basis, self._kinetic.slopes(u)
-        x, y = basis.quadrature.points.T[:2]
-        turned = basis.multiplied(x, along_y) - basis.multiplied(y, along_x)
-        return StateLayout.products(StateLayout.times_i(u), turned)
-
-    def _measure(self, observable: BatchObservable) -> BatchMeasurement:
-        known, definition = self._measures.get(observable), observable.definition
-        if known is None or known[0] is not definition:
+    def _measurement(self, observable: BatchObservable, index: int | None) -> BatchMeasurement:
+        prepared, definition = self._prepared.setdefault(observable, {}), observable.definition
+        if index not in prepared or prepared[index][0] is not definition:
             free_garbage(self._comm)
-            measure = observable.measure_for(self._problem, self._kernels)
-            known = self._measures[observable] = definition, measure
-        return known[1]
+            equation, kernels = self._discrete.equation, self._kernels
+            if index is None:
+                measure = observable.measure_for(equation, kernels.whole)
+            else:
+                measure = observable.measure_for(
+                    equation.components[index], kernels.components[index]
+                )
+            prepared[index] = definition, measure
+        return prepared[index][1]
+
+
+def _energy(component: DiscreteComponent, cells: CellKernels, u: Array) -> Array:
+    space, coefficients = component.space, component.coefficients
+    energy = space.kinetic_energy(cells, u) * (space.sign / 2)
+    if coefficients.latest.the(Pace):
+        energy *= cast("Pace", coefficients().the(Pace)).at(component.equation.clock.now)
+    for term, values in coefficients.by_term.items():
+        if not isinstance(term, NoiseTerm):
+            energy += term.energy(values(), DensityIntegrals(cells, u))
+    return energy
+
+
+def _momentum(component: DiscreteComponent, cells: CellKernels, u: Array) -> Array:
+    momentum = component.space.momentum(cells, u)
+    return momentum[0] if len(momentum) == 1 else momentum
+
+
+def _angular_momentum(component: DiscreteComponent, cells: CellKernels, u: Array) -> Array:
+    """Im ∫ conj(u) (x ∂_y - y ∂_x) u."""
+    basis, (along_x, along_y, *_) = component.basis, component.space.slopes(u)
+    x, y = basis.quadrature.points.T[:2]
+    turned = basis.multiplied(x, along_y) - basis.multiplied(y, along_x)
+    return StateLayout.products(StateLayout.times_i(u), turned)
+
+
+#: Each gives this rank's share, for one component.
+_BUILT_IN: dict[str, Callable[[DiscreteComponent, CellKernels, Array], Array]] = {
+    "charge": lambda component, cells, u: cells.charges(u),
+    "energy": _energy,
+    "momentum": _momentum,
+    "gradient": lambda component, cells, u: component.space.squared_gradient(cells, u),
+    "peak": lambda component, cells, u: cells.peaks(u),
+    "angular_momentum": _angular_momentum,
+}
 
 
 def of_one_sample(value: np.ndarray) -> float | complex | np.ndarray:

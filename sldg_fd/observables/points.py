@@ -4,11 +4,11 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
+from ..cells.basis import CellBasis
 from ..cells.kernels import CellKernels
-from ..equation.problem import Problem
+from ..equation import TermsOnMesh
 from ..mesh import spaces
 from ..mesh.locate import cells_holding
-from ..space import discretise
 from ..support.parallel import total
 from ..support.types import Array
 from ..terms.base import Probe
@@ -30,17 +30,17 @@ class PointValues(BatchObservable):
         self._points = frozen_array("points", points)
         self.size = 2 * self._points.size
 
-    points = essentials = property(lambda self: self._points)
+    points = __essentials__ = property(lambda self: self._points)
 
-    def check(self, label: str, problem: Problem) -> None:
-        cells_holding(label, problem.mesh, as_vectors(label, self.points, problem.dimension)[0])
+    def check(self, label: str, equation: TermsOnMesh) -> None:
+        cells_holding(label, equation.mesh, as_vectors(label, self.points, equation.dimension)[0])
 
-    def measure_for(self, problem: Problem, kernels: CellKernels) -> BatchMeasurement:
-        points, chosen = as_vectors("PointValues", self.points, problem.dimension)
-        values = _values_at(points, problem)
+    def measure_for(self, equation: TermsOnMesh, kernels: CellKernels) -> BatchMeasurement:
+        points, chosen = as_vectors("PointValues", self.points, equation.dimension)
+        values = _values_at(points, equation, kernels.basis)
         return lambda u: values(u)[chosen]
 
-    def fingerprint(self, problem: Problem, probe: Probe) -> str:
+    def fingerprint(self, equation: TermsOnMesh, probe: Probe) -> str:
         return vectors_text("values", self.points)
 
 
@@ -61,19 +61,19 @@ class Coherence(PointValues):
         self._origin = frozen_array("origin", origin)
 
     origin = property(lambda self: self._origin)
-    essentials = property(lambda self: (self.points, self.origin))
+    __essentials__ = property(lambda self: (self.points, self.origin))
 
-    def check(self, label: str, problem: Problem) -> None:
-        super().check(label, problem)
-        if self.origin.size != problem.dimension:
+    def check(self, label: str, equation: TermsOnMesh) -> None:
+        super().check(label, equation)
+        if self.origin.size != equation.dimension:
             raise ValueError(
-                f"{label} needs one point of {problem.dimension}D space as its origin."
+                f"{label} needs one point of {equation.dimension}D space as its origin."
             )
-        cells_holding(label, problem.mesh, self.origin.reshape(1, -1))
+        cells_holding(label, equation.mesh, self.origin.reshape(1, -1))
 
-    def measure_for(self, problem: Problem, kernels: CellKernels) -> BatchMeasurement:
-        points, chosen = as_vectors("Coherence", self.points, problem.dimension)
-        values = _values_at(np.vstack([points, self.origin.ravel()]), problem)
+    def measure_for(self, equation: TermsOnMesh, kernels: CellKernels) -> BatchMeasurement:
+        points, chosen = as_vectors("Coherence", self.points, equation.dimension)
+        values = _values_at(np.vstack([points, self.origin.ravel()]), equation, kernels.basis)
 
         def measure(u: Array) -> np.ndarray:
             found = values(u)
@@ -81,15 +81,17 @@ class Coherence(PointValues):
 
         return measure
 
-    def fingerprint(self, problem: Problem, probe: Probe) -> str:
+    def fingerprint(self, equation: TermsOnMesh, probe: Probe) -> str:
         return vectors_text("coherence", self.points, self.origin)
 
 
-def _values_at(points: Array, problem: Problem) -> BatchMeasurement:
-    basis, found = discretise(problem).basis, cells_holding("A point", problem.mesh, points)
+def _values_at(points: Array, equation: TermsOnMesh, basis: CellBasis) -> BatchMeasurement:
+    found = cells_holding("A point", equation.mesh, points)
     block, comm = basis.block, basis.comm
     table = (
-        spaces.tabulate(problem.space, found.reference) if len(found.cells) else np.zeros((0, 1))
+        spaces.tabulate(equation.function_space, found.reference)
+        if len(found.cells)
+        else np.zeros((0, 1))
     )
     columns = (found.cells[:, None] * block + np.arange(block)).ravel()
     entries = (table * found.shares[:, None]).ravel(), (np.repeat(found.points, block), columns)

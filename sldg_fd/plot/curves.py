@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
 from ..ensemble import EnsembleResult
+from ..ensemble.result import outcome_of
 from ..support.arguments import real_array, real_number
 from ..support.types import Array
 from .axes import axes_or_draft, drawable
@@ -36,12 +37,12 @@ def observable(
         >>> ax = sl.plot.observable(result, "energy")
     """
     mean, band = _with_band(result, name, level)
-    ax = axes_or_draft(result.comm, ax)
+    ax = axes_or_draft(outcome_of(result).comm, ax)
     for component in np.ndindex(mean.shape[1:]):
         label, index = name + "".join(f"[{i}]" for i in component), (slice(None), *component)
         _draw(ax, result.times, mean[index], [side[index] for side in band], label, style)
     ax.set(xlabel="t", ylabel=drawable(name))
-    return None if result.comm.rank else ax
+    return None if outcome_of(result).comm.rank else ax
 
 
 def profile(
@@ -83,11 +84,11 @@ def profile(
         raise ValueError(
             f"Nothing was recorded at t = {time}; the nearest is {times[gaps.argmin()]}."
         )
-    ax = axes_or_draft(result.comm, ax)
+    ax = axes_or_draft(outcome_of(result).comm, ax)
     index = gaps.argmin(), np.argsort(x)
     _draw(ax, np.sort(x), mean[index], [side[index] for side in band], name, style)
     ax.set(ylabel=drawable(name))
-    return None if result.comm.rank else ax
+    return None if outcome_of(result).comm.rank else ax
 
 
 def survival(
@@ -108,10 +109,10 @@ def survival(
         >>> ax = sl.plot.survival(run)
     """
     share, band = result.survival, result.survival_interval(level)
-    ax = axes_or_draft(result.comm, ax)
+    ax = axes_or_draft(outcome_of(result).comm, ax)
     _draw(ax, result.times, share, band, "survival", style)
     ax.set(xlabel="t", ylabel="share still running", ylim=(-0.03, 1.03))
-    return None if result.comm.rank else ax
+    return None if outcome_of(result).comm.rank else ax
 
 
 def _with_band(result: EnsembleResult, name: str, level: float) -> tuple[Array, Sequence[Array]]:
@@ -120,7 +121,7 @@ def _with_band(result: EnsembleResult, name: str, level: float) -> tuple[Array, 
             f"This picture takes the result of run_ensemble, not {type(result).__name__}, which "
             "has no history. For a state, use plot.density."
         )
-    result.check_observable(name)
+    outcome_of(result).check_observable(name)
     return result.mean[name], result.confidence_interval(name, level) if result.samples > 1 else ()
 
 

@@ -15,10 +15,11 @@ from matplotlib.tri import Triangulation
 from numpy.typing import ArrayLike
 
 from ..ensemble import EnsembleResult
+from ..ensemble.result import outcome_of
 from ..grids import parts_of, values_on
 from ..mesh import spaces
 from ..mesh.geometry import bounding_box
-from ..run.stepper import Component, Stepper
+from ..run.stepper import Stepper, StepperComponent
 from ..states import State
 from ..storage.atomic import check_writable, scratch_for
 from ..support.agreement import collective
@@ -39,7 +40,7 @@ def _ranks_of_the_mesh(arguments: Mapping[str, Any]) -> Comm:
     shown = shown[0] if isinstance(shown, Sequence) else shown
     if isinstance(shown, EnsembleResult):
         return shown.mesh.comm
-    if isinstance(shown, (Stepper, Component)):
+    if isinstance(shown, (Stepper, StepperComponent)):
         return shown.problem.mesh.comm
     return (shown.real if isinstance(shown, State) else shown).function_space().mesh().comm
 
@@ -73,9 +74,10 @@ def space_time(
     label = "|u|²"
     if isinstance(densities, EnsembleResult):
         result, label = densities, "E|u|²"
-        times, ensemble = result.field_times, result.ensemble
+        times, ensemble = result.field_times, outcome_of(result).ensemble
         densities = [
-            result.field("density", "mean", slot) for slot in range(len(result.field_times))
+            outcome_of(result).fields.function("density", "mean", slot)
+            for slot in range(len(result.field_times))
         ]
     if times is None or np.size(times) != len(densities) or len(densities) < 2:
         raise ValueError(
@@ -126,7 +128,7 @@ def density(
         >>> ax = sl.plot.density(result)
     """
     if isinstance(field, EnsembleResult):
-        label, field, ensemble = "E|u|²", field.mean_density, field.ensemble
+        label, field, ensemble = "E|u|²", field.mean_density, outcome_of(field).ensemble
     elif hasattr(field, "density"):
         label, field = "|u|²", field.density()
     else:
@@ -186,7 +188,7 @@ def phase(
         >>> ax = sl.plot.phase(state)
     """
     if isinstance(field, EnsembleResult):
-        field, ensemble = field.mean_field, field.ensemble
+        field, ensemble = field.mean_field, outcome_of(field).ensemble
     plane = _Plane((parts := parts_of(field))[0].function_space().mesh(), slice)
     u = plane.values(parts)
     if (ax := axes_on_root(_all_ranks(plane.mesh, ensemble), ax)) is None:
@@ -235,14 +237,17 @@ def animate(
         raise ValueError("animate needs a result with several field times, as by field_times=20.")
     plane, times, fps = _Plane(result.mesh, slice), result.field_times, positive_number("fps", fps)
     if path is not None:
-        on_root(result.comm, lambda: check_writable(path))
-    frames = [plane.values([result.field("density", "mean", i)]) for i in range(len(times))]
-    with shared_errors(result.comm):
-        axes = axes_on_root(result.comm, ax)
+        on_root(outcome_of(result).comm, lambda: check_writable(path))
+    frames = [
+        plane.values([outcome_of(result).fields.function("density", "mean", i)])
+        for i in range(len(times))
+    ]
+    with shared_errors(outcome_of(result).comm):
+        axes = axes_on_root(outcome_of(result).comm, ax)
         film = None if axes is None else _film(axes, plane, frames, times, fps, style)
     if path is not None:
-        with scratch_for(path, result.comm) as folder:
-            on_root(result.comm, lambda: _save(film, folder, Path(path)))
+        with scratch_for(path, outcome_of(result).comm) as folder:
+            on_root(outcome_of(result).comm, lambda: _save(film, folder, Path(path)))
     return film
 
 

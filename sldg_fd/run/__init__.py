@@ -1,1 +1,1 @@
-"""The one engine that deals out samples, steps them in batches, saves them and adds them up."""
+"""The one loop that steps samples, for a stepper, an ensemble and a study alike."""

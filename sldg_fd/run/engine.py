@@ -36,11 +36,11 @@ class Engine:
         self._next_save = time.monotonic() + self._interval
         self._signals, self._bar = signals, bar
         #: The samples that are wanted in all, from each queue that counts towards the progress.
-        self.goals = dict[SampleQueue[Any, Any, Any], int]()
+        self.goals = dict[SampleQueue[Any], int]()
 
     def run(
         self,
-        queue: SampleQueue[Any, Any, Any],
+        queue: SampleQueue[Any],
         samples: int,
         write: Callable[[Checkpoint], None],
         deadline: float = math.inf,

@@ -3,19 +3,13 @@
 import operator
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, Generic, Protocol, Self, TypeVar
+from typing import Generic, Protocol, Self, TypeVar
 
 from ..statistics.samples import SampleSet, batches
 from ..support.parallel import broadcast, guarded
+from .batches import BatchLoop, RunningBatch
+from .paused import PausedBatch
 from .ranks import Ranks
-
-
-class Paused(Protocol):
-    """Samples on their way, as plain data."""
-
-    @property
-    def samples(self) -> list[int]: ...
-    def select(self, part: slice) -> Self: ...
 
 
 class Sums(Protocol):
@@ -26,26 +20,10 @@ class Sums(Protocol):
     def __add__(self, other: Self) -> Self: ...
 
 
-P = TypeVar("P", bound=Paused)
-R = TypeVar("R")
 S = TypeVar("S", bound=Sums)
 
 
-class Task(Protocol[P, R]):
-    """What is done with each sample. A batch goes in, and comes out a step later."""
-
-    lanes: int
-
-    def fresh(self, seed: int, samples: list[int]) -> P: ...
-    def resume(self, paused: P) -> R: ...
-    def advance(self, running: R) -> Any:
-        """The running batch after one more step; or at the end, its ``Sums``."""
-
-    def worth(self, batch: P | R) -> float:
-        """How many finished samples its work so far amounts to."""
-
-
-class SampleQueue(Generic[P, R, S]):
+class SampleQueue(Generic[S]):
     """It hands out the samples of ``seed``, from ``first`` on, that are not yet ``taken``.
 
     All ranks have the same ``earlier`` sums. ``own`` and ``paused`` are this member's.
@@ -54,13 +32,13 @@ class SampleQueue(Generic[P, R, S]):
     def __init__(
         self,
         ranks: Ranks,
-        task: Task[P, R],
+        task: BatchLoop[S],
         seed: int,
         first: int,
         taken: SampleSet,
         earlier: S,
         own: S,
-        paused: Iterable[P] = (),
+        paused: Iterable[PausedBatch] = (),
     ) -> None:
         self._ranks, self._task = ranks, task
         self._seed, self._first = seed, first
@@ -70,7 +48,7 @@ class SampleQueue(Generic[P, R, S]):
             for batch in paused
             for start in range(0, len(batch.samples), task.lanes)
         )
-        self.running: R | None = None
+        self.running: RunningBatch | None = None
         self._fresh: Iterator[list[int]] = iter(())
 
     def fill_to(self, samples: int) -> None:
@@ -89,11 +67,14 @@ class SampleQueue(Generic[P, R, S]):
             running = running or task.resume(
                 task.fresh(self._seed, fresh) if fresh else self.paused[0]
             )
-            if isinstance(outcome := task.advance(running), type(own)):
-                own, outcome = own + outcome, None
+            outcome = task.advance(running)
+            if isinstance(outcome, RunningBatch):
+                running = outcome
+            else:
+                running, own = None, own + outcome
         if not (self.running or fresh):
             self.paused.popleft()
-        self.running, self.own = outcome, own
+        self.running, self.own = running, own
         return True
 
     def worth(self) -> float:
@@ -101,6 +82,11 @@ class SampleQueue(Generic[P, R, S]):
         done = len(self.own.samples) + len(self.earlier.samples) * (self._ranks.member == 0)
         under_way = self._task.worth(self.running) if self.running else 0.0
         return done + under_way + sum(map(self._task.worth, self.paused))
+
+    def unfinished(self) -> list[PausedBatch]:
+        """This member's samples that are on their way, as a file holds them."""
+        running = [self._task.suspend(self.running)] if self.running else []
+        return [*running, *self.paused]
 
     def total(self, own: Callable[[S], S] = lambda sums: sums) -> S:
         """On all ranks, the earlier sums and what ``own`` makes of each member's."""

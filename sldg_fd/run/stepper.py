@@ -2,27 +2,37 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import firedrake as fd
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..equation.problem import Problem, check_problem
+from ..equation import AnyProblem, check_problem, equation_of, problems_of
+from ..equation.problem import Problem
 from ..expressions.data import Watch, computed
+from ..flows.base import Portion
 from ..flows.thermal import Thermal
 from ..flows.turns import Turn
+from ..kernels.layout import BatchState
 from ..mesh import spaces
-from ..monitor import Monitor, Readings, Resolution, Track, warn_if_unresolved
+from ..monitor import Monitor, Readings, Resolution, Track, totals_of, warn_if_unresolved
 from ..noise.brownian import shared_seed
 from ..noise.drivers import Draws, Path
-from ..observables import Observable, OfComponent, meter_for, of_one_sample, parse_observables
-from ..schemes import BatchState, Drift, Midpoint, Scheme, Splitting, Tensor
-from ..schemes.base import check_start
-from ..schemes.kicks import DriftsAndKicks
+from ..observables import (
+    Meter,
+    Observable,
+    Observables,
+    OfComponent,
+    of_one_sample,
+    parse_observables,
+)
+from ..schemes import Drift, Integrator, Midpoint, Scheme, Splitting, Tensor
+from ..schemes.integrator import Watcher, check_start
 from ..schemes.memory import plan_batch
-from ..schemes.systems import SystemIntegrator, renamed
+from ..schemes.split_step import SplitScheme
 from ..storage.snapshot import read_snapshot, write_snapshot
 from ..support.agreement import agree, collective, ranks_of
 from ..support.arguments import positive_number, real_array, whole_number
@@ -31,6 +41,9 @@ from ..support.names import place_of
 from ..support.parallel import anywhere, free_garbage, shared_errors
 from ..support.types import Array, Clip, PathLike, Seed, SolverParameters, Tree
 from ..terms import MultiplicativeNoise
+from .loop import Run
+
+StageWatcher: TypeAlias = Callable[[Any, Function, Function], None]
 
 _LIKELY_STEPS = 1000  # for the choice of a solver
 
@@ -41,73 +54,75 @@ class Stepper:
     def __init__(
         self,
         scheme: Scheme,
-        problem: Problem,
+        problem: AnyProblem,
         dt: float,
         seed: Seed | None,
         sample: int,
         memory_budget: float | None,
     ) -> None:
-        self._scheme, self._given = scheme, check_problem(problem)
-        self._problem = problem = scheme.view_of(problem)
-        self._comm = problem.mesh.comm
+        self._problem = check_problem(problem)
+        self._discrete = discrete = scheme.discretise(problem)
+        self._equation, self._comm = discrete.equation, problem.mesh.comm
         dt = positive_number("dt", dt)
         seed = shared_seed(seed, self._comm)
         sample = whole_number("sample", sample)
         _, allowance = plan_batch(
             scheme,
-            [problem],
+            [discrete],
             1,
             memory_budget=memory_budget,
             steps=_LIKELY_STEPS,
             is_monitored=True,
         )
-        check_start(problem)
-        self._integrator = scheme.integrator(problem, dt, 1, allowance)
-        self._discrete, self._meter = self._integrator.discrete, meter_for(problem, 1)
+        check_start(discrete)
+        self._run = Run(Integrator(scheme, discrete, 1, allowance), dt)
+        self._meter = Meter(discrete, 1)
         #: For each component, its real and its imaginary part.
         self._fields = [
             [computed(fd.Function(problem.space, name=name)) for name in ("real", "imag")]
-            for _ in problem.parts
+            for _ in discrete.components
         ]
         self._edits = Watch(function for pair in self._fields for function in pair)
-        self._monitor, self._warned = Monitor(self._integrator, self._meter, allowance), False
+        self._watchers = dict[int, Watcher]()
+        self._monitor = Monitor(self._run.integrator, dt, self._meter, allowance)
+        self._has_warned = False
         self._draws: Draws | None
         self._path: Path
         self._readings: Readings
         self._track: Track
-        self._begin(seed, self._integrator.start([sample], seed))
+        self._begin(seed, self._run.start([sample], seed))
 
-    problem = property(lambda self: self._given, doc="The problem that it was given.")
+    problem = property(lambda self: self._problem, doc="The problem that it was given.")
     real = property(lambda self: self._whole.real, doc="The real part of u, a Function.")
     imag = property(lambda self: self._whole.imag, doc="The imaginary part of u, a Function.")
-    dt = property(lambda self: self._integrator.dt, doc="The time step.")
+    dt = property(lambda self: self._run.dt, doc="The time step.")
     t = property(lambda self: self._state.t, doc="The time, which is ``step`` times ``dt``.")
     step = property(lambda self: self._state.step, doc="The number of steps taken.")
     seed = property(lambda self: self._seed, doc="The seed of its path, also if that was drawn.")
     sample = property(lambda self: self._state.samples[0], doc="The number of its path.")
-    ksp = property(lambda self: getattr(self._integrator.solver, "ksp", None), doc="PETSc's KSP.")
-    solver = property(lambda self: self._integrator.method, doc="How it solves, in words.")
+    ksp = property(lambda self: getattr(self._run.step.solver, "ksp", None), doc="PETSc's KSP.")
+    solver = property(lambda self: self._run.step.method, doc="How it solves, in words.")
     iterations = property(
-        lambda self: getattr(self._integrator.solver, "iterations", 0),
+        lambda self: getattr(self._run.step.solver, "iterations", 0),
         doc="The preconditioner cycles of the last solve.",
     )
 
-    def component(self, name: str) -> Component:
+    def component(self, name: str) -> StepperComponent:
         """One component of a system, which follows the stepper."""
-        return Component(self, place_of(name, self._problem.names))
+        return StepperComponent(self, place_of(name, self._equation.names))
 
     @property
-    def components(self) -> list[Component]:
+    def components(self) -> list[StepperComponent]:
         """All of them, in the system's order. A ``Problem`` has one."""
-        return [Component(self, index) for index in range(len(self._fields))]
+        return [StepperComponent(self, index) for index in range(len(self._fields))]
 
     @property
-    def _whole(self) -> Component:
-        if names := self._problem.names:
+    def _whole(self) -> StepperComponent:
+        if names := self._equation.names:
             raise AttributeError(
                 f'A system has that for each component; ask stepper.component("{names[0]}").'
             )
-        return Component(self, 0)
+        return StepperComponent(self, 0)
 
     @property
     def normals(self) -> Array | None:
@@ -126,9 +141,9 @@ class Stepper:
     def _advance(self, given: Mapping[str, ArrayLike | None]) -> None:
         agree(self._comm, {name: given.get(name) for name in ("normals", "areas")})
         with shared_errors(self._comm):
-            if self._problem.clock.was_moved(self.t):
+            if self._equation.clock.was_moved(self.t):
                 raise ValueError(
-                    f"The time Constant was set to {self._problem.clock.now}, but the stepper "
+                    f"The time Constant was set to {self._equation.clock.now}, but the stepper "
                     f"is at t = {self.t}. The stepper sets it; leave it alone."
                 )
             values = self._checked(given) if given else None
@@ -136,15 +151,16 @@ class Stepper:
         if values is not None:
             draws = {**draws, MultiplicativeNoise.keyword: values}
         self._take_edits()
-        old = self._state
-        self._publish(self._track.advance(old, draws))
+        new, _ = self._run.advance(self._state, draws, [self._track], watchers=self._watchers)
+        self._publish(new)
         self._draws = draws
-        if seen := self._track.read(old, self._state):
+        seen = self._track.take()
+        if seen is not None:
             # One path has no samples to average over, so each reading stands alone.
-            self._readings = self._readings.worse_with(seen + self._track.totals)
-            if not self._warned and self.resolution.exceeded:
-                self._warned = True
-                warn_if_unresolved(self._integrator, self._readings)
+            self._readings = self._readings.worse_with(seen + totals_of(self._track.memory))
+            if not self._has_warned and self.resolution.exceeded:
+                self._has_warned = True
+                warn_if_unresolved(self._run.step, self._readings)
 
     @collective(ranks_of("self"))
     def measure(self, observable: Observable) -> Any:
@@ -152,14 +168,28 @@ class Stepper:
 
         For a system it is the total, or a dict by component if there is no total.
         """
-        self._take_edits()
-        parsed = parse_observables(self._problem, {"measured": observable})
+        parsed = parse_observables(self._equation, {"measured": observable})
         if "measured" in parsed:
-            return of_one_sample(
-                self._meter({"measured": parsed["measured"]}, self._state)["measured"]
-            )
-        found = self._meter(parsed, self._state).items()
-        return {name.removesuffix(".measured"): of_one_sample(value) for name, value in found}
+            return self._measured({"measured": parsed["measured"]})["measured"]
+        found = self._measured(parsed)
+        return {name.removesuffix(".measured"): value for name, value in found.items()}
+
+    def _measured(self, observables: Observables) -> dict[str, Any]:
+        self._take_edits()
+        found = self._meter(observables, self._state)
+        return {name: of_one_sample(value) for name, value in found.items()}
+
+    def _watch(self, index: int, watcher: StageWatcher | None) -> None:
+        self._watchers.pop(index, None)
+        if watcher is None:
+            return
+        basis, inside = self._discrete.basis, [fd.Function(self._problem.space) for _ in "rs"]
+
+        def show(length: float | Array, u: Array) -> None:
+            basis.write(u[..., 0], *inside)
+            watcher(length, *inside)
+
+        self._watchers[index] = show
 
     def density(self) -> Function:
         """|u|² as a new Function, in a space that holds it exactly. A system gives the sum."""
@@ -182,26 +212,30 @@ class Stepper:
     def save(self, path: PathLike) -> None:
         """Write the state, atomically, for ``restore`` to read on any number of ranks."""
         position = {"seed": self.seed, "sample": self.sample, "step": self.step}
-        write_snapshot(path, self._problem, self._parameters(), position, self._nodal_state())
+        write_snapshot(path, self._discrete, self._parameters(), position, self._nodal_state())
 
     @collective(ranks_of("self"))
     def restore(self, path: PathLike) -> None:
         """Continue from a file of ``save``, with its state, time, seed and sample."""
-        position, values = read_snapshot(path, self._problem, self._parameters())
+        position, values = read_snapshot(path, self._discrete, self._parameters())
         u = self._discrete.from_nodes(values)[..., None]
-        state = self._integrator.state_at([position["sample"]], position["step"], u)
+        state = self._run.state_at([position["sample"]], position["step"], u)
         self._begin(position["seed"], state)
 
     def _parameters(self) -> Tree:
-        return {"scheme": self._scheme.name, "dt": self.dt, **self._integrator.parameters}
+        return {
+            "scheme": self._run.integrator.scheme.name,
+            "dt": self.dt,
+            **self._run.step.parameters,
+        }
 
     def _begin(self, seed: int, state: BatchState) -> None:
-        self._seed, self._draws, self._readings = seed, None, Readings()
-        self._path = self._scheme.path(self._problem, seed, state.samples, dt=self.dt)
-        self._problem.set_time(state.t)
+        self._seed, self._readings = seed, Readings()
+        self._draws = None
+        self._path = self._run.path(seed, state.samples)
+        self._equation.clock.set(state.t)
         self._publish(state)
-        history = np.zeros((self._monitor.history_rows, 1))
-        self._track = Track(self._monitor, state, history, is_first=True)
+        self._track = Track(self._monitor, state, self._monitor.empty_memory(1), is_first=True)
 
     def _checked(self, given: Mapping[str, ArrayLike | None]) -> Array:
         modes, parts = self._problem.modes, []
@@ -224,7 +258,7 @@ class Stepper:
 
     def _publish(self, state: BatchState) -> None:
         self._state = state
-        for u, pair in zip(self._integrator.views(state.u), self._fields):
+        for u, pair in zip(self._discrete.by_component(state.u), self._fields):
             self._discrete.basis.write(u[..., 0], *pair)
         self._edits.accept()
 
@@ -233,76 +267,76 @@ class Stepper:
             u = np.concatenate([self._discrete.basis.read(*pair) for pair in self._fields])
             if anywhere(self._comm, not np.isfinite(u).all()):
                 raise ValueError("stepper.real or stepper.imag was given NaN or infinite values.")
-            self._readings += self._track.settle()[1]
-            self._state = self._integrator.state_at(self._state.samples, self.step, u[..., None])
+            self._readings += self._track.settle()
+            self._state = self._run.state_at(self._state.samples, self.step, u[..., None])
             self._track = self._track.edited(self._state)
             self._edits.accept()
 
 
-class Component:
+class StepperComponent:
     """One component of a stepper's state. Its members are as in the stepper."""
 
     def __init__(self, stepper: Stepper, index: int) -> None:
         self._stepper, self._index = stepper, index
-        self._integrator = stepper._integrator.parts[index]
-        self.problem, self._basis = self._integrator.problem, self._integrator.discrete.basis
+        self._component = stepper._discrete.components[index]
+        self._equation, self._cells = (
+            self._component.equation,
+            stepper._run.integrator.kernels.components[index],
+        )
 
     real = property(lambda self: self._stepper._fields[self._index][0])
     imag = property(lambda self: self._stepper._fields[self._index][1])
-    normals = property(lambda self: _draws_of_w(self._draws, slice(self.problem.modes)))
-    areas = property(lambda self: _draws_of_w(self._draws, slice(self.problem.modes, None)))
+    normals = property(lambda self: _draws_of_w(self._draws, slice(self._equation.modes)))
+    areas = property(lambda self: _draws_of_w(self._draws, slice(self._equation.modes, None)))
+
+    @property
+    def problem(self) -> Problem:
+        return problems_of(self._stepper.problem)[self._index]
 
     @property
     def _draws(self) -> Draws | None:
-        draws, whole = self._stepper._draws, self._stepper._integrator
-        if draws is not None and isinstance(whole, SystemIntegrator):
-            return renamed(draws, whole.names[self._index])
-        return draws
+        draws = self._stepper._draws
+        return None if draws is None else self._stepper._equation.own_draws(self._index, draws)
+
+    def _whole_step(self) -> Portion | None:
+        """The increments of the last step, as the scheme took them."""
+        stepper = self._stepper
+        if stepper._draws is None:
+            return None
+        draws = stepper._equation.own_draws(
+            self._index, stepper._run.step.whole_increments(stepper._draws)
+        )
+        return Portion(stepper.dt, 1.0, draws, math.sqrt(stepper.dt))
 
     def density(self) -> Function:
         return self._stepper._density([self._index])
 
     @collective(ranks_of("self"))
     def measure(self, observable: Observable) -> Any:
-        stepper, own = self._stepper, parse_observables(self.problem, {"measured": observable})
-        if stepper.problem.names:
-            own["measured"] = OfComponent(self._index, own["measured"])
-        stepper._take_edits()
-        return of_one_sample(stepper._meter(own, stepper._state)["measured"])
+        own = parse_observables(equation_of(self.problem), {"measured": observable})
+        return self._stepper._measured({"measured": OfComponent(self._index, own["measured"])})[
+            "measured"
+        ]
 
     def increment(self) -> Function:
-        values, integrator = None, self._integrator
-        if self._draws is not None and (turn := integrator.discrete.coefficients().the(Turn)):
-            values = turn.noise(integrator.kernels, integrator.whole_step(self._draws))
-        if values is None:
-            values = np.zeros(self.problem.quadrature.size)
-        return spaces.nodal_function(self.problem.quadrature.space, values, "increment")
+        quadrature, portion = self._equation.quadrature, self._whole_step()
+        turn = self._component.coefficients().the(Turn)
+        values = turn.noise(self._cells, portion) if turn and portion else None
+        values = np.zeros(quadrature.size) if values is None else values
+        return spaces.nodal_function(quadrature.space, values, "increment")
 
     def forcing_increment(self) -> tuple[Function, Function]:
-        free_garbage(self.problem.mesh.comm)
-        parts = fd.Function(self.problem.space), fd.Function(self.problem.space)
-        integrator, values = self._integrator, self._integrator.layout.zeros()
-        for flow in integrator.discrete.coefficients().flows:
-            if (
-                flow.is_additive
-                and flow.noises
-                and not isinstance(flow, Thermal)
-                and self._draws is not None
-            ):
-                flow.move(integrator.kernels, integrator.whole_step(self._draws), values)
-        self._basis.write(values[..., 0], *parts)
-        return parts
+        free_garbage(self._equation.mesh.comm)
+        portion, values = self._whole_step(), self._cells.layout.zeros()
+        for flow in self._component.coefficients().flows:
+            if portion and flow.is_additive and flow.noises and not isinstance(flow, Thermal):
+                flow.move(self._cells, portion, values)
+        real, imag = (fd.Function(self._equation.function_space) for _ in "rs")
+        self._component.basis.write(values[..., 0], real, imag)
+        return real, imag
 
-    def watch_stages(self, watcher: Callable[[Any, Function, Function], None] | None) -> None:
-        basis, inside = self._basis, [fd.Function(self.problem.space) for _ in "rs"]
-
-        def on_passage(length: float | Array, u: Array) -> None:
-            basis.write(u[..., 0], *inside)
-            if watcher is not None:
-                watcher(length, *inside)
-
-        assert isinstance(self._integrator, DriftsAndKicks)
-        self._integrator.on_passage = watcher and on_passage
+    def watch_stages(self, watcher: StageWatcher | None) -> None:
+        self._stepper._watch(self._index, watcher)
 
 
 def _draws_of_w(draws: Draws | None, rows: slice) -> Array | None:
@@ -333,7 +367,7 @@ class MidpointStepper(Stepper):
     @collective(ranks_of("problem"))
     def __init__(
         self,
-        problem: Problem,
+        problem: AnyProblem,
         dt: float,
         seed: Seed | None = None,
         sample: int = 0,
@@ -349,7 +383,7 @@ class MidpointStepper(Stepper):
     @property
     def clip(self) -> float:
         """The bound on the draws, or infinity."""
-        return float(self._integrator.parameters["clip"])
+        return float(self._run.step.parameters["clip"])
 
 
 class StepperWithAreas(Stepper):
@@ -363,7 +397,7 @@ class StepperWithAreas(Stepper):
         own = normals is None and areas is None
         self._advance({} if own else {"normals": normals, "areas": areas})
 
-    def watch_stages(self, watcher: Callable[[Any, Function, Function], None] | None) -> None:
+    def watch_stages(self, watcher: StageWatcher | None) -> None:
         """Call ``watcher(length, real, imag)`` for each stage of a drift, until it is None.
 
         It gets a state inside the stage, whose flux moves charge between cells for that length of
@@ -387,7 +421,7 @@ class SplittingStepper(StepperWithAreas):
     @collective(ranks_of("problem"))
     def __init__(
         self,
-        problem: Problem,
+        problem: AnyProblem,
         dt: float,
         seed: Seed | None = None,
         sample: int = 0,
@@ -411,7 +445,7 @@ class SplittingStepper(StepperWithAreas):
     @property
     def pade_degree(self) -> int | None:
         """That of its drifts."""
-        return self._integrator.parameters.get("pade_degree")
+        return self._run.step.parameters.get("pade_degree")
 
 
 class TensorStepper(StepperWithAreas):
@@ -429,7 +463,7 @@ class TensorStepper(StepperWithAreas):
     @collective(ranks_of("problem"))
     def __init__(
         self,
-        problem: Problem,
+        problem: AnyProblem,
         dt: float,
         seed: Seed | None = None,
         sample: int = 0,
@@ -440,5 +474,7 @@ class TensorStepper(StepperWithAreas):
         super().__init__(Tensor(cap), problem, dt, seed, sample, memory_budget)
 
 
-def stepper_for(scheme: Scheme, problem: Problem, dt: float, seed: int) -> Stepper:
-    return (StepperWithAreas if scheme.uses_areas else Stepper)(scheme, problem, dt, seed, 0, None)
+def stepper_for(scheme: Scheme, problem: AnyProblem, dt: float, seed: int) -> Stepper:
+    return (StepperWithAreas if isinstance(scheme, SplitScheme) else Stepper)(
+        scheme, problem, dt, seed, 0, None
+    )

@@ -9,10 +9,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..kernels.layout import StateLayout
-from ..space import Discretisation
-from ..space.axes import MOST_DIAGONALISED, AxisKinetic, spectrum_with
+from ..space import BoxSpace, DiscreteComponent
+from ..space.axes import MOST_DIAGONALISED, spectrum_with
 from ..space.held_potential import held_potential
-from ..space.line_maps import Move, by_blocks, by_reflections
+from ..space.line_maps import LineMap, by_blocks, by_reflections
 from ..space.spectral import orthogonalised
 from ..support.types import Array
 from .rational import pade_roots, phase_at_zero, saturating_roots
@@ -25,13 +25,13 @@ PADE_DEGREE = 4
 class AxisFlow:
     """exp(±iτH) for H = -|a| ∂² + ``potential`` along one axis."""
 
-    def __init__(self, kinetic: AxisKinetic, axis: int, potential: Array) -> None:
-        self._lines, self._sign = kinetic.lines[axis], kinetic.sign
-        self._operator, self.potential = kinetic.operators[axis], potential
+    def __init__(self, space: BoxSpace, axis: int, potential: Array) -> None:
+        self._lines, self._sign = space.lines[axis], space.sign
+        self._operator, self.potential = space.operators[axis], potential
         self._whole = sp.csr_array(self._operator + sp.diags_array(potential))
-        self._phases, self._basis = kinetic.phases[axis], kinetic.basis
-        cells, nodes = kinetic.box.axes[axis].cells, len(potential)
-        is_periodic = kinetic.matrices[axis].is_circulant and not np.ptp(potential)
+        self._phases, self._basis = space.phases[axis], space.basis
+        cells, nodes = space.box.axes[axis].cells, len(potential)
+        is_periodic = space.matrices[axis].is_circulant and not np.ptp(potential)
         self._parts = cells if is_periodic else 1
         self.is_exact = cells <= _MOST_CELLS if is_periodic else nodes <= _MOST_NODES
         #: Whether its eigenvectors can be afforded, and are those of every line.
@@ -68,16 +68,22 @@ class AxisFlow:
         plain = self._lines.times(self._whole, self._phases.conj() * (u @ [1, 1j]))
         return StateLayout.from_complex(self._phases * plain)
 
-    def over(self, length: float, lanes: int, origin: float = 0.0, top: float = math.inf) -> Move:
+    def over(
+        self, length: float, lanes: int, origin: float = 0.0, top: float = math.inf
+    ) -> LineMap:
         """No wave turns by more than ``top`` beyond one whose energy is ``origin``."""
         if self.is_exact:
-            phases = np.minimum(length * self._spectrum[0], length * origin + top)
+            size = abs(length)
+            phases = math.copysign(1, length) * np.minimum(
+                size * self._spectrum[0], size * origin + top
+            )
             vectors, turns = self._spectrum[1], np.exp(1j * self._sign * phases)
             blocks = vectors * turns[:, None] @ vectors.conj().swapaxes(1, 2)
             return self._gauged(by_blocks(self._lines, orthogonalised(blocks), lanes), lanes)
         if top == math.inf:
             return self._gauged(self._reflections(length, lanes, pade_roots(PADE_DEGREE)), lanes)
-        roots, own = saturating_roots(PADE_DEGREE, top, self._sign), self._sign * length * origin
+        roots = saturating_roots(PADE_DEGREE, top, self._sign * math.copysign(1, length))
+        own = self._sign * length * origin
         reflect = self._reflections(length, lanes, [root + 1j * own for root in roots])
 
         def move(u: Array, out: Array) -> None:
@@ -86,7 +92,7 @@ class AxisFlow:
 
         return self._gauged(move, lanes)
 
-    def _gauged(self, plain: Move, lanes: int) -> Move:
+    def _gauged(self, plain: LineMap, lanes: int) -> LineMap:
         if self._phases is None:
             return plain
         rephase = self._basis.kernels(lanes).bound("rephase", len(self._phases), self._phases)
@@ -98,7 +104,7 @@ class AxisFlow:
 
         return move
 
-    def _reflections(self, length: float, lanes: int, roots: Sequence[complex]) -> Move:
+    def _reflections(self, length: float, lanes: int, roots: Sequence[complex]) -> LineMap:
         exponent, one = 1j * self._sign * length * self._whole, sp.eye_array(len(self.potential))
         return by_reflections(self._lines, [(z * one - exponent) / z.real for z in roots], lanes)
 
@@ -112,7 +118,7 @@ class AxisFlow:
                 u = after
             return found
         energies = self._spectrum[0]
-        reach = length * np.ptp(energies[energies - energies.min() < 1e4 / length])
+        reach = abs(length) * np.ptp(energies[energies - energies.min() < 1e4 / abs(length)])
         for share, weight in zip(
             *np.polynomial.legendre.leggauss(int(0.3 * reach + 3 * reach**0.5) + 3)
         ):
@@ -122,14 +128,14 @@ class AxisFlow:
 
 
 # Integrators with other steps share the eigenvectors.
-_LATEST = WeakKeyDictionary[Discretisation, list[AxisFlow]]()
+_LATEST = WeakKeyDictionary[DiscreteComponent, list[AxisFlow]]()
 
 
-def axis_flows(discrete: Discretisation) -> list[AxisFlow]:
+def axis_flows(discrete: DiscreteComponent) -> list[AxisFlow]:
     """For the present potential; none without a dispersion."""
-    kinetic = discrete.kinetic
-    assert isinstance(kinetic, AxisKinetic)
-    parts, known = held_potential(discrete).parts if kinetic.moves else [], _LATEST.get(discrete)
+    space = discrete.space
+    assert isinstance(space, BoxSpace)
+    parts, known = held_potential(discrete).parts if space.moves else [], _LATEST.get(discrete)
     if known is None or not all(np.array_equal(f.potential, p) for f, p in zip(known, parts)):
-        _LATEST[discrete] = [AxisFlow(kinetic, axis, part) for axis, part in enumerate(parts)]
+        _LATEST[discrete] = [AxisFlow(space, axis, part) for axis, part in enumerate(parts)]
     return _LATEST[discrete]

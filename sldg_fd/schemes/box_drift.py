@@ -1,39 +1,188 @@
-"""The three drifts of a step on a box: axis by axis where that will do, and else in its modes."""
+"""The drifts on a box: axis by axis where that will do, and else in the modes of the whole box."""
+
+from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from functools import cache
-from typing import cast
 
 import numpy as np
 
 from ..flows.additive import Feed
-from ..flows.base import Pace
-from ..space import Discretisation
-from ..space.axes import AxisKinetic
+from ..flows.base import DispersionValues, Effect, Gauge, Interval, LocalFlow, Pace, Portion
+from ..flows.cutoff import cutoff_in
+from ..flows.turns import DensityTurn, JointTurn, Multiplier, StillTurn, Turn
+from ..space import BoxSpace, DiscreteComponent
+from ..space.coefficients import Effects
 from ..space.held_potential import held_potential
-from ..space.line_maps import Move
+from ..space.line_maps import LineMap
 from ..support.types import Array
-from .axis_drift import axis_flows
-from .base import cutoff_in
+from .axis_drift import AxisFlow, axis_flows
+from .base import Stage
 from .cap import own_energy
-from .kicks import DRIFTS, LONG, SHORT
+from .drifts import Drifts, DriftSetting
+from .kicks import Layering
 from .mode_drift import ModeDrift
 
 
-def has_modes(discrete: Discretisation) -> bool:
+def held_on_a_box(component: DiscreteComponent) -> tuple[type[Effect], ...]:
+    always = DispersionValues, Gauge, Pace, StillTurn
+    return (*always, Feed) if holds_a_source(component) else always
+
+
+class BoxDrifts(Drifts):
+    """The nodes are the quadrature points here, so all turns of the phase fuse into one pass."""
+
+    space: BoxSpace
+
+    def __init__(self, setting: DriftSetting, is_exact: bool) -> None:
+        super().__init__(setting, held_on_a_box(setting.component))
+        if is_exact:  # such a step has no error at any length
+            self.phase_scale = 1e6
+
+    def _prepare(self, effects: Effects, angle: float, start: Callable[[], Array]) -> None:
+        component, shares = self.component, self.composition.drifts
+        self._potential = held_potential(component)
+        self.has_sharp_kicks, self.holds = self._potential.is_sharp, held_on_a_box(component)
+        bath = cutoff_in(effects)
+        self.projection = None if bath is None else bath.projection(self.cells)
+        self._flows, self._pace = axis_flows(component), effects.the(Pace)
+        origins = [0.0] * len(self._flows) if angle == math.inf else cap_origins(component, start())
+        ceiling = sum(origins) + angle / self.dt
+        if self._pace is not None:  # the energies change, so every mode is transformed
+            ceiling = math.inf
+        elif angle < math.inf and has_modes(component) and _fastest(component) <= ceiling:
+            angle = ceiling = math.inf
+        self._modes = ModeDrift(self.space, self._flows, sum(origins), ceiling)
+        self._is_in_modes = self._needs_modes(angle)
+
+        @cache
+        def along(axis: int, share: float) -> LineMap:
+            # Where several axes have no common modes, equal shares of the cap bound their sum.
+            top = abs(share) * angle / len(self._flows)
+            return self._flows[axis].over(share * self.dt, self.cells.lanes, origins[axis], top)
+
+        self._stages = list[BoxStage]()
+        for share, passes in zip(
+            shares, _passes(shares, len(self._flows), self.space.gauge is None)
+        ):
+            way = self._modes if self._is_in_modes else [along(*each) for each in passes]
+            lengths = [(axis, own * self.dt) for axis, own in passes]
+            top = abs(share) * angle if share else 0.0
+            self._stages.append(BoxStage(way, share * self.dt, top, self._flows, lengths))
+        self.stages = [[stage] if share else [] for stage, share in zip(self._stages, shares)]
+
+    def _needs_modes(self, angle: float) -> bool:
+        is_short = all(flow.is_exact for flow in self._flows)
+        # The cap of a single axis is that of the sum.
+        caps_a_sum = angle < math.inf and not (len(self._flows) == 1 and is_short)
+        # A source's response belongs to the exact drift, and not to Padé's.
+        must_be_exact = holds_a_source(self.component) and not is_short
+        return has_modes(self.component) and (self._pace is not None or caps_a_sum or must_be_exact)
+
+    @property
+    def method(self) -> str:
+        if self._is_in_modes:
+            return "in the modes of the box"
+        ways = ", ".join(dict.fromkeys(flow.method for flow in self._flows))
+        return f"axis by axis ({ways or 'at rest'})"
+
+    def _take_source(self, lines: Array | None) -> None:
+        self._lines, self._has_responded = lines, False
+
+    def begin(self, interval: Interval) -> None:
+        if self._pace is not None:
+            paces = [self._pace.at(interval.at(t)) for t in self.composition.kick_times]
+            first, slope = self.composition.line_through(paces)
+            starts = 0.0, *self.composition.kick_times
+            for stage, start, share in zip(self._stages, starts, self.composition.drifts):
+                stage.length = (first + slope * (start + share / 2)) * share * self.dt
+        if self._lines is not None and (self._pace is not None or not self._has_responded):
+            drifts = [(stage.length, stage.top) for stage in self._stages]
+            responses = self._modes.responses(drifts, self._lines)
+            for number, stage in enumerate(self._stages):
+                stage.response = responses[..., number, None]
+            self._has_responded = True
+
+    def left_to_kick(self, kick: int, effects: Effects, layering: Layering) -> list[LocalFlow]:
+        still, nonlinear, turn = self._potential.kicked, effects.the(DensityTurn), effects.the(Turn)
+        joined: list[list[Multiplier | None]] = [[still, nonlinear, turn]]
+        if layering.is_layered and not layering.gathers_turns and turn and turn.noises:
+            joined = [[still, nonlinear], [turn]]
+        left = super().left_to_kick(kick, effects, layering)
+        others = [flow for flow in left if flow not in (still, nonlinear, turn)]
+        return [*(JointTurn(filter(None, parts)) for parts in joined if any(parts)), *others]
+
+    def check(self, u: Array) -> None:
+        """Each part is unitary to round-off, or changes the charge on purpose."""
+        self._check.refuse_overflow(u)
+
+
+@dataclass
+class BoxStage(Stage):
+    """A whole drift."""
+
+    #: It goes through the modes, or along some axes in turn.
+    way: ModeDrift | Sequence[LineMap]
+    #: As ``ModeDrift`` takes them.
+    length: float
+    top: float
+    #: The flow along each axis, and the axes that it takes in turn, each with its length of time.
+    flows: Sequence[AxisFlow]
+    passes: Sequence[tuple[int, float]]
+    #: What a source adds.
+    response: Array | None = None
+
+    def move(self, portion: Portion, u: Array, out: Array) -> None:
+        if isinstance(self.way, ModeDrift):
+            self.way.move(self.length, self.top, u, out)
+        elif not self.way:
+            out[...] = u
+        else:
+            for along in self.way:
+                along(u, out)
+                u = out
+        if self.response is not None:
+            out += self.response
+
+    def passage(self, u: Array, out: Array) -> Iterator[tuple[Array, Array]]:
+        """It is that of the drift without its cap, and has a length of time for each axis."""
+        for axis, length in self.passes:
+            for part, state in self.flows[axis].passage(length, u):
+                yield part * np.eye(len(self.flows))[axis], state
+            after = np.empty_like(u)
+            self.flows[axis].over(length, u.shape[-1])(u, after)
+            u = after
+
+
+def _passes(shares: Sequence[float], axes: int, commute: bool) -> list[list[tuple[int, float]]]:
+    """For each drift, its axes with their shares of the step. The whole reads alike backwards."""
+    found = []
+    for number, share in enumerate(shares):
+        passes = [(axis, share) for axis in range(axes) if share]
+        if not commute and 2 * number + 1 == len(shares):
+            halves = [(axis, share / 2) for axis, _ in passes[1:]]
+            passes = [*halves[::-1], *passes[:1], *halves]
+        elif not commute and 2 * number + 1 > len(shares):
+            passes.reverse()
+        found.append(passes)
+    return found
+
+
+def has_modes(discrete: DiscreteComponent) -> bool:
     """Whether the box's modes are products of those of its axes, and can be afforded."""
     flows = axis_flows(discrete)
     return bool(flows) and all(flow.has_modes for flow in flows)
 
 
-def holds_a_source(discrete: Discretisation) -> bool:
+def holds_a_source(discrete: DiscreteComponent) -> bool:
     """Below a cut-off a source has no jump, and the kicks project it."""
     effects = discrete.coefficients()
     return bool(effects.the(Feed)) and has_modes(discrete) and not cutoff_in(effects)
 
 
-def cap_origins(discrete: Discretisation, u: Array) -> list[float]:
+def cap_origins(discrete: DiscreteComponent, u: Array) -> list[float]:
     """For each axis, the energy from which the cap counts: as a rule, that of the state u."""
     effects, flows = discrete.coefficients.latest, axis_flows(discrete)
     if effects.the(Feed):  # a pumped wave turns with its source
@@ -44,92 +193,8 @@ def cap_origins(discrete: Discretisation, u: Array) -> list[float]:
     return [own_energy(discrete.basis, u, f.times(u), otherwise=f.potential.min()) for f in flows]
 
 
-class BoxDrift:
-    """For the present potential. No wave turns by more than ``cap`` beyond the ``origins``."""
-
-    def __init__(
-        self, discrete: Discretisation, dt: float, lanes: int, cap: float, origins: Sequence[float]
-    ) -> None:
-        self._flows = flows = axis_flows(discrete)
-        self._dt, self._lanes = dt, lanes
-        self._passes = _passes(len(flows), commute=discrete.kinetic.gauge is None)
-        is_paced = discrete.coefficients.latest.the(Pace) is not None
-        ceiling = sum(origins) + cap / dt
-        if is_paced:  # its energies change, so every mode is transformed
-            ceiling = math.inf
-        elif cap < math.inf and has_modes(discrete) and _fastest(discrete) <= ceiling:
-            cap = ceiling = math.inf
-        self._cap = cap
-        self._modes = ModeDrift(cast("AxisKinetic", discrete.kinetic), flows, sum(origins), ceiling)
-        self._source: Array | None = None
-        #: The length and the top of each drift in the present step.
-        self._drifts = list[tuple[float, float]]()
-
-        is_short = all(flow.is_exact for flow in flows)
-        # The cap of a single axis is that of the sum.
-        caps_a_sum = cap < math.inf and not (len(flows) == 1 and is_short)
-        # A source's response belongs to the exact drift, and not to Padé's.
-        must_be_exact = holds_a_source(discrete) and not is_short
-        self._is_in_modes = has_modes(discrete) and (is_paced or caps_a_sum or must_be_exact)
-
-        @cache
-        def move(axis: int, share: float) -> Move:
-            # Where several axes have no common modes, equal shares of the cap bound their sum.
-            return flows[axis].over(share * dt, lanes, origins[axis], share * cap / len(flows))
-
-        passes = [] if self._is_in_modes else self._passes
-        self._moves = [[move(axis, share) for axis, share in drift] for drift in passes]
-
-    @property
-    def method(self) -> str:
-        if self._is_in_modes:
-            return "in the modes of the box"
-        ways = ", ".join(dict.fromkeys(flow.method for flow in self._flows))
-        return f"axis by axis ({ways or 'at rest'})"
-
-    def begin_step(self, paces: Sequence[float], source: Array | None) -> None:
-        """With the dispersion's factor in each drift, and a source as ``ModeDrift`` takes it."""
-        drifts = [
-            (pace * share * self._dt, share * self._cap) for pace, share in zip(paces, DRIFTS)
-        ]
-        if source is not None and (source is not self._source or drifts != self._drifts):
-            self._responses = self._modes.responses(drifts, source)
-        self._source, self._drifts = source, drifts
-
-    def move(self, index: int, u: Array, out: Array) -> None:
-        """``out`` may be u."""
-        if self._is_in_modes:
-            self._modes.move(*self._drifts[index], u, out)
-        elif not self._flows:
-            out[...] = u
-        else:
-            for move in self._moves[index]:
-                move(u, out)
-                u = out
-        if self._source is not None:
-            out += self._responses[..., index, None]
-
-    def passage(self, index: int, u: Array) -> Iterator[tuple[Array, Array]]:
-        """States inside an uncapped drift, with the times for which they flow along each axis."""
-        for axis, share in self._passes[index]:
-            flow = self._flows[axis]
-            for length, state in flow.passage(share * self._dt, u):
-                yield length * np.eye(len(self._flows))[axis], state
-            flow.over(share * self._dt, self._lanes)(u, after := np.empty_like(u))
-            u = after
-
-
-def _fastest(discrete: Discretisation) -> float:
+def _fastest(discrete: DiscreteComponent) -> float:
     """The highest energy that a wave can have."""
     highest = sum(flow.modes[0].max() for flow in axis_flows(discrete))
     bath = cutoff_in(discrete.coefficients.latest)
     return float(highest if bath is None else min(highest, bath.reservoir.cutoff))
-
-
-def _passes(axes: int, commute: bool) -> list[list[tuple[int, float]]]:
-    """For each drift, its axes with their shares of the step. The whole reads alike backwards."""
-    short, long = ([(axis, share) for axis in range(axes)] for share in (SHORT, LONG))
-    if commute:
-        return [short, long, short]
-    halves = [(axis, LONG / 2) for axis in range(1, axes)]
-    return [short, [*halves[::-1], long[0], *halves], short[::-1]]

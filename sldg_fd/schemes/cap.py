@@ -10,11 +10,10 @@ from collections.abc import Callable
 import numpy as np
 
 from ..cells.basis import CellBasis
-from ..equation.problem import Problem
 from ..flows.mixtures import SharedFlow
 from ..flows.thermal import Thermal
 from ..flows.turns import DensityTurn, StillTurn
-from ..space import Discretisation, discretise, is_nonlinear
+from ..space import DiscreteComponent, Discretisation
 from ..space.coefficients import are_same
 from ..support.parallel import largest
 from ..support.types import Array, Comm
@@ -31,17 +30,15 @@ _TINY = np.finfo(float).tiny
 class Cap:
     """One for all components. It goes by the initial value, until a script changes the data."""
 
-    def __init__(self, limit: float, problem: Problem, dt: float) -> None:
-        self._limit, self._problem, self._dt = limit, problem, dt
-        problem.set_time(0.0)
-        self._discrete = discretise(problem)
-        self._owners = dict.fromkeys([self._discrete, *self._discrete.parts])
-        terms = [pair for each in self._owners for pair in each.coefficients.by_term.items()]
+    def __init__(self, limit: float, discrete: Discretisation, dt: float) -> None:
+        self._limit, self._discrete, self._dt = limit, discrete, dt
+        clock = discrete.equation.clock
+        terms = [pair for each in discrete.all_coefficients for pair in each.by_term.items()]
         #: The terms that only a script can change.
-        self._steady = [values for term, values in terms if not problem.clock.drives(term.inputs)]
+        self._steady = [values for term, values in terms if not clock.drives(term.inputs)]
         self._is_driven = len(self._steady) < len(terms)
         self._seen = [values() for values in self._steady]
-        self._take(self._discrete.initial_state)
+        self._take(discrete.initial_state)
 
     def follow(self, u: Array) -> None:
         """Before each step, with the batch's present state."""
@@ -53,7 +50,7 @@ class Cap:
     def _take(self, state: Callable[[], Array]) -> None:
         #: In radians; infinite for no cap.
         self.angle = math.inf
-        if self._limit == math.inf or not is_nonlinear(self._problem):
+        if self._limit == math.inf or not self._discrete.is_nonlinear:
             return
         self._state = state()
         repulsion, attraction = self._dt * self._frequencies()
@@ -67,27 +64,26 @@ class Cap:
         # In tenths, so that a slow ramp does not make a splitting factorise in every step.
         self.angle = min(self._limit, math.floor(10 * safe) / 10)
 
-    def state_of(self, part: Problem) -> Array:
-        """That from whose energy a component's cap counts: (unknowns, 2)."""
-        parts = self._problem.parts
-        return np.split(self._state, len(parts))[parts.index(part)]
+    def state_of(self, component: int) -> Array:
+        """The state from whose energy a component's cap counts, as (unknowns, 2)."""
+        return np.asarray(self._discrete.by_component(self._state)[component])
 
     def _may_grow(self) -> bool:
         """Whether anything feeds the wave or can squeeze it."""
-        comm = self._problem.mesh.comm
-        flows = [flow for each in self._owners for flow in each.coefficients().flows]
+        equation, flows = self._discrete.equation, self._discrete.flows()
+        comm = equation.mesh.comm
         is_fed = any(flow.is_additive or flow.may_overflow(comm) for flow in flows)
         potentials = [flow.values for flow in flows if isinstance(flow, StillTurn)]
         has_a_slope = any(largest(comm, values) > -largest(comm, -values) for values in potentials)
-        return is_fed or has_a_slope or self._is_driven or bool(self._problem.initial_drivers)
+        return is_fed or has_a_slope or self._is_driven or bool(equation.initial_drivers)
 
     def _frequencies(self) -> Array:
         """The largest nonlinear frequencies f to expect: of repulsion, and of attraction."""
-        parts = self._discrete.parts
-        found = [*map(_own_frequencies, parts, np.split(self._state, len(parts)))]
+        parts = self._discrete.components
+        found = [*map(_own_frequencies, parts, self._discrete.by_component(self._state))]
         found += [(_frequency_in_the_bath(part), 0.0) for part in parts]
         most = np.max(found, axis=0)
-        for flow in self._discrete.coefficients().flows:
+        for flow in self._discrete.shared().flows:
             if isinstance(flow, SharedFlow):
                 most += _shared_frequencies(self._discrete, flow, self._state)
         return np.asarray(most)
@@ -99,7 +95,7 @@ def _extremes(comm: Comm, frequencies: Array) -> tuple[float, float]:
     return largest(comm, finite), largest(comm, -finite)
 
 
-def _own_frequencies(part: Discretisation, u: Array) -> tuple[float, float]:
+def _own_frequencies(part: DiscreteComponent, u: Array) -> tuple[float, float]:
     """Of the nonlinear term's value where the wave is dense, and of its response to a ripple."""
     if (turn := part.coefficients().the(DensityTurn)) is None:
         return 0.0, 0.0
@@ -108,18 +104,18 @@ def _own_frequencies(part: Discretisation, u: Array) -> tuple[float, float]:
         value = turn.law(density)
         response = (turn.law(1.001 * density) - value) / 0.001
         if turn.responses:
-            value = value + turn.far_potential(part.kernels(1), density[:, None])[:, 0]
+            value = value + turn.far_potential(part.space.kernels(1), density[:, None])[:, 0]
         value = value * density / largest(comm, density)
-    return _extremes(comm, -part.kinetic.sign * np.append(value, response))
+    return _extremes(comm, -part.space.sign * np.append(value, response))
 
 
-def _frequency_in_the_bath(part: Discretisation) -> float:
+def _frequency_in_the_bath(part: DiscreteComponent) -> float:
     """A bath fills the gas up to its chemical potential."""
     effects = part.coefficients()
     if (bath := effects.the(Thermal)) is None:
         return 0.0
     still = effects.the(StillTurn)
-    depth = 0.0 if still is None else largest(part.basis.comm, part.kinetic.sign * still.values)
+    depth = 0.0 if still is None else largest(part.basis.comm, part.space.sign * still.values)
     return bath.reservoir.chemical_potential + depth
 
 
@@ -128,12 +124,12 @@ def _shared_frequencies(system: Discretisation, flow: SharedFlow, u: Array) -> t
 
     A linear one splits the levels in two, so a short wave may lie above the state's by twice that.
     """
-    basis, count = system.basis, len(system.parts)
-    force = flow.force(system.kernels(1), u[..., None].copy())[..., 0]
+    basis, count = system.basis, len(system.components)
+    force = flow.force(system.space.kernels(1, count), u[..., None].copy())[..., 0]
     wave, force = (np.hstack([*map(basis.at_points, np.split(v, count))]) for v in (u, force))
     density = np.square(wave).sum(axis=1)
     sizes = np.sqrt(np.square(force).sum(axis=1) * density) / (largest(basis.comm, density) + _TINY)
-    attracts = (system.kinetic.sign * (wave * force).sum(axis=1) > 0) & (not flow.is_linear)
+    attracts = (system.space.sign * (wave * force).sum(axis=1) > 0) & (not flow.is_linear)
     return _extremes(basis.comm, np.where(attracts, -sizes, sizes))
 
 

@@ -1,234 +1,190 @@
-"""The step of the high-order Strang splitting of Foster, dos Reis and Strange (arXiv:2210.17543).
+"""The local flows of a step, as lists: which flows there are, their order, and their shares.
 
-It is drift, kick, drift, kick, drift. A kick is the local flows that the drift does not hold.
+A *kick* is all the local flows that stand between two drifts.
 """
+
+from __future__ import annotations
 
 import itertools
 import math
-from abc import abstractmethod
-from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from collections.abc import Sequence
+from typing import NamedTuple, cast
 
-import numpy as np
-from firedrake.petsc import PETSc
+from scipy.special import exprel
 
-from ..equation.problem import Problem
-from ..flows.additive import Feed
-from ..flows.base import Effect, LocalFlow, Portion
-from ..flows.thermal import Projected
-from ..flows.turns import Turn
-from ..kernels.layout import BatchState
-from ..noise.drivers import Draws
-from ..space import discretise
-from ..space.coefficients import Effects, are_same
-from ..support.types import Array
-from .base import Integrator, Scheme, StatePair, feels_a_noise
-from .cap import Cap
-from .source import SharedSource, lines_through
+from ..cells.kernels import CellKernels
+from ..flows.base import LocalFlow, Portion, StandIn
+from ..flows.cutoff import Projected, Projection
+from ..flows.loss import FASTEST_DECAY, Decay
+from ..flows.mixtures import CrossTurn, SharedFlow
+from ..flows.thermal import Thermal, shared_cooling
+from ..flows.turns import JointTurn, Turn
+from ..space import BatchKernels
+from ..space.coefficients import Effects
+from ..support.types import Array, Comm
+from .base import Move
 
-SHORT, LONG = (3 - math.sqrt(3)) / 6, 1 / math.sqrt(3)
-#: As shares of the step.
-DRIFTS = SHORT, LONG, SHORT
-KICK_TIMES = SHORT, 1 - SHORT
-_KICK_EVENT = PETSc.Log.Event("SLDGKick")
+#: A smaller error in a forcing's variance stays, so that resolved runs keep their digits.
+_TOLERATED = 1e-3
 
 
-def splits(problem: Problem, held: tuple[type[Effect], ...]) -> bool:
-    """Whether the kicks leave an error of their own, beside drifts that hold these effects."""
-    coefficients = discretise(problem).coefficients
-    return (
-        feels_a_noise(problem)
-        or bool(problem.shared_terms)
-        or any(
-            coefficients.is_driven(type(flow)) or not flow.commutes_with_all(problem.mesh.comm)
-            for flow in coefficients().flows
-            if not isinstance(flow, held)
-        )
-    )
+class OnComponent(StandIn):
+    """A component's flow, as one of the whole state. ``balance`` is as ``balancing`` gives it."""
+
+    def __init__(
+        self, flow: LocalFlow, index: int, kernels: BatchKernels, balance: float = 1.0
+    ) -> None:
+        super().__init__(flow)
+        self.index, self._cells = index, kernels.components[index]
+        self._discrete = kernels.discrete
+        self._factor = balance if flow.is_additive and flow.is_balanced else 1.0
+
+    def own(self, portion: Portion) -> tuple[CellKernels, Portion]:
+        """The kernels and the portion, as its component has them."""
+        dt, share, draws, scale, lead = portion
+        draws = self._discrete.equation.own_draws(self.index, draws)
+        return self._cells, Portion(dt, share, draws, scale * self._factor, lead)
+
+    def move(self, cells: CellKernels, portion: Portion, u: Array) -> None:
+        self.flow.move(*self.own(portion), self._discrete.by_component(u)[self.index])
 
 
-class DriftsAndKicks(Integrator):
-    """The step, for any kind of drift. A subclass calls ``_adopt`` when it is ready."""
+def balancing(
+    effects: Effects, dt: float, entries: Sequence[tuple[float, float]], comm: Comm
+) -> float:
+    """The factor on an additive noise with which it balances a uniform damping exactly.
 
-    feels_strong_noise = False
-    held_in_drifts: tuple[type[Effect], ...]
-    #: As ``Stage.root``, for what ends a step. ``_spare`` has the state before that.
-    _last_root: complex = 2.0
-    #: Onto the modes below a cut-off, if there is one.
-    _project: Callable[[Array], Array] | None = None
-    #: If set, it gets states inside the drifts, each with the time for which its flux flows. The
-    #: tensor scheme gives a time for each axis.
-    on_passage: Callable[[float | Array, Array], None] | None = None
+    ``entries`` has, for each time that the noise enters a step, its share of the step, and the
+    share of the damping that acts after it.
+    """
+    decay = effects.the(Decay)
+    rate = None if decay is None else decay.uniform_rate(comm)
+    if rate is None or rate * dt <= -FASTEST_DECAY:
+        return 1.0
+    loss = min(rate * dt, FASTEST_DECAY)
+    applied = sum(share * math.exp(-2 * loss * later) for share, later in entries)
+    ratio = float(exprel(-2 * rate * dt)) / applied
+    return math.sqrt(ratio) if abs(ratio - 1) > _TOLERATED else 1.0
 
-    def __init__(self, scheme: Scheme, problem: Problem, dt: float, lanes: int, cap: Cap) -> None:
-        super().__init__(scheme, problem, dt, lanes)
-        self._cap = cap
-        self._source: SharedSource | None = None
-        self._spare = self.layout.zeros()
-        #: The effects and the cap's angle for which the drifts are prepared.
-        self._adopted, self._angle = list[object](), math.nan
-        #: Whether the noises act in the middle of a kick, when all other flows have acted up to the
-        #: kick's own time. Order 2 needs that, unless they commute with those.
-        self._is_layered = self._needs_layers()
-        flows = (flow for part in self.parts for flow in part.discrete.coefficients.latest.flows)
-        #: Whether all other turns of the phase commute with the noises, and so act once, with them.
-        self._gathers_turns = self._is_layered and all(
-            flow.keeps_density for flow in flows if flow.noises or flow.needs_axes
-        )
 
-    @property
-    def parts(self) -> Sequence["DriftsAndKicks"]:
-        return (self,)
+class Layering(NamedTuple):
+    """Which flows act in the middle of a kick. The others act before those, after them, or both."""
 
-    def _needs_layers(self) -> bool:
-        flows = self.discrete.coefficients.latest.flows
-        if any(isinstance(flow, Turn) and flow.noises for flow in flows):
-            # Beside W, an additive noise has order 1/2 anyway.
-            return not all(f.commutes_with_turns or (f.noises and f.is_additive) for f in flows)
-        return any(flow.noises for flow in flows)
+    #: Whether all noises do, when the other flows have acted up to the kick's own time. Order 2
+    #: needs that, unless they commute with those.
+    is_layered: bool
+    #: Whether all other turns of the phase commute with the noises, and so act once, with them.
+    gathers_turns: bool
 
-    @property
-    def keeps_energy(self) -> bool:
-        return not self._first_kick()
+    @classmethod
+    def of(cls, shared: Effects, components: Sequence[Effects]) -> Layering:
+        flows = [flow for effects in components for flow in effects.flows]
+        mixes = not all(flow.commutes_with_turns for flow in shared.flows)
+        is_noisy = any(flow.noises for flow in flows)
+        is_layered = (mixes and is_noisy) or any(_needs_layers(each.flows) for each in components)
+        only_turn = all(flow.keeps_density for flow in flows if flow.noises or flow.needs_axes)
+        return cls(is_layered, is_layered and only_turn)
 
-    @property
-    def may_resonate(self) -> bool:
-        return self.is_nonlinear and self._cap.angle == math.inf
-
-    def advance_without_noise(self, state: BatchState) -> BatchState:
-        with ExitStack() as watchers:
-            for part in self.parts:
-                watchers.callback(setattr, part, "on_passage", part.on_passage)
-                part.on_passage = None
-            return super().advance_without_noise(state)
-
-    @property
-    def _early(self) -> float:
-        return SHORT if self._is_layered else 0.5
-
-    @abstractmethod
-    def _hold(self, effects: Effects) -> None:
-        """Prepare the drifts."""
-
-    @abstractmethod
-    def _drift(self, index: int, u: Array, new: Array) -> Array:
-        """Gives ``new`` or ``_spare``, and writes to no other array. The last gives ``new``."""
-
-    @abstractmethod
-    def _finish(self, u: Array) -> None:
-        """Check the end of a step."""
-
-    def takes(self, effect: Effect) -> bool:
-        return isinstance(effect, (LocalFlow, *self.held_in_drifts))
-
-    def _held(self, effects: Effects) -> list[object]:
-        """The drifts are prepared anew if one of these objects is."""
-        held = (effect for effect in effects if isinstance(effect, self.held_in_drifts))
-        return [effect for effect in held if not isinstance(effect, Feed)]
-
-    def _kicked(self, effects: Effects) -> list[LocalFlow]:
-        flows = [flow for flow in effects.flows if not isinstance(flow, self.held_in_drifts)]
-        return flows if self._source is None else [*map(self._source.fed, flows)]
-
-    def _adopt(self, effects: Effects) -> None:
-        self._effects, held = effects, self._held(effects)
-        if self._angle != self._cap.angle or not are_same(held, self._adopted):
-            self._angle = self._cap.angle
-            self._hold(effects)
-            self._adopted = held
-        if Feed in self.held_in_drifts:
-            self._source = SharedSource.of(effects, self.discrete.kinetic, self._source)
-        self._kicks: list[tuple[LocalFlow | Projected, float]] | None = None
-        self._factor = self._balancing(effects, (1 - self._early, self._early))
-
-    def _first_kick(self) -> list[tuple[LocalFlow | Projected, float]]:
-        """Its flows, each with its share of the step."""
-        if self._kicks is None:
-            flows = self._kicked(self._effects)
-            middle = [flow for flow in flows if self._is_in_the_middle(flow)]
-            others = self._projected([flow for flow in flows if flow not in middle])
-            self._kicks = [
-                *((flow, self._early) for flow in others),
-                *((each, 0.5) for flow in middle for each in self._projected([flow])),
-                *((flow, 0.5 - self._early) for flow in others[::-1] if self._is_layered),
-            ]
-        return self._kicks
-
-    def _is_in_the_middle(self, flow: LocalFlow) -> bool:
+    def is_in_the_middle(self, flow: LocalFlow) -> bool:
         if flow.noises:
-            return self._is_layered or flow.is_additive
-        return self._gathers_turns and flow.keeps_density
+            return self.is_layered or flow.is_additive
+        return self.gathers_turns and flow.keeps_density
 
-    def _projected(self, flows: Sequence[LocalFlow]) -> list[LocalFlow | Projected]:
-        """As few as can be, since each costs two projections."""
-        if self._project is None:
-            return [*flows]
-        found = list[LocalFlow | Projected]()
-        for is_bath, group in itertools.groupby(flows, lambda flow: flow.needs_axes):
-            together = list(group)
-            found += together if is_bath else [Projected(together, self._project)]
-        return found
 
-    def start(self, samples: Sequence[int], seed: int) -> BatchState:
-        state = super().start(samples, seed)
-        if self._project is not None:
-            state.u[...] = self._project(state.u)
-        return state
+def _needs_layers(flows: Sequence[LocalFlow]) -> bool:
+    if any(isinstance(flow, Turn) and flow.noises for flow in flows):
+        # Beside W, an additive noise has order 1/2 anyway.
+        return not all(f.commutes_with_turns or (f.noises and f.is_additive) for f in flows)
+    return any(flow.noises for flow in flows)
 
-    def _work_arrays(self) -> list[Array]:
-        return [*super()._work_arrays(), self._spare]
 
-    def _refresh(self) -> bool:
-        """Take the terms' present values. True if they are new."""
-        effects = self.discrete.coefficients()
-        if is_new := effects is not self._effects or self._angle != self._cap.angle:
-            self._adopt(effects)
-        return is_new
+def ordered(own: Sequence[OnComponent], shared: Effects) -> list[LocalFlow]:
+    """The flows of all components, and those that couple them."""
+    turns = [flow for flow in shared.flows if flow.keeps_density]
+    others = [flow for flow in shared.flows if not flow.keeps_density]
+    return [*sorted([*own, *turns], key=lambda flow: flow.place), *others]
 
-    def _source_in_this_step(self) -> Array | None:
-        """As ``lines_through`` gives it; if it is steady, the same array. For the first drift."""
-        if (first := self._source) is None:
-            return None
-        with self.problem.clock.at(self.problem.clock.now + LONG * self.dt):
-            second = SharedSource.of(self.discrete.coefficients(), self.discrete.kinetic, first)
 
-        def lines() -> Array:
-            values = first.in_the_drifts, (second or first).in_the_drifts
-            return self.dt * lines_through(*values, KICK_TIMES, DRIFTS)
+def shared_cooling_of(
+    shared: Effects, components: Sequence[Effects], signs: Sequence[float]
+) -> list[LocalFlow]:
+    """A bath damps by the whole Hamiltonian, which holds the terms that couple the components."""
+    energies = [flow for flow in shared.flows if isinstance(flow, SharedFlow) and flow.has_energy]
+    if not energies:
+        return []
+    baths = [effects.the(Thermal) for effects in components]
+    rates = [
+        0.0 if bath is None else sign * bath.reservoir.rate for bath, sign in zip(baths, signs)
+    ]
+    return [shared_cooling(rates, energies)] if any(rates) else []
 
-        return self.kernels.kept(first, None, lines) if second is first else lines()
 
-    def _step(self, state: BatchState, draws: Draws, new: Array) -> Array:
-        u = state.u
-        self._cap.follow(u)
-        for index in range(len(DRIFTS)):
-            if has_a_kick := index < len(KICK_TIMES):
-                self.problem.set_time((state.step + KICK_TIMES[index]) * self.dt)
-                self._refresh()
-            u = self._drift(index, u, new)
-            if has_a_kick:
-                self._kick(draws, u, index)
-        self._finish(u)
-        return u
+def fused(flows: list[LocalFlow], layering: Layering) -> list[LocalFlow]:
+    """Join the interaction with the components' cubic turns, which take twice as long apart."""
+    cross = next((flow for flow in flows if isinstance(flow, CrossTurn)), None)
+    if cross is None:
+        return flows
+    turns = [
+        each
+        for each in flows
+        if isinstance(each, OnComponent)
+        and isinstance(each.flow, JointTurn)
+        and each.flow.cubic is not None
+        and layering.is_in_the_middle(each) == layering.is_in_the_middle(cross)
+    ]
+    joined = TurnOfAll(cross, turns) if turns else cross
+    return [joined if flow is cross else flow for flow in flows if flow not in turns]
 
-    def _kick(self, draws: Draws, u: Array, which: int) -> None:
-        """Its increments are ΔW/2 ± √3 H, where H has a twelfth of the variance of ΔW."""
-        halves, scale = dict(draws), math.sqrt(self.dt) / 2
-        for driver in self.problem.drivers:
-            if driver.has_areas:
-                both, rows = draws[driver.name], driver.rows
-                halves[driver.name] = (np.subtract if which else np.add)(both[:rows], both[rows:])
-        lead = (0.25 - SHORT) * (1 - 2 * which) * self._is_layered
-        with _KICK_EVENT:
-            # In opposite orders, which keeps the step symmetric.
-            for flow, share in self._first_kick()[:: 1 - 2 * which]:
-                factor = self._factor if flow.is_additive and flow.is_balanced else 1.0
-                parts, size = (flow.halves, 0.5) if isinstance(flow, Projected) else ([flow], 1.0)
-                portion = Portion(self.dt, size * share, halves, size * factor * scale, lead)
-                for part in parts:
-                    part.move(self.kernels, portion, u)
 
-    def motion(self, old: BatchState, new: BatchState) -> StatePair:
-        """The last stage: over a whole step, the phase of a fast wave could come full circle."""
-        scaled = complex(self._last_root) / (2 * SHORT * self.phase_scale)
-        return StatePair(self._spare, new.u, scaled.real, scaled.imag)
+class TurnOfAll(LocalFlow):
+    """The interaction and a cubic ``JointTurn`` of some components, in one pass over the nodes."""
+
+    keeps_charge = keeps_density = True
+
+    def __init__(self, cross: CrossTurn, turns: Sequence[OnComponent]) -> None:
+        self._turns = [(each, cast("JointTurn", each.flow)) for each in turns]
+        self._cross = CrossTurn(cross.matrix.copy())
+        for each, turn in self._turns:
+            self._cross.matrix[each.index, each.index] += turn.cubic
+        self.noises = {driver: s for each in turns for driver, s in each.noises.items()}
+
+    def move(self, cells: CellKernels, portion: Portion, u: Array) -> None:
+        own = {e.index: (turn.noise(*e.own(portion)), turn.values) for e, turn in self._turns}
+        self._cross.turn_nodes(cells, portion.duration, own, u)
+
+
+def projected(flows: Sequence[LocalFlow], project: Projection | None) -> list[LocalFlow]:
+    """Keep the flows below any cut-off. They go in few groups, since each costs two projections."""
+    if project is None:
+        return [*flows]
+    found = list[LocalFlow]()
+    for is_bath, group in itertools.groupby(flows, lambda flow: flow.needs_axes):
+        together = list(group)
+        found += together if is_bath else [Projected(together, project)]
+    return found
+
+
+def kick_moves(
+    outer: Sequence[LocalFlow],
+    middle: Sequence[LocalFlow],
+    kick: int,
+    share: float,
+    early: float,
+    lead: float,
+) -> list[Move]:
+    """The ``outer`` flows act for the share ``early``, and for the rest after the others."""
+    moves = [Move(flow, early, kick, lead) for flow in outer if early]
+    # Each second kick is reversed, which keeps the step symmetric.
+    moves += [Move(flow, share, kick, lead) for flow in (middle[::-1] if kick % 2 else middle)]
+    moves += [Move(flow, share - early, kick, lead) for flow in outer[::-1] if early != share]
+    return _joined(moves)
+
+
+def _joined(moves: Sequence[Move]) -> list[Move]:
+    """A flow that acts twice in a row acts once, for both shares."""
+    found = list[Move]()
+    for move in moves:
+        if found and found[-1].flow is move.flow:
+            move = move._replace(share=found.pop().share + move.share)
+        found.append(move)
+    return found

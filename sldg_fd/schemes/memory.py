@@ -6,17 +6,16 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import numpy as np
-
-from ..equation.problem import Problem
+from ..equation import Component
 from ..kernels.layout import LANES
 from ..mesh import spaces
 from ..solvers import Allowance
-from ..space import is_assembled
+from ..space import DiscreteComponent, Discretisation
 from ..support.arguments import limit, whole_number
 from ..support.limits import LARGEST_INDEX, check_indices
 from ..support.parallel import free_bytes, largest
 from ..support.types import Comm
+from ..terms import Damping
 from .base import Scheme
 
 # Wider batches spread Python's overhead, until the state no longer fits the cache.
@@ -40,36 +39,43 @@ class ProblemSize:
     lu_bytes: int
 
     @classmethod
-    def of(cls, problem: Problem) -> ProblemSize:
-        cells, block = spaces.cell_nodes(problem.space).shape
-        dimension, degree = problem.dimension, problem.degree
+    def of(cls, equation: Component) -> ProblemSize:
+        cells, block = spaces.cell_nodes(equation.function_space).shape
+        dimension, degree = equation.dimension, equation.degree
         facets, row = 2 * dimension, (3 * degree + 3) * dimension
         density_nodes = cells * (2 * degree + 1) ** dimension
-        if spaces.is_simplex(problem.mesh):
+        if spaces.is_simplex(equation.mesh):
             # K also joins the cells whose fluxes enter one neighbour.
             facets, row = dimension + 1, block * (2 + dimension + math.comb(dimension, 2))
             density_nodes = cells * math.comb(2 * degree + dimension, dimension)
-        size, points = cells * block, problem.quadrature.size
+        size, points = cells * block, equation.quadrature.size
         fill = (6, 10 * math.log2(2 + size), 30 * size ** (1 / 3))[dimension - 1]
-        lu = int(size * (64 * (block + fill) + 200 * row)) * (problem.gauge is not None)
+        lu = int(size * (64 * (block + fill) + 200 * row)) * (equation.gauge is not None)
         return cls(size, block, facets, row, points, density_nodes, lu)
 
 
-def estimate_bytes(scheme: Scheme, problem: Problem, snapshots: int = 1) -> tuple[int, int, int]:
+def estimate_bytes(
+    scheme: Scheme, discrete: Discretisation, snapshots: int = 1
+) -> tuple[int, int, int]:
     """This rank's need: the peak of assembly, what stays for good, and what each sample adds."""
-    if problem.names:
-        needs = np.array([estimate_bytes(scheme, part, snapshots) for part in problem.parts])
-        return int(needs[:, 0].max()), int(needs[:, 1].sum()), int(needs[:, 2].sum())
-    size, stepping = ProblemSize.of(problem), scheme.memory_need(problem)
-    block = size.block if problem.box is None else 1
-    drivers = problem.drivers + problem.initial_drivers
+    assembly, kept, sample = zip(
+        *(_bytes_of(scheme, each, snapshots) for each in discrete.components)
+    )
+    return max(assembly), sum(kept), sum(sample)
+
+
+def _bytes_of(scheme: Scheme, component: DiscreteComponent, snapshots: int) -> tuple[int, int, int]:
+    equation = component.equation
+    size, stepping = ProblemSize.of(equation), scheme.memory_need(component)
+    block = size.block if component.assembles else 1
+    drivers = equation.all_drivers
     # A complex noise's table is held with its projection.
-    tables = sum((1 + d.is_complex) * d.modes.table_bytes(problem.quadrature) for d in drivers)
+    tables = sum((1 + d.is_complex) * d.modes.table_bytes(equation.quadrature) for d in drivers)
     kept = stepping.kept + 100 * size.points + tables
     assembly = size.unknowns * size.block * (size.facets + 1) * 28 + kept // 2
     kept += 48 * snapshots * (2 * size.unknowns + size.density_nodes)
     sample = stepping.per_sample + 16 * snapshots * size.unknowns
-    if problem.damping is not None or any(driver.is_complex for driver in problem.drivers):
+    if equation.term(Damping) or any(driver.is_complex for driver in equation.drivers):
         kept += 24 * size.unknowns * block
         sample += 16 * size.unknowns
     for driver in drivers:
@@ -77,30 +83,28 @@ def estimate_bytes(scheme: Scheme, problem: Problem, snapshots: int = 1) -> tupl
             sample += 48 * driver.rows + 16 * size.points
         else:
             sample += 1024 * driver.rows * (1 + scheme.uses_areas)
-    return 0 if problem.box or is_assembled(problem) else assembly, kept, sample
+    will_assemble = component.assembles and not component.is_assembled
+    return assembly if will_assemble else 0, kept, sample
 
 
-def monitor_bytes(scheme: Scheme, problem: Problem) -> int:
-    """Of the integrator with which the monitor takes half steps of one sample."""
-    return sum(sum(scheme.memory_need(part)) for part in problem.parts)
+def monitor_bytes(scheme: Scheme, discrete: Discretisation) -> int:
+    """The need of the integrator with which the monitor takes half steps of one sample."""
+    return sum(sum(scheme.memory_need(component)) for component in discrete.components)
 
 
-def widest_batch(problem: Problem) -> float:
-    """That whose vector PETSc's indices reach. They must reach a rank's matrix entries too."""
-    size = ProblemSize.of(problem)
-    entries = size.unknowns * max(size.row_entries, size.block * (problem.dimension + 1))
-    remedy = "Spread the mesh over more ranks"
-    check_indices(
-        largest(problem.mesh.comm, entries * (problem.box is None)),
-        "matrix entries on a rank",
-        remedy,
-    )
-    return LARGEST_INDEX / (2 * problem.unknowns)
+def widest_batch(component: DiscreteComponent) -> float:
+    """The most lanes whose vector PETSc's indices reach. It refuses a matrix beyond them."""
+    equation = component.equation
+    size = ProblemSize.of(equation)
+    entries = size.unknowns * max(size.row_entries, size.block * (equation.dimension + 1))
+    most = largest(equation.mesh.comm, entries * component.assembles)
+    check_indices(most, "matrix entries on a rank", "Spread the mesh over more ranks")
+    return LARGEST_INDEX / (2 * equation.unknowns)
 
 
 def plan_batch(
     scheme: Scheme,
-    problems: Sequence[Problem],
+    runs: Sequence[Discretisation],
     samples: int,
     *,
     batch_size: int | None = None,
@@ -112,20 +116,19 @@ def plan_batch(
     comm: Comm | None = None,
     is_monitored: bool = False,
 ) -> tuple[int, Allowance]:
-    """How many samples to step together, with one batch alive for each entry of ``problems``,
+    """How many samples to step together, with one batch alive for each of the ``runs``,
     and what each of their integrators is allowed beyond that.
 
     ``comm`` holds all ranks that must agree, and ``record_bytes`` is what one sample records.
     ``held_bytes`` is what kept and waiting samples take, whatever the batch.
     """
-    problems = [scheme.view_of(problem) for problem in problems]
-    comm = problems[0].mesh.comm if comm is None else comm
+    comm = runs[0].equation.mesh.comm if comm is None else comm
     free = free_bytes(comm)  # all ranks take part, also those that have a budget
     budget = 0.9 * free if memory_budget is None else limit("memory_budget", memory_budget)
-    widest = min(widest_batch(part) for problem in problems for part in problem.parts)
-    assembly, kept, sample = zip(*(estimate_bytes(scheme, p, snapshots) for p in problems))
+    widest = min(widest_batch(component) for each in runs for component in each.components)
+    assembly, kept, sample = zip(*(estimate_bytes(scheme, each, snapshots) for each in runs))
     if is_monitored:
-        kept += (monitor_bytes(scheme, problems[0]),)
+        kept += (monitor_bytes(scheme, runs[0]),)
 
     def running(size: int) -> int:
         return int(sum(kept) + held_bytes + size * (sum(sample) + record_bytes))
@@ -140,7 +143,8 @@ def plan_batch(
         size = whole_number("batch_size", batch_size, 1)
         check_indices(size / widest * LARGEST_INDEX, "numbers in a batch", "Lower batch_size")
     else:
-        unknowns = largest(comm, [len(p.parts) * spaces.cell_nodes(p.space).size for p in problems])
+        sizes = [sum(ProblemSize.of(c.equation).unknowns for c in each.components) for each in runs]
+        unknowns = largest(comm, sizes)
         size = min(
             _WIDEST, max(scheme.least_lanes, int(_CACHED_UNKNOWNS / unknowns) // LANES * LANES)
         )

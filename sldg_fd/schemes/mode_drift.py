@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..space.axes import AxisKinetic
+from ..space import BoxSpace
 from ..space.spectral import ByModes
 from ..support.types import Array
 from .axis_drift import AxisFlow
@@ -23,16 +23,16 @@ class ModeDrift:
     """
 
     def __init__(
-        self, kinetic: AxisKinetic, flows: Sequence[AxisFlow], origin: float, ceiling: float
+        self, space: BoxSpace, flows: Sequence[AxisFlow], origin: float, ceiling: float
     ) -> None:
-        self._kinetic, self._origin = kinetic, origin
+        self._space, self._origin = space, origin
         self._flows, self._ceiling = flows, ceiling
         self._turns = dict[tuple[float, float], tuple[np.ndarray, np.ndarray]]()
 
     @cached_property
     def _every_mode(self) -> ByModes:
         axes = [flow.modes for flow in self._flows]
-        return ByModes(axes, self._kinetic.positions, self._kinetic.comm)
+        return ByModes(axes, self._space.positions, self._space.comm)
 
     @cached_property
     def _slow_modes(self) -> ByModes:
@@ -41,10 +41,10 @@ class ModeDrift:
         for energies, vectors in (flow.modes for flow in self._flows):
             is_slow = np.atleast_2d(energies <= energies.min() + room).any(axis=0)
             axes.append((energies[..., is_slow], vectors[..., is_slow]))
-        return ByModes(axes, self._kinetic.positions, self._kinetic.comm)
+        return ByModes(axes, self._space.positions, self._space.comm)
 
     def _angles(self, energies: Array, length: float, top: float) -> Array:
-        size, sign = abs(length), math.copysign(1, self._kinetic.sign * length)
+        size, sign = abs(length), math.copysign(1, self._space.sign * length)
         return sign * np.minimum(size * energies, size * self._origin + top)
 
     def move(self, length: float, top: float, u: Array, out: Array) -> None:
@@ -60,7 +60,7 @@ class ModeDrift:
             self._turns[length, top] = np.expm1(1j * lags), np.full(len(u), np.exp(1j * shared))
         changes, shared_turn = self._turns[length, top]
         np.add(u, modes.multiplied(changes, u), out=out)
-        self._kinetic.basis.kernels(u.shape[-1]).rephase(len(u), shared_turn, 1.0, out, out)
+        self._space.basis.kernels(u.shape[-1]).rephase(len(u), shared_turn, 1.0, out, out)
 
     def responses(self, drifts: Sequence[tuple[float, float]], lines: Array) -> Array:
         """What a source adds in each of some drifts: (unknowns, 2, drifts).

@@ -31,16 +31,16 @@ def make_solver(
 
     ``fixed`` says that W is always that of ``set_typical_blocks``.
     """
-    kinetic = plan.discrete.kinetic
+    space = plan.space
     options = read_options(parameters, prefix)
     # The database has other things under a short or empty prefix, such as the script's own flags.
     own = flatten_parameters(dict(parameters or {}))
     chosen = [key for key in options.parameters if key in own or key.startswith(_SOLVER)]
     in_force = {key: options.parameters[key] for key in sorted(chosen)}
-    agree(kinetic.comm, {"solver_parameters and the options under options_prefix": in_force})
+    agree(space.comm, {"solver_parameters and the options under options_prefix": in_force})
     if not all(key.startswith(_REPORTING) for key in chosen):
-        return AssembledSolver(kinetic, weight, options)
-    if kinetic.gauge is not None or not kinetic.moves:
+        return AssembledSolver(space, weight, options)
+    if space.gauge is not None or not space.moves:
         return HermitianSolver(plan, weight, options)
     if fixed and plan.factors_pay_at_once:
         return KeptSolver(plan, weight, options)

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from firedrake.petsc import PETSc
 
 from ..errors import SolveFailure
-from ..space.kinetic import Kinetic
+from ..space import MeshSpace
 from ..space.matrices import owned_rows
 from ..support.blocks import packed_positions
 from ..support.firedrake_types import Options
@@ -22,9 +22,9 @@ class AssembledSolver(Solver):
 
     method = "your solver_parameters"
 
-    def __init__(self, kinetic: Kinetic, weight: float, options: Options) -> None:
-        hamiltonian, block = kinetic.hamiltonian(weight), kinetic.basis.block
-        real, imag = (kinetic.sign * weight * owned_rows(part) for part in kinetic.gauge_part)
+    def __init__(self, space: MeshSpace, weight: float, options: Options) -> None:
+        hamiltonian, block = space.hamiltonian(weight), space.basis.block
+        real, imag = (space.sign * weight * owned_rows(part) for part in space.gauge_part)
         rows, first = owned_rows(hamiltonian) - real, hamiltonian.getOwnershipRange()[0]
         size, comm = rows.shape[0], hamiltonian.comm
         cell, i, j = np.indices((size // block, block, block)).reshape(3, -1)

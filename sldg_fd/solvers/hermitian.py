@@ -28,12 +28,12 @@ class HermitianSolver(AssembledSolver):
     method = "kept LU factors"
 
     def __init__(self, plan: SolverPlan, weight: float, options: Options) -> None:
-        self._kinetic, self._weight = plan.discrete.kinetic, weight
-        basis, comm = self._kinetic.basis, self._kinetic.comm
+        self._space, self._weight = plan.space, weight
+        basis, comm = self._space.basis, self._space.comm
         options.set_default_parameter("ksp_type", "preonly")
         if spaces.dimension(basis.space.mesh()) > 1:
             options.set_default_parameter("pc_factor_mat_solver_type", "mumps")
-        super().__init__(self._kinetic, weight, options)
+        super().__init__(self._space, weight, options)
         sizes = (2 * basis.size, None), (PETSc.DECIDE, plan.layout.lanes)
         self._given, self._found = (PETSc.Mat().createDense(sizes, comm=comm).setUp() for _ in "bx")
         self._given.assemble(), self._found.assemble()
@@ -59,9 +59,7 @@ class HermitianSolver(AssembledSolver):
         while True:
             self._blocks_alone.shifted(rest, latest, given := np.empty_like(rhs), rhs)
             previous, latest = latest, self._by_factors(given + latest)
-            change, size = total(
-                self._kinetic.comm, [np.sum(v**2) for v in (latest - previous, rhs)]
-            )
+            change, size = total(self._space.comm, [np.sum(v**2) for v in (latest - previous, rhs)])
             if change <= _TOLERANCE**2 * size or not change < _SLOWEST_RATE**2 * before:
                 break
             before = change
@@ -72,4 +70,4 @@ class HermitianSolver(AssembledSolver):
 
     @cached_property
     def _one_by_one(self) -> AssembledSolver:
-        return AssembledSolver(self._kinetic, self._weight, read_options(None, None))
+        return AssembledSolver(self._space, self._weight, read_options(None, None))

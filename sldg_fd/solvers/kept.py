@@ -24,7 +24,7 @@ class KeptSolver(Solver):
 
     def __init__(self, plan: SolverPlan, weight: float, options: Options) -> None:
         self._plan, self._weight = plan, weight
-        self._batch_ksp = BatchKSP(plan.layout, plan.discrete.basis.comm)
+        self._batch_ksp = BatchKSP(plan.layout, plan.space.basis.comm)
         self.ksp = self._batch_ksp.ksp
         self.ksp.setTolerances(rtol=1e-14)  # which the check of the charge goes by
         options.set_from_options(self.ksp)
@@ -42,9 +42,7 @@ class KeptSolver(Solver):
 
 def _multiply(plan: SolverPlan, weight: float, blocks: Array, x: Array, y: Array) -> None:
     """Only monitors ask for this, so nothing is kept for it."""
-    matrix = BatchMatrix(
-        plan.discrete.kinetic.stiffness, plan.discrete.basis.block, plan.layout, -weight
-    )
+    matrix = BatchMatrix(plan.space.stiffness, plan.space.basis.block, plan.layout, -weight)
     matrix.shifted(np.repeat(blocks[..., None], plan.layout.lanes, axis=2), x, y)
 
 
@@ -53,7 +51,7 @@ class FactorIteration:
 
     def __init__(self, plan: SolverPlan, weight: float, typical: Array, norm: float) -> None:
         self._factors, self._typical = Factors(plan.workspace, weight, typical), typical
-        self._kernels, self._comm = plan.workspace.kernels, plan.discrete.basis.comm
+        self._kernels, self._comm = plan.workspace.kernels, plan.space.basis.comm
         self._work = plan.layout.zeros()
         #: The relative residual that the round-off of a solve leaves anyway.
         self._floor = min(1e-16 * (1 + norm), 0.01)

@@ -60,20 +60,20 @@ class ShellSolver(Solver):
     """
 
     def __init__(self, plan: SolverPlan, weight: float, options: Options, fixed: bool) -> None:
-        self._kinetic = kinetic = plan.discrete.kinetic
+        self._space = space = plan.space
         self._plan, self._weight, self._fixed = plan, weight, fixed
-        self._comm, self._block = kinetic.comm, kinetic.basis.block
+        self._comm, self._block = space.comm, space.basis.block
         self._shells = BatchKSP(plan.layout, self._comm)
         self.ksp = self._shells.ksp
-        self._norm = abs(weight) * kinetic.stiffness.norm(PETSc.NormType.INFINITY)
+        self._norm = abs(weight) * space.stiffness.norm(PETSc.NormType.INFINITY)
         self._inner: InnerIteration | FactorIteration | None = None
         self._has_basis = self._one_by_one = False
         self.ksp.setTolerances(rtol=_TOLERANCE, atol=0.0, divtol=1e30)
-        self._multiply_by(kinetic.stiffness, -weight)
+        self._multiply_by(space.stiffness, -weight)
         try:
-            if spaces.dimension(kinetic.basis.space.mesh()) > 1:
+            if spaces.dimension(space.basis.space.mesh()) > 1:
                 raise NotAChain
-            chain = Chain(kinetic.hamiltonian(weight), self._block, plan.layout.lanes)
+            chain = Chain(space.hamiltonian(weight), self._block, plan.layout.lanes)
             self._shells.preconditioner.action, self.method = chain.solve, _DIRECT
         except NotAChain:
             self.method = ""
@@ -102,7 +102,7 @@ class ShellSolver(Solver):
 
     def _with_blocks(self, blocks: Array) -> Mat:
         diagonal = block_diagonal(blocks, packed_positions(self._block))
-        return plus_blocks(-self._weight, self._kinetic.stiffness, diagonal)
+        return plus_blocks(-self._weight, self._space.stiffness, diagonal)
 
     def _for_each_sample(self) -> Array:
         return np.repeat(self._typical[..., None], self._plan.layout.lanes, axis=2)
@@ -123,14 +123,14 @@ class ShellSolver(Solver):
 
     def _take_cycles(self, blocks: Array) -> None:
         self._inner, self._shells.preconditioner.action = None, np.copyto  # frees the old one first
-        hamiltonian, kinetic = self._with_blocks(blocks), self._kinetic
+        hamiltonian, space = self._with_blocks(blocks), self._space
         norm = hamiltonian.norm(PETSc.NormType.INFINITY)
         form = Format(self._plan.layout.lanes, double=norm > _DOUBLE_STIFFNESS)
         level: Level
-        diagonal = kinetic.stiffness.getDiagonal().norm() / hamiltonian.getSize()[0] ** 0.5
+        diagonal = space.stiffness.getDiagonal().norm() / hamiltonian.getSize()[0] ** 0.5
         if abs(self._weight) * diagonal > _MULTIGRID_STIFFNESS:
-            hats, self.method = kinetic.continuous_subspace, "multigrid"
-            sign = kinetic.sign * math.copysign(1, self._weight)
+            hats, self.method = space.continuous_subspace, "multigrid"
+            sign = space.sign * math.copysign(1, self._weight)
             level = multigrid(hamiltonian, sign, hats, self._block, form)
         else:
             level, self.method = Level(hamiltonian, self._block, form), "incomplete factors"

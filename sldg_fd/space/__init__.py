@@ -1,3 +1,12 @@
-"""A problem's matrices, and its coefficients at the quadrature points."""
+"""The equation in space: a basis, the kinetic operator, and the terms' values at the points."""
 
-from .discretisation import Discretisation, discretise, is_assembled, is_nonlinear
+from .base import Space
+from .box_space import BoxSpace
+from .discretisation import (
+    BatchKernels,
+    DiscreteComponent,
+    Discretisation,
+    discretise,
+    discretise_by_axes,
+)
+from .mesh_space import MeshSpace

@@ -13,8 +13,8 @@ from ..flows.thermal import Thermal
 from ..flows.turns import StillTurn
 from ..support.parallel import anywhere, largest
 from ..support.types import Array
-from .axes import AxisKinetic
-from .discretisation import Discretisation
+from .box_space import BoxSpace
+from .discretisation import DiscreteComponent
 
 #: A slope is a jump if it is so many times those beside it, and the rise this share of the reach.
 _JUMP, _LEAST_JUMP = 4.0, 1e-3
@@ -29,56 +29,56 @@ class HeldPotential(NamedTuple):
     is_sharp: bool = False
 
 
-_LATEST = WeakKeyDictionary[Discretisation, tuple[StillTurn | None, HeldPotential]]()
+_LATEST = WeakKeyDictionary[DiscreteComponent, tuple[StillTurn | None, HeldPotential]]()
 
 
-def held_potential(discrete: Discretisation) -> HeldPotential:
+def held_potential(discrete: DiscreteComponent) -> HeldPotential:
     """For the present data of a problem on axes."""
     still = discrete.coefficients().the(StillTurn)
     if discrete not in _LATEST or _LATEST[discrete][0] is not still:
-        assert isinstance(discrete.kinetic, AxisKinetic)
+        assert isinstance(discrete.space, BoxSpace)
         effects = discrete.coefficients.latest
         # The plain modes of the axes would not be those of matrices that hold a potential.
         may_hold = not (effects.the(Pace) or getattr(effects.the(Thermal), "needs_axes", False))
-        found = _divided(discrete.kinetic, still, may_hold, must_hold=bool(effects.the(Thermal)))
+        found = _divided(discrete.space, still, may_hold, must_hold=bool(effects.the(Thermal)))
         _LATEST[discrete] = still, found
     return _LATEST[discrete][1]
 
 
 def _divided(
-    kinetic: AxisKinetic, still: StillTurn | None, may_hold: bool, must_hold: bool
+    space: BoxSpace, still: StillTurn | None, may_hold: bool, must_hold: bool
 ) -> HeldPotential:
-    side, sign = kinetic.basis.side, kinetic.sign
-    none = [np.zeros(side * axis.cells) for axis in kinetic.box.axes]
+    side, sign = space.basis.side, space.sign
+    none = [np.zeros(side * axis.cells) for axis in space.box.axes]
     if still is None:
         return HeldPotential(none)
-    if not kinetic.moves:
+    if not space.moves:
         return HeldPotential(none, kicked=still)
     whole = -sign * still.values
     if not may_hold:
-        return HeldPotential(none, None, still, _is_sharp(kinetic, whole, whole))
-    parts, rest = kinetic.box.separable_part(whole, side)
-    has_a_rest = anywhere(kinetic.comm, rest.any())
+        return HeldPotential(none, None, still, _is_sharp(space, whole, whole))
+    parts, rest = space.box.separable_part(whole, side)
+    has_a_rest = anywhere(space.comm, rest.any())
     # Holding it would cost a uniform periodic axis its Fourier transform.
-    is_dear = any(np.ptp(p) and m.is_circulant for p, m in zip(parts, kinetic.matrices))
-    if (has_a_rest or (is_dear and not must_hold)) and not _is_sharp(kinetic, whole, whole):
+    is_dear = any(np.ptp(p) and m.is_circulant for p, m in zip(parts, space.matrices))
+    if (has_a_rest or (is_dear and not must_hold)) and not _is_sharp(space, whole, whole):
         return HeldPotential(none, kicked=still)
     if not has_a_rest:
         return HeldPotential(parts, still)
-    held = -sign * np.sum([part[at] for part, at in zip(parts, kinetic.positions)], axis=0)
+    held = -sign * np.sum([part[at] for part, at in zip(parts, space.positions)], axis=0)
     return HeldPotential(
-        parts, StillTurn(held), StillTurn(-sign * rest), _is_sharp(kinetic, rest, whole)
+        parts, StillTurn(held), StillTurn(-sign * rest), _is_sharp(space, rest, whole)
     )
 
 
-def _is_sharp(kinetic: AxisKinetic, part: Array, whole: Array) -> bool:
+def _is_sharp(space: BoxSpace, part: Array, whole: Array) -> bool:
     """Where the ``whole`` potential lets in the waves that the mesh resolves."""
-    both, found = np.c_[part, whole + largest(kinetic.comm, -whole)], False
-    points = [axis.points(kinetic.basis.side) for axis in kinetic.box.axes]
+    both, found = np.c_[part, whole + largest(space.comm, -whole)], False
+    points = [axis.points(space.basis.side) for axis in space.box.axes]
     # The kinetic energy of a wave with four nodes to its length, where the nodes are closest.
-    spacings = [np.diff(axis.ticks).min() / kinetic.basis.side for axis in kinetic.box.axes]
-    reach = float(np.max(kinetic.sizes * (np.pi / 2 / np.array(spacings)) ** 2))
-    for axis, lines, x in zip(kinetic.box.axes, kinetic.lines, points):
+    spacings = [np.diff(axis.ticks).min() / space.basis.side for axis in space.box.axes]
+    reach = float(np.max(space.sizes * (np.pi / 2 / np.array(spacings)) ** 2))
+    for axis, lines, x in zip(space.box.axes, space.lines, points):
         values, heights = np.moveaxis(lines.fetched(both)[lines.table], 2, 0)
         gaps = np.diff(x, append=x[0] + np.ptp(axis.ticks))
         rises = np.abs(np.roll(values, -1, axis=1) - values)
@@ -89,4 +89,4 @@ def _is_sharp(kinetic: AxisKinetic, part: Array, whole: Array) -> bool:
         jumps = (slopes > _JUMP * beside) & (rises > _LEAST_JUMP * reach)
         is_open = np.minimum(heights, np.roll(heights, -1, axis=1)) < reach
         found |= bool((is_open & (jumps | (rises > reach))).any())
-    return anywhere(kinetic.comm, found)
+    return anywhere(space.comm, found)

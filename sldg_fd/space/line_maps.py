@@ -13,14 +13,14 @@ from ..support.types import Array, Sparse
 from .sparse import csr_structs
 
 #: Writes its first argument, moved, into the second, which may be the same array.
-Move = Callable[[Array, Array], None]
+LineMap = Callable[[Array, Array], None]
 
 
 def _room(lines: Lines) -> Array:
     return aligned_zeros(2, lines.table.shape[1], 2, LANES)
 
 
-def by_blocks(lines: Lines, blocks: np.ndarray, lanes: int) -> Move:
+def by_blocks(lines: Lines, blocks: np.ndarray, lanes: int) -> LineMap:
     """For the complex matrix whose Fourier transform over equal parts of a line is ``blocks``."""
     cells, block, _ = blocks.shape
     kernels = Kernels("line_blocks.c", lines.comm, LANES, CELLS=cells, BLOCK=block)
@@ -32,7 +32,7 @@ def by_blocks(lines: Lines, blocks: np.ndarray, lanes: int) -> Move:
     return lambda u, out: lines.move(apply, u, out)
 
 
-def by_reflections(lines: Lines, matrices: Sequence[Sparse], lanes: int) -> Move:
+def by_reflections(lines: Lines, matrices: Sequence[Sparse], lanes: int) -> LineMap:
     """u ← 2 A⁻¹u - u for each A in turn. Their Hermitian parts must be definite."""
     kernels, triangles, inverses = Kernels("line_rows.c", lines.comm, LANES), [], []
     for matrix in matrices:

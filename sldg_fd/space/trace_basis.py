@@ -9,20 +9,21 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
+from ..cells.basis import CellBasis
 from ..mesh import spaces
 from ..mesh.geometry import joined_centres
 from ..support.blocks import block_diagonal
 from ..support.types import Sparse
 from .dissection import Dissection
-from .kinetic import Kinetic, Squares
+from .kinetic import Squares
 from .matrices import drop_roundoff, from_rows, owned_rows, symmetrised
 
 _ROUNDOFF = 1e-12  # that of the matrices, after one more change of basis
 
 
 class TraceBasis:
-    def __init__(self, kinetic: Kinetic) -> None:
-        basis, (roots, penalty, sign) = kinetic.basis, kinetic.squares
+    def __init__(self, basis: CellBasis, squares: Squares) -> None:
+        roots, penalty, sign = squares
         self.comm, self.cells, self.block = basis.comm, basis.cells, basis.block
         mesh, degree = basis.space.mesh(), basis.space.ufl_element().degree()
         columns = basis.cellwise_basis(spaces.dg_space(mesh, degree, "gll" if degree else None))

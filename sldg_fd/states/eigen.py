@@ -1,14 +1,17 @@
 """The eigenstates of the linear part, through SLEPc."""
 
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 from firedrake.petsc import PETSc
 
 from ..cells.sources import white_probes
-from ..equation.problem import Problem, check_one_component
+from ..equation import only_component
+from ..equation.problem import Problem
 from ..errors import warn_accuracy
-from ..space.axes import AxisKinetic
+from ..space import MeshSpace
+from ..space.matrices import VectorShell
 from ..support.agreement import collective, ranks_of
 from ..support.arguments import whole_number
 from ..support.limits import MOST_EIGENSTATES, check_count
@@ -16,9 +19,7 @@ from ..support.parallel import free_garbage, total
 from ..support.progress import Progress
 from ..support.types import Array
 from . import spectrum
-from .hamiltonian import Hamiltonian
 from .landscape import Landscape
-from .on_axes import Shell, separable_inverse, shell_matrix
 from .state import State
 
 _SOLVER_ACCURACY, _LARGEST_RESIDUAL = 1e-8, 1e-5
@@ -43,33 +44,31 @@ def eigenstates(problem: Problem, count: int, *, progress: bool | None = None) -
         >>> levels = [each.hamiltonian for each in sl.eigenstates(problem, 3)]
     """
     count = whole_number("count", count, 1)
-    unknowns = check_one_component(problem, "eigenstates").unknowns
+    component = only_component(problem, "eigenstates")
+    unknowns = component.unknowns
     if count > unknowns:
         raise ValueError(
             f"count = {count} asks for more eigenstates than the {unknowns} unknowns of this mesh "
             "and degree; ask for fewer, or refine the mesh."
         )
     check_count("count", count, MOST_EIGENSTATES)
-    parts = 1 if problem.gauge is None else 2
+    parts = 1 if component.gauge is None else 2
     spectrum.check_memory(parts * count, parts * unknowns, problem.mesh.comm)
     spectrum.slepc()
     with Progress(progress, problem.mesh.comm, "eigenstates") as shown:
-        return (_real_states if problem.gauge is None else _complex_states)(problem, count, shown)
+        return (_real_states if component.gauge is None else _complex_states)(problem, count, shown)
 
 
 def _real_states(problem: Problem, count: int, progress: Progress) -> list[State]:
     is_dense = spectrum.is_dense(count, problem.unknowns)
-    hamiltonian = Hamiltonian(problem, linear=True, assembled=is_dense)
+    landscape = Landscape(problem, [1.0], linear=True, assembled=is_dense)
+    (hamiltonian,) = landscape.parts
     # Shifted to be definite, so that it has a Cholesky factor.
     floor = hamiltonian.bottom - hamiltonian.least_scale
-    potential, kinetic, inverse = hamiltonian.potential - floor, hamiltonian.operator, None
-    if isinstance(kinetic, AxisKinetic):
-        matrix, inverse = (
-            shell_matrix(kinetic, potential),
-            Shell(separable_inverse(kinetic, potential)),
-        )
-    else:
-        matrix = hamiltonian.matrix(potential)
+    potential = hamiltonian.potential - floor
+    matrix, inverse = hamiltonian.space.matrix(potential), None
+    if matrix.getType() == PETSc.Mat.Type.PYTHON:  # which has no entries to factorise
+        inverse = VectorShell(hamiltonian.space.rough_inverse(potential))
     matrix.setOption(PETSc.Mat.Option.SPD, True)
     values, vectors = spectrum.lowest(matrix, count, hamiltonian.least_scale, progress, inverse)
     free_garbage(hamiltonian.comm)
@@ -81,17 +80,22 @@ def _real_states(problem: Problem, count: int, progress: Progress) -> list[State
         against = (
             probes
             if index
-            else np.c_[hamiltonian.project(np.ones(problem.quadrature.size)), probes]
+            else np.c_[hamiltonian.basis.project(np.ones((problem.quadrature.size, 1))), probes]
         )
         overlaps = total(hamiltonian.comm, level.T @ against[:, : level.shape[1]])
         rotation, triangle = np.linalg.qr(overlaps)
         levels[index] = level @ (rotation * np.sign(np.diag(triangle)))
-    chosen = np.ascontiguousarray(np.concatenate(levels, axis=1).T[:count])
+    chosen = np.ascontiguousarray(np.concatenate(levels, axis=1).T[:count, :, None])
     for index, u in enumerate(chosen):
         name = f"eigenstate {index}, the first such"
-        if hamiltonian.warn_if_unresolved(name, u) or _warn_if_inaccurate(hamiltonian, index, u):
+        if hamiltonian.warn_if_unresolved(name, u) or _warn_if_inaccurate(
+            landscape, index, u[None]
+        ):
             break
-    return [_with_height(hamiltonian.state(u), height, floor) for u, height in zip(chosen, values)]
+    return [
+        _with_height(landscape.states(u[None])[0], height, floor)
+        for u, height in zip(chosen, values)
+    ]
 
 
 def _levels(values: Array, vectors: Array) -> list[Array]:
@@ -104,7 +108,7 @@ def _complex_states(problem: Problem, count: int, progress: Progress) -> list[St
     landscape = Landscape(problem, [1.0], linear=True, assembled=True)
     (hamiltonian,) = landscape.parts
     floor = hamiltonian.bottom - hamiltonian.least_scale
-    matrix = hamiltonian.complex_matrix(hamiltonian.potential - floor)
+    matrix = cast("MeshSpace", hamiltonian.space).complex_matrix(hamiltonian.potential - floor)
     matrix.setOption(PETSc.Mat.Option.SPD, True)
     values, vectors = spectrum.lowest(matrix, 2 * count, hamiltonian.least_scale, progress)
     levels, found = _levels(values, vectors[::2] + 1j * vectors[1::2]), list[Array]()
@@ -130,12 +134,12 @@ def _with_height(state: State, height: float, floor: float) -> State:
     return state
 
 
-def _warn_if_inaccurate(hamiltonian: Hamiltonian, index: int, u: Array) -> bool:
-    balance = hamiltonian.balance(u)
-    if balance.residual <= _LARGEST_RESIDUAL + 1e6 * hamiltonian.roundoff(u, balance):
+def _warn_if_inaccurate(landscape: Landscape, index: int, u: Array) -> bool:
+    slope = landscape.slope(u)
+    if slope.residual <= _LARGEST_RESIDUAL + 1e6 * landscape.roundoff(u, slope):
         return False
     warn_accuracy(
-        f"Eigenstate {index}, the first such, has the residual {balance.residual:.1e}, so it is "
+        f"Eigenstate {index}, the first such, has the residual {slope.residual:.1e}, so it is "
         "mixed with others. Soften any narrow, deep well of the potential, or ask for fewer."
     )
     return True

@@ -4,8 +4,7 @@ On real and imaginary parts, a small change x of the state obeys ẋ = -iAx, whe
 the Hamiltonian less μ times the charge. So iA has the eigenvalues ±iω.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import scipy.linalg
@@ -14,6 +13,8 @@ from firedrake.petsc import PETSc
 
 from ..errors import ConvergenceError, warn_accuracy
 from ..kernels.layout import StateLayout
+from ..space import MeshSpace
+from ..space.matrices import shell_matrix
 from ..support.agreement import collective, ranks_of
 from ..support.arguments import whole_number
 from ..support.blocks import block_diagonal
@@ -24,7 +25,6 @@ from ..support.parallel import free_garbage, total
 from ..support.types import Array
 from .hamiltonian import Hamiltonian
 from .landscape import Landscape
-from .on_axes import Shell
 from .spectrum import SAME_LEVEL, check_memory, slepc
 from .state import State
 
@@ -71,7 +71,7 @@ def excitations(state: State, count: int) -> Excitations:
     Example:
         >>> frequencies, modes = sl.excitations(sl.ground_state(problem), 3)
     """
-    if not isinstance(state, State) or state.problem is None or state.problem.shared_terms:
+    if not isinstance(state, State) or state.problem is None or state.is_coupled:
         raise TypeError(
             "excitations takes what ground_state gives for one Problem. A system's state or a "
             "pickled one will not do."
@@ -119,7 +119,9 @@ class _Hessian:
             blocks = basis.weighted_blocks(self._response * values[j] * values[k])
             blocks = blocks + (j - k) * shift * np.eye(basis.block)
             pieces.append(sp.kron(block_diagonal(blocks), np.outer(*np.eye(2)[[j, k]]), "csr"))
-        return self.hamiltonian.complex_matrix(self._potential, sp.csr_array(sum(pieces)))
+        return cast("MeshSpace", self.hamiltonian.space).complex_matrix(
+            self._potential, sp.csr_array(sum(pieces))
+        )
 
     def __call__(self, x: Array) -> Array:
         """For the real and the imaginary part in turn."""
@@ -140,15 +142,14 @@ def _times_i(x: Array) -> Array:
     return StateLayout.times_i(x.reshape(len(x) // 2, 2, *x.shape[1:])).reshape(x.shape)
 
 
-def _shell(like: Mat, function: Callable[[Array], Array]) -> Mat:
-    return PETSc.Mat().createPython(like.getSizes(), Shell(function), like.comm).setUp()
-
-
 def _slow_subspace(hessian: _Hessian, size: int, shift: float) -> Array:
     """The columns span the eigenvectors of iA that lie nearest to the real number ``shift``."""
     library, matrix = slepc(), hessian.shifted(shift)
     solver = PETSc.KSP().create(matrix.comm)
-    solver.setOperators(_shell(matrix, lambda x: hessian(x) + shift * _times_i(x)), matrix)
+    solver.setOperators(
+        shell_matrix(matrix.getSizes(), lambda x: hessian(x) + shift * _times_i(x), matrix.comm),
+        matrix,
+    )
     solver.setType("gmres" if hessian.hamiltonian.reaches_far else "preonly")
     solver.setTolerances(rtol=1e-12)
     solver.setGMRESRestart(200)
@@ -164,7 +165,7 @@ def _slow_subspace(hessian: _Hessian, size: int, shift: float) -> Array:
 
     eps, vectors, sizes = library.EPS().create(matrix.comm), list[Vec](), list[float]()
     try:
-        eps.setOperators(_shell(matrix, inverse))
+        eps.setOperators(shell_matrix(matrix.getSizes(), inverse, matrix.comm))
         eps.setProblemType(library.EPS.ProblemType.NHEP)
         eps.setTolerances(1e-10, 1000)
         # One Krylov space holds one mode of each level, so look again beside those found.

@@ -1,20 +1,23 @@
-"""The Hamiltonian of complex components, as a function on spheres of given charges.
+"""The Hamiltonian of all components, as a function on spheres of given charges.
 
-A state is a real array (components, unknowns, 2), with the real and the imaginary part last.
+A state is an array (components, unknowns, parts). It has one part if it is real, and else two.
 """
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from ..equation.problem import Problem
+from ..equation import AnyProblem, equation_of, problems_of
 from ..flows.mixtures import SharedFlow
 from ..space import discretise
 from ..support.parallel import total
 from ..support.types import Array
 from .hamiltonian import Hamiltonian
+from .on_axes import on_axes_if_quicker
 from .state import State
+
+Map: TypeAlias = Callable[[Array], Array]
 
 
 class Slope(NamedTuple):
@@ -31,20 +34,25 @@ class Landscape:
     """``charges`` has one total for all components, or one charge for each."""
 
     def __init__(
-        self, problem: Problem, charges: Sequence[float], linear: bool = False, **options: bool
+        self,
+        problem: AnyProblem,
+        charges: Sequence[float],
+        linear: bool = False,
+        assembled: bool = False,
     ) -> None:
         self.problem, self.comm, self.charges = problem, problem.mesh.comm, np.array(charges)
-        self.parts = [Hamiltonian(part, linear=linear, **options) for part in problem.parts]
-        self._sign, self.flows = self.parts[0].operator.sign, list[SharedFlow]()
-        if any(part.operator.sign != self._sign for part in self.parts):
+        discrete = discretise(problem) if assembled else on_axes_if_quicker(problem)
+        self.parts = [Hamiltonian(each, linear=linear) for each in discrete.components]
+        self._sign, self.flows = self.parts[0].space.sign, list[SharedFlow]()
+        if any(part.space.sign != self._sign for part in self.parts):
             raise ValueError(
                 "The components' dispersions have different signs, so the energy has no least "
                 "value, and there is no ground state."
             )
-        if problem.names and not linear:
-            self._kernels = (discrete := discretise(problem)).kernels(1)
-            with problem.clock.at(0.0):
-                self.flows = [f for f in discrete.coefficients() if isinstance(f, SharedFlow)]
+        if discrete.equation.terms and not linear:
+            self._kernels = discrete.space.kernels(1, len(self.parts))
+            with discrete.equation.clock.at(0.0):
+                self.flows = [flow for flow in discrete.shared() if isinstance(flow, SharedFlow)]
         if not all(flow.has_energy for flow in self.flows):
             raise ValueError(
                 "The search for stationary states cannot apply the term reaction, since this one "
@@ -69,39 +77,71 @@ class Landscape:
         return np.asarray(self._by_sphere(u, v) / (self.charges[:, None, None] + 1e-300))
 
     def values(self, u: Array) -> np.ndarray:
-        """Complex, at the quadrature points."""
+        """The complex values at the quadrature points."""
         return np.array([part.basis.at_points(own) @ [1, 1j] for part, own in zip(self.parts, u)])
 
-    def projected(self, values: np.ndarray) -> Array:
-        pairs = np.stack([values.real, values.imag], axis=2)
-        return np.array([part.basis.project(own) for part, own in zip(self.parts, pairs)])
-
-    def _forces(self, u: Array) -> tuple[Array, Array, Array]:
-        """Kinetic, from the potential, and from the interactions."""
-        kinetic, outer, inner = np.zeros((3, *u.shape))
-        for index, (part, own) in enumerate(zip(self.parts, u)):
-            kinetic[index], values = part.operator.whole_times(own), part.basis.at_points(own)
-            interaction = part.interaction(values[:, 0] ** 2 + values[:, 1] ** 2)
-            both = np.hstack([part.potential[:, None] * values, interaction[:, None] * values])
-            outer[index], inner[index] = np.hsplit(part.basis.project(both), 2)
-        for flow in self.flows:
-            inner -= self._sign * flow.force(self._kernels, _as_batch(u)).reshape(u.shape)
-        return kinetic, outer, inner
+    def start_from(self, values: np.ndarray) -> Array:
+        """A state from values at the quadrature points. It is complex if they are."""
+        parts = np.stack(
+            [values.real, values.imag] if np.iscomplexobj(values) else [values], axis=2
+        )
+        waves = [
+            part.outside_walls(part.basis.project(own)) for part, own in zip(self.parts, parts)
+        ]
+        return self.normalised(np.array(waves))
 
     def slope(self, u: Array) -> Slope:
-        kinetic, outer, inner = self._forces(u)
-        mu, charge = self.along(u, force := kinetic + outer + inner), self.charges.sum()
-        sizes = abs(self.dot(u, kinetic)) + abs(self.dot(u, inner))
+        force, sizes = np.empty_like(u), 0.0
+        for index, (part, own) in enumerate(zip(self.parts, u)):
+            kinetic, values = part.kinetic_times(own), part.basis.at_points(own)
+            density = np.einsum("ij,ij->i", values, values)
+            interaction = part.interaction(density)
+            force[index] = kinetic + part.basis.project(
+                (part.potential + interaction)[:, None] * values
+            )
+            sizes += self.dot(own, kinetic) + part.integrate(np.abs(interaction) * density)
+        for flow in self.flows:
+            shared = self._sign * flow.force(self._kernels, _as_batch(u)).reshape(u.shape)
+            force -= shared
+            sizes += abs(self.dot(u, shared))
+        mu, charge = self.along(u, force), self.charges.sum()
         scale, defect = sizes / charge + self.parts[0].least_scale, force - mu * u
         residual = float(np.sqrt(self.dot(defect, defect) / charge) / scale)
         return Slope(defect, np.broadcast_to(mu.ravel(), len(u)), scale, residual)
 
+    def roundoff(self, u: Array, slope: Slope) -> float:
+        """About the least residual that round-off allows."""
+        size = (
+            sum(part.roundoff(own) for part, own in zip(self.parts, u)) / self.charges.sum() ** 0.5
+        )
+        return float(size + 3e-15 * np.abs(slope.chemical_potentials).max()) / slope.scale
+
+    def inverse(self, potentials: Sequence[Array]) -> Map:
+        """About that of each component's kinetic operator plus a positive potential."""
+        inverses = [part.space.rough_inverse(own) for part, own in zip(self.parts, potentials)]
+        return lambda u: np.array([inverse(own) for inverse, own in zip(inverses, u)])
+
+    def inverse_near(self, u: Array, slope: Slope) -> Map:
+        """About the inverse of the energy's second derivative at u, made definite."""
+        shift, potentials = self.kinetic_scale(u), []
+        for part, own, mu in zip(self.parts, u, slope.chemical_potentials):
+            interaction = part.interaction(part.density(own))
+            above = np.maximum(part.potential + interaction - mu, 0)
+            potentials.append(above + 2 * np.maximum(interaction, 0) + shift)
+        return self.inverse(potentials)
+
+    def kinetic_scale(self, u: Array) -> float:
+        """The kinetic energy of a unit of charge, or at least that of the longest wave."""
+        kinetic = sum(self.dot(own, part.kinetic_times(own)) for part, own in zip(self.parts, u))
+        return float(kinetic / self.charges.sum() + self.parts[0].least_scale)
+
     def energies(self, u: Array) -> tuple[Array, float]:
         """Each component's own, and that of the system's terms."""
-        kinetic, outer, _ = self._forces(u)
         own = [
-            self.dot(v, force) + part.interaction_energy(v)
-            for part, v, force in zip(self.parts, u, kinetic + outer)
+            self.dot(v, part.kinetic_times(v))
+            + part.integrate(part.potential * part.density(v))
+            + part.interaction_energy(v)
+            for part, v in zip(self.parts, u)
         ]
         shared = sum(np.sum(flow.energy(self._kernels, _as_batch(u))) for flow in self.flows)
         return np.array(own), 2 * self._sign * float(total(self.comm, shared))
@@ -112,9 +152,11 @@ class Landscape:
 
     def states(self, u: Array) -> list[State]:
         slope, energies = self.slope(u), self.energies(u)[0]
+        each = zip(self.parts, u, energies, slope.chemical_potentials, problems_of(self.problem))
+        is_coupled = bool(equation_of(self.problem).terms)
         return [
-            State(*part.fields(own), float(energy), float(mu), slope.residual, part.given)
-            for part, own, energy, mu in zip(self.parts, u, energies, slope.chemical_potentials)
+            State(*part.fields(own), float(energy), float(mu), slope.residual, problem, is_coupled)
+            for part, own, energy, mu, problem in each
         ]
 
 

@@ -2,21 +2,19 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 
-from ..cells.sources import white_probes
-from ..equation.problem import Problem
+from ..equation import AnyProblem
 from ..errors import NoGroundState
 from ..flows.mixtures import CrossTurn
 from ..storage.fingerprints.probe import probe_functions
 from ..support.parallel import largest, total
 from ..support.types import Array
-from .inverses import inverse_with
 from .landscape import Landscape
 from .relaxation import Goal, relax
-from .stability import LEAST_GAIN, off_a_saddle
+from .stability import stable_below
 
 #: The residual and the steps with which starts are compared.
 _ROUGH = 2e-4, 300
@@ -25,7 +23,7 @@ _VORTEX_SHARES = 0.25, 0.5, 0.75
 
 
 class Search:
-    def __init__(self, problem: Problem, charges: Sequence[float], goal: Goal) -> None:
+    def __init__(self, problem: AnyProblem, charges: Sequence[float], goal: Goal) -> None:
         self._goal = goal
         self.landscape = landscape = Landscape(problem, charges)
         self._quadrature, self._parts = problem.quadrature, landscape.parts
@@ -38,22 +36,14 @@ class Search:
                 [_filled(part.potential - part.bottom, height) for part in self._parts]
             )
             height = math.sqrt(height * landscape.slope(self._start(self._filled)).scale)
-        self._inverses = [inverse_with(p, p.potential - p.bottom + height) for p in self._parts]
+        self._inverse = landscape.inverse([p.potential - p.bottom + height for p in self._parts])
 
     def _start(self, values: np.ndarray) -> Array:
-        u = self.landscape.projected(values)
-        outside = [
-            np.transpose([p.outside_walls(v) for v in own.T]) for p, own in zip(self._parts, u)
-        ]
-        return self.landscape.normalised(np.array(outside))
-
-    def _inverse(self, u: Array) -> Array:
-        return np.array([inverse(own) for inverse, own in zip(self._inverses, u)])
+        return self.landscape.start_from(values.astype(complex))
 
     def _roughly(self, values: np.ndarray) -> tuple[float, Array]:
-        u = relax(
-            self.landscape, self._start(values), self._inverse, Goal(*_ROUGH, self._goal.progress)
-        )[0]
+        goal = Goal(*_ROUGH, self._goal.progress)
+        u = relax(self.landscape, self._start(values), goal, self._inverse).u
         return self.landscape.energy(u), u
 
     def lowest(self) -> tuple[Array, bool]:
@@ -64,34 +54,10 @@ class Search:
         least = min(energy for energy, _ in found)
         size = self.landscape.charges.sum() * self.landscape.slope(found[0][1]).scale
         best = next(u for energy, u in found if energy <= least + 1e-7 * size)
-        u, settled = relax(self.landscape, best, self._inverse, self._goal)
-        while settled and (start := self._beside_a_saddle(u)) is not None:
-            lower, has_settled = relax(self.landscape, start, self._inverse, self._goal)
-            if self.landscape.energy(lower) > self.landscape.energy(u) - LEAST_GAIN * size:
-                break
-            u, settled = lower, has_settled
-        self._refuse_a_collapse(u)
-        return self._with_plain_phases(u), settled
-
-    def _beside_a_saddle(self, u: Array) -> Array | None:
-        landscape = self.landscape
-        probes = white_probes(self._parts[0].basis, 2 * len(u))
-        is_filled = landscape.charges[:, None, None] > 0
-
-        def defect(v: Array) -> Array:
-            self._goal.progress.step("testing the stability")
-            return landscape.slope(v).defect
-
-        return off_a_saddle(
-            u,
-            np.array(np.hsplit(probes, len(u))),
-            landscape.slope(u).scale,
-            defect=defect,
-            tangent=lambda v: is_filled * (v - landscape.along(u, v) * u),
-            inverse=self._inverse,
-            dot=landscape.dot,
-            iterations=self._goal.iterations,
-        )
+        descend = partial(relax, self.landscape, goal=self._goal, fixed_inverse=self._inverse)
+        stable = stable_below(self.landscape, descend(best), self._goal, descend, self._inverse)
+        self._refuse_a_collapse(stable.u)
+        return self._with_plain_phases(stable.u), stable.settled
 
     def _nudge(self) -> np.ndarray:
         """Smooth, complex, without any symmetry, and another for each component."""
@@ -101,12 +67,12 @@ class Search:
 
     def _linear_phases(self) -> np.ndarray:
         """Those of the lowest states without interactions, which follow the gauge."""
-        if all(part.operator.gauge is None for part in self._parts):
+        if all(part.space.gauge is None for part in self._parts):
             return np.ones_like(self._filled)
         linear = Landscape(self.landscape.problem, [1.0] * len(self._parts), linear=True)
-        start = linear.projected(self._filled * (1 + 0.1 * self._nudge()))
+        start = linear.start_from(self._filled * (1 + 0.1 * self._nudge()))
         goal = Goal(1e-6, 100, self._goal.progress)
-        values = linear.values(relax(linear, start, self._inverse, goal)[0])
+        values = linear.values(relax(linear, start, goal, self._inverse).u)
         floor = 1e-3 * largest(linear.comm, np.abs(values))  # in the tails they mean nothing
         usual = total(linear.comm, (values * self._quadrature.weights).sum(axis=1).view(float))
         values = values + floor * np.exp(1j * np.angle(usual.view(complex)))[:, None]
@@ -131,8 +97,8 @@ class Search:
 
     def _with_vortices(self, phases: np.ndarray, u: Array) -> list[tuple[float, Array]]:
         """It climbs from the best of a few numbers of them to the best nearby."""
-        part = max(self._parts, key=lambda each: each.operator.gauge is not None)
-        if part.operator.gauge is None or part.problem.dimension == 1:
+        part = max(self._parts, key=lambda each: each.space.gauge is not None)
+        if part.space.gauge is None or part.equation.dimension == 1:
             return []
         shares = self._quadrature.weights * np.square(np.abs(self.landscape.values(u))).sum(axis=0)
 
@@ -141,7 +107,7 @@ class Search:
 
         # The magnetic field along z, from the linear function that fits A best over the cloud.
         x, y = (axis - mean(axis) for axis in self._quadrature.points.T[:2])
-        along_x, along_y = part.operator.gauge.T[:2]
+        along_x, along_y = part.space.gauge.T[:2]
         field = mean(x * along_y) / mean(x * x) - mean(y * along_x) / mean(y * y)
         if (most := 1.5 * abs(field) * mean(x * x + y * y)) < 1:
             return []
@@ -185,10 +151,10 @@ class Search:
                     break
         else:
             return
-        kinetic = sum(p.dot(v, p.operator.times(v)) for p, v in zip(self._parts, u))
+        kinetic = sum(p.dot(v, p.space.times(v)) for p, v in zip(self._parts, u))
         # What grows faster than the charge.
         pull = 2 * (4 * self.landscape.energy(u / 2) - self.landscape.energy(u))
-        if part.problem.dimension * pull > 1.5 * kinetic:
+        if part.equation.dimension * pull > 1.5 * kinetic:
             raise NoGroundState(
                 "No ground state was found with this charge: the attraction makes it collapse, "
                 "until the mesh stops it. Lower the charge or the attraction. If you expect a "

@@ -11,14 +11,14 @@ from typing import TYPE_CHECKING, Any
 import firedrake as fd
 import numpy as np
 
-from ..equation.problem import Problem, check_one_component
+from ..equation import equation_of, only_component
+from ..equation.problem import Problem
 from ..expressions.complex_data import has_parts, is_pair
 from ..expressions.data import computed, is_function
 from ..kernels.layout import BatchState
 from ..mesh import spaces
-from ..observables import Observable, meter_for, of_one_sample, parse_observables
+from ..observables import Meter, Observable, of_one_sample, parse_observables
 from ..reading.fields import FieldReader
-from ..space import discretise
 from ..storage.packed import packed, unpacked
 from ..storage.result_file import read_result, write_result
 from ..support.agreement import collective
@@ -59,6 +59,8 @@ class State:
     residual: float
     #: The problem that it solves, or its component of the system. A pickle does not hold that.
     problem: Problem | None = None
+    #: Whether a system's terms act on it, which its ``problem`` does not hold.
+    is_coupled: bool = False
 
     @property
     def as_real_field(self) -> Function:
@@ -89,12 +91,12 @@ class State:
                 "A state from a file or a pickle does not know its equation; give "
                 "measure a Problem as its second argument."
             )
-        is_ours = check_one_component(problem, "measure").space == self.real.function_space()
+        is_ours = only_component(problem, "measure").function_space == self.real.function_space()
         problem = problem if is_ours else problem.replace(initial=self)
-        discrete = discretise(view := on_axes_if_quicker(problem))
+        discrete = on_axes_if_quicker(problem)
         u = discrete.basis.read(self.real, self.imag) if is_ours else discrete.initial_state()
-        wanted = parse_observables(problem, {"measured": observable})
-        found = meter_for(view, 1)(wanted, BatchState([0], 0, 0.0, u[..., None]))
+        wanted = parse_observables(equation_of(problem), {"measured": observable})
+        found = Meter(discrete, 1)(wanted, BatchState([0], 0, 0.0, u[..., None]))
         return of_one_sample(found["measured"])
 
     @collective(_ranks, writes="path")

@@ -1,19 +1,19 @@
 """The density that white noise in the initial value brings."""
 
 from functools import partial
+from typing import cast
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.polynomial import legendre
 
-from ..equation.problem import Problem, check_problem
+from ..equation import AnyProblem, check_problem, equation_of, problems_of
 from ..mesh import spaces
 from ..mesh.box import Axis
 from ..mesh.products import ProductPoints
 from ..mesh.quadrature import Quadrature
 from ..schemes import Tensor
-from ..space import discretise
-from ..space.operators import KineticOperators
+from ..space import BoxSpace
 from ..support.agreement import collective, ranks_of
 from ..support.firedrake_types import Function
 from ..support.types import Array
@@ -21,7 +21,7 @@ from ..terms import BathTerm
 
 
 @collective(ranks_of("problem"))
-def vacuum_density(problem: Problem) -> Function:
+def vacuum_density(problem: AnyProblem) -> Function:
     """The mean density of half a quantum in each mode, which ``WhiteNoise(0.5)`` adds at the start.
 
     Subtract it from a mean density of the truncated Wigner method. It is not uniform: at degree 3
@@ -39,11 +39,14 @@ def vacuum_density(problem: Problem) -> Function:
         >>> atoms = result.mean_density - sl.vacuum_density(problem)
     """
     space, mesh = check_problem(problem).space, problem.mesh
-    cutoffs = {bath and bath.cutoff for bath in (part.term(BathTerm) for part in problem.parts)}
+    cutoffs = {
+        bath and bath.cutoff
+        for bath in (each.term(BathTerm) for each in equation_of(problem).components)
+    }
     if len(cutoffs) > 1:
         raise ValueError("The components have different cut-offs; give vacuum_density one of them.")
     if cutoff := cutoffs.pop():
-        return _below(cutoff, Tensor().view_of(problem.parts[0]))
+        return _below(cutoff, cast("BoxSpace", Tensor().discretise(problems_of(problem)[0]).space))
     rule, doubled = (
         Quadrature(mesh, 2 * problem.degree + 2),
         spaces.dg_space(mesh, 2 * problem.degree),
@@ -60,12 +63,11 @@ def vacuum_density(problem: Problem) -> Function:
     return spaces.nodal_function(doubled, values, "vacuum density")
 
 
-def _below(cutoff: float, problem: Problem) -> Function:
-    assert problem.box is not None
-    waves, kept = KineticOperators(discretise(problem).kinetic).waves_below(cutoff)
+def _below(cutoff: float, space: BoxSpace) -> Function:
+    problem, (waves, kept) = space.equation, space.waves_below(cutoff)
     doubled = spaces.dg_space(problem.mesh, 2 * problem.degree)
     nodes = spaces.physical_points(problem.mesh, spaces.reference_nodes(doubled))
-    tables = [partial(_squares, axis, v) for axis, (_, v) in zip(problem.box.axes, waves)]
+    tables = [partial(_squares, axis, v) for axis, (_, v) in zip(space.box.axes, waves)]
     values = ProductPoints(nodes.reshape(-1, problem.dimension)).values(kept / 2, tables)
     return spaces.nodal_function(doubled, values, "vacuum density")
 

@@ -18,7 +18,7 @@ from ..support.names import as_key, from_key
 from ..support.types import Labels, PathLike, Tree
 from ..version import __version__
 from .atomic import check_writable, first_bytes
-from .legacy import UNMARKED_BY_NODE, migrated
+from .migrations import UNMARKED_BY_NODE, migrated
 
 ROOT, CHECKSUMS = "sldg_fd", "sldg_fd_checksums"
 #: Holds later versions of HDF5 to a format that 1.10 reads.
@@ -34,6 +34,14 @@ class Stored:
     shape: tuple[int, ...]
     #: None where HDF5 has its own.
     checksum: Labels | None
+    #: The part of its second axis that is meant, where an older format joined several arrays.
+    columns: int | slice | None = None
+
+    @property
+    def row_size(self) -> int:
+        """The numbers that it holds for each node."""
+        row = np.broadcast_to(0, self.shape[1:])
+        return row.size if self.columns is None else row[self.columns].size
 
 
 _version_of = cache(metadata.version)  # each look-up reads the disk

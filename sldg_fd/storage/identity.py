@@ -1,5 +1,6 @@
 """Whether stored work belongs to a run."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 from ..support.names import joined, parted
@@ -9,11 +10,12 @@ from .fingerprints.run import RunIdentity, Subject
 
 
 def identify(subject: Subject) -> RunIdentity:
-    if names := subject.problem.names:
-        parameters = subject.parameters | {"components": joined(names)}
-    else:
-        parameters = subject.parameters | legacy.older_parameters(subject.problem)
-    return replace(subject, parameters=parameters).identity(legacy.older_marks(subject))
+    names = subject.discrete.equation.names
+    if names:
+        subject = replace(subject, parameters=subject.parameters | {"components": joined(names)})
+    return subject.identity(
+        {"format_1": {}, "format_2": {}, "corrected": legacy.corrections(subject)}
+    )
 
 
 def differences(ours: RunIdentity, theirs: RunIdentity) -> str:
@@ -29,12 +31,32 @@ def differences(ours: RunIdentity, theirs: RunIdentity) -> str:
 
 def obstacles_to_continuing(subject: Subject, ours: RunIdentity, stored: RunIdentity) -> str:
     """As ``differences``, but it accepts work of a method since corrected, with a warning."""
-    if (changed := differences(ours, stored)) and legacy.may_differ_by_ties(ours, stored):
+    ours = legacy.comparable_with(stored, subject, ours)
+    changed = differences(ours, stored)
+    if changed and legacy.may_differ_by_ties(ours, stored):
         changed = ", ".join(legacy.changed_beyond_ties(subject, ours, stored))
     if changed and not legacy.changed_parameters(ours, stored):
-        if not differences(identify(legacy.as_format_3_read_it(subject)), stored):
+        then = legacy.as_format_3_read_it(subject)
+        if not differences(legacy.comparable_with(stored, then, identify(then)), stored):
             changed = ""
             legacy.warn_of_another_reading()
     if not changed:
         legacy.warn_of_mixed_methods(ours, stored)
     return changed
+
+
+def comparable_in_a_merge(
+    ours: RunIdentity, recall: Callable[[], Subject] | None, theirs: RunIdentity, index: int
+) -> RunIdentity:
+    """Our identity, with any older fingerprints that it needs beside the result ``index``."""
+    if theirs.fingerprint or ours.older["format_1"]:
+        return ours
+    subject = None if recall is None else recall()
+    # A script may have changed the problem's data since the run.
+    if subject is None or differences(identify(subject), ours):
+        raise ValueError(
+            f"Result {index} is of format {legacy.format_of(theirs)}, and cannot be compared with "
+            "newer work without the problem. Upgrade it first, which runs no sample: "
+            "old = run_ensemble(problem, ..., samples=old.samples, extend=old)."
+        )
+    return legacy.comparable_with(theirs, subject, ours)

@@ -49,13 +49,14 @@ def spread_keys(order: SharedOrder) -> Spread:
     return Spread((order.size, order.keys.shape[1]), blocks)
 
 
-def spread_values(order: SharedOrder, row_shape: tuple[int, ...], parts: list[Array]) -> Spread:
-    """The parts side by side on the second axis. Members that do not hold them give none."""
+def spread_values(order: SharedOrder, row_shape: tuple[int, ...], values: Array | None) -> Spread:
+    """The members that do not hold the values give None."""
 
     def blocks() -> Iterator[tuple[int, Array]]:
-        shared = [order.to_shared(part) for part in parts]
-        for rows in row_blocks(order.rows * bool(parts), row_shape):
-            yield order.first + rows.start, np.concatenate([p[rows] for p in shared], axis=1)
+        if values is not None:
+            shared = order.to_shared(values)
+            for rows in row_blocks(order.rows, row_shape):
+                yield order.first + rows.start, shared[rows]
 
     return Spread((order.size, *row_shape), blocks)
 
@@ -132,7 +133,8 @@ class NodeReader:
         self._transfer = NodeTransfer(self._slab(keys, slice(None)), own, self._comm)
 
     def __call__(self, stored: Stored, last_axis: slice = slice(None)) -> Array:
-        return self._transfer(self._slab(stored, last_axis))
+        slab = self._slab(stored, last_axis)
+        return self._transfer(slab if stored.columns is None else slab[:, stored.columns].copy())
 
     def _slab(self, stored: Stored, last_axis: slice) -> Array:
         width, sums = len(range(stored.shape[-1])[last_axis]), np.zeros(stored.shape[-1], np.uint64)

@@ -7,26 +7,26 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..mesh.box import Axis
-from ..space.axes import AxisKinetic
+from ..space import BoxSpace
 from ..support.parallel import total
 from ..support.types import Array, Sparse
 
 
-def share_a_box(first: AxisKinetic, second: AxisKinetic) -> bool:
+def share_a_box(first: BoxSpace, second: BoxSpace) -> bool:
     ours, theirs = (np.array([a.ticks[[0, -1]] for a in k.box.axes]) for k in (first, second))
     return bool((np.abs(ours - theirs) <= 1e-12 * np.ptp(ours, axis=1, keepdims=True)).all())
 
 
 class BoxDistance:
-    def __init__(self, first: AxisKinetic, second: AxisKinetic) -> None:
+    def __init__(self, first: BoxSpace, second: BoxSpace) -> None:
         self._both, count = (first, second), max(first.basis.side, second.basis.side)
         common = [
             Axis(np.union1d(a.ticks, b.ticks), None)
             for a, b in zip(first.box.axes, second.box.axes)
         ]
         self._tables = [
-            [_table(kinetic, own, fine, count) for own, fine in zip(kinetic.box.axes, common)]
-            for kinetic in self._both
+            [_table(space, own, fine, count) for own, fine in zip(space.box.axes, common)]
+            for space in self._both
         ]
 
     def squared(self, first: Array, second: Array) -> Array:
@@ -38,13 +38,13 @@ class BoxDistance:
         return found
 
 
-def _table(kinetic: AxisKinetic, own: Axis, fine: Axis, count: int) -> Sparse:
+def _table(space: BoxSpace, own: Axis, fine: Axis, count: int) -> Sparse:
     """√weight times the basis of ``own`` at the Gauss points of ``fine``."""
-    points, side = fine.points(count), kinetic.basis.side
+    points, side = fine.points(count), space.basis.side
     weights = np.outer(np.diff(fine.ticks), np.polynomial.legendre.leggauss(count)[1] / 2).ravel()
     cells = np.clip(np.searchsorted(own.ticks, points) - 1, 0, own.cells - 1)
     widths = np.diff(own.ticks)[cells]
-    values = kinetic.basis.line_at(2 * (points - own.ticks[cells]) / widths - 1)
+    values = space.basis.line_at(2 * (points - own.ticks[cells]) / widths - 1)
     entries = np.ravel(np.sqrt(weights / widths)[:, None] * values)
     columns = np.ravel(side * cells[:, None] + np.arange(side))
     return sp.csr_array(
@@ -52,10 +52,10 @@ def _table(kinetic: AxisKinetic, own: Axis, fine: Axis, count: int) -> Sparse:
     )
 
 
-def _at_points(kinetic: AxisKinetic, tables: list[Sparse], u: Array) -> Array:
+def _at_points(space: BoxSpace, tables: list[Sparse], u: Array) -> Array:
     grid = np.zeros([*(table.shape[1] for table in tables), 2])
-    grid[tuple(kinetic.positions)] = u
-    grid = total(kinetic.comm, grid)
+    grid[tuple(space.positions)] = u
+    grid = total(space.comm, grid)
     for table in tables:  # each product moves its axis to the back
         grid = (table @ grid.reshape(table.shape[1], -1)).T
     return grid

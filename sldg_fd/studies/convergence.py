@@ -6,18 +6,19 @@ from functools import partial
 
 import numpy as np
 
-from ..equation.problem import Problem, check_problem
+from ..equation import AnyProblem, check_problem
 from ..errors import warn_accuracy
+from ..run.batches import RunningBatch
 from ..run.engine import started
 from ..run.ranks import Ranks
-from ..schemes import Scheme, chosen_scheme
+from ..schemes import Scheme, SchemeChoice, chosen_scheme
 from ..support.agreement import collective, ranks_of
 from ..support.arguments import count_steps, positive_number, real_array, whole_number
 from ..support.firedrake_types import Ensemble
 from ..support.parallel import total
 from ..support.types import Array, Clip, PathLike, Seed, SolverParameters
-from .coupled_runs import CoupledRuns, Runs
-from .coupling import check_nested, check_sizes, coupled_integrators
+from .coupled_runs import CoupledRuns
+from .coupling import check_nested, check_sizes, coupled_runs
 from .references import Exact, against_exact, against_run, exact_marks
 from .report import ConvergenceResult
 from .study import CHECKPOINT_KIND, Study
@@ -41,14 +42,14 @@ class _Sampling:
 
 @collective(ranks_of("problem"), writes="checkpoint")
 def temporal_convergence(
-    problem: Problem,
+    problem: AnyProblem,
     dts: Iterable[float],
     t_end: float,
     samples: int,
     seed: Seed | None = None,
     *,
     reference: float | Exact | None = None,
-    scheme: str | Scheme | None = None,
+    scheme: SchemeChoice = None,
     pade_degree: int | None = None,
     clip: Clip = True,
     ensemble: Ensemble | None = None,
@@ -83,13 +84,15 @@ def temporal_convergence(
     method = chosen_scheme(
         scheme, clip, [problem], pade_degree=pade_degree, solver_parameters=solver_parameters
     )
-    target: tuple[Problem, float] | Exact
+    target: tuple[AnyProblem, float] | Exact
     if callable(reference):
         target = reference
     else:
         if reference is None:
             reference = (
-                steps[-1] / _REFERENCE_REFINEMENT / (4 if method.strong_order(problem) < 1 else 1)
+                steps[-1]
+                / _REFERENCE_REFINEMENT
+                / (4 if method.strong_order(method.discretise(problem)) < 1 else 1)
             )
         target = problem, positive_number("reference", reference)
         if reference > steps[-1] * (1 - 1e-9):
@@ -97,7 +100,7 @@ def temporal_convergence(
     sampling = _Sampling(
         t_end, samples, seed, method, ensemble, progress, checkpoint, checkpoint_seconds
     )
-    order = method.strong_order(problem)
+    order = method.strong_order(method.discretise(problem))
     result = _study("dt", steps, order, [(problem, dt) for dt in steps], target, sampling)
     _warn(result, None if callable(reference) else (reference / steps[-1]) ** order, "the mesh")
     return result
@@ -105,14 +108,14 @@ def temporal_convergence(
 
 @collective(ranks_of("problems"), writes="checkpoint")
 def spatial_convergence(
-    problems: Iterable[Problem],
-    reference: Problem | Exact,
+    problems: Iterable[AnyProblem],
+    reference: AnyProblem | Exact,
     dt: float,
     t_end: float,
     samples: int,
     seed: Seed | None = None,
     *,
-    scheme: str | Scheme | None = None,
+    scheme: SchemeChoice = None,
     pade_degree: int | None = None,
     clip: Clip = True,
     ensemble: Ensemble | None = None,
@@ -185,14 +188,14 @@ def split_cost(cost: float, degree: int) -> tuple[int, int]:
 
 @collective(ranks_of("problem_with", 8), writes="checkpoint")
 def cost_convergence(
-    problem_with: Callable[[int], Problem],
+    problem_with: Callable[[int], AnyProblem],
     costs: Iterable[float],
     t_end: float,
     samples: int,
     seed: Seed | None = None,
     *,
-    reference: Problem | Exact | None = None,
-    scheme: str | Scheme | None = None,
+    reference: AnyProblem | Exact | None = None,
+    scheme: SchemeChoice = None,
     pade_degree: int | None = None,
     clip: Clip = True,
     ensemble: Ensemble | None = None,
@@ -253,17 +256,17 @@ def cost_convergence(
     return result
 
 
-def _with(problems: list[Problem], reference: Problem | Exact) -> list[Problem]:
+def _with(problems: list[AnyProblem], reference: AnyProblem | Exact) -> list[AnyProblem]:
     return problems if callable(reference) else [*problems, reference]
 
 
-def _problem_list(problems: Iterable[Problem]) -> list[Problem]:
+def _problem_list(problems: Iterable[AnyProblem]) -> list[AnyProblem]:
     if not isinstance(problems, Iterable):
         raise TypeError("problems must be a list with one Problem for each mesh.")
     return [check_problem(problem) for problem in problems]
 
 
-def _spatial_share(finest: Problem, reference: Problem) -> float:
+def _spatial_share(finest: AnyProblem, reference: AnyProblem) -> float:
     """The reference's expected error over the finest level's; a degree more counts as 1/8."""
     ratio = reference.quadrature.cell_width / finest.quadrature.cell_width
     return float(ratio ** (finest.degree + 1) / 8.0 ** (reference.degree - finest.degree))
@@ -273,13 +276,13 @@ def _study(
     variable: str,
     sizes: list[float],
     predicted: float,
-    levels: list[tuple[Problem, float]],
-    reference: tuple[Problem, float] | Exact,
+    levels: list[tuple[AnyProblem, float]],
+    reference: tuple[AnyProblem, float] | Exact,
     sampling: _Sampling,
 ) -> ConvergenceResult:
     runs = levels if callable(reference) else [*levels, reference]
-    problems, dts = [sampling.scheme.view_of(p) for p, _ in runs], [dt for _, dt in runs]
-    ranks = Ranks([problem.mesh for problem in problems], sampling.ensemble)
+    problems, dts = [sampling.scheme.discretise(p) for p, _ in runs], [dt for _, dt in runs]
+    ranks = Ranks([each.equation.mesh for each in problems], sampling.ensemble)
     t_end = positive_number("t_end", sampling.t_end)
     samples = whole_number("samples", sampling.samples, 1)
     finest_dt, scheme = min(dts), sampling.scheme
@@ -287,7 +290,7 @@ def _study(
     for dt in dts:
         count_steps("t_end", t_end, dt)
 
-    def measure(finished: Runs) -> dict[str, Array]:
+    def measure(finished: RunningBatch) -> dict[str, Array]:
         ends = finished.states
         errors = [
             measures[problem](end, ends[-1]) for problem, end in zip(problems, ends[: len(levels)])
@@ -302,7 +305,7 @@ def _study(
     with started(ranks, f"error against {variable}", sampling.progress, *keeping) as engine:
         work = Study(engine, parameters, sampling.seed)
         seed = work.seed
-        integrators = coupled_integrators(ranks, scheme, runs, -(-samples // ranks.members), t_end)
+        coupled = coupled_runs(ranks, scheme, runs, -(-samples // ranks.members), t_end)
         with ranks.shared_errors():
             measures = {
                 problem: against_exact(problem, reference, t_end, seed, finest_dt)
@@ -310,9 +313,9 @@ def _study(
                 else against_run(problem, problems[-1])
                 for problem in dict.fromkeys(problems[: len(levels)])
             }
-        initial = integrators[0].start([0], seed).u[..., 0]
+        initial = coupled[0].start([0], seed).u[..., 0]
         norm = float(np.sqrt(total(ranks.space, np.square(initial).sum())))
-        sampler = work.add(CoupledRuns(integrators, seed, t_end, measure), 0, **marks)
+        sampler = work.add(CoupledRuns(coupled, measure), 0, **marks)
         if (begun := max((stop for *_, stop in sampler.queue.taken.ranges), default=0)) > samples:
             raise work.refusal(f"number of samples (it needs at least {begun})")
         sampler.goal = samples
@@ -321,7 +324,7 @@ def _study(
     moments = sampler.averages.moments
     variances = moments["squares"].variance
     covariance = (moments["sums"].variance - variances - variances[:, None]) / (2 * samples)
-    if not problems[0].is_random:
+    if not problems[0].equation.is_random:
         covariance = np.zeros_like(covariance)
     errors = np.array(sizes), moments["squares"].mean, covariance
     return ConvergenceResult(variable, *errors, predicted, samples, seed, norm, ranks.world)

@@ -1,19 +1,22 @@
 """What it takes for several discretisations to share one Brownian path."""
 
 import math
+from collections.abc import Sequence
 
 import firedrake as fd
 import numpy as np
 import ufl
 
-from ..equation.problem import Problem
+from ..equation import AnyProblem, Component
 from ..expressions.data import terminals
 from ..noise import CorrelatedNoise, FourierNoise, ModalNoise, Noise, WhiteNoise, normals
+from ..run.loop import Run
 from ..run.ranks import Ranks
 from ..schemes import Integrator, Scheme
-from ..schemes.base import check_start
+from ..schemes.integrator import check_start
 from ..schemes.memory import plan_batch
-from ..space import discretise
+from ..space import DiscreteComponent
+from ..support.arguments import count_steps
 from ..support.firedrake_types import Mesh
 from .distance import Distance
 
@@ -32,29 +35,41 @@ def check_nested(dts: list[float], finest: float) -> None:
             )
 
 
-def coupled_integrators(
-    ranks: Ranks, scheme: Scheme, runs: list[tuple[Problem, float]], samples: int, t_end: float
-) -> list[Integrator]:
-    """For each problem and dt, if they can share paths. ``samples`` are those of one member."""
-    problems, steps = [scheme.view_of(p) for p, _ in runs], t_end / min(dt for _, dt in runs)
-    lanes, allowance = plan_batch(scheme, problems, samples, steps=steps, comm=ranks.world)
-    finest = max(problems, key=lambda problem: problem.unknowns)
+def coupled_runs(
+    ranks: Ranks,
+    scheme: Scheme,
+    levels: Sequence[tuple[AnyProblem, float]],
+    samples: int,
+    t_end: float,
+) -> list[Run]:
+    """A run for each problem and dt, if they can share paths. Those are drawn at the finest step.
+
+    ``samples`` are those of one member.
+    """
+    spaces = [scheme.discretise(problem) for problem, _ in levels]
+    steps = [count_steps("t_end", t_end, dt) for _, dt in levels]
+    lanes, allowance = plan_batch(scheme, spaces, samples, steps=max(steps), comm=ranks.world)
+    finest = max(spaces, key=lambda each: each.equation.unknowns)
     with ranks.shared_errors():
-        for problem in problems:
-            check_start(problem)
-            if problem.names != finest.names:
+        for discrete in spaces:
+            check_start(discrete)
+            if discrete.equation.names != finest.equation.names:
                 raise ValueError("The levels have different components; give all the same names.")
-            for ours, theirs in zip(problem.parts, finest.parts):
+            for ours, theirs in zip(discrete.components, finest.components):
                 _check_same_noise(ours, theirs)
-        return [scheme.integrator(*run, lanes, allowance) for run in runs]
+        return [
+            Run(Integrator(scheme, discrete, lanes, allowance), dt, count, max(steps) // count)
+            for discrete, (_, dt), count in zip(spaces, levels, steps)
+        ]
 
 
-def _check_same_noise(coarse: Problem, fine: Problem) -> None:
+def _check_same_noise(*both: DiscreteComponent) -> None:
+    coarse, fine = (each.equation for each in both)
     if coarse.dimension != fine.dimension:
         raise ValueError("The problems have different dimensions; all must mesh one domain.")
     memories = [{d.name: d.correlation_time for d in p.drivers} for p in (coarse, fine)]
     for kind in _noises(coarse) | _noises(fine):
-        if memories[0].get(kind) != memories[1].get(kind) or not _same_modes(coarse, fine, kind):
+        if memories[0].get(kind) != memories[1].get(kind) or not _same_modes(kind, *both):
             raise ValueError(
                 f"The {kind} differs between levels, so they would not share a path. Give every "
                 "level the same modes in the same order; one FourierNoise or CorrelatedNoise "
@@ -62,11 +77,12 @@ def _check_same_noise(coarse: Problem, fine: Problem) -> None:
             )
 
 
-def _noises(problem: Problem) -> dict[str, Noise]:
-    return {driver.name: driver.modes for driver in problem.drivers + problem.initial_drivers}
+def _noises(equation: Component) -> dict[str, Noise]:
+    return {driver.name: driver.modes for driver in equation.all_drivers}
 
 
-def _same_modes(coarse: Problem, fine: Problem, kind: str) -> bool:
+def _same_modes(kind: str, *both: DiscreteComponent) -> bool:
+    coarse, fine = (each.equation for each in both)
     ours, theirs = _noises(coarse).get(kind), _noises(fine).get(kind)
     if ours is theirs:
         return True
@@ -87,10 +103,12 @@ def _same_modes(coarse: Problem, fine: Problem, kind: str) -> bool:
     found = np.empty((coarse.quadrature.size, 2))
     ours.synthesis(coarse.quadrature)(mix, found)
     a, b = (
-        discretise(p).basis.to_nodes(discretise(p).basis.project(values))[..., None]
-        for p, values in ((coarse, found), (fine, expected))
+        each.basis.to_nodes(each.basis.project(values))[..., None]
+        for each, values in zip(both, (found, expected))
     )
-    return bool(Distance(coarse.space, fine.space).squared(a, b)[0] <= 0.1**2 * scale)
+    return bool(
+        Distance(coarse.function_space, fine.function_space).squared(a, b)[0] <= 0.1**2 * scale
+    )
 
 
 def _on_mesh(noise: Noise | None, old: Mesh, new: Mesh) -> Noise | None:

@@ -7,23 +7,25 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..equation.problem import Problem, check_problem
+from ..equation import AnyProblem, check_problem, equation_of
 from ..errors import AccuracyWarning, warn_accuracy
 from ..kernels.layout import BatchState, StateLayout
 from ..monitor.drive import missed_impulse
 from ..monitor.figures import DRIVE_LIMIT
 from ..noise import WhiteNoise
+from ..run.batches import RunningBatch
 from ..run.engine import started
 from ..run.ranks import Ranks
-from ..schemes import Scheme, chosen_scheme
+from ..schemes import Scheme, SchemeChoice, chosen_scheme
+from ..space import discretise
 from ..support.agreement import collective, ranks_of
 from ..support.arguments import count_steps, positive_number, whole_number
 from ..support.firedrake_types import Ensemble
 from ..support.limits import highest_degree
 from ..support.parallel import largest, total
 from ..support.types import Array, Seed
-from .coupled_runs import CoupledRuns, Runs
-from .coupling import coupled_integrators
+from .coupled_runs import CoupledRuns
+from .coupling import coupled_runs
 from .references import against_run
 from .study import Study
 
@@ -76,28 +78,30 @@ class Figure:
 class Trials:
     """Runs of one equation, at any degree and number of steps, on shared paths."""
 
-    given: Problem
+    given: AnyProblem
     t_end: float
     samples: int
     seed: Seed | None
     ensemble: Ensemble | None
     progress: bool | None
     deadline: float = math.inf
-    _problems: dict[int, Problem] = field(default_factory=dict)
+    _problems: dict[int, AnyProblem] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         self.ranks = Ranks([check_problem(self.given).mesh], self.ensemble)
         self.t_end = positive_number("t_end", self.t_end)
-        self.samples = whole_number("samples", self.samples, 1) if self.given.is_random else 1
+        self.samples = (
+            whole_number("samples", self.samples, 1) if equation_of(self.given).is_random else 1
+        )
         self.highest_degree = highest_degree(self.given.mesh.ufl_cell().cellname)
-        drivers = self.given.drivers + self.given.initial_drivers
+        drivers = equation_of(self.given).all_drivers
         self.has_white_noise = any(isinstance(d.modes, WhiteNoise) for d in drivers)
         self._problems[self.given.degree] = self.given
 
-    def at(self, degree: int) -> Problem:
+    def at(self, degree: int) -> AnyProblem:
         if degree not in self._problems:
             changes = {"degree": degree}
-            if not self.given.has_default_quadrature:
+            if not equation_of(self.given).has_default_quadrature:
                 more = 2 * max(degree - self.given.degree, 0)
                 changes["quadrature_degree"] = self.given.quadrature.degree + more
             with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
@@ -132,7 +136,7 @@ class Trials:
     def _all_miss_a_drive(self, scheme: Scheme, steps: int, difference: float) -> bool:
         """Whether even the finest run misses much of one, or more than the runs differ by."""
         (_, at_first), (share, at_last) = (
-            missed_impulse(self.given, scheme.drive_times, self.t_end / count, count)
+            missed_impulse(discretise(self.given), scheme.kick_times, self.t_end / count, count)
             for count in (steps, 4 * steps)
         )
         return share > DRIVE_LIMIT or at_last > max(at_first / 2, difference, _ROUND_OFF)
@@ -169,9 +173,9 @@ class Trials:
     ) -> tuple[list[float], float]:
         """Between pairs of runs, over the last one's size; and the seconds of a first run."""
         runs = [(self.at(degree), self.t_end / steps) for degree, steps in levels]
-        views, ranks, stamps = [scheme.view_of(p) for p, _ in runs], self.ranks, list[float]()
+        ranks, stamps = self.ranks, list[float]()
 
-        def statistics(finished: Runs) -> dict[str, Array]:
+        def statistics(finished: RunningBatch) -> dict[str, Array]:
             ends = finished.states
             squares = [measure(ends[i], ends[j]) for measure, (i, j) in zip(measures, pairs)]
             squares.append(total(ranks.space, StateLayout.charges(ends[-1].u)))
@@ -184,24 +188,24 @@ class Trials:
         label = f"degree {levels[0][0]}, {levels[0][1]} steps"
         with started(ranks, label, self.progress) as engine:
             work, own = Study(engine, {}, self.seed), -(-self.samples // ranks.members)
-            integrators = coupled_integrators(ranks, scheme, runs, own, self.t_end)
+            coupled = coupled_runs(ranks, scheme, runs, own, self.t_end)
             with ranks.shared_errors():
-                measures = [against_run(views[i], views[j]) for i, j in pairs]
-            sampler = work.add(CoupledRuns(integrators, work.seed, self.t_end, statistics, watch))
+                measures = [against_run(coupled[i].discrete, coupled[j].discrete) for i, j in pairs]
+            sampler = work.add(CoupledRuns(coupled, statistics, watch))
             sampler.goal, self.seed = self.samples, work.seed
             work.reach_goals(self.deadline)
         *squares, size = sampler.averages.moments["squares"].mean
         step = np.median(np.diff(stamps)) if len(stamps) > 1 else 0.0
-        seconds = largest(ranks.world, step * levels[0][1] / min(own, integrators[0].lanes))
+        seconds = largest(ranks.world, step * levels[0][1] / min(own, coupled[0].integrator.lanes))
         return [math.sqrt(each / size) if each else 0.0 for each in squares], seconds
 
 
 @collective(ranks_of("problem"))
 def estimate_error(
-    problem: Problem,
+    problem: AnyProblem,
     dt: float,
     t_end: float,
-    scheme: str | Scheme | None = None,
+    scheme: SchemeChoice = None,
     *,
     samples: int = 8,
     seed: Seed | None = 0,

@@ -6,12 +6,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..equation.problem import Problem, check_problem
+from ..equation import AnyProblem, check_problem, equation_of
 from ..errors import warn_accuracy
-from ..observables import Observable, can_jump, meter_for, parse_observables
+from ..kernels.layout import BatchState
+from ..observables import Meter, Observable, can_jump, parse_observables
+from ..run.batches import RunningBatch
 from ..run.engine import started
 from ..run.ranks import Ranks
-from ..schemes import BatchState, Scheme, chosen_scheme
+from ..schemes import Scheme, SchemeChoice, chosen_scheme
 from ..statistics.intervals import cautious_variance, samples_to_trust_no_variance
 from ..statistics.moments import Moments
 from ..support.agreement import collective, ranks_of
@@ -19,8 +21,8 @@ from ..support.arguments import count_steps, positive_number, whole_number
 from ..support.firedrake_types import Ensemble
 from ..support.tables import plain_table
 from ..support.types import Array, Clip, PathLike, Seed, SolverParameters
-from .coupled_runs import CoupledRuns, Runs
-from .coupling import coupled_integrators
+from .coupled_runs import CoupledRuns
+from .coupling import coupled_runs
 from .study import CHECKPOINT_KIND, Study
 
 _LEVEL_STRIDE = 2**40  # each level draws from its own range of sample indices
@@ -86,8 +88,8 @@ class _Differences:
         self,
         ranks: Ranks,
         index: int,
-        runs: list[tuple[Problem, float]],
-        observable: str | Callable[[Problem], Observable],
+        runs: list[tuple[AnyProblem, float]],
+        observable: str | Callable[[AnyProblem], Observable],
         t_end: float,
         study: Study,
         scheme: Scheme,
@@ -95,12 +97,12 @@ class _Differences:
         self._index, seed = index, study.seed
         self.problem, self.dt = runs[0]
         ranks.check(self.problem.mesh)
-        integrators = coupled_integrators(ranks, scheme, runs, 64 if index else 256, t_end)
+        coupled = coupled_runs(ranks, scheme, runs, 64 if index else 256, t_end)
         with ranks.shared_errors():
-            self._meters = [meter_for(each.problem, each.lanes) for each in integrators]
+            self._meters = [Meter(each.discrete, each.integrator.lanes) for each in coupled]
             self._wanted = [
                 parse_observables(
-                    p, {"value": observable(p) if callable(observable) else observable}
+                    equation_of(p), {"value": observable(p) if callable(observable) else observable}
                 )
                 for p, _ in runs
             ]
@@ -111,21 +113,21 @@ class _Differences:
                 )
             self._wanted = [{"value": wanted["value"]} for wanted in self._wanted]
             # Also compiles what the observable needs, outside the measured cost.
-            starts = [integrator.start([0], seed) for integrator in integrators]
+            starts = [run.start([0], seed) for run in coupled]
             if (found := self._measure(starts)).shape != (len(runs), 1) or np.iscomplexobj(found):
                 raise ValueError(
                     "multilevel_mean needs a real scalar observable; pick one component or part."
                 )
-        self._can_jump = self.problem.is_random and can_jump(self._wanted[0]["value"])
+        self._can_jump = equation_of(self.problem).is_random and can_jump(self._wanted[0]["value"])
         self.work = sum(problem.unknowns * t_end / dt for problem, dt in runs)
-        task = CoupledRuns(integrators, seed, t_end, self._compare)
+        task = CoupledRuns(coupled, self._compare)
         self.sampler = study.add(task, index * _LEVEL_STRIDE, observables=self._wanted[0])
 
-    def _measure(self, states: list[BatchState]) -> Array:
+    def _measure(self, states: Sequence[BatchState]) -> Array:
         found = (meter(w, state) for meter, w, state in zip(self._meters, self._wanted, states))
         return np.array([values["value"] for values in found])
 
-    def _compare(self, finished: Runs) -> dict[str, Array]:
+    def _compare(self, finished: RunningBatch) -> dict[str, Array]:
         values = self._measure(finished.states)
         difference = values[0] - values[1:].sum(axis=0)
         return {"difference": difference, "unchanged": 1.0 * (difference == 0)}
@@ -153,8 +155,8 @@ class _Differences:
 
 @collective(ranks_of("problems", 0), writes="checkpoint")
 def multilevel_mean(
-    problems: Problem | Sequence[Problem] | Callable[[int], Problem],
-    observable: str | Callable[[Problem], Observable],
+    problems: AnyProblem | Sequence[AnyProblem] | Callable[[int], AnyProblem],
+    observable: str | Callable[[AnyProblem], Observable],
     dt: float,
     t_end: float,
     tolerance: float,
@@ -165,7 +167,7 @@ def multilevel_mean(
     max_levels: int = 10,
     max_samples: int = 10**7,
     cost: str = "time",
-    scheme: str | Scheme | None = None,
+    scheme: SchemeChoice = None,
     pade_degree: int | None = None,
     clip: Clip = True,
     ensemble: Ensemble | None = None,
@@ -210,7 +212,7 @@ def multilevel_mean(
     if isinstance(problems, Sequence):
         max_levels = min(max_levels, whole_number("The number of problems", len(problems), 2))
 
-    def run_at(index: int) -> tuple[Problem, float]:
+    def run_at(index: int) -> tuple[AnyProblem, float]:
         chosen = problems[index] if isinstance(problems, Sequence) else problems
         return check_problem(chosen(index) if callable(chosen) else chosen), dt / refinement**index
 
@@ -241,7 +243,7 @@ def multilevel_mean(
         while True:
             work.reach_goals()
             levels = [sampler.level(cost) for sampler in samplers]
-            bias = _bias(levels, refinement**method.weak_order)
+            bias = _bias(levels, refinement**method.noisy_order)
             # Sampling gets whatever the bias leaves of the tolerance, and at least its own share.
             allowed = tolerance**2 - min(bias**2, _BIAS_SHARE * tolerance**2)
             cautious = _with_unseen_jumps(samplers, levels)

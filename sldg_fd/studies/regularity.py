@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..equation.problem import Problem, check_problem
-from ..kernels.layout import StateLayout
+from ..equation import AnyProblem, check_problem
+from ..kernels.layout import BatchState, StateLayout
 from ..noise.brownian import shared_seed
-from ..observables import meter_for
+from ..run.batches import RunningBatch
 from ..run.engine import started
 from ..run.ranks import Ranks
-from ..schemes import BatchState, Scheme, chosen_scheme
+from ..schemes import SchemeChoice, chosen_scheme
 from ..statistics.peaks import largest_mean, pair_differences
 from ..support.agreement import collective, ranks_of
 from ..support.arguments import count_steps, positive_number, real_array, whole_number
@@ -19,8 +19,8 @@ from ..support.firedrake_types import Ensemble
 from ..support.parallel import total
 from ..support.tables import Rows, plain_table
 from ..support.types import Array, Clip, Seed
-from .coupled_runs import CoupledRuns, Runs
-from .coupling import check_nested, check_sizes, coupled_integrators
+from .coupled_runs import CoupledRuns
+from .coupling import check_nested, check_sizes, coupled_runs
 from .study import Study
 
 _MOST_TIMES = 32
@@ -64,14 +64,14 @@ class RegularityResult:
 
 @collective(ranks_of("problem"))
 def regularity_study(
-    problem: Problem,
+    problem: AnyProblem,
     dts: Iterable[float],
     t_end: float,
     samples: int,
     seed: Seed | None = None,
     *,
     p: float = 1,
-    scheme: str | Scheme | None = None,
+    scheme: SchemeChoice = None,
     pade_degree: int | None = None,
     clip: Clip = True,
     ensemble: Ensemble | None = None,
@@ -102,12 +102,14 @@ def regularity_study(
     samples, seed = whole_number("samples", samples, 2), shared_seed(seed, ranks.world)
     method = chosen_scheme(scheme, clip, [problem], pade_degree=pade_degree)
     runs, share = [(problem, dt) for dt in steps], -(-samples // (2 * ranks.members))
-    integrators = coupled_integrators(ranks, method, runs, share, t_end)
-    meter = meter_for(integrators[0].problem, integrators[0].lanes)
+    coupled = coupled_runs(ranks, method, runs, share, t_end)
+    discrete, kernels = coupled[0].discrete, coupled[0].integrator.kernels
 
     def norms(u: Array) -> Array:
         charge = StateLayout.charges(u)
-        return total(ranks.space, [charge, charge + meter.squared_gradient(u)]) ** p
+        each = zip(discrete.components, kernels.components, discrete.by_component(u))
+        gradient = sum(part.space.squared_gradient(cells, own) for part, cells, own in each)
+        return total(ranks.space, [charge, charge + gradient]) ** p
 
     marks = [set(np.linspace(count, 1, min(count, _MOST_TIMES)).astype(int)) for count in counts]
 
@@ -116,15 +118,15 @@ def regularity_study(
             return None
         return np.array([norms(new.u), norms(new.u - old.u)])[..., : len(new.samples)]
 
-    def statistics(finished: Runs) -> dict[str, Array]:
+    def statistics(finished: RunningBatch) -> dict[str, Array]:
         found = {}
         for level, kind, norm in np.ndindex(len(steps), 2, len(_NORMS)):
-            values = np.array([seen[kind, norm] for run, seen in finished.seen if run == level])
+            values = np.array([seen[kind, norm] for run, seen in finished.findings if run == level])
             found[f"{level} {kind} {norm}"] = values
             found[f"{level} {kind} {norm} differences"] = pair_differences(values)
         return found
 
-    task = CoupledRuns(integrators, seed, t_end, statistics, watch)
+    task = CoupledRuns(coupled, statistics, watch)
     with started(ranks, "regularity", progress) as engine:
         work = Study(engine, {}, seed)
         first, second = work.add(task), work.add(task, samples // 2)

@@ -6,23 +6,27 @@ they are independent of the fast path and can judge any other scheme.
 
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, Protocol, cast
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
 
 import firedrake as fd
 import numpy as np
 
 from .. import forms
-from ..equation.problem import Problem, check_problem
+from ..equation import AnyProblem, Component, check_problem
 from ..errors import ResolutionWarning
 from ..expressions.complex_data import ComplexData
 from ..flows.base import LocalFlow
 from ..flows.loss import Decay
 from ..mesh import spaces
 from ..noise.brownian import shared_seed
-from ..run.stepper import Stepper, StepperWithAreas, TensorStepper, stepper_for
-from ..schemes import Scheme, Tensor, chosen_scheme
-from ..space import discretise
+from ..run.stepper import (
+    Stepper,
+    StepperWithAreas,
+    stepper_for,
+)
+from ..schemes import Scheme, SchemeChoice, Tensor, chosen_scheme
+from ..space import Discretisation, discretise
 from ..support.agreement import collective, ranks_of
 from ..support.arguments import positive_number, whole_number
 from ..support.firedrake_types import Expr, Form, Pair
@@ -81,19 +85,20 @@ class _Walk:
 
     def __init__(
         self,
-        problem: Problem,
+        problem: AnyProblem,
         dt: float,
         steps: int,
         seed: Seed | None,
         every: int,
-        scheme: str | Scheme | MakeStepper | None,
+        scheme: SchemeChoice | MakeStepper,
     ) -> None:
         self.problem, self.dt = check_problem(problem), positive_number("dt", dt)
-        self.scheme = Tensor() if scheme is TensorStepper else scheme
-        if not callable(self.scheme):
-            self.scheme = chosen_scheme(self.scheme, problems=[problem])
-            #: As the scheme discretises it.
-            self.problem = self.scheme.view_of(problem)
+        if callable(scheme):
+            self.scheme: Scheme | MakeStepper = scheme
+            self.discrete = discretise(problem)
+        else:
+            self.scheme = chosen_scheme(scheme, problems=[problem])
+            self.discrete = self.scheme.discretise(problem)
         self.steps = whole_number("steps", steps, 1)
         self.seed = shared_seed(seed, problem.mesh.comm)
         self.every = whole_number("record_every", every, 1)
@@ -102,7 +107,7 @@ class _Walk:
     def start(self) -> AnyStepper:
         if callable(self.scheme):
             return self.scheme(self.problem, dt=self.dt, seed=self.seed)
-        return stepper_for(cast("Scheme", self.scheme), self.problem, self.dt, self.seed)
+        return stepper_for(self.scheme, self.problem, self.dt, self.seed)
 
     def along(
         self, steppers: list[AnyStepper], before: Callable[[], object] = tuple
@@ -139,31 +144,26 @@ def _parts(stepper: AnyStepper) -> list[Expr]:
     return [part for each in _components(stepper) for part in (each.real, each.imag)]
 
 
-def _charge_form(problem: Problem, parts: Iterable[Expr]) -> Form:
-    form = sum(part**2 for part in parts) * problem.quadrature.dx
+def _charge_form(discrete: Discretisation, parts: Iterable[Expr]) -> Form:
+    form = sum(part**2 for part in parts) * discrete.equation.quadrature.dx
     if not fd.assemble(form) > 0:
         raise ValueError("The initial value is zero, so there is nothing to check; give another.")
     return form
 
 
-def _flows(problem: Problem) -> list[LocalFlow]:
-    owners = dict.fromkeys((problem, *problem.parts))
-    return [flow for each in owners for flow in discretise(each).coefficients().flows]
+def _losses(discrete: Discretisation) -> list[LocalFlow]:
+    return [flow for flow in discrete.flows() if not (flow.keeps_charge or flow.is_additive)]
 
 
-def _losses(problem: Problem) -> list[LocalFlow]:
-    return [flow for flow in _flows(problem) if not (flow.keeps_charge or flow.is_additive)]
-
-
-def _uniform_damping(problem: Problem, law: str) -> float:
+def _uniform_damping(discrete: Discretisation, law: str) -> float:
     """The constant γ, with which ``law`` holds for exp(γt) u."""
     rates = list[float]()
-    for part in problem.parts:
-        coefficients = discretise(part).coefficients
+    for component in discrete.components:
+        coefficients = component.coefficients
         decay = coefficients().the(Decay)
-        rates += (0.0, 0.0) if decay is None else decay.extremes(problem.mesh.comm)
+        rates += (0.0, 0.0) if decay is None else decay.extremes(discrete.equation.mesh.comm)
         rates += [np.nan] * coefficients.is_driven(Decay)
-    are_decays = all(isinstance(flow, Decay) for flow in _losses(problem))
+    are_decays = all(isinstance(flow, Decay) for flow in _losses(discrete))
     if are_decays and np.ptp(rates) <= 1e-14 * np.abs(rates).max():
         return max(rates)
     raise ValueError(
@@ -173,8 +173,8 @@ def _uniform_damping(problem: Problem, law: str) -> float:
     )
 
 
-def _refuse_forcing(problem: Problem, law: str) -> None:
-    if any(flow.is_additive for flow in _flows(problem)):
+def _refuse_forcing(discrete: Discretisation, law: str) -> None:
+    if any(flow.is_additive for flow in discrete.flows()):
         raise ValueError(
             f"{law} does not hold on a path with a forcing, a source or a bath, which bring "
             "charge. Check the problem without it, or compare run_ensemble's mean charge with "
@@ -184,14 +184,14 @@ def _refuse_forcing(problem: Problem, law: str) -> None:
 
 @collective(ranks_of("problem"))
 def check_charge(
-    problem: Problem,
+    problem: AnyProblem,
     dt: float,
     steps: int,
     seed: Seed | None = None,
     *,
     record_every: int = 1,
     tolerance: float | None = None,
-    scheme: str | Scheme | MakeStepper | None = None,
+    scheme: SchemeChoice | MakeStepper = None,
 ) -> StructureCheck:
     """Whether ∫|u|² stays constant; by default to 1e-11 per 1,000 steps.
 
@@ -210,27 +210,27 @@ def check_charge(
         >>> assert sl.check_charge(problem, dt=0.01, steps=3, seed=1, scheme="auto")
     """
     walk = _Walk(problem, dt, steps, seed, record_every, scheme)
-    problem = walk.problem
-    _refuse_forcing(problem, "Charge conservation")
-    decay = walk.decay(_uniform_damping(problem, "Charge conservation"))
+    discrete = walk.discrete
+    _refuse_forcing(discrete, "Charge conservation")
+    decay = walk.decay(_uniform_damping(discrete, "Charge conservation"))
     stepper = walk.start()
-    charge = _charge_form(problem, _parts(stepper))
+    charge = _charge_form(discrete, _parts(stepper))
     start = fd.assemble(charge)
     defects = [abs(fd.assemble(charge) / (start * next(decay)) - 1) for _ in walk.along([stepper])]
-    name = "The decay of the charge" if _losses(problem) else "Charge conservation"
+    name = "The decay of the charge" if _losses(discrete) else "Charge conservation"
     return walk.outcome(name, defects, tolerance)
 
 
 @collective(ranks_of("problem"))
 def check_local_balance(
-    problem: Problem,
+    problem: AnyProblem,
     dt: float,
     steps: int,
     seed: Seed | None = None,
     *,
     record_every: int = 1,
     tolerance: float = 1e-10,
-    scheme: str | Scheme | MakeStepper | None = None,
+    scheme: SchemeChoice | MakeStepper = None,
 ) -> StructureCheck:
     """Whether each cell's change of charge in a step equals the paper's flux Φ̂ into it.
 
@@ -251,34 +251,37 @@ def check_local_balance(
         >>> assert sl.check_local_balance(problem, dt=0.01, steps=3, seed=1, scheme="auto")
     """
     walk = _Walk(problem, dt, steps, seed, record_every, scheme)
-    problem = walk.problem
-    _refuse_forcing(problem, "The balance of charge and flux")
-    if _losses(problem):
+    discrete = walk.discrete
+    _refuse_forcing(discrete, "The balance of charge and flux")
+    if _losses(discrete):
         raise ValueError(
             "The balance of charge and flux does not hold under a damping, which takes charge "
             "inside the cells. Check the problem without it, or use check_charge for a constant "
             "one."
         )
-    if any(e.needs_axes for part in discretise(problem).parts for e in part.coefficients.latest):
+    if any(e.needs_axes for part in discrete.components for e in part.coefficients.latest):
         raise ValueError(
             "The paper's flux is that of a fixed dispersion, so it cannot be checked under one "
             "that is noisy or depends on time. Use check_charge."
         )
     if isinstance(walk.scheme, Tensor):
-        if any(part.gauge is not None for part in problem.parts):
+        if any(part.gauge is not None for part in discrete.equation.components):
             raise ValueError(
                 'With a vector potential or a rotation, the flux of scheme="tensor" is the '
                 "paper's only up to the mesh's error. Check the splitting instead."
             )
-        walk.scheme = Tensor(cap=None)
+        walk.scheme = replace(walk.scheme, cap=None)
     stepper, mesh, flows = walk.start(), problem.mesh, list[Array]()
     new, cell = _parts(stepper), fd.TestFunction(spaces.dg_space(mesh, 0))
-    _charge_form(problem, new)
+    _charge_form(discrete, new)
     old = [fd.Function(problem.space) for _ in new]
     before, after = (
-        sum(f**2 for f in parts) * cell * problem.quadrature.dx for parts in (old, new)
+        sum(f**2 for f in parts) * cell * discrete.equation.quadrature.dx for parts in (old, new)
     )
-    watchers = [_flux_watcher(part, cell, flows) if part.moves else None for part in problem.parts]
+    watchers = [
+        _flux_watcher(part, cell, flows) if part.moves else None
+        for part in discrete.equation.components
+    ]
     staged = _components(stepper) if isinstance(stepper, StepperWithAreas) else []
 
     def worst(values: Array) -> float:
@@ -306,9 +309,9 @@ def _by_cell(form: Form) -> Array:
     return np.array(fd.assemble(form).dat.data_ro)
 
 
-def _flux_watcher(problem: Problem, cell: Expr, flows: list[Array]) -> Callable[..., None]:
+def _flux_watcher(problem: Component, cell: Expr, flows: list[Array]) -> Callable[..., None]:
     """For a length of time and a state, it appends the charge that leaves each cell."""
-    r, s = fd.Function(problem.space), fd.Function(problem.space)
+    r, s = fd.Function(problem.function_space), fd.Function(problem.function_space)
     lengths, n = fd.Constant(np.zeros(problem.dimension)), fd.FacetNormal(problem.mesh)("+")
     vectors = spaces.vector_dg_space(problem.mesh, problem.degree)
     q, p, w = fd.Function(vectors), fd.Function(vectors), fd.TestFunction(vectors)
@@ -339,7 +342,7 @@ def _flux_watcher(problem: Problem, cell: Expr, flows: list[Array]) -> Callable[
 
 @collective(ranks_of("problem"))
 def check_symplectic(
-    problem: Problem,
+    problem: AnyProblem,
     dt: float,
     steps: int,
     seed: Seed | None = None,
@@ -347,7 +350,7 @@ def check_symplectic(
     other: ComplexData | Mapping[str, ComplexData] | None = None,
     record_every: int = 1,
     tolerance: float | None = None,
-    scheme: str | Scheme | MakeStepper | None = None,
+    scheme: SchemeChoice | MakeStepper = None,
 ) -> StructureCheck:
     """Whether ω(u, v) = ∫(Re u Im v - Im u Re v) stays constant, relative to |u| |v|.
 
@@ -369,22 +372,27 @@ def check_symplectic(
         >>> assert sl.check_symplectic(problem, dt=0.01, steps=3, seed=1, scheme="auto")
     """
     walk = _Walk(problem, dt, steps, seed, record_every, scheme)
-    problem = walk.problem
-    decay = walk.decay(_uniform_damping(problem, "Symplecticity"))
-    basis, dx = discretise(problem).basis, problem.quadrature.dx
-    others: list[object] = [_modulated(part) for part in problem.parts]
+    discrete = walk.discrete
+    decay = walk.decay(_uniform_damping(discrete, "Symplecticity"))
+    basis, dx = discrete.basis, discrete.equation.quadrature.dx
+    equation = discrete.equation
+    others: list[object] = [_modulated(part) for part in discrete.equation.components]
     if other is not None:
         others = [other]
-        if isinstance(other, Mapping) and set(other) == set(problem.names):
-            others = [other[name] for name in problem.names]
-        elif problem.names:
-            raise TypeError(f"For a system, other must be a dict by {list(problem.names)}.")
-    pairs = (problem.read.pair("other", each, problem.space, problem.quadrature) for each in others)
-    first = discretise(problem).initial_state()
-    second = np.concatenate([basis.project(problem.quadrature.evaluate("other", p)) for p in pairs])
+        if isinstance(other, Mapping) and set(other) == set(equation.names):
+            others = [other[name] for name in equation.names]
+        elif equation.names:
+            raise TypeError(f"For a system, other must be a dict by {list(equation.names)}.")
+    pairs = (
+        equation.read.pair("other", each, problem.space, equation.quadrature) for each in others
+    )
+    first = discrete.initial_state()
+    second = np.concatenate(
+        [basis.project(equation.quadrature.evaluate("other", p)) for p in pairs]
+    )
 
     starts = [first, second]
-    if not all(flow.is_linear for flow in _flows(problem)):
+    if not all(flow.is_linear for flow in discrete.flows()):
         starts = [first + sign * _DIFFERENCE_STEP * v for v in starts for sign in (1, -1)]
         tolerance = 1e-7 if tolerance is None else tolerance
     steppers = [walk.start() for _ in starts]
@@ -394,7 +402,7 @@ def check_symplectic(
     z = [fd.as_vector(_parts(stepper)) for stepper in steppers]
     u, v = z if len(z) == 2 else (z[0] - z[1], z[2] - z[3])
     omega = sum(u[j] * v[j + 1] - u[j + 1] * v[j] for j in range(0, len(u), 2)) * dx
-    start, charges = fd.assemble(omega), [_charge_form(problem, each) for each in (u, v)]
+    start, charges = fd.assemble(omega), [_charge_form(discrete, each) for each in (u, v)]
 
     def defect() -> float:
         # Tangent vectors of a cubic equation can grow, and their round-off with them.
@@ -404,7 +412,7 @@ def check_symplectic(
     return walk.outcome("Symplecticity", [defect() for _ in walk.along(steppers)], tolerance)
 
 
-def _modulated(problem: Problem) -> Pair:
+def _modulated(problem: Component) -> Pair:
     lower, upper = problem.quadrature.box
     phase = fd.dot(fd.Constant(2 * np.pi / (upper - lower)), fd.SpatialCoordinate(problem.mesh))
     a, b = 0.5 * fd.sin(phase + 0.3), 1 + 0.5 * fd.cos(phase + 1.1)

@@ -11,18 +11,18 @@ from ..errors import StorageError
 from ..mesh.node_order import SharedOrder
 from ..noise.brownian import shared_seed
 from ..run.engine import Engine
-from ..run.paused import stored_batches
+from ..run.paused import PausedBatch, read_batches, state_name, stored_batches
 from ..run.queue import SampleQueue
 from ..run.ranks import Ranks
 from ..statistics.moments import Moments
-from ..statistics.samples import SampleSet, shares
+from ..statistics.samples import SampleSet
 from ..storage.checkpoint import Checkpoint
 from ..storage.fingerprints import comparison
 from ..storage.fingerprints.run import RunIdentity, Subject
 from ..storage.identity import identify, obstacles_to_continuing
 from ..storage.spread import NodeReader, Spread, spread_keys
 from ..support.types import PathLike, Seed, Tree
-from .coupled_runs import Averages, CoupledRuns, PausedRuns
+from .coupled_runs import Averages, CoupledRuns
 
 CHECKPOINT_KIND = "study's checkpoint"
 
@@ -31,44 +31,46 @@ class Sampler:
     """The samples of one level, from ``first`` on. ``stored`` is its part of the file ``path``."""
 
     def __init__(
-        self, ranks: Ranks, task: CoupledRuns, first: int, path: PathLike, stored: Tree | None
+        self,
+        ranks: Ranks,
+        task: CoupledRuns,
+        seed: int,
+        first: int,
+        path: PathLike,
+        stored: Tree | None,
     ) -> None:
-        self._ranks, self._task = ranks, task
+        self._ranks = ranks
+        self._spaces = {
+            state_name(n): run.discrete.equation.function_space for n, run in enumerate(task.runs)
+        }
         #: The samples wanted in all, and what those that are finished give on all ranks.
         self.goal, self.averages = 0, Averages()
-        headers, paused = list[Tree](), list[PausedRuns]()
+        begun, paused = list[int](), list[PausedBatch]()
         if stored:
-            done, headers = SampleSet(stored["sample_ranges"]), [*stored["paused"].values()]
+            done = SampleSet(stored["sample_ranges"])
             moments = {name: Moments(len(done), **m) for name, m in stored["moments"].items()}
             self.goal, self.averages = stored["goal"], Averages(done, moments)
             readers = {
-                run: NodeReader(path, keys, task.integrators[int(run)].problem.space)
+                state_name(run): NodeReader(path, keys, self._spaces[state_name(run)])
                 for run, keys in stored.get("node_keys", {}).items()
             }
-        for index, part in shares(
-            [len(h["samples"]) for h in headers], ranks.member, ranks.members
-        ):
-            header, steps = headers[index], headers[index]["steps"].tolist()
-            values = [readers[str(r)](header["states"][str(r)], part) for r in range(len(steps))]
-            paused.append(
-                PausedRuns(header["samples"][part].tolist(), steps, values, header["seconds"])
+            paused = read_batches(
+                stored["paused"], readers.__getitem__, ranks.member, ranks.members
             )
-        begun = SampleSet.of(task.seed, (sample for h in headers for sample in h["samples"]))
-        taken = self.averages.samples + begun
-        self.queue = SampleQueue(
-            ranks, task, task.seed, first, taken, self.averages, Averages(), paused
-        )
+            begun = [sample for header in stored["paused"].values() for sample in header["samples"]]
+        taken = self.averages.samples + SampleSet.of(seed, begun)
+        self.queue = SampleQueue(ranks, task, seed, first, taken, self.averages, Averages(), paused)
 
     @cached_property
     def _orders(self) -> dict[str, SharedOrder]:
-        spaces = enumerate(each.problem.space for each in self._task.integrators)
-        return {f"states/{run}": SharedOrder(space, self._ranks.across) for run, space in spaces}
+        return {
+            name: SharedOrder(space, self._ranks.across) for name, space in self._spaces.items()
+        }
 
     def stored(self, group: str) -> tuple[Tree, dict[str, Spread]]:
         """The names of the datasets begin with ``group``."""
-        queue, averages = self.queue, self.queue.total()
-        own = [*([self._task.suspend(queue.running)] if queue.running else []), *queue.paused]
-        paused, spreads = stored_batches(f"{group}/paused", [p.stored() for p in own], self._orders)
+        averages, own = self.queue.total(), self.queue.unfinished()
+        paused, spreads = stored_batches(f"{group}/paused", own, self._orders.__getitem__)
         for run, order in enumerate(self._orders.values() if spreads else ()):
             spreads[f"{group}/node_keys/{run}"] = spread_keys(order)
         moments = {
@@ -105,16 +107,18 @@ class Study:
         """``measured`` are the members of a ``Subject`` that say what the level measures."""
         runs, stored = dict[str, Tree](), self.stored_levels.get(str(len(self._levels)))
         with self._ranks.shared_errors():
-            if stored and len(stored["runs"]) != len(task.steps):
+            if stored and len(stored["runs"]) != len(task.runs):
                 raise self.refusal("number of levels")
-            for run, each in enumerate(task.integrators if self._engine.file else ()):
-                subject = Subject(each.problem, {"dt": each.dt, **each.parameters}, task.steps[run])
+            for run, each in enumerate(task.runs if self._engine.file else ()):
+                subject = Subject(
+                    each.discrete, {"dt": each.dt, **each.step.parameters}, each.steps
+                )
                 identity = identify(subject := subject if run else replace(subject, **measured))
                 runs[str(run)] = identity.to_tree()
                 theirs = stored and RunIdentity.from_tree(stored["runs"][str(run)])
                 if changed := theirs and obstacles_to_continuing(subject, identity, theirs):
                     raise self.refusal(changed)
-            sampler = Sampler(self._ranks, task, first, self._path, stored)
+            sampler = Sampler(self._ranks, task, self.seed, first, self._path, stored)
         self._levels.append((sampler, runs))
         return sampler
 

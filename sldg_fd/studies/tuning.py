@@ -7,7 +7,7 @@ from collections.abc import Callable, Generator, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 
-from ..equation.problem import Problem
+from ..equation import AnyProblem
 from ..errors import ConvergenceError, warn_accuracy
 from ..mesh import spaces
 from ..schemes import Scheme, Splitting, Tensor, chosen_scheme
@@ -31,7 +31,7 @@ class Tuning:
     """What ``tune`` returns."""
 
     #: The given problem, with the degree that was chosen.
-    problem: Problem
+    problem: AnyProblem
     #: The time step, which divides the final time.
     dt: float
     #: The name of the scheme.
@@ -55,7 +55,7 @@ class Tuning:
 
 @collective(ranks_of("problem"))
 def tune(
-    problem: Problem,
+    problem: AnyProblem,
     t_end: float,
     tolerance: float,
     *,

@@ -108,7 +108,7 @@ def agree(comm: Comm, arguments: Mapping[str, object]) -> None:
         return
     ours = dict[str, object]()
     for name, value in arguments.items():
-        if isinstance(parts := getattr(value, "essentials", None), Mapping):
+        if isinstance(parts := getattr(value, "__essentials__", None), Mapping):
             ours |= {f"{part} in {name}": _summary(each) for part, each in parts.items()}
         else:
             ours[name] = _summary(value)
@@ -152,7 +152,7 @@ def _summary(value: Any) -> object:
         return sorted(map(repr, value))
     if isinstance(value, (list, tuple, range)):
         return list(map(_summary, value))
-    return [type(value).__name__, _summary(getattr(value, "essentials", None))]
+    return [type(value).__name__, _summary(getattr(value, "__essentials__", None))]
 
 
 def _summary_of_ufl(expression: ufl.core.expr.Expr) -> object:

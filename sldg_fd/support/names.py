@@ -28,9 +28,9 @@ def parted(text: str) -> list[str]:
     return [from_key(key) for key in text.split("/") if key]
 
 
-def of_component(component: str, name: str) -> str:
-    """What a system calls something of one of its components."""
-    return f"{component}.{name}"
+def of_component(component: str | None, name: str) -> str:
+    """What an equation calls something of one of its components, which may have no name."""
+    return f"{component}.{name}" if component else name
 
 
 def place_of(name: object, components: Sequence[str]) -> int:

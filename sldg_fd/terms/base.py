@@ -103,7 +103,7 @@ class Term(ABC):
         """The term for a user's value, or None if that value leaves it out."""
 
     @property
-    def essentials(self) -> object:
+    def __essentials__(self) -> object:
         """What the ranks of a call compare."""
         return [self.inputs, [driver.modes for driver in self.noises]]
 

@@ -57,7 +57,7 @@ class Bath:
     temperature = property(lambda self: self._given["temperature"])
     chemical_potential = property(lambda self: self._given["chemical_potential"])
     cutoff = property(lambda self: None if self._cutoff == math.inf else self._cutoff)
-    essentials = property(lambda self: (self._given, self._cutoff))
+    __essentials__ = property(lambda self: (self._given, self._cutoff))
 
     def as_given_now(self) -> "Bath":
         return Bath(**as_given_now(self._given), cutoff=self.cutoff)
@@ -81,7 +81,7 @@ class BathTerm(Term):
             white = WhiteNoise().on(setting.mesh, setting.degree)
             self.noises = (Driver(self.keyword, white, is_complex=True),)
 
-    essentials = property(lambda self: self._bath)
+    __essentials__ = property(lambda self: self._bath)
     cutoff = property(lambda self: self._bath.cutoff)
 
     @classmethod

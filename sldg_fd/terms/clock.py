@@ -3,6 +3,7 @@
 import weakref
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from typing import Self
 
 import firedrake as fd
 
@@ -17,29 +18,38 @@ _LAST_SET: dict[int, float] = {}
 
 
 class Clock:
-    def __init__(self, time: Constant | None) -> None:
-        self.constant = fd.Constant(0.0) if time is None else time
-        if not is_uniform(self.constant):
+    def __init__(self, constants: Iterable[Constant]) -> None:
+        """A system has a Constant for each component. The first one stands for them all."""
+        self.constants = list({id(constant): constant for constant in constants}.values())
+        self.constant = self.constants[0]
+        # Writing to these costs a fraction of ``assign``.
+        self._values = {id(constant): constant.dat.data for constant in self.constants}
+        self._value = self._values[id(self.constant)]
+
+    @classmethod
+    def checked(cls, time: Constant | None) -> Self:
+        """The clock of a user's Constant, or of a new one."""
+        constant = fd.Constant(0.0) if time is None else time
+        if not is_uniform(constant):
             raise TypeError("time must be the scalar Constant that the potential is written in.")
-        self._key = id(self.constant)
-        #: All that hold the time, of which ``constant`` is the first.
-        self.constants = [self.constant]
-        if self._key not in _LAST_SET:
-            _LAST_SET[self._key] = 0.0
-            weakref.finalize(self.constant, _LAST_SET.pop, self._key)
-        self._value = self.constant.dat.data  # steps write here, at a fraction of assign's cost
-        if self.now not in (0.0, _LAST_SET[self._key]):
+        if id(constant) not in _LAST_SET:
+            _LAST_SET[id(constant)] = 0.0
+            weakref.finalize(constant, _LAST_SET.pop, id(constant))
+        clock = cls([constant])
+        if clock.now not in (0.0, _LAST_SET[id(constant)]):
             raise ValueError(
-                f"time holds {self.now}, but runs start at 0. Start from Constant(0.0), and "
+                f"time holds {clock.now}, but runs start at 0. Start from Constant(0.0), and "
                 "write t + t0 in the data to shift it."
             )
+        return clock
 
     @property
     def now(self) -> float:
         return float(self._value.flat[0])
 
     def set(self, t: float) -> None:
-        self._value[...] = _LAST_SET[self._key] = t
+        for key, value in self._values.items():
+            value[...] = _LAST_SET[key] = t
 
     @contextmanager
     def at(self, t: float) -> Iterator[None]:
@@ -61,32 +71,18 @@ class Clock:
         return lambda: in_time()(self.now)
 
     def was_moved(self, t: float) -> bool:
-        """Whether the user set the Constant, to a value other than ``t``."""
-        return self.now != _LAST_SET[self._key] and abs(self.now - t) > 1e-9 * abs(t)
+        """Whether the user has set a Constant to a value other than ``t``."""
+        return any(
+            value.flat[0] != _LAST_SET[key] and abs(value.flat[0] - t) > 1e-9 * abs(t)
+            for key, value in self._values.items()
+        )
 
     def drives(self, expressions: Iterable[Expr]) -> bool:
-        return any(t is self.constant for t in terminals(expressions, type(self.constant)))
-
-
-class SharedClock(Clock):
-    """It sets the clocks of all components. The first one's Constant stands for them all."""
-
-    def __init__(self, clocks: Sequence[Clock]) -> None:
-        self._clocks = list({clock._key: clock for clock in clocks}.values())
-        self.constant, self._value = clocks[0].constant, clocks[0]._value
-        self.constants = [clock.constant for clock in self._clocks]
-
-    def set(self, t: float) -> None:
-        for clock in self._clocks:
-            clock.set(t)
-
-    def was_moved(self, t: float) -> bool:
-        return any(clock.was_moved(t) for clock in self._clocks)
-
-    def drives(self, expressions: Iterable[Expr]) -> bool:
-        return any(clock.drives(given) for given in [list(expressions)] for clock in self._clocks)
+        """Whether any of the expressions depends on the time."""
+        return any(id(each) in self._values for each in terminals(expressions, fd.Constant))
 
     def unified(self, expression: Expr) -> Expr:
-        """With ``constant`` in place of the others."""
-        keys = {clock._key for clock in self._clocks}
-        return rewritten(expression, lambda node: self.constant if id(node) in keys else None)
+        """The expression with ``constant`` in place of the other Constants."""
+        return rewritten(
+            expression, lambda node: self.constant if id(node) in self._values else None
+        )

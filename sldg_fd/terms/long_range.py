@@ -71,7 +71,7 @@ class Poisson(Interaction):
 
     strength = property(lambda self: self.inputs[0])
     screening = property(lambda self: self._screening)
-    essentials = property(lambda self: (self.strength, self.screening))
+    __essentials__ = property(lambda self: (self.strength, self.screening))
 
     def response(self, quadrature: Quadrature) -> Response:
         strength, shift = real_number("strength", value_of(self.strength)), self.screening**2
@@ -255,7 +255,7 @@ class LongRange(Term):
         setting.refuse_time(cls.keyword, value.reads)
         return cls(value)
 
-    essentials = property(lambda self: self.interaction)
+    __essentials__ = property(lambda self: self.interaction)
 
     def evaluator(self, quadrature: Quadrature) -> Callable[[], DensityTurn]:
         return lambda: DensityTurn(None, responses=(self.interaction.response(quadrature),))

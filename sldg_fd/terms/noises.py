@@ -31,7 +31,7 @@ class NoiseTerm(Term):
         self.driver = Driver(self.keyword, noise, *kind, memory)
         self.noises = (self.driver,)
 
-    essentials = property(lambda self: (self.noise, self.phase, self.driver.correlation_time))
+    __essentials__ = property(lambda self: (self.noise, self.phase, self.driver.correlation_time))
 
     @classmethod
     def checked(cls, value: object, setting: Setting) -> Self | None:

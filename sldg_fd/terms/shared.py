@@ -21,7 +21,6 @@ from ..support.firedrake_types import Expr
 from ..support.parallel import largest
 from ..support.types import Array, Fingerprint
 from .base import Probe, Setting, Term
-from .clock import SharedClock
 from .local_function import LocalFunction, symbol
 
 #: Data of time is also checked at these times, since much of it vanishes at 0.
@@ -39,7 +38,6 @@ def real_vector(name: str, values: Sequence[object], setting: Setting) -> Expr:
         else:
             parts += split_complex(name, value) if hasattr(value, "ufl_shape") else [value, 0.0]
     checked = [real_scalar(name, part, setting.mesh) for part in parts]
-    assert isinstance(setting.clock, SharedClock)
     # Zeros stay as they are, so that a sparse matrix gives short formulas.
     kept = [0.0 if isinstance(p, numbers.Real) and not p else c for p, c in zip(parts, checked)]
     return setting.clock.unified(ufl.as_vector(kept))
@@ -57,7 +55,7 @@ class SharedTerm(Term):
         self.inputs, self._clock = self.function.inputs, setting.clock
         self.is_driven = setting.clock.drives(self.inputs)
 
-    essentials = property(lambda self: self.function.expression)
+    __essentials__ = property(lambda self: self.function.expression)
 
     def quadrature_degree(self, degree: int) -> int:
         return 0 if self.is_linear else 4 * degree

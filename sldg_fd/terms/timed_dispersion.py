@@ -37,7 +37,7 @@ class TimedDispersion(Dispersion):
             if c is not time and not isinstance(c, Called)
         )
 
-    essentials = property(lambda self: self._given)
+    __essentials__ = property(lambda self: self._given)
 
     @classmethod
     def checked(cls, value: object, setting: Setting) -> Self | None:

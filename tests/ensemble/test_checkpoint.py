@@ -18,12 +18,12 @@ from helpers import (
     child_environment,
     distance,
     generic_problem,
+    is_assembled,
     line_problem,
     python_command,
 )
 
 import sldg_fd as sl
-from sldg_fd.space import is_assembled
 
 
 @pytest.fixture(scope="module")
@@ -34,7 +34,7 @@ def uninterrupted():
 def steps_saved(path):
     with h5py.File(path) as file:
         group = file["sldg_fd"]
-        begun = sum(len(c["samples"]) * c.attrs["tick"] for c in group["cohorts"].values())
+        begun = sum(len(c["samples"]) * c["steps"][...].sum() for c in group["cohorts"].values())
         return begun + group.attrs["samples"] * group["parameters"].attrs["steps"]
 
 

@@ -13,7 +13,8 @@ from sldg_fd.ensemble.finished import FinishedSamples
 from sldg_fd.ensemble.running.batch_runner import BatchRunner
 from sldg_fd.noise import BrownianPath
 from sldg_fd.observables import Meter
-from sldg_fd.schemes.midpoint import MidpointIntegrator
+from sldg_fd.schemes import Integrator
+from sldg_fd.schemes.midpoint import MidpointSolve
 from sldg_fd.storage.checkpoint import Checkpoint
 
 #: Each is made to fail after it has done its work, so that every side effect has happened.
@@ -21,8 +22,8 @@ STAGES = [
     (BatchRunner, "fresh"),
     (BatchRunner, "resume"),
     (BrownianPath, "normals"),
-    (MidpointIntegrator, "_step"),
-    (MidpointIntegrator, "advance"),
+    (MidpointSolve, "move"),
+    (Integrator, "advance"),
     (Meter, "__call__"),
     (CellBasis, "to_nodes"),
     (CellBasis, "nodal_density"),

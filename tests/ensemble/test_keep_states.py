@@ -10,6 +10,7 @@ from helpers import (
     advance,
     assert_same_result,
     box_mesh,
+    component_of,
     cut_after,
     distance,
     fields,
@@ -19,6 +20,7 @@ from helpers import (
 
 import sldg_fd as sl
 from sldg_fd.ensemble.running.batch_runner import BatchRunner
+from sldg_fd.terms import Forcing
 
 
 def driven(mesh):
@@ -136,7 +138,11 @@ def test_refusals(problem, tmp_path):
         with pytest.raises(ValueError, match=message):
             run(problem, t_end, **options)
     with pytest.raises(ValueError, match="another.*potential"):
-        run(line_problem(initial=2.5, forcing=problem.forcing), 0.2, extend=kept)
+        run(
+            line_problem(initial=2.5, forcing=component_of(problem).term(Forcing).noise),
+            0.2,
+            extend=kept,
+        )
 
 
 @pytest.mark.parallel(2)

@@ -3,7 +3,7 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from helpers import TWO_PI, advance, assert_same_result, box_mesh, line_problem, phase
+from helpers import TWO_PI, advance, assert_same_result, box_mesh, component_of, line_problem, phase
 
 import sldg_fd as sl
 
@@ -83,7 +83,7 @@ def test_a_jump_through_quadrature_points_is_decided_exactly():
         np.testing.assert_allclose(column, numeric(x, y), atol=1e-12, err_msg=name)
 
     def run(problem):
-        step = problem.potential
+        step = component_of(problem).potential
         own = {
             "weighted": sl.DensityIntegral(step),
             "form": step * problem.real * problem.quadrature.dx,

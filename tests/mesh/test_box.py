@@ -6,17 +6,15 @@ import pytest
 from helpers import box_mesh, distort, graded_box
 
 import sldg_fd as sl
-from sldg_fd.space import discretise
 
 
 def on_axes(mesh, degree=2, **options):
-    return sl.Tensor().view_of(sl.Problem(mesh, degree, 1.0, **options))
+    return sl.Tensor().discretise(sl.Problem(mesh, degree, 1.0, **options)).space
 
 
-def check_positions(problem):
-    kinetic = discretise(problem).kinetic
-    for axis, at, x in zip(problem.box.axes, kinetic.positions, problem.quadrature.points.T):
-        np.testing.assert_allclose(axis.points(problem.degree + 1)[at], x, atol=1e-13)
+def check_positions(space):
+    for axis, at, x in zip(space.box.axes, space.positions, space.equation.quadrature.points.T):
+        np.testing.assert_allclose(axis.points(space.basis.side)[at], x, atol=1e-13)
 
 
 @pytest.mark.parallel([1, 3])

@@ -12,6 +12,7 @@ from helpers import (
     advance,
     assert_same_result,
     box_mesh,
+    component_of,
     distort,
     generic_problem,
     values,
@@ -78,16 +79,19 @@ def test_against_continuous_elements(name):
     for boundary, free in (("neumann", slice(None)), ("dirichlet", inner)):
         expected = lowest(*(matrix[free][:, free] for matrix in matrices))
         problem = sl.Problem(mesh, 2, 1.0, boundary=boundary, flux_direction=direction)
-        found = lowest(owned_rows(discretise(problem).kinetic.stiffness))
+        found = lowest(owned_rows(discretise(problem).space.stiffness))
         np.testing.assert_allclose(found, expected, rtol=0.05, atol=1e-8)
         penalised = name.startswith(("polar", "shaken")) and not mesh.ufl_cell().is_simplex
-        assert (problem.penalised_facets is not None) == penalised
+        assert (component_of(problem).penalised_facets is not None) == penalised
 
 
 @pytest.mark.parametrize("cell", ["quadrilateral", "hexahedron"])
 def test_meshes_without_such_cells_get_no_penalty(cell):
     problem = generic_problem(distort(box_mesh(cell, 3)), 1)
-    assert problem.penalised_facets is None and discretise(problem).kinetic.squares.penalty is None
+    assert (
+        component_of(problem).penalised_facets is None
+        and discretise(problem).space.squares.penalty is None
+    )
 
 
 def test_the_order_in_the_maximum_norm_on_a_polar_ring():

@@ -9,6 +9,7 @@ from helpers import (
     advance,
     assert_same_result,
     box_mesh,
+    component_of,
     distance,
     fields,
     generic_problem,
@@ -104,7 +105,10 @@ def test_otherwise_means_all_walls_that_are_not_named():
             short = sl.Problem(mesh, 1, 1.0, boundary={2: first, "otherwise": rest})
             spelt_out = sl.Problem(mesh, 1, 1.0, boundary=dict.fromkeys(markers, rest) | {2: first})
             probe = fd.exp(phase(mesh, (0.1, 0.2, 0.3)))
-            areas = [fd.assemble(p.walls.over_dirichlet(probe, 4)) for p in (short, spelt_out)]
+            areas = [
+                fd.assemble(component_of(p).walls.over_dirichlet(probe, 4))
+                for p in (short, spelt_out)
+            ]
             assert areas[0] == pytest.approx(areas[1], rel=1e-13)
 
 
@@ -149,4 +153,6 @@ def test_walls_without_any_marker():
     with pytest.raises(ValueError, match="the walls with no marker"):
         sl.Problem(bare, 1, 1.0, boundary={1: "neumann"})
     problem = sl.Problem(bare, 1, 1.0, boundary={1: "neumann", "otherwise": "dirichlet"})
-    assert fd.assemble(problem.walls.over_dirichlet(fd.Constant(1), 4)) == pytest.approx(3)
+    assert fd.assemble(
+        component_of(problem).walls.over_dirichlet(fd.Constant(1), 4)
+    ) == pytest.approx(3)

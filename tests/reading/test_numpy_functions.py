@@ -8,6 +8,7 @@ import types
 import firedrake as fd
 import numpy as np
 import pytest
+from helpers import component_of
 from scipy import special
 from scipy.interpolate import CubicSpline, interp1d
 
@@ -72,7 +73,7 @@ def in_place(x, y):
 )
 def test_a_field_has_numpys_values(function):
     problem = sl.Problem(square(), 3, 1.0, function)
-    found = problem.quadrature.evaluate("Q", [problem.potential])[:, 0]
+    found = problem.quadrature.evaluate("Q", [component_of(problem).potential])[:, 0]
     np.testing.assert_allclose(found, function(*problem.quadrature.points.T.copy()), atol=1e-13)
 
 
@@ -388,4 +389,6 @@ def test_a_constant_that_ufl_folds_away():
         x[0] + (2.5 * x[0]).dx(1),
     ):
         rule = (problem := sl.Problem(square(), 3, 1.0, potential)).quadrature
-        np.testing.assert_allclose(rule.evaluate("Q", [problem.potential]), rule.points[:, :1])
+        np.testing.assert_allclose(
+            rule.evaluate("Q", [component_of(problem).potential]), rule.points[:, :1]
+        )

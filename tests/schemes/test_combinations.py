@@ -157,7 +157,7 @@ def change_in(problem, scheme):
     waves = [lambda *x, k=k: np.exp(1j * k * (x[0] - 2 * x[-1])) for k in (0, 0.5, -1)]
     wanted = {"moments": sl.Overlap(waves)}
     result = sl.run_ensemble(problem, DT, T_END, 1, 1, scheme=scheme, observables=wanted)
-    moments = result.mean["a.moments" if problem.names else "moments"]
+    moments = result.mean["a.moments" if isinstance(problem, sl.System) else "moments"]
     return moments[-1] - moments[0]
 
 

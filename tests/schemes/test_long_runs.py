@@ -6,7 +6,7 @@ import pytest
 from helpers import advance, box_mesh, complex_values, distance, fields, phase
 
 import sldg_fd as sl
-from sldg_fd.schemes.kicks import DRIFTS
+from sldg_fd.schemes.composition import HIGH_ORDER_STRANG
 from sldg_fd.schemes.rational import phase_at_zero, saturating_roots
 
 ATOMS = {"dispersion": -0.5}
@@ -118,7 +118,7 @@ def test_without_the_cap_it_runs_away(scheme):
 def test_the_saturating_phase_follows_the_exact_one_and_levels_off(degree, cap):
     def turned(exact):
         found = np.zeros_like(exact)
-        for share in DRIFTS:
+        for share in HIGH_ORDER_STRANG.drifts:
             roots = saturating_roots(degree, share * cap, 1.0)
             factors = [
                 (z.conjugate() + 1j * share * exact) / (z - 1j * share * exact) for z in roots

@@ -8,16 +8,17 @@ from helpers import (
     assert_same_result,
     box_mesh,
     generic_problem,
+    is_assembled,
     line_problem,
     run_python,
 )
 
 import sldg_fd as sl
 from sldg_fd.kernels import layout
-from sldg_fd.schemes import Midpoint, Splitting
+from sldg_fd.schemes import Integrator, Midpoint, Splitting
 from sldg_fd.schemes.memory import estimate_bytes, plan_batch
 from sldg_fd.solvers import Allowance
-from sldg_fd.space import is_assembled
+from sldg_fd.space import discretise
 
 SCHEME = Midpoint()
 
@@ -31,9 +32,10 @@ def test_a_job_that_cannot_fit_is_refused_before_assembly():
 
 def test_the_batch_shrinks_to_fit_the_budget():
     problem = generic_problem(box_mesh("quadrilateral", 32))
-    _, kept, sample = estimate_bytes(SCHEME, problem)
+    _, kept, sample = estimate_bytes(SCHEME, discretise(problem))
     sizes = [
-        plan_batch(SCHEME, [problem], 64, memory_budget=kept + n * sample)[0] for n in (100, 5, 1)
+        plan_batch(SCHEME, [discretise(problem)], 64, memory_budget=kept + n * sample)[0]
+        for n in (100, 5, 1)
     ]
     assert sizes == [8, 4, 1]
 
@@ -52,8 +54,8 @@ def run(problem):
 degree = 1 if cell == "hexahedron" else 2
 run(generic_problem(box_mesh(cell, min(16, cells // 2)), degree))
 problem = generic_problem(box_mesh(cell, cells), degree)
-assembly, kept, sample = estimate_bytes(chosen_scheme(scheme), problem)
-kept += monitor_bytes(chosen_scheme(scheme), problem)
+assembly, kept, sample = estimate_bytes(chosen_scheme(scheme), chosen_scheme(scheme).discretise(problem))
+kept += monitor_bytes(chosen_scheme(scheme), chosen_scheme(scheme).discretise(problem))
 before = psutil.Process().memory_info().rss
 run(problem)
 # Not getrusage, whose peak starts from that of the parent process.
@@ -83,7 +85,9 @@ def test_factors_are_kept_only_where_they_fit_and_pay():
     problem = generic_problem(box_mesh("tetrahedron", 5), 1)
 
     def solver(**allowance):
-        return Splitting().integrator(problem, 0.1, 8, Allowance(**allowance)).solver
+        return (
+            Integrator(Splitting(), discretise(problem), 8, Allowance(**allowance)).step(0.1).solver
+        )
 
     assert solver().method == "kept factors"
     assert "kept factors" not in (solver(spare_bytes=1e7).method, solver(sample_steps=1).method)

@@ -11,6 +11,7 @@ from helpers import (
     advance,
     assert_same_result,
     box_mesh,
+    component_of,
     distance,
     distort,
     fields,
@@ -180,7 +181,7 @@ def test_structure_over_1000_steps(check, make, dt):
 def test_structure_with_a_cubic_term(cell):
     problem = small_problem(cell, nonlinearity=-1.0)
     assert sl.check_charge(problem, 0.01, 1000, 1, record_every=250, **SPLITTING).defect < 1e-11
-    assert sl.check_symplectic(problem, 0.01, 25, 1, scheme=sl.SplittingStepper)
+    assert sl.check_symplectic(problem, 0.01, 25, 1, scheme="splitting")
     assert sl.check_local_balance(problem, 0.01, 5, 1, record_every=2, **SPLITTING)
 
 
@@ -285,7 +286,7 @@ def test_the_time_step_error_has_the_right_order():
     mesh, t = box_mesh("interval", 16), fd.Constant(0.0)
     problem = generic_problem(mesh, 5, 0.01, potential=3 * fd.cos(phase(mesh) - 3 * t), time=t)
     coarse = sl.run_ensemble(problem, 0.04, 0.4, 64, 1, 100, time_step_error=True, **SPLITTING)
-    quiet = generic_problem(mesh, 5, potential=problem.potential, noise=None, time=t)
+    quiet = generic_problem(mesh, 5, potential=component_of(problem).potential, noise=None, time=t)
     ends = [
         sl.run_ensemble(quiet, dt, 0.4, 1, **SPLITTING).mean["energy"][-1] for dt in (0.04, 0.001)
     ]

@@ -51,7 +51,7 @@ def randomised(stepper):
 def exact_flow(problem, stepper, t):
     """exp(itK) of the stepper's state, for the K that is assembled on the whole mesh."""
     discrete = discretise(problem)
-    stiffness = owned_rows(discrete.kinetic.stiffness).toarray()
+    stiffness = owned_rows(discrete.space.stiffness).toarray()
     start = discrete.basis.read(*fields(stepper)) @ [1, 1j]
     return discrete.basis.to_dofs() @ scipy.linalg.expm(1j * t * stiffness) @ start
 
@@ -178,7 +178,7 @@ def test_the_structure_holds(box):
         problem, 0.02, 5000, 1, record_every=1000, tolerance=1e-11, scheme="auto"
     )
     assert sl.check_symplectic(problem, 0.02, 10, 1, scheme=sl.Tensor(cap=2.0))
-    assert sl.check_local_balance(problem, 0.02, 2, 1, scheme=sl.TensorStepper)
+    assert sl.check_local_balance(problem, 0.02, 2, 1, scheme="tensor")
 
 
 def test_the_order_in_space():

@@ -21,7 +21,6 @@ from helpers import (
 )
 
 import sldg_fd as sl
-from sldg_fd.space.kinetic import Kinetic
 
 QUIET = pytest.mark.filterwarnings("error::sldg_fd.errors.ResolutionWarning")
 
@@ -207,9 +206,9 @@ def test_every_layout_gives_the_same_answer(shape):
 
 
 def test_nothing_is_assembled_on_the_box(monkeypatch):
-    dimensions, assemble = [], Kinetic._assemble
+    dimensions, gradient = [], sl.forms.gradient
     monkeypatch.setattr(
-        Kinetic, "_assemble", lambda k, p: dimensions.append(p.dimension) or assemble(k, p)
+        sl.forms, "gradient", lambda p, *a: dimensions.append(p.dimension) or gradient(p, *a)
     )
     settings = {"observables": ["momentum", "gradient", "peak"], "time_step_error": True}
     sl.run_ensemble(walled(), 0.02, 0.04, 2, 1, scheme="tensor", **settings)

@@ -9,41 +9,34 @@ from helpers import (
     advance,
     box_mesh,
     check_in_ensembles_and_checkpoints,
+    is_assembled,
     line_problem,
     resumed_study,
     values,
 )
 
 import sldg_fd as sl
-from sldg_fd.schemes import Drift, Stage
-from sldg_fd.space import is_assembled
+from sldg_fd.kernels.layout import StateLayout
+from sldg_fd.run.loop import Run
+from sldg_fd.schemes import Drift, Integrator
+from sldg_fd.space import discretise
 from sldg_fd.space.matrices import owned_rows
-
-
-class Product(Stage):
-    def __init__(self, layout, matrix):
-        self.layout, self.matrix = layout, matrix
-
-    def move(self, u, out):
-        out[...] = self.layout.from_complex(self.matrix @ self.layout.as_complex(u))
 
 
 class Exact(Drift):
     order, parameters = math.inf, {"drift": "exact"}
 
-    def stages(self, integrator, lengths, allowance):
-        energies, waves = np.linalg.eigh(
-            owned_rows(integrator.discrete.kinetic.stiffness).toarray()
-        )
-        matrices = (waves * np.exp(1j * length * energies) @ waves.T for length in lengths)
-        return [[Product(integrator.layout, matrix)] for matrix in matrices]
+    def over(self, length, space, effects):
+        energies, waves = np.linalg.eigh(owned_rows(space.stiffness).toarray())
+        matrix = waves * np.exp(1j * length * energies) @ waves.T
+        return lambda u: matrix @ u
 
 
 class Still(Exact):
     """Of an equation without its Laplacian."""
 
-    def stages(self, integrator, lengths, allowance):
-        return [[Product(integrator.layout, np.eye(integrator.layout.unknowns))] for _ in lengths]
+    def over(self, length, space, effects):
+        return lambda u: u
 
 
 SCHEME = sl.Splitting(drift=Exact())
@@ -75,19 +68,17 @@ def test_ensembles_checkpoints_and_studies(tmp_path):
 def test_nothing_is_assembled_unless_a_drift_asks():
     mesh = box_mesh("interval", 16)
     problem = sl.Problem(mesh, 2, 1.0, fd.Constant(3.0))
-    integrator = sl.Splitting(drift=Still()).integrator(problem, 0.1, 1)
-    start = integrator.start([0], 1)
-    before = integrator.layout.as_complex(start.u)
-    after = integrator.layout.as_complex(integrator.advance(start, {}).u)
+    run = Run(Integrator(sl.Splitting(drift=Still()), discretise(problem), 1), 0.1)
+    start = run.start([0], 1)
+    before, after = (StateLayout.as_complex(each.u) for each in (start, run.advance(start, {})[0]))
     np.testing.assert_allclose(after, np.exp(-0.3j) * before, atol=1e-14)
     assert not is_assembled(problem)
 
 
 def test_a_drift_that_loses_charge_is_an_error():
     class Leaky(Exact):
-        def stages(self, integrator, lengths, allowance):
-            matrix = 0.999 * np.eye(integrator.layout.unknowns)
-            return [[Product(integrator.layout, matrix)] for _ in lengths]
+        def over(self, length, space, effects):
+            return lambda u: 0.999 * u
 
     with pytest.raises(sl.ConvergenceError, match="changed the charge"):
         sl.SplittingStepper(line_problem(), 0.01, drift=Leaky()).advance()

@@ -8,12 +8,14 @@ from helpers import (
     box_mesh,
     check_in_ensembles_and_checkpoints,
     complex_values,
+    component_of,
     line_problem,
     registered,
     resumed_study,
 )
 
 import sldg_fd as sl
+from sldg_fd.ensemble.result import outcome_of
 from sldg_fd.flows.base import LocalFlow
 from sldg_fd.noise.drivers import Driver, Path
 from sldg_fd.terms import Term
@@ -57,7 +59,7 @@ def test_a_uniform_state_follows_the_terms_own_motion(scheme):
     problem = sl.Problem(box_mesh("interval", 16), 2, 1j, shaking=0.7)
     stepper, path = (
         STEPPERS[scheme](problem, 0.01, 3, 5),
-        Path(problem.drivers, 3, [5], fd.COMM_SELF),
+        Path(component_of(problem).drivers, 3, [5], fd.COMM_SELF),
     )
     draws = np.array([path.draws(step)["shaking"][0, 0] for step in range(6)])
     for _ in draws:
@@ -87,7 +89,7 @@ def test_ensembles_checkpoints_and_studies(scheme, order, tmp_path):
     mode = fd.sin(fd.SpatialCoordinate(mesh)[0])
     problem, other = (sl.Problem(mesh, 2, 1.0, 2 * mode, shaking=s * mode) for s in (1.0, 1.1))
     result = check_in_ensembles_and_checkpoints(problem, scheme, tmp_path, {"problem": other})
-    assert result.identity.is_random and result.stderr["charge"][-1] > 0
+    assert outcome_of(result).identity.is_random and result.stderr["charge"][-1] > 0
     study = resumed_study(problem, scheme, tmp_path / "study.h5")
     assert study.predicted_order == order and study.order == pytest.approx(order, abs=0.3)
     with pytest.raises(ValueError, match="shaking differs between levels"):

@@ -6,8 +6,7 @@ import pytest
 from helpers import CELLS, DIMENSIONS, TWO_PI, advance, box_mesh, distance, fields
 
 import sldg_fd as sl
-from sldg_fd.states import descent, inverses
-from sldg_fd.states.hamiltonian import Hamiltonian
+from sldg_fd.space import mesh_space
 
 TOWNES_CHARGE = 11.70090  # of ΔR - R + R³ = 0 in 2D (Weinstein, 1983)
 
@@ -54,7 +53,7 @@ def test_it_stands_still_and_has_the_measured_energy(line):
 
 @pytest.mark.parametrize("cell", CELLS)
 def test_a_box_on_every_cell_type(cell, monkeypatch):
-    monkeypatch.setattr(inverses, "_MOST_FACTORISED", 0)
+    monkeypatch.setattr("sldg_fd.space.mesh_space._MOST_FACTORISED", 0)
     dimension = DIMENSIONS[cell]
     mesh = box_mesh(cell, 8, np.pi, periodic=False)
     state = sl.ground_state(sl.Problem(mesh, 1 if dimension == 3 else 2, 1.0, boundary="dirichlet"))
@@ -63,12 +62,12 @@ def test_a_box_on_every_cell_type(cell, monkeypatch):
 
 
 def test_a_large_3d_mesh_is_not_factorised(monkeypatch):
-    monkeypatch.setattr(inverses, "_MOST_FACTORISED", 0)
+    monkeypatch.setattr("sldg_fd.space.mesh_space._MOST_FACTORISED", 0)
     mesh = box_mesh("hexahedron", 8, np.pi, periodic=False)
-    hamiltonian = Hamiltonian(sl.Problem(mesh, 1, 1.0, boundary="dirichlet"), linear=False)
-    balance = hamiltonian.balance(hamiltonian.project(hamiltonian.initial[:, 0]))
-    preconditioner = descent._Preconditioner(hamiltonian, balance)
-    assert preconditioner._inverse._pc.getMGCoarseSolve().getPC().getType() == "gamg"
+    made, make = [], mesh_space._preconditioner
+    monkeypatch.setattr(mesh_space, "_preconditioner", lambda *a: made.append(make(*a)) or made[-1])
+    sl.ground_state(sl.Problem(mesh, 1, 1.0, boundary="dirichlet"))
+    assert {pc.getMGCoarseSolve().getPC().getType() for pc in made} == {"gamg"}
 
 
 def test_collapse_is_refused_and_the_same_charge_below_it_is_not():

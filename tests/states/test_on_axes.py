@@ -3,10 +3,9 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from helpers import box_mesh, distance, fields, graded_box
+from helpers import box_mesh, component_of, distance, fields, graded_box, is_assembled
 
 import sldg_fd as sl
-from sldg_fd.space import is_assembled
 from sldg_fd.states import on_axes
 
 
@@ -43,7 +42,7 @@ def test_the_oscillator_and_a_condensate_in_3d():
     assert ground.residual < 1e-10 and not is_assembled(problem)
     # The virial theorem: 2 kinetic - 2 trap + 3 interaction = 0.
     interaction = ground.chemical_potential - ground.hamiltonian
-    in_the_trap = fd.assemble(problem.potential * ground.real**2 * fd.dx(degree=16))
+    in_the_trap = fd.assemble(component_of(problem).potential * ground.real**2 * fd.dx(degree=16))
     kinetic = ground.hamiltonian - in_the_trap - interaction
     assert 2 * kinetic + 3 * interaction == pytest.approx(2 * in_the_trap, rel=1e-4)
 

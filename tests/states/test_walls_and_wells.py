@@ -6,7 +6,7 @@ import pickle
 import firedrake as fd
 import numpy as np
 import pytest
-from helpers import STEPPERS, advance, box_mesh, distance, fields, phase
+from helpers import STEPPERS, advance, box_mesh, component_of, distance, fields, phase
 
 import sldg_fd as sl
 
@@ -77,7 +77,9 @@ def test_a_path_beside_a_hard_wall_is_that_beside_a_dirichlet_wall(scheme):
 def test_the_local_balance_holds_across_a_turned_flux():
     mesh, x = line(40, -2, 2)
     problem = sl.Problem(mesh, 3, fd.exp(1j * x), fd.conditional(abs(x) > 1, 1e6, 0), **ATOMS)
-    assert problem.hard_walls is not None and sl.check_local_balance(problem, 1e-6, 3, 1)
+    assert component_of(problem).hard_walls is not None and sl.check_local_balance(
+        problem, 1e-6, 3, 1
+    )
 
 
 @pytest.mark.parametrize("centre", [0, 10, -31])

@@ -1,6 +1,7 @@
 """Stored work is known for its own problem's, and for no other's."""
 
 import math
+from dataclasses import replace
 
 import firedrake as fd
 import numpy as np
@@ -12,6 +13,8 @@ from helpers import (
 )
 
 import sldg_fd as sl
+from sldg_fd.ensemble.result import outcome_of
+from sldg_fd.storage import legacy
 
 
 def test_another_drive_is_another_problem(tmp_path):
@@ -166,8 +169,16 @@ def test_format_1_in_a_merge_does_not_let_two_problems_in(tmp_path):
         sl.Problem(mesh, 2, 1.0, field(mesh, beside_a_wall(phase(mesh), n))) for n in (1, 1, 2)
     ]
     parts = [sl.run_ensemble(p, 0.01, 0.0, 2, seed) for seed, p in enumerate(problems)]
-    parts[0].identity.fingerprint.clear()
-    parts[0].identity.older["format_2"].clear()
+    outcome = outcome_of(parts[0])
+    assert not outcome.identity.older["format_1"]  # new work does not carry those
+    then = legacy.comparable_with(
+        replace(outcome.identity, fingerprint={}), outcome.recall(), outcome.identity
+    )
+    then = replace(then, fingerprint={}, older=then.older | {"format_2": {}})
+    parts[0] = sl.EnsembleResult(replace(outcome, identity=then, recall=None))
+    parts[1].save(tmp_path / "new.h5")
+    with pytest.raises(ValueError, match="Result 0 is of format 1.*extend=old"):
+        sl.merge_results([parts[0], sl.load_result(tmp_path / "new.h5")])
     with pytest.raises(ValueError, match="another potential"):
         sl.merge_results([sl.merge_results(parts[:2]), parts[2]])
     with pytest.raises(ValueError, match="another potential"):

@@ -24,7 +24,7 @@ def test_a_failed_or_mistyped_continuation(shared_path):
     with cut_after(30, BatchRunner, "advance"):
         run(80.0, checkpoint=path)
     with pytest.MonkeyPatch.context() as patch:
-        patch.delattr(BatchRunner, "advance")  # no step may be needed
+        patch.setattr(BatchRunner, "advance", None)  # no step may be needed
         assert_same_result(run(0.04, checkpoint=path), finished)
     assert_same_result(run(0.08, checkpoint=path), longer)
     run(0.8, checkpoint=path)

@@ -92,7 +92,7 @@ def test_a_changed_bit_in_a_field_is_found(tmp_path):
     with cut_after(9, BatchRunner, "advance"):
         run(problem, checkpoint=path, batch_size=4)
     good = path.read_bytes()
-    for name in ("cohorts/0/states", "fields/density/m2", "node_keys/solution"):
+    for name in ("cohorts/0/nodal/state_0", "fields/density/m2", "node_keys/solution"):
         with h5py.File(path) as file:
             place = file["sldg_fd"][name].id.get_offset() + 95
         path.write_bytes(good[:place] + bytes([good[place] ^ 128]) + good[place + 1 :])

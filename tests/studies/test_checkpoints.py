@@ -8,7 +8,7 @@ import pytest
 from helpers import box_mesh, cut_after, line_problem, plane_wave, run_python
 
 import sldg_fd as sl
-from sldg_fd.schemes.base import Integrator
+from sldg_fd.schemes import Integrator
 
 pytestmark = pytest.mark.filterwarnings("ignore::sldg_fd.errors.AccuracyWarning")
 NOISE = sl.FourierNoise.power_law(2 * np.pi, amplitude_decay=2, total_variance=0.5, modes=2)

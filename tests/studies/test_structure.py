@@ -2,7 +2,7 @@
 
 import firedrake as fd
 import pytest
-from helpers import FourField, box_mesh, distort, generic_problem, line_problem
+from helpers import FourField, box_mesh, component_of, distort, generic_problem, line_problem
 
 import sldg_fd as sl
 from sldg_fd import forms
@@ -21,7 +21,7 @@ class Variant(FourField):
         nu, omega, alpha, beta = fd.TestFunctions(self.unknown.function_space())
         theta = fd.Constant(self.theta)
         r, s = theta * r_new + (1 - theta) * self.real, theta * s_new + (1 - theta) * self.imag
-        weight, dx = dt * problem.potential + increment, problem.quadrature.dx
+        weight, dx = dt * component_of(problem).potential + increment, problem.quadrature.dx
 
         def divergence(f, v):
             return fd.dot(self.side(problem, f), fd.jump(v, n)) * fd.dS - fd.dot(f, fd.grad(v)) * dx

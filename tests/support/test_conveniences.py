@@ -7,7 +7,7 @@ import firedrake as fd
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from helpers import box_mesh, line_problem
+from helpers import box_mesh, component_of, line_problem
 from PIL import Image
 from scipy.special import erf
 
@@ -47,7 +47,7 @@ def test_a_box_has_its_bounds_cells_and_periods(periodic):
     assert seam_shifts(mesh).any(axis=0).tolist() == list(periodic)
     walls = [2 * a + side for a, joined in enumerate(periodic) if not joined for side in (1, 2)]
     problem = sl.Problem(mesh, 0, 1, boundary=dict.fromkeys(walls, "neumann") or None)
-    assert problem.has_walls == bool(walls)
+    assert component_of(problem).has_walls == bool(walls)
 
 
 @pytest.mark.parametrize(
@@ -96,7 +96,7 @@ def in_place(x, y):
 )
 def test_a_numpy_function_is_a_field(function):
     problem = sl.Problem(plane(), 2, 1, function, boundary="neumann")
-    found = problem.quadrature.evaluate("Q", [problem.potential])[:, 0]
+    found = problem.quadrature.evaluate("Q", [component_of(problem).potential])[:, 0]
     np.testing.assert_allclose(found, np.vectorize(function)(*problem.quadrature.points.T), 1e-9)
 
 

@@ -8,6 +8,7 @@ from helpers import box_mesh, line_problem, run_python
 
 import sldg_fd as sl
 from sldg_fd.schemes import memory
+from sldg_fd.space import discretise
 from sldg_fd.support import limits
 
 LARGE = """
@@ -63,7 +64,7 @@ def test_the_reach_of_petscs_indices(monkeypatch):
         line_problem(100)
     with pytest.raises(ValueError, match="matrix entries on a rank"):
         sl.MidpointStepper(line_problem(30), 0.01)
-    assert memory.plan_batch(sl.MidpointStepper(problem, 0.01)._scheme, [problem], 64)[0] == 4
+    assert memory.plan_batch(sl.Midpoint(), [discretise(problem)], 64)[0] == 4
 
 
 def test_the_budget_follows_ulimit():

@@ -18,7 +18,6 @@ from helpers import (
 
 import sldg_fd as sl
 from sldg_fd.ensemble.running.batch_runner import BatchRunner
-from sldg_fd.schemes.systems import SystemIntegrator
 
 NAMES = "up", "down/2"
 
@@ -99,7 +98,7 @@ def test_one_pass_for_all_turns_is_the_same_as_one_for_each(terms, monkeypatch):
     for coupling in (None, [[0, 1], [1, 0]]):
         system = sl.System(dict(zip(NAMES, parts)), coupling, [[1, 2], [2, 0]])
         with monkeypatch.context() as patch:
-            patch.setattr(SystemIntegrator, "_joined", lambda self, cross, flows: flows)
+            patch.setattr("sldg_fd.schemes.split_step.fused", lambda flows, layering: flows)
             apart = run(system, scheme="tensor")
         assert_same(run(system, scheme="tensor"), apart)
 

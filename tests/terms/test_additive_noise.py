@@ -150,7 +150,7 @@ def test_a_forcing_without_a_table_is_the_same(monkeypatch):
 def test_white_modes_are_orthonormal_and_may_multiply():
     problem = generic_problem(distort(box_mesh("quadrilateral", 5)), noise=sl.WhiteNoise(0.3))
     modes = np.empty((problem.quadrature.size, problem.modes))
-    discretise(problem).coefficients().noises["noise"](np.eye(problem.modes), modes)
+    discretise(problem).components[0].coefficients().noises["noise"](np.eye(problem.modes), modes)
     gram = modes.T * problem.quadrature.weights @ modes
     np.testing.assert_allclose(gram, 0.3 * np.eye(problem.space.dim()), atol=1e-13)
     assert len(set(problem.noise.labels)) == problem.modes

@@ -3,7 +3,7 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from helpers import box_mesh, phase
+from helpers import box_mesh, component_of, phase
 
 import sldg_fd as sl
 from sldg_fd.expressions.separation import separated
@@ -30,10 +30,10 @@ def test_values_follow_the_time_and_the_data(name):
     f = fd.Function(fd.FunctionSpace(mesh, "DG", 1)).interpolate(fd.cos(phase(mesh)))
     make, is_separable = DRIVES[name]
     problem = sl.Problem(mesh, 2, 1.0, make(phase(mesh), t, c, f), time=t)
-    assert (not separated(problem.potential, t).rest) == is_separable
+    assert (not separated(component_of(problem).potential, t).rest) == is_separable
     whole, ours = (
-        problem.quadrature.evaluator("Q", [problem.potential]),
-        discretise(problem).coefficients,
+        problem.quadrature.evaluator("Q", [component_of(problem).potential]),
+        discretise(problem).components[0].coefficients,
     )
     for change in (
         lambda: t.assign(0.3),

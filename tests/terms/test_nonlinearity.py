@@ -12,6 +12,7 @@ from helpers import (
     assert_same_result,
     box_mesh,
     complex_values,
+    component_of,
     distance,
     fields,
     line_problem,
@@ -19,7 +20,6 @@ from helpers import (
 from scipy.integrate import quad
 
 import sldg_fd as sl
-from sldg_fd.cells.kernels import CellKernels
 from sldg_fd.flows.turns import DensityTurn
 from sldg_fd.space import discretise
 
@@ -65,10 +65,10 @@ def test_a_law_with_a_kink_and_fields_in_it():
         -3.5 * np.pi, rel=1e-5
     )
     u = np.repeat(discretise(problem).initial_state()[..., None], 8, axis=2)
-    kernels = CellKernels(discretise(problem).basis, 8)
-    primitives = kernels.for_law(discretise(problem).coefficients().the(DensityTurn).law).primitive(
-        u
-    )
+    kernels = discretise(problem).space.kernels(8)
+    primitives = kernels.for_law(
+        discretise(problem).components[0].coefficients().the(DensityTurn).law
+    ).primitive(u)
     np.testing.assert_allclose(primitives, 7 * np.pi, rtol=1e-5)
 
 
@@ -92,7 +92,7 @@ def test_a_linear_law_is_the_cubic_term_and_a_field_may_scale_that(scheme):
             mesh,
             2,
             problems[0].initial,
-            problems[0].potential,
+            component_of(problems[0]).potential,
             problems[0].noise,
             nonlinearity=field,
         )

@@ -7,7 +7,8 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 from sldg_fd.mesh import spaces
-from sldg_fd.schemes import chosen_scheme
+from sldg_fd.run.loop import Run
+from sldg_fd.schemes import Integrator, chosen_scheme
 from sldg_fd.solvers import Allowance
 from sldg_fd.space import discretise
 
@@ -33,18 +34,20 @@ class Ldg:
         mesh = "{} cells, degree {}, ".format(*self.resolution) if self.resolution else ""
         return mesh + (f"Padé {self.pade_degree}, " if self.pade_degree else "")
 
-    def _integrator(self, case, steps, lanes):
+    def _run(self, case, steps, lanes):
         scheme = chosen_scheme(self.scheme, False, pade_degree=self.pade_degree)
         problem, allowance = case.problem(self.resolution), Allowance(sample_steps=case.job * steps)
-        return scheme, scheme.integrator(problem, case.t_end / steps, lanes, allowance)
+        return scheme, Run(
+            Integrator(scheme, scheme.discretise(problem), lanes, allowance), case.t_end / steps
+        )
 
     def nodal(self, case, steps):
         """The final values, (cells, nodes, samples)."""
-        scheme, integrator = self._integrator(case, steps, case.samples)
-        problem, basis = integrator.problem, integrator.discrete.basis
-        state = integrator.start(range(case.samples), SEED)
+        scheme, run = self._run(case, steps, case.samples)
+        problem, basis = run.discrete.equation, run.discrete.basis
+        state = run.start(range(case.samples), SEED)
         for draws in case.draws(steps, problem.modes):
-            state = integrator.advance(
+            state, _ = run.advance(
                 state, {"noise": draws[: problem.modes * (1 + scheme.uses_areas)]}
             )
         values = basis.to_nodes(state.u)
@@ -67,14 +70,14 @@ class Ldg:
         made, timed = [], min(steps, _TIMED_STEPS if case.box else 4)
 
         def walk(count):
-            scheme, integrator = made[-1]
-            path = scheme.path(integrator.problem, SEED, range(lanes))
-            state = integrator.start(range(lanes), SEED)
+            scheme, run = made[-1]
+            path = run.path(SEED, range(lanes))
+            state = run.start(range(lanes), SEED)
             for step in range(count):
-                state = integrator.advance(state, path.draws(step))
+                state, _ = run.advance(state, path.draws(step))
 
         # The first step may change the solver.
-        set_up = seconds(lambda: (made.append(self._integrator(case, steps, lanes)), walk(1)))
+        set_up = seconds(lambda: (made.append(self._run(case, steps, lanes)), walk(1)))
         (stepping,) = best_of(_REPEATS[case.box and case.box[0]], lambda: walk(timed))
         return max(set_up - stepping / timed, 0) / case.job + stepping * steps / timed / lanes
 

@@ -8,7 +8,8 @@ import numpy as np
 
 import sldg_fd as sl
 from sldg_fd.mesh.box import Axis
-from sldg_fd.space import discretise
+from sldg_fd.run.loop import Run
+from sldg_fd.schemes import Integrator
 
 from ..markdown import table
 from .box_cases import BARRIER, CONDENSATE_2D, CONDENSATE_3D, FINEST, SMOOTH
@@ -41,11 +42,12 @@ class Tensor:
 
     def solve(self, case, steps):
         """A function from points along each axis to the final values there."""
-        integrator = sl.Tensor().integrator(self._problem(case), case.t_end / steps, case.samples)
-        state = integrator.start(range(case.samples), SEED)
-        for draws in case.draws(steps, integrator.problem.modes):
-            state = integrator.advance(state, {"noise": draws})
-        kinetic, side = discretise(integrator.problem).kinetic, self.degree + 1
+        discrete = sl.Tensor().discretise(self._problem(case))
+        run = Run(Integrator(sl.Tensor(), discrete, case.samples), case.t_end / steps)
+        state = run.start(range(case.samples), SEED)
+        for draws in case.draws(steps, discrete.equation.modes):
+            state, _ = run.advance(state, {"noise": draws})
+        kinetic, side = discrete.space, self.degree + 1
         values = np.zeros([*(side * count for count in self.cells), case.samples], complex)
         values[tuple(kinetic.positions)] = state.u[:, 0] + 1j * state.u[:, 1]
 

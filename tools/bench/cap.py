@@ -6,6 +6,8 @@ import firedrake as fd
 import numpy as np
 
 import sldg_fd as sl
+from sldg_fd.run.loop import Run
+from sldg_fd.schemes import Integrator
 
 from ..markdown import table
 from .box_cases import CONDENSATE_2D, CONDENSATE_3D
@@ -30,10 +32,10 @@ ROWS = {
 
 
 def final_states(case, problem, scheme, steps):
-    integrator = scheme.integrator(problem, case.t_end / steps, case.samples)
-    state = integrator.start(range(case.samples), SEED)
+    run = Run(Integrator(scheme, scheme.discretise(problem), case.samples), case.t_end / steps)
+    state = run.start(range(case.samples), SEED)
     for draws in case.draws(steps, problem.modes):
-        state = integrator.advance(state, {"noise": draws})
+        state, _ = run.advance(state, {"noise": draws})
     return state.u
 
 

@@ -149,7 +149,7 @@ def against_the_estimate(workload, scheme, saving):
     with tempfile.TemporaryDirectory() as folder:
         warm_up(workload, scheme=scheme, checkpoint=Path(folder, "small.h5"))
         problem, times = workload.problem(), DT * np.arange(workload.steps + 1)
-        assembly, kept, sample = estimate_bytes(method, problem, len(times))
+        assembly, kept, sample = estimate_bytes(method, method.discretise(problem), len(times))
         estimate, before = max(assembly, kept + workload.samples * sample), resident()
         options = {
             "batch_size": workload.samples,

@@ -31,7 +31,7 @@ def counts(problem, batch, scheme):
     """Each kernel's floating-point operations and least bytes moved, for one call."""
     basis, points = discretise(problem).basis, problem.quadrature.size
     n, nb = basis.size, basis.block
-    packed, entries = n * (nb + 1) / 2, discretise(problem).kinetic.stiffness.getInfo()["nz_used"]
+    packed, entries = n * (nb + 1) / 2, discretise(problem).space.stiffness.getInfo()["nz_used"]
     coupling, product = entries * 2 / 3, 4 * (entries + n * nb)
     per_sample = {
         "multiplier_blocks": (points * nb * (nb + 2), 8 * (points + packed), 8 * points),

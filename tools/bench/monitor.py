@@ -12,16 +12,12 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from queue import SimpleQueue
-from types import SimpleNamespace
 from unittest import mock
 
 import numpy as np
 
-from sldg_fd.run import stepper
-
 import sldg_fd as sl
-from sldg_fd.ensemble.running import batch_runner
-from sldg_fd.monitor import Readings
+from sldg_fd.monitor import Monitor, Readings
 
 from ..markdown import table
 from .workloads import DT, LINE, QUADRILATERALS, SEED, ensemble_run
@@ -48,19 +44,30 @@ RUNS = [
 TERMS = {"linear": {}, "driven": {"driven": True}, "cubic": {"nonlinearity": -1.0}}
 
 
-def no_monitor(integrator, *_):
-    return SimpleNamespace(integrator=integrator, history_rows=5)
+class NoMonitor(Monitor):
+    def __init__(self, integrator, *_):
+        self.components = integrator.discrete.components
 
 
 class NoTrack:
-    def __init__(self, monitor, state, history, is_first):
-        self.advance, self._history = monitor.integrator.advance, history
+    def __init__(self, monitor, state, memory, is_first):
+        self.memory = memory
 
-    def read(self, old, new, insist=False):
-        return None
+    def before(self, *_):
+        pass
+
+    after = take = before
 
     def settle(self):
-        return self._history, Readings()
+        return Readings()
+
+
+STAND_INS = {
+    "run.stepper.Monitor": NoMonitor,
+    "run.stepper.Track": NoTrack,
+    "ensemble.running.batch_runner.Monitor": NoMonitor,
+    "ensemble.running.observers.Track": NoTrack,
+}
 
 
 def run_of(scheme, workload, samples, components, steps, terms):
@@ -84,10 +91,8 @@ def serve(core):
     for row, terms, steps, is_watched in map(json.loads, sys.stdin):
         run = run_of(*RUNS[row][:-1], steps, TERMS[terms])
         with ExitStack() as patches:
-            for module in () if is_watched else (stepper, batch_runner):
-                patches.enter_context(
-                    mock.patch.multiple(module, Monitor=no_monitor, Track=NoTrack)
-                )
+            for target, stand_in in () if is_watched else STAND_INS.items():
+                patches.enter_context(mock.patch(f"sldg_fd.{target}", stand_in))
             started = time.process_time()
             run()
             print(time.process_time() - started, flush=True)

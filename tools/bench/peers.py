@@ -11,6 +11,7 @@ from scipy import fft
 
 import sldg_fd as sl
 from sldg_fd import forms
+from sldg_fd.equation import only_component
 from sldg_fd.mesh import spaces
 from sldg_fd.space.matrices import owned_rows
 
@@ -82,7 +83,9 @@ class Careful:
             for axis in np.eye(problem.dimension)
         ]
         stiffness = sum(d.T @ inverse @ d for d in gradients)
-        potential = _assembled(forms.mass(problem, problem.potential * u, v))
+        potential = _assembled(
+            forms.mass(problem, only_component(problem, "A peer").potential * u, v)
+        )
         return mass, dt / 2 * (potential - (stiffness + stiffness.T) / 2)
 
     def __init__(self, problem, matrices, start, method):

@@ -9,6 +9,7 @@ import firedrake as fd
 import numpy as np
 
 import sldg_fd as sl
+from sldg_fd.equation import equation_of
 from sldg_fd.schemes import chosen_scheme
 from sldg_fd.studies.convergence import _Sampling, _study
 
@@ -29,7 +30,10 @@ class Case:
 
     def true_error(self, problem, dt, scheme):
         reference = self.exact or (self.problem(2).replace(degree=problem.degree + 3), dt / 16)
-        method, samples = chosen_scheme(scheme, problems=[problem]), 16 if problem.is_random else 1
+        method, samples = (
+            chosen_scheme(scheme, problems=[problem]),
+            16 if equation_of(problem).is_random else 1,
+        )
         sampling = _Sampling(self.t_end, samples, 5, method, None, False, None, 60)
         study = _study("dt", [dt], 2, [(problem, dt)], reference, sampling)
         return study.errors[0] / study.solution_norm

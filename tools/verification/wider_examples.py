@@ -21,7 +21,7 @@ def _compared(problem, noisy, grid, starts, diffusivities, local, duration, step
     if noisy is not None:
         assert np.isfinite(sl.run_ensemble(noisy, **options).mean["charge"]).all()
     ends = sl.run_ensemble(problem, **options).state(0)
-    ends = ends.values() if problem.names else [ends]
+    ends = ends.values() if isinstance(problem, sl.System) else [ends]
     found = np.array([sl.on_grid(end, grid.x[0].shape)[1] for end in ends])
     start = [each(*grid.x) + 0 * grid.x[0] for each in starts]
     exact = grid.integrated(start, diffusivities, local, duration, 4 * steps)

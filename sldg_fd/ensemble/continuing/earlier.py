@@ -1,6 +1,5 @@
 """The work that a run goes on from: a checkpoint's, or a finished result's."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from itertools import groupby
@@ -9,6 +8,7 @@ from operator import itemgetter
 import numpy as np
 
 from ...mesh.node_order import NodeTransfer, node_keys
+from ...run.paused import PausedBatch, read_batches
 from ...run.ranks import Ranks
 from ...statistics.samples import SampleSet, share, shares
 from ...storage.fingerprints.run import RunIdentity
@@ -16,11 +16,10 @@ from ...storage.spread import NodeReader
 from ...support.firedrake_types import FunctionSpace
 from ...support.parallel import anywhere, same_ranks, total
 from ...support.types import PathLike, Tree
-from ..fields.nodal_files import read_batches, read_sums
+from ..fields.nodal_files import read_sums
 from ..fields.sums import FieldSums, space_of
 from ..finished import FinishedSamples
-from ..result import EnsembleResult
-from ..unfinished import UnfinishedBatch
+from ..outcome import Outcome
 
 
 @dataclass(frozen=True)
@@ -28,8 +27,8 @@ class Share:
     """What one member takes over, on its own nodes. Only the first one takes the fields."""
 
     fields: FieldSums = field(default_factory=dict)
-    unfinished: list[UnfinishedBatch] = field(default_factory=list)
-    final_states: list[UnfinishedBatch] = field(default_factory=list)
+    unfinished: list[PausedBatch] = field(default_factory=list)
+    final_states: list[PausedBatch] = field(default_factory=list)
     #: Samples without a state, that the fields count before some slot: (seed, samples, that slot).
     restarts: list[tuple[int, list[int], int]] = field(default_factory=list)
 
@@ -63,7 +62,7 @@ def from_checkpoint(path: PathLike, tree: Tree, ranks: Ranks) -> EarlierWork:
                 name: NodeReader(path, tree["node_keys"][name], spaces[name]) for name in wanted
             }
             unfinished, final = (
-                read_batches(group, readers["solution"], ranks.member, ranks.members)
+                read_batches(group, lambda name: readers["solution"], ranks.member, ranks.members)
                 for group in (tree["cohorts"], tree["final_states"] if with_states else {})
             )
             return Share({} if ranks.member else read_sums(tree, readers), unfinished, final)
@@ -75,12 +74,12 @@ def from_checkpoint(path: PathLike, tree: Tree, ranks: Ranks) -> EarlierWork:
         finished,
         finished.samples + begun,
         tree["biased"],
-        sum(math.prod(header["states"].shape[1:]) for header in headers),
+        sum(each.row_size for header in headers for each in header.get("nodal", {}).values()),
         load,
     )
 
 
-def from_result(result: EnsembleResult, ranks: Ranks) -> EarlierWork:
+def from_result(result: Outcome, ranks: Ranks) -> EarlierWork:
     """The result may be on any layout of these ranks. The copy that has the first rank counts."""
     ahead = sorted(result.fields.ahead.tolist())
     begun = result.finished.samples + SampleSet((seed, s, s + 1) for seed, s, _ in ahead)
@@ -104,22 +103,26 @@ def from_result(result: EnsembleResult, ranks: Ranks) -> EarlierWork:
         }
         return {} if ranks.member or not len(begun) else moved
 
-    def final_states(space: FunctionSpace) -> list[UnfinishedBatch]:
+    def final_states(space: FunctionSpace) -> list[PausedBatch]:
         held, taken = result.fields.final_states, []
-        gives = giver >= 0 and result.mesh.comm.rank == 0
-        if total(ranks.world, gives * sum(len(batch.samples) for batch in held)) != result.samples:
+        gives = giver >= 0 and result.fields.mesh.comm.rank == 0
+        if total(ranks.world, gives * sum(len(batch.samples) for batch in held)) != len(
+            result.finished.samples
+        ):
             raise ValueError(
                 "The result to extend has its final states on other ranks than this run's; save "
                 "it, and load it on these."
             )
-        alike = same_ranks(result.comm, ranks.world) and same_ranks(result.mesh.comm, ranks.space)
+        alike = same_ranks(result.comm, ranks.world) and same_ranks(
+            result.fields.mesh.comm, ranks.space
+        )
         if not anywhere(ranks.world, not alike):
             move = NodeTransfer(
                 node_keys(result.fields.spaces["solution"]), node_keys(space), ranks.space
             )
             return [batch.moved(move) for batch in held]
         own = [
-            (giver, i, batch.header(), batch.states.shape[1:3])
+            (giver, i, batch.header(), {name: v.shape[1:-1] for name, v in batch.nodal.items()})
             for i, batch in enumerate(held)
             if gives
         ]
@@ -129,13 +132,17 @@ def from_result(result: EnsembleResult, ranks: Ranks) -> EarlierWork:
             for place, part in shares(
                 [len(entry[2]["samples"]) for entry in every], taker, ranks.members
             ):
-                member, index, header, width = every[place]
+                member, index, header, widths = every[place]
                 if member not in moves:
                     moves[member] = transfer("solution", space, member, taker)
-                none = np.zeros((0, *width, part.stop - part.start))
-                states = moves[member](held[index].states[..., part] if giver == member else none)
+                nodal = {
+                    name: np.zeros((0, *width, part.stop - part.start))
+                    for name, width in widths.items()
+                }
+                nodal = held[index].select(part).nodal if giver == member else nodal
+                arrived = {name: moves[member](nodal[name]) for name in widths}
                 if ranks.member == taker:
-                    taken.append(UnfinishedBatch.of(header, part, states))
+                    taken.append(PausedBatch.of(header, part, arrived.__getitem__, arrived))
         return taken
 
     def load(spaces: dict[str, FunctionSpace], with_states: bool) -> Share:

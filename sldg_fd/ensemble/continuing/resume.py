@@ -4,16 +4,20 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 
+import numpy as np
+
 from ...errors import StorageError
 from ...noise.brownian import shared_seed
+from ...run.paused import PausedBatch
 from ...run.ranks import Ranks
 from ...storage.checkpoint import Checkpoint
 from ...storage.fingerprints.run import Subject
 from ...storage.identity import identify, obstacles_to_continuing
 from ...support.arguments import whole_number
+from ..fields.sums import with_fields
 from ..finished import FinishedSamples
 from ..request import Continuation, Request
-from ..result import EnsembleResult
+from ..result import EnsembleResult, outcome_of
 from ..schedule import Schedule
 from .earlier import EarlierWork, Share, from_checkpoint, from_result
 
@@ -24,7 +28,7 @@ def earlier_work(
     """The checkpoint's content, or else that of ``extend``."""
     if checkpoint is not None and (tree := checkpoint.read_up_to(steps)) is not None:
         return from_checkpoint(checkpoint.source, tree, ranks)
-    return None if extend is None else from_result(extend, ranks)
+    return None if extend is None else from_result(outcome_of(extend), ranks)
 
 
 def chosen_paths(
@@ -93,7 +97,7 @@ def check_continuation(
     if extend is None and held.seeds == [seed]:
         needed = held.ranges[-1][2] - first
     elif extend is not None:
-        for other_seed, start, stop in extend.finished.samples.ranges:
+        for other_seed, start, stop in outcome_of(extend).finished.samples.ranges:
             if held.unused(other_seed, start, 1)[0].start < stop:
                 raise kind(f"{label} does not hold the samples of the result to extend. {remedy}")
     if request.goal.samples < needed:
@@ -114,8 +118,21 @@ def with_a_later_end(
         if s in new.field_steps
     }
     fields = {(name, slots[slot]): m for (name, slot), m in share.fields.items() if slot in slots}
-    unfinished = [batch.rescheduled(old, new) for batch in share.final_states + share.unfinished]
+    unfinished = [_rescheduled(batch, old, new) for batch in share.final_states + share.unfinished]
     readings = earlier.finished.readings.squeezed(old.steps / new.steps)
     finished = replace(no_samples, readings=readings, solvers=earlier.finished.solvers)
     restarts = [(seed, ids, sum(s < slot for s in slots)) for seed, ids, slot in share.restarts]
     return replace(earlier, finished=finished), Share(fields, unfinished, [], restarts)
+
+
+def _rescheduled(batch: PausedBatch, old: Schedule, new: Schedule) -> PausedBatch:
+    """The earlier field times of ``new`` are among those of ``old``."""
+    # The last record is what stopped samples keep, and the others overwrite.
+    rows = np.arange(new.records)
+    rows[rows > old.steps // old.record_every] = old.records - 1
+    records = {name: values[:, rows] for name, values in batch.memory["records"].items()}
+    wanted = np.isin(old.field_steps, new.field_steps)
+    if "fields" in batch.nodal:
+        batch = with_fields(batch, wanted[batch.first_slot :][: batch.nodal["fields"].shape[1]])
+    first_slot = int(wanted[: batch.first_slot].sum())
+    return replace(batch, memory=batch.memory | {"records": records}, first_slot=first_slot)

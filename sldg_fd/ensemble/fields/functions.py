@@ -15,15 +15,13 @@ from mpi4py import MPI
 from ...expressions.data import computed
 from ...mesh import spaces
 from ...mesh.node_order import NodeTransfer, SharedOrder, node_keys
-from ...run.paused import stored_batches
+from ...run.paused import PausedBatch, read_batches, state_name, stored_batches
 from ...statistics.moments import Moments
 from ...storage.result_file import read_result, write_result
 from ...storage.spread import NodeReader, spread_keys
 from ...support.firedrake_types import Function, FunctionSpace, Mesh
 from ...support.parallel import same_ranks, shared_errors, total
 from ...support.types import Comm, Indices, PathLike, Tree
-from ..unfinished import UnfinishedBatch
-from .nodal_files import read_batches
 from .sums import FieldSums, field_names, space_of
 
 _STATISTICS = ("mean", "variance")
@@ -35,7 +33,7 @@ class Fields:
     spaces: dict[str, FunctionSpace]
     moments: FieldSums
     #: With ``keep_states``: this member's share of the samples.
-    final_states: tuple[UnfinishedBatch, ...] = ()
+    final_states: tuple[PausedBatch, ...] = ()
     #: Kept samples that have not reached a later end, but count at the field times before a slot:
     #: rows of (seed, sample, that slot).
     ahead: Indices = field(default_factory=lambda: np.zeros((0, 3), np.int64))
@@ -59,7 +57,7 @@ class Fields:
             for name in field_names(0)
             for slot in range(self.slots)
         }
-        own = itemgetter(np.s_[:, :, 2 * index : 2 * index + 2])
+        own = itemgetter(np.s_[..., 2 * index : 2 * index + 2, :])
         states = tuple(batch.moved(own) for batch in self.final_states)
         return replace(self, moments=moments, final_states=states)
 
@@ -84,7 +82,7 @@ class Fields:
         space, values = self.spaces["solution"], None
         for batch in self.final_states:
             if batch.seed == seed and sample in batch.samples:
-                values = batch.states[:, -1, :, batch.samples.index(sample)]
+                values = batch.nodal[state_name(0)][..., batch.samples.index(sample)]
         if len(set(across.allgather((seed, sample)))) > 1:
             raise ValueError("The members asked for different states; ask for one on all ranks.")
         if across.size > 1:
@@ -104,9 +102,7 @@ class Fields:
     def write(self, path: PathLike, tree: Tree, comm: Comm, across: Comm) -> None:
         """All members hold the same moments, so the first one writes those."""
         order = SharedOrder(self.spaces["solution"], across)
-        headers, spreads = stored_batches(
-            "final_states", [b.stored() for b in self.final_states], {"states": order}
-        )
+        headers, spreads = stored_batches("final_states", self.final_states, lambda name: order)
         if spreads:
             spreads["node_keys/solution"] = spread_keys(order)
         names = field_names(self.components)
@@ -154,7 +150,7 @@ def read_fields(path: PathLike, comm: Comm, across: Comm) -> tuple[Tree, Fields]
     if tree["final_states"]:
         with shared_errors(across):
             read = NodeReader(path, tree["node_keys"]["solution"], found["solution"])
-            states = read_batches(tree["final_states"], read, across.rank, across.size)
+            states = read_batches(tree["final_states"], lambda name: read, across.rank, across.size)
     return tree, Fields(found, moments, tuple(states), tree["ahead"])
 
 

@@ -6,20 +6,9 @@ import numpy as np
 
 from ...mesh.node_order import SharedOrder
 from ...statistics.moments import Moments
-from ...statistics.samples import shares
 from ...storage.spread import NodeReader, Spread, row_blocks
 from ...support.types import Array, Indices, Tree
-from ..unfinished import UnfinishedBatch
 from .sums import FieldSums, over_members, space_of
-
-
-def read_batches(group: Tree, read: NodeReader, member: int, members: int) -> list[UnfinishedBatch]:
-    """One member's share."""
-    headers = list(group.values())
-    return [
-        UnfinishedBatch.of(headers[index], part, read(headers[index]["states"], part))
-        for index, part in shares([len(header["samples"]) for header in headers], member, members)
-    ]
 
 
 def stored_sums(

@@ -1,10 +1,12 @@
 """The moments of the fields on this rank's nodes, and their sum over the members."""
 
+from dataclasses import replace
 from typing import TypeAlias
 
 import numpy as np
 
 from ...mesh.node_order import SharedOrder
+from ...run.paused import PausedBatch
 from ...statistics.moments import Moments
 from ...support.parallel import total
 from ...support.types import Array, Comm
@@ -48,3 +50,12 @@ def whole_sums(
                 mean = m2 = np.full_like(mean, np.nan)
             whole[name, slot] = Moments(samples, mean, m2).map(order.to_own)
     return whole
+
+
+def with_fields(batch: PausedBatch, slots: slice | np.ndarray) -> PausedBatch:
+    """The batch with only some of the field times that it holds."""
+    if "fields" not in batch.nodal:
+        return batch
+    nodal = dict(batch.nodal)
+    fields = nodal.pop("fields")[:, slots]
+    return replace(batch, nodal=nodal | {"fields": fields} if fields.shape[1] else nodal)

@@ -4,17 +4,20 @@ import numpy as np
 
 from ...cells.basis import CellBasis
 from ...mesh import spaces
+from ...run.paused import PausedBatch
 from ...statistics.moments import Moments
 from ...statistics.samples import SampleSet
 from ...support.pieces import pieces
 from ..fields.sums import FieldSums, field_names, space_of
 from ..finished import FinishedSamples
 from ..schedule import Schedule
-from ..unfinished import UnfinishedBatch
 
 
-def statistics_of(batch: UnfinishedBatch, schedule: Schedule, may_stop: bool) -> FinishedSamples:
-    ids, records = np.array([(batch.seed, s) for s in batch.samples], dtype=np.int64), batch.records
+def statistics_of(batch: PausedBatch, schedule: Schedule, may_stop: bool) -> FinishedSamples:
+    ids, records = (
+        np.array([(batch.seed, s) for s in batch.samples], dtype=np.int64),
+        batch.memory["records"],
+    )
     kept = {name: np.moveaxis(values[0], -1, 0).copy() for name, values in records.items()}
     return FinishedSamples(
         SampleSet.of(batch.seed, batch.samples),
@@ -25,11 +28,11 @@ def statistics_of(batch: UnfinishedBatch, schedule: Schedule, may_stop: bool) ->
     )
 
 
-def field_sums_of(batch: UnfinishedBatch, basis: CellBasis, components: int) -> FieldSums:
+def field_sums_of(batch: PausedBatch, basis: CellBasis, components: int) -> FieldSums:
     """A few cells at a time, since the densities would be the largest arrays of a run."""
     block, names, sums = basis.block, field_names(components), FieldSums()
     density_nodes = spaces.cell_nodes(basis.density_space).shape[1]
-    for slot, values in enumerate(batch.fields.swapaxes(0, 1), batch.first_slot):
+    for slot, values in enumerate(batch.nodal["fields"].swapaxes(0, 1), batch.first_slot):
         widths = [density_nodes if space_of(name) == "density" else block for name in names]
         found = [np.empty((2, basis.cells, width)) for width in widths]
         # A rank without cells takes one empty piece, since the ranks compile together.

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...errors import ConvergenceError, warn_accuracy
 from ...mesh.node_order import SharedOrder
-from ...monitor import warn_if_unresolved
+from ...monitor import Readings, warn_if_unresolved
 from ...observables import can_jump
 from ...run.engine import Engine
 from ...run.paused import stored_batches
@@ -16,7 +16,9 @@ from ...run.queue import SampleQueue
 from ...statistics.complex_values import with_complex
 from ...statistics.intervals import UNSEEN
 from ...statistics.stopping import milestones, shows_no_variance, targets_met
+from ...storage import legacy
 from ...storage.checkpoint import Checkpoint
+from ...storage.fingerprints.run import Subject
 from ...storage.spread import spread_keys
 from ...support.firedrake_types import FunctionSpace
 from ..continuing.earlier import EarlierWork, Share
@@ -24,6 +26,7 @@ from ..fields.functions import Fields
 from ..fields.nodal_files import stored_sums
 from ..fields.sums import field_names, whole_sums
 from ..finished import FinishedSamples
+from ..outcome import Outcome
 from ..request import Request
 from ..result import EnsembleResult
 from .batch_runner import BatchRunner
@@ -38,11 +41,13 @@ class Job:
         spaces: dict[str, FunctionSpace],
         start: EarlierWork,
         share: Share,
+        subject: Subject,
     ) -> None:
+        self._recall = legacy.recollection(subject)
         self.request, self._engine, self._runner = request, engine, runner
         self._spaces, self._start = spaces, start
         self._field_keys = (
-            field_names(len(request.problem.names)),
+            field_names(len(request.discrete.equation.names)),
             len(request.schedule.field_steps),
         )
         own = FinishedSamples(fields=share.fields, final_states=(*share.final_states,))
@@ -58,7 +63,7 @@ class Job:
         try:
             reason = self._step_to_goal()
         except ConvergenceError as error:
-            error.partial_result = self._result("failure")
+            error.partial_result = EnsembleResult(self._outcome("failure"))
             raise
         self._engine.save(self.write)
         if self._engine.file is not None and reason != "max_seconds":
@@ -66,20 +71,21 @@ class Job:
         return reason
 
     def report(self, reason: str) -> EnsembleResult:
-        result = self._result(reason)
+        outcome = self._outcome(reason)
+        result = EnsembleResult(outcome)
         if not result.samples:
             warn_accuracy("No sample finished within max_seconds, so all statistics are NaN.")
-        elif result.fields.has_gaps:
+        elif outcome.fields.has_gaps:
             warn_accuracy(
                 "Not all kept samples have reached the later t_end, so the fields of the earlier "
                 "field times are NaN. They come back when the run is completed."
             )
         doubt = " time_step_error does not show all of the error at such a step."
         also = doubt * self.request.schedule.time_step_error
-        warn_if_unresolved(self._runner.integrators[0], result.finished.readings, also)
+        warn_if_unresolved(self._runner.runs[0].step, outcome.finished.readings, also)
         if reason == "target_stderr":
             for name in self._may_jump() & self.request.goal.target_stderr.keys():
-                if shows_no_variance(result.moments[name]):
+                if shows_no_variance(outcome.moments[name]):
                     warn_accuracy(
                         f'All {result.samples} samples gave the same "{name}", so its standard '
                         f"error of 0 says only that other values are rarer than about {UNSEEN} in "
@@ -88,7 +94,7 @@ class Job:
         return result
 
     def _may_jump(self) -> set[str]:
-        random = self.request.problem.is_random
+        random = self.request.discrete.equation.is_random
         return {
             name for name, kind in self.request.observables.items() if random and can_jump(kind)
         }
@@ -108,7 +114,7 @@ class Job:
     def _finished(self) -> FinishedSamples:
         """Those of all members, without what lives on the nodes."""
         running = self._queue.running
-        seen = FinishedSamples(readings=running.readings) if running else FinishedSamples()
+        seen = FinishedSamples(readings=self._runner.readings(running) if running else Readings())
         return self._queue.total(lambda own: own.without_nodes() + seen)
 
     @cached_property
@@ -119,20 +125,18 @@ class Job:
     def write(self, checkpoint: Checkpoint) -> None:
         queue, start, orders = self._queue, self._start, self._orders
         with self._engine.ranks.shared_errors():
-            queue.running = queue.running and self._runner.settled(queue.running)
-            running = [self._runner.suspend(queue.running)] if queue.running else []
+            unfinished = queue.unfinished()
         counts, spreads = stored_sums(queue.own.fields, *self._field_keys, orders)
         spreads |= {f"node_keys/{name}": spread_keys(order) for name, order in orders.items()}
         tree = start.identity.to_tree() | self._finished().to_tree() | {"field_counts": counts}
         tree |= {"seed": start.seed, "first_sample": start.first_sample, "biased": start.biased}
-        groups = {"cohorts": [*running, *queue.paused], "final_states": [*queue.own.final_states]}
+        groups = {"cohorts": unfinished, "final_states": [*queue.own.final_states]}
         for group, held in groups.items():
-            stored = [batch.stored() for batch in held]
-            tree[group], states = stored_batches(group, stored, {"states": orders["solution"]})
+            tree[group], states = stored_batches(group, held, lambda name: orders["solution"])
             spreads |= states
         checkpoint.write(tree, spreads)
 
-    def _result(self, reason: str) -> EnsembleResult:
+    def _outcome(self, reason: str) -> Outcome:
         queue, start, ranks = self._queue, self._start, self._engine.ranks
         sums = whole_sums(queue.own.fields, *self._field_keys, self._orders)
         waiting = [*queue.paused, *([queue.running.log] if queue.running else [])]
@@ -140,4 +144,6 @@ class Job:
         rows = np.array(ranks.combine(ahead, operator.add), np.int64).reshape(-1, 3)
         fields = Fields(self._spaces, sums, queue.own.final_states, rows)
         reason = "failure" if start.biased else reason
-        return EnsembleResult(start.identity, self._finished(), fields, reason, ranks.ensemble)
+        return Outcome(
+            start.identity, self._finished(), fields, reason, ranks.ensemble, recall=self._recall
+        )

@@ -7,10 +7,9 @@ from functools import cache, partial
 from ...observables import BatchObservable, plain
 from ...run.engine import Engine
 from ...run.ranks import Ranks
-from ...schemes.base import check_start
+from ...schemes.integrator import check_start
 from ...schemes.memory import ProblemSize, plan_batch
 from ...solvers import Allowance
-from ...space import discretise
 from ...statistics.samples import SampleSet
 from ...storage.fingerprints.run import RunIdentity, Subject
 from ...storage.identity import differences, identify
@@ -32,20 +31,20 @@ _FEWEST_ON_A_RANK = 20_000
 
 
 def prepared(request: Request, engine: Engine) -> Job:
-    problem, continuation, schedule = request.problem, request.continuation, request.schedule
+    discrete, continuation, schedule = request.discrete, request.continuation, request.schedule
     ranks = engine.ranks
     earlier = earlier_work(ranks, engine.file, continuation.extend, schedule.steps)
     seed, first = chosen_paths(ranks, continuation, earlier, request.goal.samples)
     keep_states = keeps_states(continuation, earlier)
     lanes, allowance = _plan_memory(request, ranks, keep_states, earlier)
     with ranks.shared_errors():
-        check_start(problem)
+        check_start(discrete)
         _hint_at_an_ensemble(request, ranks)
         runner = BatchRunner(request, keep_states, first, lanes, allowance)
         subject_for = cache(partial(_subject, request, runner, keep_states))
         identity = identify(subject_for(schedule))
     _check_members_agree(ranks, identity, request.goal.samples, first)
-    spaces = {"solution": problem.space, "density": discretise(problem).basis.density_space}
+    spaces = {"solution": discrete.equation.function_space, "density": discrete.basis.density_space}
     start, share = EarlierWork(identity, seed, first, runner.no_samples(), SampleSet()), Share()
     if earlier is not None:
         with ranks.shared_errors():
@@ -56,11 +55,11 @@ def prepared(request: Request, engine: Engine) -> Job:
             earlier, share = with_a_later_end(earlier, share, schedule, start.finished)
         biased = earlier.biased or getattr(continuation.extend, "stopped_by", "") == "failure"
         start = replace(start, finished=earlier.finished, samples=earlier.samples, biased=biased)
-    return Job(request, engine, runner, spaces, start, share)
+    return Job(request, engine, runner, spaces, start, share, subject_for(schedule))
 
 
 def _hint_at_an_ensemble(request: Request, ranks: Ranks) -> None:
-    size, unknowns = ranks.space.size, request.problem.unknowns
+    size, unknowns = ranks.space.size, request.discrete.equation.unknowns
     is_wasteful = 1 < size <= request.goal.samples and unknowns < _FEWEST_ON_A_RANK * size
     if is_wasteful and ranks.ensemble is None and ranks.is_leader:
         _say_once(
@@ -80,16 +79,16 @@ def _plan_memory(
 ) -> tuple[int, Allowance]:
     schedule = request.schedule
     samples = -(-request.goal.samples // ranks.members)
-    nodes = ProblemSize.of(request.problem.parts[0]).unknowns
+    nodes = ProblemSize.of(request.discrete.equation.components[0]).unknowns
     records = schedule.records * _components(request)
-    state_bytes = schedule.repeats * (16 * nodes * len(request.problem.parts) + 8 * records)
+    state_bytes = schedule.repeats * (16 * nodes * len(request.discrete.components) + 8 * records)
     held = 8 * nodes * (0 if earlier is None else earlier.unfinished_values) // ranks.members
     if keep_states or (earlier is not None and earlier.identity.keeps_states):
         held += samples * state_bytes
     held += 24 * request.goal.samples * records * schedule.keep_samples
     return plan_batch(
         request.scheme,
-        [request.problem] * schedule.repeats,
+        [request.discrete] * schedule.repeats,
         samples,
         steps=schedule.steps,
         comm=ranks.world,
@@ -111,10 +110,10 @@ def _components(request: Request) -> int:
 def _subject(
     request: Request, runner: BatchRunner, keep_states: bool, schedule: Schedule
 ) -> Subject:
-    problem = request.problem
-    parameters = schedule.parameters() | runner.integrators[0].parameters
+    equation = request.discrete.equation
+    parameters = schedule.parameters() | runner.runs[0].step.parameters
     parameters["observables"] = joined(sorted(request.observables))
-    parameters |= {"degree": problem.degree, "modes": problem.modes}
+    parameters |= {"degree": equation.degree, "modes": equation.modes}
     parameters["scheme"] = request.scheme.name
     if keep_states:
         parameters["keep_states"] = True
@@ -123,7 +122,9 @@ def _subject(
     if runner.complex:
         parameters["complex"] = joined(sorted(runner.complex))
     label, at_start = "definition of ", runner.at_start
-    return Subject(problem, parameters, schedule.steps, request.observables, label, at_start)
+    return Subject(
+        request.discrete, parameters, schedule.steps, request.observables, label, at_start
+    )
 
 
 def _check_members_agree(ranks: Ranks, identity: RunIdentity, *counts: int) -> None:

@@ -6,7 +6,6 @@ import ufl
 from ...expressions.formula import in_order
 from ...kernels.layout import BatchState
 from ...observables import BatchObservable, Meter, Observable
-from ...space import discretise
 from ...statistics.complex_values import as_parts
 from ...support.firedrake_types import Form
 from ...support.types import Array, Fingerprint
@@ -20,7 +19,7 @@ def observable_marks(name: str, observable: Observable, probe: Probe) -> Fingerp
     if isinstance(observable, str):
         return {} if observable == name else {name: observable}
     if isinstance(observable, BatchObservable):
-        return {name: observable.fingerprint(probe.problem, probe)}
+        return {name: observable.fingerprint(probe.equation, probe)}
     if isinstance(observable, ufl.Form):
         return {name: _form_text(observable, probe)}
     trials = probe.remembered("trials", lambda: _Trials(probe))
@@ -44,11 +43,13 @@ class _Trials:
     """A function cannot be read, so it is called on some fixed states near the initial one."""
 
     def __init__(self, probe: Probe) -> None:
-        self._problem = problem = probe.problem
-        self._duration, self._meter = probe.duration, Meter(problem, 1)
-        self._initial = discretise(problem).initial_values() @ [1, 1j]
+        self._discrete = discrete = probe.discrete
+        self._duration, self._meter = probe.duration, Meter(discrete, 1)
+        self._initial = discrete.components[0].initial_values() @ [1, 1j]
         self._slow, self._fast = probe.functions[:2]
-        volume, charge = problem.quadrature.integrate(np.c_[self._slow**0, abs(self._initial) ** 2])
+        volume, charge = probe.equation.quadrature.integrate(
+            np.c_[self._slow**0, abs(self._initial) ** 2]
+        )
         self._size = np.sqrt(charge / volume) or 1.0
         self.charge = self._size**2 * volume
 
@@ -75,6 +76,6 @@ class _Trials:
         twist = np.exp(1j * (turn + np.cos(3 * turn) * self._fast))
         wave = 0.5 * self._size * np.exp(1j * (3 * self._slow - 2 * turn)) * (1 + self._fast / 2)
         u = twist * self._initial * (1 + np.sin(turn) * self._slow / 2) + wave
-        coefficients = discretise(self._problem).basis.project(np.c_[u.real, u.imag])
+        coefficients = self._discrete.basis.project(np.c_[u.real, u.imag])
         time = self._duration * ((0.618 * trial + 0.31) % 1)
         return BatchState([0], 0, time, np.ascontiguousarray(coefficients[..., None]))

@@ -12,11 +12,11 @@ from typing import Any, TypeVar, cast
 import firedrake as fd
 import numpy as np
 
-from ...equation.problem import Problem
 from ...expressions.calls import Called, is_called_in_time
 from ...expressions.formula import Formula, Leaf, formula_of, text_of
 from ...expressions.law_code import DENSITY, PART
 from ...mesh.quadrature import Quadrature
+from ...space import Discretisation
 from ...support.firedrake_types import Expr
 from ...support.parallel import largest, total
 from ...support.pieces import pieces
@@ -46,17 +46,20 @@ class Probe:
     #: The texts of a formula that is as good as none.
     nothing: tuple[str, ...] = "", "<0.0>"
 
-    def __init__(self, problem: Problem, duration: float, memory: dict[object, Any]) -> None:
-        self.problem, self.duration, self._memory = problem, duration, memory
-        self._quadrature, self._comm = problem.quadrature, problem.mesh.comm
-        self.points = problem.quadrature.size
-        self.functions = self.remembered("functions", lambda: probe_functions(problem.quadrature))
+    def __init__(
+        self, discrete: Discretisation, duration: float, memory: dict[object, Any]
+    ) -> None:
+        self.discrete, self.duration, self._memory = discrete, duration, memory
+        self.equation = equation = discrete.equation
+        self._quadrature, self._comm = equation.quadrature, equation.mesh.comm
+        self.points = equation.quadrature.size
+        self.functions = self.remembered("functions", lambda: probe_functions(equation.quadrature))
         self._count = float(total(self._comm, self.points))
-        lower, upper = problem.quadrature.box
+        lower, upper = equation.quadrature.box
         self._tiny = 1e-14 * min(1.0, duration, *(upper - lower))
 
     def remembered(self, name: object, make: Callable[[], T]) -> T:
-        if (key := (self.problem, name)) not in self._memory:
+        if (key := (self.discrete, name)) not in self._memory:
             self._memory[key] = make()
         return cast("T", self._memory[key])
 
@@ -95,11 +98,11 @@ class Probe:
         return np.vstack([np.full(shape.shape[1], peak), shape])
 
     def formula(self, expression: Expr) -> str:
-        text = self.text(expression) if self.problem.clock.drives([expression]) else ""
+        text = self.text(expression) if self.equation.clock.drives([expression]) else ""
         return text if re.search(r"\b(t|long_\w+)\b", text) else ""
 
     def text(self, expression: Expr, **symbols: Expr) -> str:
-        symbols |= {"t": self.problem.time, **self.problem.stand_ins}
+        symbols |= {"t": self.equation.clock.constant, **self.equation.stand_ins}
 
         @cache
         def numbers_of(leaf: Leaf) -> Sequence[float]:

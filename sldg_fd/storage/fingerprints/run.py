@@ -9,11 +9,12 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from ...equation.problem import Problem
+from ...equation import Component, TermsOnMesh
 from ...expressions.data import holds_computed, terminals, value_of
 from ...mesh.quadrature import Quadrature
 from ...observables import Observables, OfComponent, plain
-from ...space import discretise
+from ...space import Discretisation
+from ...space.coefficients import Coefficients
 from ...support.names import joined, parted
 from ...support.parallel import largest
 from ...support.types import Array, Fingerprint, Tree
@@ -31,7 +32,7 @@ class RunIdentity:
     computed: str
     is_random: bool
     has_random_start: bool
-    #: What ``storage.legacy`` needs to compare it with the work of earlier releases.
+    #: The corrections that touch it, and the fingerprints of formats 1 and 2 if it has those.
     older: Tree
 
     @classmethod
@@ -59,7 +60,7 @@ class RunIdentity:
 class Subject:
     """A run that is to be identified."""
 
-    problem: Problem
+    discrete: Discretisation
     parameters: Tree
     steps: int
     #: What it measures, and what stands before their names in a fingerprint.
@@ -75,30 +76,39 @@ class Subject:
         return float(self.parameters["dt"] * max(self.steps, 1))
 
     def identity(self, older: Tree) -> RunIdentity:
-        problem = self.problem
-        marks, computed = self._of_a_system() if problem.names else self._of_one_component()
-        computed += [term.keyword for term in problem.terms if holds_computed(term.inputs)]
+        equation = self.discrete.equation
+        marks, computed = self._of_a_system() if equation.names else self._of_one_component()
+        computed += [
+            term.keyword
+            for term in _own_coefficients(self.discrete).by_term
+            if holds_computed(term.inputs)
+        ]
         for name, observable in self.observables.items():
-            if holds_computed(getattr(observable := plain(observable), "essentials", observable)):
+            if holds_computed(
+                getattr(observable := plain(observable), "__essentials__", observable)
+            ):
                 computed.append(self.label + name)
-        marks |= self.marks_at_start() | {"mesh's corners": corners(problem)}
-        randomness = problem.is_random, bool(problem.initial_drivers)
+        marks |= self.marks_at_start() | {"mesh's corners": corners(equation)}
+        randomness = equation.is_random, bool(equation.initial_drivers)
         return RunIdentity(self.parameters, marks, joined(computed), *randomness, older)
 
     def _of_one_component(self) -> tuple[Fingerprint, list[str]]:
-        probe = Probe(_as_without_zero_terms(self.problem), self.duration, self.memory)
+        probe = Probe(_as_without_zero_terms(self.discrete), self.duration, self.memory)
         # Perhaps a user's copy of a state.
-        computed = ["initial", "definition of"] * bool(terminals(self.problem.initial, fd.Function))
+        (component,) = self.discrete.equation.components
+        computed = ["initial", "definition of"] * bool(terminals(component.initial, fd.Function))
         return self.marks(probe) | method_marks(probe), computed
 
     def _of_a_system(self) -> tuple[Fingerprint, list[str]]:
-        system, computed = self.problem, list[str]()
+        system, computed = self.discrete, list[str]()
         of_parts = {n: o for n, o in self.observables.items() if isinstance(o, OfComponent)}
         rest = {name: o for name, o in self.observables.items() if name not in of_parts}
         marks = replace(self, observables=rest).marks(Probe(system, self.duration, self.memory))
-        for index, (name, part) in enumerate(zip(system.names, system.parts)):
+        for index, name in enumerate(system.equation.names):
             own = {n: o.observable for n, o in of_parts.items() if o.index == index}
-            alone = Subject(part, self.parameters, self.steps, own, self.label, memory=self.memory)
+            alone = Subject(
+                system.only(index), self.parameters, self.steps, own, self.label, memory=self.memory
+            )
             identity = alone.identity({})
             marks |= {f"{key} in {name}": mark for key, mark in identity.fingerprint.items()}
             computed += parted(identity.computed)
@@ -106,9 +116,9 @@ class Subject:
 
     def marks(self, probe: Probe) -> Fingerprint:
         """Of the data, and of what is measured."""
-        with probe.problem.clock.at(0.0):
+        with probe.equation.clock.at(0.0):
             found = dict(probe.remembered("start", lambda: _mesh_and_initial_value(probe)))
-            for term, values in discretise(probe.problem).coefficients.by_term.items():
+            for term, values in _own_coefficients(probe.discrete).by_term.items():
                 found |= probe.of_term(term, values())
             # A term that is zero is as good as none.
             found = {name: mark for name, mark in found.items() if not _is_nothing(mark, probe)}
@@ -127,15 +137,22 @@ class Subject:
         return found
 
 
+def _own_coefficients(discrete: Discretisation) -> Coefficients:
+    """Those whose marks have plain names in a file. A system's components have their own."""
+    return discrete.shared if discrete.equation.names else discrete.components[0].coefficients
+
+
 def _mesh_and_initial_value(probe: Probe) -> Fingerprint:
-    problem, weights = probe.problem, probe.problem.quadrature.weights
-    if problem.names:  # its components have those
+    if probe.equation.names:  # its components have those
         return {}
+    (component,), weights = probe.discrete.components, probe.equation.quadrature.weights
     found: Fingerprint = {
-        "mesh": probe.field(weights, floor=-largest(problem.mesh.comm, -np.abs(weights))),
-        "initial": probe.own_scale(discretise(problem).initial_values()),
+        "mesh": probe.field(weights, floor=-largest(probe.equation.mesh.comm, -np.abs(weights))),
+        "initial": probe.own_scale(component.initial_values()),
     }
-    return found if problem.penalised_facets is None else found | {"jump penalty": probe.numbers(1)}
+    if component.equation.penalised_facets is not None:
+        found["jump penalty"] = probe.numbers(1)
+    return found
 
 
 def _is_nothing(mark: Array | str, probe: Probe) -> bool:
@@ -143,42 +160,39 @@ def _is_nothing(mark: Array | str, probe: Probe) -> bool:
 
 
 def method_marks(probe: Probe) -> Fingerprint:
-    problem = probe.problem
+    (component,) = probe.equation.components
     return {
-        "degree": probe.numbers(problem.degree, problem.quadrature.degree),
-        "flux_direction": np.array([[*problem.flux_direction, 1.0]]),
-        "boundary": probe.remembered("walls", lambda: _walls(problem)),
-        "modes": probe.numbers(problem.modes),
+        "degree": probe.numbers(component.degree, component.quadrature.degree),
+        "flux_direction": np.array([[*component.flux_direction, 1.0]]),
+        "boundary": probe.remembered("walls", lambda: _walls(component)),
+        "modes": probe.numbers(component.modes),
     }
 
 
-def corners(problem: Problem) -> Array:
-    return np.array([[a, b, 0.0, 0.0, abs(a) + abs(b)] for a, b in zip(*problem.quadrature.box)])
+def corners(equation: TermsOnMesh) -> Array:
+    return np.array([[a, b, 0.0, 0.0, abs(a) + abs(b)] for a, b in zip(*equation.quadrature.box)])
 
 
-def _walls(problem: Problem) -> Array:
+def _walls(component: Component) -> Array:
     """Integrals over all walls and over the Dirichlet ones."""
-    if not problem.has_walls:
+    if not component.has_walls:
         return np.zeros((2, 2))
-    mesh, (lower, upper) = problem.mesh, problem.quadrature.box
-    wave = WAVES[1, : problem.dimension] / (upper - lower)
+    mesh, (lower, upper) = component.mesh, component.quadrature.box
+    wave = WAVES[1, : component.dimension] / (upper - lower)
     probe = 2 + fd.cos(fd.dot(fd.Constant(wave), fd.SpatialCoordinate(mesh) - fd.Constant(lower)))
     everywhere = fd.assemble(probe * fd.ds(domain=mesh, degree=4))
-    dirichlet = problem.walls.over_dirichlet(probe, 4)
+    dirichlet = component.walls.over_dirichlet(probe, 4)
     values = everywhere, 0.0 if isinstance(dirichlet, int) else fd.assemble(dirichlet)
     return np.array([[value, everywhere] for value in values])
 
 
-def _as_without_zero_terms(problem: Problem) -> Problem:
+def _as_without_zero_terms(discrete: Discretisation) -> Discretisation:
     """A Constant λ = 0 raises the quadrature's degree, as it may change; the number 0 does not."""
-    cubic, least = problem.term(Cubic), 2 * problem.degree + 2
-    if (
-        cubic is None
-        or problem.shared_terms
-        or not problem.has_default_quadrature
-        or problem.quadrature.degree == least
-    ):
-        return problem
-    if value_of(cubic.strength) or problem.clock.drives(cubic.inputs):
-        return problem
-    return problem.with_quadrature(Quadrature(problem.mesh, least))
+    (component,) = discrete.equation.components
+    cubic, least = component.term(Cubic), 2 * component.degree + 2
+    is_raised = component.has_default_quadrature and component.quadrature.degree != least
+    if cubic is None or component.shared_terms or not is_raised:
+        return discrete
+    if value_of(cubic.strength) or component.clock.drives(cubic.inputs):
+        return discrete
+    return discrete.with_quadrature(Quadrature(component.mesh, least))

@@ -82,7 +82,15 @@ def test_a_plane_wave_under_the_midpoint_rule():
 def test_measuring_leaves_the_path_alone(kind):
     problem = line_problem(nonlinearity=0.5)
     stepper = advance(kind(problem, 0.004, 1, 1), 5)
-    result = run(problem, 0.004, 0.02, 2, scheme=stepper._scheme, keep_states=True, batch_size=1)
+    result = run(
+        problem,
+        0.004,
+        0.02,
+        2,
+        scheme=stepper._run.integrator.scheme,
+        keep_states=True,
+        batch_size=1,
+    )
     assert distance(result.state(1), fields(stepper)) < 1e-13
 
 

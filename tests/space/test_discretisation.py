@@ -4,10 +4,10 @@ import gc
 import weakref
 
 import firedrake as fd
-from helpers import advance, line_problem
+from helpers import advance, is_assembled, line_problem
 
 import sldg_fd as sl
-from sldg_fd.space import discretise, is_assembled
+from sldg_fd.space import discretise
 
 
 def test_one_discretisation_lives_as_long_as_its_problem():

@@ -1,10 +1,12 @@
-"""Follows one component of a batch through its steps."""
+"""The monitor's watch on the motion of one component."""
+
+from collections.abc import Mapping
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..kernels.layout import BatchState
-from ..schemes.base import StatePair
+from ..schemes.integrator import StatePair
 from ..support.parallel import total
 from ..support.types import Array
 from .component import TINY, ComponentMonitor
@@ -13,79 +15,87 @@ from .figures import (
     PERIODS,
     PHASE_LIMIT,
     SCATTER,
+    TOTALS,
     Readings,
     lost_at,
     phase_of,
     readings_with,
 )
 
-#: A component's rows in a history, which checkpoints hold: its largest charge so far, and the
-#: figures of ``figures.TOTALS``.
-CHARGE, LOST, POTENTIAL = range(ROWS := 3)
 #: Glances follow multiples of this, so that no period of the solution can hide between them.
 _GOLDEN = (5**0.5 - 1) / 2
 
 
-def totals_of(history: Array) -> Readings:
-    """For samples that have finished, each by its worst component."""
-    components = history[: len(history) // ROWS * ROWS].reshape(-1, ROWS, history.shape[1])
-    sums = components.max(axis=0)[LOST:].sum(axis=1)
-    return Readings(totals=np.append(history.shape[1], sums))
+def totals_of(memory: Mapping[str, Array]) -> Readings:
+    """The readings of samples that have finished, each by its worst component."""
+    worst = [memory[name].max(axis=0) for name in TOTALS]
+    return Readings(totals=np.array([len(worst[0]), *np.sum(worst, axis=1)]))
 
 
-class ComponentTrack:
-    """It glances at many steps, and works the glances out at the fewer steps that it reads.
+class MotionWatch:
+    """Follows how fast one component turns, and how much of it the mesh misses.
 
-    It keeps its rows of the ``history`` up to date, in place.
+    It glances at many steps, which is cheap, and works those glances out at the fewer steps that it
+    reads. It remembers each sample's largest charge so far, and the figures of ``TOTALS``.
     """
 
-    def __init__(self, monitor: ComponentMonitor, state: BatchState, history: Array) -> None:
+    MEMORY = "charge", *TOTALS
+
+    def __init__(
+        self, monitor: ComponentMonitor, state: BatchState, memory: Mapping[str, Array]
+    ) -> None:
         self._monitor, self._integrator = monitor, monitor.integrator
-        self._history, self._count = history, len(state.samples)
-        charge = self._summed(self._integrator.kernels.charges(state.u))
-        history[CHARGE] = np.maximum(history[CHARGE], charge)
+        self._count = len(state.samples)
+        self._charge, self._lost, self._misjudged = (
+            memory[name][monitor.index] for name in self.MEMORY
+        )
+        charge = self._summed(monitor.cells.charges(self._own(state)))
+        np.maximum(self._charge, charge, out=self._charge)
         #: What goes with each of its readings.
         self._always = monitor.limits if state.step else monitor.limits + monitor.at_start
         self._glances: list[tuple[float, Array, Array | None]] = []
 
     def start_from(self, state: BatchState) -> None:
         """The user has given another initial value."""
-        jumps = self._monitor.jumps(state.u[..., 0])
+        jumps = self._monitor.jumps(self._own(state)[..., 0])
         self._always = self._monitor.limits + readings_with(initial_jumps=jumps)
 
+    def _own(self, state: BatchState) -> Array:
+        return np.asarray(self._integrator.discrete.by_component(state.u)[self._monitor.index])
+
     def _summed(self, shares: ArrayLike) -> Array:
-        return total(self._integrator.problem.mesh.comm, shares)[..., : self._count]
+        return total(self._integrator.equation.mesh.comm, shares)[..., : self._count]
 
     def read(self, old: BatchState, new: BatchState, is_due: bool) -> Readings | None:
-        """Of the step from ``old`` to ``new``, if a reading is due or a drive asks for one."""
+        """Read the step from ``old`` to ``new``, if a reading is due or a drive asks for one."""
         monitor = self._monitor
         if new.step & (new.step - 1) == 0 or new.step == monitor.steps:
             self._look_at_the_fields(new)
         drive, is_glance = monitor.drive_at(old.step), new.step * _GOLDEN % 1 < monitor.glance_share
         if not (is_due or drive or is_glance):
             return None
-        motion, missed = self._integrator.motion(old, new), None
+        motion, missed = self._integrator.motion(monitor.index), None
         if is_glance and monitor.quadrature_error.may_matter:
-            missed = monitor.quadrature_error(new.u, new.t)
+            missed = monitor.quadrature_error(self._own(new), new.t)
         self._glances.append((new.t, monitor.sums(motion), missed))
         return self._closely(new, motion, *drive or (0.0, 1.0)) if is_due or drive else None
 
     def _look_at_the_fields(self, new: BatchState) -> None:
         """That is dear for those that move, so it happens only when the steps have doubled."""
         self._always += self._monitor.missed_field(new.t)
-        if (error := self._monitor.quadrature_error.of_the_rest(new.u, new.t)) is not None:
+        if (error := self._monitor.quadrature_error.of_the_rest(self._own(new), new.t)) is not None:
             steps = new.step - int(2 ** ((new.step - 1).bit_length() - 1))
-            rates = np.abs(self._summed(error)) / (self._history[CHARGE] + TINY)
-            self._history[POTENTIAL] += rates * steps * self._integrator.dt
+            rates = np.abs(self._summed(error)) / (self._charge + TINY)
+            self._misjudged += rates * steps * self._monitor.dt
 
     def _closely(
         self, new: BatchState, motion: StatePair, missed_drive: float, drive_divisor: float
     ) -> Readings:
-        monitor, integrator = self._monitor, self._integrator
+        monitor = self._monitor
         noise_phase, noise_share, divisor = monitor.noise_figures()
-        for flow in integrator.discrete.coefficients.latest.flows:
-            phase, power = flow.noise_phase(integrator.kernels, integrator.dt, new.u)
-            if (excess := phase / (integrator.phase_scale * PHASE_LIMIT)) > 1:
+        for flow in monitor.component.coefficients.latest.flows:
+            phase, power = flow.noise_phase(monitor.cells, monitor.dt, self._own(new))
+            if (excess := phase / (monitor.scale * PHASE_LIMIT)) > 1:
                 divisor = max(divisor, (2 * excess) ** (1 / power))
             noise_phase = max(noise_phase, phase)
         last, top = self._work_out_glances()
@@ -101,11 +111,11 @@ class ComponentTrack:
 
     def _work_out_glances(self) -> tuple[Array, float]:
         """The last one as in ``Readings.motion``, and the largest top share."""
-        (times, sums, missed), history = zip(*self._glances), self._history
+        times, sums, missed = zip(*self._glances)
         self._glances, monitor = [], self._monitor
         change, both, charge, top = self._summed(sums).swapaxes(0, 1)
-        so_far = np.maximum.accumulate(np.vstack([history[CHARGE], charge]))
-        history[CHARGE], most = so_far[-1], so_far[1:] + TINY
+        so_far = np.maximum.accumulate(np.vstack([self._charge, charge]))
+        self._charge[:], most = so_far[-1], so_far[1:] + TINY
         # What a source has only just brought would read as motion.
         moving = np.minimum(charge, FILLING * so_far[:-1])
         lost, top = change / (change + both + TINY) * moving / most, top / most
@@ -120,11 +130,11 @@ class ComponentTrack:
         share, by_w = lost.max(axis=0), 6 * monitor.noise_turn()
         if share.max() > lost_at(by_w):  # and from what its W can do
             phase = phase_of(share, np.maximum(1 - share, 1e-12)) - by_w
-            history[LOST] = np.maximum(history[LOST], lost_at(np.maximum(phase, 0)))
+            self._lost[:] = np.maximum(self._lost, lost_at(np.maximum(phase, 0)))
         if errors := [(row, error) for row, error in enumerate(missed) if error is not None]:
             rows, values = map(list, zip(*errors))
             rates = np.abs(self._summed(values)) / most[rows]
-            history[POTENTIAL] += rates.sum(axis=0) * self._integrator.dt / monitor.glance_share
+            self._misjudged += rates.sum(axis=0) * self._monitor.dt / monitor.glance_share
         return last, float(top.max())
 
     def settle(self) -> Readings:
