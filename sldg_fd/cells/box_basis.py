@@ -122,4 +122,4 @@ class BoxKernels(CellKernels):
     @cached_property
     def _step_readings(self) -> Callable[..., None]:
         basis, top = self.basis, self.basis.modes[:, -1].copy()
-        return basis.kernels(self.lanes).bound("step_readings", basis.cells, top)
+        return basis.kernels(self.lanes).bound("box_readings", basis.cells, top)

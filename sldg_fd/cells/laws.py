@@ -88,7 +88,7 @@ class LawKernels:
         self, dt: float, noise: Array | None, shared: Array, u: Array, out: Array
     ) -> None:
         """Half the mass matrices weighted by noise + shared + dt f(|u|²)."""
-        self._kernels.multiplier_blocks(*self._first, dt, noise, shared, u, out)
+        self._kernels.law_blocks(*self._first, dt, noise, shared, u, out)
 
     def primitive(self, u: Array) -> Array:
         """This rank's share of ∫F(|u|²), with F' = f and F(0) = 0."""
@@ -99,14 +99,14 @@ class LawKernels:
     def turn(self, duration: float, u: Array) -> Array:
         """The flow of du = -i f(|u|²) u dt, in place. Gives a count of failures for each sample."""
         left = np.zeros((self._basis.groups[0], self._lanes), dtype=bool)
-        self._kernels.turn(*self._first, duration, u, left)
+        self._kernels.law_turn(*self._first, duration, u, left)
         return total(self._basis.comm, left.any(axis=0))
 
     def turn_nodes(
         self, duration: float, noise: Array | None, shared: Array | None, u: Array
     ) -> None:
         """If each group is one node: u ← exp(-i (noise + duration (shared + f(|u|²)))) u."""
-        self._kernels.turn_nodes(*self._first, duration, noise, shared, u)
+        self._kernels.law_turn_nodes(*self._first, duration, noise, shared, u)
 
     def decay(self, duration: float, u: Array) -> None:
         """The flow of du = -f(|u|²) u dt, in place."""

@@ -84,12 +84,20 @@ _OPERATIONS: dict[str, tuple[type, Callable[..., Array]]] = {
 _NAMES = {kind: name for name, (kind, _) in _OPERATIONS.items()}
 
 
+#: It takes the name of an operation and the values of its operands.
+Operate: TypeAlias = Callable[[str, Sequence[Any]], Any]
+
+
+def _in_numpy(name: str, operands: Sequence[Array | float]) -> Array:
+    if name in _OPERATIONS:
+        return _OPERATIONS[name][1](*operands)
+    return np.array(np.broadcast_arrays(*operands) if name == "list" else np.nan)
+
+
 def apply(name: str, operands: Sequence[Array | float]) -> Array:
     """An operation in NumPy. One that a later UFL adds gives NaN."""
-    if name == "list":
-        return np.array(np.broadcast_arrays(*operands))
     with np.errstate(all="ignore"):
-        return _OPERATIONS[name][1](*operands) if name in _OPERATIONS else np.array(np.nan)
+        return _in_numpy(name, operands)
 
 
 def operation_on(name: str, *operands: Formula) -> Formula:
@@ -226,19 +234,35 @@ def value_of_leaf(leaf: Leaf, points: Array, t: float) -> Any:
     return points[:, int(leaf.name[2:])] if leaf.name.startswith("x_") else t
 
 
-def evaluated(
-    formula: Formula,
-    leaves: Mapping[Leaf, Any],
-    operation: Callable[[str, Sequence[Any]], Any] = apply,
-) -> Any:
-    """For some values of each leaf."""
-    values: dict[Formula, Any] = {}
-    for part in parts_of(formula):
-        if isinstance(part, Leaf):
-            values[part] = leaves[part]
-        else:
-            values[part] = operation(part.name, [values.get(o, o) for o in part.operands])
-    return values.get(formula, formula)
+class Evaluator:
+    """Evaluates formulas on numbers or arrays, again and again. Each part is worked out once."""
+
+    def __init__(self, *formulas: Formula) -> None:
+        self._formulas = formulas
+        parts = dict.fromkeys(part for formula in formulas for part in parts_of(formula))
+        self.leaves = [part for part in parts if isinstance(part, Leaf)]
+        #: Each comes after its operands.
+        self.operations = [part for part in parts if isinstance(part, Operation)]
+
+    def parts(
+        self, value_of: Callable[[Leaf], Any], operate: Operate = _in_numpy
+    ) -> dict[Formula, Any]:
+        """The values of all leaves and operations."""
+        values: dict[Formula, Any] = {leaf: value_of(leaf) for leaf in self.leaves}
+        with np.errstate(all="ignore"):
+            for part in self.operations:
+                values[part] = operate(part.name, [values.get(o, o) for o in part.operands])
+        return values
+
+    def __call__(self, value_of: Callable[[Leaf], Any], operate: Operate = _in_numpy) -> list[Any]:
+        """The value of each formula."""
+        values = self.parts(value_of, operate)
+        return [values.get(formula, formula) for formula in self._formulas]
+
+
+def evaluated(formula: Formula, leaves: Mapping[Leaf, Any], operate: Operate = _in_numpy) -> Any:
+    """The value of one formula, for some values of each leaf."""
+    return Evaluator(formula)(leaves.__getitem__, operate)[0]
 
 
 def text_of(
@@ -294,25 +318,9 @@ def same_text(first: str, second: str, tolerance: float) -> bool:
 
 
 def function_of_time(formulas: Sequence[Formula]) -> Callable[[float], list[float]]:
-    """For formulas whose only leaves are the time and functions of it."""
-    parts = list(dict.fromkeys(part for formula in formulas for part in parts_of(formula)))
-    operations = [part for part in parts if isinstance(part, Operation)]
-    given = list(dict.fromkeys([*(o for p in operations for o in p.operands), *formulas]))
-    given = [each for each in given if not isinstance(each, Operation)]
-    place = {each: index for index, each in enumerate([*given, *operations])}
-    steps = [(_OPERATIONS[p.name][1], [place[o] for o in p.operands]) for p in operations]
-    wanted = [place[formula] for formula in formulas]
-
-    def evaluate(t: float) -> list[float]:
-        values: list[Any] = [
-            value_of_leaf(each, NO_POINT, t) if isinstance(each, Leaf) else each for each in given
-        ]
-        with np.errstate(all="ignore"):
-            for operation, operands in steps:
-                values.append(operation(*[values[index] for index in operands]))
-        return [float(values[index]) for index in wanted]
-
-    return evaluate
+    """The formulas' only leaves must be the time, and functions of it."""
+    evaluate = Evaluator(*formulas)
+    return lambda t: [float(v) for v in evaluate(lambda leaf: value_of_leaf(leaf, NO_POINT, t))]
 
 
 def present_value(expression: Expr) -> float:

@@ -11,21 +11,22 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import eigvalsh_tridiagonal
+from firedrake.petsc import PETSc
 from scipy.special import exprel
 
 from ..cells.kernels import CellKernels
 from ..cells.laws import DensityLaw
 from ..cells.operators import Spectral
 from ..expressions.formula import Leaf, Operation
-from ..support.parallel import largest, total
-from ..support.types import Array
+from ..support.libraries import shell_matrix
+from ..support.parallel import largest
+from ..support.types import Array, Comm
 from .additive import Push
 from .base import Diffusive, LocalFlow, Portion
 from .mixtures import SharedFlow
 from .turns import DensityTurn, StillTurn, Turn, potential_of
 
-_MOST_LANCZOS_STEPS = 5000
+_MOST_ITERATIONS = 5000
 
 
 class Reservoir(NamedTuple):
@@ -133,7 +134,8 @@ class Thermal(Diffusive):
                 within = operator.times(u) + project(cells.basis.multiplied(values, inside))
                 return np.asarray(within + (mu + self.reservoir.cutoff) * (u - inside))
 
-        if mu > (level := _lowest_level(times, start[..., None], comm)) + 1e-6 * (mu - bottom):
+        level = _lowest_level(times, bottom - (mu - bottom), start[..., None], comm)
+        if mu > level + 1e-6 * (mu - bottom):
             raise ValueError(
                 f"The bath's chemical_potential is {mu:.6g}, but this ideal gas has a level at "
                 f"{level:.6g}, whose occupation would grow without bound. Lower it, or add a "
@@ -144,26 +146,25 @@ class Thermal(Diffusive):
         return self.reservoir.cutoff * dt if self.needs_axes else 0.0, 1.0
 
 
-def _lowest_level(times: Callable[[Array], Array], start: Array, comm: Any) -> float:
-    """By Lanczos's method, which never gives too little."""
+def _lowest_level(times: Callable[[Array], Array], floor: float, start: Array, comm: Comm) -> float:
+    """The lowest Ritz value of PETSc's conjugate gradients, which is never below the true level.
 
-    def dot(a: Array, b: Array) -> float:
-        return float(total(comm, np.vdot(a, b)))
+    The operator's levels must all lie above ``floor``.
+    """
 
-    vector, before = start / math.sqrt(dot(start, start)), 0 * start
-    diagonal, beside, level = list[float](), [0.0], math.inf
-    for count in range(1, _MOST_LANCZOS_STEPS):
-        product = times(vector) - beside[-1] * before
-        diagonal.append(dot(vector, product))
-        product -= diagonal[-1] * vector
-        size = math.sqrt(dot(product, product))
-        if (is_last := size <= 1e-9 * (abs(diagonal[-1]) + beside[-1])) or count % 50 == 0:
-            last, level = level, eigvalsh_tridiagonal(diagonal, beside[1:], "i", (0, 0))[0]
-            if is_last or last - level < 1e-9 * abs(diagonal[0] - level):
-                break
-        beside.append(size)
-        vector, before = product / size, vector
-    return float(level)
+    def shifted(vector: Array) -> Array:
+        return np.ravel(times(vector.reshape(start.shape).copy())) - floor * vector
+
+    matrix = shell_matrix(((start.size, None),) * 2, shifted, comm)
+    solver, (solution, right_side) = PETSc.KSP().create(comm), matrix.createVecs()
+    solver.setOperators(matrix)
+    solver.setType("cg")
+    solver.getPC().setType("none")
+    solver.setTolerances(rtol=1e-9, max_it=_MOST_ITERATIONS)
+    solver.setComputeEigenvalues(True)
+    right_side.array_w = start.ravel()
+    solver.solve(right_side, solution)
+    return floor + float(solver.computeEigenvalues().real.min())
 
 
 class Cooling(LocalFlow):

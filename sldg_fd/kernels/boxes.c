@@ -60,7 +60,7 @@ void rephase(long B, long nodes, const double *phases, double sign, double *u, d
 }
 
 /* As in cells.c. `top` is the polynomial of the highest degree along an axis. */
-void step_readings(long B, long cells, const double *top, double alpha, double beta, double *old,
+void box_readings(long B, long cells, const double *top, double alpha, double beta, double *old,
                    double *new, double *sums) {
     FLUSH_SUBNORMALS;
     for (long cell = 0; cell < cells; cell++) EACH_GROUP {

@@ -27,7 +27,7 @@ INLINE number i_dot(const double *v, const number *x) {
 }
 
 /* In place: L below the diagonal, and the reciprocals of D on it. */
-INLINE void factorise(number *S) {
+INLINE void factorise_block(number *S) {
     UNROLL for (int k = 0; k < NB; k++) {
         S[PACKED(k, k)] = reciprocal(S[PACKED(k, k)]);
         UNROLL for (int i = NB - 1; i > k; i--) {
@@ -78,7 +78,7 @@ void solve_chain(long B, long cells, const int64_t *order, const double *diagona
                                 -b[i] * from_w.im};
                 z[i] = (number){ZERO + a[i], ZERO};
             }
-            factorise(S);
+            factorise_block(S);
             substitute(S, z), substitute(S, y), substitute(S, w);
             from_z = i_dot(a, z), from_y = i_dot(a, y), from_w = i_dot(a, w);
             UNROLL for (int i = 0; i < NB; i++)

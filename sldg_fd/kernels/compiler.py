@@ -1,6 +1,5 @@
 """Compile the package's C kernels at run time, and call them through their prototypes."""
 
-import ctypes
 import re
 from collections.abc import Callable, Iterable, Sequence
 from functools import cache
@@ -38,8 +37,8 @@ class Kernels:
 
     Every C function takes that number first; it is passed for the caller. Arrays, which must be
     contiguous, go by address, and None as a null pointer. cffi refuses any call that does not
-    match the function's prototype. ``generated`` is C that follows the file, and defines what that
-    has only declared. ``real`` is the C type that the file calls so.
+    match its prototype in ``header``. ``generated`` is C that follows the file, and defines what
+    that has only declared. ``real`` is the C type that the file calls so.
     """
 
     def __init__(
@@ -49,13 +48,17 @@ class Kernels:
         lanes: int,
         generated: str = "",
         real: str = "double",
+        header: str | Path = "prototypes.h",
         **macros: int,
     ) -> None:
         macros["WIDE"] = int(lanes % LANES == 0)
         defines = "".join(f"#define {name} {value}\n" for name, value in macros.items())
-        code = f"typedef {real} real;\n{defines}{_text('lanes.h')}{_text(source)}{generated}"
-        self._library = compile_c(code, (*_FLAGS, _ALIASING, *flags_for(comm)), comm)
-        self._declared = _declarations(source, real)
+        types = f"typedef {real} real;\ntypedef double _Complex complex_number;\n"
+        code = types + defines + "".join(map(_text, ("lanes.h", header, source))) + generated
+        #: The compiled file, in Firedrake's cache.
+        self.path = compile_c(code, (*_FLAGS, _ALIASING, *flags_for(comm)), comm)
+        self._declared = _declarations(header, real)
+        self._library = _opened(self._declared, self.path)
         self.lanes = lanes
 
     def __getattr__(self, name: str) -> Callable[..., None]:
@@ -64,8 +67,7 @@ class Kernels:
 
     def bound(self, name: str, *first: object) -> Callable[..., None]:
         """A function whose first arguments are fixed, and so are converted only once."""
-        address = ctypes.cast(getattr(self._library, name), ctypes.c_void_p).value
-        function = self._declared.cast(f"{name}_prototype", address)
+        function = getattr(self._library, name)
         fixed = [self.lanes, *_as_c(first)]
         return lambda *arguments: function(*fixed, *_as_c(arguments))
 
@@ -83,18 +85,15 @@ def _text(source: str | Path) -> str:
 
 
 @cache
-def _declarations(source: str | Path, real: str) -> cffi.FFI:
-    """Read from the definitions themselves, so that the two cannot differ."""
-    text = (_text("lanes.h") + _text(source)).replace("double complex", "double")
-    for macro, parameters in re.findall(r"^#define (\w+_PARAMETERS) +((?:.*\\\n)*.*)", text, re.M):
-        text = text.replace(macro, parameters.replace("\\\n", ""))
-    functions = re.findall(r"^void (\w+)(\([^)]*\))", text, re.M)
-    prototypes = "".join(f"typedef void (*{name}_prototype){rest};" for name, rest in functions)
-    structs = re.finditer(r"^typedef struct \{[^}]*\} (\w+);", text, re.M)
-    used = "".join(found[0] for found in structs if f"const {found[1]} *" in prototypes)
+def _declarations(header: str | Path, real: str) -> cffi.FFI:
     declared = cffi.FFI()
-    declared.cdef(f"typedef {real} real; {used} {prototypes}")
+    declared.cdef(f"typedef {real} real; typedef double complex_number; {_text(header)}")
     return declared
+
+
+@cache
+def _opened(declared: cffi.FFI, path: str) -> Any:
+    return declared.dlopen(path)
 
 
 def _as_c(arguments: Iterable[Any]) -> list[object]:

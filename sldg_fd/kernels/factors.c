@@ -6,12 +6,6 @@ typedef struct {
     lanes re, im;
 } number;
 
-/* Its pivots are consecutive rows. Its matrix is [W, -G], (pivots, pivots + border), with W the
-   inverse of the pivots' block and G that times their coupling to the border. */
-typedef struct {
-    int64_t first, pivots, border, index, matrix;
-} front;
-
 /* The samples that go through the factors together, and the rows of a work array. */
 typedef struct {
     long first, last, rows;

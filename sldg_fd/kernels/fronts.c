@@ -2,22 +2,12 @@
 #include <complex.h>
 #include <string.h>
 
-/* A Tier. The rows of part i begin at rows[starts[i]], with its pivots. */
-typedef struct {
-    const int64_t *starts, *pivots, *borders, *rows;
-} tier;
-
-typedef struct {
-    const int64_t *start, *column;
-    const double complex *value;
-} complex_rows;
-
 /* For `count` parts from `first` on, padded to p pivots and a border of b: the pivots' rows go to
    `heads`, and the rest to `tails`. Each part takes the updates of its two `halves`, if any, which
    are padded to `width`. `slot` is work space for every row. */
 void assemble_fronts(long B, const complex_rows *A, int64_t *slot, const tier *parts, const tier *halves,
-                     const double complex *updates, long width, long first, long count, long p, long b,
-                     double complex *heads, double complex *tails) {
+                     const complex_number *updates, long width, long first, long count, long p, long b,
+                     complex_number *heads, complex_number *tails) {
     memset(heads, 0, sizeof(*heads) * count * p * (p + b));
     memset(tails, 0, sizeof(*tails) * count * b * b);
     for (long part = first; part < first + count; part++, heads += p * (p + b), tails += b * b) {
@@ -29,9 +19,9 @@ void assemble_fronts(long B, const complex_rows *A, int64_t *slot, const tier *p
         for (long half = 2 * part; halves && half < 2 * part + 2; half++) {
             const int64_t *border = halves->rows + halves->starts[half] + halves->pivots[half];
             for (long i = 0; i < halves->borders[half]; i++) {
-                const double complex *from = updates + (half * width + i) * width;
+                const complex_number *from = updates + (half * width + i) * width;
                 const long row = slot[border[i]], skipped = row < p ? 0 : p;
-                double complex *to = row < p ? heads + row * (p + b) : tails + (row - p) * b;
+                complex_number *to = row < p ? heads + row * (p + b) : tails + (row - p) * b;
                 for (long j = i; j < halves->borders[half]; j++) to[slot[border[j]] - skipped] += from[j];
             }
         }

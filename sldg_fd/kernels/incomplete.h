@@ -7,12 +7,6 @@
    diverge. Above this diagonal entry a cell takes a smaller share of them, down to a half. */
 #define SAFE_STIFFNESS 3.0
 
-typedef struct {
-    const int64_t *start;
-    const int32_t *column;
-    const double *value;
-} given;
-
 typedef double complex square[NB][NB];
 
 /* Runs k over the entries of a row of `cell`, which are in the part A. Their columns rise. */

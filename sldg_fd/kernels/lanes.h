@@ -16,12 +16,6 @@ typedef double lanes;
 typedef double lanes __attribute__((vector_size(8 * LANES), aligned(8)));
 #endif
 
-typedef struct {
-    const int64_t *start;
-    int32_t *column;
-    real *value;
-} csr;
-
 #define ZERO ((lanes){0})
 #define INLINE static inline __attribute__((always_inline))
 #define UNROLL _Pragma("GCC unroll 10")

@@ -27,7 +27,7 @@ INLINE void laws(int count, lanes *rho, const double *c, const double *field) {
 #define DENSITY(q, weighted) ((weighted) * inverse_weights[cell * NQ + (q)] + 1e-300)
 
 /* Half the mass matrices weighted by noise + shared + dt f(|u|²). */
-void multiplier_blocks(LAW_PARAMETERS, double dt, double *noise, const double *shared,
+void law_blocks(LAW_PARAMETERS, double dt, double *noise, const double *shared,
                        double *u, double *blocks) {
     FLUSH_SUBNORMALS;
     for (long cell = 0; cell < cells; cell++) EACH_GROUP {
@@ -67,7 +67,7 @@ void integrate_primitive(LAW_PARAMETERS, long count, const double *rule, double 
 /* The flow of the multiplier f(|u|²) in each cell. The cell's mean density is conserved, so f of
    that turns the phase exactly; the rest takes one step of the midpoint rule. `left` gets a 1 for
    each cell and sample in which that did not settle. */
-void turn(LAW_PARAMETERS, double tau, double *u, int8_t *left) {
+void law_turn(LAW_PARAMETERS, double tau, double *u, int8_t *left) {
     FLUSH_SUBNORMALS;
     for (long cell = 0; cell < cells; cell++) {
         const double *table = basis + cell * stride;
@@ -135,7 +135,7 @@ INLINE void turn_some_nodes(int count, long first, long B, long g, const double 
 }
 
 /* For cells of one node: the exact flow of the multiplier noise / tau + shared + f(|u|²). */
-void turn_nodes(LAW_PARAMETERS, double tau, double *noise, const double *shared, double *u) {
+void law_turn_nodes(LAW_PARAMETERS, double tau, double *noise, const double *shared, double *u) {
 #if NQ == 1
     FLUSH_SUBNORMALS;
     long cell = 0;

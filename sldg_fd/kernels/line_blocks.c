@@ -54,7 +54,7 @@ INLINE void some_rows(int rows, const double *restrict matrix, const lanes *rest
     UNROLL for (int i = 0; i < rows; i++) y[2 * i] = re[i], y[2 * i + 1] = im[i];
 }
 
-INLINE void multiply(const double *blocks, coming next, const lanes *x, lanes *y) {
+INLINE void times_blocks(const double *blocks, coming next, const lanes *x, lanes *y) {
     for (int k = 0; k < CELLS; k++, blocks += 2 * BLOCK * BLOCK, x += 2 * BLOCK, y += 2 * BLOCK) {
         int i = 0;
         for (; i + ROWS <= BLOCK; i += ROWS) some_rows(ROWS, blocks + 2 * i * BLOCK, x, y + 2 * i, next, k * BLOCK + i);
@@ -71,8 +71,8 @@ void apply(long B, long width, long lines, const int32_t *table, const double *t
     EACH_BUNDLE {
         COPY(1, x, u);
         const coming next = NEXT_BUNDLE(u, out);
-        if (CELLS > 1) transform(0, turns, x, y), multiply(blocks, next, y, x), transform(1, turns, x, y);
-        else multiply(blocks, next, x, y);
+        if (CELLS > 1) transform(0, turns, x, y), times_blocks(blocks, next, y, x), transform(1, turns, x, y);
+        else times_blocks(blocks, next, x, y);
         COPY(0, y, out);
     }
     RESTORE_SUBNORMALS;

@@ -62,12 +62,6 @@ void cross_integrals(CELL_PARAMETERS, const double *G, double *u, double *sums) 
     RESTORE_SUBNORMALS;
 }
 
-/* Either may be missing. */
-typedef struct {
-    double *noise;
-    const double *shared;
-} own_angles;
-
 INLINE void turn_some_nodes(int count, long first, long B, long g, long cells, const double *inverse_weights,
                             const double *G, double tau, const own_angles *own, double *u) {
     ROOM lanes rho[NC][ANGLES];

@@ -61,7 +61,7 @@ INLINE void bands(long B, product p, long first, long end, int paired) {
     }
 }
 
-INLINE void pack(long B, long columns, const int64_t *column, double *x, double *packed) {
+INLINE void pack_columns(long B, long columns, const int64_t *column, double *x, double *packed) {
     lanes *to = (lanes *)packed;
     for (long g = 0; g < B; g += WIDTH)
         for (long j = 0; j < columns; j++)
@@ -74,7 +74,7 @@ INLINE void pack(long B, long columns, const int64_t *column, double *x, double 
 void table_product(long B, long rows, long pairs, long columns, long even, const double *table,
                    const int64_t *row, const int64_t *partner, const int64_t *column, double *packed,
                    double *x, double *start, double *out) {
-    pack(B, columns, column, x, packed);
+    pack_columns(B, columns, column, x, packed);
     const product p = {columns, even, columns, table, row, partner, packed, start, out};
     bands(B, p, 0, pairs, 1);
     bands(B, p, pairs, rows, 0);

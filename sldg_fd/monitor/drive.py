@@ -12,7 +12,14 @@ import numpy as np
 
 from ..equation import Component
 from ..expressions.calls import is_called_in_time
-from ..expressions.formula import Formula, Leaf, Operation, apply, formula_of, leaves_of, parts_of
+from ..expressions.formula import (
+    Evaluator,
+    Formula,
+    Leaf,
+    apply,
+    formula_of,
+    parts_of,
+)
 from ..space import DiscreteComponent, Discretisation
 from ..support.firedrake_types import Expr
 from ..support.parallel import largest
@@ -51,11 +58,11 @@ class Drive:
     ) -> None:
         self._looks = looks
         self._formula = formula_of(expression, {"t": equation.clock.constant})
-        self._parts = list(parts_of(self._formula))
+        self._evaluator = Evaluator(self._formula)
         quadrature = equation.quadrature
         chosen = quadrature.scattered(_CANDIDATES)
         self._points, self._fields = chosen(quadrature.points), dict[Leaf, Array]()
-        for leaf in leaves_of(self._formula):
+        for leaf in self._evaluator.leaves:
             if leaf.name.startswith("x_"):
                 self._fields[leaf] = self._points[:, int(leaf.name[2:])]
             elif leaf.name != "t" and not is_called_in_time(leaf.source):
@@ -68,15 +75,8 @@ class Drive:
         return times[:, None] if leaf.name == "t" else self._fields[leaf][points]
 
     def _values(self, times: Array, points: Indices) -> dict[Formula, Array]:
-        """Of each part, in a shape that broadcasts to (times, points)."""
-        values: dict[Formula, Array] = {}
-        for part in self._parts:
-            if isinstance(part, Leaf):
-                values[part] = self._leaf(part, times, points)
-            else:
-                operands = [o if isinstance(o, float) else values[o] for o in part.operands]
-                values[part] = apply(part.name, operands)
-        return values
+        """The values of each part, in a shape that broadcasts to (times, points)."""
+        return self._evaluator.parts(lambda leaf: self._leaf(leaf, times, points))
 
     def _potential(self, times: np.ndarray, points: Indices) -> Array:
         values = np.asarray(self._values(times, points).get(self._formula, 0.0), dtype=float)
@@ -87,9 +87,9 @@ class Drive:
     def _events(self, times: Array, points: Indices) -> Array:
         """Where something changes sign inside a function that can be sharp: pulses sit there."""
         values, roots = self._values(times, points), [times[:1]]
-        sharp = [p for p in self._parts if isinstance(p, Operation) and p.name not in _SMOOTH]
+        sharp = [p for p in self._evaluator.operations if p.name not in _SMOOTH]
         inside = {part for operation in sharp for o in operation.operands for part in parts_of(o)}
-        watched = [values[part] for part in self._parts if part in inside]
+        watched = [value for part, value in values.items() if part in inside]
         for operation in sharp:
             if operation.name in ("less", "at_most", "min", "max"):
                 a, b = (o if isinstance(o, float) else values[o] for o in operation.operands)
@@ -105,7 +105,7 @@ class Drive:
                     times[i]
                     + (times[1] - times[0]) * signal[i, j] / (signal[i, j] - signal[i + 1, j])
                 )
-        for knots in (getattr(leaf.source, "knots", None) for leaf in leaves_of(self._formula)):
+        for knots in (getattr(leaf.source, "knots", None) for leaf in self._evaluator.leaves):
             if knots is not None:
                 roots.append(knots[(times[0] < knots) & (knots < times[-1])])
         events = np.unique(np.concatenate(roots))

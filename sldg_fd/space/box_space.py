@@ -21,6 +21,7 @@ from ..mesh.box import Axis, Box, NotABox
 from ..mesh.fluxes import PARALLEL
 from ..mesh.lines import Lines
 from ..support.firedrake_types import Expr, Mat
+from ..support.libraries import shell_matrix
 from ..support.parallel import anywhere, largest
 from ..support.types import Array, Sparse
 from ..terms import Diffusion, LongRange, Term
@@ -28,7 +29,6 @@ from .axes import MOST_DIAGONALISED, AxisMatrices, SumInverse, axis_matrices, sp
 from .base import Space
 from .coefficients import Coefficients
 from .line_maps import line_sums
-from .matrices import shell_matrix
 from .spectral import ByModes, ByPolynomials, orthogonalised
 
 #: The error in a wave's kinetic energy up to which the mesh resolves it.

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 from firedrake.petsc import PETSc
 
-from ..support.firedrake_types import Mat, Vec
+from ..support.firedrake_types import Mat
 from ..support.halo import Halo
 from ..support.types import Array, Comm, Sparse
 
@@ -144,23 +144,3 @@ def symmetrised(matrix: Mat) -> Mat:
     result.scale(0.5)
     matrix.destroy()
     return result
-
-
-class VectorShell:
-    """A function of real vectors, as PETSc's Python matrices and preconditioners call it."""
-
-    def __init__(self, function: Callable[[Array], Array]) -> None:
-        self._function, self._factor = function, 1.0
-
-    def scale(self, _: object, factor: float) -> None:
-        self._factor *= factor
-
-    def mult(self, _: object, x: Vec, y: Vec) -> None:
-        y.array_w = self._factor * self._function(x.array_r)
-
-    apply = mult
-
-
-def shell_matrix(sizes: object, times: Callable[[Array], Array], comm: Comm) -> Mat:
-    """A matrix without entries, whose product is ``times``."""
-    return PETSc.Mat().createPython(sizes, VectorShell(times), comm).setUp()

@@ -11,9 +11,9 @@ from ..equation import only_component
 from ..equation.problem import Problem
 from ..errors import warn_accuracy
 from ..space import MeshSpace
-from ..space.matrices import VectorShell
 from ..support.agreement import collective, ranks_of
 from ..support.arguments import whole_number
+from ..support.libraries import VectorShell
 from ..support.limits import MOST_EIGENSTATES, check_count
 from ..support.parallel import free_garbage, total
 from ..support.progress import Progress

@@ -14,12 +14,11 @@ from firedrake.petsc import PETSc
 from ..errors import ConvergenceError, warn_accuracy
 from ..kernels.layout import StateLayout
 from ..space import MeshSpace
-from ..space.matrices import shell_matrix
 from ..support.agreement import collective, ranks_of
 from ..support.arguments import whole_number
 from ..support.blocks import block_diagonal
 from ..support.firedrake_types import Function, Mat, Vec
-from ..support.libraries import check_factors
+from ..support.libraries import check_factors, shell_matrix
 from ..support.limits import MOST_EXCITATIONS, check_count
 from ..support.parallel import free_garbage, total
 from ..support.types import Array

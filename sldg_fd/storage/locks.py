@@ -1,4 +1,7 @@
-"""A lock between jobs, which the system frees when its holder dies."""
+"""A lock between jobs, which the system frees when its holder dies.
+
+The filelock package would leave a file beside each result, and fail on a file system without locks.
+"""
 
 import fcntl
 import os

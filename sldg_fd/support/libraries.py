@@ -1,10 +1,14 @@
 """Checks of what PETSc and Firedrake would pass over in silence."""
 
+from collections.abc import Callable
+
 from firedrake.petsc import PETSc
 from pyadjoint import annotate_tape
 
 from ..errors import ConvergenceError
+from .firedrake_types import Mat, Vec
 from .parallel import largest
+from .types import Array, Comm
 
 _REASONS = PETSc.PC.FailedReason
 _MUMPS_LACKS_MEMORY = -5, -7, -8, -9, -13, -19
@@ -39,3 +43,23 @@ def refuse_while_taping(what: str) -> None:
             "gradient would miss it. Call pause_annotation() first; or, for a gradient, solve "
             "sldg_fd.forms.midpoint_residual with Firedrake's own solve."
         )
+
+
+class VectorShell:
+    """A function of real vectors, as PETSc's Python matrices and preconditioners call it."""
+
+    def __init__(self, function: Callable[[Array], Array]) -> None:
+        self._function, self._factor = function, 1.0
+
+    def scale(self, _: object, factor: float) -> None:
+        self._factor *= factor
+
+    def mult(self, _: object, x: Vec, y: Vec) -> None:
+        y.array_w = self._factor * self._function(x.array_r)
+
+    apply = mult
+
+
+def shell_matrix(sizes: object, times: Callable[[Array], Array], comm: Comm) -> Mat:
+    """A matrix without entries, whose product is ``times``."""
+    return PETSc.Mat().createPython(sizes, VectorShell(times), comm).setUp()

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import ctypes
 import gc
 import threading
 from collections.abc import Iterable, Iterator, Sequence
@@ -35,11 +34,11 @@ def _using(name: str) -> Iterator[None]:
         ) from error
 
 
-def compile_c(code: str, flags: Sequence[str], comm: Comm) -> ctypes.CDLL:
-    """A library from PyOP2's compiler and disk cache."""
+def compile_c(code: str, flags: Sequence[str], comm: Comm) -> str:
+    """The path of a library from PyOP2's compiler and disk cache."""
     with _using("pyop2.compilation.load"):
         from pyop2.compilation import load
-    return load(code, "c", flags, comm=comm)
+    return str(load(code, "c", flags, comm=comm)._name)
 
 
 def avoid_faulty_vectoriser() -> None:

@@ -18,7 +18,7 @@ def test_another_processor_gets_another_file_of_the_cache(monkeypatch):
     ours, names = processor.features(), set()
     for features in (ours, ours | {"new"}, ours):
         monkeypatch.setattr(processor, "features", lambda features=features: features)
-        names.add(Kernels("synthesis.c", MPI.COMM_SELF.Dup(), 1)._library._name)
+        names.add(Kernels("synthesis.c", MPI.COMM_SELF.Dup(), 1).path)
     assert len(names) == 2
 
 

@@ -17,6 +17,7 @@ def test_exp_and_log(without, monkeypatch):
     special = [0.0, 1.0, -1.0, np.inf, -np.inf, np.nan, 1e4, -1e4]
     x = np.r_[700 * uniform, np.exp(700 * uniform), 1 + uniform**9, 1 + uniform / 2, special]
     found = np.zeros((2, len(x)))
-    compiler.Kernels(Path(__file__).with_name("functions.c"), MPI.COMM_SELF, len(x)).apply(x, found)
+    source = Path(__file__).with_name("functions.c")
+    compiler.Kernels(source, MPI.COMM_SELF, len(x), header=source.with_suffix(".h")).apply(x, found)
     with np.errstate(all="ignore"):
         np.testing.assert_allclose(found, [np.exp(x), np.log(x)], rtol=1e-15)

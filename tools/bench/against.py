@@ -17,7 +17,7 @@ import numpy as np
 from ..markdown import table
 
 CHECKOUT = Path(__file__).parents[2]
-ROUNDS = 15
+ROUNDS = 7
 
 
 def cases():
@@ -66,6 +66,28 @@ def cases():
 
     found["a convergence study"] = study
     found["a ground state"] = lambda: lambda: sl.ground_state(trapped(2, 32, 2))
+
+    def ground_state(dimension, cells, degree, **changes):
+        problem = trapped(dimension, cells, degree).replace(**changes)
+        return lambda: sl.ground_state(problem)
+
+    found["a ground state, 1D"] = lambda: ground_state(1, 200, 3)
+    found["a ground state, 3D"] = lambda: ground_state(3, 6, 4)
+
+    def one_path(**options):
+        return ensemble_run(LINE.problem(**options), 1000, 1, scheme="tensor")
+
+    found["tensor, one path, cubic"] = lambda: one_path(nonlinearity=2.0)
+    found["tensor, one path, driven"] = lambda: one_path(driven=True)
+
+    def system(scheme, steps, samples):
+        parts = dict.fromkeys("uv", LINE.problem(nonlinearity=2.0))
+        both = sl.System(parts, coupling=[[0, 1], [1, 0]], interaction=[[0, 1], [1, 0]])
+        return ensemble_run(both, steps, samples, scheme=scheme)
+
+    found["tensor, a system"] = lambda: system("tensor", 100, 64)
+    found["tensor, a system, one path"] = lambda: system("tensor", 500, 1)
+    found["splitting, a system"] = lambda: system("splitting", 20, 64)
     return found
 
 

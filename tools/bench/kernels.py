@@ -17,7 +17,8 @@ from .workloads import HEXAHEDRA, LINE, QUADRILATERALS, TRIANGLES, best_of, ense
 
 
 def machine_limits():
-    kernels, out = Kernels(Path(__file__).with_name("limits.c"), MPI.COMM_SELF, 8), np.zeros(9)
+    source, out = Path(__file__).with_name("limits.c"), np.zeros(9)
+    kernels = Kernels(source, MPI.COMM_SELF, 8, header=source.with_suffix(".h"))
     (least,) = best_of(5, lambda: kernels.multiply_adds(10**7, out))
     found = [f"{out[8] / least / 1e9:.0f} GFLOP/s in double precision"]
     for megabytes in (0.5, 8, 512):

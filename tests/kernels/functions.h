@@ -1,0 +1,1 @@
+void apply(long B, double *x, double *out);
