@@ -145,7 +145,8 @@ class CellBasis:
     @cached_property
     def lower_degrees(self) -> Array:
         """Orthonormal rows that span one degree less: (cells as in ``table``, rows, block)."""
-        if not (degree := self.space.ufl_element().degree()):
+        degree = self.space.ufl_element().degree()
+        if not degree:
             return np.zeros((1, 0, 1))
         columns = self.cellwise_basis(spaces.dg_space(self.space.mesh(), degree - 1))
         return np.ascontiguousarray(np.linalg.qr(columns)[0].transpose(0, 2, 1))

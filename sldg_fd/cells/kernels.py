@@ -38,7 +38,8 @@ class CellKernels:
 
     def kept(self, owner: object, key: Hashable, make: Callable[[], T]) -> T:
         """What ``make`` gave the first time, for as long as ``owner`` lives."""
-        if key not in (known := self._kept.get(owner) or self._kept.setdefault(owner, {})):
+        known = self._kept.get(owner) or self._kept.setdefault(owner, {})
+        if key not in known:
             known[key] = make()
         return cast("T", known[key])
 
@@ -66,7 +67,8 @@ class CellKernels:
 
     def for_law(self, law: DensityLaw) -> LawKernels:
         """One set serves each text, whatever its numbers are."""
-        if (text := law.code.text) not in self._laws:
+        text = law.code.text
+        if text not in self._laws:
             self._laws[text] = LawKernels(self.basis, self.lanes, law)
         return self._laws[text].taking(law)
 
@@ -86,7 +88,8 @@ class CellKernels:
         self, noise: Array | None, shared: Array | None, u: Array, cells: Indices, lanes: Indices
     ) -> None:
         """By eigenvectors, where w varies too much for a series, as across a moving hard wall."""
-        w = np.zeros((len(cells), points := self._points))
+        points = self._points
+        w = np.zeros((len(cells), points))
         if noise is not None:
             w += noise.reshape(-1, points, self.lanes)[cells, :, lanes]
         if shared is not None:
@@ -159,7 +162,8 @@ class CellKernels:
         """This rank's share of |α(new - old) + iβ(new + old)|², |new + old|², |new|², and of that
         in the highest degree.
         """
-        self._step_readings(alpha, beta, old, new, sums := np.zeros((4, self.lanes)))
+        sums = np.zeros((4, self.lanes))
+        self._step_readings(alpha, beta, old, new, sums)
         return sums
 
     @cached_property

@@ -39,6 +39,10 @@ class Operators(Protocol):
     def one_particle(self, potential: Array | None) -> Spectral:
         """The physicist's kinetic energy, plus a potential."""
 
+
+class BoxOperators(Operators, Protocol):
+    """A flow that ``needs_axes`` may ask for these too."""
+
     def laplacian_modes(self) -> Modes:
         """Of -Δ on a box."""
 

@@ -53,7 +53,8 @@ def checked_terms(
     kinds: Sequence[type[Term]], given: Mapping[str, object], setting: Setting
 ) -> tuple[Term, ...]:
     known = list(dict.fromkeys(kind.keyword for kind in kinds))
-    if unknown := [keyword for keyword in given if keyword not in known]:
+    unknown = [keyword for keyword in given if keyword not in known]
+    if unknown:
         raise TypeError(
             f"Problem got an unexpected keyword argument {unknown[0]!r}; its terms are {known}."
         )
@@ -61,6 +62,7 @@ def checked_terms(
         if isinstance(value, (float, complex)) and keyword != "potential" and abs(value) < math.inf:
             check_magnitude(keyword, abs(value), may_be_tiny=True)
     for kind in kinds:
-        if (term := kind.checked(given.get(kind.keyword), setting)) is not None:
+        term = kind.checked(given.get(kind.keyword), setting)
+        if term is not None:
             setting = replace(setting, terms=(*setting.terms, term))
     return setting.terms

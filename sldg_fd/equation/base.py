@@ -7,8 +7,6 @@ from collections.abc import Mapping
 from itertools import zip_longest
 from typing import Any, Self
 
-from ..mesh.quadrature import Quadrature
-from ..support.firedrake_types import Constant, FunctionSpace, Mesh
 from ..support.names import of_component
 from .data import Component, Equation
 
@@ -17,6 +15,10 @@ class AnyProblem(ABC):
     """A ``Problem`` or a ``System``. It holds the user's arguments, and the equation they give."""
 
     def __init__(self, arguments: Mapping[str, Any], equation: Equation) -> None:
+        self.mesh, self.dimension, self.degree = equation.mesh, equation.dimension, equation.degree
+        self.space, self.quadrature = equation.function_space, equation.quadrature
+        self.unknowns, self.modes = equation.unknowns, equation.modes
+        self.time = equation.clock.constant
         self._arguments = dict(arguments)
         self._equation = equation
 
@@ -31,46 +33,6 @@ class AnyProblem(ABC):
 
     @abstractmethod
     def replace(self, **changes: Any) -> Self: ...
-
-    @property
-    def mesh(self) -> Mesh:
-        """The mesh."""
-        return self._equation.mesh
-
-    @property
-    def dimension(self) -> int:
-        """The dimension of the mesh."""
-        return self._equation.dimension
-
-    @property
-    def degree(self) -> int:
-        """The polynomial degree."""
-        return self._equation.degree
-
-    @property
-    def space(self) -> FunctionSpace:
-        """Firedrake's space of the real part of u, and of its imaginary part."""
-        return self._equation.function_space
-
-    @property
-    def unknowns(self) -> int:
-        """The number of complex unknowns, over all components and ranks."""
-        return self._equation.unknowns
-
-    @property
-    def modes(self) -> int:
-        """The number of modes of W."""
-        return self._equation.modes
-
-    @property
-    def quadrature(self) -> Quadrature:
-        """The rule of all integrals over cells. Its ``dx`` is the measure for your own forms."""
-        return self._equation.quadrature
-
-    @property
-    def time(self) -> Constant:
-        """The Constant that stands for the time in the data."""
-        return self._equation.clock.constant
 
     def set_time(self, t: float) -> None:
         """Set the Constant ``time``, as a scheme of one's own must before it evaluates a form."""

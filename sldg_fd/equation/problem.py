@@ -18,12 +18,12 @@ from ..mesh.fluxes import opposed_inflows
 from ..mesh.geometry import check_mesh, has_parallel_facets
 from ..mesh.quadrature import Quadrature
 from ..mesh.walls import resolve_boundary
-from ..noise import AnyNoise, Noise
+from ..noise import AnyNoise
 from ..noise.drivers import Driver
 from ..reading.functions import as_given_now
 from ..support.agreement import collective, ranks_of
 from ..support.arguments import check_magnitude, is_zero, real_array, whole_number
-from ..support.firedrake_types import Constant, Data, Expr, Function, Mesh, Pair
+from ..support.firedrake_types import Constant, Data, Expr, Mesh
 from ..support.limits import check_degrees, check_indices
 from ..support.parallel import anywhere, largest
 from ..support.private_api import wall_facets
@@ -56,7 +56,6 @@ class Problem(AnyProblem):
     With the defaults, that is the paper's ``i du - (Δu + Q u) dt = u ∘ dW``. A field is a
     number, a NumPy function of the coordinates, a Firedrake Function, or a formula in UFL. A
     function with one more argument gets the time there. All are read once, now.
-    ``problem.real`` and ``problem.imag`` stand for the solution in observables that are UFL.
 
     Args:
         mesh: intervals, triangles, quadrilaterals, tetrahedra or hexahedra.
@@ -87,6 +86,15 @@ class Problem(AnyProblem):
         flux_direction: the fluxes of u come from the upwind side of this vector.
         quadrature_degree: of all cell integrals; 2k + 2 by default, and 4k or more if nonlinear.
         terms: any further term in ``terms.TERMS``, by its keyword.
+
+    Attributes:
+        mesh, degree, noise: as they were given.
+        initial: the real and the imaginary part of the initial value, in UFL.
+        real, imag: they stand for the solution, in an observable that is UFL.
+        time: the Constant that stands for the time in the data.
+        space: Firedrake's space of the real part of u, and of its imaginary part.
+        quadrature: the rule of all cell integrals. Its ``dx`` is the measure for your own forms.
+        dimension, unknowns, modes: the number of axes, of complex unknowns, and of modes of W.
 
     Example:
         >>> mesh = sl.box((-6, 6), cells=12)
@@ -125,29 +133,11 @@ class Problem(AnyProblem):
             n: v for n, v in locals().items() if n not in ("self", "terms", "__class__")
         } | terms
         arguments = as_given_now(given)
-        self._component = _checked_component(arguments)
-        super().__init__(arguments, Equation.of_one(self._component))
-
-    @property
-    def real(self) -> Function:
-        """It stands for the real part of the solution, in an observable that is UFL."""
-        return self._component.real
-
-    @property
-    def imag(self) -> Function:
-        """It stands for the imaginary part."""
-        return self._component.imag
-
-    @property
-    def noise(self) -> Noise | None:
-        """The modes of W, as they were read on this mesh."""
-        term = self._component.term(MultiplicativeNoise)
-        return None if term is None else term.noise
-
-    @property
-    def initial(self) -> Pair:
-        """The real and the imaginary part of the initial value, in UFL."""
-        return self._component.initial
+        component = _checked_component(arguments)
+        self.real, self.imag, self.initial = component.real, component.imag, component.initial
+        term = component.term(MultiplicativeNoise)
+        self.noise = None if term is None else term.noise
+        super().__init__(arguments, Equation.of_one(component))
 
     def replace(self, **changes: Any) -> Self:
         """A new problem with some of the arguments changed.
@@ -159,7 +149,8 @@ class Problem(AnyProblem):
         """
         arguments = self._arguments
         if "mesh" in changes:
-            check_mesh(mesh := changes["mesh"])
+            mesh = changes["mesh"]
+            check_mesh(mesh)
             arguments = moved(arguments, self.mesh, mesh)
         return type(self)(**arguments | changes)
 

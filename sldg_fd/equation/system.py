@@ -62,13 +62,8 @@ class System(AnyProblem):
     ) -> None:
         given = {name: value for name, value in locals().items() if name not in _NO_ARGUMENTS}
         arguments = as_given_now(given)
-        self._components = MappingProxyType(_checked_components(components))
-        super().__init__(arguments, _coupled(self._components, arguments))
-
-    @property
-    def components(self) -> Mapping[str, Problem]:
-        """The problems that it was given, by name."""
-        return self._components
+        self.components = MappingProxyType(_checked_components(components))
+        super().__init__(arguments, _coupled(self.components, arguments))
 
     def replace(self, **changes: Any) -> Self:
         """A new system. Any argument that is not the system's own is changed in all components."""

@@ -12,7 +12,7 @@ from ..support.types import Array, Comm
 
 
 class Effect:
-    """With the term's present values. A scheme applies it, or refuses the term."""
+    """What a term does with its present values. A scheme applies it, or refuses the term."""
 
     #: For each of the term's noises that it reads, the modes at the quadrature points.
     noises: Mapping[Driver, Synthesis] = {}
@@ -23,7 +23,7 @@ class Effect:
     among: Callable[[Any], Iterable["Effect"]] | None = None
 
     def joined(self, other: Self) -> Self | None:
-        """One that does the work of both, if there is such."""
+        """Give one effect that does the work of both, or None if there is no such effect."""
         return None
 
     def energy(self, cells: CellKernels, u: Array) -> Array | float:
@@ -95,10 +95,10 @@ class LocalFlow(Effect, ABC):
         return any(not driver.correlation_time for driver in self.noises)
 
     def prepare(self, cells: CellKernels, is_alone: bool) -> None:
-        """Before any step, raise if it does not suit. It ``is_alone`` if nothing couples to u."""
+        """Raise before any step if it does not suit. It ``is_alone`` if nothing couples to u."""
 
     def noise_phase(self, cells: CellKernels, dt: float, u: Array) -> tuple[float, float]:
-        """For the monitor: the turn of its noise's waves in a step, and the power of dt in it."""
+        """Tell the monitor how far a step turns its noise's waves, and the power of dt in that."""
         return 0.0, 1.0
 
     @abstractmethod
@@ -131,7 +131,7 @@ class Diffusive(LocalFlow):
 
     @abstractmethod
     def rates(self, values: Array) -> Array:
-        """For the operator's eigenvalues."""
+        """The rate at which it damps a mode, for each of the operator's eigenvalues."""
 
     @abstractmethod
     def diffusivity(self, dispersion: Array) -> Array:
@@ -145,7 +145,7 @@ class DispersionValues(Effect):
         self.values = values
 
 
-class Pace(Effect):
+class DispersionFactor(Effect):
     """The factor on the dispersion, as a function of time."""
 
     needs_axes = True

@@ -47,7 +47,8 @@ class Decay(LocalFlow):
     def _blocks(self, basis: CellBasis, portion: Portion) -> Array:
         identity = np.eye(basis.groups[1])[None]
         with np.errstate(all="ignore"):  # the check of the charge reports an overflow
-            if (rate := self.uniform_rate(basis.comm)) is not None:
+            rate = self.uniform_rate(basis.comm)
+            if rate is not None:
                 return np.exp(-portion.duration * min(rate, FASTEST_DECAY / portion.dt)) * identity
             # The identity is kept apart, so that round-off takes no charge where γ is 0.
             return identity + basis.weighted_blocks(np.exp(-portion.duration * self.rates) - 1)

@@ -39,7 +39,8 @@ class SharedFlow(LocalFlow):
 
     def _iterate(self, cells: CellKernels, name: str, kernel: Callable[[Array], None]) -> None:
         shape = cells.basis.groups[0], cells.lanes
-        kernel(left := cells.kept(SharedFlow, None, partial(np.zeros, shape, bool)))
+        left = cells.kept(SharedFlow, None, partial(np.zeros, shape, bool))
+        kernel(left)
         if anywhere(cells.basis.comm, left.any()):
             lane = int(np.argmax(total(cells.basis.comm, left.any(axis=0))))
             reason = f"the {name} did not settle, as happens if it is fast beside dt, or not finite"
@@ -78,7 +79,8 @@ class Mixing(SharedFlow):
         self._kernels(cells).mix(cells.basis.size, matrix, u)
 
     def force(self, cells: CellKernels, u: Array) -> Array:
-        self._times(cells, self.matrix, out := u.copy())
+        out = u.copy()
+        self._times(cells, self.matrix, out)
         return out
 
     def energy(self, cells: CellKernels, u: Array) -> Array:
@@ -124,7 +126,7 @@ class CrossTurn(SharedFlow):
 
 
 class Reacting(SharedFlow):
-    """Any F at a point. Its ``law`` lists the real and the imaginary part for each component."""
+    """F is any function at a point. Its ``law`` lists the two parts of F for each component."""
 
     def __init__(self, name: str, law: DensityLaw, keeps_charge: bool, has_energy: bool) -> None:
         self.name, self.law = name, law
@@ -139,7 +141,8 @@ class Reacting(SharedFlow):
         self._iterate(cells, self.name, partial(self._bound(cells, "react"), portion.duration, u))
 
     def force(self, cells: CellKernels, u: Array) -> Array:
-        self._bound(cells, "forces")(u, out := np.empty_like(u))
+        out = np.empty_like(u)
+        self._bound(cells, "forces")(u, out)
         return out
 
     def energy(self, cells: CellKernels, u: Array) -> Array | float:

@@ -4,11 +4,10 @@ Its linear part and its noise act together, exactly, so an ideal gas keeps its o
 step. The rest of H acts as a damping in each cell.
 """
 
-import copy
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -16,7 +15,7 @@ from scipy.special import exprel
 
 from ..cells.kernels import CellKernels
 from ..cells.laws import DensityLaw
-from ..cells.operators import Spectral
+from ..cells.operators import BoxOperators, Spectral
 from ..expressions.formula import Leaf, Operation
 from ..support.libraries import shell_matrix
 from ..support.parallel import largest
@@ -41,30 +40,36 @@ class Thermal(Diffusive):
 
     keeps_charge, is_balanced, place = False, False, 5
 
-    def __init__(self, reservoir: Reservoir, push: Push | None, is_driven: bool) -> None:
-        self.reservoir, self._push, self._is_driven = reservoir, push, is_driven
+    def __init__(
+        self,
+        reservoir: Reservoir,
+        push: Push | None,
+        may_saturate: bool,
+        still: StillTurn | None = None,
+    ) -> None:
+        """If nothing ``may_saturate`` its gain, the gas is ideal. ``still`` is the potential."""
+        self.reservoir, self._push = reservoir, push
         self.noises, self.is_additive = push.noises if push else {}, push is not None
         self.needs_axes = reservoir.cutoff < math.inf
-        self._still: StillTurn | None = None
-        self._is_ideal = True
-        #: Its twin for the present potential.
-        self._latest: Thermal | None = None
+        self._still, self._may_saturate = still, may_saturate
+        #: The same bath beside the other terms, and what that was made for.
+        self._beside: tuple[object, Thermal] | None = None
 
     def among(self, effects: Any) -> list[LocalFlow]:
         still, turn, nonlinear = map(effects.the, (StillTurn, Turn, DensityTurn))
-        if self._latest is None or self._latest._still is not still:
-            self._latest = copy.copy(self)
-            self._latest._still, self._latest._latest = still, None
+        loses = any(not (f.keeps_charge or f.is_additive or f is self) for f in effects.flows)
+        interacts = nonlinear is not None and nonlinear.slope != 0
+        may_saturate = self._may_saturate or loses or interacts or potential_of([turn]) is not None
+        if self._beside is None or self._beside[0] != (still, may_saturate):
+            bath = Thermal(self.reservoir, self._push, may_saturate, still)
+            self._beside = (still, may_saturate), bath
         # The modes below a cut-off are those of the kinetic energy alone.
         linear = potential_of(filter(None, [turn, still if self.needs_axes else None]))
-        flows, rate = list[LocalFlow]([self._latest]), self.reservoir.rate
+        flows, rate = list[LocalFlow]([self._beside[1]]), self.reservoir.rate
         if nonlinear or linear is not None:
             flows.append(Cooling(rate, linear, nonlinear))
         if nonlinear and nonlinear.responses:
             flows.append(SlowCooling(partial(_far_force, rate, nonlinear)))
-        may_saturate = (nonlinear and nonlinear.slope != 0) or potential_of([turn]) is not None
-        loses = any(not (f.keeps_charge or f.is_additive or f is self) for f in effects.flows)
-        self._latest._is_ideal = not (may_saturate or loses or self._is_driven)
         return flows
 
     def _potential(self, cells: CellKernels) -> Array | None:
@@ -73,7 +78,11 @@ class Thermal(Diffusive):
     def operator(self, cells: CellKernels) -> Spectral:
         if self.needs_axes:
             cutoff = self.reservoir.cutoff
-            return cells.kept(Thermal, cutoff, partial(cells.operators.kinetic_modes, cutoff))
+            return cells.kept(
+                Thermal,
+                cutoff,
+                partial(cast("BoxOperators", cells.operators).kinetic_modes, cutoff),
+            )
         return cells.kept(
             self._still or Thermal,
             Thermal,
@@ -96,7 +105,8 @@ class Thermal(Diffusive):
         if self._push is None:
             u[...] = apply(u)
         else:
-            self._push.move(cells, portion, noise := np.zeros_like(u))
+            noise = np.zeros_like(u)
+            self._push.move(cells, portion, noise)
             u[...] = apply(u, noise)
 
     def _map(self, operator: Spectral, portion: Portion) -> Callable[..., Array]:
@@ -118,7 +128,7 @@ class Thermal(Diffusive):
         operator, (rate, _, mu, _) = self.operator(cells), self.reservoir
         potential, comm = self._potential(cells), cells.basis.comm
         bottom = 0.0 if potential is None else -largest(comm, -potential)
-        if not (rate and is_alone and self._is_ideal and mu > bottom):
+        if not (rate and is_alone and not self._may_saturate and mu > bottom):
             return
         times, start = operator.times, cells.basis.project(np.ones((len(cells.basis.weights), 2)))
         if self.needs_axes:
@@ -207,7 +217,7 @@ def _far_force(rate: float, turn: DensityTurn, cells: CellKernels, u: Array) -> 
 
 
 def shared_cooling(rates: Sequence[float], flows: Sequence[SharedFlow]) -> SlowCooling:
-    """By a system's own terms. ``rates`` has γ times the dispersion's sign, for each component."""
+    """The damping by a system's own terms. ``rates`` has γ times each dispersion's sign."""
 
     def force(cells: CellKernels, u: Array) -> Array:
         found = np.sum([flow.force(cells, u) for flow in flows], axis=0)

@@ -104,7 +104,7 @@ class DensityTurn(Multiplier):
         return DensityTurn(sum(laws[1:], laws[0]), None, self.responses + other.responses)
 
     def far_potential(self, cells: CellKernels, density: Array) -> Array:
-        """That of its ``responses``, for densities (points, n)."""
+        """The potential of its ``responses``, for densities with the shape (points, n)."""
         found = [response(cells, density) for response in self.responses]
         return sum(found[1:], found[0])
 
@@ -127,17 +127,19 @@ class DensityTurn(Multiplier):
     def _move_near(self, cells: CellKernels, duration: float, u: Array) -> None:
         """A cap slows the spreading of a sharp peak, which may then need its turn in pieces."""
         turn, start = cells.for_law(self.law).turn, u.copy()
-        if not (failed := turn(duration, u) > 0).any():
+        failed = turn(duration, u) > 0
+        if not failed.any():
             return
         for _ in range(_PIECES):
-            if (still := failed & (turn(duration / _PIECES, start) > 0)).any():
+            still = failed & (turn(duration / _PIECES, start) > 0)
+            if still.any():
                 raise self.unsettled(
                     int(np.argmax(still)), "changes by several units across a cell"
                 )
         u[..., failed] = start[..., failed]
 
     def _move_far(self, cells: CellKernels, duration: float, u: Array) -> None:
-        """By the mean of the densities at both ends, which differ only by the mesh's error."""
+        """Turn by the mean of the densities at both ends, which differ by the mesh's error."""
         if not self.responses:
             return
         start, before = u.copy(), cells.densities(u)
@@ -146,7 +148,8 @@ class DensityTurn(Multiplier):
             last, u[...] = u.copy(), start
             cells.turn(np.ascontiguousarray(self.far_potential(cells, duration * density)), None, u)
             charge, change = cells.compare(u, last)
-            if (settled := change <= _SETTLED**2 * charge).all():
+            settled = change <= _SETTLED**2 * charge
+            if settled.all():
                 return
             density = (before + cells.densities(u)) / 2
         raise self.unsettled(int(np.argmin(settled)), "changes by more than about 1 across a cell")
@@ -171,7 +174,7 @@ class DensityTurn(Multiplier):
 
 
 class JointTurn(DensityTurn):
-    """Any of the three kinds in one pass, where a flow acts on each node by itself."""
+    """It takes the three kinds of turn in one pass, where a flow acts on each node by itself."""
 
     def __init__(self, parts: Iterable[Multiplier]) -> None:
         kinds = {type(part): part for part in parts}

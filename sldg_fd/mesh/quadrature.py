@@ -49,7 +49,7 @@ class Quadrature:
         #: Along an axis of an interval, a quadrilateral or a hexahedron.
         self.points_a_side = degree // 2 + 1
         self._coordinates = Watch([mesh.coordinates])
-        self._settles_ties = True
+        self.settles_ties = True
         #: Whether it reads users' functions as the releases up to format 3 did.
         self.reads_as_format_3 = False
         on_tetrahedra = spaces.is_simplex(mesh) and spaces.dimension(mesh) == 3
@@ -158,12 +158,12 @@ class Quadrature:
 
     def settled(self, expression: Expr) -> Expr:
         """What to evaluate for ``expression``, so that its jumps do not depend on the partition."""
-        return self._ties.settled(expression) if self._settles_ties else expression
+        return self._ties.settled(expression) if self.settles_ties else expression
 
     def leaving_ties_to_roundoff(self) -> Quadrature:
         """The same rule, with expressions compiled just as they are written."""
         twin = copy.copy(self)
-        twin._settles_ties = False
+        twin.settles_ties = False
         return twin
 
     def as_in_format_3(self) -> Quadrature:
@@ -255,7 +255,7 @@ class Quadrature:
         space = fd.VectorFunctionSpace(self.mesh, self._element, dim=count)
         parts, interpolations = zip(*map(without_interpolations, expressions))
         inner = [(fd.get_interpolator(node), f) for pairs in interpolations for node, f in pairs]
-        if self._settles_ties:  # else the round-off of literal numbers must stay
+        if self.settles_ties:  # else the round-off of literal numbers must stay
             parts = tuple(map(with_numbers_as_data, parts))
         # Interpolation wants a mesh in the expression, and a kernel that writes every entry.
         zero = fd.Constant(0.0) * fd.SpatialCoordinate(self.mesh)[0]

@@ -17,22 +17,25 @@ DIVISORS = np.outer(10.0 ** np.arange(12), [1, 2, 5]).ravel()
 
 
 def least_divisor(lost: Callable[[float], float]) -> float:
-    """Of dt, for a function from the divisor to the share that is lost."""
+    """The least divisor of dt that will do. ``lost`` gives the lost share for a divisor."""
     return float(next((d for d in DIVISORS if lost(d) <= lost_at(PHASE_AIM)), DIVISORS[-1]))
 
 
 def warn_if_unresolved(step: Step, readings: Readings, also: str = "") -> None:
     equation = step.discrete.equation
     figures = readings.figures(equation.degree)
-    if not (exceeded := figures.exceeded):
+    exceeded = figures.exceeded
+    if not exceeded:
         return
     sentences = []
-    if in_time := [figures.describe(name) for name in exceeded if name not in OF_THE_MESH]:
+    in_time = [figures.describe(name) for name in exceeded if name not in OF_THE_MESH]
+    if in_time:
         sentences.append(
             f"The step dt = {step.dt:g} does not resolve this run: {'; '.join(in_time)}. "
             f"{_on_the_step(step, readings, figures)}{also}"
         )
-    if in_space := [name for name in exceeded if name in ("top_degree_share", "noise_share")]:
+    in_space = [name for name in exceeded if name in ("top_degree_share", "noise_share")]
+    if in_space:
         listing = "; ".join(map(figures.describe, in_space))
         is_resonant = "step_error" in exceeded and step.may_resonate
         if (is_resonant or "energy_error" in exceeded) and in_space == ["top_degree_share"]:
@@ -79,7 +82,8 @@ def _on_the_step(step: Step, readings: Readings, figures: Resolution) -> str:
         divisors.append(5.0)
     if "step_error" in exceeded:
         first = f"The error was first too large in step {-readings.most('first_excess'):.0f}"
-        if (passing := readings.most("passing_divisor")) == math.inf:
+        passing = readings.most("passing_divisor")
+        if passing == math.inf:
             return f"{first}, and no shorter step was seen to pass. Look for a jump in the data."
         sentences.append(f"{first}, and was seen to pass at {shorter(passing)}.")
         divisors.append(passing)

@@ -62,10 +62,10 @@ class ComponentMonitor:
         start = self.component.initial_state()
         self._drives = drives_of(component)
         pull = self._pull(start)
-        #: The share of the steps that get a glance.
-        self.glance_share = 1 / (4 if component.is_nonlinear or self.scale > 1 else 8)
+        #: The share of the steps that get a spot check.
+        self.checked_share = 1 / (4 if component.is_nonlinear or self.scale > 1 else 8)
         if anywhere(self._basis.comm, (pull > _BRISK).any()):
-            self.glance_share = 1 / 2
+            self.checked_share = 1 / 2
         strictness = self._strictness(start, pull)
         #: What goes with every reading, and what the initial value shows by itself.
         self.limits = readings_with(phase_scale=self.scale, strictness=strictness)
@@ -85,7 +85,7 @@ class ComponentMonitor:
         return sums
 
     def jumps(self, u: Array) -> float:
-        """Of one state. Only jumps between cells give the LDG gradient a part of full degree."""
+        """The share of a state in jumps between cells. Only they give a slope the full degree."""
         basis, found = self._basis, np.zeros(2)
         if not self._equation.degree:
             return 0.0
@@ -98,13 +98,14 @@ class ComponentMonitor:
 
     def _pull(self, start: Array) -> Array:
         """How much further a step turns a point than at half its density; positive to focus."""
-        if (turn := self.component.coefficients().the(DensityTurn)) is None:
+        turn = self.component.coefficients().the(DensityTurn)
+        if turn is None:
             return np.zeros(0)
         density = np.square(self._basis.at_points(start)).sum(axis=1)
         return self._space.sign * self.dt * (turn.law(density) - turn.law(density / 2))
 
     def _strictness(self, start: Array, pull: Array) -> float:
-        """Above 1 if the nonlinearity focuses, and is strong enough to matter within the run."""
+        """The factor that lowers the mesh's limit, if a nonlinearity focuses within the run."""
         basis, degree = self._basis, self._equation.degree
         if not degree or not anywhere(basis.comm, (pull * min(self.steps, 1e4) > 1).any()):
             return 1.0
@@ -149,7 +150,8 @@ class ComponentMonitor:
         """The figure of the terms in time, and dt's divisor, if this step is worth a reading."""
         if not self._drives:
             return None
-        if (index := step // SCAN) not in self._drive_steps:
+        index = step // SCAN
+        if index not in self._drive_steps:
             marked = self._drive_steps[index] = {}
             for expression in self._drives:
                 drive = Drive(self._equation, expression, self.integrator.scheme.kick_times)
@@ -158,7 +160,7 @@ class ComponentMonitor:
         return self._drive_steps[index].get(step)
 
     def _marks(self, drive: Drive, first: int) -> dict[int, tuple[float, float]]:
-        """Where it is strongest, where it is missed most, and where that first matters."""
+        """The steps where a drive is strongest, is missed most, and is first missed too much."""
         scan = drive.scan(self.dt, first, int(min(first + SCAN, self.steps)), self.steps)
         blocks = np.arange(0, len(scan.strength), _DRIVE_BLOCK)
         marks = {int(b + scan.strength[b : b + _DRIVE_BLOCK].round(12).argmax()) for b in blocks}

@@ -38,7 +38,7 @@ _SMOOTH = ("sum", "product", "sin", "cos")
 
 @dataclass(frozen=True)
 class Scan:
-    """For each of some consecutive steps."""
+    """The figures of a drive in each of some consecutive steps."""
 
     #: The error in the impulse so far, beside the impulse in the steps around.
     missed: Array
@@ -85,7 +85,7 @@ class Drive:
         )
 
     def _events(self, times: Array, points: Indices) -> Array:
-        """Where something changes sign inside a function that can be sharp: pulses sit there."""
+        """The times at which something changes sign inside a sharp function. Pulses sit there."""
         values, roots = self._values(times, points), [times[:1]]
         sharp = [p for p in self._evaluator.operations if p.name not in _SMOOTH]
         inside = {part for operation in sharp for o in operation.operands for part in parts_of(o)}
@@ -113,7 +113,7 @@ class Drive:
         return events[:: -(-len(events) // _MOST_EVENTS)]
 
     def scan(self, dt: float, first: int, last: int, end: float) -> Scan:
-        """Over the steps from ``first`` to before ``last``, in a run of ``end`` steps."""
+        """Judge the steps from ``first`` to before ``last``, in a run of ``end`` steps."""
         start, stop = max(first - _BLOCK // 2, 0), int(min(last + _BLOCK // 2, end))
         edges, everywhere = dt * np.arange(start, stop + 1), np.arange(len(self._points))
         events = self._events(np.linspace(edges[0], edges[-1], 2 * len(edges)), everywhere[:_FIXED])
@@ -156,7 +156,8 @@ class Drive:
             scan = self.scan(dt / 2**level, first, last, end * 2**level)
             step, strongest = first + int(scan.errors.argmax()), max(strongest, scan.strength.max())
             # Twice in a row, since the steps can fit a pulse by luck.
-            if (passes := (passes + 1) * (scan.missed.max() < DRIVE_LIMIT / 2)) == 2:
+            passes = (passes + 1) * (scan.missed.max() < DRIVE_LIMIT / 2)
+            if passes == 2:
                 break
         return float(max(2**level, dt * strongest / phase))
 
@@ -174,7 +175,7 @@ def drives_of(component: DiscreteComponent) -> list[Expr]:
 def missed_impulse(
     discrete: Discretisation, looks: Sequence[tuple[float, float]], dt: float, steps: int
 ) -> tuple[float, float]:
-    """Over a whole run: the monitor's figure, and the largest error in one step's impulse."""
+    """The monitor's figure over a whole run, and the largest error in one step's impulse."""
     found = [(0.0, 0.0)]
     for part in discrete.components:
         for drive in (Drive(part.equation, rate, looks) for rate in drives_of(part)):

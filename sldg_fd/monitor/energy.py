@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from ..flows.base import Pace
+from ..flows.base import DispersionFactor
 from ..flows.turns import StillTurn
 from ..kernels.layout import BatchState
 from ..observables import Meter
@@ -21,7 +21,7 @@ def is_conserved(discrete: Discretisation) -> bool:
     return (
         not equation.drivers
         and not any(equation.clock.drives(term.inputs) for term in equation.all_terms)
-        and not any(each.latest.the(Pace) for each in discrete.all_coefficients)
+        and not any(each.latest.the(DispersionFactor) for each in discrete.all_coefficients)
         and all(flow.has_energy and flow.keeps_charge for flow in discrete.flows())
     )
 

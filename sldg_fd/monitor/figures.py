@@ -110,7 +110,7 @@ class Resolution:
 
     @property
     def limits(self) -> dict[str, float]:
-        """By name, the limit of each figure that applies to the run."""
+        """The limit of each figure that applies to the run, by its name."""
         top = top_share_limit(self.degree) / self.strictness
         limits = [self.phase_limit, self.phase_limit, DRIVE_LIMIT, STEP_LIMIT, ENERGY_LIMIT]
         limits += [top, NOISE_SHARE_LIMIT, POTENTIAL_LIMIT, FIELD_LIMIT, JUMP_LIMIT]
@@ -169,7 +169,7 @@ class Readings:
         return replace(worse, largest=_larger(self.largest, other.largest), totals=other.totals)
 
     def _averages(self) -> tuple[float, float]:
-        """Of the phase and of the share in the highest degree, each in its worst period."""
+        """The mean phase and the mean share in the highest degree, each in its worst period."""
         lost, kept, top, scatter = self.motion
         doubt = SCATTER * scatter / math.sqrt(max(self.totals[0], 1))
         signal = np.maximum(lost + kept, 0) + doubt

@@ -18,6 +18,7 @@ from .component import ComponentMonitor
 from .energy import Energy, EnergyWatch, is_conserved
 from .figures import Readings
 from .motion import MotionWatch
+from .observer import Observer
 from .step_error import StepError, StepErrorWatch, Trial
 
 #: The steps between two readings, and between two measurements of the step's error.
@@ -27,7 +28,7 @@ _EVENT = PETSc.Log.Event("SLDGResolution")
 
 
 class Monitor:
-    """For a run of so many ``steps``, or for a stepper, whose end is not known.
+    """It judges a run of so many ``steps``, or a stepper, whose end is not known.
 
     Make it before the integrator holds a state. Each batch is then followed by a ``Track``.
     """
@@ -60,7 +61,7 @@ class Monitor:
         return memory | {name: np.zeros(samples) for name in EnergyWatch.MEMORY}
 
 
-class Track:
+class Track(Observer):
     """The monitor's observer of one batch. It keeps ``memory`` up to date, in place.
 
     If the batch ``is_first``, it begins with the run's first sample, on which the step's error is
@@ -115,8 +116,6 @@ class Track:
         seen, self._seen = self._seen, None
         return seen
 
-    def settle(self) -> Readings:
-        """As ``take``, with what the glances since the last reading have seen."""
+    def settle(self) -> None:
         for watch in self._motions:
             self._note(watch.settle())
-        return self.take() or Readings()

@@ -1,5 +1,6 @@
 """The monitor's watch on the motion of one component."""
 
+import math
 from collections.abc import Mapping
 
 import numpy as np
@@ -22,7 +23,7 @@ from .figures import (
     readings_with,
 )
 
-#: Glances follow multiples of this, so that no period of the solution can hide between them.
+#: Spot checks follow multiples of this, so that no period of the solution can hide between them.
 _GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -35,7 +36,7 @@ def totals_of(memory: Mapping[str, Array]) -> Readings:
 class MotionWatch:
     """Follows how fast one component turns, and how much of it the mesh misses.
 
-    It glances at many steps, which is cheap, and works those glances out at the fewer steps that it
+    It makes cheap spot checks at many steps, and works those out at the fewer steps that it
     reads. It remembers each sample's largest charge so far, and the figures of ``TOTALS``.
     """
 
@@ -53,7 +54,7 @@ class MotionWatch:
         np.maximum(self._charge, charge, out=self._charge)
         #: What goes with each of its readings.
         self._always = monitor.limits if state.step else monitor.limits + monitor.at_start
-        self._glances: list[tuple[float, Array, Array | None]] = []
+        self._spot_checks: list[tuple[float, Array, Array | None]] = []
 
     def start_from(self, state: BatchState) -> None:
         """The user has given another initial value."""
@@ -69,22 +70,26 @@ class MotionWatch:
     def read(self, old: BatchState, new: BatchState, is_due: bool) -> Readings | None:
         """Read the step from ``old`` to ``new``, if a reading is due or a drive asks for one."""
         monitor = self._monitor
-        if new.step & (new.step - 1) == 0 or new.step == monitor.steps:
+        if math.log2(new.step).is_integer() or new.step == monitor.steps:
             self._look_at_the_fields(new)
-        drive, is_glance = monitor.drive_at(old.step), new.step * _GOLDEN % 1 < monitor.glance_share
-        if not (is_due or drive or is_glance):
+        drive, is_checked = (
+            monitor.drive_at(old.step),
+            new.step * _GOLDEN % 1 < monitor.checked_share,
+        )
+        if not (is_due or drive or is_checked):
             return None
         motion, missed = self._integrator.motion(monitor.index), None
-        if is_glance and monitor.quadrature_error.may_matter:
+        if is_checked and monitor.quadrature_error.may_matter:
             missed = monitor.quadrature_error(self._own(new), new.t)
-        self._glances.append((new.t, monitor.sums(motion), missed))
+        self._spot_checks.append((new.t, monitor.sums(motion), missed))
         return self._closely(new, motion, *drive or (0.0, 1.0)) if is_due or drive else None
 
     def _look_at_the_fields(self, new: BatchState) -> None:
-        """That is dear for those that move, so it happens only when the steps have doubled."""
+        """Check the quadrature. That is dear for fields that move, so it is done ever less."""
         self._always += self._monitor.missed_field(new.t)
-        if (error := self._monitor.quadrature_error.of_the_rest(self._own(new), new.t)) is not None:
-            steps = new.step - int(2 ** ((new.step - 1).bit_length() - 1))
+        error = self._monitor.quadrature_error.of_the_rest(self._own(new), new.t)
+        if error is not None:
+            steps = new.step - int(2 ** (math.ceil(math.log2(new.step)) - 1))
             rates = np.abs(self._summed(error)) / (self._charge + TINY)
             self._misjudged += rates * steps * self._monitor.dt
 
@@ -95,10 +100,11 @@ class MotionWatch:
         noise_phase, noise_share, divisor = monitor.noise_figures()
         for flow in monitor.component.coefficients.latest.flows:
             phase, power = flow.noise_phase(monitor.cells, monitor.dt, self._own(new))
-            if (excess := phase / (monitor.scale * PHASE_LIMIT)) > 1:
+            excess = phase / (monitor.scale * PHASE_LIMIT)
+            if excess > 1:
                 divisor = max(divisor, (2 * excess) ** (1 / power))
             noise_phase = max(noise_phase, phase)
-        last, top = self._work_out_glances()
+        last, top = self._work_out_checks()
         beyond = last[0] - SCATTER * last[3] - lost_at(PHASE_LIMIT) * (last[0] + last[1])
         if beyond.max() > 0:
             divisor = max(divisor, monitor.divisor_for(motion, int(beyond.argmax())))
@@ -109,10 +115,10 @@ class MotionWatch:
         found.motion[:, int((new.step - 1) * PERIODS / monitor.steps)] = last.sum(axis=1)
         return found + self._always
 
-    def _work_out_glances(self) -> tuple[Array, float]:
+    def _work_out_checks(self) -> tuple[Array, float]:
         """The last one as in ``Readings.motion``, and the largest top share."""
-        times, sums, missed = zip(*self._glances)
-        self._glances, monitor = [], self._monitor
+        times, sums, missed = zip(*self._spot_checks)
+        self._spot_checks, monitor = [], self._monitor
         change, both, charge, top = self._summed(sums).swapaxes(0, 1)
         so_far = np.maximum.accumulate(np.vstack([self._charge, charge]))
         self._charge[:], most = so_far[-1], so_far[1:] + TINY
@@ -131,13 +137,14 @@ class MotionWatch:
         if share.max() > lost_at(by_w):  # and from what its W can do
             phase = phase_of(share, np.maximum(1 - share, 1e-12)) - by_w
             self._lost[:] = np.maximum(self._lost, lost_at(np.maximum(phase, 0)))
-        if errors := [(row, error) for row, error in enumerate(missed) if error is not None]:
+        errors = [(row, error) for row, error in enumerate(missed) if error is not None]
+        if errors:
             rows, values = map(list, zip(*errors))
             rates = np.abs(self._summed(values)) / most[rows]
-            self._misjudged += rates.sum(axis=0) * self._monitor.dt / monitor.glance_share
+            self._misjudged += rates.sum(axis=0) * self._monitor.dt / monitor.checked_share
         return last, float(top.max())
 
     def settle(self) -> Readings:
-        """What the glances since the last reading have seen."""
-        top = self._work_out_glances()[1] if self._glances else np.nan
+        """What the spot checks since the last reading have seen."""
+        top = self._work_out_checks()[1] if self._spot_checks else np.nan
         return readings_with(top_degree_share=max(top, 0.0))

@@ -1,5 +1,6 @@
 """What the quadrature misjudges of the potential's energy, beside a far finer rule."""
 
+import math
 from collections.abc import Callable
 from functools import cache, partial, reduce
 from weakref import WeakKeyDictionary, proxy
@@ -59,10 +60,12 @@ class QuadratureError:
         errors = []
         for factor, find_blocks in self._parts:
             # A script may assign to the potential in every step, so changes are followed ever less.
-            self._changes += (is_stale := find_blocks.is_stale)
-            if is_stale and self._changes & (self._changes - 1):
+            is_stale = find_blocks.is_stale
+            self._changes += is_stale
+            if is_stale and not math.log2(self._changes).is_integer():
                 continue
-            if (blocks := find_blocks()) is not None:
+            blocks = find_blocks()
+            if blocks is not None:
                 errors.append(factor()(t)[0] * self._integrals(u, blocks))
         return reduce(np.add, errors) if errors else None
 
@@ -98,7 +101,7 @@ def _parts(space: Space) -> _Parts:
 
 
 def _error_blocks(expression: Expr, quadrature: Quadrature, space: Space) -> Array | None:
-    """In the form of ``CellKernels.shared_blocks``.
+    """The error of the quadrature, in the form of ``CellKernels.shared_blocks``.
 
     On a box, where those would be far larger than a state, it is the error's projection instead.
     """

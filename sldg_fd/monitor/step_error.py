@@ -40,7 +40,7 @@ class Trial(NamedTuple):
 
 
 class StepError:
-    """For the first lane of an integrator's states. ``whites`` has each component's white noise.
+    """It measures on the first lane of a batch. ``whites`` has each component's white noise.
 
     Make it before the integrator holds a state.
     """
@@ -74,7 +74,7 @@ class StepError:
         return Trial(interval, start[..., 0], whole, half.u[..., 0].copy())
 
     def _charges(self, *states: Array) -> Array:
-        """Of each component: (states, components)."""
+        """The charge of each component of some states, as (states, components)."""
         count = len(self._whites)
         return total(self._comm, [[np.vdot(v, v) for v in np.split(u, count)] for u in states])
 

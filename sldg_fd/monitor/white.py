@@ -59,8 +59,8 @@ class White:
 
     def _least_damping(self) -> tuple[float, bool]:
         """A lower bound on γ, and whether that is γ itself."""
-        effects = self._coefficients.latest
-        least, most = decay.extremes(self._comm) if (decay := effects.the(Decay)) else (0.0, 0.0)
+        decay = self._coefficients.latest.the(Decay)
+        least, most = decay.extremes(self._comm) if decay else (0.0, 0.0)
         is_exact = least == most and self._is_plain
         return least if is_exact else min(least, 0.0), is_exact
 
@@ -73,7 +73,8 @@ class White:
         doubt = DRIFT + 2 / math.sqrt(PROBES * self._modes)
         lost, top = (min(share + doubt, 1.0) if is_exact else 1.0 for share in self.shares)
         scatter = charge / math.sqrt(self._modes)
-        if self._thermal and (bath := self._coefficients.latest.the(Thermal)):
+        bath = self._coefficients.latest.the(Thermal)
+        if self._thermal and bath:
             self._temperature = max(self._temperature, bath.reservoir.temperature)
             heat = self._temperature * self._thermal[0]
             charge, scatter = charge + heat, scatter + heat / math.sqrt(self._thermal[1])

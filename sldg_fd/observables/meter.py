@@ -10,7 +10,7 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from ..cells.kernels import CellKernels
-from ..flows.base import Pace
+from ..flows.base import DispersionFactor
 from ..kernels.layout import BatchState, StateLayout
 from ..space import BatchKernels, DiscreteComponent, Discretisation
 from ..support.parallel import free_garbage, total
@@ -105,8 +105,10 @@ class Meter:
 def _energy(component: DiscreteComponent, cells: CellKernels, u: Array) -> Array:
     space, coefficients = component.space, component.coefficients
     energy = space.kinetic_energy(cells, u) * (space.sign / 2)
-    if coefficients.latest.the(Pace):
-        energy *= cast("Pace", coefficients().the(Pace)).at(component.equation.clock.now)
+    if coefficients.latest.the(DispersionFactor):
+        energy *= cast("DispersionFactor", coefficients().the(DispersionFactor)).at(
+            component.equation.clock.now
+        )
     for term, values in coefficients.by_term.items():
         if not isinstance(term, NoiseTerm):
             energy += term.energy(values(), DensityIntegrals(cells, u))

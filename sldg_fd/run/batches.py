@@ -10,30 +10,14 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from ..flows.base import Interval
 from ..kernels.layout import BatchState
+from ..monitor import Observer
 from ..noise.drivers import Path
 from ..support.types import Array, Indices
 from .loop import Run
 from .paused import NEVER, PausedBatch, state_name
 
 S = TypeVar("S")
-
-
-class BatchObserver:
-    """An ``Observer`` that keeps what it learns in the ``log`` of its batch."""
-
-    def before(self, state: BatchState, interval: Interval | None) -> None:
-        pass
-
-    def after(self, old: BatchState, new: BatchState, is_last: bool) -> None:
-        pass
-
-    def stop(self, state: BatchState, stopped: np.ndarray) -> None:
-        """The marked samples keep this state for the rest of the run."""
-
-    def settle(self) -> None:
-        """Bring the log up to date."""
 
 
 class RunningBatch(NamedTuple):
@@ -44,14 +28,14 @@ class RunningBatch(NamedTuple):
     #: The last state of each run that has begun. It holds only the samples that have not stopped.
     states: tuple[BatchState, ...]
     path: Path
-    observers: Sequence[BatchObserver]
+    observers: Sequence[Observer]
     #: What the observers have found beside their memory. It is not stored with the batch.
     findings: list[Any]
     seconds: float
 
 
 def going(log: PausedBatch, run: int) -> Indices | slice:
-    """Where the samples that have not stopped in a run are among all."""
+    """The places in a batch of the samples that have not stopped in a run."""
     is_going = log.stops[run] == NEVER
     return slice(None) if is_going.all() else np.flatnonzero(is_going)
 
@@ -65,15 +49,15 @@ class BatchLoop(ABC, Generic[S]):
     @abstractmethod
     def observers(
         self, run: int, log: PausedBatch, state: BatchState, findings: list[Any]
-    ) -> list[BatchObserver]:
-        """Those that follow a run from this state on."""
+    ) -> list[Observer]:
+        """Make the observers that follow a run from this state on."""
 
     @abstractmethod
     def outcome(self, batch: RunningBatch) -> S:
         """What a batch adds up to, when all its runs have ended."""
 
     def stopping(self, state: BatchState) -> np.ndarray | None:
-        """For each sample, whether it is to stop in this state. It is None if no sample is."""
+        """Mark the samples that are to stop in this state, or give None if there are none."""
         return None
 
     def fresh(self, seed: int, samples: list[int]) -> PausedBatch:

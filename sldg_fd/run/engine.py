@@ -21,7 +21,7 @@ _REPORT_SECONDS = 0.1
 
 
 class Engine:
-    """All ranks use it together. Get it from ``started``."""
+    """All ranks use the engine together. Get it from ``started``."""
 
     def __init__(
         self,

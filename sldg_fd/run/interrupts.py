@@ -35,7 +35,8 @@ class Interrupts:
             signal.signal(number, signal.SIG_DFL if handler is None else handler)
         if isinstance(error, _Leave):
             # The earlier handler acts on the signal, and the run ends if it does not.
-            if callable(handler := self._earlier.get(error.number)):
+            handler = self._earlier.get(error.number)
+            if callable(handler):
                 handler(error.number, None)
             if error.number == signal.SIGINT:
                 raise KeyboardInterrupt from None

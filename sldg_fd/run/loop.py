@@ -4,30 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any
 
 import numpy as np
 
 from ..flows.base import Interval
 from ..kernels.layout import BatchState
+from ..monitor import Observer
 from ..noise.drivers import Draws, Path
 from ..schemes import Integrator, Step
 from ..schemes.integrator import Watcher
 from ..space import Discretisation
 from ..support.types import Array
-
-
-class Observer(Protocol):
-    """It sees each step of a batch, and changes nothing of it."""
-
-    def before(self, state: BatchState, interval: Interval | None) -> None:
-        """See a state before the step from it, or at the end, where there is no interval.
-
-        After a pause or a failure, it sees the same state again.
-        """
-
-    def after(self, old: BatchState, new: BatchState, is_last: bool) -> None:
-        """See a step that has succeeded. It ``is_last`` if any sample stops there early."""
 
 
 @dataclass(frozen=True)
@@ -53,8 +41,13 @@ class Run:
         return self.integrator.step(self.dt)
 
     def path(self, seed: int, samples: Sequence[int]) -> Path:
-        steps = {"dt": self.dt, "coarsening": self.coarsening, "halved": self.halved}
-        return self.integrator.scheme.path(self.integrator.equation, seed, samples, **steps)
+        steps: dict[str, Any] = {
+            "dt": self.dt,
+            "coarsening": self.coarsening,
+            "halved": self.halved,
+        }
+        equation, with_areas = self.integrator.equation, self.integrator.scheme.uses_areas
+        return Path(equation.drivers, seed, samples, equation.mesh.comm, with_areas, **steps)
 
     def start(self, samples: Sequence[int], seed: int) -> BatchState:
         return self.integrator.start(samples, seed, self.dt)

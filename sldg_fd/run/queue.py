@@ -61,7 +61,8 @@ class SampleQueue(Generic[S]):
     def step(self) -> bool:
         """Take one step, if any is left. It counts only if all ranks of the mesh complete it."""
         running, own, task = self.running, self.own, self._task
-        if (fresh := [] if running or self.paused else next(self._fresh, None)) is None:
+        fresh = [] if running or self.paused else next(self._fresh, None)
+        if fresh is None:
             return False
         with guarded(self._ranks.space):
             running = running or task.resume(
@@ -89,6 +90,6 @@ class SampleQueue(Generic[S]):
         return [*running, *self.paused]
 
     def total(self, own: Callable[[S], S] = lambda sums: sums) -> S:
-        """On all ranks, the earlier sums and what ``own`` makes of each member's."""
+        """Give all ranks the earlier sums, plus what ``own`` makes of each member's."""
         combined = self._ranks.combine(own(self.own), operator.add)
         return self.earlier + broadcast(self._ranks.space, combined)

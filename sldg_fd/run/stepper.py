@@ -49,7 +49,7 @@ _LIKELY_STEPS = 1000  # for the choice of a solver
 
 
 class Stepper:
-    """One sample of ``problem`` under any scheme. The public steppers each name one."""
+    """It advances one sample under any scheme. The public steppers each name a scheme."""
 
     def __init__(
         self,
@@ -113,12 +113,13 @@ class Stepper:
 
     @property
     def components(self) -> list[StepperComponent]:
-        """All of them, in the system's order. A ``Problem`` has one."""
+        """The components, in the system's order. A ``Problem`` has one."""
         return [StepperComponent(self, index) for index in range(len(self._fields))]
 
     @property
     def _whole(self) -> StepperComponent:
-        if names := self._equation.names:
+        names = self._equation.names
+        if names:
             raise AttributeError(
                 f'A system has that for each component; ask stepper.component("{names[0]}").'
             )
@@ -164,7 +165,7 @@ class Stepper:
 
     @collective(ranks_of("self"))
     def measure(self, observable: Observable) -> Any:
-        """One observable now: any that ``run_ensemble`` takes.
+        """Measure one observable now. It may be any that ``run_ensemble`` takes.
 
         For a system it is the total, or a dict by component if there is no total.
         """
@@ -267,7 +268,8 @@ class Stepper:
             u = np.concatenate([self._discrete.basis.read(*pair) for pair in self._fields])
             if anywhere(self._comm, not np.isfinite(u).all()):
                 raise ValueError("stepper.real or stepper.imag was given NaN or infinite values.")
-            self._readings += self._track.settle()
+            self._track.settle()
+            self._readings += self._track.take() or Readings()
             self._state = self._run.state_at(self._state.samples, self.step, u[..., None])
             self._track = self._track.edited(self._state)
             self._edits.accept()
@@ -444,7 +446,7 @@ class SplittingStepper(StepperWithAreas):
 
     @property
     def pade_degree(self) -> int | None:
-        """That of its drifts."""
+        """The Padé degree of its drifts."""
         return self._run.step.parameters.get("pade_degree")
 
 

@@ -113,7 +113,8 @@ class AxisFlow:
         found, lanes = [], u.shape[-1]
         if not self.is_exact:
             for root in pade_roots(PADE_DEGREE):
-                self._reflections(length, lanes, [root])(u, after := np.empty_like(u))
+                after = np.empty_like(u)
+                self._reflections(length, lanes, [root])(u, after)
                 found.append((2 * length / root.real, (u + after) / 2))
                 u = after
             return found
@@ -122,7 +123,8 @@ class AxisFlow:
         for share, weight in zip(
             *np.polynomial.legendre.leggauss(int(0.3 * reach + 3 * reach**0.5) + 3)
         ):
-            self.over(length * (share + 1) / 2, lanes)(u, inside := np.empty_like(u))
+            inside = np.empty_like(u)
+            self.over(length * (share + 1) / 2, lanes)(u, inside)
             found.append((length * weight / 2, inside))
         return found
 
@@ -132,7 +134,7 @@ _LATEST = WeakKeyDictionary[DiscreteComponent, list[AxisFlow]]()
 
 
 def axis_flows(discrete: DiscreteComponent) -> list[AxisFlow]:
-    """For the present potential; none without a dispersion."""
+    """The flow along each axis, for the present potential. A wave at rest has none."""
     space = discrete.space
     assert isinstance(space, BoxSpace)
     parts, known = held_potential(discrete).parts if space.moves else [], _LATEST.get(discrete)

@@ -5,13 +5,13 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
-from ..equation import AnyProblem, Equation
+from ..equation import AnyProblem
 from ..flows.base import Effect, Interval, LocalFlow, Portion
 from ..flows.cutoff import cutoff_in
 from ..kernels.layout import LANES
-from ..noise.drivers import Draws, Path
+from ..noise.drivers import Draws
 from ..solvers import Allowance, Solver
 from ..space import BatchKernels, DiscreteComponent, Discretisation, discretise
 from ..space.coefficients import Effects
@@ -61,10 +61,6 @@ class Scheme(ABC):
     def discretise(self, problem: AnyProblem) -> Discretisation:
         """The problem on the spaces in which this scheme works."""
         return discretise(problem)
-
-    def path(self, equation: Equation, seed: int, samples: Sequence[int], **steps: Any) -> Path:
-        """The draws of some samples. ``steps`` is as in ``Driver.path``."""
-        return Path(equation.drivers, seed, samples, equation.mesh.comm, self.uses_areas, **steps)
 
     def strong_order(self, discrete: Discretisation) -> float:
         """The order in dt of the root-mean-square error."""

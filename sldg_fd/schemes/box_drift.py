@@ -10,7 +10,15 @@ from functools import cache
 import numpy as np
 
 from ..flows.additive import Feed
-from ..flows.base import DispersionValues, Effect, Gauge, Interval, LocalFlow, Pace, Portion
+from ..flows.base import (
+    DispersionFactor,
+    DispersionValues,
+    Effect,
+    Gauge,
+    Interval,
+    LocalFlow,
+    Portion,
+)
 from ..flows.cutoff import cutoff_in
 from ..flows.turns import DensityTurn, JointTurn, Multiplier, StillTurn, Turn
 from ..space import BoxSpace, DiscreteComponent
@@ -27,7 +35,7 @@ from .mode_drift import ModeDrift
 
 
 def held_on_a_box(component: DiscreteComponent) -> tuple[type[Effect], ...]:
-    always = DispersionValues, Gauge, Pace, StillTurn
+    always = DispersionValues, Gauge, DispersionFactor, StillTurn
     return (*always, Feed) if holds_a_source(component) else always
 
 
@@ -47,10 +55,10 @@ class BoxDrifts(Drifts):
         self.has_sharp_kicks, self.holds = self._potential.is_sharp, held_on_a_box(component)
         bath = cutoff_in(effects)
         self.projection = None if bath is None else bath.projection(self.cells)
-        self._flows, self._pace = axis_flows(component), effects.the(Pace)
+        self._flows, self._factor = axis_flows(component), effects.the(DispersionFactor)
         origins = [0.0] * len(self._flows) if angle == math.inf else cap_origins(component, start())
         ceiling = sum(origins) + angle / self.dt
-        if self._pace is not None:  # the energies change, so every mode is transformed
+        if self._factor is not None:  # the energies change, so every mode is transformed
             ceiling = math.inf
         elif angle < math.inf and has_modes(component) and _fastest(component) <= ceiling:
             angle = ceiling = math.inf
@@ -79,7 +87,9 @@ class BoxDrifts(Drifts):
         caps_a_sum = angle < math.inf and not (len(self._flows) == 1 and is_short)
         # A source's response belongs to the exact drift, and not to Padé's.
         must_be_exact = holds_a_source(self.component) and not is_short
-        return has_modes(self.component) and (self._pace is not None or caps_a_sum or must_be_exact)
+        return has_modes(self.component) and (
+            self._factor is not None or caps_a_sum or must_be_exact
+        )
 
     @property
     def method(self) -> str:
@@ -92,13 +102,13 @@ class BoxDrifts(Drifts):
         self._lines, self._has_responded = lines, False
 
     def begin(self, interval: Interval) -> None:
-        if self._pace is not None:
-            paces = [self._pace.at(interval.at(t)) for t in self.composition.kick_times]
-            first, slope = self.composition.line_through(paces)
+        if self._factor is not None:
+            factors = [self._factor.at(interval.at(t)) for t in self.composition.kick_times]
+            first, slope = self.composition.line_through(factors)
             starts = 0.0, *self.composition.kick_times
             for stage, start, share in zip(self._stages, starts, self.composition.drifts):
                 stage.length = (first + slope * (start + share / 2)) * share * self.dt
-        if self._lines is not None and (self._pace is not None or not self._has_responded):
+        if self._lines is not None and (self._factor is not None or not self._has_responded):
             drifts = [(stage.length, stage.top) for stage in self._stages]
             responses = self._modes.responses(drifts, self._lines)
             for number, stage in enumerate(self._stages):
@@ -157,7 +167,7 @@ class BoxStage(Stage):
 
 
 def _passes(shares: Sequence[float], axes: int, commute: bool) -> list[list[tuple[int, float]]]:
-    """For each drift, its axes with their shares of the step. The whole reads alike backwards."""
+    """List each drift's axes with their shares of the step. The whole reads alike backwards."""
     found = []
     for number, share in enumerate(shares):
         passes = [(axis, share) for axis in range(axes) if share]
@@ -183,7 +193,7 @@ def holds_a_source(discrete: DiscreteComponent) -> bool:
 
 
 def cap_origins(discrete: DiscreteComponent, u: Array) -> list[float]:
-    """For each axis, the energy from which the cap counts: as a rule, that of the state u."""
+    """The energy from which the cap counts on each axis. As a rule it is that of the state u."""
     effects, flows = discrete.coefficients.latest, axis_flows(discrete)
     if effects.the(Feed):  # a pumped wave turns with its source
         return [0.0] * len(flows)

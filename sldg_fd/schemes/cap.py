@@ -28,7 +28,7 @@ _TINY = np.finfo(float).tiny
 
 
 class Cap:
-    """One for all components. It goes by the initial value, until a script changes the data."""
+    """All components share the cap. It goes by the initial value, until a script changes data."""
 
     def __init__(self, limit: float, discrete: Discretisation, dt: float) -> None:
         self._limit, self._discrete, self._dt = limit, discrete, dt
@@ -41,7 +41,7 @@ class Cap:
         self._take(discrete.initial_state)
 
     def follow(self, u: Array) -> None:
-        """Before each step, with the batch's present state."""
+        """Call this before each step, with the batch's present state."""
         present = [values() for values in self._steady]
         if not are_same(present, self._seen):
             self._seen = present
@@ -90,14 +90,15 @@ class Cap:
 
 
 def _extremes(comm: Comm, frequencies: Array) -> tuple[float, float]:
-    """Above 0 and below it. The first step reports a term that is not finite."""
+    """The largest size above 0, and below it. The first step reports what is not finite."""
     finite = np.append(frequencies[np.isfinite(frequencies)], 0.0)
     return largest(comm, finite), largest(comm, -finite)
 
 
 def _own_frequencies(part: DiscreteComponent, u: Array) -> tuple[float, float]:
-    """Of the nonlinear term's value where the wave is dense, and of its response to a ripple."""
-    if (turn := part.coefficients().the(DensityTurn)) is None:
+    """The extremes of the nonlinear term in dense gas, and of its response to a ripple."""
+    turn = part.coefficients().the(DensityTurn)
+    if turn is None:
         return 0.0, 0.0
     comm, density = part.basis.comm, np.square(part.basis.at_points(u)).sum(axis=1)
     with np.errstate(all="ignore"):
@@ -112,7 +113,8 @@ def _own_frequencies(part: DiscreteComponent, u: Array) -> tuple[float, float]:
 def _frequency_in_the_bath(part: DiscreteComponent) -> float:
     """A bath fills the gas up to its chemical potential."""
     effects = part.coefficients()
-    if (bath := effects.the(Thermal)) is None:
+    bath = effects.the(Thermal)
+    if bath is None:
         return 0.0
     still = effects.the(StillTurn)
     depth = 0.0 if still is None else largest(part.basis.comm, part.space.sign * still.values)

@@ -142,7 +142,7 @@ class Drift(ABC):
 
 
 class OwnDrifts(Drifts):
-    """Those of a user's ``Drift``."""
+    """The drifts that a user's ``Drift`` makes."""
 
     def __init__(self, setting: DriftSetting, drift: Drift) -> None:
         super().__init__(setting, drift.holds)

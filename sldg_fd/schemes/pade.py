@@ -27,7 +27,7 @@ from .cap import own_energy
 from .checks import ChargeCheck
 from .drifts import Drifts, DriftSetting
 from .memory import ProblemSize
-from .rational import pace, pade_roots, phase_at_zero, saturating_roots
+from .rational import pade_roots, phase_at_zero, relative_speed, saturating_roots
 from .source import pushes_around
 
 #: Multigrid needs I - H definite, so it is told of no larger shift.
@@ -104,17 +104,17 @@ class PadeDrifts(Drifts):
         self.last_root = roots[shares[-1]][-1]
 
     def _energy_of(self, u: Array, potential: Array) -> float:
-        """For the physicist's potential."""
+        """The energy of the bulk of a state, under the physicist's potential."""
         basis = self.space.basis
         product = self.space.whole_times(u) + basis.multiplied(potential, u)
         return own_energy(basis, u, product, otherwise=-largest(basis.comm, -potential))
 
     def _phase_scale(self, angle: float) -> float:
-        """From the phase at which it slows a wave packet as much as a midpoint step does at 1/2."""
+        """It follows from the phase at which a packet is as slow as at 1/2 in a midpoint step."""
         shares, degree = [share for share in self.composition.drifts if share], self._degree
         if angle < math.inf:
             phases = np.linspace(0, angle, 201)
-            speeds = sum(s * pace(roots_of(degree, angle, s), s * phases) for s in shares)
+            speeds = sum(s * relative_speed(roots_of(degree, angle, s), s * phases) for s in shares)
             return float(2 * phases[np.argmax(speeds < 16 / 17)])
         powers = sum(abs(share) ** (2 * degree + 1) for share in shares)
         slowing = powers / math.perm(2 * degree, degree) ** 2
@@ -220,7 +220,7 @@ class _AtRest(Stage):
 
 
 def pade_memory(equation: Component, solvers: int) -> MemoryNeed:
-    """With factors in 1D and 2D, where they are the smaller, and else the iterative solver."""
+    """It counts factors in 1D and 2D, where they are the smaller, and else the iterative solver."""
     size = ProblemSize.of(equation)
     kept, per_sample = 70 * size.row_entries, 16 * 2
     if size.lu_bytes:

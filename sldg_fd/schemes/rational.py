@@ -16,13 +16,13 @@ _HIGHEST_SATURATING = 3
 
 
 def pade_roots(degree: int) -> list[complex]:
-    """Those of Padé's approximant to exp(x). The last is the nearest to real."""
+    """The roots of Padé's approximant to exp(x). The last is the nearest to real."""
     terms = [(-1) ** j * math.comb(degree, j) / math.perm(2 * degree, j) for j in range(degree + 1)]
     return _in_order(Polynomial(terms).roots())
 
 
 def saturating_roots(degree: int, top: float, sign: float) -> list[complex]:
-    """Of a function with the order of that Padé ``degree``, whose phase levels off at ``top``.
+    """The roots of a function of that Padé ``degree``'s order, whose phase levels off at ``top``.
 
     The phase is that of ``sign`` times x, and counts from its value at x = 0. It never exceeds the
     top, and beyond it stays above 0.7 of it. This takes twice as many roots as Padé's.
@@ -43,11 +43,11 @@ def saturating_roots(degree: int, top: float, sign: float) -> list[complex]:
 
 
 def phase_at_zero(roots: list[complex]) -> float:
-    """By which the product of the factors turns a wave without energy."""
+    """The angle by which the product of the factors turns a wave without energy."""
     return float(-2 * np.angle(roots).sum())
 
 
-def pace(roots: list[complex], phases: np.ndarray) -> np.ndarray:
+def relative_speed(roots: list[complex], phases: np.ndarray) -> np.ndarray:
     """The slope of the product's phase, at some exact phases. It is a packet's relative speed."""
     return np.sum([2 * z.real / (z.real**2 + (phases - z.imag) ** 2) for z in roots], axis=0)
 

@@ -43,8 +43,9 @@ class SharedSource:
 
     @classmethod
     def of(cls, effects: Effects, space: Space, last: Self | None) -> Self | None:
-        """None without a source, and ``last`` if that still holds."""
-        if (feed := effects.the(Feed)) is None:
+        """Share the source out. Give ``last`` if that still holds, and None without a source."""
+        feed = effects.the(Feed)
+        if feed is None:
             return None
         diffusive = [flow for flow in effects.flows if isinstance(flow, Diffusive)]
         if last is not None and are_same([feed, *diffusive], last._inputs):

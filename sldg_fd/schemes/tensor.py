@@ -10,7 +10,7 @@ from typing import cast
 
 from ..equation import AnyProblem, equation_of
 from ..flows.additive import Feed
-from ..flows.base import Effect, Pace
+from ..flows.base import DispersionFactor, Effect
 from ..flows.cutoff import cutoff_in
 from ..mesh.box import NotABox
 from ..space import BoxSpace, DiscreteComponent, Discretisation, discretise, discretise_by_axes
@@ -74,7 +74,8 @@ class Tensor(SplitScheme):
             for component in discrete.components:
                 _ = cast("BoxSpace", component.space).phases
         except NotABox as reason:
-            if keyword := term_that_needs_axes(problem):
+            keyword = term_that_needs_axes(problem)
+            if keyword:
                 raise NotABox(
                     f'No scheme can take this problem. Its {keyword} needs scheme="tensor", which '
                     f"takes boxes, but {reason}. Change or leave out one of the two."
@@ -109,9 +110,11 @@ class Tensor(SplitScheme):
         effects = component.coefficients()
         if cutoff_in(effects) and any(f.is_rough and f.family == "scaling" for f in effects.flows):
             return 1.0
-        if component.space.gauge is not None or (effects.the(Pace) and effects.the(Feed)):
+        if component.space.gauge is not None or (
+            effects.the(DispersionFactor) and effects.the(Feed)
+        ):
             return 2.0
-        if effects.the(Pace) or component.coefficients.is_driven(Feed):
+        if effects.the(DispersionFactor) or component.coefficients.is_driven(Feed):
             return self.composition.line_order
         if effects.the(Feed) or all(flow.is_exact for flow in axis_flows(component)):
             return math.inf

@@ -22,7 +22,7 @@ class Assembler:
         self._space, self._neighbours = space, neighbours
 
     def _room(self) -> tuple[object, ...]:
-        """For each row, a bound on its entries in this rank's columns, and in the others."""
+        """Bound the entries of each row, in this rank's columns and in the others."""
         (cells, block), size = self._nodes.shape, self._nodes.size
         sides = inner_facet_nodes(self._space)[:, ::block] // block
         ours, theirs = np.concatenate([sides, sides[:, ::-1]]).T
@@ -44,7 +44,7 @@ class Assembler:
         return matrix
 
     def cell_blocks(self, form: Form) -> Array:
-        """Of a form of cell integrals: (cells, block, block), in the element's order."""
+        """The matrices of a form of cell integrals, as (cells, block, block)."""
         cells, block = self._nodes.shape
         values = owned_rows(self._assemble(form, (block, 0), skip_zeros=False)).data
         # A cell's nodes are consecutive, but the element may list them in another order.

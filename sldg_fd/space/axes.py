@@ -26,7 +26,7 @@ _INFINITE_WALL = 1e6
 
 
 class AxisMatrices(NamedTuple):
-    """For a dispersion of 1, in the orthonormal basis, with the nodes from left to right."""
+    """The matrices of a dispersion of 1, in the orthonormal basis, from left to right."""
 
     derivative: Sparse
     penalty: Sparse

@@ -13,7 +13,7 @@ import numpy as np
 
 from ..cells.basis import CellBasis
 from ..cells.kernels import CellKernels
-from ..cells.operators import Modes, Spectral
+from ..cells.operators import Spectral
 from ..equation import Component
 from ..flows.base import DispersionValues, Gauge
 from ..kernels.layout import StateLayout
@@ -58,7 +58,7 @@ class Space(ABC):
 
     @property
     def scalar_dispersion(self) -> Array:
-        """At the quadrature points. A matrix counts by the mean of its diagonal."""
+        """The dispersion at the quadrature points. A matrix counts by its mean diagonal entry."""
         if self._dispersion is not None and self._dispersion.ndim == 1:
             return self._dispersion
         return np.full(len(self.basis.weights), self.sign * self.dispersion_size)
@@ -125,7 +125,7 @@ class Space(ABC):
 
     @property
     def gauge_energy(self) -> Array | float:
-        """About |a||A|², at the quadrature points."""
+        """The energy |a||A|² of the vector potential at the quadrature points, roughly."""
         return 0.0 if self.gauge is None else self.dispersion_size * (self.gauge**2).sum(axis=1)
 
     def barriers(self, potential: Array) -> Array:
@@ -153,19 +153,13 @@ class Space(ABC):
             times if top or bottom else self.whole_times, bottom, top + self.fastest
         )
 
-    def laplacian_modes(self) -> Modes:
-        raise NotImplementedError("Only a box has modes.")
-
-    def kinetic_modes(self, cutoff: float) -> Modes:
-        raise NotImplementedError("Only a box has modes.")
-
     @abstractmethod
     def matrix(self, potential: Array) -> Mat:
         """A new matrix of ±K plus a potential, on real vectors. It may have no entries."""
 
     @abstractmethod
     def rough_inverse(self, potential: Array) -> Callable[[Array], Array]:
-        """About the inverse of ±K plus a positive potential, as a preconditioner.
+        """Give a preconditioner for ±K plus a positive potential.
 
         It takes the real part of a state as one column, and any imaginary part as a second.
         """

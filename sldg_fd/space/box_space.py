@@ -95,10 +95,11 @@ class BoxSpace(Space):
 
     @cached_property
     def phases(self) -> list[np.ndarray | None]:
-        """For each axis, exp(iχ) at the nodes, with which its ∂ - iA is exp(iχ) ∂ exp(-iχ)."""
+        """The factor exp(iχ) at the nodes that makes each axis's ∂ - iA into exp(iχ) ∂ exp(-iχ)."""
         found: list[np.ndarray | None] = [None] * len(self.sizes)
         for index, a in enumerate(() if self.gauge is None else self.gauge.T):
-            if not (most := largest(self.comm, np.abs(a))):
+            most = largest(self.comm, np.abs(a))
+            if not most:
                 continue
             axis, lines = self.box.axes[index], self.lines[index]
             spread = largest(self.comm, np.ptp(lines.fetched(a)[lines.table], axis=1))
@@ -221,7 +222,8 @@ class BoxSpace(Space):
                 f"The bath's cutoff is {cutoff:.4g}, but this mesh resolves waves only below the "
                 f"kinetic energy {reach:.4g}. Lower the cutoff, or refine the mesh."
             )
-        if not (kept := reduce(np.add.outer, exact) < cutoff * (1 - 1e-12)).any():
+        kept = reduce(np.add.outer, exact) < cutoff * (1 - 1e-12)
+        if not kept.any():
             raise ValueError(
                 f"No wave of this box lies below the bath's cutoff {cutoff:.4g}; raise it."
             )

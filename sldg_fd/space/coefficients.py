@@ -19,7 +19,7 @@ E = TypeVar("E", bound=Effect)
 
 
 class Effects(list[Effect]):
-    """Those of all terms at one moment, joined where they can be. Flows are in their order."""
+    """The effects of all terms at one moment. They are joined where they can be, and sorted."""
 
     def __init__(self, effects: Iterable[Effect] = ()) -> None:
         super().__init__(sorted(effects, key=lambda effect: getattr(effect, "place", 0)))
@@ -27,7 +27,7 @@ class Effects(list[Effect]):
         self._by_kind = dict[type, Any]()
 
     def the(self, kind: type[E]) -> E | None:
-        """For a kind whose effects join."""
+        """Give the one effect of a kind whose effects join, or None."""
         if kind not in self._by_kind:
             self._by_kind[kind] = next((e for e in self if isinstance(e, kind)), None)
         return cast("E | None", self._by_kind[kind])
@@ -90,7 +90,8 @@ def _evaluator(term: Term, quadrature: Quadrature) -> Callable[[], Values]:
     evaluate, drivers = term.evaluator(quadrature), [d for d in term.noises if not d.at_start]
 
     def with_noises() -> Values:
-        effects = effects_in(values := evaluate())
+        values = evaluate()
+        effects = effects_in(values)
         if not any(effect.noises for effect in effects):
             for flow in (effect for effect in effects if isinstance(effect, LocalFlow)):
                 flow.noises = {driver: driver.modes.synthesis(quadrature) for driver in drivers}

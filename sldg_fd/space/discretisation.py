@@ -30,7 +30,7 @@ from .noise_scales import NoiseScales
 
 
 class DiscreteComponent:
-    """One component. Nothing large is made before it is asked for."""
+    """A component with its space and its terms' values. Each is made when it is first needed."""
 
     def __init__(self, equation: Component, box: Box | None) -> None:
         self.equation, self.box = equation, box
@@ -112,7 +112,7 @@ class DiscreteComponent:
 
 
 class Discretisation:
-    """All components of an equation. A state has their unknowns one after the other."""
+    """It holds all components of an equation. A state has their unknowns one after the other."""
 
     def __init__(self, equation: Equation, components: Sequence[DiscreteComponent]) -> None:
         self.equation, self.components = equation, components
@@ -125,7 +125,7 @@ class Discretisation:
         return cls(equation, [distinct[each] for each in equation.components])
 
     def only(self, index: int) -> Discretisation:
-        """One component, as if it stood alone."""
+        """Give one component, as if it stood alone."""
         component = self.components[index]
         return Discretisation(Equation.of_one(component.equation), [component])
 

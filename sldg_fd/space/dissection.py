@@ -105,7 +105,7 @@ class Dissection:
         )
 
     def rows_of(self, unknowns: Indices) -> Indices:
-        """For global numbers; -1 for the inner unknowns of other ranks."""
+        """The rows of some global unknowns. An inner unknown of another rank gets -1."""
         local = unknowns.astype(np.int64) - self._first
         own = (local >= 0) & (local < len(self.own_rows))
         rows = self.inner + np.searchsorted(self.shared, unknowns)

@@ -8,7 +8,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from ..flows.base import Pace
+from ..flows.base import DispersionFactor
 from ..flows.thermal import Thermal
 from ..flows.turns import StillTurn
 from ..support.parallel import anywhere, largest
@@ -33,13 +33,15 @@ _LATEST = WeakKeyDictionary[DiscreteComponent, tuple[StillTurn | None, HeldPoten
 
 
 def held_potential(discrete: DiscreteComponent) -> HeldPotential:
-    """For the present data of a problem on axes."""
+    """Divide the present potential of a component between the axes of its box and the kicks."""
     still = discrete.coefficients().the(StillTurn)
     if discrete not in _LATEST or _LATEST[discrete][0] is not still:
         assert isinstance(discrete.space, BoxSpace)
         effects = discrete.coefficients.latest
         # The plain modes of the axes would not be those of matrices that hold a potential.
-        may_hold = not (effects.the(Pace) or getattr(effects.the(Thermal), "needs_axes", False))
+        may_hold = not (
+            effects.the(DispersionFactor) or getattr(effects.the(Thermal), "needs_axes", False)
+        )
         found = _divided(discrete.space, still, may_hold, must_hold=bool(effects.the(Thermal)))
         _LATEST[discrete] = still, found
     return _LATEST[discrete][1]
@@ -72,7 +74,7 @@ def _divided(
 
 
 def _is_sharp(space: BoxSpace, part: Array, whole: Array) -> bool:
-    """Where the ``whole`` potential lets in the waves that the mesh resolves."""
+    """Whether ``part`` jumps or soars anywhere that the ``whole`` potential lets waves in."""
     both, found = np.c_[part, whole + largest(space.comm, -whole)], False
     points = [axis.points(space.basis.side) for axis in space.box.axes]
     # The kinetic energy of a wave with four nodes to its length, where the nodes are closest.

@@ -21,7 +21,7 @@ def _room(lines: Lines) -> Array:
 
 
 def by_blocks(lines: Lines, blocks: np.ndarray, lanes: int) -> LineMap:
-    """For the complex matrix whose Fourier transform over equal parts of a line is ``blocks``."""
+    """The map of the matrix whose Fourier transform over equal parts of a line is ``blocks``."""
     cells, block, _ = blocks.shape
     kernels = Kernels("line_blocks.c", lines.comm, LANES, CELLS=cells, BLOCK=block)
     steps = np.outer(np.arange(1, cells // 2 + 1), np.arange(1, (cells + 1) // 2)) % cells
@@ -59,7 +59,8 @@ def line_sums(
     add = kernels.bound("add_products", lanes, *lines.table.shape, lines.table, *rows, _room(lines))
 
     def measure(u: Array) -> Array:
-        add(lines.fetched(u), sums := np.zeros(lanes))
+        sums = np.zeros(lanes)
+        add(lines.fetched(u), sums)
         return sums
 
     return measure

@@ -56,7 +56,7 @@ class SplitRows(NamedTuple):
 def with_halo(
     matrix: Mat, zeros: Callable[[int], np.ndarray], run: int = 1, rows: SplitRows | None = None
 ) -> tuple[list[Sparse], Halo]:
-    """Its ``rows``, with the others' columns numbered as in a halo, and that halo.
+    """Give a matrix's ``rows``, with other ranks' columns numbered as in a halo, and that halo.
 
     ``zeros`` makes a batched vector with so many rows. The halo has whole runs of ``run`` rows.
     """
@@ -69,7 +69,7 @@ def with_halo(
 
 
 def multiplier(matrix: Mat) -> Callable[[Array], Array]:
-    """Its product with any real array whose first axis is the unknowns."""
+    """Give the product of a matrix with any real array whose first axis is the unknowns."""
     known = dict[int, tuple[list[Sparse], Halo]]()
 
     def times(x: Array) -> Array:

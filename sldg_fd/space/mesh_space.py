@@ -183,8 +183,10 @@ class MeshSpace(Space):
     def _diffusion_matrix(self, values: Array, expression: Expr) -> Mat:
         """Its flux is the projection of d∇u, which needs no inverse of d."""
         equation, (derivatives, penalty, _) = self.equation, self.gradient
-        if (size := largest(self.comm, values)) == -largest(self.comm, -values):
-            (matrix := self.gradient.summed()).scale(size)
+        size = largest(self.comm, values)
+        if size == -largest(self.comm, -values):
+            matrix = self.gradient.summed()
+            matrix.scale(size)
             return symmetrised(matrix)
         weight = from_rows(block_diagonal(self.basis.weighted_blocks(values)), self.comm)
         matrix = stacked(derivatives).transposeMatMult(stacked([weight @ d for d in derivatives]))

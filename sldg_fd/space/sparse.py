@@ -27,7 +27,8 @@ def _split_off_blocks(matrix: Sparse, size: int) -> tuple[Array, Sparse]:
     """The diagonal blocks, and the rest."""
     entries, blocks = matrix.tocoo(), np.zeros((matrix.shape[0] // size, size, size))
     row, column, values = entries.row, entries.col, entries.data
-    outside = ~(inside := row // size == column // size)
+    inside = row // size == column // size
+    outside = ~inside
     blocks.reshape(-1, size)[row[inside], column[inside] % size] = values[inside]
     return blocks, sp.csr_array((values[outside], (row[outside], column[outside])), matrix.shape)
 

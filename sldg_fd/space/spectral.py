@@ -27,7 +27,8 @@ class ByPolynomials:
             series = dct(values, 1) / count
             series[:, 0] /= 2
             counts = np.abs(series) > _TOLERANCE * np.abs(values).max(axis=1, keepdims=True)
-            if (length := np.flatnonzero(counts.any(axis=0)).max(initial=0) + 1) < 0.8 * count:
+            length = np.flatnonzero(counts.any(axis=0)).max(initial=0) + 1
+            if length < 0.8 * count:
                 return np.asarray(series[:, :length].T)
         raise ValueError(
             "The diffusion or the bath is too stiff for this step on this mesh. Use a smaller dt, "
@@ -38,7 +39,7 @@ class ByPolynomials:
         series = self._coefficients(functions)
 
         def apply(*batches: Array) -> Array:
-            """By Clenshaw's recurrence."""
+            """Sum the series by Clenshaw's recurrence."""
             stacked = np.array(batches)
             last, before = np.tensordot(series[-1], stacked, 1), np.zeros_like(batches[0])
             for index in range(len(series) - 2, -1, -1):
@@ -52,7 +53,7 @@ class ByPolynomials:
 
 
 class ByModes:
-    """For a sum over the axes of a box. Each rank transforms the whole box.
+    """An operator that is a sum over the axes of a box. Each rank transforms the whole box.
 
     Each axis has its eigenvalues, and its eigenvectors as columns. A uniform periodic one may have
     a block of both for each wave over its cells. ``kept`` marks the products of those that count.
@@ -98,7 +99,7 @@ class ByModes:
         return self.combination(np.asarray)(u)
 
     def multiplied(self, factors: np.ndarray, u: Array) -> Array:
-        """For a complex factor on each mode, or on each lane's."""
+        """Multiply each mode by a complex factor, which may differ between the lanes."""
         amplitudes = self.forward(u)
         crossed = amplitudes * np.ascontiguousarray(factors.imag)
         amplitudes *= np.ascontiguousarray(factors.real)
@@ -144,6 +145,6 @@ class _Waves:
 
 
 def orthogonalised(vectors: np.ndarray) -> np.ndarray:
-    """By a Newton step towards the nearest unitary matrices, so that the charge does not drift."""
+    """Take a Newton step towards the nearest unitary matrices, so that no charge is lost."""
     products = vectors.conj().swapaxes(-1, -2) @ vectors
     return np.asarray(vectors + vectors @ (np.eye(vectors.shape[-1]) - products) / 2)

@@ -4,11 +4,10 @@ import math
 
 import firedrake as fd
 import numpy as np
-import ufl
 
 from ..errors import ResolutionWarning, warn_accuracy
 from ..expressions.data import computed
-from ..flows.base import AtStart, DispersionValues, Effect, Gauge, LocalFlow, Pace
+from ..flows.base import AtStart, DispersionFactor, DispersionValues, Effect, Gauge, LocalFlow
 from ..flows.turns import DensityTurn, StillTurn, Turn
 from ..mesh.features import QUADRATURE_REMEDY, missed_share, warn_of_features
 from ..monitor.fields import fields_of_terms
@@ -55,10 +54,6 @@ class Hamiltonian:
             self.initial = self.initial + np.array([1.0, 0.0])
         self._turn = turn = None if linear else values.the(DensityTurn)
         self.is_linear, self._kernels = turn is None, self.space.kernels(1)
-        self.varies_beside_the_potential = bool(
-            (turn and (turn.law.fields is not None or (turn.responses and equation.has_walls)))
-            or (equation.dispersion is not None and ufl.domain.extract_domains(equation.dispersion))
-        )
         potential = values.potential
         potential = 0 * self.basis.weights if potential is None else -self._sign * potential
         by_cell = potential.reshape(self.basis.cells, self.basis.points)
@@ -181,7 +176,7 @@ class Hamiltonian:
 def _is_known(effect: Effect) -> bool:
     """Noises, loss and gain have no part in the Hamiltonian."""
     is_open = isinstance(effect, LocalFlow) and not effect.keeps_charge
-    if isinstance(effect, Pace):
+    if isinstance(effect, DispersionFactor):
         return math.isclose(effect.at(0.0), 1)
     is_open |= isinstance(effect, Disperse)
     return is_open or isinstance(effect, (DispersionValues, Gauge, *_TURNS, AtStart))

@@ -123,17 +123,13 @@ class Landscape:
 
     def inverse_near(self, u: Array, slope: Slope) -> Map:
         """About the inverse of the energy's second derivative at u, made definite."""
-        shift, potentials = self.kinetic_scale(u), []
+        kinetic = sum(self.dot(own, part.kinetic_times(own)) for part, own in zip(self.parts, u))
+        shift, potentials = kinetic / self.charges.sum() + self.parts[0].least_scale, []
         for part, own, mu in zip(self.parts, u, slope.chemical_potentials):
             interaction = part.interaction(part.density(own))
             above = np.maximum(part.potential + interaction - mu, 0)
             potentials.append(above + 2 * np.maximum(interaction, 0) + shift)
         return self.inverse(potentials)
-
-    def kinetic_scale(self, u: Array) -> float:
-        """The kinetic energy of a unit of charge, or at least that of the longest wave."""
-        kinetic = sum(self.dot(own, part.kinetic_times(own)) for part, own in zip(self.parts, u))
-        return float(kinetic / self.charges.sum() + self.parts[0].least_scale)
 
     def energies(self, u: Array) -> tuple[Array, float]:
         """Each component's own, and that of the system's terms."""

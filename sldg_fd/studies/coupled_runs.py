@@ -10,7 +10,8 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ..kernels.layout import BatchState
-from ..run.batches import BatchLoop, BatchObserver, RunningBatch
+from ..monitor import Observer
+from ..run.batches import BatchLoop, RunningBatch
 from ..run.loop import Run
 from ..run.paused import PausedBatch
 from ..statistics.moments import Moments, merge_named
@@ -47,7 +48,7 @@ class CoupledRuns(BatchLoop[Averages]):
 
     def observers(
         self, run: int, log: PausedBatch, state: BatchState, findings: list[Any]
-    ) -> list[BatchObserver]:
+    ) -> list[Observer]:
         return [] if self._watch is None else [_Watching(self._watch, run, findings)]
 
     def outcome(self, batch: RunningBatch) -> Averages:
@@ -59,7 +60,7 @@ class CoupledRuns(BatchLoop[Averages]):
         return Averages(SampleSet.of(batch.log.seed, samples), moments)
 
 
-class _Watching(BatchObserver):
+class _Watching(Observer):
     def __init__(self, watch: StepWatch, run: int, findings: list[Any]) -> None:
         self._watch, self._run, self._findings = watch, run, findings
 

@@ -2,10 +2,10 @@
 
 import math
 from collections.abc import Callable
-from typing import Self
+from typing import Self, cast
 
 from ..cells.kernels import CellKernels
-from ..cells.operators import Modes
+from ..cells.operators import BoxOperators, Modes
 from ..expressions.formula import present_value
 from ..flows.base import LocalFlow, Portion
 from ..kernels.layout import StateLayout
@@ -31,7 +31,7 @@ class Disperse(LocalFlow):
         self._driver, self.noises, self.strength = driver, {driver: synthesis}, strength
 
     def _modes(self, cells: CellKernels) -> Modes:
-        return cells.kept(Disperse, None, cells.operators.laplacian_modes)
+        return cells.kept(Disperse, None, cast("BoxOperators", cells.operators).laplacian_modes)
 
     def move(self, cells: CellKernels, portion: Portion, u: Array) -> None:
         u[...] = self._modes(cells).turned(u, self.strength * portion.increments(self._driver)[0])

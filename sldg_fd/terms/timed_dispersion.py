@@ -11,7 +11,7 @@ import numpy as np
 from ..expressions.calls import Called, CallFailure
 from ..expressions.data import terminals
 from ..expressions.formula import formula_of, function_of_time
-from ..flows.base import Pace
+from ..flows.base import DispersionFactor
 from ..mesh.quadrature import Quadrature
 from ..support.firedrake_types import Constant, Expr
 from ..support.types import Array, Fingerprint
@@ -20,7 +20,7 @@ from .dispersion import Dispersion
 
 
 class TimedDispersion(Dispersion):
-    """The matrices hold a(0), or some other value if that is about 0. A ``Pace`` scales them."""
+    """The matrices hold a(0), or another value if that is about 0. The steps scale them."""
 
     def __init__(self, given: Expr, time: Constant) -> None:
         self._given, self._time = given, time
@@ -59,15 +59,15 @@ class TimedDispersion(Dispersion):
     def evaluator(self, quadrature: Quadrature) -> Callable[[], Any]:
         held = super().evaluator(quadrature)()
 
-        def pace(function: Callable[[float], float]) -> Pace:
+        def factor(function: Callable[[float], float]) -> DispersionFactor:
             def at(t: float) -> float:
                 if not math.isfinite(value := function(t)):
                     raise ValueError(f"dispersion is NaN or infinite at t = {t:.10g}.")
                 return value / self._held
 
-            return Pace(at)
+            return DispersionFactor(at)
 
-        return lambda: [held, pace(self._function())]
+        return lambda: [held, factor(self._function())]
 
     def fingerprint(self, values: Any, probe: Probe) -> Fingerprint:
         return {f"{self.keyword} formula": probe.text(self._given)}

@@ -17,7 +17,7 @@ import numpy as np
 from ..markdown import table
 
 CHECKOUT = Path(__file__).parents[2]
-ROUNDS = 7
+ROUNDS = 15
 
 
 def cases():

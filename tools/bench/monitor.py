@@ -17,7 +17,7 @@ from unittest import mock
 import numpy as np
 
 import sldg_fd as sl
-from sldg_fd.monitor import Monitor, Readings
+from sldg_fd.monitor import Monitor, Observer
 
 from ..markdown import table
 from .workloads import DT, LINE, QUADRILATERALS, SEED, ensemble_run
@@ -49,24 +49,19 @@ class NoMonitor(Monitor):
         self.components = integrator.discrete.components
 
 
-class NoTrack:
-    def __init__(self, monitor, state, memory, is_first):
-        self.memory = memory
-
-    def before(self, *_):
+class NoTrack(Observer):
+    def __init__(self, *_):
         pass
 
-    after = take = before
-
-    def settle(self):
-        return Readings()
+    def take(self):
+        return None
 
 
 STAND_INS = {
     "run.stepper.Monitor": NoMonitor,
     "run.stepper.Track": NoTrack,
     "ensemble.running.batch_runner.Monitor": NoMonitor,
-    "ensemble.running.observers.Track": NoTrack,
+    "ensemble.running.batch_runner.Monitored": NoTrack,
 }
 
 

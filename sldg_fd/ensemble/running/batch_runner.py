@@ -8,9 +8,9 @@ import numpy as np
 
 from ...errors import warn_accuracy
 from ...kernels.layout import BatchState
-from ...monitor import Monitor, Readings, totals_of
+from ...monitor import Monitor, Observer, Readings, totals_of
 from ...observables import Meter
-from ...run.batches import BatchLoop, BatchObserver, RunningBatch
+from ...run.batches import BatchLoop, RunningBatch
 from ...run.loop import Run
 from ...run.paused import NEVER, PausedBatch, state_name
 from ...schemes import Integrator
@@ -96,8 +96,8 @@ class BatchRunner(BatchLoop[FinishedSamples]):
 
     def observers(
         self, run: int, log: PausedBatch, state: BatchState, findings: list[Any]
-    ) -> list[BatchObserver]:
-        found: list[BatchObserver] = [Records(log, run, self.schedule, self._measured)]
+    ) -> list[Observer]:
+        found: list[Observer] = [Records(log, run, self.schedule, self._measured)]
         if run == 0:
             is_first = state.samples[0] == self._first_sample
             found.append(Snapshots(log, self.schedule, self.runs[0]))

@@ -8,15 +8,15 @@ import numpy as np
 
 from ...flows.base import Interval
 from ...kernels.layout import BatchState
-from ...monitor import Monitor, Readings, Track
-from ...run.batches import BatchObserver, going
+from ...monitor import Monitor, Observer, Readings, Track
+from ...run.batches import going
 from ...run.loop import Run
 from ...run.paused import PausedBatch
 from ...support.types import Array
 from ..schedule import Schedule
 
 
-class Records(BatchObserver):
+class Records(Observer):
     """It writes the observables at the recorded times. ``number`` is 1 for the run at dt/2."""
 
     def __init__(
@@ -45,7 +45,7 @@ class Records(BatchObserver):
             self._records[name][first:][..., places] = values[..., stopped]
 
 
-class Snapshots(BatchObserver):
+class Snapshots(Observer):
     """It writes the nodal values at the field times."""
 
     def __init__(self, log: PausedBatch, schedule: Schedule, run: Run) -> None:
@@ -64,7 +64,7 @@ class Snapshots(BatchObserver):
         later[..., places] = self._run.nodal(state)[:, None][..., stopped]
 
 
-class Monitored(BatchObserver):
+class Monitored(Track):
     """It follows the samples that have not stopped, and adds its readings to ``findings``."""
 
     def __init__(
@@ -75,17 +75,12 @@ class Monitored(BatchObserver):
         is_first: bool,
         findings: list[Readings],
     ) -> None:
-        self._memory, self._going, self._findings = log.memory["monitor"], going(log, 0), findings
-        own = {name: values[..., self._going].copy() for name, values in self._memory.items()}
-        self._track = Track(monitor, state, own, is_first)
-
-    def before(self, state: BatchState, interval: Interval | None) -> None:
-        self._track.before(state, interval)
-
-    def after(self, old: BatchState, new: BatchState, is_last: bool) -> None:
-        self._track.after(old, new, is_last)
+        self._of_all, self._going, self._findings = log.memory["monitor"], going(log, 0), findings
+        own = {name: values[..., self._going].copy() for name, values in self._of_all.items()}
+        super().__init__(monitor, state, own, is_first)
 
     def settle(self) -> None:
-        self._findings.append(self._track.settle())
-        for name, values in self._track.memory.items():
-            self._memory[name][..., self._going] = values
+        super().settle()
+        self._findings.append(self.take() or Readings())
+        for name, values in self.memory.items():
+            self._of_all[name][..., self._going] = values

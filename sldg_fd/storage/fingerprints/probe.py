@@ -41,7 +41,7 @@ def probe_functions(quadrature: Quadrature) -> Array:
 
 
 class Probe:
-    """For a run of length ``duration``. Probes of one run share what they put in ``memory``."""
+    """It serves a run of length ``duration``. Probes of one run share their ``memory``."""
 
     #: The texts of a formula that is as good as none.
     nothing: tuple[str, ...] = "", "<0.0>"
@@ -59,7 +59,8 @@ class Probe:
         self._tiny = 1e-14 * min(1.0, duration, *(upper - lower))
 
     def remembered(self, name: object, make: Callable[[], T]) -> T:
-        if (key := (self.discrete, name)) not in self._memory:
+        key = (self.discrete, name)
+        if key not in self._memory:
             self._memory[key] = make()
         return cast("T", self._memory[key])
 
@@ -124,14 +125,16 @@ class Probe:
         return text_of(canonical(formula, size_of, tiny), numbers_of, squash=_at_any_scale)
 
     def _numbers_of(self, leaf: Leaf) -> Sequence[float]:
-        """For a Function, its largest value and some numbers of order one."""
-        if is_called_in_time(source := leaf.source):
+        """A Function gives its largest value and some numbers of order one."""
+        source = leaf.source
+        if is_called_in_time(source):
             return self.remembered(
                 (source.call.function, source.part), lambda: self._in_time(source)
             )
         if not isinstance(leaf.source, (fd.Function, fd.Interpolate)):
             return []
-        if (values := self._quadrature.try_to_evaluate(leaf.expression)) is None:
+        values = self._quadrature.try_to_evaluate(leaf.expression)
+        if values is None:
             return []
         peak, *rows = self.own_scale(values, most=1.0)
         return [peak[0], *(3 + np.array(rows)[:, :-1].ravel() / np.maximum(1, rows[-1][0]))]

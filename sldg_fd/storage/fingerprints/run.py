@@ -84,9 +84,8 @@ class Subject:
             if holds_computed(term.inputs)
         ]
         for name, observable in self.observables.items():
-            if holds_computed(
-                getattr(observable := plain(observable), "__essentials__", observable)
-            ):
+            observable = plain(observable)
+            if holds_computed(getattr(observable, "__essentials__", observable)):
                 computed.append(self.label + name)
         marks |= self.marks_at_start() | {"mesh's corners": corners(equation)}
         randomness = equation.is_random, bool(equation.initial_drivers)
@@ -115,7 +114,7 @@ class Subject:
         return marks, computed
 
     def marks(self, probe: Probe) -> Fingerprint:
-        """Of the data, and of what is measured."""
+        """The marks of the data, and of what is measured."""
         with probe.equation.clock.at(0.0):
             found = dict(probe.remembered("start", lambda: _mesh_and_initial_value(probe)))
             for term, values in _own_coefficients(probe.discrete).by_term.items():
@@ -138,7 +137,7 @@ class Subject:
 
 
 def _own_coefficients(discrete: Discretisation) -> Coefficients:
-    """Those whose marks have plain names in a file. A system's components have their own."""
+    """The terms whose marks have plain names in a file. A system's components have their own."""
     return discrete.shared if discrete.equation.names else discrete.components[0].coefficients
 
 
