@@ -88,13 +88,18 @@ class Problem(AnyProblem):
         terms: any further term in ``terms.TERMS``, by its keyword.
 
     Attributes:
-        mesh, degree, noise: as they were given.
+        mesh: the mesh.
+        degree: the polynomial degree.
+        noise: the modes of W, as they were read on this mesh.
         initial: the real and the imaginary part of the initial value, in UFL.
-        real, imag: they stand for the solution, in an observable that is UFL.
+        real: it stands for the real part of the solution, in an observable that is UFL.
+        imag: the same for the imaginary part.
         time: the Constant that stands for the time in the data.
         space: Firedrake's space of the real part of u, and of its imaginary part.
         quadrature: the rule of all cell integrals. Its ``dx`` is the measure for your own forms.
-        dimension, unknowns, modes: the number of axes, of complex unknowns, and of modes of W.
+        dimension: the number of axes.
+        unknowns: the number of complex unknowns.
+        modes: the number of modes of W.
 
     Example:
         >>> mesh = sl.box((-6, 6), cells=12)

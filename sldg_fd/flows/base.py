@@ -62,16 +62,18 @@ class Portion(NamedTuple):
 
     @property
     def duration(self) -> float:
+        """Its length of time."""
         return self.share * self.dt
 
     def increments(self, driver: Driver) -> Array:
-        """(modes, lanes). For a complex noise, each mode has a real and then an imaginary row."""
+        """They have a row for each mode, or a real and an imaginary row if it is complex."""
         return self.scale * self.draws[driver.name]
 
 
 class LocalFlow(Effect, ABC):
-    """An effect that moves u inside each cell."""
+    """An effect that moves u inside each cell. Derive from it, and write ``move``."""
 
+    #: Whether it leaves ∫|u|² as it is.
     keeps_charge: bool
     #: Whether it leaves |u| as it is at every point.
     keeps_density = False
@@ -103,7 +105,12 @@ class LocalFlow(Effect, ABC):
 
     @abstractmethod
     def move(self, cells: CellKernels, portion: Portion, u: Array) -> None:
-        """Take the batch ``u`` through ``portion`` in place, or raise SolveFailure on all ranks."""
+        """Move the batch ``u`` over ``portion`` in place, or raise SolveFailure on all ranks.
+
+        u has three axes: the unknowns, the real and the imaginary part, and the samples.
+        ``cells.basis`` takes values at the quadrature points to unknowns by ``project``, and back
+        by ``at_points``.
+        """
 
     def commutes_with_all(self, comm: Comm) -> bool:
         """Whether, apart from its noises, it leaves a splitting with the order of its drift."""

@@ -157,6 +157,5 @@ void separable_sum(long B, long dimension, long points, const int64_t *order, co
     double *plane, double *line, double *re, double *im, double *out);
 
 /* table.c */
-void table_product(long B, long rows, long pairs, long columns, long even, const double *table,
-    const int64_t *row, const int64_t *partner, const int64_t *column, double *packed, double *x,
+void table_product(long B, long rows, long columns, const double *table, double *packed, double *x,
     double *start, double *out);

@@ -141,11 +141,16 @@ class Drift(ABC):
         return self.parameters
 
 
+def held_by(drift: Drift) -> tuple[type[Effect], ...]:
+    """A map that keeps the charge cannot add a source, so the kicks take that."""
+    return tuple(kind for kind in drift.holds if kind is not Feed)
+
+
 class OwnDrifts(Drifts):
     """The drifts that a user's ``Drift`` makes."""
 
     def __init__(self, setting: DriftSetting, drift: Drift) -> None:
-        super().__init__(setting, drift.holds)
+        super().__init__(setting, held_by(drift))
         self._drift = drift
 
     def _prepare(self, effects: Effects, angle: float, start: Callable[[], Array]) -> None:

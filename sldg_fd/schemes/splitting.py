@@ -11,7 +11,7 @@ from ..support.arguments import check_magnitude, limit, whole_number
 from ..support.types import Tree
 from .base import MemoryNeed
 from .cap import DEFAULT_CAP
-from .drifts import Drift, Drifts, DriftSetting, OwnDrifts
+from .drifts import Drift, Drifts, DriftSetting, OwnDrifts, held_by
 from .memory import ProblemSize
 from .pade import PadeDrifts, held_by_pade, pade_memory, roots_of
 from .split_step import SplitScheme
@@ -76,7 +76,7 @@ class Splitting(SplitScheme):
         return {"pade_degree": self._degree, "cap": self.cap_limit}
 
     def held_in_drifts(self, component: DiscreteComponent) -> tuple[type[Effect], ...]:
-        return held_by_pade(component) if self.drift is None else self.drift.holds
+        return held_by_pade(component) if self.drift is None else held_by(self.drift)
 
     def drifts(self, setting: DriftSetting) -> Drifts:
         if self.drift is not None:

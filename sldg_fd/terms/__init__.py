@@ -1,5 +1,6 @@
 """The terms of the equation."""
 
+from ..noise.drivers import Driver
 from .base import Setting, Term
 from .bath import BathTerm
 from .coupling import Coupling

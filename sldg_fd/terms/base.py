@@ -41,6 +41,7 @@ class Setting:
 
     @property
     def read(self) -> FieldReader:
+        """Its ``real(name, value)`` reads a user's field, as ``Problem`` does."""
         return FieldReader(self.mesh, self.clock.constants)
 
     def refuse_time(self, name: str, expressions: Iterable[Expr]) -> None:
@@ -86,7 +87,7 @@ class Probe(Protocol):
 
 
 class Term(ABC):
-    """One term. It describes itself, and holds nothing that changes."""
+    """One term of the equation. Derive from it, and append your class to ``terms.TERMS``."""
 
     #: The argument of ``Problem`` that gives it.
     keyword: ClassVar[str]
@@ -100,7 +101,7 @@ class Term(ABC):
     @classmethod
     @abstractmethod
     def checked(cls, value: object, setting: Setting) -> Self | None:
-        """The term for a user's value, or None if that value leaves it out."""
+        """Make the term for a user's value, or give None if that value leaves it out."""
 
     @property
     def __essentials__(self) -> object:
@@ -119,7 +120,7 @@ class Term(ABC):
             self.evaluator(quadrature)()
 
     def multiplier(self, density: Expr) -> Expr | None:
-        """Its part of the real m in du = -i m u dt, in UFL, for the density |u|²."""
+        """Its part of the real m in du = -i m u dt, in UFL, for a density."""
         return None
 
     def gauge(self) -> Expr | None:
@@ -140,7 +141,7 @@ class Term(ABC):
 
     @abstractmethod
     def evaluator(self, quadrature: Quadrature) -> Callable[[], Values]:
-        """A function that gives its present effects. Their kinds must stay the same."""
+        """Give a function that makes its present effects. Their kinds must stay the same."""
 
     def energy(self, values: Any, integrals: DensityIntegrals) -> Array | float:
         """Its part of the energy, beside the kinetic one, for what its evaluator gave."""
@@ -148,7 +149,7 @@ class Term(ABC):
 
     @abstractmethod
     def fingerprint(self, values: Any, probe: Probe) -> Fingerprint:
-        """What tells it from another such term, given its values at time 0. Files hold this.
+        """Give the numbers that tell it from another such term, from its effects at time 0.
 
-        All ways to write one term should give the same.
+        Files hold them. All ways to write one term should give the same.
         """

@@ -73,6 +73,7 @@ def test_the_tutorials_condensate_on_two_ranks(tmp_path):
 
 def test_the_api_names_everything_public():
     listed = re.findall(r"^\.\. auto\w+:: (?:sldg_fd\.)?([\w.]+)", API, re.MULTILINE)
+    listed = [name for name in listed if not name.startswith(("terms.", "flows.", "schemes."))]
     assert sorted(listed) == sorted([*PUBLIC, "forms"])
 
 
@@ -116,3 +117,12 @@ def test_the_gallery_shows_every_demo():
     gallery = (DOCS / "gallery.md").read_text()
     for demo in (ROOT / "demos").glob("*.py"):
         assert f"figures/{demo.stem}.png" in gallery and f"../demos/{demo.name}" in gallery
+
+
+def test_a_problem_and_a_result_show_only_what_the_manual_describes():
+    problem = sl.Problem(sl.box((0, 1), cells=4), 2, 1.0)
+    for thing in (problem, sl.run_ensemble(problem, 0.01, 0.01, 1)):
+        kind = type(thing)
+        members = re.search(rf"autoclass:: {kind.__name__}\b.*\n +:members: (.*)", API)[1]
+        described = set(re.findall(r"\w+", f"{members} {kind.__doc__}"))
+        assert {name for name in dir(thing) if not name.startswith("_")} <= described

@@ -54,8 +54,9 @@ def run(problem):
 degree = 1 if cell == "hexahedron" else 2
 run(generic_problem(box_mesh(cell, min(16, cells // 2)), degree))
 problem = generic_problem(box_mesh(cell, cells), degree)
-assembly, kept, sample = estimate_bytes(chosen_scheme(scheme), chosen_scheme(scheme).discretise(problem))
-kept += monitor_bytes(chosen_scheme(scheme), chosen_scheme(scheme).discretise(problem))
+planned = chosen_scheme(scheme), chosen_scheme(scheme).discretise(problem)
+assembly, kept, sample = estimate_bytes(*planned)
+kept += monitor_bytes(*planned)
 before = psutil.Process().memory_info().rss
 run(problem)
 # Not getrusage, whose peak starts from that of the parent process.

@@ -7,7 +7,7 @@ from helpers import FourField, advance, assert_same_result, line_problem, values
 
 import sldg_fd as sl
 from sldg_fd import terms
-from sldg_fd.flows.turns import StillTurn
+from sldg_fd.flows import StillTurn
 
 
 class Offset(terms.Term):

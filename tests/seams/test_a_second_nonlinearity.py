@@ -16,7 +16,7 @@ from helpers import (
 )
 
 import sldg_fd as sl
-from sldg_fd.flows.turns import DensityTurn
+from sldg_fd.flows import DensityTurn
 from sldg_fd.terms import Term
 from sldg_fd.terms.density_law import DensityFunction
 

@@ -16,9 +16,9 @@ from helpers import (
 
 import sldg_fd as sl
 from sldg_fd.ensemble.result import outcome_of
-from sldg_fd.flows.base import LocalFlow
-from sldg_fd.noise.drivers import Driver, Path
-from sldg_fd.terms import Term
+from sldg_fd.flows import LocalFlow
+from sldg_fd.noise.drivers import Path
+from sldg_fd.terms import Driver, Term
 
 
 class Shove(LocalFlow):

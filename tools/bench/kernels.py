@@ -46,7 +46,7 @@ def counts(problem, batch, scheme):
         "turn": (points * nb * (nb + 2) + 8 * 4 * n * (nb + 1), 8 * points + 32 * n, 0),
     }
     if isinstance(noise := discretise(problem).coefficients().noises["noise"], TableSum):
-        table = noise.product.entries
+        table = noise.table.size
         per_sample["table_product"] = 2 * table, 8 * points, 8 * table
     if scheme == "splitting":
         order = discretise(problem).trace_basis.dissection
