@@ -55,12 +55,13 @@ def summary(run: Outcome) -> str:
             rows.append([f"… to {name}[{len(components) - 1}]"] + [""] * (len(rows[0]) - 1))
     seeds = ", ".join(map(str, finished.samples.seeds)) or "none"
     degree = f", Padé degree {parameters['pade_degree']}" if "pade_degree" in parameters else ""
+    table = ", with a Composition of your own" if "composition" in parameters else ""
     solvers = " and ".join(sorted(finished.solvers)) or "not recorded"
     lines = [
         f"Ensemble of {count} sample{'s' * (count != 1)} (seed {seeds}), "
         f"{parameters['steps']} steps of dt = {parameters['dt']:g}: {_ENDINGS[run.stopped_by]}.",
         plain_table(rows),
-        f"Scheme: {parameters['scheme']}{degree}; solver: {solvers}.",
+        f"Scheme: {parameters['scheme']}{degree}{table}; solver: {solvers}.",
         repr(finished.readings.figures(parameters["degree"])),
     ]
     if finished.stops:

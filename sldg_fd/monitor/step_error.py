@@ -56,14 +56,18 @@ class StepError:
     def _alone(self) -> Integrator:
         """It takes the shorter steps, of one sample."""
         ours = self._integrator
+        return Integrator(ours.scheme, ours.discrete, 1, self._allowance)
+
+    def _prepare(self, dt: float) -> None:
         with warnings.catch_warnings(action="ignore", category=AccuracyWarning):  # given once
-            return Integrator(ours.scheme, ours.discrete, 1, self._allowance)
+            self._alone.step(dt)
 
     def trial(
         self, state: BatchState, interval: Interval, by: Integrator | None = None
     ) -> Trial | None:
         """It is None if a step fails, which the run itself reports. ``state`` stays as it is."""
         start = state.u[..., :1].copy()
+        self._prepare(interval.dt / 2)
         try:
             whole = (by or self._integrator).advance_without_noise(state, interval).u[..., 0].copy()
             half = self._alone.state_at(state.samples[:1], state.step, state.t, start)
@@ -120,6 +124,7 @@ class StepError:
         alone, (number, whole_dt) = self._alone, trial.interval
         for divisor in DIVISORS[(DIVISORS > 1) & (DIVISORS * _SHORTEST <= 1)]:
             dt, first = whole_dt / divisor, round(divisor) * number
+            self._prepare(dt)
             white_shares = self._shares_of_white(alone, dt)
             state = alone.state_at([0], first, first * dt, trial.start[..., None])
             with suppress(ConvergenceError):

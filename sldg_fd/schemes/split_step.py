@@ -80,7 +80,7 @@ class SplitScheme(Scheme):
     def strong_order(self, discrete: Discretisation) -> float:
         if discrete.equation.drivers:
             return min(super().strong_order(discrete), self.composition.order)
-        return self.composition.order
+        return min(self.composition.order, *map(self.order_of_drifts, discrete.components))
 
     def order_of_means(self, discrete: Discretisation) -> float:
         orders = [self.order_of_drifts(component) for component in discrete.components]

@@ -12,6 +12,7 @@ import xarray
 from helpers import assert_same_result, box_mesh, field_moments, generic_problem, line_problem
 
 import sldg_fd as sl
+from sldg_fd.ensemble.result import outcome_of
 
 SETTINGS = dict(dt=0.01, t_end=0.04, field_times=[0.02], keep_samples=True, time_step_error=True)
 
@@ -97,7 +98,7 @@ def test_a_loaded_result_belongs_to_its_ensemble(shared_path):
     result.save(path)
     for where in ({"mesh": problem.mesh}, {"comm": ensemble.comm}, {}):
         loaded = sl.load_result(path, ensemble=ensemble, **where)
-        assert loaded.ensemble is ensemble
+        assert outcome_of(loaded).ensemble is ensemble
         assert (sl.plot.density(loaded) is None) == (fd.COMM_WORLD.rank != 0)
         loaded.save(path)
         assert_same_result(loaded, result)

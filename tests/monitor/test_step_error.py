@@ -215,3 +215,9 @@ def test_a_stepper_sees_a_resonance_but_not_the_users_changes():
         advance(stepper, 40)
         change.assign(0.5 * change + 0.25 * (change is height))
     assert 0 < advance(stepper, 40).resolution.energy_error < 1e-4
+
+
+def test_its_shorter_steps_repeat_no_warning():
+    with pytest.warns(sl.AccuracyWarning) as caught:
+        sl.run_ensemble(line_problem(), 0.5, 1.0, 2, 1, clip=1.5)
+    assert sum("Clipping" in str(each.message) for each in caught) == 1

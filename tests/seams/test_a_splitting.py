@@ -34,7 +34,7 @@ def test_strangs_splitting_runs_with_a_checkpoint(make, name, tmp_path):
     problem = make()
     found = check_in_ensembles_and_checkpoints(problem, STRANG, tmp_path, {"scheme": name})
     usual = sl.run_ensemble(problem, 0.01, 0.05, 3, 4, scheme=name)
-    assert found.scheme == name
+    assert found.scheme == name and "Composition" in repr(found)
     np.testing.assert_allclose(found.mean["charge"], usual.mean["charge"], rtol=1e-4)
     assert 1e-9 < abs(found.mean["energy"][-1] / usual.mean["energy"][-1] - 1) < 0.01
 
