@@ -4,6 +4,7 @@ import math
 
 import firedrake as fd
 import numpy as np
+import ufl
 
 from ..errors import ResolutionWarning, warn_accuracy
 from ..expressions.data import computed
@@ -54,6 +55,15 @@ class Hamiltonian:
             self.initial = self.initial + np.array([1.0, 0.0])
         self._turn = turn = None if linear else values.the(DensityTurn)
         self.is_linear, self._kernels = turn is None, self.space.kernels(1)
+        varies = turn and (turn.law.fields is not None or (turn.responses and equation.has_walls))
+        in_space = [
+            equation.dispersion,
+            equation.gauge,
+            *(f for t in equation.shared_terms for f in t.fields()),
+        ]
+        self.varies_beside_the_potential = bool(varies) or any(
+            ufl.domain.extract_domains(each) for each in in_space if each is not None
+        )
         potential = values.potential
         potential = 0 * self.basis.weights if potential is None else -self._sign * potential
         by_cell = potential.reshape(self.basis.cells, self.basis.points)

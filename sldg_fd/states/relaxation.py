@@ -5,7 +5,7 @@ Vortices and domain walls move almost freely, and conjugate gradients would craw
 
 import math
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ from ..support.parallel import free_garbage
 from ..support.progress import Progress
 from ..support.types import Array
 from .landscape import Landscape, Map, Slope
+from .translations import free_translations, without
 
 _MEMORY = 20
 #: Beside the state. A longer step could leap over a barrier.
@@ -96,8 +97,14 @@ def relax(landscape: Landscape, u: Array, goal: Goal, fixed_inverse: Map | None 
     history = deque[_Change](maxlen=_MEMORY)
     inverse, renewal = fixed_inverse, 0
     smoothed = None
+    free: list[Array] | None = None
     for count in range(goal.iterations + 1):
         goal.progress.step(f"residual {here.residual:.1e}")
+        if free is None and goal.residual < here.residual < WEAKEST_FORCE:
+            free = free_translations(landscape, u, here)
+            if free:
+                here, smoothed = _across(landscape, free, here), None
+                history.clear()
         trail.note(u, here.residual)
         if trail.best <= goal.residual or _has_stalled(landscape, trail, here):
             return trail.ending(trail.nearest, True)
@@ -110,6 +117,7 @@ def relax(landscape: Landscape, u: Array, goal: Goal, fixed_inverse: Map | None 
             break
         if trail.best < WEAKEST_FORCE < 1e-2 * here.residual:  # it has left a saddle
             trail.forget_the_best()
+            free = None
         if inverse is None or (fixed_inverse is None and count >= renewal):
             inverse = None  # which frees its factors first
             free_garbage(landscape.comm)
@@ -119,13 +127,21 @@ def relax(landscape: Landscape, u: Array, goal: Goal, fixed_inverse: Map | None 
         if smoothed is None:
             smoothed = inverse(here.defect)
         direction = _downhill(landscape, u, here.defect, smoothed, history)
-        new, there = _along(landscape, u, direction, here)
+        new, there = _along(landscape, u, without(free or (), direction, landscape.dot), here)
+        there = _across(landscape, free, there) if free else there
         after, change = inverse(there.defect), there.defect - here.defect
         curvature = landscape.dot(new - u, change)
         if curvature > 0:
             history.append(_Change(new - u, change, after - smoothed, curvature))
         u, here, smoothed = new, there, after
     return trail.ending(u, False)
+
+
+def _across(landscape: Landscape, free: Sequence[Array], slope: Slope) -> Slope:
+    """The slope without its part along the ``free`` directions."""
+    defect = without(free, slope.defect, landscape.dot)
+    residual = math.sqrt(landscape.dot(defect, defect) / landscape.charges.sum()) / slope.scale
+    return slope._replace(defect=defect, residual=residual)
 
 
 def _has_stalled(landscape: Landscape, trail: _Trail, here: Slope) -> bool:

@@ -9,13 +9,14 @@ from ..cells.sources import white_probes
 from ..support.types import Array
 from .landscape import Landscape, Map
 from .relaxation import Descent, Goal
+from .translations import SMALL_STEP
 
 #: Beside the state's energy scale, a weaker curvature is that of a free motion on the mesh.
 _FLAT = 1e-4
 #: An unstable direction stays unseen only if it has less than this share of a random one.
 _UNSEEN = 1e-5
-#: Beside the state: for the second derivative, and for the way off a saddle.
-_SMALL_STEP, _ESCAPE = 1e-6, 0.05
+#: Beside the state, the length of the way off a saddle.
+_ESCAPE = 0.05
 #: Beside the size of the energy. A way off that gains no more was a free motion.
 _LEAST_GAIN = 1e-10
 
@@ -68,7 +69,7 @@ def _off_a_saddle(landscape: Landscape, u: Array, goal: Goal, inverse: Map | Non
             break
         goal.progress.step("testing the stability")
         length = math.sqrt(dot(u, u) / dot(direction, direction))
-        step = _SMALL_STEP * length
+        step = SMALL_STEP * length
         change = landscape.slope(u + step * direction).defect - slope.defect
         force = tangent(change) / step + _FLAT * slope.scale * direction
         curvature = dot(direction, force)

@@ -205,7 +205,7 @@ def test_a_part_across_a_periodic_seam_has_no_larger_factors():
         corners = mesh.coordinates.dat.data_with_halos.reshape(-1, 4, 2)
         corners += shift - np.floor(corners.mean(axis=1, keepdims=True) + shift)
         problem = sl.Problem(mesh, 2, 1.0)
-        return discretise(problem).trace_basis.dissection.entries
+        return discretise(problem).space.trace_basis.dissection.entries
 
     strips = {"partitioner_type": "simple"}
     mesh = fd.PeriodicSquareMesh(16, 16, 1.0, quadrilateral=True, distribution_parameters=strips)

@@ -49,7 +49,7 @@ def counts(problem, batch, scheme):
         table = noise.table.size
         per_sample["table_product"] = 2 * table, 8 * points, 8 * table
     if scheme == "splitting":
-        order = discretise(problem).trace_basis.dissection
+        order = discretise(problem).space.trace_basis.dissection
         per_sample["solve"] = order.operations + 8 * n * nb, 32 * n + 96 * n, 32 * order.entries
     return {k: (batch * f, batch * b + shared) for k, (f, b, shared) in per_sample.items()}
 
