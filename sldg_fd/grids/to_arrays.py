@@ -13,6 +13,7 @@ from ufl.classes import ComplexValue
 from ..expressions.complex_data import has_parts, split_complex
 from ..expressions.data import terminals, with_all_its_constants
 from ..mesh import spaces
+from ..mesh.box import NotABox, box_without_conditions
 from ..mesh.locate import values_at
 from ..mesh.plain_boxes import for_each_axis
 from ..support.agreement import collective
@@ -21,6 +22,7 @@ from ..support.firedrake_types import Expr, Function
 from ..support.limits import check_free_memory, highest_degree
 from ..support.types import Array, Comm
 from .grid import Grid
+from .on_boxes import values_on_a_box
 
 
 def parts_of(field: Any) -> list[Function]:
@@ -55,9 +57,17 @@ def _interpolated(formula: Expr) -> list[Function]:
 
 
 def values_on(parts: Sequence[Function], axes: Sequence[ArrayLike]) -> np.ndarray:
-    grid = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
-    values = values_at(parts, grid.reshape(-1, len(axes)))
-    return np.asarray(values @ [1, 1j] if len(parts) == 2 else values).reshape(grid.shape[:-1])
+    """The values on the product of some points along each axis. They are complex for two parts."""
+    points = [np.atleast_1d(np.asarray(axis, float)) for axis in axes]
+    try:
+        box = box_without_conditions(parts[0].function_space().mesh())
+    except NotABox:
+        grid = np.stack(np.meshgrid(*points, indexing="ij"), axis=-1)
+        found = values_at(parts, grid.reshape(-1, len(axes)))
+        values = [each.reshape(grid.shape[:-1]) for each in found.T]
+    else:
+        values = [values_on_a_box(box, part, points) for part in parts]
+    return values[0] + 1j * values[1] if len(parts) == 2 else values[0]
 
 
 def _ranks(arguments: Mapping[str, Any]) -> Comm:

@@ -9,6 +9,7 @@ from ..support.parallel import anywhere, largest, total
 from ..support.private_api import inner_facets, wall_facets
 from ..support.types import Array, Comm, Indices
 from . import spaces
+from .geometry import has_parallel_facets
 from .walls import Walls
 
 #: Beside the width of a cell, coordinates this close are the same.
@@ -131,3 +132,9 @@ def _ticks(lower: Array, upper: Array, comm: Comm) -> tuple[Array, Indices]:
     gap = _SAME * -largest(comm, lower - upper) + 4e-15 * np.abs(seen).max()
     ticks = seen[np.diff(seen, prepend=-np.inf) > gap]
     return ticks, np.searchsorted(ticks, [lower, upper], side="right") - 1
+
+
+def box_without_conditions(mesh: Mesh) -> Box:
+    """As ``box_of``, where the conditions on the walls do not matter."""
+    walls = Walls(mesh, np.zeros(len(wall_facets(mesh)[0]), bool))
+    return box_of(mesh, walls, has_parallel_facets(mesh))

@@ -17,11 +17,9 @@ from ..expressions.calls import Call
 from ..expressions.data import is_uniform, value_of
 from ..expressions.frozen import copy_of, frozen
 from ..flows.turns import DensityTurn, Response
-from ..mesh.box import Axis, NotABox, box_of
-from ..mesh.geometry import has_parallel_facets
+from ..mesh.box import Axis, NotABox, box_without_conditions
 from ..mesh.lines import Lines
 from ..mesh.quadrature import Quadrature
-from ..mesh.walls import Walls
 from ..reading.limits import mean_limit
 from ..reading.numbers import depends_on_more
 from ..support.arguments import check_magnitude, non_negative_number, real_number
@@ -128,7 +126,7 @@ class _BySpectrum:
         try:
             if anywhere(mesh.comm, len(wall_facets(mesh)[0])):
                 raise NotABox("the mesh has walls")
-            box = box_of(mesh, Walls(mesh, np.zeros(0, bool)), has_parallel_facets(mesh))
+            box = box_without_conditions(mesh)
         except NotABox as reason:
             raise ValueError(
                 "A Convolution needs a periodic box of intervals, quadrilaterals or hexahedra, but "
