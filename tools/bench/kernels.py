@@ -45,7 +45,9 @@ def counts(problem, batch, scheme):
         # With a series of about 8 terms.
         "turn": (points * nb * (nb + 2) + 8 * 4 * n * (nb + 1), 8 * points + 32 * n, 0),
     }
-    if isinstance(noise := discretise(problem).coefficients().noises["noise"], TableSum):
+    if isinstance(
+        noise := discretise(problem).components[0].coefficients().noises["noise"], TableSum
+    ):
         table = noise.table.size
         per_sample["table_product"] = 2 * table, 8 * points, 8 * table
     if scheme == "splitting":

@@ -50,7 +50,7 @@ class NoMonitor(Monitor):
 
 
 class NoTrack(Observer):
-    def __init__(self, *_):
+    def __init__(self, *_, **__):
         pass
 
     def take(self):
