@@ -56,6 +56,7 @@ def summary(run: Outcome) -> str:
     seeds = ", ".join(map(str, finished.samples.seeds)) or "none"
     degree = f", Padé degree {parameters['pade_degree']}" if "pade_degree" in parameters else ""
     table = ", with a Composition of your own" if "composition" in parameters else ""
+    table += f", order {parameters['order']}" if "order" in parameters else ""
     solvers = " and ".join(sorted(finished.solvers)) or "not recorded"
     lines = [
         f"Ensemble of {count} sample{'s' * (count != 1)} (seed {seeds}), "

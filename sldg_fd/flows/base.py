@@ -80,6 +80,8 @@ class LocalFlow(Effect, ABC):
     #: Whether it may change places with any turn of the phase, such as that by W.
     commutes_with_turns = False
     is_linear = False
+    #: Whether two moves in a row are the same as one move over both their shares.
+    is_exact = False
     #: Whether it adds something that does not depend on u.
     is_additive = False
     #: Whether a scheme may scale what it adds, so that this balances a uniform damping exactly.
@@ -127,7 +129,7 @@ class StandIn(LocalFlow):
         self.flow, self.place, self.noises = flow, flow.place, flow.noises
         self.keeps_charge, self.keeps_density = flow.keeps_charge, flow.keeps_density
         self.is_additive, self.is_balanced = flow.is_additive, flow.is_balanced
-        self.needs_axes = flow.needs_axes
+        self.needs_axes, self.is_exact = flow.needs_axes, flow.is_exact
 
 
 class Diffusive(LocalFlow):

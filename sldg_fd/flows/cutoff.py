@@ -21,7 +21,7 @@ class Projected(StandIn):
 
     def __init__(self, flows: Sequence[LocalFlow], project: Projection) -> None:
         super().__init__(flows[0])
-        self._flows, self._project = flows, project
+        self._flows, self._project, self.is_exact = flows, project, False
 
     def move(self, cells: CellKernels, portion: Portion, u: Array) -> None:
         half = portion._replace(share=portion.share / 2, scale=portion.scale / 2)

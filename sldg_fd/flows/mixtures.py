@@ -60,7 +60,7 @@ def _roots(weights: Array) -> Array:
 class Mixing(SharedFlow):
     """F = Hu, for one Hermitian matrix H."""
 
-    is_linear = True
+    is_linear = is_exact = True
 
     def __init__(self, matrix: np.ndarray) -> None:
         self.matrix = np.ascontiguousarray(matrix, complex)

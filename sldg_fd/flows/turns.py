@@ -36,7 +36,8 @@ class Multiplier(LocalFlow):
 class StillTurn(Multiplier):
     """An m that stands still: the same object comes back until the user changes its data."""
 
-    is_linear, has_energy, place = True, True, 1
+    is_linear = is_exact = has_energy = True
+    place = 1
 
     def __init__(self, values: Array) -> None:
         self.values = values
@@ -55,7 +56,8 @@ class StillTurn(Multiplier):
 class Turn(Multiplier):
     """An m that changes from step to step: ``values``, plus the derivatives of real noises."""
 
-    is_linear, place = True, 0
+    is_linear = is_exact = True
+    place = 0
 
     def __init__(
         self, values: Array | None = None, noises: Mapping[Driver, Synthesis] | None = None
@@ -175,6 +177,8 @@ class DensityTurn(Multiplier):
 
 class JointTurn(DensityTurn):
     """It takes the three kinds of turn in one pass, where a flow acts on each node by itself."""
+
+    is_exact = True
 
     def __init__(self, parts: Iterable[Multiplier]) -> None:
         kinds = {type(part): part for part in parts}

@@ -409,10 +409,10 @@ class StepperWithAreas(Stepper):
 
 
 class SplittingStepper(StepperWithAreas):
-    """As ``MidpointStepper``, with the second-order splitting, which clips nothing.
+    """As ``MidpointStepper``, with the splitting, which clips nothing.
 
     Args:
-        pade_degree, drift, cap, solver_parameters, options_prefix: as in ``Splitting``.
+        pade_degree, drift, cap, order, solver_parameters, options_prefix: as in ``Splitting``.
         problem, dt, seed, sample, memory_budget: as in ``MidpointStepper``.
 
     Example:
@@ -431,6 +431,7 @@ class SplittingStepper(StepperWithAreas):
         pade_degree: int | None = None,
         drift: Drift | None = None,
         cap: float | None = Splitting.cap,
+        order: int = 2,
         solver_parameters: SolverParameters | None = None,
         options_prefix: str | None = None,
         memory_budget: float | None = None,
@@ -439,6 +440,7 @@ class SplittingStepper(StepperWithAreas):
             pade_degree,
             drift,
             cap,
+            order=order,
             solver_parameters=solver_parameters,
             options_prefix=options_prefix,
         )
@@ -454,7 +456,7 @@ class TensorStepper(StepperWithAreas):
     """As ``SplittingStepper``, with the tensor scheme, which takes boxes.
 
     Args:
-        cap: as in ``Tensor``.
+        cap, order: as in ``Tensor``.
         problem, dt, seed, sample, memory_budget: as in ``MidpointStepper``.
 
     Example:
@@ -471,9 +473,10 @@ class TensorStepper(StepperWithAreas):
         sample: int = 0,
         *,
         cap: float | None = Tensor.cap,
+        order: int = 2,
         memory_budget: float | None = None,
     ) -> None:
-        super().__init__(Tensor(cap), problem, dt, seed, sample, memory_budget)
+        super().__init__(Tensor(cap, order=order), problem, dt, seed, sample, memory_budget)
 
 
 def stepper_for(scheme: Scheme, problem: AnyProblem, dt: float, seed: int) -> Stepper:

@@ -26,7 +26,7 @@ class Composition:
         drifts, kicks: their shares. Each list adds up to 1, and there is one more drift than kicks.
         areas: for each kick, the multiple of a noise's Lévy area that it adds to its share of the
             increment. The area is scaled to the increment's variance. By default there are none.
-        order: that of the splitting without a noise, if its drifts and its kicks are exact.
+        order: that of the splitting without a noise.
         noisy_order: that of its paths under white noises that commute.
 
     Example:
@@ -101,3 +101,16 @@ _SHORT, _LONG = (3 - math.sqrt(3)) / 6, 1 / math.sqrt(3)
 HIGH_ORDER_STRANG = Composition(
     drifts=(_SHORT, _LONG, _SHORT), kicks=(0.5, 0.5), areas=(0.5, -0.5), noisy_order=2.0
 )
+
+
+_A = 0.0792036964311957, 0.353172906049774, -0.0420650803577195
+_B = 0.209515106613362, -0.143851773179818
+
+#: The six stages of Blanes and Moan (J. Comput. Appl. Math. 142, 313).
+BLANES_MOAN = Composition(
+    drifts=(*_A, 1 - 2 * sum(_A), *_A[::-1]),
+    kicks=(*_B, 0.5 - sum(_B), 0.5 - sum(_B), *_B[::-1]),
+    order=4.0,
+)
+
+BY_ORDER = {2: HIGH_ORDER_STRANG, 4: BLANES_MOAN}

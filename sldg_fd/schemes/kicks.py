@@ -139,7 +139,7 @@ def fused(flows: list[LocalFlow], layering: Layering) -> list[LocalFlow]:
 class TurnOfAll(LocalFlow):
     """The interaction and a cubic ``JointTurn`` of some components, in one pass over the nodes."""
 
-    keeps_charge = keeps_density = True
+    keeps_charge = keeps_density = is_exact = True
 
     def __init__(self, cross: CrossTurn, turns: Sequence[OnComponent]) -> None:
         self._turns = [(each, cast("JointTurn", each.flow)) for each in turns]
@@ -181,10 +181,10 @@ def kick_moves(
 
 
 def _joined(moves: Sequence[Move]) -> list[Move]:
-    """A flow that acts twice in a row acts once, for both shares."""
+    """An exact flow that acts twice in a row acts once, for both shares."""
     found = list[Move]()
     for move in moves:
-        if found and found[-1].flow is move.flow:
+        if found and found[-1].flow is move.flow and cast("LocalFlow", move.flow).is_exact:
             move = move._replace(share=found.pop().share + move.share)
         found.append(move)
     return found

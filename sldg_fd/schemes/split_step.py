@@ -16,10 +16,11 @@ from ..noise.drivers import Draws
 from ..solvers import Allowance, Solver
 from ..space import BatchKernels, DiscreteComponent, Discretisation
 from ..space.coefficients import Effects, are_same
+from ..support.arguments import whole_number
 from ..support.types import Array, Tree
 from .base import Move, Scheme, Step, feels_a_noise
 from .cap import Cap
-from .composition import HIGH_ORDER_STRANG, Composition
+from .composition import BY_ORDER, Composition
 from .drifts import Drifts, DriftSetting
 from .kicks import (
     Layering,
@@ -38,24 +39,36 @@ class SplitScheme(Scheme):
     """What the splitting and the tensor scheme have in common. They differ in their drifts."""
 
     _: KW_ONLY
-    composition: Composition = HIGH_ORDER_STRANG
+    order: int = 2
+    composition: Composition | None = None
 
     def __post_init__(self) -> None:
-        if not isinstance(self.composition, Composition):
+        if whole_number("order", self.order) not in BY_ORDER:
+            raise ValueError(
+                f"order must be 2 or 4, but is {self.order}; for another, give a Composition."
+            )
+        if not (self.composition is None or isinstance(self.composition, Composition)):
             kind = type(self.composition).__name__
             raise TypeError(f"composition must be a Composition, not {kind}.")
+        if self.composition is not None and self.order != SplitScheme.order:
+            raise ValueError("A composition has its own order; give it or order, not both.")
+
+    @property
+    def table(self) -> Composition:
+        """The shares of its drifts and its kicks."""
+        return self.composition or BY_ORDER[self.order]
 
     @property
     def uses_areas(self) -> bool:
-        return any(self.composition.areas)
+        return any(self.table.areas)
 
     @property
     def kick_times(self) -> tuple[tuple[float, float], ...]:
-        return tuple(zip(self.composition.kick_times, self.composition.kicks))
+        return tuple(zip(self.table.kick_times, self.table.kicks))
 
     @property
     def noisy_order(self) -> float:
-        return self.composition.noisy_order
+        return self.table.noisy_order
 
     @property
     @abstractmethod
@@ -79,13 +92,13 @@ class SplitScheme(Scheme):
 
     def strong_order(self, discrete: Discretisation) -> float:
         if discrete.equation.drivers:
-            return min(super().strong_order(discrete), self.composition.order)
-        return min(self.composition.order, *map(self.order_of_drifts, discrete.components))
+            return min(super().strong_order(discrete), self.table.order)
+        return min(self.table.order, *map(self.order_of_drifts, discrete.components))
 
     def order_of_means(self, discrete: Discretisation) -> float:
         orders = [self.order_of_drifts(component) for component in discrete.components]
         if any(map(self._splits, discrete.components)):
-            orders.append(self.composition.order)
+            orders.append(self.table.order)
         return min(orders)
 
     def _splits(self, component: DiscreteComponent) -> bool:
@@ -112,9 +125,11 @@ class SplitStep(Step):
         self, scheme: SplitScheme, kernels: BatchKernels, dt: float, allowance: Allowance
     ) -> None:
         super().__init__(kernels, dt)
-        discrete, self._composition = self.discrete, scheme.composition
+        discrete, self._composition = self.discrete, scheme.table
         self.parameters = {"clip": math.inf, **scheme.parameters}
-        if self._composition != HIGH_ORDER_STRANG:
+        if scheme.order != SplitScheme.order:
+            self.parameters["order"] = int(scheme.order)
+        if scheme.composition is not None:
             self.parameters["composition"] = repr(self._composition.__essentials__.tolist())
         if self._composition.goes_backwards:
             _refuse_the_irreversible(discrete)
@@ -231,7 +246,8 @@ class SplitStep(Step):
 def _early_shares(composition: Composition, layering: Layering) -> list[float]:
     """For each kick, the share of the step for which its outer flows act before its middle ones."""
     kicks = composition.kicks
-    if layering.is_layered:
+    # Above order 2 too, the flows of a kick must have acted up to its time when they turn round.
+    if layering.is_layered or composition.order > 2:
         return [t - sum(kicks[:number]) for number, t in enumerate(composition.kick_times)]
     if len(kicks) % 2:  # the kicks cannot mirror each other, so each mirrors itself
         return [share / 2 for share in kicks]
@@ -246,8 +262,11 @@ def _project_each(projections: Sequence[Projection | None], u: Array) -> Array:
 def _refuse_the_irreversible(discrete: Discretisation) -> None:
     for coefficients in discrete.all_coefficients:
         for term, effect in coefficients.pairs:
-            if isinstance(effect, LocalFlow) and (effect.noises or not effect.keeps_charge):
+            if isinstance(effect, LocalFlow) and (
+                effect.noises or not (effect.keeps_charge or effect.is_additive)
+            ):
                 raise ValueError(
-                    f"This Composition has a negative share, but the term {term.keyword} cannot "
-                    "run backwards in time. Use one whose shares are all positive."
+                    f"This splitting takes parts of a step backwards in time, but the term "
+                    f"{term.keyword} cannot run backwards. Use order=2, or a Composition whose "
+                    "shares are all positive."
                 )

@@ -21,7 +21,7 @@ _DEFAULT_DEGREE, _HIGHEST_DEGREE = 2, 8
 
 @dataclass(frozen=True)
 class Splitting(SplitScheme):
-    """The second-order splitting, which clips nothing.
+    """The splitting on any mesh, which clips nothing.
 
     Args:
         pade_degree: of the drifts; 2 by default. Each degree costs three solves in a step, or six
@@ -29,7 +29,8 @@ class Splitting(SplitScheme):
         drift: a ``schemes.Drift`` of your own, in place of Padé's. No cap applies to it.
         cap: in a nonlinear problem, the most that a step turns any wave, in radians. It is lowered
             where the nonlinearity is strong, and holds off resonances. None is no cap.
-        composition: the shares of its drifts and kicks, if they are to be other than the usual.
+        order: 2, or 4 for a problem without noise or loss. Order 4 takes 7 drifts in place of 3.
+        composition: a table of your own, in place of an order.
         solver_parameters, options_prefix: PETSc options, as in Firedrake.
 
     Example:
@@ -86,9 +87,7 @@ class Splitting(SplitScheme):
     def order_of_drifts(self, component: DiscreteComponent) -> float:
         order = 2.0 * self._degree if self.drift is None else self.drift.order
         return (
-            min(order, self.composition.line_order)
-            if component.coefficients.is_driven(Feed)
-            else order
+            min(order, self.table.line_order) if component.coefficients.is_driven(Feed) else order
         )
 
     def memory_need(self, component: DiscreteComponent) -> MemoryNeed:
@@ -96,6 +95,6 @@ class Splitting(SplitScheme):
         if self.drift is None:
             is_capped = self.cap_limit < math.inf and component.is_nonlinear
             roots = roots_of(self._degree, DEFAULT_CAP if is_capped else math.inf, 0.5)
-            lengths = {share for share in self.composition.drifts if share}
+            lengths = {share for share in self.table.drifts if share}
             drifts = pade_memory(component.equation, len(lengths) * len(roots))
         return MemoryNeed(drifts.kept, drifts.per_sample + 48 * size.unknowns + 8 * size.points)

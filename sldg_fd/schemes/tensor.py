@@ -34,12 +34,13 @@ def term_that_needs_axes(problem: AnyProblem) -> str:
 
 @dataclass(frozen=True)
 class Tensor(SplitScheme):
-    """The second-order splitting for boxes, which is far quicker there in 2D and 3D.
+    """The splitting for boxes, which is far quicker there in 2D and 3D.
 
     Args:
         cap: in a nonlinear problem, the most that a step turns any wave, in radians. It is lowered
             where the nonlinearity is strong, and holds off resonances. None is no cap.
-        composition: the shares of its drifts and kicks, if they are to be other than the usual.
+        order: 2, or 4 for a problem without noise or loss. Order 4 takes 7 drifts in place of 3.
+        composition: a table of your own, in place of an order.
 
     Example:
         >>> result = sl.run_ensemble(problem, 0.01, 0.02, samples=2, scheme=sl.Tensor(cap=None))
@@ -115,7 +116,7 @@ class Tensor(SplitScheme):
         ):
             return 2.0
         if effects.the(DispersionFactor) or component.coefficients.is_driven(Feed):
-            return self.composition.line_order
+            return self.table.line_order
         if effects.the(Feed) or all(flow.is_exact for flow in axis_flows(component)):
             return math.inf
         return 2.0 * PADE_DEGREE
