@@ -39,8 +39,7 @@ class TermsOnMesh:
     clock: Clock
     terms: tuple[Term, ...]
     #: The Brownian motions of the steps, and those of the initial value.
-    drivers: tuple[Driver, ...]
-    initial_drivers: tuple[Driver, ...]
+    all_drivers: tuple[Driver, ...]
     #: The number of Brownian motions in W.
     modes: int
     #: The rule of all integrals over cells.
@@ -62,9 +61,14 @@ class TermsOnMesh:
     def read(self) -> FieldReader:
         return FieldReader(self.mesh, self.clock.constants)
 
+    @cached_property
+    def drivers(self) -> tuple[Driver, ...]:
+        """The Brownian motions of the steps."""
+        return tuple(driver for driver in self.all_drivers if not driver.at_start)
+
     @property
-    def all_drivers(self) -> tuple[Driver, ...]:
-        return self.drivers + self.initial_drivers
+    def initial_drivers(self) -> tuple[Driver, ...]:
+        return tuple(driver for driver in self.all_drivers if driver.at_start)
 
     def term(self, kind: type[T]) -> T | None:
         return next((term for term in self.terms if isinstance(term, kind)), None)

@@ -114,7 +114,7 @@ def _coupled(problems: Mapping[str, Problem], arguments: Mapping[str, Any]) -> E
             quadrature=quadrature,
             shared_terms=terms,
             terms=(*each.terms, *noises),
-            drivers=(*each.drivers, *(noise.driver for noise in noises)),
+            all_drivers=(*each.all_drivers, *(noise.driver for noise in noises)),
         )
         for each in given
     }
@@ -132,8 +132,7 @@ def _coupled(problems: Mapping[str, Problem], arguments: Mapping[str, Any]) -> E
         degree=degree,
         clock=clock,
         terms=terms,
-        drivers=tuple(driver for driver in drivers if not driver.at_start),
-        initial_drivers=tuple(driver for driver in drivers if driver.at_start),
+        all_drivers=tuple(drivers),
         modes=common.noise.count if common else 0,
         quadrature=quadrature,
         has_default_quadrature=has_default_quadrature,

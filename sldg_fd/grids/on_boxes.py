@@ -1,6 +1,5 @@
 """The values of a Function on a product of points, where the mesh is a box: axis by axis."""
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,6 +8,7 @@ from numpy.polynomial import legendre
 
 from ..mesh import spaces
 from ..mesh.box import Axis, Box
+from ..mesh.products import along_axes
 from ..support.firedrake_types import Function
 from ..support.parallel import total
 from ..support.types import Array, Sparse
@@ -32,14 +32,9 @@ def values_on_a_box(box: Box, function: Function, points: Sequence[Array]) -> Ar
     tables = [_table(axis, side, x) for axis, x in zip(box.axes, points)]
     own_tables = [table[:, span] for table, span in zip(tables, spans)]
     values = np.zeros([table.shape[1] for table in own_tables])
-    values[tuple(at - span.start for at, span in zip(positions, spans))] = _at_gauss_points(
-        function
-    )
-    for table in own_tables:  # each product moves its axis to the back
-        rest = values.shape[1:]
-        product = table @ values.reshape(len(values), math.prod(rest))
-        values = np.moveaxis(product.reshape(table.shape[0], *rest), 0, -1)
-    values = total(box.comm, np.ascontiguousarray(values))
+    own = tuple(at - span.start for at, span in zip(positions, spans))
+    values[own] = _at_gauss_points(function)
+    values = total(box.comm, np.ascontiguousarray(along_axes(own_tables, values)))
     for index, table in enumerate(tables):
         values.swapaxes(0, index)[np.diff(table.indptr) == 0] = np.nan
     return values

@@ -1,7 +1,7 @@
 """Evaluate a sum of products of 1D functions at points that lie on few lines, axis by axis."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -24,7 +24,19 @@ class ProductPoints:
 
     def values(self, weights: np.ndarray, tables: Sequence[Callable[[Array], Any]]) -> np.ndarray:
         """Each axis has a function from coordinates to a matrix (coordinates, its functions)."""
-        for table, coordinates in zip(tables, self._coordinates):
-            product = table(coordinates) @ weights.reshape(len(weights), -1)
-            weights = np.moveaxis(product.reshape(len(coordinates), *weights.shape[1:]), 0, -1)
-        return weights[tuple(self._places)]
+        matrices = (table(along) for table, along in zip(tables, self._coordinates))
+        return along_axes(matrices, weights)[tuple(self._places)]
+
+
+def along_axes(matrices: Iterable[Any], values: np.ndarray) -> np.ndarray:
+    """Apply a matrix along each of the first axes. Any further axes end up in front of those."""
+    for matrix in matrices:
+        rest = values.shape[1:]
+        product = matrix @ values.reshape(len(values), math.prod(rest))
+        values = np.moveaxis(product.reshape(matrix.shape[0], *rest), 0, -1)
+    return values
+
+
+def summed_over_axes(parts: Iterable[Array], places: Iterable[Indices]) -> Array:
+    """A sum of functions of one coordinate each, at points with those ``places`` on the axes."""
+    return np.sum([part[at] for part, at in zip(parts, places)], axis=0)

@@ -33,6 +33,11 @@ class RunningBatch(NamedTuple):
     findings: list[Any]
     seconds: float
 
+    @property
+    def steps(self) -> list[int]:
+        """The present step of each run that has begun."""
+        return [*(state.step for state in self.states), *self.log.steps[len(self.states) :]]
+
 
 def going(log: PausedBatch, run: int) -> Indices | slice:
     """The places in a batch of the samples that have not stopped in a run."""
@@ -70,10 +75,9 @@ class BatchLoop(ABC, Generic[S]):
 
     def suspend(self, batch: RunningBatch) -> PausedBatch:
         self.settle(batch)
-        log, begun = batch.log, len(batch.states)
-        steps = [*(state.step for state in batch.states), *log.steps[begun:]]
-        states = {state_name(run): self._nodal(batch, run) for run in range(begun)}
-        return replace(log, steps=steps, nodal=log.nodal | states, seconds=batch.seconds)
+        states = {state_name(run): self._nodal(batch, run) for run in range(len(batch.states))}
+        nodal = batch.log.nodal | states
+        return replace(batch.log, steps=batch.steps, nodal=nodal, seconds=batch.seconds)
 
     def settle(self, batch: RunningBatch) -> None:
         for observer in batch.observers:
@@ -99,12 +103,8 @@ class BatchLoop(ABC, Generic[S]):
 
     def worth(self, batch: PausedBatch | RunningBatch) -> float:
         """How many finished samples its work so far amounts to."""
-        if isinstance(batch, PausedBatch):
-            log, steps = batch, batch.steps
-        else:
-            log = batch.log
-            steps = [*(state.step for state in batch.states), *log.steps[len(batch.states) :]]
-        return len(log.samples) * sum(steps) / max(sum(run.steps for run in self.runs), 1)
+        log = batch if isinstance(batch, PausedBatch) else batch.log
+        return len(log.samples) * sum(batch.steps) / max(sum(run.steps for run in self.runs), 1)
 
     def _begin(
         self, log: PausedBatch, ended: tuple[BatchState, ...], findings: list[Any], seconds: float

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -41,13 +40,17 @@ class Run:
         return self.integrator.step(self.dt)
 
     def path(self, seed: int, samples: Sequence[int]) -> Path:
-        steps: dict[str, Any] = {
-            "dt": self.dt,
-            "coarsening": self.coarsening,
-            "halved": self.halved,
-        }
-        equation, with_areas = self.integrator.equation, self.integrator.scheme.uses_areas
-        return Path(equation.drivers, seed, samples, equation.mesh.comm, with_areas, **steps)
+        equation = self.integrator.equation
+        return Path(
+            equation.drivers,
+            seed,
+            samples,
+            equation.mesh.comm,
+            self.integrator.scheme.uses_areas,
+            dt=self.dt,
+            coarsening=self.coarsening,
+            halved=self.halved,
+        )
 
     def start(self, samples: Sequence[int], seed: int) -> BatchState:
         return self.integrator.start(samples, seed, self.dt)

@@ -13,6 +13,7 @@ from ..equation.problem import Problem
 from ..mesh import spaces
 from ..mesh.box import Axis
 from ..mesh.lines import Lines
+from ..mesh.products import summed_over_axes
 from ..mesh.quadrature import Quadrature
 from ..support.blocks import block_diagonal
 from ..support.types import Array, Indices, Sparse
@@ -113,7 +114,7 @@ class SumInverse:
     ) -> None:
         values, self._vectors = zip(*spectra)
         self._lines = lines
-        self._values = shift + np.sum([v[at] for v, at in zip(values, positions)], axis=0)
+        self._values = shift + summed_over_axes(values, positions)
         if is_singular:
             self._values[~np.any(positions, axis=0)] = np.inf
 

@@ -20,6 +20,7 @@ from ..kernels.layout import StateLayout
 from ..mesh.box import Axis, Box, NotABox
 from ..mesh.fluxes import PARALLEL
 from ..mesh.lines import Lines
+from ..mesh.products import summed_over_axes
 from ..support.firedrake_types import Expr, Mat
 from ..support.libraries import shell_matrix
 from ..support.parallel import anywhere, largest
@@ -140,7 +141,7 @@ class BoxSpace(Space):
     @cached_property
     def cell_stiffness(self) -> Array:
         means = (k.diagonal().reshape(-1, self.basis.side).mean(axis=1) for k in self.operators)
-        return np.sum([mean[place] for mean, place in zip(means, self.box.places.T)], axis=0)
+        return summed_over_axes(means, self.box.places.T)
 
     def _norm(self) -> float:
         return float(sum(abs(each).sum(axis=1).max() for each in self.operators))

@@ -18,6 +18,7 @@ from ..expressions.data import Tracked, Watch
 from ..flows.base import DispersionValues, LocalFlow
 from ..flows.turns import DensityTurn
 from ..mesh.box import Box, box_of
+from ..mesh.products import summed_over_axes
 from ..mesh.quadrature import Quadrature
 from ..support.parallel import anywhere
 from ..support.types import Array
@@ -233,4 +234,4 @@ def _on_a_box(equation: Equation, at_nodes: bool) -> Discretisation:
 
 def _separable(box: Box, per_cell: int, heights: Array) -> Array:
     parts, _ = box.separable_part(heights, per_cell)
-    return np.sum([part[at] for part, at in zip(parts, box.positions(per_cell))], axis=0)
+    return summed_over_axes(parts, box.positions(per_cell))

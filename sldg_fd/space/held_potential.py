@@ -9,8 +9,10 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from ..flows.base import DispersionFactor
+from ..flows.cutoff import cutoff_in
 from ..flows.thermal import Thermal
 from ..flows.turns import StillTurn
+from ..mesh.products import summed_over_axes
 from ..support.parallel import anywhere, largest
 from ..support.types import Array
 from .box_space import BoxSpace
@@ -39,9 +41,7 @@ def held_potential(discrete: DiscreteComponent) -> HeldPotential:
         assert isinstance(discrete.space, BoxSpace)
         effects = discrete.coefficients.latest
         # The plain modes of the axes would not be those of matrices that hold a potential.
-        may_hold = not (
-            effects.the(DispersionFactor) or getattr(effects.the(Thermal), "needs_axes", False)
-        )
+        may_hold = not (effects.the(DispersionFactor) or cutoff_in(effects))
         found = _divided(discrete.space, still, may_hold, must_hold=bool(effects.the(Thermal)))
         _LATEST[discrete] = still, found
     return _LATEST[discrete][1]
@@ -67,7 +67,7 @@ def _divided(
         return HeldPotential(none, kicked=still)
     if not has_a_rest:
         return HeldPotential(parts, still)
-    held = -sign * np.sum([part[at] for part, at in zip(parts, space.positions)], axis=0)
+    held = -sign * summed_over_axes(parts, space.positions)
     return HeldPotential(
         parts, StillTurn(held), StillTurn(-sign * rest), _is_sharp(space, rest, whole)
     )

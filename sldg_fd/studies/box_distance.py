@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..mesh.box import Axis
+from ..mesh.products import along_axes
 from ..space import BoxSpace
 from ..support.parallel import total
 from ..support.types import Array, Sparse
@@ -55,7 +56,4 @@ def _table(space: BoxSpace, own: Axis, fine: Axis, count: int) -> Sparse:
 def _at_points(space: BoxSpace, tables: list[Sparse], u: Array) -> Array:
     grid = np.zeros([*(table.shape[1] for table in tables), 2])
     grid[tuple(space.positions)] = u
-    grid = total(space.comm, grid)
-    for table in tables:  # each product moves its axis to the back
-        grid = (table @ grid.reshape(table.shape[1], -1)).T
-    return grid
+    return along_axes(tables, total(space.comm, grid))
