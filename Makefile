@@ -23,6 +23,7 @@ docs:
 	@echo "Open build/docs/index.html"
 
 bench:
+	@$(RUN) python tools/environment/install_missing.py --bench
 	@$(RUN) python -m tools.bench $(ARGS)
 
 verification:

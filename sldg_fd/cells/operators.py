@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Protocol
 
+from ..modes import BoxModes
 from ..support.firedrake_types import Expr
 from ..support.types import Array
 
@@ -17,13 +18,6 @@ class Spectral(Protocol):
 
     def combination(self, *functions: Callable[[Array], Array]) -> Callable[..., Array]:
         """For real functions f, g, ...: the map from batches u, v, ... to f(L)u + g(L)v + ..."""
-
-
-class Modes(Spectral, Protocol):
-    """One whose eigenvectors are known. It may have only some, and then projects onto those."""
-
-    def turned(self, u: Array, lengths: Array) -> Array:
-        """exp(i length L) u, with a length for each lane."""
 
 
 class Operators(Protocol):
@@ -43,8 +37,8 @@ class Operators(Protocol):
 class BoxOperators(Operators, Protocol):
     """A flow that ``needs_axes`` may ask for these too."""
 
-    def laplacian_modes(self) -> Modes:
+    def laplacian_modes(self) -> BoxModes:
         """Of -Δ on a box."""
 
-    def kinetic_modes(self, cutoff: float) -> Modes:
+    def kinetic_modes(self, cutoff: float) -> BoxModes:
         """Of the physicist's kinetic energy on a box: those below the cut-off."""

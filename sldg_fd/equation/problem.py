@@ -80,6 +80,8 @@ class Problem(AnyProblem):
         source: S, which adds S dt to du. It is anything that ``initial`` may be, also of time.
         diffusion: d ≥ 0, a number or a field, which adds ∇·(d∇u) dt.
         bath: a ``Bath``, which brings u to thermal equilibrium.
+        cutoff: u and all its terms are projected on the modes whose kinetic energy is below it.
+            That needs the tensor scheme.
         gain_noise: a real noise G, independent of W, which adds u ∘ dG.
         dispersion_noise: a number σ, which adds -iσΔu ∘ dβ. It needs the tensor scheme.
         time: for data in UFL, the Constant that stands for time there. Steppers set it.
@@ -127,6 +129,7 @@ class Problem(AnyProblem):
         source: ComplexData | None = None,
         diffusion: Data | None = None,
         bath: Bath | None = None,
+        cutoff: float | None = None,
         gain_noise: AnyNoise | None = None,
         dispersion_noise: Data | None = None,
         time: Constant | None = None,

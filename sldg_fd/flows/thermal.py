@@ -7,7 +7,7 @@ step. The rest of H acts as a damping in each cell.
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -15,13 +15,15 @@ from scipy.special import exprel
 
 from ..cells.kernels import CellKernels
 from ..cells.laws import DensityLaw
-from ..cells.operators import BoxOperators, Spectral
+from ..cells.operators import Spectral
 from ..expressions.formula import Leaf, Operation
+from ..modes import BoxModes
 from ..support.libraries import shell_matrix
 from ..support.parallel import largest
 from ..support.types import Array, Comm
 from .additive import Push
 from .base import Diffusive, LocalFlow, Portion
+from .cutoff import Cutoff, cutoff_in, modes_below, projection
 from .mixtures import SharedFlow
 from .turns import DensityTurn, StillTurn, Turn, potential_of
 
@@ -32,7 +34,6 @@ class Reservoir(NamedTuple):
     rate: float
     temperature: float
     chemical_potential: float
-    cutoff: float
 
 
 class Thermal(Diffusive):
@@ -46,14 +47,21 @@ class Thermal(Diffusive):
         push: Push | None,
         may_saturate: bool,
         still: StillTurn | None = None,
+        cutoff: float = math.inf,
+        beyond: float = 1.0,
     ) -> None:
-        """If nothing ``may_saturate`` its gain, the gas is ideal. ``still`` is the potential."""
+        """If nothing ``may_saturate`` its gain, the gas is ideal. ``still`` is the potential.
+
+        It multiplies the part of the wave above the ``cutoff`` by ``beyond``.
+        """
         self.reservoir, self._push = reservoir, push
+        self._cutoff, self._beyond = cutoff, beyond
         self.noises, self.is_additive = push.noises if push else {}, push is not None
-        self.needs_axes = reservoir.cutoff < math.inf
+        self.needs_axes = cutoff < math.inf
         self._still, self._may_saturate = still, may_saturate
         #: The same bath beside the other terms, and what that was made for.
         self._beside: tuple[object, Thermal] | None = None
+        self._reflecting = dict[float, Thermal]()
 
     def among(self, effects: Any) -> list[LocalFlow]:
         still, turn, nonlinear = map(effects.the, (StillTurn, Turn, DensityTurn))
@@ -61,10 +69,10 @@ class Thermal(Diffusive):
         interacts = nonlinear is not None and nonlinear.slope != 0
         may_saturate = self._may_saturate or loses or interacts or potential_of([turn]) is not None
         if self._beside is None or self._beside[0] != (still, may_saturate):
-            bath = Thermal(self.reservoir, self._push, may_saturate, still)
+            bath = Thermal(self.reservoir, self._push, may_saturate, still, cutoff_in(effects))
             self._beside = (still, may_saturate), bath
         # The modes below a cut-off are those of the kinetic energy alone.
-        linear = potential_of(filter(None, [turn, still if self.needs_axes else None]))
+        linear = potential_of(filter(None, [turn, still if effects.the(Cutoff) else None]))
         flows, rate = list[LocalFlow]([self._beside[1]]), self.reservoir.rate
         if nonlinear or linear is not None:
             flows.append(Cooling(rate, linear, nonlinear))
@@ -72,17 +80,17 @@ class Thermal(Diffusive):
             flows.append(SlowCooling(partial(_far_force, rate, nonlinear)))
         return flows
 
+    def reflecting(self, beyond: float) -> "Thermal":
+        """The same, which also does the work of a ``Reflection`` in its own transforms."""
+        given = self.reservoir, self._push, self._may_saturate, self._still
+        return self._reflecting.setdefault(beyond, Thermal(*given, self._cutoff, beyond))
+
     def _potential(self, cells: CellKernels) -> Array | None:
         return None if self._still is None else -cells.operators.sign * self._still.values
 
     def operator(self, cells: CellKernels) -> Spectral:
         if self.needs_axes:
-            cutoff = self.reservoir.cutoff
-            return cells.kept(
-                Thermal,
-                cutoff,
-                partial(cast("BoxOperators", cells.operators).kinetic_modes, cutoff),
-            )
+            return modes_below(self._cutoff, cells)
         return cells.kept(
             self._still or Thermal,
             Thermal,
@@ -95,10 +103,6 @@ class Thermal(Diffusive):
     def diffusivity(self, dispersion: Array) -> Array:
         return self.reservoir.rate * np.abs(dispersion)
 
-    def projection(self, cells: CellKernels) -> Callable[[Array], Array]:
-        """Onto the modes below the cut-off."""
-        return self.operator(cells).combination(np.ones_like)
-
     def move(self, cells: CellKernels, portion: Portion, u: Array) -> None:
         key = portion.duration, portion.lead
         apply = cells.kept(self, key, partial(self._map, self.operator(cells), portion))
@@ -110,7 +114,7 @@ class Thermal(Diffusive):
             u[...] = apply(u, noise)
 
     def _map(self, operator: Spectral, portion: Portion) -> Callable[..., Array]:
-        (rate, temperature, mu, _), duration = self.reservoir, portion.duration
+        (rate, temperature, mu), duration = self.reservoir, portion.duration
         # The noise enters off the portion's middle. The two kicks' tilts cancel in the variance.
         tilt = portion.lead / portion.share * (rate * duration * (mu - operator.floor) < 0.5)
 
@@ -122,10 +126,13 @@ class Thermal(Diffusive):
             variance = 2 * rate * temperature * exprel(-2 * duration * self.rates(energies))
             return np.sqrt(variance * (1 - tilt * (1 - fade) * (1 if tilt > 0 else fade)))
 
-        return operator.combination(*[decay, spread][: 1 + self.is_additive])
+        functions = [decay, spread][: 1 + self.is_additive]
+        if isinstance(operator, BoxModes) and self.needs_axes:
+            return operator.combination(*functions, rest=self._beyond)
+        return operator.combination(*functions)
 
     def prepare(self, cells: CellKernels, is_alone: bool) -> None:
-        operator, (rate, _, mu, _) = self.operator(cells), self.reservoir
+        operator, (rate, _, mu) = self.operator(cells), self.reservoir
         potential, comm = self._potential(cells), cells.basis.comm
         bottom = 0.0 if potential is None else -largest(comm, -potential)
         if not (rate and is_alone and not self._may_saturate and mu > bottom):
@@ -133,7 +140,7 @@ class Thermal(Diffusive):
         times, start = operator.times, cells.basis.project(np.ones((len(cells.basis.weights), 2)))
         if self.needs_axes:
             project, values = (
-                self.projection(cells),
+                projection(self._cutoff, cells),
                 np.zeros_like(cells.basis.weights) if potential is None else potential,
             )
             start = project(start[..., None])[..., 0]
@@ -142,7 +149,7 @@ class Thermal(Diffusive):
                 # What round-off leaves beyond the cut-off must not pass for a low level.
                 inside = project(u)
                 within = operator.times(u) + project(cells.basis.multiplied(values, inside))
-                return np.asarray(within + (mu + self.reservoir.cutoff) * (u - inside))
+                return np.asarray(within + (mu + self._cutoff) * (u - inside))
 
         level = _lowest_level(times, bottom - (mu - bottom), start[..., None], comm)
         if mu > level + 1e-6 * (mu - bottom):
@@ -153,7 +160,7 @@ class Thermal(Diffusive):
             )
 
     def noise_phase(self, cells: CellKernels, dt: float, u: Array) -> tuple[float, float]:
-        return self.reservoir.cutoff * dt if self.needs_axes else 0.0, 1.0
+        return self._cutoff * dt if self.needs_axes else 0.0, 1.0
 
 
 def _lowest_level(times: Callable[[Array], Array], floor: float, start: Array, comm: Comm) -> float:

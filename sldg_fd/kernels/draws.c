@@ -14,7 +14,8 @@ INLINE words wide_product(words a, uint32_t b) {
 
 /* (b + 1/2) / 2^52, for the top 52 bits b of two words. */
 INLINE lanes uniform(words high, words low) {
-    return from_bits((high << 32 | (low & 0xffffffff)) >> 12 | 0x3ff0000000000000) - (1 - 0x1p-53);
+    const words bits = (high << 32 | (low & 0xffffffff)) >> 12 | 0x3ff0000000000000;
+    return *(const lanes *)&bits - (1 - 0x1p-53);
 }
 
 /* Two N(0, 1) values for each label and sample. */
@@ -31,7 +32,7 @@ void normal_pairs(long B, long count, const uint64_t *labels, uint64_t *keys, lo
         const lanes radius = lane_sqrt(-2 * lane_log(uniform(a, b)));
         const lanes angle = M_PI_2 * (uniform(c, d) - 0.5);
         lanes x, y;
-        small_turns(1, &angle, &x, &y);
+        small_turn(angle, &x, &y);
         const lanes twice_x = (x - y) * (x + y), twice_y = 2 * x * y;
         RE(out, row) = radius * (twice_x - twice_y) * (twice_x + twice_y);
         IM(out, row) = radius * 2 * twice_x * twice_y;

@@ -5,20 +5,18 @@
 #include <immintrin.h>
 #endif
 
+typedef uint64_t full_words __attribute__((vector_size(8 * WIDTH), aligned(8)));
+
 #if LANES == 1
 typedef uint64_t words;
 #define LANE(vector, l) (vector)
 #define CHOOSE(condition, a, b) ((condition) ? (a) : (b))
 #define lane_exp exp
 #define lane_log log
-INLINE lanes from_bits(words bits) { return (union { words bits; double value; }){bits}.value; }
-INLINE words to_bits(lanes value) { return (union { double value; words bits; }){value}.bits; }
 #else
-typedef uint64_t words __attribute__((vector_size(8 * LANES), aligned(8)));
+typedef full_words words;
 #define LANE(vector, l) (vector)[l]
 #define CHOOSE(condition, a, b) blend((words)(condition), (a) - ZERO, (b) - ZERO)
-INLINE lanes from_bits(words bits) { return (lanes)bits; }
-INLINE words to_bits(lanes value) { return (words)value; }
 INLINE lanes blend(words mask, lanes a, lanes b) {
     return (lanes)((mask & (words)a) | (~mask & (words)b));
 }
@@ -111,14 +109,17 @@ INLINE lanes lane_tanh(lanes x) {
     return CHOOSE(z < 4e-3, x + x * z * series, CHOOSE(x < 0, -far, far));
 }
 
-/* Several angles go through each stage together, so that their long chains of operations overlap. */
-#define ANGLES 4
+/* Several registers of angles go through each stage together, so that their long chains of operations
+   overlap. A single path fills them with the angles of successive nodes. */
+#define REGISTERS 4
+#define ANGLES (REGISTERS * WIDTH / LANES)
 #define EACH_ANGLE UNROLL for (int a = 0; a < count; a++)
 
-/* The cosine and sine of up to ANGLES angles whose squares are below 0.8. */
-INLINE void small_turns(int count, const lanes *angle, lanes *cosine, lanes *sine) {
-    lanes square[ANGLES], c[ANGLES], s[ANGLES];
-    EACH_ANGLE square[a] = angle[a] * angle[a], c[a] = ZERO - 1. / 6402373705728000, s[a] = ZERO - 1. / 121645100408832000;
+/* The cosine and sine of some registers of angles whose squares are below 0.8. */
+INLINE void small_turns(int count, const full *angle, full *cosine, full *sine) {
+    full square[REGISTERS], c[REGISTERS], s[REGISTERS];
+    EACH_ANGLE square[a] = angle[a] * angle[a];
+    EACH_ANGLE c[a] = (full){0} - 1. / 6402373705728000, s[a] = (full){0} - 1. / 121645100408832000;
     double factorial = 20922789888000;
     UNROLL for (int n = 16; n > 0; n -= 2) {
         EACH_ANGLE c[a] = c[a] * square[a] + 1 / factorial, s[a] = s[a] * square[a] + 1 / (factorial * (n + 1));
@@ -127,22 +128,31 @@ INLINE void small_turns(int count, const lanes *angle, lanes *cosine, lanes *sin
     EACH_ANGLE cosine[a] = 1 + c[a] * square[a], sine[a] = angle[a] + angle[a] * square[a] * s[a];
 }
 
-/* The same for any angles. One beyond 1e13 has lost its digits, and counts as 0. */
-INLINE void any_turns(int count, const lanes *angle, lanes *cosine, lanes *sine) {
-    lanes shifted[ANGLES], rest[ANGLES];
+INLINE void small_turn(lanes angle, lanes *cosine, lanes *sine) {
+    full spread = angle - (full){0}, c, s;
+    small_turns(1, &spread, &c, &s);
+    *cosine = *(lanes *)&c, *sine = *(lanes *)&s;
+}
+
+/* The same for the first so many of ANGLES angles of any size. One beyond 1e13 has lost its digits, and
+   counts as 0. */
+INLINE void any_turns(int angles, const lanes *given, lanes *cosines, lanes *sines) {
+    const int count = (angles * LANES + WIDTH - 1) / WIDTH;
+    const full *const angle = (const full *)given;
+    full *const cosine = (full *)cosines, *const sine = (full *)sines, shifted[REGISTERS], rest[REGISTERS];
     EACH_ANGLE {
-        const lanes x = CHOOSE(angle[a] * angle[a] < 1e26, angle[a], 0 * angle[a]);
+        const full x = (full)((full_words)angle[a] & (full_words)(angle[a] * angle[a] < 1e26)) + 0 * angle[a];
         /* Adding this constant leaves the nearest count of right angles in the lowest bits. */
         shifted[a] = x * 0x1.45f306dc9c883p-1 + 0x1.8p52;
-        const lanes n = shifted[a] - 0x1.8p52;
+        const full n = shifted[a] - 0x1.8p52;
         rest[a] = x - n * 0x1.921fb544p0 - n * 0x1.0b4611a626331p-34;
     }
     small_turns(count, rest, cosine, sine);
     EACH_ANGLE {
-        const words c = to_bits(cosine[a]), s = to_bits(sine[a]), quarter = to_bits(shifted[a]);
-        const words swapped = (c ^ s) & -(quarter & 1);
-        cosine[a] = from_bits(c ^ swapped ^ (quarter + 1) >> 1 << 63);
-        sine[a] = from_bits(s ^ swapped ^ quarter >> 1 << 63);
+        const full_words c = (full_words)cosine[a], s = (full_words)sine[a], quarter = (full_words)shifted[a];
+        const full_words swapped = (c ^ s) & -(quarter & 1);
+        cosine[a] = (full)(c ^ swapped ^ (quarter + 1) >> 1 << 63);
+        sine[a] = (full)(s ^ swapped ^ quarter >> 1 << 63);
     }
 }
 

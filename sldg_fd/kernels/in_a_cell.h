@@ -42,7 +42,7 @@ INLINE void store_turned(long B, long g, lanes angle, const lanes *re, const lan
                          long cell) {
     lanes c, s;
     if (largest(angle * angle) < 0.8)
-        small_turns(1, &angle, &c, &s);
+        small_turn(angle, &c, &s);
     else
         for (int l = 0; l < LANES; l++) LANE(c, l) = cos(LANE(angle, l)), LANE(s, l) = sin(LANE(angle, l));
     UNROLL for (int i = 0; i < NB; i++) {

@@ -2,18 +2,21 @@
    `lanes`, holds the same entry of LANES of them. */
 #include <stdint.h>
 
-#if !WIDE
+#if defined(__AVX512F__)
+#define WIDTH 8
+#elif defined(__AVX__)
+#define WIDTH 4
+#else
+#define WIDTH 2
+#endif
+typedef double full __attribute__((vector_size(8 * WIDTH), aligned(8)));
+
+#if WIDE
+#define LANES WIDTH
+typedef full lanes;
+#else
 #define LANES 1
 typedef double lanes;
-#else
-#if defined(__AVX512F__)
-#define LANES 8
-#elif defined(__AVX__)
-#define LANES 4
-#else
-#define LANES 2
-#endif
-typedef double lanes __attribute__((vector_size(8 * LANES), aligned(8)));
 #endif
 
 #define ZERO ((lanes){0})

@@ -121,7 +121,7 @@ void law_turn(LAW_PARAMETERS, double tau, double *u, int8_t *left) {
 
 INLINE void turn_some_nodes(int count, long first, long B, long g, const double *inverse_weights, const double *c,
                             const double *fields, double tau, double *noise, const double *shared, double *u) {
-    lanes angle[ANGLES], cosine[ANGLES], sine[ANGLES];
+    lanes angle[ANGLES] = {ZERO}, cosine[ANGLES], sine[ANGLES];
     EACH_ANGLE {
         const long cell = first + a;
         const lanes rho = DENSITY(0, RE(u, cell) * RE(u, cell) + IM(u, cell) * IM(u, cell));
@@ -139,6 +139,9 @@ void law_turn_nodes(LAW_PARAMETERS, double tau, double *noise, const double *sha
 #if NQ == 1
     FLUSH_SUBNORMALS;
     long cell = 0;
+    /* With these constants, the compiler can take several nodes of a single path at once. */
+    for (; LANES == 1 && B == 1 && cell + ANGLES <= cells; cell += ANGLES)
+        turn_some_nodes(ANGLES, cell, 1, 0, inverse_weights, c, fields, tau, noise, shared, u);
     for (; cell + ANGLES <= cells; cell += ANGLES) EACH_GROUP
         turn_some_nodes(ANGLES, cell, B, g, inverse_weights, c, fields, tau, noise, shared, u);
     for (; cell < cells; cell++) EACH_GROUP turn_some_nodes(1, cell, B, g, inverse_weights, c, fields, tau, noise, shared, u);

@@ -7,6 +7,7 @@ axis are the batch's *lanes*. Lanes beyond the samples repeat the last one.
 import ctypes
 import math
 import mmap
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -102,8 +103,17 @@ class BatchState:
     samples: list[int]
     step: int
     t: float
-    #: In a basis that is orthonormal on each cell, as a ``StateLayout`` has it.
-    u: Array
+    #: The same as ``u``; or the values from which ``finish`` makes that, if there is one.
+    held: Array
+    finish: Callable[[Array], Array] | None = None
+
+    @cached_property
+    def u(self) -> Array:
+        """In a basis that is orthonormal on each cell, as a ``StateLayout`` has it.
+
+        The end of a step is put off until this is asked for, so all ranks must ask together.
+        """
+        return self.held if self.finish is None else self.finish(self.held)
 
 
 def aligned_zeros(*shape: int) -> np.ndarray:

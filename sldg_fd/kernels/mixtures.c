@@ -70,7 +70,7 @@ INLINE void turn_some_nodes(int count, long first, long B, long g, long cells, c
         rho[j][a] = (RE(u, row) * RE(u, row) + IM(u, row) * IM(u, row)) * inverse_weights[first + a];
     }
     EACH_COMPONENT(j) {
-        lanes angle[ANGLES], cosine[ANGLES], sine[ANGLES];
+        lanes angle[ANGLES] = {ZERO}, cosine[ANGLES], sine[ANGLES];
         EACH_ANGLE angle[a] = ZERO + (own[j].shared ? own[j].shared[first + a] : 0.0);
         EACH_COMPONENT(k) EACH_ANGLE angle[a] += G[j * NC + k] * rho[k][a];
         EACH_ANGLE angle[a] = tau * angle[a] + (own[j].noise ? AT(own[j].noise, first + a) : ZERO);

@@ -98,15 +98,18 @@ void law_turn_nodes( long B, long cells, const double *basis, long stride,
 void decay( long B, long cells, const double *basis, long stride, const double *inverse_weights,
     const double *c, const double *fields, double tau, double *u);
 
-/* line_blocks.c */
-void apply(long B, long width, long lines, const int32_t *table, const double *turns,
-    const double *blocks, double *room, double *u, double *out);
-
 /* line_rows.c */
 void reflect(long B, long width, long lines, long n, const int32_t *table, long count,
     const csr *factors, const double *inverses, double *room, double *u, double *out);
 void add_products(long B, long width, long lines, long n, const int32_t *table, long rows,
     const csr *A, long crossed, double *room, double *u, double *sums);
+
+/* modes.c */
+void gather(long B, long count, const int32_t *rows, double *x, double *u);
+void scatter(long B, long count, const int32_t *rows, const double *x, double a, double b,
+    double *u, double *out);
+void block_products(long B, long count, long blocks, long rows, long columns, long height,
+    const double *matrices, const double *x, double *y);
 
 /* mixtures.c */
 /* Either may be missing. */

@@ -42,7 +42,7 @@ class Monitor:
         steps: float = math.inf,
     ) -> None:
         self._steps, discrete = steps, integrator.discrete
-        self.clock = discrete.equation.clock
+        self.clock, self.is_noisy = discrete.equation.clock, bool(discrete.equation.drivers)
         count = len(discrete.components)
         self.components = [ComponentMonitor(integrator, index, dt, steps) for index in range(count)]
         whites = [component.white for component in self.components]
@@ -75,6 +75,8 @@ class Track(Observer):
         self._motions = [MotionWatch(each, state, memory) for each in monitor.components]
         self._step_error = StepErrorWatch(monitor.step_error, memory["charge"][:, 0])
         self._energy = EnergyWatch(monitor.energy, state, memory) if monitor.energy else None
+        #: The present step, if its error is measured.
+        self._tried: Interval | None = None
         self._trial: Trial | None = None
         self._seen: Readings | None = None
 
@@ -91,18 +93,22 @@ class Track(Observer):
             watch.start_from(state)
 
     def before(self, state: BatchState, interval: Interval | None) -> None:
-        self._trial = None
-        if interval and self._is_first and self._monitor.is_due(state.step + 1, _TRY_EVERY):
+        is_due = self._is_first and self._monitor.is_due(state.step + 1, _TRY_EVERY)
+        self._trial, self._tried = None, interval if is_due else None
+        if self._tried and self._monitor.is_noisy:
             with _EVENT:
-                self._trial = self._monitor.step_error.trial(state, interval)
+                self._trial = self._monitor.step_error.trial(state, self._tried)
 
     def after(self, old: BatchState, new: BatchState, is_last: bool) -> None:
         is_due = self._monitor.is_due(new.step, _READ_EVERY)
         with _EVENT:
             for watch in self._motions:
                 self._note(watch.read(old, new, is_last or is_due))
+            if self._tried and not self._monitor.is_noisy:  # the step itself is half of the trial
+                self._trial = self._monitor.step_error.trial(old, self._tried, end=new)
             if self._trial is not None:
                 self._note(self._step_error.read(self._trial))
+            if self._tried:
                 self._monitor.clock.set(new.t)
             if is_due and self._energy is not None:
                 self._note(self._energy.read(new))

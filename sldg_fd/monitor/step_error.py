@@ -63,13 +63,21 @@ class StepError:
             self._alone.step(dt)
 
     def trial(
-        self, state: BatchState, interval: Interval, by: Integrator | None = None
+        self,
+        state: BatchState,
+        interval: Interval,
+        by: Integrator | None = None,
+        end: BatchState | None = None,
     ) -> Trial | None:
-        """It is None if a step fails, which the run itself reports. ``state`` stays as it is."""
+        """It is None if a step fails, which the run itself reports. ``state`` stays as it is.
+
+        ``end`` is the state after the whole step without noise, if that is known.
+        """
         start = state.u[..., :1].copy()
         self._prepare(interval.dt / 2)
         try:
-            whole = (by or self._integrator).advance_without_noise(state, interval).u[..., 0].copy()
+            end = end or (by or self._integrator).advance_without_noise(state, interval)
+            whole = end.u[..., 0].copy()
             half = self._alone.state_at(state.samples[:1], state.step, state.t, start)
             for each in interval.halves:
                 half = self._alone.advance_without_noise(half, each)

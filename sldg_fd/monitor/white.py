@@ -1,15 +1,16 @@
 """What white noise adds to the monitor's readings. It fills all modes on purpose."""
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from scipy.special import exprel
 
+from ..flows.cutoff import cutoff_in
 from ..flows.loss import Decay
 from ..flows.thermal import Thermal
 from ..noise import Noise, WhiteNoise
-from ..space import DiscreteComponent
+from ..space import BoxSpace, DiscreteComponent
 from ..support.types import Array
 
 #: States of pure white noise that are stepped once, to see how that reads.
@@ -39,11 +40,16 @@ class White:
         #: For a temperature of 1, the charge in a bath's fast and short waves, and their number.
         self._thermal = _thermal_waves(component, bath, slow) if bath and own else None
         self.is_thermal, self._temperature = self._thermal is not None, 0.0
+        self._modes, self._comm = equation.unknowns, equation.mesh.comm
+        cutoff = cutoff_in(component.coefficients.latest)
+        if cutoff < math.inf:
+            self._modes = int(cast("BoxSpace", component.space).waves_below(cutoff)[1].sum())
         self._start, self._rate = (
-            sum(_white_charge(d.modes) for d in drivers if d.is_complex and d not in own)
+            self._modes
+            / equation.unknowns
+            * sum(_white_charge(d.modes) for d in drivers if d.is_complex and d not in own)
             for drivers in (equation.initial_drivers, equation.drivers)
         )
-        self._modes, self._comm = equation.unknowns, equation.mesh.comm
         self._coefficients = component.coefficients
         flows = component.coefficients.latest.flows
         #: Whether the noise's charge follows from one constant rate of damping.
@@ -91,7 +97,7 @@ def _thermal_waves(component: DiscreteComponent, bath: Thermal, slow: float) -> 
     ball = math.pi ** (dimension / 2) / math.gamma(dimension / 2 + 1)
     energies = size * (2 * np.pi * (numbers / (ball * volume)) ** (1 / dimension)) ** 2
     is_fast = (energies > slow) | (numbers > equation.unknowns / 4**dimension) | (not size)
-    counts *= is_fast & (energies < bath.reservoir.cutoff)
+    counts *= is_fast & (energies < cutoff_in(component.coefficients.latest))
     gaps = energies + abs(min(bath.reservoir.chemical_potential, 0)) * (not size)
     return float(counts @ (1 / (gaps + 1e-30))), max(counts.sum(), 1.0)
 

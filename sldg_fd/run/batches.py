@@ -147,7 +147,9 @@ class BatchLoop(ABC, Generic[S]):
         lanes = np.flatnonzero(~stopped)
         if len(lanes):
             state.u[...] = state.u[..., np.pad(lanes, (0, self.lanes - len(lanes)), "edge")]
-            state = replace(state, samples=[state.samples[lane] for lane in lanes])
+            state = BatchState(
+                [state.samples[lane] for lane in lanes], state.step, state.t, state.u
+            )
         else:
             state = _nobody(self.runs[number])
         log = replace(log, stops=stops, nodal=nodal)

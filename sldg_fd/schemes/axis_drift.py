@@ -2,23 +2,22 @@
 
 import math
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from weakref import WeakKeyDictionary
 
 import numpy as np
 import scipy.sparse as sp
 
 from ..kernels.layout import StateLayout
+from ..modes import AxisModes, BoxModes
 from ..space import BoxSpace, DiscreteComponent
-from ..space.axes import MOST_DIAGONALISED, spectrum_with
 from ..space.held_potential import held_potential
-from ..space.line_maps import LineMap, by_blocks, by_reflections
-from ..space.spectral import orthogonalised
+from ..space.line_maps import LineMap, by_reflections
 from ..support.types import Array
 from .rational import pade_roots, phase_at_zero, saturating_roots
 
-#: Beyond so many cells of a uniform periodic axis, or nodes of another, Padé's solves are quicker.
-_MOST_CELLS, _MOST_NODES = 256, 256
+#: Beyond so many nodes of an axis that is not uniform and periodic, Padé's solves are quicker.
+_MOST_NODES = 256
 PADE_DEGREE = 4
 
 
@@ -26,40 +25,18 @@ class AxisFlow:
     """exp(±iτH) for H = -|a| ∂² + ``potential`` along one axis."""
 
     def __init__(self, space: BoxSpace, axis: int, potential: Array) -> None:
+        self._space, self._axis, self.potential = space, axis, potential
         self._lines, self._sign = space.lines[axis], space.sign
-        self._operator, self.potential = space.operators[axis], potential
-        self._whole = sp.csr_array(self._operator + sp.diags_array(potential))
+        self._whole = sp.csr_array(space.operators[axis] + sp.diags_array(potential))
         self._phases, self._basis = space.phases[axis], space.basis
-        cells, nodes = space.box.axes[axis].cells, len(potential)
-        is_periodic = space.matrices[axis].is_circulant and not np.ptp(potential)
-        self._parts = cells if is_periodic else 1
-        self.is_exact = cells <= _MOST_CELLS if is_periodic else nodes <= _MOST_NODES
+        self.is_exact = space.repeats(axis, potential) or len(potential) <= _MOST_NODES
         #: Whether its eigenvectors can be afforded, and are those of every line.
-        self.has_modes = self._phases is None and (is_periodic or nodes <= MOST_DIAGONALISED)
-        self.method = ("Fourier blocks" if is_periodic else "dense") if self.is_exact else "Padé"
+        self.has_modes = self._phases is None and space.has_modes_along(axis, potential)
+        self.method = "modes" if self.is_exact else "Padé"
 
     @cached_property
-    def _spectrum(self) -> tuple[Array, np.ndarray]:
-        """The energies and the eigenvectors of each block."""
-        if self._parts == 1:
-            return self._real_spectrum[0][None], self._real_spectrum[1][None]
-        block = len(self.potential) // self._parts
-        rows = self._operator[:block].toarray().reshape(block, self._parts, block)
-        energies, vectors = np.linalg.eigh(np.fft.fft(rows, axis=1).conj().swapaxes(0, 1))
-        return energies + self.potential.min(), vectors
-
-    @cached_property
-    def _real_spectrum(self) -> tuple[Array, Array]:
-        bottom = self.potential.min()
-        values, vectors = spectrum_with(self._operator.toarray(), np.diag(self.potential - bottom))
-        return values + bottom, vectors
-
-    @cached_property
-    def modes(self) -> tuple[Array, np.ndarray]:
-        """As ``ByModes`` takes an axis. On a short one, a dense product beats the FFT."""
-        is_dense = self._parts == 1 or len(self.potential) <= _MOST_NODES
-        energies, vectors = self._real_spectrum if is_dense else self._spectrum
-        return energies, orthogonalised(vectors)
+    def modes(self) -> AxisModes:
+        return self._space.modes_along(self._axis, self.potential)
 
     def times(self, u: Array) -> Array:
         """Hu, for one state."""
@@ -73,13 +50,10 @@ class AxisFlow:
     ) -> LineMap:
         """No wave turns by more than ``top`` beyond one whose energy is ``origin``."""
         if self.is_exact:
-            size = abs(length)
-            phases = math.copysign(1, length) * np.minimum(
-                size * self._spectrum[0], size * origin + top
-            )
-            vectors, turns = self._spectrum[1], np.exp(1j * self._sign * phases)
-            blocks = vectors * turns[:, None] @ vectors.conj().swapaxes(1, 2)
-            return self._gauged(by_blocks(self._lines, orthogonalised(blocks), lanes), lanes)
+            modes, size = BoxModes([self.modes], self._lines), abs(length)
+            phases = math.copysign(1, length) * np.minimum(size * modes.values, size * origin + top)
+            turns = np.exp(1j * self._sign * phases)[:, None]
+            return self._gauged(partial(modes.multiply, turns), lanes)
         if top == math.inf:
             return self._gauged(self._reflections(length, lanes, pade_roots(PADE_DEGREE)), lanes)
         roots = saturating_roots(PADE_DEGREE, top, self._sign * math.copysign(1, length))
@@ -118,7 +92,7 @@ class AxisFlow:
                 found.append((2 * length / root.real, (u + after) / 2))
                 u = after
             return found
-        energies = self._spectrum[0]
+        energies = self.modes.values
         reach = abs(length) * np.ptp(energies[energies - energies.min() < 1e4 / abs(length)])
         for share, weight in zip(
             *np.polynomial.legendre.leggauss(int(0.3 * reach + 3 * reach**0.5) + 3)

@@ -9,8 +9,8 @@ from typing import ClassVar, NamedTuple
 
 from ..equation import AnyProblem
 from ..flows.base import Effect, Interval, LocalFlow, Portion
-from ..flows.cutoff import cutoff_in
-from ..kernels.layout import LANES
+from ..flows.cutoff import Cutoff
+from ..kernels.layout import LANES, BatchState
 from ..noise.drivers import Draws
 from ..solvers import Allowance, Solver
 from ..space import BatchKernels, DiscreteComponent, Discretisation, discretise
@@ -73,7 +73,7 @@ class Scheme(ABC):
         if not rough:
             return 2.0
         # Below a cut-off, the modes of one noise do not commute either.
-        if None in rough or len(rough) > 1 or ("scaling" in rough and cutoff_in(effects)):
+        if None in rough or len(rough) > 1 or ("scaling" in rough and effects.the(Cutoff)):
             return 0.5
         return self.noisy_order if every == rough else 1.0
 
@@ -99,6 +99,10 @@ class Stage(ABC):
 
     @abstractmethod
     def move(self, portion: Portion, u: Array, out: Array) -> None: ...
+
+    def joined(self, following: Stage) -> Stage | None:
+        """Give one stage that does its work and then that of another, or None if there is none."""
+        return None
 
     def passage(self, u: Array, out: Array) -> Iterator[tuple[float | Array, Array]]:
         """States between u and ``out``, each with the time for which its flux carries charge."""
@@ -157,8 +161,8 @@ class Step(ABC):
         return False
 
     @abstractmethod
-    def moves(self, u: Array, interval: Interval) -> Sequence[Move]:
-        """The step from u, with the values that the terms have during the interval."""
+    def moves(self, state: BatchState, interval: Interval) -> Sequence[Move]:
+        """The step from a state, with the values that the terms have during the interval."""
 
     @abstractmethod
     def increments(self, draws: Draws) -> Sequence[Draws]:
@@ -172,9 +176,8 @@ class Step(ABC):
         """The draws that give the increments of the whole step, when multiplied by √dt."""
         return {each.name: draws[each.name][: each.rows] for each in self.discrete.equation.drivers}
 
-    def admitted(self, u: Array) -> Array:
-        """The part of an initial value that the steps can hold."""
-        return u
+    def admit(self, u: Array) -> None:  # noqa: B027
+        """Take from an initial value what the steps cannot hold."""
 
     def turn_factor(self, component: int) -> complex:
         """The α + iβ of a ``StatePair`` around the step's last stage."""

@@ -1,4 +1,4 @@
-"""The drifts on a box: axis by axis where that will do, and else in the modes of the whole box."""
+"""The drifts on a box: in its modes where those are at hand, and else axis by axis."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ from ..flows.base import (
     LocalFlow,
     Portion,
 )
-from ..flows.cutoff import cutoff_in
+from ..flows.cutoff import Cutoff, cutoff_in
 from ..flows.turns import DensityTurn, JointTurn, Multiplier, StillTurn, Turn
 from ..space import BoxSpace, DiscreteComponent
 from ..space.coefficients import Effects
@@ -31,11 +31,11 @@ from .base import Stage
 from .cap import own_energy
 from .drifts import Drifts, DriftSetting
 from .kicks import Layering
-from .mode_drift import ModeDrift
+from .mode_drift import ModeDrift, Span
 
 
 def held_on_a_box(component: DiscreteComponent) -> tuple[type[Effect], ...]:
-    always = DispersionValues, Gauge, DispersionFactor, StillTurn
+    always = DispersionValues, Gauge, DispersionFactor, StillTurn, Cutoff
     return (*always, Feed) if holds_a_source(component) else always
 
 
@@ -53,8 +53,6 @@ class BoxDrifts(Drifts):
         component, shares = self.component, self.composition.drifts
         self._potential = held_potential(component)
         self.has_sharp_kicks, self.holds = self._potential.is_sharp, held_on_a_box(component)
-        bath = cutoff_in(effects)
-        self.projection = None if bath is None else bath.projection(self.cells)
         self._flows, self._factor = axis_flows(component), effects.the(DispersionFactor)
         origins = [0.0] * len(self._flows) if angle == math.inf else cap_origins(component, start())
         ceiling = sum(origins) + angle / self.dt
@@ -62,8 +60,8 @@ class BoxDrifts(Drifts):
             ceiling = math.inf
         elif angle < math.inf and has_modes(component) and _fastest(component) <= ceiling:
             angle = ceiling = math.inf
-        self._modes = ModeDrift(self.space, self._flows, sum(origins), ceiling)
-        self._is_in_modes = self._needs_modes(angle)
+        self._modes = ModeDrift(self.space, self._flows, sum(origins), ceiling, cutoff_in(effects))
+        self._is_in_modes = self._goes_by_modes(effects, angle)
 
         @cache
         def along(axis: int, share: float) -> LineMap:
@@ -78,18 +76,15 @@ class BoxDrifts(Drifts):
             way = self._modes if self._is_in_modes else [along(*each) for each in passes]
             lengths = [(axis, own * self.dt) for axis, own in passes]
             top = abs(share) * angle if share else 0.0
-            self._stages.append(BoxStage(way, share * self.dt, top, self._flows, lengths))
+            self._stages.append(BoxStage(way, (Span(share * self.dt, top),), self._flows, lengths))
         self.stages = [[stage] if share else [] for stage, share in zip(self._stages, shares)]
 
-    def _needs_modes(self, angle: float) -> bool:
-        is_short = all(flow.is_exact for flow in self._flows)
-        # The cap of a single axis is that of the sum.
-        caps_a_sum = angle < math.inf and not (len(self._flows) == 1 and is_short)
-        # A source's response belongs to the exact drift, and not to Padé's.
-        must_be_exact = holds_a_source(self.component) and not is_short
-        return has_modes(self.component) and (
-            self._factor is not None or caps_a_sum or must_be_exact
-        )
+    def _goes_by_modes(self, effects: Effects, angle: float) -> bool:
+        """On a long axis with walls Padé's solves are quicker, but they will not do for all."""
+        needs_them = angle < math.inf or holds_a_source(self.component)
+        needs_them |= bool(effects.the(DispersionFactor) or effects.the(Cutoff))
+        is_quick = all(flow.is_exact for flow in self._flows)
+        return has_modes(self.component) and (needs_them or is_quick)
 
     @property
     def method(self) -> str:
@@ -107,12 +102,13 @@ class BoxDrifts(Drifts):
             first, slope = self.composition.line_through(factors)
             starts = 0.0, *self.composition.kick_times
             for stage, start, share in zip(self._stages, starts, self.composition.drifts):
-                stage.length = (first + slope * (start + share / 2)) * share * self.dt
+                length = (first + slope * (start + share / 2)) * share * self.dt
+                stage.spans, stage.is_steady = (stage.spans[0]._replace(length=length),), False
         if self._lines is not None and (self._factor is not None or not self._has_responded):
-            drifts = [(stage.length, stage.top) for stage in self._stages]
-            responses = self._modes.responses(drifts, self._lines)
+            spans = [stage.spans[0] for stage in self._stages]
+            responses = self._modes.responses(spans, self._lines)
             for number, stage in enumerate(self._stages):
-                stage.response = responses[..., number, None]
+                stage.response, stage.is_steady = responses[..., number, None], False
             self._has_responded = True
 
     def left_to_kick(self, kick: int, effects: Effects, layering: Layering) -> list[LocalFlow]:
@@ -136,17 +132,25 @@ class BoxStage(Stage):
     #: It goes through the modes, or along some axes in turn.
     way: ModeDrift | Sequence[LineMap]
     #: As ``ModeDrift`` takes them.
-    length: float
-    top: float
+    spans: tuple[Span, ...]
     #: The flow along each axis, and the axes that it takes in turn, each with its length of time.
     flows: Sequence[AxisFlow]
     passes: Sequence[tuple[int, float]]
     #: What a source adds.
     response: Array | None = None
+    #: Whether it holds nothing that is set anew for a step.
+    is_steady: bool = True
+
+    def joined(self, following: Stage) -> Stage | None:
+        if not (isinstance(following, BoxStage) and self.is_steady and following.is_steady):
+            return None
+        if isinstance(self.way, ModeDrift) and following.way is self.way:
+            return BoxStage(self.way, self.spans + following.spans, self.flows, ())
+        return None if self.way or following.way else self
 
     def move(self, portion: Portion, u: Array, out: Array) -> None:
         if isinstance(self.way, ModeDrift):
-            self.way.move(self.length, self.top, u, out)
+            self.way.move(self.spans, u, out)
         elif not self.way:
             out[...] = u
         else:
@@ -189,7 +193,7 @@ def has_modes(discrete: DiscreteComponent) -> bool:
 def holds_a_source(discrete: DiscreteComponent) -> bool:
     """Below a cut-off a source has no jump, and the kicks project it."""
     effects = discrete.coefficients()
-    return bool(effects.the(Feed)) and has_modes(discrete) and not cutoff_in(effects)
+    return bool(effects.the(Feed)) and has_modes(discrete) and not effects.the(Cutoff)
 
 
 def cap_origins(discrete: DiscreteComponent, u: Array) -> list[float]:
@@ -199,12 +203,11 @@ def cap_origins(discrete: DiscreteComponent, u: Array) -> list[float]:
         return [0.0] * len(flows)
     if effects.potential is not None and not held_potential(discrete).held:
         # A potential in the kicks can bring a fast wave to rest.
-        return [flow.modes[0].min() if flow.has_modes else 0.0 for flow in flows]
+        return [flow.modes.values.min() if flow.has_modes else 0.0 for flow in flows]
     return [own_energy(discrete.basis, u, f.times(u), otherwise=f.potential.min()) for f in flows]
 
 
 def _fastest(discrete: DiscreteComponent) -> float:
     """The highest energy that a wave can have."""
-    highest = sum(flow.modes[0].max() for flow in axis_flows(discrete))
-    bath = cutoff_in(discrete.coefficients.latest)
-    return float(highest if bath is None else min(highest, bath.reservoir.cutoff))
+    highest = sum(flow.modes.values.max() for flow in axis_flows(discrete))
+    return float(min(highest, cutoff_in(discrete.coefficients.latest)))

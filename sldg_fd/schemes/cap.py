@@ -13,6 +13,7 @@ from ..cells.basis import CellBasis
 from ..flows.mixtures import SharedFlow
 from ..flows.thermal import Thermal
 from ..flows.turns import DensityTurn, StillTurn
+from ..kernels.layout import BatchState
 from ..space import DiscreteComponent, Discretisation
 from ..space.coefficients import are_same
 from ..support.parallel import largest
@@ -40,12 +41,12 @@ class Cap:
         self._seen = [values() for values in self._steady]
         self._take(discrete.initial_state)
 
-    def follow(self, u: Array) -> None:
+    def follow(self, state: BatchState) -> None:
         """Call this before each step, with the batch's present state."""
         present = [values() for values in self._steady]
         if not are_same(present, self._seen):
             self._seen = present
-            self._take(u[..., 0].copy)
+            self._take(lambda: state.u[..., 0].copy())
 
     def _take(self, state: Callable[[], Array]) -> None:
         #: In radians; infinite for no cap.

@@ -12,7 +12,6 @@ import numpy as np
 from ..cells.kernels import CellKernels
 from ..flows.additive import Feed
 from ..flows.base import DispersionValues, Effect, Interval, LocalFlow, Portion
-from ..flows.cutoff import Projection
 from ..kernels.layout import StateLayout
 from ..solvers import Allowance, Solver
 from ..space import DiscreteComponent, MeshSpace
@@ -45,7 +44,6 @@ class Drifts(ABC):
     #: For slow waves, the last stage is (conj(root) + x) / (root - x), where its drift is exp(x).
     last_root: complex = 2.0
     has_sharp_kicks = False
-    projection: Projection | None = None
 
     def __init__(self, setting: DriftSetting, holds: tuple[type[Effect], ...]) -> None:
         self.component, self.cells, self._check, self.composition, self.dt, self._allowance = (

@@ -20,7 +20,7 @@ from ..space import BatchKernels, DiscreteComponent, Discretisation
 from ..support.libraries import refuse_while_taping
 from ..support.parallel import free_garbage
 from ..support.types import Array
-from .base import Scheme, Step
+from .base import Move, Scheme, Stage, Step
 from .checks import fault_in_a_law
 from .kicks import OnComponent
 
@@ -44,6 +44,34 @@ class StatePair(NamedTuple):
     after: Array
     alpha: float
     beta: float
+
+
+class _PutOff(NamedTuple):
+    """The last stage of a step, for each component. The next step may take it with its first."""
+
+    stages: Sequence[Stage]
+    portion: Portion
+    out: Array
+
+    def __call__(self, u: Array) -> Array:
+        count = len(self.stages)
+        for stage, before, after in zip(self.stages, np.split(u, count), np.split(self.out, count)):
+            stage.move(self.portion, before, after)
+        return self.out
+
+
+def _joined(stages: Sequence[Stage], move: Move) -> list[Stage] | None:
+    """For each component, one stage that takes its own and then the move; or None."""
+    if isinstance(move.flow, LocalFlow):
+        return None
+    found = [stage.joined(following) for stage, following in zip(stages, move.flow)]
+    return [*filter(None, found)] if all(found) else None
+
+
+def _arrays_of(state: BatchState | None) -> list[Array]:
+    if state is None:
+        return []
+    return [state.held, *([state.finish.out] if isinstance(state.finish, _PutOff) else [])]
 
 
 class Integrator:
@@ -81,10 +109,11 @@ class Integrator:
         self._steps = dict[float, Step]()
         self._arrays = list[Array]()
         #: The state that it gave last, and the step that did, unless that state was set or failed.
-        self._latest: Array | None = None
+        self._latest: BatchState | None = None
         self._last_step: Step | None = None
         #: Of the last step: its start, the state before its last stage, and what followed that.
-        self._old = self._before = np.zeros(0)
+        self._old: BatchState | None = None
+        self._before = np.zeros(0)
         self._trailing = list[tuple[LocalFlow, Portion]]()
 
     def step(self, dt: float) -> Step:
@@ -104,16 +133,16 @@ class Integrator:
         portion = Portion(1.0, 1.0, self._padded(path.initial_draws()), 1.0)
         for flow in self._at_start:
             flow.move(self.kernels.whole, portion, state.u)
-        state.u[...] = step.admitted(state.u)
+        step.admit(state.u)
         return state
 
     def state_at(self, samples: Sequence[int], step: int, t: float, u: Array) -> BatchState:
         """The state with the values u, which has a lane for each sample."""
-        ours, count = self._free_array(self._latest), u.shape[-1]
+        ours, count = self._free_array(*_arrays_of(self._latest)), u.shape[-1]
         ours[..., :count] = u
         ours[..., count:] = u[..., -1:]
-        self._latest, self._last_step = ours, None
-        return BatchState(list(samples), step, t, ours)
+        self._latest, self._last_step = BatchState(list(samples), step, t, ours), None
+        return self._latest
 
     def advance(
         self,
@@ -136,13 +165,13 @@ class Integrator:
             self._last_step = None
             try:
                 with ctrl_c_deferred():
-                    u = self._moved(step, state.u, interval, self._padded(draws), watchers)
+                    u, rest = self._moved(step, state, interval, self._padded(draws), watchers)
                     step.check(u)
             except SolveFailure as failure:
                 raise self._error(failure, state) from None
             else:
-                self._latest, self._last_step = u, step
-                state = BatchState(state.samples, state.step + 1, interval.at(1), u)
+                state = BatchState(state.samples, state.step + 1, interval.at(1), u, rest)
+                self._latest, self._last_step = state, step
             finally:
                 self.equation.clock.set(state.t)
             if state.step % _CLEANUP_STEPS == 0:
@@ -160,55 +189,64 @@ class Integrator:
     def _moved(
         self,
         step: Step,
-        start: Array,
+        start: BatchState,
         interval: Interval,
         draws: Draws,
         watchers: Mapping[int, Watcher] | None,
-    ) -> Array:
+    ) -> tuple[Array, _PutOff | None]:
+        """The values at the end of the step, or before a last stage that is put off."""
         dt, increments, cells = interval.dt, step.increments(draws), self.kernels.whole
-        u = self._old = start
-        for flow, share, kick, lead in step.moves(start, interval):
+        moves, busy, self._old = step.moves(start, interval), _arrays_of(start), start
+        # A state that has been looked at is joined too, so that looking changes no digit.
+        rest = None if watchers else start.finish
+        first = _joined(rest.stages, moves[0]) if isinstance(rest, _PutOff) else None
+        u = given = start.held if first else start.u
+        for number, (flow, share, kick, lead) in enumerate(moves):
             portion = Portion(dt, share, increments[kick], share * math.sqrt(dt), lead)
             if isinstance(flow, LocalFlow):
-                if u is start:
-                    u = self._free_array(start)
-                    u[...] = start
+                if u is given:
+                    u = self._free_array(*busy)
+                    u[...] = given
                 with _KICK_EVENT:
                     flow.move(cells, portion, u)
                 self._trailing.append((flow, portion))
                 continue
-            self._before, u, self._trailing = u, self._free_array(start, u), []
+            self._before, u, self._trailing = u, self._free_array(*busy, u), []
+            if 0 < number == len(moves) - 1 and not watchers and _joined(flow, moves[0]):
+                return self._before, _PutOff(flow, portion, u)
+            stages = first if first and not number else flow
             ends = zip(self.discrete.by_component(self._before), self.discrete.by_component(u))
-            for index, (stage, (before, after)) in enumerate(zip(flow, ends)):
+            for index, (stage, (before, after)) in enumerate(zip(stages, ends)):
                 stage.move(portion, before, after)
                 if watchers and index in watchers:
                     for length, inside in stage.passage(before, after):
                         watchers[index](length, inside)
-        return u
+        return u, None
 
     def motion(self, component: int) -> StatePair:
         """The ends of the last stage, since a fast wave can come full circle in a whole step."""
         assert self._last_step is not None and self._latest is not None
         # What followed that stage is no motion, so both states get it.
-        if self._trailing and self._before is self._old:
-            self._before = self._free_array(self._old, self._latest)
-            self._before[...] = self._old
+        if self._trailing and self._old is not None and self._before is self._old.u:
+            self._before = self._free_array(*_arrays_of(self._old), *_arrays_of(self._latest))
+            self._before[...] = self._old.u
         while self._trailing:
             flow, portion = self._trailing.pop(0)
             flow.move(self.kernels.whole, portion, self._before)
-        before, after = (self.discrete.by_component(u) for u in (self._before, self._latest))
+        before, after = (self.discrete.by_component(u) for u in (self._before, self._latest.u))
         factor = complex(self._last_step.turn_factor(component))
         return StatePair(before[component], after[component], factor.real, factor.imag)
 
     def make_room(self, last: BatchState) -> None:
         """Free the work arrays, so that a batch's statistics need no more memory than its steps."""
+        kept = last.u
         for array in (*self._arrays, *(cells.point_values for cells in self.kernels.components)):
-            if array is not last.u:
+            if array is not kept:
                 give_back(array)
 
-    def _free_array(self, busy: Array | None, also_busy: Array | None = None) -> Array:
+    def _free_array(self, *busy: Array) -> Array:
         for array in self._arrays:
-            if array is not busy and array is not also_busy:
+            if not any(array is each for each in busy):
                 return array
         self._arrays.append(self.layout.zeros())
         return self._arrays[-1]

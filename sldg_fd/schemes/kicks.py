@@ -5,7 +5,6 @@ A *kick* is all the local flows that stand between two drifts.
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple, cast
@@ -14,7 +13,7 @@ from scipy.special import exprel
 
 from ..cells.kernels import CellKernels
 from ..flows.base import LocalFlow, Portion, StandIn
-from ..flows.cutoff import Projected, Projection
+from ..flows.cutoff import Cutoff, ProjectedPush, Reflection
 from ..flows.loss import FASTEST_DECAY, Decay
 from ..flows.mixtures import CrossTurn, SharedFlow
 from ..flows.thermal import Thermal, shared_cooling
@@ -36,7 +35,7 @@ class OnComponent(StandIn):
     ) -> None:
         super().__init__(flow)
         self.index, self._cells = index, kernels.components[index]
-        self._discrete = kernels.discrete
+        self._discrete, self.balance = kernels.discrete, balance
         self._factor = balance if flow.is_additive and flow.is_balanced else 1.0
 
     def own(self, portion: Portion) -> tuple[CellKernels, Portion]:
@@ -75,6 +74,10 @@ class Layering(NamedTuple):
     is_layered: bool
     #: Whether all other turns of the phase commute with the noises, and so act once, with them.
     gathers_turns: bool
+    #: Whether any component has a cut-off. Each flow that leads out of it then acts on both sides.
+    is_cut: bool
+    #: Whether such a flow holds a noise, which must then be split evenly.
+    has_noise_outside: bool
 
     @classmethod
     def of(cls, shared: Effects, components: Sequence[Effects]) -> Layering:
@@ -83,12 +86,21 @@ class Layering(NamedTuple):
         is_noisy = any(flow.noises for flow in flows)
         is_layered = (mixes and is_noisy) or any(_needs_layers(each.flows) for each in components)
         only_turn = all(flow.keeps_density for flow in flows if flow.noises or flow.needs_axes)
-        return cls(is_layered, is_layered and only_turn)
+        is_cut = any(effects.the(Cutoff) for effects in components)
+        has_noise_outside = is_cut and not all(_stays_below(f) for f in flows if f.noises)
+        return cls(is_layered, is_layered and only_turn and not is_cut, is_cut, has_noise_outside)
 
     def is_in_the_middle(self, flow: LocalFlow) -> bool:
+        if self.is_cut:
+            return bool(flow.noises) and _stays_below(flow)
         if flow.noises:
             return self.is_layered or flow.is_additive
         return self.gathers_turns and flow.keeps_density
+
+
+def _stays_below(flow: LocalFlow) -> bool:
+    """Whether it can act on the modes below a cut-off alone."""
+    return flow.is_additive or flow.needs_axes
 
 
 def _needs_layers(flows: Sequence[LocalFlow]) -> bool:
@@ -153,14 +165,22 @@ class TurnOfAll(LocalFlow):
         self._cross.turn_nodes(cells, portion.duration, own, u)
 
 
-def projected(flows: Sequence[LocalFlow], project: Projection | None) -> list[LocalFlow]:
-    """Keep the flows below any cut-off. They go in few groups, since each costs two projections."""
-    if project is None:
-        return [*flows]
-    found = list[LocalFlow]()
-    for is_bath, group in itertools.groupby(flows, lambda flow: flow.needs_axes):
-        together = list(group)
-        found += together if is_bath else [Projected(together, project)]
+def below_cutoffs(
+    middle: Sequence[OnComponent], cutoffs: Sequence[float], beyond: float, kernels: BatchKernels
+) -> list[LocalFlow]:
+    """The middle of a kick, with each component's noises projected, and with its reflection."""
+    found, reflected = list[LocalFlow](), set[int]()
+    for each in middle:
+        flow, cutoff = each.flow, cutoffs[each.index]
+        if isinstance(flow, Thermal) and flow.needs_axes:
+            flow = flow.reflecting(beyond)
+            reflected.add(each.index)
+        elif flow.is_additive and cutoff < math.inf:
+            flow = ProjectedPush(flow, cutoff)
+        found.append(OnComponent(flow, each.index, kernels, each.balance))
+    for index, cutoff in enumerate(cutoffs):
+        if cutoff < math.inf and index not in reflected:
+            found.append(OnComponent(Reflection(cutoff, beyond), index, kernels))
     return found
 
 

@@ -21,6 +21,7 @@ from ..cells.kernels import CellKernels
 from ..equation import AnyProblem, System
 from ..flows.base import DispersionValues, Effect, Gauge, Interval, LocalFlow, Portion
 from ..flows.turns import DensityTurn, StillTurn, Turn
+from ..kernels.layout import BatchState
 from ..noise import clipping_bound
 from ..noise.drivers import Draws
 from ..solvers import Allowance, Solver, SolverPlan, make_solver
@@ -128,7 +129,7 @@ class MidpointStep(Step):
     def method(self) -> str:
         return self.solver.method
 
-    def moves(self, u: Array, interval: Interval) -> Sequence[Move]:
+    def moves(self, state: BatchState, interval: Interval) -> Sequence[Move]:
         self.discrete.equation.clock.set(interval.at(0.5))
         effects = self._component.coefficients()
         if effects is not self._effects:

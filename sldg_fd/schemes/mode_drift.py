@@ -1,68 +1,88 @@
-"""A drift in the modes of a whole box, whose energies are the sums of those of its axes.
-
-A cap on that sum needs them, and so do a source and a dispersion that changes.
-"""
+"""A drift in the modes of a whole box, whose energies are the sums of those of its axes."""
 
 import math
 from collections.abc import Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
+from ..modes import BoxModes
 from ..space import BoxSpace
-from ..space.spectral import ByModes
 from ..support.types import Array
 from .axis_drift import AxisFlow
 
+#: The factors of so many drifts stay prepared.
+_MOST_KEPT = 8
+
+
+class Span(NamedTuple):
+    """A drift turns a mode by its ``length`` times the energy.
+
+    But it turns none by more than the ``top`` beyond a mode whose energy is the cap's origin.
+    """
+
+    length: float
+    top: float
+
 
 class ModeDrift:
-    """A drift is given by its ``length`` and by its ``top``.
+    """All modes above the ``ceiling`` must reach the top of each span, and are not transformed.
 
-    It turns a mode by the length times its energy, but by no more than the top beyond a mode of the
-    energy ``origin``. All modes above the ``ceiling`` must reach that, and are not transformed.
+    Those above the ``cutoff`` are projected away.
     """
 
     def __init__(
-        self, space: BoxSpace, flows: Sequence[AxisFlow], origin: float, ceiling: float
+        self,
+        space: BoxSpace,
+        flows: Sequence[AxisFlow],
+        origin: float,
+        ceiling: float,
+        cutoff: float = math.inf,
     ) -> None:
-        self._space, self._origin = space, origin
-        self._flows, self._ceiling = flows, ceiling
-        self._turns = dict[tuple[float, float], tuple[np.ndarray, np.ndarray]]()
+        self._space, self._origin, self._cutoff = space, origin, cutoff
+        self._flows, self._ceiling = flows, ceiling if cutoff == math.inf else math.inf
+        self._factors = dict[tuple[Span, ...], tuple[np.ndarray, complex]]()
 
     @cached_property
-    def _every_mode(self) -> ByModes:
-        axes = [flow.modes for flow in self._flows]
-        return ByModes(axes, self._space.positions, self._space.comm)
+    def _every_mode(self) -> BoxModes:
+        if self._cutoff < math.inf:
+            return self._space.kinetic_modes(self._cutoff)
+        return BoxModes([flow.modes for flow in self._flows], self._space.slabs)
 
     @cached_property
-    def _slow_modes(self) -> ByModes:
-        room = max(self._ceiling - sum(flow.modes[0].min() for flow in self._flows), 0.0)
-        axes = []
-        for energies, vectors in (flow.modes for flow in self._flows):
-            is_slow = np.atleast_2d(energies <= energies.min() + room).any(axis=0)
-            axes.append((energies[..., is_slow], vectors[..., is_slow]))
-        return ByModes(axes, self._space.positions, self._space.comm)
-
-    def _angles(self, energies: Array, length: float, top: float) -> Array:
-        size, sign = abs(length), math.copysign(1, self._space.sign * length)
-        return sign * np.minimum(size * energies, size * self._origin + top)
-
-    def move(self, length: float, top: float, u: Array, out: Array) -> None:
-        """``out`` may be u."""
+    def _slow_modes(self) -> BoxModes:
         if self._ceiling == math.inf:
-            modes = self._every_mode
-            out[...] = modes.multiplied(np.exp(1j * self._angles(modes.values, length, top)), u)
-            return
-        modes = self._slow_modes
-        if (length, top) not in self._turns:
-            shared = self._angles(np.array(self._ceiling), length, top)
-            lags = self._angles(modes.values, length, top) - shared
-            self._turns[length, top] = np.expm1(1j * lags), np.full(len(u), np.exp(1j * shared))
-        changes, shared_turn = self._turns[length, top]
-        np.add(u, modes.multiplied(changes, u), out=out)
-        self._space.basis.kernels(u.shape[-1]).rephase(len(u), shared_turn, 1.0, out, out)
+            return self._every_mode
+        axes = [flow.modes for flow in self._flows]
+        room = max(self._ceiling - sum(axis.values.min() for axis in axes), 0.0)
+        slow = [a.columns((a.values <= a.values.min() + room).any(axis=0)) for a in axes]
+        return BoxModes(slow, self._space.slabs)
 
-    def responses(self, drifts: Sequence[tuple[float, float]], lines: Array) -> Array:
+    def _angles(self, energies: Array, span: Span) -> Array:
+        size, sign = abs(span.length), math.copysign(1, self._space.sign * span.length)
+        return sign * np.minimum(size * energies, size * self._origin + span.top)
+
+    def move(self, spans: tuple[Span, ...], u: Array, out: Array) -> None:
+        """Take some drifts in one. ``out`` may be u."""
+        if spans not in self._factors:
+            if len(self._factors) >= _MOST_KEPT:
+                del self._factors[next(iter(self._factors))]
+            self._factors[spans] = self._factors_of(spans)
+        factors, of_the_fast = self._factors[spans]
+        self._slow_modes.multiply(factors, u, out, of_the_fast)
+
+    def _factors_of(self, spans: Sequence[Span]) -> tuple[np.ndarray, complex]:
+        """All fast modes get one turn. The slow ones get that too, and then what they lack."""
+
+        def turns(energies: Array) -> np.ndarray:
+            return np.exp(1j * sum(self._angles(energies, span) for span in spans))
+
+        modes = self._slow_modes
+        shared = 0 if self._ceiling == math.inf else complex(turns(np.array(self._ceiling)))
+        return (modes.kept * turns(modes.values) - shared)[:, None], shared
+
+    def responses(self, spans: Sequence[Span], lines: Array) -> Array:
         """What a source adds in each of some drifts: (unknowns, 2, drifts).
 
         ``lines`` has the source times the drift's duration: at each one's start, and then its
@@ -70,15 +90,13 @@ class ModeDrift:
         and the cap acts on the rest. So no cap moves a stationary state.
         """
         modes = self._every_mode
-        real, imag = modes.forward(lines)
-        starts, changes = np.split(real + 1j * imag, 2)
-        found = np.empty_like(starts)
-        for index, (length, top) in enumerate(drifts):
-            exponents = 1j * self._angles(modes.values, length, math.inf)
-            turns = np.exp(1j * self._angles(modes.values, length, top))
-            steady, rising = _weights(exponents, turns)
-            found[index] = steady * starts[index] + rising * changes[index]
-        return modes.backward(np.array([found.real, found.imag]))
+        starts, changes = np.split(modes.amplitudes(lines), 2, axis=1)
+        found = np.empty(starts.shape, complex)
+        for index, span in enumerate(spans):
+            exponents = 1j * self._angles(modes.values, span._replace(top=math.inf))
+            steady, rising = _weights(exponents, np.exp(1j * self._angles(modes.values, span)))
+            found[:, index] = steady * starts[:, index] + rising * changes[:, index]
+        return modes.batch(found)
 
 
 def _weights(x: np.ndarray, turns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

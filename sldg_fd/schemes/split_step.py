@@ -7,11 +7,11 @@ from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property, partial
+from typing import cast
 
-import numpy as np
-
-from ..flows.base import Effect, Interval, LocalFlow
-from ..flows.cutoff import Projection
+from ..flows.base import Effect, Interval, LocalFlow, Portion
+from ..flows.cutoff import cutoff_in, reflection_between
+from ..kernels.layout import BatchState
 from ..noise.drivers import Draws
 from ..solvers import Allowance, Solver
 from ..space import BatchKernels, DiscreteComponent, Discretisation
@@ -26,10 +26,10 @@ from .kicks import (
     Layering,
     OnComponent,
     balancing,
+    below_cutoffs,
     fused,
     kick_moves,
     ordered,
-    projected,
     shared_cooling_of,
 )
 
@@ -141,13 +141,14 @@ class SplitStep(Step):
         ]
         shared, *own = present = [coefficients() for coefficients in discrete.all_coefficients]
         self._layering = Layering.of(shared, own)
+        self._cutoffs = [*map(cutoff_in, own)]
         self._early = _early_shares(self._composition, self._layering)
         self._compile([present] * len(self._composition.kicks))
         self.phase_scales = [each.phase_scale for each in self.drifts]
         self.keeps_energy = not any(isinstance(move.flow, LocalFlow) for move in self._moves)
 
-    def moves(self, u: Array, interval: Interval) -> Sequence[Move]:
-        self._cap.follow(u)
+    def moves(self, state: BatchState, interval: Interval) -> Sequence[Move]:
+        self._cap.follow(state)
         at_kicks = []
         for share in self._composition.kick_times:
             self.discrete.equation.clock.set(interval.at(share))
@@ -172,21 +173,30 @@ class SplitStep(Step):
         self._moves, self._at_kicks, self._angle = moves, at_kicks, angle
 
     def _kick(self, number: int, shared: Effects, *components: Effects) -> list[Move]:
-        layering, project, own = self._layering, self._projection, list[OnComponent]()
+        layering, own = self._layering, list[OnComponent]()
         for index, (drifts, effects) in enumerate(zip(self.drifts, components)):
             balance = balancing(effects, self.dt, self._noise_entries, drifts.space.comm)
             for flow in drifts.left_to_kick(number, effects, layering):
                 own.append(OnComponent(flow, index, self.kernels, balance))
         flows = ordered(own, shared)
         flows += shared_cooling_of(shared, components, [each.space.sign for each in self.drifts])
-        if project is None:
-            flows = fused(flows, layering)
-        inner = [flow for flow in flows if layering.is_in_the_middle(flow)]
-        outer = projected([flow for flow in flows if flow not in inner], project)
-        middle = [each for flow in inner for each in projected([flow], project)]
+        flows = fused(flows, layering)
+        middle = [flow for flow in flows if layering.is_in_the_middle(flow)]
+        outer = [flow for flow in flows if flow not in middle]
         share, early = self._composition.kicks[number], self._early[number]
         lead = share / 2 - early if layering.is_layered else 0.0
-        return kick_moves(outer, middle, number, share, early, lead)
+        if not (layering.is_cut and flows):
+            return kick_moves(outer, middle, number, share, early, lead)
+        beyond = reflection_between(early, share - early)
+        middle = below_cutoffs(
+            cast("list[OnComponent]", middle), self._cutoffs, beyond, self.kernels
+        )
+        moves = kick_moves(outer, middle, number, share, early, lead)
+        if not self._composition.drifts[number + 1]:  # no drift follows, which would project
+            moves += [
+                Move(flow, share) for flow in below_cutoffs([], self._cutoffs, 0, self.kernels)
+            ]
+        return moves
 
     @cached_property
     def _noise_entries(self) -> list[tuple[float, float]]:
@@ -197,14 +207,9 @@ class SplitStep(Step):
             for n, (share, early) in enumerate(zip(kicks, self._early))
         ]
 
-    @property
-    def _projection(self) -> Projection | None:
-        projections = [each.projection for each in self.drifts]
-        return partial(_project_each, projections) if any(projections) else None
-
-    def admitted(self, u: Array) -> Array:
-        project = self._projection
-        return u if project is None else project(u)
+    def admit(self, u: Array) -> None:
+        for flow in below_cutoffs([], self._cutoffs, 0.0, self.kernels):
+            flow.move(self.kernels.whole, Portion(self.dt, 0.0, {}, 0.0), u)
 
     def increments(self, draws: Draws) -> list[Draws]:
         kicks, areas = self._composition.kicks, self._composition.areas
@@ -246,17 +251,17 @@ class SplitStep(Step):
 def _early_shares(composition: Composition, layering: Layering) -> list[float]:
     """For each kick, the share of the step for which its outer flows act before its middle ones."""
     kicks = composition.kicks
+    on_time = [t - sum(kicks[:number]) for number, t in enumerate(composition.kick_times)]
+    if layering.is_cut:  # the reflection needs a share on either side
+        is_inside = all(0 < early < share for early, share in zip(on_time, kicks))
+        is_uneven = layering.is_layered and is_inside and not layering.has_noise_outside
+        return on_time if is_uneven else [share / 2 for share in kicks]
     # Above order 2 too, the flows of a kick must have acted up to its time when they turn round.
     if layering.is_layered or composition.order > 2:
-        return [t - sum(kicks[:number]) for number, t in enumerate(composition.kick_times)]
+        return on_time
     if len(kicks) % 2:  # the kicks cannot mirror each other, so each mirrors itself
         return [share / 2 for share in kicks]
     return [0.0 if number % 2 else share for number, share in enumerate(kicks)]
-
-
-def _project_each(projections: Sequence[Projection | None], u: Array) -> Array:
-    pairs = zip(projections, np.split(u, len(projections)))
-    return np.concatenate([own if project is None else project(own) for project, own in pairs])
 
 
 def _refuse_the_irreversible(discrete: Discretisation) -> None:

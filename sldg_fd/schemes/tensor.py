@@ -11,7 +11,7 @@ from typing import cast
 from ..equation import AnyProblem, equation_of
 from ..flows.additive import Feed
 from ..flows.base import DispersionFactor, Effect
-from ..flows.cutoff import cutoff_in
+from ..flows.cutoff import Cutoff
 from ..mesh.box import NotABox
 from ..space import BoxSpace, DiscreteComponent, Discretisation, discretise, discretise_by_axes
 from ..space.held_potential import held_potential
@@ -109,8 +109,8 @@ class Tensor(SplitScheme):
 
     def order_of_drifts(self, component: DiscreteComponent) -> float:
         effects = component.coefficients()
-        if cutoff_in(effects) and any(f.is_rough and f.family == "scaling" for f in effects.flows):
-            return 1.0
+        if effects.the(Cutoff) and self._splits(component):  # the order of the projected kicks
+            return 1.0 if any(f.is_rough and f.family == "scaling" for f in effects.flows) else 2.0
         if component.space.gauge is not None or (
             effects.the(DispersionFactor) and effects.the(Feed)
         ):
@@ -122,13 +122,9 @@ class Tensor(SplitScheme):
         return 2.0 * PADE_DEGREE
 
     def memory_need(self, component: DiscreteComponent) -> MemoryNeed:
-        equation = component.equation
-        vectors = 4 if equation.mesh.comm.size == 1 else 6
-        unknowns = ProblemSize.of(equation).unknowns
-        # Each rank transforms the whole box to its modes.
-        in_modes = component.is_nonlinear or component.coefficients.latest.the(Feed)
-        whole = 48 * equation.unknowns if in_modes else 0
-        return MemoryNeed(100 * unknowns + whole, (16 * vectors + 8) * unknowns + whole)
+        unknowns = ProblemSize.of(component.equation).unknowns
+        # Four states take turns, and a transform has two work arrays.
+        return MemoryNeed(200 * unknowns, (16 * 7 + 8) * unknowns)
 
 
 def _kicks_a_jump(component: DiscreteComponent) -> bool:

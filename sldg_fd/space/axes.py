@@ -1,7 +1,7 @@
 """The 1D operators of a box's axes. Each comes from the forms, on an interval of its own."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
 
 import firedrake as fd
 import numpy as np
@@ -12,29 +12,31 @@ from ..equation import equation_of
 from ..equation.problem import Problem
 from ..mesh import spaces
 from ..mesh.box import Axis
-from ..mesh.lines import Lines
-from ..mesh.products import summed_over_axes
 from ..mesh.quadrature import Quadrature
+from ..modes import AxisModes, modes_of
 from ..support.blocks import block_diagonal
-from ..support.types import Array, Indices, Sparse
+from ..support.types import Array, Sparse
 from .kinetic import assemble_kinetic
 from .matrices import largest_in_rows, owned_rows
 
 #: The nodes of an axis, beyond which its eigenvectors take too long.
 MOST_DIAGONALISED = 2048
-#: Beside the kinetic energy of the shortest waves.
-_INFINITE_WALL = 1e6
 
 
-class AxisMatrices(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class AxisMatrices:
     """The matrices of a dispersion of 1, in the orthonormal basis, from left to right."""
 
     derivative: Sparse
     penalty: Sparse
-    #: Whether a shift by one cell leaves them the same.
-    is_circulant: bool
+    #: Its cells, if a shift by one of them leaves the matrices the same, and else 1.
+    periods: int
 
-    @property
+    @cached_property
+    def modes(self) -> AxisModes:
+        return modes_of(self.stiffness, 0 * self.penalty, self.periods)
+
+    @cached_property
     def stiffness(self) -> Sparse:
         whole = self.derivative.T @ self.derivative + self.penalty
         return sp.csr_array(whole + whole.T) / 2
@@ -83,45 +85,5 @@ def axis_matrices(axis: Axis, degree: int, direction: float, heights: Array | No
     (derivative,), penalty, _ = assemble_kinetic(line, CellBasis(space, rule), None, 1.0).plain
     found = [owned_rows(m)[order][:, order] for m in (derivative, penalty) if m is not None]
     is_circulant = axis.is_uniform and penalty is None and not axis.walls
-    return AxisMatrices(found[0], 0 * found[0] if penalty is None else found[1], is_circulant)
-
-
-def spectrum_with(operator: Array, potential: Array) -> tuple[Array, Array]:
-    """The eigenvalues and eigenvectors of the sum of two matrices of an axis.
-
-    The nodes inside a very high wall stay apart, since it would drown the others in round-off.
-    """
-    energies, vectors = potential.diagonal().copy(), np.eye(len(potential))
-    is_open = energies - energies.min() <= _INFINITE_WALL * np.abs(operator).max()
-    both = np.ix_(is_open, is_open)
-    energies[is_open], vectors[both] = np.linalg.eigh((operator + potential)[both])
-    return energies, vectors
-
-
-class SumInverse:
-    """The inverse of a shift plus a symmetric matrix along each axis, from their ``spectra``.
-
-    If it ``is_singular``, the lowest mode is left out.
-    """
-
-    def __init__(
-        self,
-        lines: Sequence[Lines],
-        positions: Sequence[Indices],
-        spectra: Sequence[tuple[Array, Array]],
-        shift: float = 0.0,
-        is_singular: bool = False,
-    ) -> None:
-        values, self._vectors = zip(*spectra)
-        self._lines = lines
-        self._values = shift + summed_over_axes(values, positions)
-        if is_singular:
-            self._values[~np.any(positions, axis=0)] = np.inf
-
-    def __call__(self, x: Array) -> Array:
-        for lines, vectors in zip(self._lines, self._vectors):
-            x = lines.times(vectors.T, x)
-        x = (x.T / self._values).T
-        for lines, vectors in zip(self._lines, self._vectors):
-            x = lines.times(vectors, x)
-        return x
+    jumps = 0 * found[0] if penalty is None else found[1]
+    return AxisMatrices(found[0], jumps, axis.cells if is_circulant else 1)

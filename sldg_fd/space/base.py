@@ -21,7 +21,7 @@ from ..support.firedrake_types import Expr, Mat
 from ..support.parallel import anywhere, largest, total
 from ..support.types import Array
 from .coefficients import Effects
-from .spectral import ByPolynomials
+from .polynomials import ByPolynomials
 
 #: Beside the largest kinetic energy. A higher wall would only lengthen the polynomials.
 _HIGHEST_WALL = 10.0

@@ -5,10 +5,10 @@ Nothing is assembled on the box itself.
 
 import math
 from collections.abc import Callable
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 
 import numpy as np
-from scipy.linalg import block_diag
+import scipy.sparse as sp
 
 from ..cells.box_basis import BoxBasis, BoxKernels
 from ..cells.kernels import CellKernels
@@ -19,18 +19,21 @@ from ..flows.turns import StillTurn
 from ..kernels.layout import StateLayout
 from ..mesh.box import Axis, Box, NotABox
 from ..mesh.fluxes import PARALLEL
-from ..mesh.lines import Lines
 from ..mesh.products import summed_over_axes
+from ..mesh.slabs import Lines, Slabs
+from ..modes import AxisModes, BoxModes, modes_of
+from ..support.blocks import block_diagonal
 from ..support.firedrake_types import Expr, Mat
 from ..support.libraries import shell_matrix
 from ..support.parallel import anywhere, largest
 from ..support.types import Array, Sparse
-from ..terms import Diffusion, LongRange, Term
-from .axes import MOST_DIAGONALISED, AxisMatrices, SumInverse, axis_matrices, spectrum_with
+from ..terms import Diffusion, Term
+from ..terms.long_range import Poisson
+from .axes import MOST_DIAGONALISED, AxisMatrices, axis_matrices
 from .base import Space
 from .coefficients import Coefficients
 from .line_maps import line_sums
-from .spectral import ByModes, ByPolynomials, orthogonalised
+from .polynomials import ByPolynomials
 
 #: The error in a wave's kinetic energy up to which the mesh resolves it.
 _RESOLVED = 0.05
@@ -46,11 +49,10 @@ class BoxSpace(Space):
         self.box = box
         #: The potential that stands still, if it has hard walls.
         self._walled = None if equation.hard_walls is None else effects.the(StillTurn)
-        self.is_long = max(axis.cells for axis in box.axes) * self.basis.side > MOST_DIAGONALISED
+        #: The nodes along each axis.
+        self.shape = [self.basis.side * axis.cells for axis in box.axes]
         #: The size of the dispersion along each axis.
         self.sizes = self._sizes()
-        #: Polynomials give the same functions, and spare a spread mesh the whole box on each rank.
-        self._prefers_modes = not self.is_long and self.comm.size == 1
         for term, effect in coefficients.pairs:
             self._check(term, effect)
 
@@ -70,9 +72,11 @@ class BoxSpace(Space):
         return np.full(axes, most)
 
     def _check(self, term: Term, effect: Effect) -> None:
-        if self.is_long and (effect.needs_axes or isinstance(term, LongRange)):
+        needs_modes = effect.needs_axes or isinstance(getattr(term, "interaction", None), Poisson)
+        if needs_modes and not self._has_modes():
             raise NotABox(
-                f"its term {term.keyword} takes at most {MOST_DIAGONALISED} nodes on an axis"
+                f"its term {term.keyword} takes at most {MOST_DIAGONALISED} nodes on an axis that "
+                "is not uniform and periodic"
             )
         if effect.needs_axes and self.gauge is not None:
             raise NotABox(
@@ -91,8 +95,11 @@ class BoxSpace(Space):
 
     @cached_property
     def lines(self) -> list[Lines]:
-        shape = [self.basis.side * axis.cells for axis in self.box.axes]
-        return [Lines(self.positions, shape, axis, self.comm) for axis in range(len(shape))]
+        return [Lines(self.positions, self.shape, a, self.comm) for a in range(len(self.shape))]
+
+    @cached_property
+    def slabs(self) -> Slabs:
+        return Slabs(self.positions, self.shape, self.comm)
 
     @cached_property
     def phases(self) -> list[np.ndarray | None]:
@@ -176,11 +183,35 @@ class BoxSpace(Space):
 
         return np.array([each(u) for each in cells.kept(self, "momentum", make)])
 
+    def repeats(self, axis: int, potential: Array | float = 0.0) -> bool:
+        """Whether an axis is the same in every cell, with a potential along it."""
+        return self.matrices[axis].periods > 1 and not np.ptp(potential)
+
+    def has_modes_along(self, axis: int, potential: Array | float = 0.0) -> bool:
+        """Whether the eigenvectors of an axis can be afforded, with a potential along it."""
+        return self.shape[axis] <= MOST_DIAGONALISED or self.repeats(axis, potential)
+
+    def _has_modes(self) -> bool:
+        return all(map(self.has_modes_along, range(len(self.shape))))
+
+    def modes_along(self, axis: int, potential: Array) -> AxisModes:
+        """Those of an axis's part of ±K, plus a potential at its nodes."""
+        bottom = potential.min()
+        if np.ptp(potential):
+            found, size = modes_of(self.operators[axis], sp.diags_array(potential - bottom)), 1.0
+        else:
+            found, size = self.matrices[axis].modes, self.sizes[axis]
+        return found.with_values(size * found.values + bottom)
+
+    def laplacian_modes(self, factor: float = 1.0) -> BoxModes:
+        axes = [each.modes for each in self.matrices]
+        return BoxModes([axis.with_values(factor * axis.values) for axis in axes], self.slabs)
+
     def diffusion(self, values: Array, expression: Expr) -> Spectral:
         size = largest(self.comm, values)
+        if self._has_modes():
+            return self.laplacian_modes(size)
         matrices = [size * each.stiffness for each in self.matrices]
-        if self._prefers_modes:
-            return self._modes([matrix.toarray() for matrix in matrices])
 
         def times(u: Array) -> Array:
             return reduce(np.add, (lines.times(m, u) for lines, m in zip(self.lines, matrices)))
@@ -188,46 +219,42 @@ class BoxSpace(Space):
         return ByPolynomials(times, 0.0, sum(abs(matrix).sum(axis=1).max() for matrix in matrices))
 
     def _with_potential(self, values: Array) -> Spectral:
-        if self._prefers_modes and self.gauge is None:
-            parts, rest = self.box.separable_part(values, self.basis.side)
-            if not anywhere(self.comm, rest.any()):
-                return self._modes([k + np.diag(part) for k, part in zip(self.operators, parts)])
+        parts, rest = self.box.separable_part(values, self.basis.side)
+        axes = range(len(parts))
+        separates = self.gauge is None and not anywhere(self.comm, rest.any())
+        if separates and all(map(self.has_modes_along, axes, parts)):
+            return BoxModes([*map(self.modes_along, axes, parts)], self.slabs)
         return super()._with_potential(values)
 
-    def _modes(self, matrices: list[Array]) -> ByModes:
-        return ByModes([*map(_eigenpairs, matrices)], self.positions, self.comm)
-
-    def laplacian_modes(self) -> ByModes:
-        return self._modes([each.stiffness.toarray() for each in self.matrices])
-
-    def kinetic_modes(self, cutoff: float) -> ByModes:
+    def kinetic_modes(self, cutoff: float) -> BoxModes:
         found, kept = self.waves_below(cutoff)
-        return ByModes(found, self.positions, self.comm, kept)
+        return BoxModes(found, self.slabs, kept)
 
-    def waves_below(self, cutoff: float) -> tuple[list[tuple[Array, Array]], np.ndarray]:
-        """The eigenpairs of each axis, and which of their products count.
+    def waves_below(self, cutoff: float) -> tuple[list[AxisModes], np.ndarray]:
+        """The modes of each axis, and which of their products count.
 
         Waves are chosen by their exact energies, so no mesh moves one across the cut-off.
         """
         found, exact, reach = [], [], math.inf
-        for axis, size, operator in zip(self.box.axes, self.sizes, self.operators):
-            values, vectors = _eigenpairs(operator.toarray())
-            levels = size * _wavenumbers(axis, len(values) + 1) ** 2
-            is_wrong = np.abs(values - levels[:-1]) > _RESOLVED * levels[:-1] + 1e-6 * levels[1]
+        for index, (axis, size) in enumerate(zip(self.box.axes, self.sizes)):
+            modes = self.modes_along(index, np.zeros(1))
+            order = np.argsort(modes.values, axis=None)
+            levels = size * _wavenumbers(axis, modes.size + 1) ** 2
+            errors = np.abs(modes.values.ravel()[order] - levels[:-1])
+            is_wrong = errors > _RESOLVED * levels[:-1] + 1e-6 * levels[1]
             reach = min(reach, levels[np.argmax(np.append(is_wrong, True))])
-            count = np.count_nonzero(levels < cutoff)
-            found.append((values[:count], vectors[:, :count]))
-            exact.append(levels[:count])
+            own_levels = levels[np.argsort(order)].reshape(modes.values.shape)
+            wanted = (own_levels < cutoff).any(axis=0)
+            found.append(modes.columns(wanted))
+            exact.append(own_levels[:, wanted].ravel())
         if cutoff > reach * (1 + 1e-12):
             raise ValueError(
-                f"The bath's cutoff is {cutoff:.4g}, but this mesh resolves waves only below the "
+                f"The cutoff is {cutoff:.4g}, but this mesh resolves waves only below the "
                 f"kinetic energy {reach:.4g}. Lower the cutoff, or refine the mesh."
             )
         kept = reduce(np.add.outer, exact) < cutoff * (1 - 1e-12)
         if not kept.any():
-            raise ValueError(
-                f"No wave of this box lies below the bath's cutoff {cutoff:.4g}; raise it."
-            )
+            raise ValueError(f"No wave of this box lies below the cutoff {cutoff:.4g}; raise it.")
         return found, kept
 
     def matrix(self, potential: Array) -> Mat:
@@ -238,21 +265,18 @@ class BoxSpace(Space):
 
     def rough_inverse(self, potential: Array) -> Callable[[Array], Array]:
         """It inverts the part that separates by axes, exactly."""
-        line, spectra = self.basis.line, []
+        line, axes = self.basis.line, []
         parts, _ = self.box.separable_part(potential + self.gauge_energy, len(line))
         for stiffness, part in zip(self.operators, parts):
             blocks = line.T * part.reshape(-1, 1, len(line)) @ line
-            spectra.append(spectrum_with(stiffness.toarray(), block_diag(*blocks)))
-        return SumInverse(self.lines, self.positions, spectra)
+            axes.append(modes_of(stiffness, block_diagonal(blocks)))
+        modes = BoxModes(axes, self.slabs)
+        return partial(modes.filtered, 1 / modes.values)
 
     def _poisson_solver(self, shift: float, is_singular: bool) -> Callable[[Array], Array]:
-        spectra = [np.linalg.eigh(each.stiffness.toarray()) for each in self.matrices]
-        return SumInverse(self.lines, self.positions, spectra, shift, is_singular)
-
-
-def _eigenpairs(matrix: Array) -> tuple[Array, Array]:
-    values, vectors = np.linalg.eigh(matrix)
-    return values, orthogonalised(vectors)
+        modes = self.laplacian_modes()
+        is_left_out = is_singular & (modes.values == modes.floor)
+        return partial(modes.filtered, 1 / np.where(is_left_out, np.inf, shift + modes.values))
 
 
 def _wavenumbers(axis: Axis, count: int) -> Array:

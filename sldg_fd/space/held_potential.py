@@ -9,7 +9,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from ..flows.base import DispersionFactor
-from ..flows.cutoff import cutoff_in
+from ..flows.cutoff import Cutoff
 from ..flows.thermal import Thermal
 from ..flows.turns import StillTurn
 from ..mesh.products import summed_over_axes
@@ -41,7 +41,7 @@ def held_potential(discrete: DiscreteComponent) -> HeldPotential:
         assert isinstance(discrete.space, BoxSpace)
         effects = discrete.coefficients.latest
         # The plain modes of the axes would not be those of matrices that hold a potential.
-        may_hold = not (effects.the(DispersionFactor) or cutoff_in(effects))
+        may_hold = not (effects.the(DispersionFactor) or effects.the(Cutoff))
         found = _divided(discrete.space, still, may_hold, must_hold=bool(effects.the(Thermal)))
         _LATEST[discrete] = still, found
     return _LATEST[discrete][1]
@@ -62,7 +62,7 @@ def _divided(
     parts, rest = space.box.separable_part(whole, side)
     has_a_rest = anywhere(space.comm, rest.any())
     # Holding it would cost a uniform periodic axis its Fourier transform.
-    is_dear = any(np.ptp(p) and m.is_circulant for p, m in zip(parts, space.matrices))
+    is_dear = any(np.ptp(p) and m.periods > 1 for p, m in zip(parts, space.matrices))
     if (has_a_rest or (is_dear and not must_hold)) and not _is_sharp(space, whole, whole):
         return HeldPotential(none, kicked=still)
     if not has_a_rest:

@@ -1,4 +1,4 @@
-"""Matrices of one axis, applied to all its lines in a batch."""
+"""Sparse matrices of one axis, applied to all its lines in a batch."""
 
 from collections.abc import Callable, Sequence
 
@@ -8,7 +8,7 @@ from scipy.sparse.linalg import splu
 
 from ..kernels.compiler import Kernels
 from ..kernels.layout import LANES, aligned_zeros
-from ..mesh.lines import Lines
+from ..mesh.slabs import Lines
 from ..support.types import Array, Sparse
 from .sparse import csr_structs
 
@@ -18,18 +18,6 @@ LineMap = Callable[[Array, Array], None]
 
 def _room(lines: Lines) -> Array:
     return aligned_zeros(2, lines.table.shape[1], 2, LANES)
-
-
-def by_blocks(lines: Lines, blocks: np.ndarray, lanes: int) -> LineMap:
-    """The map of the matrix whose Fourier transform over equal parts of a line is ``blocks``."""
-    cells, block, _ = blocks.shape
-    kernels = Kernels("line_blocks.c", lines.comm, LANES, CELLS=cells, BLOCK=block)
-    steps = np.outer(np.arange(1, cells // 2 + 1), np.arange(1, (cells + 1) // 2)) % cells
-    # Rounded once, or the same error would move the charge in every step.
-    turns = np.exp(2j * np.arccos(np.longdouble(-1)) * steps / cells).astype(complex)
-    arguments = len(lines.table), lines.table, turns, np.ascontiguousarray(blocks / cells)
-    apply = kernels.bound("apply", lanes, *arguments, _room(lines))
-    return lambda u, out: lines.move(apply, u, out)
 
 
 def by_reflections(lines: Lines, matrices: Sequence[Sparse], lanes: int) -> LineMap:

@@ -24,8 +24,8 @@ from .base import Space
 from .coefficients import Effects
 from .kinetic import KineticMatrices, Squares, assemble_kinetic
 from .matrices import as_real, drop_roundoff, from_rows, multiplier, stacked, symmetrised
+from .polynomials import ByPolynomials
 from .sparse import BatchMatrix, SquaredNorm
-from .spectral import ByPolynomials
 from .trace_basis import TraceBasis
 
 #: In 3D, factors of more unknowns than this cost more than the cycles that they save.

@@ -9,6 +9,7 @@ import ufl
 from ..errors import ResolutionWarning, warn_accuracy
 from ..expressions.data import computed
 from ..flows.base import AtStart, DispersionFactor, DispersionValues, Effect, Gauge, LocalFlow
+from ..flows.cutoff import Cutoff
 from ..flows.turns import DensityTurn, StillTurn, Turn
 from ..mesh.features import QUADRATURE_REMEDY, missed_share, warn_of_features
 from ..monitor.fields import fields_of_terms
@@ -189,7 +190,7 @@ def _is_known(effect: Effect) -> bool:
     if isinstance(effect, DispersionFactor):
         return math.isclose(effect.at(0.0), 1)
     is_open |= isinstance(effect, Disperse)
-    return is_open or isinstance(effect, (DispersionValues, Gauge, *_TURNS, AtStart))
+    return is_open or isinstance(effect, (DispersionValues, Gauge, *_TURNS, AtStart, Cutoff))
 
 
 def _as_batch(u: Array) -> Array:

@@ -9,6 +9,7 @@ from ..equation import AnyProblem, Component, equation_of
 from ..mesh import spaces
 from ..mesh.box import NotABox
 from ..space import BoxSpace, DiscreteComponent, Discretisation, discretise, discretise_by_axes
+from ..space.axes import MOST_DIAGONALISED
 from ..support.parallel import largest
 
 #: By dimension: up to so many unknowns times those of a cell, assembling is as quick.
@@ -35,8 +36,9 @@ def on_axes_if_quicker(problem: AnyProblem) -> Discretisation:
 
 def _nearly_separates(component: DiscreteComponent, given: Component) -> bool:
     space, values = cast("BoxSpace", component.space), component.coefficients().potential
-    if space.is_long or values is None:
-        return not space.is_long
+    is_long = max(space.shape) > MOST_DIAGONALISED
+    if is_long or values is None:
+        return not is_long
     count, potential = space.basis.points_a_side, -space.sign * values
     parts, rest = space.box.separable_part(potential, count)
     if max(np.ptp(p.reshape(-1, count), axis=1).max() for p in parts) > _STEEPEST * space.fastest:

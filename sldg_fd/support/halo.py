@@ -27,7 +27,7 @@ class Halo:
         #: This rank's rows, each once for every rank that wants it.
         self._given = np.repeat(np.arange(size), self._forest.computeDegree())
         self._packed = np.zeros((len(self._given), *values.shape[1:]), values.dtype)
-        self._row = _block_of_bytes(values.itemsize * math.prod(values.shape[1:]))
+        self._row = row_type(values)
         self._distinct, self._starts = np.unique(self._given, return_index=True)
 
     def fetch(self, x: np.ndarray, meanwhile: Callable[[], object] = tuple) -> np.ndarray:
@@ -47,6 +47,11 @@ class Halo:
             self._forest.gatherBegin(self._row, self.values, self._packed)
             self._forest.gatherEnd(self._row, self.values, self._packed)
             y[self._distinct] += np.add.reduceat(self._packed, self._starts)
+
+
+def row_type(values: np.ndarray) -> MPI.Datatype:
+    """MPI's type for all that an array has at one value of its first index."""
+    return _block_of_bytes(values.itemsize * math.prod(values.shape[1:]))
 
 
 @cache

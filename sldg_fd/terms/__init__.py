@@ -5,6 +5,7 @@ from .base import Setting, Term
 from .bath import BathTerm
 from .coupling import Coupling
 from .cubic import Cubic
+from .cutoff import CutoffTerm
 from .damping import Damping
 from .diffusion import Diffusion
 from .dispersion import Dispersion
@@ -40,6 +41,7 @@ TERMS: list[type[Term]] = [
     GainNoise,
     DispersionNoise,
     BathTerm,
+    CutoffTerm,
 ]
 #: The same for ``System``.
 SHARED_TERMS: list[type[Term]] = [Coupling, CrossInteraction, Reaction]

@@ -18,7 +18,6 @@ from ..support.arguments import is_zero, limit, non_negative_number, real_number
 from ..support.firedrake_types import Data, Expr
 from ..support.types import Array, Fingerprint
 from .base import Probe, Setting, Term
-from .dispersion import Dispersion
 from .timed_dispersion import TimedDispersion
 
 _NAMES = "rate", "temperature", "chemical_potential"
@@ -34,8 +33,7 @@ class Bath:
     Args:
         rate, temperature, chemical_potential: γ, T and μ. Each is a number, a function of the
             time, a Constant, or UFL in Constants.
-        cutoff: if given, u and all its terms are projected on the modes whose kinetic energy is
-            below it. That needs the tensor scheme. Without one, the mesh is the cut-off.
+        cutoff: the same as ``Problem``'s. Without either, the mesh is the cut-off.
 
     Example:
         >>> bath = sl.Bath(rate=0.05, temperature=1.0, chemical_potential=-0.5)
@@ -92,8 +90,6 @@ class BathTerm(Term):
             raise TypeError(f"bath must be a Bath, not {type(value).__name__}.")
         if setting.term(TimedDispersion):
             raise ValueError("A bath needs a dispersion that does not depend on time.")
-        if value.cutoff and getattr(setting.term(Dispersion), "is_zero", False):
-            raise ValueError("A cutoff bounds the kinetic energy, so it needs a dispersion.")
         return cls(value, setting)
 
     def check_on(self, quadrature: Quadrature, degree: int, density: Array) -> None:
@@ -110,10 +106,7 @@ class BathTerm(Term):
 
         @lru_cache(1)  # a quench mostly stands still, and its flow is dear to prepare
         def flow(*given: float) -> Thermal:
-            rate, temperature, mu = map(_checked, _NAMES, given)
-            return Thermal(
-                Reservoir(rate, temperature, mu, self.cutoff or math.inf), push, is_driven
-            )
+            return Thermal(Reservoir(*map(_checked, _NAMES, given)), push, is_driven)
 
         return lambda: flow(*values())
 

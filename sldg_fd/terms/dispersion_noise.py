@@ -4,12 +4,15 @@ import math
 from collections.abc import Callable
 from typing import Self, cast
 
+import numpy as np
+
 from ..cells.kernels import CellKernels
-from ..cells.operators import BoxOperators, Modes
+from ..cells.operators import BoxOperators
 from ..expressions.formula import present_value
 from ..flows.base import LocalFlow, Portion
 from ..kernels.layout import StateLayout
 from ..mesh.quadrature import Quadrature
+from ..modes import BoxModes
 from ..noise import ModalNoise
 from ..noise.base import Synthesis
 from ..noise.drivers import Driver
@@ -30,11 +33,12 @@ class Disperse(LocalFlow):
     def __init__(self, driver: Driver, synthesis: Synthesis, strength: float) -> None:
         self._driver, self.noises, self.strength = driver, {driver: synthesis}, strength
 
-    def _modes(self, cells: CellKernels) -> Modes:
+    def _modes(self, cells: CellKernels) -> BoxModes:
         return cells.kept(Disperse, None, cast("BoxOperators", cells.operators).laplacian_modes)
 
     def move(self, cells: CellKernels, portion: Portion, u: Array) -> None:
-        u[...] = self._modes(cells).turned(u, self.strength * portion.increments(self._driver)[0])
+        modes, lengths = self._modes(cells), self.strength * portion.increments(self._driver)[0]
+        modes.multiply(np.exp(1j * np.outer(modes.values, lengths)), u, u)
 
     def noise_phase(self, cells: CellKernels, dt: float, u: Array) -> tuple[float, float]:
         shares = [StateLayout.products(u, self._modes(cells).times(u)), cells.charges(u)]

@@ -18,8 +18,9 @@ from ..expressions.data import is_uniform, value_of
 from ..expressions.frozen import copy_of, frozen
 from ..flows.turns import DensityTurn, Response
 from ..mesh.box import Axis, NotABox, box_without_conditions
-from ..mesh.lines import Lines
 from ..mesh.quadrature import Quadrature
+from ..mesh.slabs import Slabs
+from ..modes import AxisModes, BoxModes, is_quicker_by_waves
 from ..reading.limits import mean_limit
 from ..reading.numbers import depends_on_more
 from ..support.arguments import check_magnitude, non_negative_number, real_number
@@ -29,7 +30,7 @@ from ..support.private_api import wall_facets
 from ..support.types import Array, Fingerprint
 from .base import Probe, Setting, Term
 
-#: Along one axis, which has a dense matrix of that size.
+#: Along an axis of unequal cells, which has a dense matrix of that size.
 _MOST_POINTS = 4096
 
 
@@ -115,13 +116,14 @@ class Convolution(Interaction):
 
     def marks(self, response: Response, probe: Probe) -> Array:
         assert isinstance(response, _BySpectrum)
-        return probe.own_scale(response.factors)
+        return probe.own_scale(response.at_the_points())
 
 
 class _BySpectrum:
-    """It has as many waves as quadrature points, and keeps each where one of those is."""
+    """It has as many waves as quadrature points."""
 
     def __init__(self, transform: Callable[..., ArrayLike], quadrature: Quadrature) -> None:
+        self._transform, self._quadrature = transform, quadrature
         mesh, count = quadrature.mesh, quadrature.points_a_side
         try:
             if anywhere(mesh.comm, len(wall_facets(mesh)[0])):
@@ -132,20 +134,28 @@ class _BySpectrum:
                 "A Convolution needs a periodic box of intervals, quadrilaterals or hexahedra, but "
                 f"{reason}. Use such a mesh, or Poisson."
             ) from None
-        positions, shape = box.positions(count), [count * axis.cells for axis in box.axes]
-        if max(shape) > _MOST_POINTS:
-            raise ValueError(
-                f"A Convolution takes at most {_MOST_POINTS} quadrature points along an axis, but "
-                f"this mesh has {max(shape)}. Use fewer cells of a higher degree, or Poisson."
-            )
-        numbers = [np.arange(size) - size // 2 for size in shape]
-        waves = [2 * np.pi * n / np.ptp(axis.ticks) for n, axis in zip(numbers, box.axes)]
-        k = np.array([along[at] for along, at in zip(waves, positions)])
-        with shared_errors(mesh.comm):
+        self._positions, self._shape = box.positions(count), [count * a.cells for a in box.axes]
+        self._units = [2 * np.pi / np.ptp(axis.ticks) for axis in box.axes]
+        axes = [_plane_waves(axis, count) for axis in box.axes]
+        slabs = Slabs(self._positions, self._shape, mesh.comm)
+        self._modes = BoxModes(axes, slabs)
+        numbers = np.meshgrid(*(axis.values.ravel() for axis in axes), indexing="ij")
+        self._factors, is_even = self._at(np.array([*map(self._modes.share_of, numbers)]))
+        if is_even:  # along each axis, so cos + sin serves, which is real
+            self._modes = BoxModes([*map(_real_if_dense, axes)], slabs)
+        self._roots = np.sqrt(quadrature.weights)[:, None]
+
+    def at_the_points(self) -> Array:
+        """Its factors, each where the quadrature point with the same place along each axis is."""
+        return self._at(np.array([at - n // 2 for at, n in zip(self._positions, self._shape)]))[0]
+
+    def _at(self, numbers: Array) -> tuple[Array, bool]:
+        """The factors of some waves, and whether all are even along each axis."""
+        transform, comm = self._transform, self._quadrature.mesh.comm
+        k = numbers * np.c_[self._units]
+        with shared_errors(comm):
             mirrors = np.vstack([np.ones(len(k)), -np.ones(len(k)), 1 - 2 * np.eye(len(k))])
-            self.factors, opposite, *mirrored = (
-                _values(transform, k * m[:, None]) for m in mirrors
-            )
+            factors, opposite, *mirrored = (_values(transform, k * m[:, None]) for m in mirrors)
             if k.size and depends_on_more(Call("transform", transform, len(k), False), k.T):
                 raise ValueError(
                     "The transform of a Convolution is no function of k: its value at one "
@@ -153,33 +163,21 @@ class _BySpectrum:
                     "maximum beforehand."
                 )
             if not np.isfinite(_raw(transform, np.zeros((len(k), 1)))).all():
-                longest = min(along[along > 0].min() for along in waves)
-                limit = mean_limit(partial(_raw, transform), len(k), longest)
-                for values in (self.factors, opposite, *mirrored):
-                    values[~k.any(axis=0)] = 0.0 if quadrature.reads_as_format_3 else limit
-        tolerance = 1e-12 * largest(mesh.comm, np.abs(self.factors))
-        if largest(mesh.comm, np.abs(self.factors - opposite)) > tolerance:
+                limit = mean_limit(partial(_raw, transform), len(k), min(self._units))
+                for values in (factors, opposite, *mirrored):
+                    values[~k.any(axis=0)] = 0.0 if self._quadrature.reads_as_format_3 else limit
+        tolerance = 1e-12 * largest(comm, np.abs(factors))
+        if largest(comm, np.abs(factors - opposite)) > tolerance:
             raise ValueError(
                 "The transform of a Convolution differs between k and -k, so its kernel is not "
                 "real. Give an even function."
             )
-        for size, at in zip(shape, positions):  # a wave without its opposite would not stay real
-            self.factors[(at == 0) & (size % 2 == 0)] = 0.0
-        is_even = largest(mesh.comm, np.abs(np.array(mirrored) - opposite)) <= tolerance
-        self._matrices = [_integrals(axis, count, along) for axis, along in zip(box.axes, waves)]
-        if is_even:  # along each axis, so cos + sin serves, which is real
-            self._matrices = [matrix.real - matrix.imag for matrix in self._matrices]
-        self._lines = [Lines(positions, shape, axis, mesh.comm) for axis in range(len(shape))]
-        self._roots = np.sqrt(quadrature.weights)[:, None]
+        for size, along in zip(self._shape, numbers):  # without its opposite, none would stay real
+            factors[2 * along == -size] = 0.0
+        return factors, largest(comm, np.abs(np.array(mirrored) - opposite)) <= tolerance
 
     def __call__(self, cells: CellKernels, density: Array) -> Array:
-        values = self._roots * density
-        for lines, matrix in zip(self._lines, self._matrices):
-            values = lines.times(matrix, values)
-        values *= self.factors[:, None]
-        for lines, matrix in zip(self._lines, self._matrices):
-            values = lines.times(matrix.conj().T, values)
-        return values.real / self._roots
+        return self._modes.filtered(self._factors, self._roots * density) / self._roots
 
 
 class _Transform:
@@ -222,18 +220,39 @@ def _values(transform: Callable[..., ArrayLike], k: Array) -> Array:
     return np.where(np.isfinite(found), found.real, 0.0)
 
 
-def _integrals(axis: Axis, count: int, wavenumbers: Array) -> np.ndarray:
-    """Of the conjugate unit waves times each point's unit polynomial, exactly: (waves, points)."""
+def _plane_waves(axis: Axis, count: int) -> AxisModes:
+    """The plane waves of an axis with so many points in a cell. Their values are their numbers."""
+    size = count * axis.cells
+    numbers = np.arange(size) - size // 2
+    if axis.is_uniform and is_quicker_by_waves(size):
+        # A wave over the cells stands for all plane waves that differ by whole turns in a cell.
+        numbers = numbers[np.argsort(numbers % axis.cells, kind="stable")].reshape(-1, count)
+        in_one = _integrals(axis.ticks[:2], count, 2 * np.pi * numbers.ravel() / np.ptp(axis.ticks))
+        return AxisModes(numbers, in_one.reshape(-1, count, count).swapaxes(1, 2))
+    if size > _MOST_POINTS:
+        raise ValueError(
+            f"A Convolution takes at most {_MOST_POINTS} quadrature points along an axis of "
+            f"unequal cells, but this mesh has {size}. Use equal cells, fewer cells of a higher "
+            "degree, or Poisson."
+        )
+    whole = _integrals(axis.ticks, count, 2 * np.pi * numbers / np.ptp(axis.ticks))
+    return AxisModes(numbers[None], whole.T[None])
+
+
+def _real_if_dense(waves: AxisModes) -> AxisModes:
+    is_dense = len(waves.blocks) == 1
+    return AxisModes(waves.values, waves.blocks.real + waves.blocks.imag) if is_dense else waves
+
+
+def _integrals(ticks: Array, count: int, wavenumbers: Array) -> np.ndarray:
+    """Of the unit waves on some cells times each point's unit polynomial: (waves, points)."""
     (nodes, weights), degrees = legendre.leggauss(count), np.arange(count)
-    widths, centres = np.diff(axis.ticks), (axis.ticks[1:] + axis.ticks[:-1]) / 2 - axis.ticks[0]
+    widths, centres = np.diff(ticks), (ticks[1:] + ticks[:-1]) / 2 - ticks[0]
     bessels = spherical_jn(degrees, np.outer(wavenumbers, widths / 2)[..., None])
-    polynomials = (
-        np.sqrt(weights / 2) * (legendre.legvander(nodes, count - 1) * (2 * degrees + 1)).T
-    )
-    factors = np.exp(-1j * np.outer(wavenumbers, centres)) * np.sqrt(widths / math.fsum(widths))
-    return np.reshape(
-        factors[..., None] * (bessels * (-1j) ** degrees @ polynomials), (len(factors), -1)
-    )
+    polynomials = (legendre.legvander(nodes, count - 1) * (2 * degrees + 1)).T
+    in_cells = bessels * 1j**degrees @ (np.sqrt(weights / 2) * polynomials)
+    factors = np.exp(1j * np.outer(wavenumbers, centres)) * np.sqrt(widths / math.fsum(widths))
+    return np.reshape(factors[..., None] * in_cells, (len(factors), -1))
 
 
 class LongRange(Term):

@@ -30,8 +30,8 @@ def main() -> None:
     config = configparser.ConfigParser()
     config.read(HERE.parent.parent / "setup.cfg", encoding="utf-8")
     # SLEPc must be compiled for the environment's own PETSc, so the set-up adds it.
-    # The manual's tools wait until it is built, to keep the first set-up short.
-    left_out = ["slepc"] if "--docs" in sys.argv else ["slepc", "docs"]
+    # The manual's tools and the benchmark's peer wait until they are needed, for a short set-up.
+    left_out = ["slepc", *(name for name in ("docs", "bench") if f"--{name}" not in sys.argv)]
     extras = [
         text for name, text in config["options.extras_require"].items() if name not in left_out
     ]
