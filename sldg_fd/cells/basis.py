@@ -15,6 +15,7 @@ from ..mesh.quadrature import Quadrature
 from ..support.blocks import block_diagonal
 from ..support.firedrake_types import Function, FunctionSpace
 from ..support.types import Array, Sparse
+from .densities import Densities
 
 
 class CellBasis:
@@ -22,6 +23,7 @@ class CellBasis:
         self.space, self.quadrature = space, quadrature
         self.comm = space.mesh().comm
         self.weights = quadrature.weights
+        self._roots = np.sqrt(self.weights)[:, None]
         nodes = spaces.cell_nodes(space)
         #: This rank's cells, and the unknowns and the quadrature points in one.
         self.cells, self.block, self.points = *nodes.shape, len(quadrature.reference_points)
@@ -73,14 +75,14 @@ class CellBasis:
     def project(self, values: Array) -> Array:
         """The L² projection of values at the quadrature points: (points, n) to (unknowns, n)."""
         points, count = self.points, values.shape[1]
-        weighted = (np.sqrt(self.weights)[:, None] * values).reshape(self.cells, points, count)
+        weighted = (self._roots * values).reshape(self.cells, points, count)
         return (self.table.transpose(0, 2, 1) @ weighted).reshape(self.size, count)
 
     def at_points(self, coefficients: Array) -> Array:
         """The values at the quadrature points: (unknowns, n) to (points, n)."""
         count = coefficients.shape[1]
         weighted = self.table @ coefficients.reshape(self.cells, self.block, count)
-        return weighted.reshape(len(self.weights), count) / np.sqrt(self.weights)[:, None]
+        return weighted.reshape(len(self.weights), count) / self._roots
 
     def multiplied(self, values: Array, u: Array) -> Array:
         """The projection of u times values at the points. u has the unknowns on its first axis."""
@@ -127,20 +129,12 @@ class CellBasis:
         return np.asarray(whole - lower)
 
     @cached_property
+    def nodal_density(self) -> Densities:
+        return Densities(self.space)
+
+    @property
     def density_space(self) -> FunctionSpace:
-        """The space that holds |u|² exactly."""
-        return spaces.dg_space(self.space.mesh(), 2 * self.space.ufl_element().degree())
-
-    @cached_property
-    def _density_table(self) -> Array:
-        return spaces.tabulate(self.space, spaces.reference_nodes(self.density_space))
-
-    def nodal_density(self, values: Array) -> Array:
-        """|u|² at the nodes of ``density_space``, from nodal values (nodes, 2, samples)."""
-        table, count = self._density_table, values.shape[-1]
-        cells = values.reshape(-1, table.shape[1], 2, count)
-        density = (table @ cells[:, :, 0]) ** 2 + (table @ cells[:, :, 1]) ** 2
-        return np.asarray(density).reshape(-1, count)
+        return self.nodal_density.space
 
     @cached_property
     def lower_degrees(self) -> Array:

@@ -19,6 +19,7 @@ from ..mesh.quadrature import Quadrature
 from ..support.types import Array
 from .basis import CellBasis
 from .kernels import CellKernels
+from .laws import DensityLaw, LawKernels
 
 
 def _gauss_rule(count: int) -> tuple[Array, Array]:
@@ -84,34 +85,40 @@ class BoxBasis(CellBasis):
         return by_cell.reshape(self.cells * rows**self._dimension, count)
 
     def project(self, values: Array) -> Array:
-        weighted = np.sqrt(self.weights)[:, None] * values
+        weighted = self._roots * values
         return weighted if self.is_pointwise else self._along_each_axis(self.line.T, weighted)
 
+    def weighted_values(self, coefficients: Array) -> Array:
+        """The values at the points, times the roots of their weights."""
+        return coefficients if self.is_pointwise else self._along_each_axis(self.line, coefficients)
+
     def at_points(self, coefficients: Array) -> Array:
-        if not self.is_pointwise:
-            coefficients = self._along_each_axis(self.line, coefficients)
-        return coefficients / np.sqrt(self.weights)[:, None]
+        return self.weighted_values(coefficients) / self._roots
+
+    def multiplied(self, values: Array, u: Array) -> Array:
+        if self.is_pointwise:
+            return np.asarray(values.reshape(-1, *[1] * (u.ndim - 1)) * u)
+        return super().multiplied(values, u)
 
     def in_top_degree(self, coefficients: Array) -> Array:
         squares = np.square(self._along_each_axis(self.modes.T, coefficients)).sum(axis=1)
         degrees = np.indices([self.side] * self._dimension).max(axis=0).ravel()
         return squares.reshape(self.cells, self.block) @ (degrees == self.side - 1)
 
-    @cached_property
-    def _density_line(self) -> Array:
-        return self.line_at(_gauss_rule(2 * self.side - 1)[0]) * np.sqrt(self._node_weights)
-
-    def nodal_density(self, values: Array) -> Array:
-        cells, count = len(values) // self.block, values.shape[-1]
-        density = np.empty((cells * len(self._density_line) ** self._dimension, count))
-        self.kernels(count).densities(
-            cells, self._density_line, np.ascontiguousarray(values), density
-        )
-        return density
-
 
 class BoxKernels(CellKernels):
     basis: BoxBasis
+
+    def primitive(self, law: DensityLaw, u: Array) -> Array:
+        """The values at the points come axis by axis, far sooner than from a cell's table."""
+        basis = self.basis
+        if basis.is_pointwise:
+            return super().primitive(law, u)
+        kernels = self.kept(
+            BoxKernels, law.code.text, partial(LawKernels, basis, self.lanes, law, True)
+        )
+        values = basis.weighted_values(u.reshape(len(u), 2 * self.lanes))
+        return kernels.taking(law).primitive(np.ascontiguousarray(values))
 
     def peaks(self, u: Array) -> Array:
         basis, most = self.basis, np.zeros(self.lanes)

@@ -72,6 +72,10 @@ class CellKernels:
             self._laws[text] = LawKernels(self.basis, self.lanes, law)
         return self._laws[text].taking(law)
 
+    def primitive(self, law: DensityLaw, u: Array) -> Array:
+        """This rank's share of ∫F(|u|²), where F' is the law and F(0) = 0."""
+        return self.for_law(law).primitive(u)
+
     @cached_property
     def _kicks(self) -> tuple[Kernels, np.ndarray]:
         return self._compiled("kicks.c"), np.zeros((self._groups, self.lanes), dtype=bool)

@@ -62,10 +62,15 @@ def stride_of(matrices: Array) -> int:
 
 
 class LawKernels:
-    def __init__(self, basis: CellBasis, lanes: int, law: DensityLaw) -> None:
+    """With ``by_points``, its batches hold a value for each quadrature point, as nodes would."""
+
+    def __init__(
+        self, basis: CellBasis, lanes: int, law: DensityLaw, by_points: bool = False
+    ) -> None:
         self._basis, self._lanes, code = basis, lanes, law.code
-        groups, block, points = basis.groups
-        self._table = groups, basis.table, stride_of(basis.table), 1 / basis.weights
+        groups, block, points = (len(basis.weights), 1, 1) if by_points else basis.groups
+        table, self._shape = np.ones((1, 1, 1)) if by_points else basis.table, (groups, points)
+        self._table = groups, table, stride_of(table), 1 / basis.weights
         macros = {"NB": block, "NQ": points, "NF": len(law.leaves)}
         macros["HAS_PRIMITIVE"] = int(code.has_primitive)
         self._kernels = Kernels("laws.c", basis.comm, lanes, code.text, "double", **macros)
@@ -77,7 +82,7 @@ class LawKernels:
         if law is not self._law:
             basis, fields = self._basis, law.fields
             if fields is not None:
-                weights = basis.weights.reshape(*basis.groups[::2], 1)
+                weights = basis.weights.reshape(*self._shape, 1)
                 fields = fields.reshape(*weights.shape[:2], fields.shape[1])
                 means = (weights * fields).sum(axis=1) / weights.sum(axis=1)
                 fields = np.concatenate([fields, means[:, None]], axis=1)

@@ -168,7 +168,7 @@ class DensityTurn(Multiplier):
         return self.slope == 0
 
     def energy(self, cells: CellKernels, u: Array) -> Array:
-        energy = cells.for_law(self.law).primitive(u)
+        energy = cells.primitive(self.law, u)
         if self.responses:
             density = cells.densities(u)
             energy += cells.basis.weights @ (density * self.far_potential(cells, density)) / 2

@@ -17,9 +17,7 @@ class Grid(NamedTuple):
 
     @classmethod
     def over(cls, mesh: Mesh, counts: Sequence[int]) -> "Grid":
-        periodic = [bool(shifts.any()) for shifts in geometry.seam_shifts(mesh).T]
-        ends = zip(*geometry.bounding_box(mesh), counts, periodic)
-        return cls([np.linspace(a, b, n, endpoint=not wraps) for a, b, n, wraps in ends], periodic)
+        return Extent.of(mesh).grid(counts)
 
     @property
     def spacings(self) -> Array:
@@ -35,3 +33,22 @@ class Grid(NamedTuple):
         if self.periodic[axis]:
             return np.pad(values, widths, "wrap")
         return np.pad(values, widths, constant_values=beyond)
+
+
+class Extent(NamedTuple):
+    """The two ends of each axis of a mesh, and whether they are joined."""
+
+    lower: Array
+    upper: Array
+    periodic: list[bool]
+
+    @classmethod
+    def of(cls, mesh: Mesh) -> "Extent":
+        periodic = [bool(shifts.any()) for shifts in geometry.seam_shifts(mesh).T]
+        return cls(*geometry.bounding_box(mesh), periodic)
+
+    def grid(self, counts: Sequence[int]) -> Grid:
+        ends = zip(self.lower, self.upper, counts, self.periodic)
+        return Grid(
+            [np.linspace(a, b, n, endpoint=not wraps) for a, b, n, wraps in ends], self.periodic
+        )

@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from contextlib import suppress
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import firedrake as fd
 import numpy as np
@@ -11,17 +13,18 @@ from numpy.typing import ArrayLike
 from ufl.classes import ComplexValue
 
 from ..expressions.complex_data import has_parts, split_complex
-from ..expressions.data import terminals, with_all_its_constants
+from ..expressions.data import Watch, terminals, with_all_its_constants
 from ..mesh import spaces
-from ..mesh.box import NotABox, box_without_conditions
+from ..mesh.box import Box, NotABox, box_without_conditions
 from ..mesh.locate import values_at
 from ..mesh.plain_boxes import for_each_axis
 from ..support.agreement import collective
 from ..support.arguments import whole_number
-from ..support.firedrake_types import Expr, Function
+from ..support.firedrake_types import Expr, Function, Mesh
 from ..support.limits import check_free_memory, highest_degree
+from ..support.parallel import anywhere
 from ..support.types import Array, Comm
-from .grid import Grid
+from .grid import Extent
 from .on_boxes import values_on_a_box
 
 
@@ -56,12 +59,32 @@ def _interpolated(formula: Expr) -> list[Function]:
     return [fd.Function(space).interpolate(with_all_its_constants(part)) for part in parts]
 
 
+class _Shape(NamedTuple):
+    """What a grid needs to know of a mesh. To find that takes longer than a small grid's values."""
+
+    box: Box | None
+    extent: Extent
+    coordinates: Watch
+
+
+_SHAPES = WeakKeyDictionary[Mesh, _Shape]()
+
+
+def _shape_of(mesh: Mesh) -> _Shape:
+    known = _SHAPES.get(mesh)
+    if known is None or anywhere(mesh.comm, known.coordinates.changed()):
+        box = None
+        with suppress(NotABox):
+            box = box_without_conditions(mesh)
+        known = _SHAPES[mesh] = _Shape(box, Extent.of(mesh), Watch([mesh.coordinates]))
+    return known
+
+
 def values_on(parts: Sequence[Function], axes: Sequence[ArrayLike]) -> np.ndarray:
     """The values on the product of some points along each axis. They are complex for two parts."""
     points = [np.atleast_1d(np.asarray(axis, float)) for axis in axes]
-    try:
-        box = box_without_conditions(parts[0].function_space().mesh())
-    except NotABox:
+    box = _shape_of(parts[0].function_space().mesh()).box
+    if box is None:
         grid = np.stack(np.meshgrid(*points, indexing="ij"), axis=-1)
         found = values_at(parts, grid.reshape(-1, len(axes)))
         values = [each.reshape(grid.shape[:-1]) for each in found.T]
@@ -103,5 +126,5 @@ def on_grid(field: object, shape: int | Sequence[int]) -> tuple[list[Array], np.
     counts = [whole_number("shape", count, 2) for count in counts]
     need = 8 * math.prod(counts) * (4 + 2 * len(counts))  # two copies of the points and the values
     check_free_memory(mesh.comm, need, f"A grid of the shape {tuple(counts)}", "use fewer points")
-    axes = Grid.over(mesh, counts).axes
+    axes = _shape_of(mesh).extent.grid(counts).axes
     return axes, values_on(parts, axes)

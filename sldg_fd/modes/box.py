@@ -26,7 +26,7 @@ class BoxModes:
     def __init__(
         self, axes: Sequence[AxisModes], slabs: Slabs, kept: np.ndarray | None = None
     ) -> None:
-        self._slabs, self._is_real = slabs, all(axis.is_real for axis in axes)
+        self._axes, self._slabs = axes, slabs
         self._transform = cache(partial(Transform, axes, slabs))
         self._of_a_batch = cache(partial(_OfABatch, self._transform, slabs))
         lines = own_lines(axes, slabs)
@@ -39,6 +39,11 @@ class BoxModes:
     def share_of(self, of_all: np.ndarray) -> np.ndarray:
         """This rank's part of an array with an index for the modes of each axis."""
         return of_all.ravel()[self._own]
+
+    def exponential(self, factor: complex) -> np.ndarray:
+        """exp(factor × ``values``), at the cost of a product for each mode."""
+        parts = [np.exp(factor * axis.values.ravel()) for axis in self._axes]
+        return self.share_of(reduce(np.multiply.outer, parts))
 
     def amplitudes(self, u: Array) -> np.ndarray:
         """Those of a batch, as (modes, lanes)."""
@@ -72,7 +77,7 @@ class BoxModes:
 
     def filtered(self, factors: np.ndarray, columns: Array) -> Array:
         """The same for real columns (nodes, n), and for factors that keep those real."""
-        kind = float if self._is_real else complex
+        kind = float if all(axis.is_real for axis in self._axes) else complex
         transform = self._transform(columns.shape[1], kind)
         self._slabs.in_order(columns.astype(kind, copy=False), transform.nodes)
         transform.forward()

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import ExitStack
 from typing import Any, TypeAlias
 
 import firedrake as fd
@@ -41,6 +42,7 @@ from ..support.names import place_of
 from ..support.parallel import anywhere, free_garbage, shared_errors
 from ..support.types import Array, Clip, PathLike, Seed, SolverParameters, Tree
 from ..terms import MultiplicativeNoise
+from .changing_potential import ChangingPotential
 from .loop import Run
 
 StageWatcher: TypeAlias = Callable[[Any, Function, Function], None]
@@ -85,6 +87,8 @@ class Stepper:
         self._edits = Watch(function for pair in self._fields for function in pair)
         self._watchers = dict[int, Watcher]()
         self._monitor = Monitor(self._run.integrator, dt, self._meter, allowance)
+        distinct = dict.fromkeys(discrete.components)
+        self._potentials = [ChangingPotential(component, dt) for component in distinct]
         self._has_warned = False
         self._draws: Draws | None
         self._path: Path
@@ -152,7 +156,10 @@ class Stepper:
         if values is not None:
             draws = {**draws, MultiplicativeNoise.keyword: values}
         self._take_edits()
-        new, _ = self._run.advance(self._state, draws, [self._track], watchers=self._watchers)
+        with ExitStack() as held:
+            for potential in self._potentials:
+                held.enter_context(potential.during_a_step())
+            new, _ = self._run.advance(self._state, draws, [self._track], watchers=self._watchers)
         self._publish(new)
         self._draws = draws
         seen = self._track.take()

@@ -74,11 +74,14 @@ class ModeDrift:
 
     def _factors_of(self, spans: Sequence[Span]) -> tuple[np.ndarray, complex]:
         """All fast modes get one turn. The slow ones get that too, and then what they lack."""
+        modes = self._slow_modes
+        if all(span.top == math.inf for span in spans):  # the axes' turns multiply, and are few
+            length = self._space.sign * sum(span.length for span in spans)
+            return (modes.kept * modes.exponential(1j * length))[:, None], 0
 
         def turns(energies: Array) -> np.ndarray:
             return np.exp(1j * sum(self._angles(energies, span) for span in spans))
 
-        modes = self._slow_modes
         shared = 0 if self._ceiling == math.inf else complex(turns(np.array(self._ceiling)))
         return (modes.kept * turns(modes.values) - shared)[:, None], shared
 

@@ -7,7 +7,7 @@ from typing import Any, TypeVar, cast
 
 from ..expressions.data import Tracked
 from ..flows.base import Effect, LocalFlow
-from ..flows.turns import Turn, potential_of
+from ..flows.turns import StillTurn, Turn, potential_of
 from ..mesh.quadrature import Quadrature
 from ..noise.base import Synthesis
 from ..support.types import Array
@@ -51,7 +51,10 @@ class Coefficients:
         self._clock, self._values = clock, list[object]()
         self._by_kind = dict[type, tuple[list[Effect], list[Effect]]]()
         #: What the last call gave.
-        self.latest = Effects()
+        self.latest = self._plain = Effects()
+        self._behind_latest = list[object]()
+        #: If it is set, the potential is given as this one, plus a part that moves.
+        self.standing: StillTurn | None = None
         #: It grows whenever an effect is new, but for a potential's part that moves.
         self.revision = 0
         self()
@@ -66,7 +69,11 @@ class Coefficients:
                 if kind not in self._by_kind or not are_same(parts, self._by_kind[kind][0]):
                     self._by_kind[kind] = parts, _joined(parts)
                     self.revision += kind is not Turn
-            self.latest = plain = Effects(e for _, joined in self._by_kind.values() for e in joined)
+            self._plain = Effects(e for _, joined in self._by_kind.values() for e in joined)
+        still = self.standing or self._plain.the(StillTurn)
+        if not are_same([self._plain, still], self._behind_latest):
+            self._behind_latest = [self._plain, still]
+            self.latest = plain = _with_standing(self._plain, still)
             if any(effect.among for effect in plain):
                 self.latest = Effects(
                     f for e in plain for f in (e.among(plain) if e.among else [e])
@@ -83,6 +90,15 @@ class Coefficients:
                 if effect.needs_axes:
                     remedy = 'As it is given, it needs scheme="tensor", which takes boxes.'
                 raise ValueError(f"{who} cannot apply the term {term.keyword}. {remedy}")
+
+
+def _with_standing(effects: Effects, standing: StillTurn | None) -> Effects:
+    still, turn = effects.the(StillTurn), effects.the(Turn)
+    if still is None or standing is None or still is standing:
+        return effects
+    change = Turn(still.values - standing.values)
+    others = [effect for effect in effects if effect is not still and effect is not turn]
+    return Effects([*others, standing, change if turn is None else turn.joined(change)])
 
 
 def _evaluator(term: Term, quadrature: Quadrature) -> Callable[[], Values]:

@@ -61,7 +61,7 @@ class DensityIntegrals(NamedTuple):
 
     def primitive(self, law: DensityLaw) -> Array:
         """∫F(|u|²), where F' is the law and F(0) = 0."""
-        return self.cells.for_law(law).primitive(self.u)
+        return self.cells.primitive(law, self.u)
 
 
 class Probe(Protocol):

@@ -62,7 +62,7 @@ def obstacle(side, **resolutions):
         return np.exp(-(x**2 + y**2) / 8)
 
     title = f"2D: a gas of {side}² healing lengths passes an obstacle"
-    return Path(title, 2, side, 8.0, initial, potential, 1.0, **resolutions)
+    return Path(title, 2, side, 24.0, initial, potential, 1.0, **resolutions)
 
 
 def cloud(strength, side, **resolutions):
@@ -178,7 +178,10 @@ class Ours:
 
     def run(self, path, steps):
         """A whole call, with the monitor, the energy and the fields at both ends."""
-        problem, scheme = problem_of(path, self.cells, self.degree), sl.Tensor(self.cap, order=self.order)
+        problem, scheme = (
+            problem_of(path, self.cells, self.degree),
+            sl.Tensor(self.cap, order=self.order),
+        )
         options = {"t_end": path.t_end, "steps": steps, "record_every": steps, "scheme": scheme}
         return partial(sl.run_ensemble, problem, samples=1, seed=0, **options)
 

@@ -5,13 +5,13 @@ from __future__ import annotations
 import tempfile
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import chain
 from operator import itemgetter
 from pathlib import Path
 
 import numpy as np
 from mpi4py import MPI
 
+from ...cells.densities import Densities
 from ...expressions.data import computed
 from ...mesh import spaces
 from ...mesh.node_order import NodeTransfer, SharedOrder, node_keys
@@ -22,7 +22,7 @@ from ...storage.spread import NodeReader, spread_keys
 from ...support.firedrake_types import Function, FunctionSpace, Mesh
 from ...support.parallel import same_ranks, shared_errors, total
 from ...support.types import Comm, Indices, PathLike, Tree
-from .sums import FieldSums, field_names, space_of
+from .sums import FieldSums, field_names, fields_of, space_of
 
 _STATISTICS = ("mean", "variance")
 
@@ -105,14 +105,12 @@ class Fields:
         headers, spreads = stored_batches("final_states", self.final_states, lambda name: order)
         if spreads:
             spreads["node_keys/solution"] = spread_keys(order)
-        names = field_names(self.components)
-        functions = (
-            [self._as_held(name, s, slot) for name in names for s in _STATISTICS]
-            for slot in range(self.slots)
-        )
-        size = 16 * self.slots * sum(self.spaces[space_of(name)].dim() for name in names)
         tree = tree | {"final_states": headers, "ahead": self.ahead}
         tree |= {"components": self.components} if self.components else {}
+        tree["holds_only_waves"] = all(each.count == 1 for each in self.moments.values())
+        held = _held_in(tree)
+        functions = ([self._as_held(*each, slot) for each in held] for slot in range(self.slots))
+        size = 8 * self.slots * sum(self.spaces[space_of(name)].dim() for name, _ in held)
         write_result(path, tree, self.mesh, None if across.rank else functions, size, spreads, comm)
 
     def moved_to(self, others: dict[str, FunctionSpace]) -> Fields:
@@ -132,21 +130,35 @@ class Fields:
         return Fields(others, moments, states, self.ahead)
 
 
+def _held_in(tree: Tree) -> list[tuple[str, str]]:
+    """The fields and statistics in a file. Of one sample, the wave alone says all."""
+    names = field_names(tree.get("components", 0))
+    if tree.get("holds_only_waves"):
+        return [(name, "mean") for name in names if space_of(name) == "solution"]
+    return [(name, statistic) for name in names for statistic in _STATISTICS]
+
+
 def read_fields(path: PathLike, comm: Comm, across: Comm) -> tuple[Tree, Fields]:
     """A result file's tree, and its fields on the stored mesh."""
 
-    def pairs(tree: Tree) -> dict[str, list[str]]:
-        names = field_names(tree.get("components", 0))
-        return {name: [f"{statistic}_{name}" for statistic in _STATISTICS] for name in names}
+    def labels(tree: Tree) -> list[str]:
+        return [f"{statistic}_{name}" for name, statistic in _held_in(tree)]
 
-    tree, functions = read_result(path, lambda tree: chain(*pairs(tree).values()), comm)
-    moments, found, states = FieldSums(), {}, []
-    for name, pair in pairs(tree).items():
-        for slot, both in enumerate(zip(*(functions[n] for n in pair))):
-            mean, variance = (spaces.nodal_values(function).ravel() for function in both)
+    tree, functions = read_result(path, labels, comm)
+    components, moments, states = tree.get("components", 0), FieldSums(), []
+    names = field_names(components)
+    space = functions[f"mean_{names[bool(components)]}"][0].function_space()
+    density = Densities(space)
+    for slot in range(len(tree["field_times"])):
+        values = [spaces.nodal_values(functions[label][slot]).ravel() for label in labels(tree)]
+        if tree.get("holds_only_waves"):
+            fields = fields_of(np.transpose(values)[..., None], density, components)
+            own = [Moments(1, each.ravel(), np.zeros(len(each))) for each in fields]
+        else:
             count = tree["samples"] + int((tree["ahead"][:, 2] > slot).sum())
-            moments[name, slot] = Moments.from_variance(count, mean, variance)
-        found[space_of(name)] = functions[pair[0]][0].function_space()
+            own = [Moments.from_variance(count, *pair) for pair in zip(values[::2], values[1::2])]
+        moments |= {(name, slot): each for name, each in zip(names, own)}
+    found = {"solution": space, "density": density.space}
     if tree["final_states"]:
         with shared_errors(across):
             read = NodeReader(path, tree["node_keys"]["solution"], found["solution"])

@@ -5,6 +5,7 @@ from typing import TypeAlias
 
 import numpy as np
 
+from ...cells.densities import Densities
 from ...mesh.node_order import SharedOrder
 from ...run.paused import PausedBatch
 from ...statistics.moments import Moments
@@ -19,6 +20,14 @@ def field_names(components: int) -> list[str]:
     """Without a system, ``components`` is 0. A system has the total density, and each one's own."""
     own = ["real", "imag", "density"]
     return ["density", *(f"{n}_{i}" for i in range(components) for n in own)] if components else own
+
+
+def fields_of(waves: Array, density: Densities, components: int) -> list[Array]:
+    """Those of ``field_names``, from nodal values (nodes, parts of all components, samples)."""
+    fields = []
+    for own in np.split(waves, components or 1, axis=1):
+        fields += [own[:, 0], own[:, 1], density(own)]
+    return [np.sum(fields[2::3], axis=0), *fields] if components else fields
 
 
 def space_of(name: str) -> str:

@@ -8,7 +8,8 @@ from ...run.paused import PausedBatch
 from ...statistics.moments import Moments
 from ...statistics.samples import SampleSet
 from ...support.pieces import pieces
-from ..fields.sums import FieldSums, field_names, space_of
+from ...support.types import Array
+from ..fields.sums import FieldSums, field_names, fields_of, space_of
 from ..finished import FinishedSamples
 from ..schedule import Schedule
 
@@ -34,18 +35,21 @@ def field_sums_of(batch: PausedBatch, basis: CellBasis, components: int) -> Fiel
     density_nodes = spaces.cell_nodes(basis.density_space).shape[1]
     for slot, values in enumerate(batch.nodal["fields"].swapaxes(0, 1), batch.first_slot):
         widths = [density_nodes if space_of(name) == "density" else block for name in names]
-        found = [np.empty((2, basis.cells, width)) for width in widths]
+        found = [np.zeros((2, basis.cells, width)) for width in widths]
         # A rank without cells takes one empty piece, since the ranks compile together.
         for some in pieces(basis.cells, 2 * block * len(batch.samples)):
-            fields = []
-            for own in np.split(values[block * some.start : block * some.stop], components or 1, 1):
-                fields += [own[:, 0], own[:, 1], basis.nodal_density(own)]
-            for out, field in zip(
-                found, [np.sum(fields[2::3], axis=0), *fields] if components else fields
-            ):
-                moments = Moments.of(field)
-                for rows, statistic in zip(out, (moments.mean, moments.m2)):
+            waves = values[block * some.start : block * some.stop]
+            for out, field in zip(found, fields_of(waves, basis.nodal_density, components)):
+                for rows, statistic in zip(out, _mean_and_any_spread(field)):
                     rows[some] = statistic.reshape(-1, rows.shape[1])
         for name, out in zip(names, found):
             sums[name, slot] = Moments(len(batch.samples), out[0].ravel(), out[1].ravel())
     return sums
+
+
+def _mean_and_any_spread(field: Array) -> list[Array]:
+    """One sample has no spread, and zeros that are never written take no memory."""
+    if field.shape[-1] == 1:
+        return [field]
+    moments = Moments.of(field)
+    return [moments.mean, moments.m2]
