@@ -5,7 +5,7 @@
 #include <immintrin.h>
 #endif
 
-typedef uint64_t full_words __attribute__((vector_size(8 * WIDTH), aligned(8)));
+typedef uint64_t full_words __attribute__((vector_size(8 * FULL), aligned(8)));
 
 #if LANES == 1
 typedef uint64_t words;
@@ -112,7 +112,7 @@ INLINE lanes lane_tanh(lanes x) {
 /* Several registers of angles go through each stage together, so that their long chains of operations
    overlap. A single path fills them with the angles of successive nodes. */
 #define REGISTERS 4
-#define ANGLES (REGISTERS * WIDTH / LANES)
+#define ANGLES (REGISTERS * FULL / LANES)
 #define EACH_ANGLE UNROLL for (int a = 0; a < count; a++)
 
 /* The cosine and sine of some registers of angles whose squares are below 0.8. */
@@ -137,7 +137,7 @@ INLINE void small_turn(lanes angle, lanes *cosine, lanes *sine) {
 /* The same for the first so many of ANGLES angles of any size. One beyond 1e13 has lost its digits, and
    counts as 0. */
 INLINE void any_turns(int angles, const lanes *given, lanes *cosines, lanes *sines) {
-    const int count = (angles * LANES + WIDTH - 1) / WIDTH;
+    const int count = (angles * LANES + FULL - 1) / FULL;
     const full *const angle = (const full *)given;
     full *const cosine = (full *)cosines, *const sine = (full *)sines, shifted[REGISTERS], rest[REGISTERS];
     EACH_ANGLE {

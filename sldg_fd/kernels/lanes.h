@@ -3,16 +3,16 @@
 #include <stdint.h>
 
 #if defined(__AVX512F__)
-#define WIDTH 8
+#define FULL 8
 #elif defined(__AVX__)
-#define WIDTH 4
+#define FULL 4
 #else
-#define WIDTH 2
+#define FULL 2
 #endif
-typedef double full __attribute__((vector_size(8 * WIDTH), aligned(8)));
+typedef double full __attribute__((vector_size(8 * FULL), aligned(8)));
 
 #if WIDE
-#define LANES WIDTH
+#define LANES FULL
 typedef full lanes;
 #else
 #define LANES 1

@@ -108,8 +108,9 @@ void add_products(long B, long width, long lines, long n, const int32_t *table, 
 void gather(long B, long count, const int32_t *rows, double *x, double *u);
 void scatter(long B, long count, const int32_t *rows, const double *x, double a, double b,
     double *u, double *out);
+void scale(long B, long count, long width, const double *factors, double *x);
 void block_products(long B, long count, long blocks, long rows, long columns, long height,
-    const double *matrices, const double *x, double *y);
+    long width, const double *matrices, const double *x, double *y);
 
 /* mixtures.c */
 /* Either may be missing. */

@@ -11,7 +11,7 @@ from ..support.types import Array, Sparse
 from .passes import Blocks
 
 #: Up to so many nodes, one dense product is quicker than an FFT and the blocks.
-_MOST_DENSE = 64
+_MOST_DENSE = 40
 #: Beside the kinetic energy of the shortest waves.
 _INFINITE_WALL = 1e6
 

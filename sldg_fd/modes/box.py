@@ -45,9 +45,13 @@ class BoxModes:
         parts = [np.exp(factor * axis.values.ravel()) for axis in self._axes]
         return self.share_of(reduce(np.multiply.outer, parts))
 
-    def amplitudes(self, u: Array) -> np.ndarray:
-        """Those of a batch, as (modes, lanes)."""
-        return self._of_a_batch(u.shape[-1]).forward(u).copy()
+    def amplitudes(self, u: Array, factors: np.ndarray | None = None) -> np.ndarray:
+        """Those of a batch, as (modes, lanes), times any complex factors."""
+        way = self._of_a_batch(u.shape[-1])
+        amplitudes = way.forward(u)
+        if factors is not None:
+            way.scale(factors)
+        return amplitudes.copy()
 
     def batch(self, amplitudes: np.ndarray) -> Array:
         """The batch with those amplitudes."""
@@ -64,13 +68,16 @@ class BoxModes:
         rest: complex = 0,
         added: Sequence[np.ndarray] = (),
     ) -> None:
-        """Multiply the amplitudes of a batch by ``factors``, (modes, 1) or (modes, lanes).
+        """Multiply the amplitudes of a batch by complex ``factors``, which may differ by lane.
 
         It adds any further amplitudes, and ``rest`` times u. ``out`` may be u.
         """
         way = self._of_a_batch(u.shape[-1])
         amplitudes = way.forward(u)
-        amplitudes *= factors
+        if factors.ndim == 1:
+            way.scale(factors)
+        else:
+            amplitudes *= factors
         for each in added:
             amplitudes += each
         way.backward(rest, u if rest else None, out)
@@ -89,11 +96,11 @@ class BoxModes:
         self, *functions: Callable[[Array], Array], rest: float = 0.0
     ) -> Callable[..., Array]:
         """As in ``Spectral``. What the modes leave out of the first batch is multiplied by rest."""
-        first, *others = (function(self.values) for function in functions)
-        first, *others = ((self.kept * each)[:, None] for each in (first - rest, *others))
+        first, *others = (function(self.values) + 0j for function in functions)
+        first, *others = (self.kept * each for each in (first - rest, *others))
 
         def apply(u: Array, *batches: Array) -> Array:
-            added = [f * self._of_a_batch(v.shape[-1]).forward(v) for f, v in zip(others, batches)]
+            added = [self.amplitudes(batch, factors) for factors, batch in zip(others, batches)]
             out = aligned_empty(*u.shape)
             self.multiply(first, np.ascontiguousarray(u), out, rest, added)
             return out
@@ -110,6 +117,7 @@ class _OfABatch:
     def __init__(self, transform: Callable[..., Transform], slabs: Slabs, lanes: int) -> None:
         self._slabs, self._transform = slabs, transform(lanes, complex)
         kernels, count = Kernels("modes.c", slabs.comm, lanes), len(slabs.rows)
+        self._kernels = kernels
         nodes, spare = self._transform.nodes, self._transform.spare
         self._fetched = spare[:count].view(float).reshape(count, 2, lanes)
         self._gather = kernels.bound("gather", count, slabs.rows, nodes)
@@ -123,6 +131,10 @@ class _OfABatch:
         self._gather(self._slabs.fetched(np.ascontiguousarray(u), self._fetched))
         self._transform.forward()
         return self._transform.amplitudes
+
+    def scale(self, factors: np.ndarray) -> None:
+        amplitudes = self._transform.amplitudes
+        self._kernels.scale(*amplitudes.shape, factors, amplitudes)
 
     def backward(self, rest: complex, u: Array | None, out: Array) -> None:
         self._transform.backward()

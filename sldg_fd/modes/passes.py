@@ -37,8 +37,8 @@ class Blocks:
 
     def product(self, x: np.ndarray, out: np.ndarray, kernels: Kernels) -> Pass:
         (count, rows, columns), (before, _, after) = self._blocks.shape, x.shape
-        if after == 1 and count > 1:
-            sizes = before * count, count, rows, columns, self._by_columns.shape[2]
+        if count > 1 and after not in (2, 3):
+            sizes = before * count, count, rows, columns, self._by_columns.shape[2], after
             return kernels.bound("block_products", *sizes, self._by_columns, x, out)
         if after == 1 and before > 1:
             return partial(np.matmul, x[..., 0], self._blocks[0].T.astype(x.dtype), out[..., 0])

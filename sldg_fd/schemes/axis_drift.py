@@ -52,7 +52,7 @@ class AxisFlow:
         if self.is_exact:
             modes, size = BoxModes([self.modes], self._lines), abs(length)
             phases = math.copysign(1, length) * np.minimum(size * modes.values, size * origin + top)
-            turns = np.exp(1j * self._sign * phases)[:, None]
+            turns = np.exp(1j * self._sign * phases)
             return self._gauged(partial(modes.multiply, turns), lanes)
         if top == math.inf:
             return self._gauged(self._reflections(length, lanes, pade_roots(PADE_DEGREE)), lanes)

@@ -77,13 +77,13 @@ class ModeDrift:
         modes = self._slow_modes
         if all(span.top == math.inf for span in spans):  # the axes' turns multiply, and are few
             length = self._space.sign * sum(span.length for span in spans)
-            return (modes.kept * modes.exponential(1j * length))[:, None], 0
+            return modes.kept * modes.exponential(1j * length), 0
 
         def turns(energies: Array) -> np.ndarray:
             return np.exp(1j * sum(self._angles(energies, span) for span in spans))
 
         shared = 0 if self._ceiling == math.inf else complex(turns(np.array(self._ceiling)))
-        return (modes.kept * turns(modes.values) - shared)[:, None], shared
+        return modes.kept * turns(modes.values) - shared, shared
 
     def responses(self, spans: Sequence[Span], lines: Array) -> Array:
         """What a source adds in each of some drifts: (unknowns, 2, drifts).
