@@ -6,6 +6,7 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+from firedrake.petsc import PETSc
 
 from ..support.agreement import collective
 from ..support.arguments import check_magnitude, real_array, whole_number
@@ -13,9 +14,11 @@ from ..support.firedrake_types import Mesh
 from ..support.limits import check_free_memory, check_indices
 from ..support.parallel import on_root
 from ..support.types import Comm
+from .slabs import even_bounds
 
 #: By dimension: the entries of PETSc's graph of the mesh, and the least bytes that were measured.
 _FOR_EACH_CELL = {1: (2, 280), 2: (8, 630), 3: (24, 1400)}
+_FEWEST_LAYERS = 2
 
 
 @collective(lambda arguments: arguments["comm"])
@@ -56,19 +59,31 @@ def box(
         raise ValueError("A periodic axis needs at least 3 cells; raise cells.")
     on_root(comm, lambda: _check_size(counts))
     sizes = *counts, *np.diff(corners).ravel().tolist()
+    spread: dict[str, Any] = {"comm": comm, "distribution_parameters": _in_slabs(counts, comm)}
     if len(corners) == 1:
         mesh = (fd.PeriodicIntervalMesh if joined[0] else fd.IntervalMesh)(*sizes, comm=comm)
     elif len(corners) == 2 and any(joined):
         direction = "both" if all(joined) else "xy"[joined.index(True)]
-        mesh = fd.PeriodicRectangleMesh(*sizes, direction, quadrilateral=True, comm=comm)
+        mesh = fd.PeriodicRectangleMesh(*sizes, direction, quadrilateral=True, **spread)
     elif len(corners) == 2:
-        mesh = fd.RectangleMesh(*sizes, quadrilateral=True, comm=comm)
+        mesh = fd.RectangleMesh(*sizes, quadrilateral=True, **spread)
     elif any(joined):
-        mesh = fd.PeriodicBoxMesh(*sizes, tuple(map(bool, joined)), hexahedral=True, comm=comm)
+        mesh = fd.PeriodicBoxMesh(*sizes, tuple(map(bool, joined)), hexahedral=True, **spread)
     else:
-        mesh = fd.BoxMesh(*sizes, hexahedral=True, comm=comm)
+        mesh = fd.BoxMesh(*sizes, hexahedral=True, **spread)
     mesh.coordinates.dat.data_with_halos[...] += corners[:, 0]
     return mesh
+
+
+def _in_slabs(counts: Sequence[int], comm: Comm) -> dict[str, object]:
+    """Give each rank whole layers of cells across the last axis, as the box's transforms need.
+
+    PETSc numbers the cells layer by layer. Thin slabs would be uneven, and nearly all halo.
+    """
+    if comm.size == 1 or counts[-1] < _FEWEST_LAYERS * comm.size:
+        return {}
+    sizes = np.diff(even_bounds(counts[-1], comm)) * math.prod(counts[:-1]) * (comm.rank == 0)
+    return {"partition": (sizes.astype(PETSc.IntType), np.arange(sizes.sum(), dtype=PETSc.IntType))}
 
 
 def _check_size(counts: Sequence[int]) -> None:

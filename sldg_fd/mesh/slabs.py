@@ -12,6 +12,7 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from ..support.halo import row_type
+from ..support.parallel import anywhere
 from ..support.types import Array, Comm, Indices, Sparse
 
 
@@ -27,7 +28,14 @@ class Slabs:
         self.comm = comm
         #: The number of nodes that this rank owns.
         self.nodes = len(positions[0])
-        bounds = even_bounds(shape[-1], comm)
+        # Ranks that own whole slabs already keep those.
+        bounds = np.cumsum([0, *comm.allgather(self.nodes)]) * shape[-1] // math.prod(shape)
+        first, last = bounds[comm.rank : comm.rank + 2]
+        is_outside = (positions[-1] < first) | (positions[-1] >= last)
+        #: Whether nodes must travel between the ranks that own them and those that have their slab.
+        self.moves_nodes = anywhere(comm, is_outside.any())
+        if self.moves_nodes:
+            bounds = even_bounds(shape[-1], comm)
         #: Of each rank's slab.
         self.widths = np.diff(bounds)
         self.shape = *shape[:-1], int(self.widths[comm.rank])
@@ -36,7 +44,7 @@ class Slabs:
         places = line * self.widths[owners] + positions[-1] - bounds[owners]
         #: For each place in the slab, its row in what ``fetched`` gives.
         self.rows = np.arange(math.prod(self.shape), dtype=np.int32)
-        if comm.size == 1:
+        if not self.moves_nodes:
             self.rows[places] = self.rows.copy()
         else:
             self._forest = PETSc.SF().create(comm)
@@ -44,8 +52,8 @@ class Slabs:
             self._forest.setGraph(len(self.rows), None, remote.ravel())
 
     def fetched(self, x: np.ndarray, room: np.ndarray | None = None) -> np.ndarray:
-        """The rows of this rank's slab, perhaps in ``room``. On one rank that is x itself."""
-        if self.comm.size == 1:
+        """The rows of this rank's slab, perhaps in ``room``. If none moves, that is x itself."""
+        if not self.moves_nodes:
             return x
         found = np.empty((len(self.rows), *x.shape[1:]), x.dtype) if room is None else room
         arguments = row_type(x), np.ascontiguousarray(x), found, MPI.REPLACE
@@ -54,20 +62,20 @@ class Slabs:
         return found
 
     def send_back(self, rows: np.ndarray, out: np.ndarray) -> None:
-        """The reverse of ``fetched`` on a spread mesh."""
+        """The reverse of ``fetched`` where nodes move."""
         arguments = row_type(out), rows, out, MPI.REPLACE
         self._forest.bcastBegin(*arguments)
         self._forest.bcastEnd(*arguments)
 
     def in_order(self, x: np.ndarray, room: np.ndarray | None = None) -> np.ndarray:
         """The rows of this rank's slab, in the order of its places."""
-        if self.comm.size > 1:
+        if self.moves_nodes:
             return self.fetched(x, room)
         return x.take(self.rows, axis=0, out=room, mode="clip")  # any other mode makes a copy
 
     def as_owned(self, slab: np.ndarray) -> np.ndarray:
         """The reverse of ``in_order``."""
-        if self.comm.size == 1:
+        if not self.moves_nodes:
             return slab.take(self._places, axis=0, mode="clip")
         out = np.empty((self.nodes, *slab.shape[1:]), slab.dtype)
         self.send_back(np.ascontiguousarray(slab), out)
@@ -85,7 +93,7 @@ class Lines(Slabs):
 
     def __init__(self, positions: list[Indices], shape: list[int], axis: int, comm: Comm) -> None:
         numbers = np.zeros(len(positions[axis]), int)
-        for other in set(range(len(shape))) - {axis}:
+        for other in sorted(set(range(len(shape))) - {axis}, reverse=True):  # slab after slab
             numbers = numbers * shape[other] + positions[other]
         lines = math.prod(shape) // shape[axis]
         super().__init__([positions[axis], numbers], [shape[axis], lines], comm)
@@ -98,7 +106,7 @@ class Lines(Slabs):
 
     def move(self, action: Callable[[Array, Array], None], x: Array, out: Array) -> None:
         """``action(x, out)`` works on fetched rows. Its two arrays may be the same, as may ours."""
-        if self.comm.size == 1:
+        if not self.moves_nodes:
             return action(x, out)
         action(rows := self.fetched(x), rows)
         self.send_back(rows, out)

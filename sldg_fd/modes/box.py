@@ -121,7 +121,7 @@ class _OfABatch:
         nodes, spare = self._transform.nodes, self._transform.spare
         self._fetched = spare[:count].view(float).reshape(count, 2, lanes)
         self._gather = kernels.bound("gather", count, slabs.rows, nodes)
-        self._returned = spare[: slabs.nodes] if slabs.comm.size > 1 else None
+        self._returned = spare[: slabs.nodes] if slabs.moves_nodes else None
         if self._returned is None:
             self._scatter = kernels.bound("scatter", count, slabs.rows, nodes)
         else:
