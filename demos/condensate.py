@@ -28,8 +28,9 @@ displaced = sl.Problem(mesh, 3, exp(-(x**2) / 20), (x - shift) ** 2 / 2, **equat
 ground = sl.ground_state(displaced, charge=atoms)
 thomas_fermi = (3 * coupling * atoms / 2**2.5) ** (2 / 3)
 
-# Half a quantum in each mode, as the truncated Wigner method has it.
-problem = sl.Problem(mesh, 3, ground, x**2 / 2, initial_noise=sl.WhiteNoise(0.5), **equation)
+# The truncated Wigner method: half a quantum in each mode, up to a few chemical potentials.
+vacuum = dict(initial_noise=sl.WhiteNoise(0.5), cutoff=3 * thomas_fermi)
+problem = sl.Problem(mesh, 3, ground, x**2 / 2, **vacuum, **equation)
 result = sl.run_ensemble(
     problem,
     0.005,
@@ -37,7 +38,6 @@ result = sl.run_ensemble(
     args.samples,
     seed=1,
     record_every=20,
-    scheme="splitting",
     observables={"centre": sl.DensityIntegral(x / atoms)},
     field_times=np.arange(0, args.t_end, 0.2),
 )

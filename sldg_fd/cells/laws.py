@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cache, cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -71,7 +71,7 @@ class LawKernels:
         groups, block, points = (len(basis.weights), 1, 1) if by_points else basis.groups
         table, self._shape = np.ones((1, 1, 1)) if by_points else basis.table, (groups, points)
         self._table = groups, table, stride_of(table), 1 / basis.weights
-        macros = {"NB": block, "NQ": points, "NF": len(law.leaves)}
+        macros: dict[str, Any] = {"NB": block, "NQ": points, "NF": len(law.leaves)}
         macros["HAS_PRIMITIVE"] = int(code.has_primitive)
         self._kernels = Kernels("laws.c", basis.comm, lanes, code.text, "double", **macros)
         self._rule = _rule(panels=1 if code.is_smooth else 16)

@@ -1,5 +1,7 @@
 """Small triangles that fill a 2D mesh, and continuous values at their corners, on all ranks."""
 
+from typing import Any
+
 import firedrake as fd
 import numpy as np
 import scipy.sparse as sp
@@ -56,7 +58,7 @@ class Triangulation:
     def _gathered(self, by_cell: np.ndarray) -> np.ndarray:
         return np.concatenate(self._comm.allgather(by_cell))
 
-    def _numbers_in(self, space: FunctionSpace) -> Indices:
+    def _numbers_in(self, space: Any) -> Indices:
         """The nodes of every cell, by the numbers that all ranks share."""
         return self._gathered(space.dof_dset.lgmap.indices[spaces.cell_nodes(space)]).astype(
             np.intp
@@ -99,7 +101,7 @@ class _ContinuousFit:
         self._diagonal = self._summed(np.broadcast_to(self._products.diagonal(), nodes.shape))
 
     def _summed(self, by_cell: Array) -> Array:
-        return np.bincount(self._nodes.ravel(), by_cell.ravel())
+        return np.asarray(np.bincount(self._nodes.ravel(), by_cell.ravel()), float)
 
     def __call__(self, given: Array) -> Array:
         shape = (len(self._diagonal),) * 2

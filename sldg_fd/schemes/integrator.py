@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
@@ -46,7 +47,8 @@ class StatePair(NamedTuple):
     beta: float
 
 
-class _PutOff(NamedTuple):
+@dataclass(frozen=True)
+class _PutOff:
     """The last stage of a step, for each component. The next step may take it with its first."""
 
     stages: Sequence[Stage]

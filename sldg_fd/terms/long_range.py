@@ -223,7 +223,7 @@ def _values(transform: Callable[..., ArrayLike], k: Array) -> Array:
 def _plane_waves(axis: Axis, count: int) -> AxisModes:
     """The plane waves of an axis with so many points in a cell. Their values are their numbers."""
     size = count * axis.cells
-    numbers = np.arange(size) - size // 2
+    numbers: np.ndarray = np.arange(size) - size // 2
     if axis.is_uniform and is_quicker_by_waves(size):
         # A wave over the cells stands for all plane waves that differ by whole turns in a cell.
         numbers = numbers[np.argsort(numbers % axis.cells, kind="stable")].reshape(-1, count)

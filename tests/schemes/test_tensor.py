@@ -72,12 +72,12 @@ def test_the_drift_and_the_observables_are_those_of_the_assembled_forms(box):
 
 
 @pytest.mark.parametrize("periodic", [True, False])
-def test_a_long_axis_takes_pade_solves(periodic):
+def test_a_long_axis_takes_pade_solves_only_between_walls(periodic):
     mesh = box_mesh("interval", 300, periodic=periodic)
     (x,) = fd.SpatialCoordinate(mesh)
     problem = sl.Problem(mesh, 2, fd.sin(3 * x), 1.5, boundary=None if periodic else "dirichlet")
     stepper = advance(sl.TensorStepper(problem, 0.1), 10)
-    assert "Padé" in stepper.solver
+    assert ("modes" if periodic else "Padé") in stepper.solver
     assert distance(fields(stepper), [f(7.5) * fd.sin(3 * x) for f in (np.cos, np.sin)]) < 1e-5
     assert sl.check_charge(problem, 0.1, 100, scheme="tensor")
     assert sl.check_local_balance(

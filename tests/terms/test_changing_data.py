@@ -15,6 +15,8 @@ from helpers import (
 )
 
 import sldg_fd as sl
+from sldg_fd.schemes.box_drift import BoxDrifts
+from sldg_fd.schemes.pade import PadeDrifts
 
 
 def test_a_driven_potential_has_order_two():
@@ -107,3 +109,28 @@ def test_changes_that_cannot_take_effect_raise():
         stepper.advance()
     with pytest.raises(ValueError, match="noise depend on time"):
         line_problem(noise=sl.ModalNoise([t]), time=t)
+
+
+@pytest.mark.parametrize("kind", [sl.MidpointStepper, sl.SplittingStepper, sl.TensorStepper])
+def test_a_potential_that_changes_in_each_step_keeps_the_matrices(kind, monkeypatch):
+    """A force F(t) on a packet in the trap x²/2 moves its centre as it would a particle."""
+    mesh, force, dt = sl.box((-8, 8), cells=16, periodic=False), fd.Constant(0.0), 0.01
+    (x,) = fd.SpatialCoordinate(mesh)
+    terms = {"dispersion": -0.5, "boundary": "dirichlet"}
+    start = fd.exp(-(x**2) / 2) / np.pi**0.25
+    stepper, built = kind(sl.Problem(mesh, 6, start, x**2 / 2 - force * x, **terms), dt), []
+    for owner in (BoxDrifts, PadeDrifts):
+        original = owner._prepare
+        monkeypatch.setattr(owner, "_prepare", lambda *a, f=original: (built.append(1), f(*a)))
+
+    def centre():
+        return stepper.measure(sl.DensityIntegral(x))
+
+    for _ in range(200):
+        force.assign(np.sin(2 * (stepper.t + dt / 2)))
+        stepper.advance()
+    assert centre() == pytest.approx((2 * np.sin(2) - np.sin(4)) / 3, abs=2e-4)
+    assert len(built) <= 3
+    # When it comes to rest, the matrices take it, and the energy is kept to round-off again.
+    energy = advance(stepper, 1).measure("energy")
+    assert advance(stepper, 20).measure("energy") == pytest.approx(energy, abs=1e-10)

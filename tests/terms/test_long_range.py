@@ -128,10 +128,34 @@ def test_files_and_ranks(kind, scheme, shared_path):
 
 
 def test_a_long_axis_gets_no_dense_matrix():
-    problem = line_problem(1100, long_range=sl.Poisson(1.0))
+    mesh = box_mesh("interval", 1100)
+    mesh.coordinates.dat.data[:] += 0.1 * np.sin(mesh.coordinates.dat.data)
+    problem = generic_problem(mesh, long_range=sl.Poisson(1.0))
     assert sl.run_ensemble(problem, 0.01, 0.01, 1, scheme="auto").scheme == "splitting"
     with pytest.raises(ValueError, match="at most 4096 quadrature points"):
-        line_problem(1100, long_range=SCREENED["Convolution"])
+        generic_problem(mesh, long_range=SCREENED["Convolution"])
+
+
+@pytest.mark.parametrize("cells", [(1100,), (9, 10), (3, 12)])
+def test_long_uniform_axes_turn_a_ripple_by_its_kernel(cells):
+    """The kernel is not even along each axis, and the wave is too slow to move."""
+    k = np.array([3, -2])[: len(cells)]
+
+    def transform(*q):
+        return 1 / (1 + (q[0] + 0.5 * q[-1]) ** 2 + q[-1] ** 2)
+
+    def amplitude(*x):
+        return np.sqrt(1 + 0.5 * np.cos(sum(a * b for a, b in zip(k, x)) + 1))
+
+    mesh = sl.box(*[(0, 2 * np.pi)] * len(cells), cells=cells)
+    degree = 2 if len(cells) == 1 else 9
+    problem = sl.Problem(
+        mesh, degree, amplitude, dispersion=0, long_range=sl.Convolution(transform)
+    )
+    axes, u = sl.on_grid(advance(sl.TensorStepper(problem, 0.5), 2), 7)
+    start = amplitude(*np.meshgrid(*axes, indexing="ij"))
+    potential = 1 + transform(*k) * (start**2 - 1)
+    np.testing.assert_allclose(np.angle(u), -potential, atol=2e-3 if cells[0] == 3 else 1e-5)
 
 
 def test_a_changed_strength_counts_from_the_next_step():
