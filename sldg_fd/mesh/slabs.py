@@ -113,6 +113,10 @@ class Lines(Slabs):
 
     def times(self, matrix: Array | Sparse, x: Array) -> Array:
         """A matrix, applied to each line of an array whose first axis is the nodes."""
+        return self.applied(matrix.__matmul__, x)
+
+    def applied(self, action: Callable[[Array], Array], x: Array) -> Array:
+        """The same for any map of an array whose columns are lines."""
         slab = self.in_order(x)
-        product = matrix @ slab.reshape(self.shape[0], slab.size // self.shape[0])
-        return self.as_owned(product.reshape(slab.shape))
+        columns = slab.reshape(self.shape[0], slab.size // self.shape[0])
+        return self.as_owned(action(columns).reshape(slab.shape))

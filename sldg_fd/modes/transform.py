@@ -5,6 +5,7 @@ what is left, so that each has some whole lines along that axis, and transform t
 """
 
 import math
+import threading
 from collections.abc import Sequence
 from functools import partial
 from weakref import WeakValueDictionary
@@ -18,8 +19,8 @@ from ..support.types import Array
 from .axis import AxisModes
 from .passes import Pass, fourier_passes
 
-# Pairs of work arrays, by their size. All transforms of a run share one, and it goes with the last.
-_ROOMS = WeakValueDictionary[int, Array]()
+# Pairs of work arrays, by thread and size. A run's transforms share one, which goes with the last.
+_ROOMS = WeakValueDictionary[tuple[int, int], Array]()
 
 
 def own_lines(axes: Sequence[AxisModes], slabs: Slabs) -> range:
@@ -40,7 +41,7 @@ class Transform:
         lines = len(own_lines(axes, slabs))
         rows = max(len(slabs.rows), slabs.nodes, lines * axes[-1].nodes)
         size = -(-rows * columns * np.dtype(kind).itemsize // 64) * 8
-        self._room = _ROOMS.setdefault(size, aligned_empty(2, size))
+        self._room = _ROOMS.setdefault((threading.get_ident(), size), aligned_empty(2, size))
         self._kind, self._turn = kind, 0
         self._forward, self._backward = list[Pass](), list[Pass]()
         #: The other array than ``nodes``, with room for as many rows or for this rank's own.

@@ -32,6 +32,7 @@ from ..terms.long_range import Poisson
 from .axes import MOST_DIAGONALISED, AxisMatrices, axis_matrices
 from .base import Space
 from .coefficients import Coefficients
+from .fractions import ByFractions
 from .line_maps import line_sums
 from .polynomials import ByPolynomials
 
@@ -212,6 +213,8 @@ class BoxSpace(Space):
         if self._has_modes():
             return self.laplacian_modes(size)
         matrices = [size * each.stiffness for each in self.matrices]
+        if len(matrices) == 1:
+            return ByFractions(matrices[0], self.lines[0], 0.0)
 
         def times(u: Array) -> Array:
             return reduce(np.add, (lines.times(m, u) for lines, m in zip(self.lines, matrices)))
@@ -224,6 +227,9 @@ class BoxSpace(Space):
         separates = self.gauge is None and not anywhere(self.comm, rest.any())
         if separates and all(map(self.has_modes_along, axes, parts)):
             return BoxModes([*map(self.modes_along, axes, parts)], self.slabs)
+        if separates and len(parts) == 1:
+            whole = self.operators[0] + sp.diags_array(parts[0])
+            return ByFractions(whole, self.lines[0], float(parts[0].min()))
         return super()._with_potential(values)
 
     def kinetic_modes(self, cutoff: float) -> BoxModes:

@@ -4,10 +4,12 @@ import firedrake as fd
 import numpy as np
 import pytest
 from helpers import advance, assert_same_result, values
+from scipy.special import exprel
 
 import sldg_fd as sl
 from sldg_fd.modes import BoxModes
 from sldg_fd.schemes.mode_drift import ModeDrift
+from sldg_fd.space.fractions import ByFractions
 from sldg_fd.support.parallel import largest
 
 #: At degree 3, a periodic axis of over 10 cells goes by the FFT, and any other is dense.
@@ -83,3 +85,31 @@ def test_joined_drifts_save_one_in_each_step_and_looking_changes_no_digit(order,
     monkeypatch.setattr("sldg_fd.schemes.box_drift.BoxStage.joined", lambda *_: None)
     apart = values(advance(sl.TensorStepper(problem, 0.005, order=order), 200))
     np.testing.assert_allclose(joined, apart, atol=1e-12)
+
+
+@pytest.mark.parametrize("stiffness", 10.0 ** np.arange(-9, 10))
+def test_partial_fractions_give_the_functions_of_a_bath_to_round_off(stiffness):
+    space = sl.Tensor().discretise(gas("line")).space
+    fractions, modes = (
+        ByFractions(space.operators[0], space.lines[0], 0),
+        space.laplacian_modes(0.5),
+    )
+    u, v = np.random.default_rng(0).normal(size=(2, space.basis.size, 2, 3))
+
+    def decay(energies):
+        return np.exp(0.1 - stiffness * energies / space.fastest)
+
+    def spread(energies):
+        return np.sqrt(exprel(0.2 - 2 * stiffness * energies / space.fastest))
+
+    found, expected = (each.combination(decay, spread)(u, v) for each in (fractions, modes))
+    # The lowest energy has a round-off of its own, which the stiffness magnifies.
+    np.testing.assert_allclose(found, expected, atol=1e-11 + 1e-15 * stiffness, rtol=0)
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_long_line_between_walls_diffuses_exactly():
+    mesh = sl.box((0, np.pi), cells=700, periodic=False)
+    problem = sl.Problem(mesh, 2, lambda x: np.sin(2 * x), diffusion=0.5, boundary="dirichlet")
+    result = sl.run_ensemble(problem, 0.05, 0.5, 1, 1, scheme="tensor")
+    np.testing.assert_allclose(result.mean["charge"], np.pi / 2 * np.exp(-4 * result.times), 1e-8)

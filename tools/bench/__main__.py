@@ -5,6 +5,7 @@ import argparse
 from ..markdown import DOCS, replace_region
 from . import (
     accuracy,
+    around,
     boxes,
     cap,
     kernels,
@@ -37,6 +38,8 @@ SECTIONS = {
     "multilevel": multilevel.report,
     "accuracy": accuracy.report,
     "paths": paths.report,
+    "lengths": around.lengths,
+    "around": around.report,
     "boxes": boxes.report,
     "cap": cap.report,
     "box_sizes": scaling.box_sizes,

@@ -26,7 +26,9 @@ def ranks():
 
 def box_ranks():
     cube = Workload("hexahedron", 5, 7, 6, 32, 16)
-    return _speed_ups((False, "tensor", cube, 7), (True, "tensor", cube, 7))
+    paths = Workload("quadrilateral", 64, 7, 6, 1, 100), Workload("hexahedron", 10, 7, 6, 1, 48)
+    in_slabs = [(True, "tensor", replace(path, is_a_box=True), 9) for path in paths]
+    return _speed_ups((False, "tensor", cube, 7), *in_slabs, (True, "tensor", paths[1], 9))
 
 
 def _speed_ups(*cases):

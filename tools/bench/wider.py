@@ -1,5 +1,8 @@
 """What a second component costs, the time to a vortex lattice, and a quench beside Fourier."""
 
+import itertools
+from functools import partial
+
 import firedrake as fd
 import numpy as np
 from scipy.special import exprel
@@ -8,7 +11,7 @@ import sldg_fd as sl
 
 from ..markdown import table
 from .ratios import duration
-from .workloads import LINE, TRIANGLES, Workload, best_of, ensemble_run, over, seconds
+from .workloads import LINE, TRIANGLES, Workload, ensemble_run, over, seconds
 
 
 def components():
@@ -81,23 +84,19 @@ def fourier_quench(dt, samples, points=60):
 
 
 def quench():
-    t, mesh, samples = fd.Constant(0.0), sl.box((0, SIDE), (0, SIDE), cells=12), 16
+    t, samples, rows = fd.Constant(0.0), 16, []
     bath = sl.Bath(RATE, TEMPERATURE, fd.conditional(t < JUMP, -1.0, 1.0), CUTOFF)
-    problem = sl.Problem(mesh, 5, dispersion=-0.5, nonlinearity=STRENGTH, bath=bath, time=t)
-    rows = []
-    for dt in (0.2, 0.05):
+    for cells, dt in itertools.product((10, 12), (0.2, 0.05)):
+        mesh = sl.box((0, SIDE), (0, SIDE), cells=cells)
+        problem = sl.Problem(mesh, 5, dispersion=-0.5, nonlinearity=STRENGTH, bath=bath, time=t)
         options = {"scheme": "tensor", "keep_samples": True}
         ours = ensemble_run(problem, round(END / dt), samples, dt, **options)
         charges = ours().sample_values["charge"][:, -1], fourier_quench(dt, samples)
-        times = best_of(3, ours, lambda dt=dt: fourier_quench(dt, samples)) / samples
+        runs = ours, partial(fourier_quench, dt, samples)
+        times = np.array([[seconds(run) / samples for run in runs] for _ in range(5)])
+        least, usual, most = np.percentile(times[:, 0] / times[:, 1], [0, 50, 100])
         means = [f"{c.mean():.0f} ± {c.std(ddof=1) / samples**0.5:.0f}" for c in charges]
-        rows.append([dt, *map(duration, times), f"{times[0] / times[1]:.1f}×", *means])
-    header = [
-        "dt",
-        "a sample here",
-        "by Fourier",
-        "Fourier is quicker by",
-        "atoms here",
-        "by Fourier",
-    ]
-    return table(header, rows)
+        ratio = f"**{usual:.1f}×** ({least:.1f} to {most:.1f})"
+        rows.append([f"{6 * cells}²", dt, *map(duration, np.median(times, axis=0)), ratio, *means])
+    header = ["our nodes", "Δt", "a sample here", "by Fourier", "ours over Fourier's"]
+    return table([*header, "atoms here", "by Fourier"], rows)

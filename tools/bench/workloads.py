@@ -25,16 +25,22 @@ class Workload:
     #: Enough for a run of about a second.
     steps: int
     length: float = LENGTH
+    #: Whether ``sl.box`` makes its mesh, and not Firedrake's own function.
+    is_a_box: bool = False
 
     def __str__(self):
         n = self.cells
         size = {"interval": f"{n}", "quadrilateral": f"{n}×{n}", "triangle": f"{n}×{n}×2"}
         cells = f"{self.cell}s".replace("hedrons", "hedra")
         side = "" if self.length == LENGTH else f", side {self.length:g}"
+        side += ", from `sl.box`" * self.is_a_box
         return f"{size.get(self.cell, f'{n}³')} {cells}, degree {self.degree}{side}"
 
     def mesh(self, comm=fd.COMM_WORLD):
         n, side = self.cells, self.length
+        if self.is_a_box:
+            dimension = ["interval", "quadrilateral", "hexahedron"].index(self.cell) + 1
+            return sl.box(*[(0, side)] * dimension, cells=n, comm=comm)
         if self.cell == "interval":
             return fd.PeriodicIntervalMesh(n, side, comm=comm)
         if self.cell in ("hexahedron", "tetrahedron"):
