@@ -83,7 +83,9 @@ class BoxModes:
         way.backward(rest, u if rest else None, out)
 
     def filtered(self, factors: np.ndarray, columns: Array) -> Array:
-        """The same for real columns (nodes, n), and for factors that keep those real."""
+        """The same for one real column or several, and for factors that keep those real."""
+        if columns.ndim == 1:
+            return self.filtered(factors, columns[:, None])[:, 0]
         kind = float if all(axis.is_real for axis in self._axes) else complex
         transform = self._transform(columns.shape[1], kind)
         self._slabs.in_order(columns.astype(kind, copy=False), transform.nodes)

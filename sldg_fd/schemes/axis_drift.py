@@ -1,12 +1,13 @@
 """The flow along one axis of a box."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property, partial
 from weakref import WeakKeyDictionary
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.special import roots_legendre
 
 from ..kernels.layout import StateLayout
 from ..modes import AxisModes, BoxModes
@@ -38,6 +39,10 @@ class AxisFlow:
     def modes(self) -> AxisModes:
         return self._space.modes_along(self._axis, self.potential)
 
+    @cached_property
+    def _of_all_lines(self) -> BoxModes:
+        return BoxModes([self.modes], self._lines)
+
     def times(self, u: Array) -> Array:
         """Hu, for one state."""
         if self._phases is None:
@@ -50,7 +55,7 @@ class AxisFlow:
     ) -> LineMap:
         """No wave turns by more than ``top`` beyond one whose energy is ``origin``."""
         if self.is_exact:
-            modes, size = BoxModes([self.modes], self._lines), abs(length)
+            modes, size = self._of_all_lines, abs(length)
             phases = math.copysign(1, length) * np.minimum(size * modes.values, size * origin + top)
             turns = np.exp(1j * self._sign * phases)
             return self._gauged(partial(modes.multiply, turns), lanes)
@@ -82,25 +87,24 @@ class AxisFlow:
         exponent, one = 1j * self._sign * length * self._whole, sp.eye_array(len(self.potential))
         return by_reflections(self._lines, [(z * one - exponent) / z.real for z in roots], lanes)
 
-    def passage(self, length: float, u: Array) -> list[tuple[float, Array]]:
+    def passage(self, length: float, u: Array) -> Iterator[tuple[float, Array]]:
         """Times and states, whose fluxes along this axis add up to those of the uncapped flow."""
-        found, lanes = [], u.shape[-1]
+        lanes = u.shape[-1]
         if not self.is_exact:
             for root in pade_roots(PADE_DEGREE):
                 after = np.empty_like(u)
                 self._reflections(length, lanes, [root])(u, after)
-                found.append((2 * length / root.real, (u + after) / 2))
+                yield 2 * length / root.real, (u + after) / 2
                 u = after
-            return found
+            return
         energies = self.modes.values
-        reach = abs(length) * np.ptp(energies[energies - energies.min() < 1e4 / abs(length)])
-        for share, weight in zip(
-            *np.polynomial.legendre.leggauss(int(0.3 * reach + 3 * reach**0.5) + 3)
-        ):
+        # The modes inside a hard wall hold no charge, and would need a rule without end.
+        highest = energies.min() + max(1e4 / abs(length), self._space.fastest)
+        reach = abs(length) * np.ptp(energies[energies <= highest])
+        for share, weight in zip(*roots_legendre(int(0.3 * reach + 3 * reach**0.5) + 3)):
             inside = np.empty_like(u)
             self.over(length * (share + 1) / 2, lanes)(u, inside)
-            found.append((length * weight / 2, inside))
-        return found
+            yield length * weight / 2, inside
 
 
 # Integrators with other steps share the eigenvectors.

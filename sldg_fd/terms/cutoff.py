@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Self
 
 from ..flows.cutoff import Cutoff
 from ..mesh.quadrature import Quadrature
@@ -18,13 +17,13 @@ from .timed_dispersion import TimedDispersion
 class CutoffTerm(Term):
     keyword, inputs = "cutoff", ()
 
-    def __init__(self, energy: float, is_the_baths: bool) -> None:
-        self.limit, self._is_the_baths = energy, is_the_baths
+    def __init__(self, energy: float) -> None:
+        self.limit = energy
 
     __essentials__ = property(lambda self: self.limit)
 
     @classmethod
-    def checked(cls, value: object, setting: Setting) -> Self | None:
+    def checked(cls, value: object, setting: Setting) -> "CutoffTerm | None":
         own, bath = limit(cls.keyword, value), setting.term(BathTerm)
         of_the_bath = bath.cutoff if bath else None
         if of_the_bath and own not in (math.inf, of_the_bath):
@@ -39,10 +38,19 @@ class CutoffTerm(Term):
                 "A cutoff bounds the kinetic energy, so it needs a dispersion, and one that does "
                 "not depend on time."
             )
-        return cls(energy, bool(of_the_bath))
+        return _OfABath(energy) if of_the_bath else cls(energy)
 
     def evaluator(self, quadrature: Quadrature) -> Callable[[], Cutoff]:
         return partial(Cutoff, self.limit)
 
     def fingerprint(self, values: Cutoff, probe: Probe) -> Fingerprint:
-        return {} if self._is_the_baths else {self.keyword: probe.numbers(self.limit)}
+        return {self.keyword: probe.numbers(self.limit)}
+
+
+class _OfABath(CutoffTerm):
+    """One that the user gave to the bath, whose fingerprint holds it."""
+
+    keyword = BathTerm.keyword
+
+    def fingerprint(self, values: Cutoff, probe: Probe) -> Fingerprint:
+        return {}

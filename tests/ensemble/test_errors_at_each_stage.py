@@ -9,6 +9,7 @@ from helpers import assert_same_result, line_problem
 
 import sldg_fd as sl
 from sldg_fd.cells.basis import CellBasis
+from sldg_fd.cells.densities import Densities
 from sldg_fd.ensemble.finished import FinishedSamples
 from sldg_fd.ensemble.running.batch_runner import BatchRunner
 from sldg_fd.noise import BrownianPath
@@ -26,7 +27,7 @@ STAGES = [
     (Integrator, "advance"),
     (Meter, "__call__"),
     (CellBasis, "to_nodes"),
-    (CellBasis, "nodal_density"),
+    (Densities, "__call__"),
     (FinishedSamples, "__add__"),
     (BatchRunner, "advance"),
     (Checkpoint, "write"),
@@ -75,4 +76,4 @@ def test_an_error_at_every_call_of_a_stage(owner, name, tmp_path):
 def test_an_error_on_one_rank_of_a_mesh(shared_path):
     problem = line_problem()
     check_stage(problem, BatchRunner, "advance", shared_path / "a", range(1, 100))
-    check_stage(problem, CellBasis, "nodal_density", shared_path / "b", range(1, 100))
+    check_stage(problem, Densities, "__call__", shared_path / "b", range(1, 100))

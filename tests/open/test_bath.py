@@ -203,8 +203,8 @@ def test_what_is_refused():
     x = phase(mesh := box_mesh("interval", 8)) - np.pi
     for problem, scheme, message in [
         (gas(sl.Bath(1, 1, -1, 1000)), "auto", "resolves waves only below"),
-        (gas(sl.Bath(1, 1, -1, 4)), "splitting", 'cutoff.*scheme="tensor"'),
-        (gas(sl.Bath(1, 1, -1, 4)), "midpoint", 'cutoff.*scheme="tensor"'),
+        (gas(sl.Bath(1, 1, -1, 4)), "splitting", 'bath.*scheme="tensor"'),
+        (gas(sl.Bath(1, 1, -1, 4)), "midpoint", 'bath.*scheme="tensor"'),
         (gas(sl.Bath(1, 1, 0.01)), "midpoint", "ideal gas"),
         (
             gas(sl.Bath(1, 1, 2.01), mesh=mesh, potential=8 * x**2),

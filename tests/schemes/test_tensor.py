@@ -82,7 +82,7 @@ def test_a_long_axis_takes_pade_solves_only_between_walls(periodic):
     assert sl.check_charge(problem, 0.1, 100, scheme="tensor")
     assert sl.check_local_balance(
         sl.Problem(mesh, 2, (fd.sin(x), fd.sin(2 * x)), boundary=None if periodic else "dirichlet"),
-        0.1,
+        0.002 if periodic else 0.1,  # an exact drift needs a flux for every few radians
         2,
         scheme="tensor",
     )
