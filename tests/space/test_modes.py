@@ -55,7 +55,7 @@ def test_the_modes_are_orthonormal_and_diagonalise_the_axes(name):
 def test_a_spread_mesh_gives_the_same_run(name):
     terms = {"nonlinearity": 2.0, "diffusion": 0.01, "cutoff": 20 if name == "tube" else None}
     spread, whole = (
-        sl.run_ensemble(gas(name, comm, **terms), 0.02, 0.2, 1, 1, scheme="tensor")
+        sl.run_ensemble(gas(name, comm, **terms), 0.02, 0.2, 2, 1, scheme="tensor")
         for comm in (fd.COMM_WORLD, fd.COMM_SELF)
     )
     assert_same_result(spread, whole)

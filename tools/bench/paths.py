@@ -83,12 +83,12 @@ def of_degree_9(*cells):
 
 
 PATHS = [
-    pulses(400, meshes=of_degree_9(480, 540, 600, 720), grids=(3072, 3456, 4096), finest=8192),
-    pulses(4000, meshes=of_degree_9(5400, 6000), grids=(34560, 40960), finest=81920),
-    obstacle(96, meshes=of_degree_9(12, 14, 16, 18), grids=(96, 108, 120, 128), finest=256),
-    obstacle(300, meshes=of_degree_9(30, 36, 40, 45), grids=(240, 270, 300, 320), finest=640),
-    cloud(50, 12, meshes=of_degree_9(3, 4, 5), grids=(24, 27, 30, 32), finest=64),
-    cloud(800, 18, meshes=of_degree_9(7, 8, 9, 10), grids=(54, 60, 64, 72), finest=108),
+    pulses(400, meshes=of_degree_9(480, 540, 720), grids=(3200, 3456, 4096), finest=8192),
+    pulses(4000, meshes=of_degree_9(5400), grids=(34560,), finest=81920),
+    obstacle(96, meshes=of_degree_9(12, 14, 16), grids=(72, 80, 96, 108), finest=256),
+    obstacle(300, meshes=of_degree_9(30, 36, 42), grids=(200, 216, 240, 270), finest=640),
+    cloud(50, 12, meshes=of_degree_9(4, 5, 6), grids=(27, 30, 32), finest=64),
+    cloud(800, 18, meshes=of_degree_9(9, 10), grids=(48, 54, 60), finest=108),
 ]
 
 
@@ -223,14 +223,14 @@ def reference(path, count):
 def fewest_steps(path, method):
     """None if its resolution cannot reach the goal."""
     errors = cache(lambda index: method.error(path, LADDER[index]))
-    for top in range(8, len(LADDER), 8):
+    for top in range(16, len(LADDER), 8):
         if errors(top) <= GOAL:
             low = top - 8
             while top - low > 1:
                 middle = (low + top) // 2
                 low, top = (low, middle) if errors(middle) <= GOAL else (middle, top)
             return LADDER[top]
-        if top > 8 and 0.05 > errors(top) > 0.8 * errors(top - 8):
+        if top > 16 and 0.05 > errors(top) > 0.8 * errors(top - 8):
             break
     return None
 
@@ -249,7 +249,7 @@ def at_its_best(path, methods):
 
 def race(path):
     contenders = {
-        "this package": [Ours(*mesh, order) for mesh in path.meshes for order in (2, 4)],
+        "this package": [Ours(*mesh, 4) for mesh in path.meshes],
         "the same with `cap=None`": [Ours(*mesh, 4, None) for mesh in path.meshes],
         "SciPy, Strang": [Fourier(points, 2) for points in path.grids],
         "SciPy, order 4": [Fourier(points, 4) for points in path.grids],
