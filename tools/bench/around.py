@@ -46,7 +46,7 @@ def line(kind, cells, **terms):
 
 
 def lengths():
-    rows, sizes = [], (25, 250, 2500, 25000)
+    rows, sizes = [], (25, 250, 2500)
     for label, kind, terms in [
         ("periodic", "periodic", {}),
         ("between walls", "walls", {}),

@@ -85,10 +85,10 @@ def of_degree_9(*cells):
 PATHS = [
     pulses(400, meshes=of_degree_9(480, 540, 720), grids=(3200, 3456, 4096), finest=8192),
     pulses(4000, meshes=of_degree_9(5400), grids=(34560,), finest=81920),
-    obstacle(96, meshes=of_degree_9(12, 14, 16), grids=(72, 80, 96, 108), finest=256),
-    obstacle(300, meshes=of_degree_9(30, 36, 42), grids=(200, 216, 240, 270), finest=640),
-    cloud(50, 12, meshes=of_degree_9(4, 5, 6), grids=(27, 30, 32), finest=64),
-    cloud(800, 18, meshes=of_degree_9(9, 10), grids=(48, 54, 60), finest=108),
+    obstacle(96, meshes=of_degree_9(15, 16, 18, 20), grids=(96, 100, 108, 120), finest=256),
+    obstacle(300, meshes=of_degree_9(36, 42, 48), grids=(240, 270, 300, 320), finest=640),
+    cloud(50, 12, meshes=of_degree_9(4, 5), grids=(27, 30, 32), finest=64),
+    cloud(800, 18, meshes=of_degree_9(9), grids=(50, 54, 60), finest=108),
 ]
 
 
@@ -171,7 +171,6 @@ class Ours:
     cells: int
     degree: int
     order: int
-    cap: float | None = sl.Tensor.cap
 
     def __str__(self):
         return f"{self.cells:,} cells of degree {self.degree}, order {self.order}"
@@ -180,7 +179,7 @@ class Ours:
         """A whole call, with the monitor, the energy and the fields at both ends."""
         problem, scheme = (
             problem_of(path, self.cells, self.degree),
-            sl.Tensor(self.cap, order=self.order),
+            sl.Tensor(order=self.order),
         )
         options = {"t_end": path.t_end, "steps": steps, "record_every": steps, "scheme": scheme}
         return partial(sl.run_ensemble, problem, samples=1, seed=0, **options)
@@ -225,12 +224,16 @@ def fewest_steps(path, method):
     errors = cache(lambda index: method.error(path, LADDER[index]))
     for top in range(16, len(LADDER), 8):
         if errors(top) <= GOAL:
-            low = top - 8
+            low = top - 8 if top > 16 else -1
             while top - low > 1:
                 middle = (low + top) // 2
                 low, top = (low, middle) if errors(middle) <= GOAL else (middle, top)
             return LADDER[top]
-        if top > 16 and 0.05 > errors(top) > 0.8 * errors(top - 8):
+        if (
+            top > 32
+            and errors(top) > 0.8 * errors(top - 8)
+            and 0.05 > errors(top) > 0.5 * errors(top - 16)
+        ):
             break
     return None
 
@@ -244,13 +247,14 @@ def at_its_best(path, methods):
         if steps:
             run = method.run(path, steps)
             found.append((min(seconds(run), seconds(run)), f"{method}, {steps:,} steps", run))
+    if not found:
+        raise RuntimeError(f"No resolution reaches the goal for {path.title}; add a finer one.")
     return min(found, key=lambda entry: entry[0])[1:]
 
 
 def race(path):
     contenders = {
         "this package": [Ours(*mesh, 4) for mesh in path.meshes],
-        "the same with `cap=None`": [Ours(*mesh, 4, None) for mesh in path.meshes],
         "SciPy, Strang": [Fourier(points, 2) for points in path.grids],
         "SciPy, order 4": [Fourier(points, 4) for points in path.grids],
         "PyGPE": [PyGPE(points) for points in path.grids],

@@ -40,6 +40,7 @@ def _speed_ups(*cases):
             np.array([each[key] for each in rounds]) for key in ("one", "two", "apart", "stolen")
         )
         label = f"{scheme}; {workload}, {workload.samples} samples, {workload.steps} steps"
+        label = label.replace(", 1 samples", ", one path")
         row = ["space" if over_space else "samples", label]
         row += [duration(np.median(times)) for times in (one, two)]
         low, high = quantile_test(one / two).confidence_interval(0.9)
